@@ -1,0 +1,98 @@
+"""Warnings, and the wording that errors share."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
+from itertools import islice
+from types import FrameType, ModuleType
+from typing import Any
+
+MOST_LISTED = 5
+
+
+class LfdrWarning(UserWarning):
+    """The numbers were computed, but something about the input may make them wrong."""
+
+
+_current: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+
+
+class Ledger:
+    """A scope in which each kind of warning is given once; nested calls share the outermost.
+
+    A silent ledger only records, so that a Dask task can hand its warnings to whoever reports.
+    """
+
+    def __init__(self, *, silent: bool = False) -> None:
+        self.silent = silent
+        self.seen: dict[str, str] = {}
+
+    def __enter__(self) -> dict[str, str]:
+        outer = _current.get()
+        self._token = _current.set(self if self.silent or outer is None else outer)
+        return self.seen
+
+    def __exit__(self, *error: object) -> None:
+        _current.reset(self._token)
+
+
+def warn(kind: str, message: str) -> None:
+    """Warn at the caller's line, once per public call and kind."""
+    ledger = _current.get()
+    if ledger is not None:
+        if kind in ledger.seen:
+            return
+        ledger.seen[kind] = message
+        if ledger.silent:
+            return
+    workers = sys.modules.get("distributed.worker")
+    if workers and hasattr(workers.thread_state, "key"):
+        workers.warn(message, LfdrWarning)  # a worker's own warnings would end up in its log
+        return
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    # pandas and xarray are passed over too, since their ``pipe`` stands between us and the caller.
+    while frame and _package(frame) in ("pdlfdr", "pandas", "xarray"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LfdrWarning, stacklevel=level)
+
+
+def warn_all(recorded: Mapping[str, str]) -> None:
+    """Give the warnings that a silent ledger recorded."""
+    for kind, message in recorded.items():
+        warn(kind, message)
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def show(value: Any) -> str:
+    """A short ``repr``, without NumPy's wrapping."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    if type(value).__module__ == "numpy" and value.ndim == 0 and value.dtype.kind not in "mM":
+        value = value.item()
+    text = repr(value[:100] if isinstance(value, str) else value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(items: Iterable[Any], total: int, most: int = MOST_LISTED) -> str:
+    """The first few items, and how many were left out."""
+    text = ", ".join(show(item) for item in islice(items, most)) or "none"
+    return text + (f" and {total - most:,} more" if total > most else "")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the extra pdlfdr[{extra}]. "
+            f'In a checkout of pdlfdr, run: pip install ".[{extra}]"'
+        ) from error

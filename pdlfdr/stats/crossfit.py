@@ -1,0 +1,99 @@
+"""Labels and fitted scores for judging calibration, each from its own side of a split."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from pdlfdr.stats import isotonic
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.fitting import Fit, Recipe
+from pdlfdr.stats.observed import Observed
+from pdlfdr.stats.pi0 import NullShare
+from pdlfdr.stats.sample import Sample, collect
+from pdlfdr.stats.segments import Floats, Ints
+
+
+@dataclass
+class Judged:
+    """Per test: the label, the best monotone score in hindsight, and the fitted scores."""
+
+    label: Floats
+    best: Floats
+    scores: dict[str, Floats] = field(default_factory=dict)
+
+
+def cross_fit(
+    tests: Observed,
+    fold: Ints,
+    folds: int,
+    recipe: Recipe,
+    names: Collection[str],
+    truth: Floats | None,
+) -> tuple[Judged, NullShare]:
+    """Judge each fold by its own pseudo-labels (or the truth), and score it from the others."""
+    n = len(tests.x)
+    judged = Judged(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
+    rows = [np.flatnonzero(fold == k) for k in range(folds)]
+    parts = [tests.subset(index) for index in rows]
+    fits = [Fit(part.sample, recipe) for part in parts]
+    for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
+        if truth is None:
+            judged.label[index] = held.from_points(
+                isotonic.pseudo_labels(held.sample, own.share.value)
+            )
+            judged.best[index] = held.apply(own.curves.steps_at)
+        else:
+            judged.label[index] = truth[index]
+            judged.best[index] = _best_for_truth(held, truth[index])
+        if not names:
+            continue
+        others = np.flatnonzero(fold != k)
+        trained = fits[1 - k] if folds == 2 else Fit(tests.subset(others).sample, recipe)
+        for name in names:
+            judged.scores[name][index] = held.apply(score_function(trained, name))
+    return judged, combine([fit.share for fit in fits], [part.m for part in parts])
+
+
+def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:
+    """A fitted score as a function of new p-values and their families."""
+    if name == "local_fdr":
+        return fit.model.at
+    return partial(isotonic.q_values_at, fit.sample, fit.pi0)
+
+
+def combine(shares: list[NullShare], sizes: list[Floats]) -> NullShare:
+    """The folds' estimates of pi0 as one, weighted by their sizes."""
+    weight = np.maximum(np.array(sizes), 1e-9)
+    weight /= weight.sum(axis=0)
+    value, error, blank = (np.array(column) for column in zip(*shares, strict=True))
+    mean = np.minimum((weight * value).sum(axis=0), 1)
+    return NullShare(mean, np.sqrt(((weight * error) ** 2).sum(axis=0)), blank.sum(axis=0) > 0)
+
+
+def truth_blocks(tests: Sample, nulls: Sample) -> tuple[Sample, Sample]:
+    """The isotonic regression of true labels on p, as running counts of tests and of nulls."""
+    points = tests.distinct()
+    family = seg.owners(points.start)
+    running = nulls.rank_before(nulls.locate(points.x, family, "right"), family)
+    ends = isotonic.block_ends(replace(points, x=running))
+    blocks = points.take(ends)
+    return blocks, replace(blocks, rank=running[ends])
+
+
+def truth_rate(blocks: tuple[Sample, Sample], t: Floats, family: Ints) -> Floats:
+    """The share of nulls in the block that holds each ``t``."""
+    tests, nulls = blocks
+    position = tests.locate(t, family)
+    return seg.pick(nulls.weights() / tests.weights(), position, position < len(tests.x), np.nan)
+
+
+def _best_for_truth(tests: Observed, truth: Floats) -> Floats:
+    x = tests.apply(lambda t, family: t)
+    labelled, nulls = (
+        collect(x[rows], tests.codes[rows], None, tests.m) for rows in (truth >= 0, truth == 1)
+    )
+    return truth_rate(truth_blocks(labelled, nulls), x, tests.codes)

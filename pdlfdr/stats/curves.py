@@ -1,0 +1,113 @@
+"""Fitted local FDR curves, one per family."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pdlfdr.stats import isotonic, screen, smooth
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.pi0 import NullShare
+from pdlfdr.stats.sample import Sample, collect
+from pdlfdr.stats.segments import ONLY, Floats, Ints
+from pdlfdr.stats.shapes import NODES
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The isotonic fit, and the smooth density at ``nodes`` if that method was asked for."""
+
+    knots: Sample
+    share: NullShare
+    density: Floats | None = None
+    nodes: Floats = field(default_factory=lambda: NODES)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The isotonic fit in each block, before the cap at 1."""
+        return isotonic.pseudo_labels(self.knots, self.share.value)
+
+    def in_block(self, values: Floats, t: Floats, family: Ints, beyond: float) -> Floats:
+        """The value of the block that holds each ``t``."""
+        position = self.knots.locate(t, family)
+        return seg.pick(values, position, position < self.knots.start[family + 1], beyond)
+
+    def steps_at(self, t: Floats, family: Ints) -> Floats:
+        """The isotonic local FDR."""
+        levels = np.minimum(self.levels, 1.0)
+        if self.knots.n_families > 1:
+            return self.in_block(levels, t, family, 1.0)
+        levels, x = np.concatenate([levels, [1.0]]), self.knots.x
+        if len(t) < screen.WORTHWHILE:
+            return levels[x.searchsorted(t)]
+        return screen.look_up(t, x, lambda some: levels[x.searchsorted(some)])
+
+    def at(self, t: Floats, family: Ints) -> Floats:
+        """The local FDR."""
+        if self.density is None:
+            return self.steps_at(t, family)
+        return np.minimum(self.share.value[family] / self.density_at(t, family), 1.0)
+
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        """The fitted density of the p-values."""
+        if self.density is not None:
+            return smooth.density_at(self.density, self.nodes, t, family)
+        return seg.ratio(self.share.value[family], self.in_block(self.levels, t, family, np.inf))
+
+
+@dataclass(frozen=True)
+class Model:
+    """Each family's own curve, pulled toward the pooled curve by ``weight`` if there is one."""
+
+    own: Curves
+    pooled: Curves | None = None
+    weight: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def pi0(self) -> Floats:
+        own = self.own.share.value
+        if self.pooled is None:
+            return own
+        return np.minimum(own + self.weight * (self.pooled.share.value - own), 1.0)
+
+    def at(self, t: Floats, family: Ints) -> Floats:
+        """The local FDR at each ``t``. ``family`` is as long as ``t``, or of length 1."""
+        own = self.own.at(t, family)
+        if self.pooled is None:
+            return own
+        weight = self.weight[family]
+        return np.minimum((1 - weight) * own + weight * self.pooled.at(t, ONLY), 1.0)
+
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        own = self.own.density_at(t, family)
+        if self.pooled is None:
+            return own
+        weight = self.weight[family]
+        return (1 - weight) * own + weight * self.pooled.density_at(t, ONLY)
+
+    def corners(self) -> Sample:
+        """The p-values that describe each curve: the ends of its steps, or its nodes."""
+        knots = self.own.knots
+        if self.own.density is not None:
+            x, family, shared = np.zeros(0), np.zeros(0, dtype=np.intp), self.own.nodes
+        else:
+            x, family = knots.x, seg.owners(knots.start)
+            shared = np.zeros(0) if self.pooled is None else self.pooled.knots.x
+        filled = np.flatnonzero(knots.sizes)
+        x = np.concatenate([x, np.tile(shared, len(filled))])
+        family = np.concatenate([family, filled.repeat(len(shared))])
+        return collect(x, family, None, knots.m).distinct()
+
+    def mean_above(self, bound: float, g: int) -> float:
+        """The mean local FDR above ``bound`` under the fitted distribution of family ``g``."""
+        knots = self.own.knots.families(g, g + 1)
+        u = (np.arange(1000) + 0.5) / 1000
+        if knots.largest[0] > bound:
+            x, rank = np.append(0, knots.x), np.append(0, knots.ranks())
+            below = np.interp(bound, x, rank)
+            t = np.interp(below + u * (rank[-1] - below), rank, x)
+        else:
+            t = bound + u * (1 - bound)
+        return float(self.at(t, np.array([g])).mean())

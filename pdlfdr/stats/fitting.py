@@ -1,0 +1,71 @@
+"""From a sample and the user's choices to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdlfdr.stats import isotonic, pi0, shrink, smooth
+from pdlfdr.stats.curves import Curves, Model
+from pdlfdr.stats.pi0 import NullShare
+from pdlfdr.stats.sample import Sample, pool
+from pdlfdr.stats.segments import Floats
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The statistical choices."""
+
+    pi0: str | float | Callable[[Floats], float] = "auto"
+    smooth: bool = False
+    shrink: bool = False
+
+
+class Fit:
+    """The estimates for a sample, each computed when first needed."""
+
+    def __init__(self, sample: Sample, recipe: Recipe) -> None:
+        self.sample = sample
+        self.recipe = recipe
+
+    @cached_property
+    def _mixture(self) -> tuple[Floats, Floats]:
+        return smooth.fit(self.sample)
+
+    @cached_property
+    def share(self) -> NullShare:
+        """Each family's own pi0."""
+        choice = self.recipe.pi0
+        if callable(choice):
+            return pi0.custom(self.sample, choice)
+        if not isinstance(choice, str):
+            return pi0.given(np.full(self.sample.n_families, choice))
+        share = pi0.ESTIMATORS["storey" if choice == "auto" else choice](self.sample)
+        if choice == "auto" and self.recipe.smooth:
+            return share._replace(value=np.where(share.blank, 1.0, self._mixture[0]))
+        return share
+
+    @cached_property
+    def curves(self) -> Curves:
+        """Each family's own curve."""
+        density = self._mixture[1] if self.recipe.smooth else None
+        return Curves(isotonic.knots(self.sample), self.share, density)
+
+    @cached_property
+    def model(self) -> Model:
+        if not self.recipe.shrink or np.count_nonzero(self.sample.sizes) < 2:
+            return Model(self.curves)
+
+        def fit(sample: Sample) -> Curves:
+            return Fit(sample, self.recipe).curves
+
+        pooled = fit(pool(self.sample))
+        return Model(self.curves, pooled, shrink.weights(self.curves, pooled, fit))
+
+    @property
+    def pi0(self) -> Floats:
+        """The pi0 that is reported, which is shrunk along with the curve."""
+        return self.model.pi0 if self.recipe.shrink else self.share.value

@@ -1,0 +1,123 @@
+"""Confidence intervals for pi0, the local FDR and rates. Not in the paper.
+
+Every quantity here is pi0 times a width, divided by a count. Its interval is built from margins
+on the log scale: those of the count and of pi0 are added in quadrature.
+"""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.curves import Model
+from pdlfdr.stats.pi0 import NullShare
+from pdlfdr.stats.segments import Floats, Ints
+
+Pair: TypeAlias = tuple[Floats, Floats]
+
+# Quantiles of the pivot of Deng, Han and Zhang (2021), simulated by tests/benchmarks/pivot.py.
+PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
+PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
+
+
+def deviate(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    from scipy.special import ndtri
+
+    return float(ndtri(0.5 + level / 2))
+
+
+def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pair:
+    """Bounds from log margins below and above. pi0 cannot be raised past 1."""
+    down, up = margins
+    up = np.minimum(np.hypot(up, pi0_margin), up - np.log(pi0))
+    return value * np.exp(-np.hypot(down, pi0_margin)), value * np.exp(np.minimum(up, 700))
+
+
+def null_share(share: NullShare, level: float, inflation: Floats | float = 1.0) -> Pair:
+    """Bounds for pi0."""
+    none = np.zeros(len(share.value))
+    margin = deviate(level) * share.error * inflation
+    lower, upper = around(share.value, (none, none), share.value, margin)
+    return lower, np.minimum(upper, 1.0)
+
+
+def count_margins(n: Floats, m: Floats, level: float) -> Pair:
+    """Margins for a rate whose denominator is ``n`` of ``m`` tests.
+
+    The probability that ``n`` neighbouring spacings cover is Beta(n, m - n + 1).
+    """
+    from scipy.special import betaincinv
+
+    n = np.where(n > 0, np.minimum(n, m), np.nan)
+    high, low = (betaincinv(n, m - n + 1, 0.5 + side * level / 2) * m / n for side in (1, -1))
+    return np.log(np.maximum(high, 1)), -np.log(low)
+
+
+def wilson(rate: Floats, n: Floats, level: float) -> Pair:
+    """The score interval for the mean of ``n`` binary labels."""
+    k = seg.ratio(np.array(deviate(level) ** 2), np.where(n > 0, n, np.nan))
+    centre = (rate + k / 2) / (1 + k)
+    half = np.sqrt(np.maximum(k * rate * (1 - rate), 0) + k**2 / 4) / (1 + k)
+    return np.minimum(np.maximum(centre - half, 0), rate), np.maximum(centre + half, rate)
+
+
+def local_fdr(
+    model: Model,
+    t: Floats,
+    family: Ints,
+    level: float,
+    inflation: Floats | float = 1.0,
+) -> Pair:
+    """Pointwise bounds for the true curve, stretched if need be to hold the model's estimate.
+
+    The pivotal interval is ``fit * exp(±c / sqrt(tests in the block))``. Gamma quantiles take the
+    place of the exponential: they agree in large blocks, and allow for the skew of small ones.
+    """
+    from scipy.special import gammaincinv, ndtr
+
+    own = model.own
+    c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
+    sizes, which = np.unique(np.append(own.knots.weights(), 1.0), return_inverse=True)
+    down, up = (np.abs(np.log(gammaincinv(sizes, ndtr(z)) / sizes))[which] for z in (c, -c))
+    margins = (
+        own.in_block(down, t, family, down[-1]) * inflation,
+        own.in_block(up, t, family, up[-1]) * inflation,
+    )
+    pi0_margin = deviate(level) * own.share.error[family] * inflation
+    lower, upper = around(own.steps_at(t, family), margins, own.share.value[family], pi0_margin)
+    estimate = model.at(t, family)
+    return np.minimum(lower, estimate), np.clip(upper, estimate, 1.0)
+
+
+class Clusters:
+    """Groups of dependent tests, such as articles, numbered within their families."""
+
+    def __init__(self, label: Ints, family: Ints, n_families: int) -> None:
+        span = int(label.max(initial=0)) + 1
+        found, self.code = np.unique(family * span + label, return_inverse=True)
+        self.family = family
+        self.owner = found // span
+        self.start = seg.starts(np.bincount(self.owner, minlength=n_families))
+
+    def inflation(self, influence: Floats, level: float) -> Floats:
+        """Per family, how much dependence widens an interval for the mean of ``influence``.
+
+        This is the cluster-robust standard error over the plain one, at least 1, with Student's
+        quantile for the number of clusters in place of the normal one.
+        """
+        from scipy.special import stdtrit
+
+        n_clusters = np.diff(self.start)
+        n = len(n_clusters)
+        size = np.maximum(seg.sums(self.family, None, n), 1)
+        centred = influence - (seg.sums(self.family, influence, n) / size)[self.family]
+        totals = seg.sums(self.code, centred, len(self.owner))
+        df = np.maximum(n_clusters - 1, 1)
+        robust = seg.sums(self.owner, totals**2, n) * n_clusters / df
+        effect = np.fmax(seg.ratio(robust, seg.sums(self.family, centred**2, n)), 1)
+        widened = np.sqrt(effect) * stdtrit(df, 0.5 + level / 2) / deviate(level)
+        # One cluster says nothing about its own variability: the interval becomes the whole range.
+        return np.where(n_clusters > 1, widened, 1e6)

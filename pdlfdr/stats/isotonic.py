@@ -1,0 +1,99 @@
+"""Pseudo-labels, their isotonic regression, and q-values.
+
+The running sum of the pseudo-labels is ``m * pi0`` times the sorted p-value. Their isotonic
+regression is therefore the slope of the greatest convex minorant of p against rank, and its
+blocks do not depend on pi0. Each fitted value is computed from the two ends of its block, which
+keeps full relative accuracy at any magnitude.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.sample import Sample
+from pdlfdr.stats.segments import Floats, Ints
+
+# A power of two that lifts subnormal gaps into the normal range, exactly, before a division.
+_LIFT = 2.0**600
+
+
+def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
+    """``m * pi0`` times the gap below each point, shared equally by tied tests."""
+    points = sample.distinct()
+    label = seg.differences(points.x, seg.heads(points.start))
+    if points.rank is None:
+        label *= points.each(points.m * pi0)
+        return label
+    weight = points.weights()
+    label *= _LIFT
+    label /= weight
+    label *= points.each(points.m * pi0 / _LIFT)
+    return label if points is sample else label.repeat(weight.astype(np.intp))
+
+
+def q_values(sample: Sample, pi0: Floats) -> Floats:
+    """``pi0`` times the Benjamini-Hochberg value of each point."""
+    q = sample.x * sample.each(sample.m)
+    q /= sample.ranks()
+    seg.scan(np.minimum, q, sample.start, reverse=True)
+    np.minimum(q, 1.0, out=q)
+    q *= sample.each(pi0)
+    return q
+
+
+def q_values_at(sample: Sample, pi0: Floats, t: Floats, family: Ints) -> Floats:
+    """The q-value of the first point at or above each ``t``, and pi0 above the largest."""
+    position = sample.locate(t, family)
+    inside = position < sample.start[family + 1]
+    return pi0[family] * seg.pick(q_values(sample, np.ones_like(pi0)), position, inside, 1.0)
+
+
+def knots(sample: Sample) -> Sample:
+    """The last point of each block. Their pseudo-labels are the isotonic fit, before the cap."""
+    return sample.take(block_ends(sample))
+
+
+def block_ends(sample: Sample) -> Ints:
+    """The positions of the vertices of each family's convex minorant of ``x`` against rank."""
+    sizes = sample.sizes
+    large = (sizes > seg.LARGE).nonzero()[0]
+    found = [sample.start[g] + _pava(sample.families(g, g + 1)) for g in large.tolist()]
+    if len(large) < len(sizes) or not found:
+        small = sizes <= seg.LARGE
+        found.append(seg.ranges(sample.start[:-1][small], sizes[small]))
+    index = found[0] if len(found) == 1 else np.sort(np.concatenate(found))
+    return index[_pool_together(sample.take(index))]
+
+
+def _pool_together(sample: Sample) -> Ints:
+    """Pool every adjacent violator of every family at once, until none is left.
+
+    The rounds number at most the size of the largest family, so this suits small ones. It also
+    settles rounding in the blocks of large ones, so that fitted values never decrease.
+    """
+    x, rank, index = sample.x * _LIFT, sample.ranks(), np.arange(len(sample.x))
+    first = seg.heads(sample.start)
+    while True:
+        slope = seg.differences(x, first) / seg.differences(rank, first)
+        keep = np.empty(len(x), dtype=bool)
+        np.less(slope[:-1], slope[1:], out=keep[:-1])
+        keep[first - 1] = True
+        kept = keep.nonzero()[0]
+        if len(kept) == len(x):
+            return index
+        x, rank, index, first = x[kept], rank[kept], index[kept], kept.searchsorted(first)
+
+
+def _pava(family: Sample) -> Ints:
+    from scipy.optimize import isotonic_regression
+
+    gap = seg.differences(family.x, family.start[:1])
+    gap *= _LIFT
+    if family.rank is None:
+        fit = isotonic_regression(gap)
+    else:
+        weight = family.weights()
+        fit = isotonic_regression(gap / weight, weights=weight)
+    ends: Ints = fit.blocks[1:] - 1
+    return ends

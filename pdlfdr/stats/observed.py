@@ -1,0 +1,123 @@
+"""From rows to a sorted sample, and from values at the sample's points back to rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pdlfdr.stats import screen
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.censoring import Spread
+from pdlfdr.stats.ordering import order
+from pdlfdr.stats.pi0 import storey_lambda
+from pdlfdr.stats.sample import Sample, collect
+from pdlfdr.stats.segments import ONLY, Bools, Floats, Ints
+
+
+class Observed:
+    """Tests in any order, none of them missing.
+
+    ``family`` may be ``ONLY``. ``above`` marks tests that lie somewhere above their ``x``.
+    ``total`` is the size of each family where some of its tests are absent.
+    """
+
+    def __init__(
+        self,
+        x: Floats,
+        family: Ints,
+        n_families: int,
+        above: Bools | None = None,
+        total: Floats | None = None,
+    ) -> None:
+        self.x = x
+        self.n_families = n_families
+        self.family = ONLY if n_families == 1 else family
+        self.above = above if above is not None and above.any() else None
+        self.total = total
+        self.counts = (
+            np.array([float(len(x))]) if n_families == 1 else seg.sums(family, None, n_families)
+        )
+        self.m = self.counts if total is None else total
+
+    @property
+    def codes(self) -> Ints:
+        """The family of each test, at full length."""
+        return np.broadcast_to(self.family, self.x.shape)
+
+    def subset(self, index: Ints) -> Observed:
+        """Some of the tests, with their share of the absent ones."""
+        family = ONLY if self.n_families == 1 else self.family[index]
+        above = None if self.above is None else self.above[index]
+        total = None
+        if self.total is not None:
+            kept = seg.sums(self.codes[index], None, self.n_families)
+            total = self.total * kept / np.maximum(self.counts, 1)
+        return Observed(self.x[index], family, self.n_families, above, total)
+
+    def ordering(self) -> Ints:
+        """The permutation into family and p-value order, with "> x" just after "= x"."""
+        if self.above is None:
+            return self._ordered[0]
+        x = np.where(self.above, np.nextafter(self.x, 1), self.x)
+        return order(x, self.codes, self.n_families)[0]
+
+    @cached_property
+    def _ordered(self) -> tuple[Ints, Sample]:
+        index, x = order(self.x, None if self.n_families == 1 else self.family, self.n_families)
+        return index, Sample(x, seg.starts(self.counts.astype(np.intp)), self.m)
+
+    @cached_property
+    def spread(self) -> Spread | None:
+        if self.above is None:
+            return None
+        known, bounds = (
+            collect(self.x[rows], self.codes[rows], None, self.m)
+            for rows in (~self.above, self.above)
+        )
+        return Spread(known, bounds)
+
+    @property
+    def sample(self) -> Sample:
+        """Every test. Values at its points go back to the rows through ``from_points``."""
+        return self._ordered[1] if self.spread is None else self.spread.sample
+
+    def digest(self, unit: float) -> Sample:
+        """Enough to fit the curves and to write the notes, found by the fastest route."""
+        if self.n_families > 1 or self.above is not None:
+            return self.sample
+        if len(self.x) < screen.WORTHWHILE:
+            return collect(self.x, None, None, self.m)
+        return screen.digest(self.x, self.m, unit)
+
+    def from_points(self, values: Floats) -> Floats:
+        """One value per test, from one per point of ``sample``."""
+        out = np.empty(len(self.x))
+        if self.spread is None or self.above is None:
+            out[self._ordered[0]] = values
+            return out
+        known, above = ~self.above, self.above
+        out[known] = values[self.sample.locate(self.x[known], self.codes[known])]
+        bound = self.spread.bounds.locate(self.x[above], self.codes[above])
+        out[above] = self.spread.average(values)[bound]
+        return out
+
+    def in_tail(self) -> Floats:
+        """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
+        cut = storey_lambda(self.m)
+        return self.apply(lambda t, family: (t > cut[family]).astype(float))
+
+    def points(self) -> tuple[Floats, Ints]:
+        """The p-values and families at which to evaluate a function, before ``collapse``."""
+        if self.spread is None:
+            return self.x, self.family
+        return self.sample.x, seg.owners(self.sample.start)
+
+    def collapse(self, values: Floats) -> Floats:
+        """One value per test, from values at ``points``."""
+        return values if self.spread is None else self.from_points(values)
+
+    def apply(self, function: Callable[[Floats, Ints], Floats]) -> Floats:
+        """``function(p, family)`` for each test, averaged over the range of a bounded one."""
+        return self.collapse(function(*self.points()))

@@ -1,0 +1,52 @@
+"""One ordering, by family and then by p-value, that serves every column."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.stats.segments import Floats, Ints, ranges
+
+
+def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats]:
+    """The permutation that sorts values in [0, 1] within families, and the sorted values.
+
+    The family, the leading bits of the value and the row number are packed into one integer,
+    because sorting integers is several times faster than ``argsort``. Values that differ only
+    in the bits left out are put right afterwards.
+    """
+    if _is_sorted(x[:64], None if family is None else family[:64]) and _is_sorted(x, family):
+        return np.arange(len(x)), x
+    row_bits = max(len(x) - 1, 1).bit_length()
+    family_bits = 0 if family is None else max(n_families - 1, 0).bit_length()
+    if family is not None and row_bits + family_bits > 52:
+        index = np.lexsort((x, family))
+        return index, x[index]
+
+    rows = np.uint64((1 << row_bits) - 1)
+    key = x.view(np.uint64) << np.uint64(2)  # the two leading bits are 0 for values up to 1
+    if family is not None and family_bits:
+        key >>= np.uint64(family_bits)
+        key |= family.astype(np.uint64) << np.uint64(64 - family_bits)
+    key &= ~rows
+    key |= np.arange(len(x), dtype=np.uint64)
+    key.sort()
+    index = (key & rows).view(np.intp)
+    ordered = x.take(index)
+
+    descent = np.flatnonzero(ordered[1:] < ordered[:-1])
+    descent = descent[(key[descent] ^ key[descent + 1]) <= rows]
+    if len(descent):
+        prefix = key[descent] & ~rows
+        prefix = prefix[np.append(True, prefix[1:] != prefix[:-1])]
+        first = key.searchsorted(prefix)
+        doubtful = ranges(first, key.searchsorted(prefix | rows, "right") - first)
+        repair = doubtful[np.lexsort((ordered[doubtful], key[doubtful] & ~rows))]
+        index[doubtful], ordered[doubtful] = index[repair], ordered[repair]
+    return index, ordered
+
+
+def _is_sorted(x: Floats, family: Ints | None) -> bool:
+    rising = x[1:] >= x[:-1]
+    if family is not None:
+        rising = (family[1:] > family[:-1]) | (rising & (family[1:] == family[:-1]))
+    return bool(rising.all())

@@ -1,0 +1,119 @@
+"""Estimators of the share of true nulls, with their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.sample import Sample
+from pdlfdr.stats.segments import Bools, Floats
+
+# The grid of R's qvalue, bit for bit, so that rounded p-values fall on the same side of it.
+LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
+_FEWEST_FOR_SPLINE = 20
+
+
+class NullShare(NamedTuple):
+    """Per family: pi0, the standard error of its logarithm, and whether it fell back to 1."""
+
+    value: Floats
+    error: Floats
+    blank: Bools
+
+
+def storey_lambda(m: Floats) -> Floats:
+    """The threshold ``1 - m ** (-1/5)``."""
+    return 1 - np.maximum(m, 1) ** -0.2
+
+
+def given(value: Floats) -> NullShare:
+    """A value that is taken as known."""
+    return NullShare(value, np.zeros(len(value)), np.zeros(len(value), dtype=bool))
+
+
+def storey(sample: Sample) -> NullShare:
+    """``(1 + #{p > λ}) / (m (1 - λ))``."""
+    m = np.maximum(sample.m, 1)
+    cut = storey_lambda(m)
+    tail = sample.m - sample.count(cut[:, None])[:, 0]
+    error = np.sqrt((1 - tail / (m + 1)) / (1 + tail))
+    return _bounded((1 + tail) / (m * (1 - cut)), error, tail < 0.5)
+
+
+def smoother(sample: Sample) -> NullShare:
+    """Storey and Tibshirani (2003): a spline through the estimates on a grid, at its end."""
+    m, tail = _tails(sample)
+    weight = _spline_end() / (1 - LAMBDAS)
+    value = (tail * weight).sum(axis=1)
+    # The estimate is the mean, over tests, of a step function of p.
+    square = (-np.diff(tail, append=0) * weight.cumsum() ** 2).sum(axis=1)
+    error = seg.ratio(np.sqrt(np.maximum(square - value**2, 0) / m), value)
+    blank = (m * tail[:, -1] < 0.5) | (m < _FEWEST_FOR_SPLINE) | (value <= 0)
+    return _bounded(value, error, blank)
+
+
+def bootstrap(sample: Sample) -> NullShare:
+    """Storey, Taylor and Siegmund (2004): the grid estimate of least estimated squared error."""
+    m, tail = _tails(sample)
+    estimates = tail / (1 - LAMBDAS)
+    variance = tail * (1 - tail) / (m[:, None] * (1 - LAMBDAS) ** 2)
+    loss = variance + (estimates - np.quantile(estimates, 0.1, axis=1, keepdims=True)) ** 2
+    best = np.where(loss == loss.min(axis=1, keepdims=True), estimates, np.inf).argmin(axis=1)
+    value = estimates[np.arange(len(m)), best]
+    # The threshold is chosen for a low estimate, so its own variance would be too hopeful.
+    return _bounded(value, storey(sample).error, m * tail[:, -1] < 0.5)
+
+
+def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
+    """A user's estimator. It may fail on some families, but not on all."""
+    value = np.ones(sample.n_families)
+    filled = np.flatnonzero(sample.sizes)
+    for g in filled.tolist():
+        family = sample.families(g, g + 1)
+        answer = function(family.x[family.ranks().searchsorted(np.arange(family.m[0]) + 0.5)])
+        if np.ndim(answer) or np.asarray(answer).dtype.kind not in "fiu":
+            raise ValueError(f"The pi0= function must return one number; got {answer!r:.60}.")
+        value[g] = answer
+    blank = ~((value > 0) & (value <= 1))
+    if len(filled) and blank[filled].all():
+        raise ValueError(
+            f"The pi0= function must return a number in (0, 1]; got {value[filled[0]]}. "
+            "If it can exceed 1, have it return min(1, estimate)."
+        )
+    return _bounded(value, np.zeros(len(value)), blank)
+
+
+ESTIMATORS: dict[str, Callable[[Sample], NullShare]] = {
+    "storey": storey,
+    "smoother": smoother,
+    "bootstrap": bootstrap,
+}
+
+
+def _bounded(value: Floats, error: Floats, blank: Bools) -> NullShare:
+    return NullShare(
+        np.where(blank, 1.0, np.minimum(value, 1.0)), np.where(blank, np.inf, error), blank
+    )
+
+
+def _tails(sample: Sample) -> tuple[Floats, Floats]:
+    m = np.maximum(sample.m, 1)
+    return m, (sample.m[:, None] - sample.count(LAMBDAS[None], "left")) / m[:, None]
+
+
+@cache
+def _spline_end() -> Floats:
+    """The last row of the hat matrix of a cubic smoothing spline with 3 degrees of freedom."""
+    from scipy.optimize import brentq
+
+    n = len(LAMBDAS)
+    second = np.diff(np.eye(n), 2, axis=0)
+    overlap = (4 * np.eye(n - 2) + np.eye(n - 2, k=1) + np.eye(n - 2, k=-1)) / 6
+    roughness, basis = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))
+    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - 3, 1e-3, 1e6)
+    row: Floats = (basis[-1] / (1 + penalty * roughness)) @ basis.T
+    return row

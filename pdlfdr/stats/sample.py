@@ -1,0 +1,163 @@
+"""Sorted p-values by family: the form that every statistic reads."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.ordering import order
+from pdlfdr.stats.segments import Floats, Ints, Side
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The empirical distribution of each family.
+
+    ``x`` ascends within each family. With ``rank=None`` each point is one test, and points may
+    tie. Otherwise points are distinct, and ``rank`` is the number of the family's tests at or
+    below each. ``m`` is the size of the family, which exceeds the last rank if tests are absent.
+    """
+
+    x: Floats
+    start: Ints
+    m: Floats
+    rank: Floats | None = None
+
+    def __sizeof__(self) -> int:
+        # Dask decides what to spill to disk by this figure.
+        return self.x.nbytes * (1 if self.rank is None else 2) + 2 * self.m.nbytes
+
+    @property
+    def n_families(self) -> int:
+        return len(self.m)
+
+    @property
+    def sizes(self) -> Ints:
+        """The number of points in each family."""
+        return self.start[1:] - self.start[:-1]
+
+    @property
+    def present(self) -> Floats:
+        """The number of tests in each family that are not absent."""
+        return self.rank_before(self.start[1:], np.arange(self.n_families))
+
+    @property
+    def largest(self) -> Floats:
+        """The largest p-value of each family."""
+        return seg.pick(self.x, self.start[1:] - 1, self.sizes > 0, np.nan)
+
+    def each(self, values: Floats) -> Floats:
+        """One value per family, made to broadcast against the points."""
+        return values if self.n_families == 1 else values.repeat(self.sizes)
+
+    def ranks(self) -> Floats:
+        """The rank of each point within its family."""
+        if self.rank is not None:
+            return self.rank
+        rank = np.arange(1.0, len(self.x) + 1)
+        if self.n_families > 1:
+            rank -= self.start[:-1].repeat(self.sizes)
+        return rank
+
+    def weights(self) -> Floats:
+        """The number of tests at each point."""
+        if self.rank is None:
+            return np.ones(len(self.x))
+        return seg.differences(self.rank, seg.heads(self.start))
+
+    def locate(self, t: Floats, family: Ints, side: Side = "left") -> Ints:
+        """The position of the first point at (``"left"``) or above (``"right"``) each ``t``."""
+        return seg.search(self.x, self.start, t, family, side)
+
+    def rank_before(self, position: Ints, family: Ints) -> Floats:
+        """The number of the family's tests in the points before ``position``."""
+        if self.rank is None:
+            return (position - self.start[family]).astype(np.float64)
+        return seg.pick(self.rank, position - 1, position > self.start[family], 0.0)
+
+    def count(self, t: Floats, side: Side = "right") -> Floats:
+        """Tests at or below (``"left"``: below) ``t``, which has one row or a row per family."""
+        family = np.arange(self.n_families)[:, None]
+        return self.rank_before(self.locate(t, family, side), family)
+
+    def even_count(self, t: Floats) -> Floats:
+        """``count``, with the tests at one point spaced evenly over the gap below it.
+
+        A histogram of these counts is free of the combs that rounding leaves.
+        """
+        family = np.arange(self.n_families)[:, None]
+        position = self.locate(t, family, "right")
+        inside = position < self.start[family + 1]
+        low = seg.pick(self.x, position - 1, position > self.start[family], 0.0)
+        high = seg.pick(self.x, position, inside, np.inf)
+        below = self.rank_before(position, family)
+        tied = self.count(high) - below
+        return below + np.floor(tied * ((t - low) / (high - low)))
+
+    def take(self, index: Ints) -> Sample:
+        """The points at ascending positions, each standing for those left out before it."""
+        start = index.searchsorted(self.start)
+        if self.rank is not None:
+            return Sample(self.x[index], start, self.m, self.rank[index])
+        rank = index + 1.0 - self.start[:-1].repeat(start[1:] - start[:-1])
+        return Sample(self.x[index], start, self.m, rank)
+
+    def distinct(self) -> Sample:
+        """The same tests with ties merged; without ties, the sample itself."""
+        if self.rank is not None:
+            return self
+        last = seg.run_ends(self.x, self.start)
+        return self if last.all() else self.take(np.flatnonzero(last))
+
+    def insert(self, other: Sample) -> Sample:
+        """Add a few weighted points, none equal to one of ours, without sorting again."""
+        points = self.distinct()
+        slot = points.locate(other.x, seg.owners(other.start))
+        start = points.start + other.start
+        rank = seg.scan(np.add, np.insert(points.weights(), slot, other.weights()), start)
+        return Sample(np.insert(points.x, slot, other.x), start, self.m, rank)
+
+    def families(self, first: int, stop: int) -> Sample:
+        """A range of the families."""
+        start = self.start[first : stop + 1]
+        points = slice(start[0], start[-1])
+        rank = None if self.rank is None else self.rank[points]
+        return Sample(self.x[points], start - start[0], self.m[first:stop], rank)
+
+
+def collect(x: Floats, family: Ints | None, weight: Floats | None, m: Floats) -> Sample:
+    """Sort points, which may carry weights, into a sample of ``len(m)`` families."""
+    if family is None or len(m) == 1:
+        family, start = None, np.array([0, len(x)])
+    else:
+        start = seg.starts(np.bincount(family, minlength=len(m)))
+    if family is None and weight is None:
+        return Sample(np.sort(x), start, m)
+    index, x = order(x, family, len(m))
+    if weight is None:
+        return Sample(x, start, m)
+    ranked = Sample(x, start, m, seg.scan(np.add, weight[index], start))
+    return ranked.take(np.flatnonzero(seg.run_ends(x, start)))
+
+
+def merge(samples: Sequence[Sample]) -> Sample:
+    """Join samples of the same families."""
+    if len(samples) == 1:
+        return samples[0]
+    weighted = any(sample.rank is not None for sample in samples)
+    grouped = samples[0].n_families != 1
+    return collect(
+        np.concatenate([sample.x for sample in samples]),
+        np.concatenate([seg.owners(sample.start) for sample in samples]) if grouped else None,
+        np.concatenate([sample.weights() for sample in samples]) if weighted else None,
+        np.sum([sample.m for sample in samples], axis=0),
+    )
+
+
+def pool(sample: Sample) -> Sample:
+    """All families as one."""
+    weight = None if sample.rank is None else sample.weights()
+    return collect(sample.x, None, weight, sample.m.sum(keepdims=True))

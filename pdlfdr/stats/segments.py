@@ -1,0 +1,112 @@
+"""Operations on many families stored end to end in one array.
+
+Family ``g`` occupies ``start[g]:start[g + 1]``. Families are never told apart by adding offsets
+to their values, which would cost tiny p-values their digits.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Bools: TypeAlias = NDArray[np.bool_]
+Side: TypeAlias = Literal["left", "right"]
+
+# A family above this size repays a call of its own; smaller ones are handled together.
+LARGE = 128
+# Long arrays are walked in pieces that stay in the processor's cache.
+CHUNK = 1 << 16
+# The family of every element, when there is only one.
+ONLY: Ints = np.zeros(1, dtype=np.intp)
+
+
+def starts(sizes: Ints) -> Ints:
+    """Offsets of families with the given sizes."""
+    start = np.zeros(len(sizes) + 1, dtype=np.intp)
+    sizes.cumsum(out=start[1:])
+    return start
+
+
+def owners(start: Ints) -> Ints:
+    """The family of each element."""
+    return np.arange(len(start) - 1).repeat(start[1:] - start[:-1])
+
+
+def heads(start: Ints) -> Ints:
+    """The first position of each family that is not empty."""
+    return start[:-1][start[1:] > start[:-1]]
+
+
+def ranges(first: Ints, sizes: Ints) -> Ints:
+    """``arange(first[i], first[i] + sizes[i])`` for each i, end to end."""
+    offset = starts(sizes)
+    return np.arange(int(offset[-1])) + (first - offset[:-1]).repeat(sizes)
+
+
+def differences(values: Floats, first: Ints) -> Floats:
+    """Each value less its predecessor, taken as 0 at the positions ``first``."""
+    out = np.empty(len(values))
+    np.subtract(values[1:], values[:-1], out=out[1:])
+    out[first] = values[first]
+    return out
+
+
+def run_ends(values: Floats, start: Ints) -> Bools:
+    """Mark the last element of each run of equal values within a family."""
+    last = np.ones(len(values), dtype=bool)
+    np.not_equal(values[1:], values[:-1], out=last[:-1])
+    last[heads(start) - 1] = True
+    return last
+
+
+def pick(values: Floats, position: Ints, valid: Bools, fill: float) -> Floats:
+    """``values[position]`` where valid, and ``fill`` elsewhere."""
+    if not len(values):
+        return np.full(position.shape, fill)
+    return np.where(valid, values.take(position, mode="clip"), fill)
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """``top / bottom``, quietly infinite or missing where the bottom is 0."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return top / bottom
+
+
+def sums(family: Ints, values: Floats | Bools | None, n_families: int) -> Floats:
+    """The sum of the values, or without values the count, in each family."""
+    return np.bincount(family, values, n_families).astype(np.float64, copy=False)
+
+
+def search(values: Floats, start: Ints, t: Floats, family: Ints, side: Side) -> Ints:
+    """``searchsorted`` of each ``t`` within its own family, as positions in ``values``."""
+    if len(start) == 2:
+        return values.searchsorted(t, side)
+    t, family = np.broadcast_arrays(t, family)
+    out = np.empty(t.shape, dtype=np.intp)
+    before = np.less if side == "left" else np.less_equal
+    for first in range(0, len(t), CHUNK):
+        part = slice(first, first + CHUNK)
+        position, end = start[family[part]], start[1:][family[part]]
+        for bit in reversed(range(int((end - position).max(initial=0)).bit_length())):
+            probe = position + ((1 << bit) - 1)
+            move = (probe < end) & before(values.take(probe, mode="clip"), t[part])
+            position += move * (1 << bit)
+        out[part] = position
+    return out
+
+
+def scan(ufunc: np.ufunc, values: Floats, start: Ints, *, reverse: bool = False) -> Floats:
+    """``ufunc.accumulate`` within each family, in place."""
+    step = -1 if reverse else 1
+    sizes = start[1:] - start[:-1]
+    for g in np.flatnonzero(sizes > LARGE):
+        part = values[start[g] : start[g + 1]][::step]
+        ufunc.accumulate(part, out=part)
+    for size in np.unique(sizes[(sizes > 1) & (sizes <= LARGE)]):
+        index = np.arange(size)[::step, None] + start[:-1][sizes == size]
+        values[index] = ufunc.accumulate(values[index], axis=0)
+    return values

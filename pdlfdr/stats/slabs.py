@@ -1,0 +1,95 @@
+"""Exact statistics for a sample that is cut into slabs: ranges of (family, p-value).
+
+A vertex of a family's convex minorant is a vertex within its slab too. So each slab is thinned to
+a few points, the thinned slabs form a *digest* with the same fit as the whole, and a slab set
+among the digest's other points has the true ranks and neighbours of its tests.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats import diagnostics, isotonic
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.sample import Sample, collect
+from pdlfdr.stats.segments import Floats, Ints
+
+_PROBES = 512
+
+
+class Piece(NamedTuple):
+    """Points in transit. ``family`` is ``ONLY`` without groups; ``weight`` is None without ties."""
+
+    x: Floats
+    family: Ints
+    weight: Floats | None
+
+
+def piece(run: Sample, index: Ints) -> Piece:
+    """Some of a sample's points, each with its own weight."""
+    family = seg.ONLY if run.n_families == 1 else run.start.searchsorted(index, "right") - 1
+    if run.rank is None:
+        return Piece(run.x[index], family, None)
+    return Piece(run.x[index], family, run.rank[index] - run.rank_before(index, family))
+
+
+def join(pieces: Sequence[Piece], m: Floats) -> Sample:
+    """Sort pieces into one sample of distinct points."""
+    weight = None
+    if any(item.weight is not None for item in pieces):
+        parts = [np.ones(len(item.x)) if item.weight is None else item.weight for item in pieces]
+        weight = np.concatenate(parts)
+    family = None if len(m) == 1 else np.concatenate([item.family for item in pieces])
+    return collect(np.concatenate([item.x for item in pieces]), family, weight, m).distinct()
+
+
+def probe(run: Sample) -> Piece:
+    """A few evenly spaced points, each weighted by the number of points that it stands for."""
+    stride = max(len(run.x) // _PROBES, 1)
+    found = piece(run, np.arange(stride // 2, len(run.x), stride))
+    return found._replace(weight=np.full(len(found.x), float(stride)))
+
+
+def borders(probes: Sequence[Piece], m: Floats, n_slabs: int) -> tuple[Floats, Ints]:
+    """The upper ends of all slabs but the last, such that they hold about equally many points."""
+    points = join(probes, m)
+    total = points.weights().cumsum()
+    if not len(total):
+        return np.zeros(0), np.zeros(0, dtype=np.intp)
+    index = total.searchsorted(total[-1] * np.arange(1, n_slabs) / n_slabs)
+    return points.x[index], seg.owners(points.start)[index]
+
+
+def cut(run: Sample, ends: tuple[Floats, Ints], n_slabs: int) -> list[Piece]:
+    """One piece of a sorted sample for each slab."""
+    edges = np.full(n_slabs + 1, len(run.x))
+    edges[0], edges[1 : len(ends[0]) + 1] = 0, run.locate(*ends, "right")
+    return [piece(run, np.arange(first, stop)) for first, stop in pairwise(edges)]
+
+
+def thin(slab: Sample, unit: float) -> Piece:
+    """The points of a slab that a fit or a check can depend on, weighted for those between."""
+    # Placing the slab further from the origin than it truly is can only keep more vertices.
+    far = replace(slab, rank=slab.ranks() + slab.each(slab.m))
+    family = np.flatnonzero(slab.sizes > diagnostics.N_SMALLEST)[:, None]
+    near = slab.locate(diagnostics.landmarks(slab.m[family[:, 0]], unit), family, "right")
+    keep = np.zeros(len(slab.x), dtype=bool)
+    keep[isotonic.block_ends(far)] = True
+    keep[seg.ranges(slab.start[:-1], np.minimum(slab.sizes, diagnostics.N_SMALLEST))] = True
+    for offset in (-2, -1, 0):
+        keep[np.clip(near + offset, 0, len(keep) - 1)] = True
+    kept = slab.take(np.flatnonzero(keep))
+    return piece(kept, np.arange(len(kept.x)))
+
+
+def in_context(slab: Sample, digest: Sample) -> Sample:
+    """The slab's points, among those of the digest that lie outside it."""
+    family = seg.owners(digest.start)
+    smallest = seg.pick(slab.x, slab.start[:-1], slab.sizes > 0, np.nan)
+    outside = ~((digest.x >= smallest[family]) & (digest.x <= slab.largest[family]))
+    return slab.insert(join([piece(digest, np.flatnonzero(outside))], slab.m))

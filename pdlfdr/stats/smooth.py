@@ -1,0 +1,90 @@
+"""A smooth, decreasing density and its pi0, as a mixture of standard shapes. Not in the paper.
+
+Two stages work on binned counts. The first averages many simple two-groups models by their
+posterior probability, which is what makes pi0 accurate in small families. The second lets the
+mixing weights move freely from that average, so that large families follow their data even where
+no simple model fits.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from pdlfdr.stats.sample import Sample
+from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.shapes import EDGES, library
+
+# The first stage reads at most this many tests' worth of evidence. With more it would commit to
+# the one candidate that fits best, whose pi0 can be well off.
+_EVIDENCE = 1500
+# In the second stage the first counts as this many tests, and every shape keeps a foothold.
+_ANCHOR = 1000
+_FOOTHOLD = 0.01
+_ROUNDS = 200
+_BATCH = 128
+
+
+def fit(sample: Sample) -> tuple[Floats, Floats]:
+    """Each family's pi0, and its density at the nodes."""
+    density = library().density
+    weights = np.empty((sample.n_families, len(density)))
+    for first in range(0, sample.n_families, _BATCH):
+        counts = _cell_counts(sample.families(first, first + _BATCH))
+        weights[first : first + _BATCH] = _refine(counts, _average(counts))
+    return weights[:, 0], np.minimum.accumulate(weights @ density, axis=1)
+
+
+def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:
+    """Interpolate densities between nodes, without ever rising."""
+    place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
+    left = np.minimum(place.astype(np.intp), len(nodes) - 2)
+    high, low = density[family, left], density[family, left + 1]
+    value: Floats = np.maximum(high * (low / high) ** (place - left), low)
+    return value
+
+
+def _cell_counts(sample: Sample) -> Floats:
+    """Counts in each bin, then in each upper tail. Absent tests are known only to be in a tail."""
+    below = sample.even_count(EDGES[None, 1:])
+    last = np.clip(EDGES.searchsorted(sample.largest, "right") - 1, 1, len(EDGES) - 2)
+    cut = np.flatnonzero(sample.m - sample.present > 0.5)
+    tails = np.zeros(below.shape)
+    below[cut] = np.minimum(below[cut], below[cut, last[cut] - 1][:, None])
+    tails[cut, last[cut]] = sample.m[cut] - below[cut, -1]
+    return np.hstack([np.diff(below, prepend=0), tails])
+
+
+@cache
+def _cell_probabilities() -> tuple[Floats, Floats]:
+    """The probability of each cell under each shape, and its logarithm under each candidate."""
+    shapes = library()
+    cells = np.maximum(np.hstack([np.diff(shapes.cdf), 1 - shapes.cdf[:, :-1]]), 0)
+    share = shapes.shares[:, None, None]
+    candidates = share * cells[0] + (1 - share) * (shapes.alternatives @ cells)
+    return cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy()
+
+
+def _average(counts: Floats) -> Floats:
+    """The posterior mean of the mixing weights over the candidate models."""
+    shapes = library()
+    tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
+    posterior = tempered @ _cell_probabilities()[1] + shapes.log_prior.ravel()
+    posterior -= posterior.max(axis=1, keepdims=True)
+    posterior = np.exp(np.maximum(posterior, -200)).reshape(-1, *shapes.log_prior.shape)
+    weights: Floats = ((1 - shapes.shares) @ posterior) @ shapes.alternatives
+    weights[:, 0] = posterior.sum(axis=2) @ shapes.shares
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
+def _refine(counts: Floats, weights: Floats) -> Floats:
+    """EM steps toward the posterior mode under a Dirichlet prior centred on ``weights``."""
+    used = counts.any(axis=0)
+    counts, cells = counts[:, used], _cell_probabilities()[0][:, used]
+    prior = _ANCHOR * weights + _FOOTHOLD
+    for _ in range(_ROUNDS):
+        weights = weights * ((counts / (weights @ cells)) @ cells.T) + prior
+        weights /= weights.sum(axis=1, keepdims=True)
+    return weights

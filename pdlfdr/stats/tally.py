@@ -1,0 +1,105 @@
+"""Sums over tests from which every calibration table follows. Tallies of pieces add up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdlfdr.stats import kernel
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.sample import collect
+from pdlfdr.stats.segments import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Tally:
+    """One score's sums. ``edges`` has one row, or a row per family."""
+
+    edges: Floats
+    bins: Floats  # (count, score, label) x family x bin
+    losses: Floats  # (count, Brier score, regret, risk) x family
+    nodes: list[Any]  # count, label and residual, shared between the smoother's nodes
+
+    def __add__(self, other: Tally) -> Tally:
+        nodes = [a + b for a, b in zip(self.nodes, other.nodes, strict=True)]
+        return Tally(self.edges, self.bins + other.bins, self.losses + other.losses, nodes)
+
+    def bin_means(self) -> tuple[Floats, Floats]:
+        """The mean score and the mean label of each bin."""
+        count, score, label = self.bins
+        return seg.ratio(score, count), seg.ratio(label, count)
+
+    def bandwidths(self, bandwidth: float | None) -> Floats:
+        """The given bandwidth for each family, or the one that smooth ECE picks."""
+        if bandwidth is not None:
+            return np.full(self.losses.shape[1], bandwidth)
+        return kernel.smooth_ece(self.nodes[2], self.losses[0], None)[1]
+
+    def metrics(self, bandwidth: float | None) -> dict[str, Floats]:
+        """The columns of ``evaluate``."""
+        brier, regret, risk = seg.ratio(self.losses[1:], self.losses[0])
+        count, score, label = self.bins
+        gap = np.abs(label - score) / np.maximum(count, 1)
+        calibration = seg.ratio((count * gap**2).sum(axis=1), count.sum(axis=1))
+        return {
+            "brier": brier,
+            "calibration": calibration,
+            "refinement": brier - calibration,
+            "regret": regret,
+            "ece": seg.ratio((count * gap).sum(axis=1), count.sum(axis=1)),
+            "smooth_ece": kernel.smooth_ece(self.nodes[2], self.losses[0], bandwidth)[0],
+            "risk": risk,
+        }
+
+
+def quantile_edges(score: Floats, family: Ints, n_families: int, n_bins: int) -> Floats:
+    """Per family, edges that put equally many scores in each bin, as far as ties allow."""
+    ordered = collect(score, family, None, np.zeros(n_families))
+    sizes = ordered.sizes[:, None]
+    rank = np.maximum(-(-sizes * np.arange(n_bins + 1) // n_bins) - 1, 0)
+    return seg.pick(ordered.x, ordered.start[:-1, None] + rank, sizes > 0, np.nan)
+
+
+def bin_of(score: Floats, family: Ints, edges: Floats) -> Ints:
+    """The bin of each score: closed above, the first also below. Outside them all, -1."""
+    width = edges.shape[1]
+    row = family if len(edges) > 1 else seg.ONLY
+    position = seg.search(edges.ravel(), np.arange(len(edges) + 1) * width, score, row, "left")
+    position -= row * width
+    position[score == edges[row, 0]] = 1
+    position[position == width] = 0
+    return position - 1
+
+
+def tally(
+    score: Floats,
+    label: Floats,
+    best: Floats,
+    family: Ints,
+    n_families: int,
+    edges: Floats,
+    alpha: float,
+    *,
+    smoothing: bool,
+) -> Tally:
+    """Add up one score's tests. Each loss is linear in the label, as pseudo-labels require."""
+    width = edges.shape[1]
+    cell = bin_of(score, family, edges) + 1 + family * width
+    bins = np.array([seg.sums(cell, v, n_families * width) for v in (None, score, label)])
+    bins = bins.reshape(3, n_families, width)
+
+    def total(values: Floats) -> Floats:
+        return seg.sums(family, values, n_families)
+
+    excess = score * (score - 2 * label)
+    losses = [
+        bins[0].sum(axis=1),
+        total(excess + label),
+        total(excess - best * (best - 2 * label)),
+        total(np.where(score > alpha, alpha * (1 - label), (1 - alpha) * label)),
+    ]
+    values = [np.ones(len(score)), label, label - score] if smoothing else []
+    nodes = kernel.to_nodes(score, values, family, n_families)
+    return Tally(edges, bins[..., 1:], np.array(losses), nodes)
