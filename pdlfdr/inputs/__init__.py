@@ -1,0 +1,1 @@
+"""From what users hold (numbers, typed text, test statistics) to p-values."""

@@ -1,0 +1,98 @@
+"""Read a column of any type as numbers, and deal with the entries that are none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from math import inf, nan
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pdlfdr.inputs.text import Relation
+from pdlfdr.messages import MOST_LISTED, show, warn
+from pdlfdr.stats.segments import Bools, Floats, Ints
+
+RowLabels: TypeAlias = Callable[[Ints], Sequence[Any]]
+Reader: TypeAlias = Callable[[str], tuple[Relation, float]]
+
+
+class Entries(NamedTuple):
+    """A column's numbers, and their relations unless it held plain numbers only."""
+
+    value: Floats
+    relation: NDArray[np.int8] | None
+
+
+def read(column: Any, argument: str, reader: Reader) -> Entries:
+    """Convert a one-dimensional array or Series. Each distinct entry is parsed once."""
+    kind = column.dtype.kind
+    if kind in "fiu":
+        if isinstance(column.dtype, np.dtype):
+            return Entries(np.asarray(column, dtype=np.float64), None)
+        return Entries(column.to_numpy(dtype=np.float64, na_value=nan), None)
+    if kind in "bcmM":
+        held = "booleans" if kind == "b" else f"values of type {column.dtype}"
+        raise ValueError(f"{argument}= holds {held}; it needs real numbers, or text.")
+    if isinstance(column.dtype, np.dtype):
+        column = np.asarray(column, dtype=object)
+        inferred = pd.api.types.infer_dtype(column)
+        if inferred == "floating" and not pd.isna(column).any():
+            return Entries(column.astype(np.float64), None)
+        if inferred != "string":
+            # True would be taken for 1 when hashed, and a list cannot be hashed.
+            column = np.fromiter(map(_hashable, column), dtype=object, count=len(column))
+    codes, distinct = pd.factorize(column)
+    found = [_entry(item, reader) for item in np.asarray(distinct, dtype=object).tolist()]
+    found.append((Relation.MISSING, nan))
+    relation = np.array([item[0] for item in found], dtype=np.int8)
+    return Entries(np.array([item[1] for item in found])[codes], relation[codes])
+
+
+def _hashable(item: Any) -> Any:
+    if isinstance(item, bool | np.bool_):
+        return "boolean"
+    if isinstance(item, Decimal):
+        return nan if item.is_nan() else float(item)
+    return item if pd.api.types.is_hashable(item) else "unhashable"
+
+
+def _entry(item: Any, reader: Reader) -> tuple[Relation, float]:
+    if isinstance(item, str):
+        return reader(item)
+    if isinstance(item, bytes):
+        return reader(item.decode(errors="replace"))
+    if isinstance(item, bool) or not isinstance(item, Real | Decimal):
+        return Relation.UNREADABLE, nan
+    try:
+        return Relation.EQUAL, float(item)
+    except OverflowError:
+        return Relation.EQUAL, inf
+
+
+def refuse(
+    bad: Bools, column: Any, labels: RowLabels, argument: str, problem: str, errors: str | None
+) -> None:
+    """Raise, or with ``errors="coerce"`` warn, showing a row for each of the first bad values.
+
+    ``errors=None`` is for a column to which that option does not apply.
+    """
+    rows = np.flatnonzero(bad)
+    if not len(rows):
+        return
+    first = rows[:10_000]
+    shown = pd.Series([show(item) for item in column.take(first)])
+    chosen = np.sort(np.argsort(shown.duplicated().to_numpy(), kind="stable")[:MOST_LISTED])
+    examples = ", ".join(
+        f"{shown[i]} (row {show(label)})"
+        for i, label in zip(chosen, labels(first[chosen]), strict=True)
+    )
+    count = "1 entry" if len(rows) == 1 else f"{len(rows):,} entries"
+    message = f"{argument}= has {count} that cannot be used: {examples}. {problem}"
+    if errors != "coerce":
+        way_out = ' Pass errors="coerce" to treat such entries as missing.'
+        raise ValueError(message + (way_out if errors else ""))
+    warn(f"coerced {argument}", f"{message} They count as missing.")

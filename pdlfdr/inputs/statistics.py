@@ -1,0 +1,133 @@
+"""P-values from test statistics, by survival functions so that small ones keep their digits."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.inputs import columns, text
+from pdlfdr.stats.segments import Bools, Floats
+
+_FORMS = (
+    ("t", "df"),
+    ("z",),
+    ("f", "df", "df2"),
+    ("chi2", "df"),
+    ("r", "n"),
+    ("estimate", "se"),
+    ("estimate", "se", "df"),
+    ("estimate", "interval"),
+    ("estimate", "interval", "df"),
+    ("neg_log10",),
+)
+_UNSIGNED = ("f", "chi2", "neg_log10")
+
+_Rule = tuple[Callable[[Floats], Bools], str]
+_FINITE: _Rule = (np.isfinite, "a finite number")
+_POSITIVE: _Rule = (lambda v: (v > 0) & (v < np.inf), "a finite number above 0")
+_NOT_NEGATIVE: _Rule = (lambda v: (v >= 0) & (v < np.inf), "a finite number, 0 or more")
+_RULES: dict[str, _Rule] = {
+    "df": _POSITIVE,
+    "df2": _POSITIVE,
+    "se": _POSITIVE,
+    "r": (lambda v: np.abs(v) <= 1, "a number from -1 to 1"),
+    "n": (lambda v: (v > 2) & (v < np.inf), "a sample size above 2"),
+    **dict.fromkeys(_UNSIGNED, _NOT_NEGATIVE),
+}
+# These are never in the thousands, so a comma in them is a decimal comma.
+_SMALL = ("t", "z", "r", "neg_log10")
+_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2},[0-9]{3}\W*")
+
+
+def check_form(given: Collection[str], alternative: str, log: bool) -> None:
+    """Refuse arguments that do not describe exactly one kind of statistic."""
+    if not any(set(form) == set(given) for form in _FORMS):
+        got = ", ".join(f"{name}=" for name in given) or "none"
+        forms = "; ".join(", ".join(f"{name}=" for name in form) for form in _FORMS)
+        raise ValueError(f"add_p_value needs one of these sets of arguments: {forms}. Got {got}.")
+    if log and "interval" not in given:
+        raise ValueError(
+            "log=True goes with estimate= and interval=. With se=, give the log of the ratio as "
+            "estimate=, and the standard error of that log."
+        )
+    if set(given) & {"less": set(_UNSIGNED), "greater": {"neg_log10"}}.get(alternative, set()):
+        raise ValueError(
+            f"alternative={alternative!r} needs a statistic with a sign. F and chi-square tests "
+            "use their upper tail, and neg_log10= is already a p-value."
+        )
+
+
+def p_values(
+    given: Mapping[str, Any],
+    labels: columns.RowLabels,
+    alternative: str,
+    log: bool,
+    level: float,
+    errors: str,
+) -> Floats:
+    """Compute p-values from columns named as in ``add_p_value``; an interval has two columns."""
+    from scipy import special
+
+    default = _POSITIVE if log else _FINITE
+    v = {
+        name: _read(column, name, _RULES.get(name, default), labels, errors)
+        for name, column in given.items()
+    }
+    if "neg_log10" in v:
+        return np.power(10.0, -v["neg_log10"])
+    if "f" in v:
+        return np.asarray(special.fdtrc(v["df"], v["df2"], v["f"]))
+    if "chi2" in v:
+        return np.asarray(special.chdtrc(v["df"], v["chi2"]))
+
+    df = v.get("df")
+    with np.errstate(divide="ignore", over="ignore"):
+        if "r" in v:
+            df = v["n"] - 2
+            statistic = v["r"] * np.sqrt(df / ((1 - v["r"]) * (1 + v["r"])))
+        elif "interval[0]" in v:
+            estimate, lower, upper = (v[k] for k in ("estimate", "interval[0]", "interval[1]"))
+            bad = (lower >= upper) | (estimate < lower) | (estimate > upper)
+            problem = "An interval must have lower < upper, with the estimate between them."
+            columns.refuse(bad, given["interval[0]"], labels, "interval", problem, errors)
+            if log:
+                estimate, lower, upper = np.log([estimate, lower, upper])
+            share = 0.5 + level / 2
+            reach = special.ndtri(share) if df is None else special.stdtrit(df, share)
+            statistic = estimate * 2 * reach / np.where(bad, np.nan, upper - lower)
+        elif "se" in v:
+            statistic = v["estimate"] / v["se"]
+        else:
+            statistic = v["t" if "t" in v else "z"]
+    edge = {"less": statistic, "greater": -statistic, "two-sided": -np.abs(statistic)}[alternative]
+    tail: Floats = special.ndtr(edge) if df is None else special.stdtr(df, edge)
+    return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
+
+
+def _read(column: Any, name: str, rule: _Rule, labels: columns.RowLabels, errors: str) -> Floats:
+    value, relation = columns.read(column, name, text.read_statistic)
+    bad = ~rule[0](value) & ~np.isnan(value)
+    problem = f"Each must be {rule[1]}."
+    if relation is not None:
+        bad |= relation == text.Relation.UNREADABLE
+        unclear = _unclear_commas(column) if name not in _SMALL else np.False_
+        if unclear.any():
+            bad |= unclear
+            problem += ' In "1,234" the comma could mark decimals or thousands: convert such text.'
+    columns.refuse(bad, column, labels, name, problem, errors)
+    return np.where(bad, np.nan, value)
+
+
+def _unclear_commas(column: Any) -> Bools:
+    """Entries like "1,234", unless other entries show that the column uses decimal commas."""
+    typed = pd.Series(np.asarray(column, dtype=object), dtype=object).map(str, na_action="ignore")
+    commas = [item for item in typed.dropna().unique() if "," in item]
+    unclear = [item for item in commas if _THOUSANDS.fullmatch(item)]
+    clear = set(commas).difference(unclear)
+    if any(text.read_statistic(item)[0] == text.Relation.EQUAL for item in clear):
+        unclear = []
+    return typed.isin(unclear).to_numpy()

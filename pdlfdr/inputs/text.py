@@ -1,0 +1,106 @@
+"""Read one typed entry. Whatever the grammar does not cover is refused, never guessed at."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from enum import IntEnum
+from math import nan
+
+
+class Relation(IntEnum):
+    """How an entry relates to its number."""
+
+    EQUAL = 0
+    BELOW = 1
+    ABOVE = 2
+    MISSING = 3
+    UNREADABLE = 4
+
+
+LONGEST = 200
+_NOT_SIGNIFICANT = 0.05
+
+_SAME_MEANING = {
+    "-": "‐‑‒–—―−﹘﹣⁃˗",
+    "<=": "≤≦⩽⪕",
+    ">=": "≥≧⩾⪖",
+    "<": "≪⟨〈‹˂≲",
+    ">": "≫⟩〉›˃≳",
+    "=": "≈≃≅∼~",
+    "x": "×✕✖⨯",
+    ".": "·∙⋅‧・٫",
+    "*": "∗⁎★☆✱",
+    "'": '‘’“”„"`',
+    "": "\u200b\u200c\u200d\u2060\ufeff\u00ad\u200e\u200f",
+}
+_FOLD = {ord(sign): plain for plain, signs in _SAME_MEANING.items() for sign in signs}
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_RAISED_POWER = re.compile(f"(?<=10)\\s?(?=[⁻⁺])|(?<=[×x*]10)(?=[{_RAISED}])")
+# Raised marks go before Unicode normalisation, which would make "0.03¹" read as 0.031.
+_RAISED_NOTE = re.compile(f"(?<![⁻⁺\\-−–{_RAISED}^])[{_RAISED}]+(?![{_RAISED}])|[ªºᵃ-ᵛʰ-ʸᶜᶠⁱⁿˡˢ]")
+_ODD_DIGIT = re.compile("[₀-₉①-⒛⓪]")
+
+_PLAIN = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_POWER = r"10 ?(?:(?:\^|\*\*) ?[({]? ?(?P<%s>[+-]? ?[0-9]+) ?[)}]?|(?P<%s>- ?[0-9]+))"
+_NUMBER = (
+    r"(?P<sign>[+-])?(?:"
+    + _POWER % ("a", "b")
+    + r"|(?P<digits>[0-9]+(?:[.,][0-9]+|\.(?=e))?|[.,][0-9]+)"
+    + r"(?: ?e ?(?P<c>[+-]? ?[0-9]+)|(?: ?[x*] ?| \. |(?<=[.,][0-9])\.|(?<=[.,][0-9]{2})\.)"
+    + _POWER % ("d", "e")
+    + ")?)"
+)
+_NS = r"(?:n\.? ?s\.?|no[nt][ -]?sig(?:nificant|n?\.)?|insignificant)"
+_OPEN = r"[ '(\[{]*"
+_NOTES = r"(?:[ '()\[\]{}*†‡§¶#.,;]|\^?[abc](?![a-z]))*"
+_LABEL = r"(?:(?:all |both )?p(?:[ _.-]?val(?:ue)?)?(?:'?s)?)"
+_RELATION = r"(?P<relation>[:=] ?[<>]=?|<[=<]?|>[=>]?|==?|:)"
+_P_VALUE = re.compile(
+    f"{_OPEN}(?:{_LABEL}(?=[ :=<>]) ?)?(?:{_RELATION} ?)?{_OPEN}"
+    f"(?:{_NUMBER}(?:[ ,;(]*{_NS})?|(?P<ns>{_NS})){_NOTES}"
+)
+_STATISTIC = re.compile(f"{_NUMBER}[ *†‡]*")
+_MISSING = re.compile(
+    r"[ '(\[]*(?:[-. ]*|#?n[/.]? ?a\.?|<na>|nan|none|null|missing|nr|not reported)[ ')\]]*"
+)
+
+
+def read_p(text: str) -> tuple[Relation, float]:
+    """The relation and the number of a typed p-value. The range is not checked here."""
+    return _read(text, _P_VALUE)
+
+
+def read_statistic(text: str) -> tuple[Relation, float]:
+    """A typed number, which may have a decimal comma or a typographic minus."""
+    return _read(text, _STATISTIC)
+
+
+def _read(text: str, grammar: re.Pattern[str]) -> tuple[Relation, float]:
+    if len(text) > LONGEST:
+        return Relation.UNREADABLE, nan
+    if _PLAIN.fullmatch(text):
+        return Relation.EQUAL, float(text)
+    text = _normalise(text)
+    if _MISSING.fullmatch(text):
+        return Relation.MISSING, nan
+    match = grammar.fullmatch(text)
+    if not match:
+        return Relation.UNREADABLE, nan
+    parts = match.groupdict("")
+    sign = parts.get("relation", "")
+    if parts.get("ns"):
+        return (Relation.UNREADABLE, nan) if "<" in sign else (Relation.ABOVE, _NOT_SIGNIFICANT)
+    exponent = "".join(parts[name] for name in "abcde").replace(" ", "") or "0"
+    value = float(f"{parts['sign']}{parts['digits'].replace(',', '.') or 1}e{exponent}")
+    if ">" in sign and not (value == 1 and sign.endswith("=")):
+        return Relation.ABOVE, value
+    return (Relation.BELOW if "<" in sign else Relation.EQUAL), value
+
+
+def _normalise(text: str) -> str:
+    if not text.isascii():
+        text = _RAISED_NOTE.sub("†", _RAISED_POWER.sub("^", _ODD_DIGIT.sub("?", text)))
+        text = unicodedata.normalize("NFKC", text)
+    text = text.lower().replace("&lt;", "<").replace("&gt;", ">")
+    return " ".join(text.translate(_FOLD).split())
