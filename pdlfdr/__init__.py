@@ -1,0 +1,47 @@
+"""Local false discovery rates, and calibration checks that need no labels.
+
+Importing pdlfdr adds the accessor ``.lfdr`` to pandas and xarray objects. The method is that of
+Wadekar and Soloff, *Calibration without labels in multiple testing*.
+"""
+
+from pdlfdr import accessors as _accessors
+from pdlfdr import datasets, plot, simulate
+from pdlfdr.api.assessment import assess, evaluate, reliability
+from pdlfdr.api.calibrator import Calibrator
+from pdlfdr.api.convert import add_p_value, parse_p
+from pdlfdr.api.estimate import (
+    calibrate,
+    expectation,
+    fit,
+    local_fdr,
+    null_proportion,
+    pseudo_label,
+    q_value,
+    summary,
+)
+from pdlfdr.messages import LfdrWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Calibrator",
+    "LfdrWarning",
+    "add_p_value",
+    "assess",
+    "calibrate",
+    "datasets",
+    "evaluate",
+    "expectation",
+    "fit",
+    "local_fdr",
+    "null_proportion",
+    "parse_p",
+    "plot",
+    "pseudo_label",
+    "q_value",
+    "reliability",
+    "simulate",
+    "summary",
+]
+
+_accessors.register()

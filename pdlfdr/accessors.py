@@ -1,0 +1,101 @@
+"""``data.lfdr``: the public functions as methods."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import pandas as pd
+import xarray as xr
+from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
+
+from pdlfdr import plot as plots
+from pdlfdr.api import assessment, convert, estimate
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """The function with the accessor's object as its data."""
+
+    @functools.wraps(function)
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._data, *args, **kwargs)
+
+    signature = inspect.signature(function)
+    data, *others = signature.parameters.values()
+    method.__signature__ = signature.replace(parameters=[data.replace(name="self"), *others])  # type: ignore[attr-defined]
+    method.__doc__ = re.sub(r"(?m)^data\n(?:    .*\n)+", "", function.__doc__ or "")
+    del method.__wrapped__  # or tools would show the function's signature, data and all
+    return method
+
+
+class _Namespace:
+    _path = ""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self._data).__name__}.{self._path} offers:"]
+        for name, member in vars(type(self)).items():
+            if not name.startswith("_"):
+                lines.append(f"  .{name:<16} {(member.__doc__ or '').splitlines()[0]}")
+        return "\n".join([*lines, "help() on any of these shows its arguments."])
+
+
+class PlotAccessor(_Namespace):
+    """Plots of p-values and their local FDR."""
+
+    _path = "lfdr.plot"
+    overview = _method(plots.overview)
+    hist = _method(plots.hist)
+    curve = _method(plots.curve)
+    reliability = _method(plots.reliability)
+    groups = _method(plots.groups)
+
+
+class LfdrAccessor(_Namespace):
+    """Local false discovery rates and their checks. ``x.lfdr.f(...)`` is ``f(x, ...)``."""
+
+    _path = "lfdr"
+    add_p_value = _method(convert.add_p_value)
+    calibrate = _method(estimate.calibrate)
+    local_fdr = _method(estimate.local_fdr)
+    q_value = _method(estimate.q_value)
+    pseudo_label = _method(estimate.pseudo_label)
+    null_proportion = _method(estimate.null_proportion)
+    summary = _method(estimate.summary)
+    fit = _method(estimate.fit)
+    reliability = _method(assessment.reliability)
+    evaluate = _method(assessment.evaluate)
+    assess = _method(assessment.assess)
+
+    @property
+    def plot(self) -> PlotAccessor:
+        """Plots: overview, hist, curve, reliability and groups."""
+        return PlotAccessor(self._data)
+
+
+class _OnGroupBy:
+    """pandas has no way to register a GroupBy accessor."""
+
+    def __get__(self, grouped: Any, owner: type) -> Any:
+        if grouped is None:
+            return LfdrAccessor
+        if isinstance(grouped, DataFrameGroupBy) and "lfdr" in grouped.obj.columns:
+            return grouped["lfdr"]
+        return LfdrAccessor(grouped)
+
+
+def register() -> None:
+    pd.api.extensions.register_dataframe_accessor("lfdr")(LfdrAccessor)
+    pd.api.extensions.register_series_accessor("lfdr")(LfdrAccessor)
+    xr.register_dataset_accessor("lfdr")(LfdrAccessor)
+    xr.register_dataarray_accessor("lfdr")(LfdrAccessor)
+    for grouped in (DataFrameGroupBy, SeriesGroupBy):
+        grouped.lfdr = _OnGroupBy()  # type: ignore[union-attr]

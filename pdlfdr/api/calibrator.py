@@ -1,0 +1,193 @@
+"""A fitted model that scores new p-values."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.api import storage
+from pdlfdr.api.arguments import Errors, public
+from pdlfdr.api.prepared import Prepared
+from pdlfdr.api.settings import Settings, error_policy
+from pdlfdr.containers import open_table
+from pdlfdr.containers.families import Families, match
+from pdlfdr.containers.table import Column, Rows, Table
+from pdlfdr.messages import listing
+from pdlfdr.stats import intervals
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.fitting import Recipe
+from pdlfdr.stats.segments import Floats, Ints
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibrator:
+    """The fitted local FDR curve of each family. Make one with ``fit`` or ``from_json``.
+
+    It is immutable and holds no data. One fitted without groups can be called on an array.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+    >>> calibrator([0.015, 0.25, 0.9])
+    array([0.02, 0.56, 1.  ])
+    """
+
+    _state: storage.State
+
+    @public(
+        new="New p-values, in any container, with the group keys if there were groups.",
+        p="Their column or variable; by default, the fitted one, or one with a usual name.",
+        by="The groups of the new data, where they cannot be found under the fitted names.",
+        errors='"raise" or "coerce"; by default, as fitted.',
+    )
+    def predict(
+        self, new: Any, p: Any = None, *, by: Any = None, errors: Errors | None = None
+    ) -> Any:
+        """The local FDR of new p-values, given on the original scale, labelled like them.
+
+        Groups are matched by key; an unseen one is a ValueError. Rounding and selection are
+        treated as in the fit, so a value above ``selected_below`` gets a missing result.
+        """
+        table = open_table(new)
+        if p is None and table.only is None and table.has(self._state.p_name):
+            p = self._state.p_name
+        _, like = table.find_p(p)
+        return table.labelled(self._column(table, like, by, errors), "local_fdr", like)
+
+    def _as_score(self, table: Table, like: Column) -> Column:
+        """The predictions for a table that is being assessed, whatever its own grouping."""
+        return self._column(table.ungrouped(), like, None, None)
+
+    def _column(self, table: Table, like: Column, by: Any, errors: str | None) -> Column:
+        state = self._state
+        keys = state.fitted.families.keys
+        if keys is None and by is not None:
+            raise ValueError("by= was given, but this Calibrator was fitted without groups.")
+        if keys is not None:
+            if not table.grouped:
+                by = [*(state.by if by is None else table.several(by)), *state.dims]
+                if any(spec is None for spec in by):
+                    raise ValueError(
+                        "This Calibrator's groups were not columns of its data. "
+                        "Pass the groups of the new data to predict, with by=."
+                    )
+            table.group(by, None, like, keep_missing=bool(keys.isna().any(axis=None)))
+        policy = error_policy(state.errors if errors is None else errors)
+        kernel = partial(self._predict_rows, settings=Settings(Recipe(), state.scale, None, policy))
+        return table.map(kernel, {"p": like}, {"local_fdr": float}, "row")["local_fdr"]
+
+    def _predict_rows(self, rows: Rows, settings: Settings) -> dict[str, Floats]:
+        fitted = self._state.fitted
+        if fitted.families.keys is None:
+            rows = replace(rows, families=fitted.families)
+        prepared = Prepared(rows, settings)
+        tests = prepared.tests
+        family = self._matched(rows.families, tests.counts)[tests.family]
+        if not len(tests.x):
+            return {"local_fdr": prepared.to_rows(tests.x)}
+        values = fitted.model.at(tests.x, family)
+        family = np.broadcast_to(family, values.shape)
+        if tests.above is not None:
+            values[tests.above] = self._above(tests.x[tests.above], family[tests.above])
+        if not fitted.model.own.knots.sizes.all():
+            values[fitted.model.own.knots.sizes[family] == 0] = np.nan
+        return {"local_fdr": prepared.to_rows(values)}
+
+    def _matched(self, wanted: Families, counts: Floats) -> Ints:
+        known = self._state.fitted.families
+        if known.keys is None or wanted.keys is None:
+            return seg.ONLY
+        if wanted.keys.shape[1] != known.keys.shape[1]:
+            raise ValueError(
+                f"The new data is grouped by {list(wanted.keys.columns)}, "
+                f"but this Calibrator by {list(known.keys.columns)}."
+            )
+        found = match(wanted, known)
+        unseen = (found < 0) & (counts > 0)
+        if unseen.any():
+            raise ValueError(
+                f"This Calibrator has not seen {wanted.describe(unseen)}. "
+                f"It knows {listing(known.labels(slice(5)), known.n)}."
+            )
+        return found
+
+    def _above(self, bound: Floats, family: Ints) -> Floats:
+        """The mean over "> x": as in the fit if that bound occurred, else from the curve."""
+        fitted = self._state.fitted
+        means: dict[tuple[int, float], float] = {}
+        if fitted.bounds is not None:
+            seen, values = fitted.bounds
+            pairs = zip(seg.owners(seen.start).tolist(), seen.x.tolist(), strict=True)
+            means = dict(zip(pairs, values.tolist(), strict=True))
+        wanted = list(zip(family.tolist(), bound.tolist(), strict=True))
+        means |= {(g, x): fitted.model.mean_above(x, g) for g, x in set(wanted) - set(means)}
+        return np.array([means[pair] for pair in wanted])
+
+    def __call__(self, p: Any) -> Any:
+        """The local FDR of each value, for a Calibrator without groups."""
+        if self._state.fitted.families.keys is not None:
+            raise ValueError("This Calibrator has a curve per group: call predict(new) instead.")
+        return self.predict(p)
+
+    def summary(self) -> pd.DataFrame:
+        """The ``summary`` of the fitted data, at the levels that were given to ``fit``."""
+        fitted = self._state.fitted
+        return fitted.families.table(fitted.summary.copy())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The curves: ``p_value``, ``local_fdr`` and the fitted ``density``, after the keys.
+
+        An isotonic curve has a row for the upper end of each step, and a smooth one a row for each
+        point of a grid. After ``fit(confidence=...)`` the bounds are there too.
+        """
+        state = self._state
+        model, unit = state.fitted.model, state.scale.unit
+        corners = model.corners()
+        t, family = corners.x, seg.owners(corners.start)
+        columns = {"p_value": t * unit, "local_fdr": model.at(t, family)}
+        if state.levels.confidence is not None:
+            bounds = intervals.local_fdr(model, t, family, state.levels.confidence)
+            columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds
+        columns["density"] = seg.ratio(model.density_at(t, family), np.array(unit))
+        return state.fitted.families.table(columns, family)
+
+    def to_json(self) -> str:
+        """The Calibrator as JSON text, exactly, with a format version."""
+        return storage.dumps(self._state)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Calibrator:
+        """Read what ``to_json`` wrote. Damaged text, or a newer format, is a ValueError."""
+        return cls(storage.loads(text))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibrator) and self.to_json() == other.to_json()
+
+    def __hash__(self) -> int:
+        return hash(self._state.fitted.model.own.knots.x.tobytes())
+
+    def __repr__(self) -> str:
+        state = self._state
+        fitted, keys = state.fitted, state.fitted.families.keys
+        model = fitted.model
+        parts = [f"{model.own.knots.m.sum():,.0f} tests"]
+        if keys is not None:
+            names: list[Hashable] = list(keys.columns)
+            parts[0] += f" in {len(keys):,} families by {listing(names, len(names))}"
+        parts.append("isotonic" if model.own.density is None else "smooth")
+        pi0 = fitted.summary["pi0"].dropna()
+        if len(pi0):
+            shares = dict.fromkeys(f"{value:.3f}" for value in (pi0.min(), pi0.max()))
+            parts.append(f"pi0 {' to '.join(shares)} ({state.pi0})")
+        options = {"selected_below": state.scale.selected_below, "decimals": state.scale.decimals}
+        parts += [f"{name}={value}" for name, value in options.items() if value is not None]
+        parts += ["n_tests given"] * state.scale.has_absent + ["shrunk"] * (
+            model.pooled is not None
+        )
+        return f"<Calibrator: {', '.join(parts)}>"

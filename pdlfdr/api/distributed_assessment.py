@@ -1,0 +1,201 @@
+"""Calibration tables on a Dask table: labels and scores come from slabs, sums from partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.api import notes
+from pdlfdr.api.distributed import Outcome, from_distinct, gather
+from pdlfdr.api.judged import Plan, Verdict, namesake_warning, read_truth, score_tests, too_small
+from pdlfdr.api.prepared import Prepared
+from pdlfdr.api.settings import Call, Settings
+from pdlfdr.api.survey import Census, Survey, add_up, task
+from pdlfdr.containers.table import Rows, not_on_dask
+from pdlfdr.messages import Ledger, warn_all
+from pdlfdr.stats import crossfit, isotonic, slabs
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.crossfit import Judged
+from pdlfdr.stats.curves import Model
+from pdlfdr.stats.fitting import Fit
+from pdlfdr.stats.observed import Observed
+from pdlfdr.stats.sample import Sample, merge
+from pdlfdr.stats.segments import Bools, Floats, Ints
+from pdlfdr.stats.slabs import Piece
+from pdlfdr.stats.tally import Tally
+
+
+def verdict(call: Call, plan: Plan) -> Verdict:
+    """Compute the sums behind ``reliability`` and ``evaluate``."""
+    if plan.edges is None:
+        raise not_on_dask('bins="quantile"', "give a number of bins, or their edges")
+    for role in [role for role in call.columns if role.startswith("namesake ")]:
+        del call.columns[role]
+        namesake_warning(role.removeprefix("namesake "))
+
+    steps = _Steps(call.settings, plan, "labels" in call.columns)
+    survey = Survey(call, steps.layers)
+    fits = task(steps.fit)(survey.census, survey.digests, *map(task(steps.blocks), survey.slabs))
+    answer = task(steps.answer, len(survey.parts))
+    answers = [
+        list(answer(slab, survey.digests, fits, *pieces))
+        for slab, pieces in zip(survey.slabs, zip(*survey.pieces, strict=True), strict=True)
+    ]
+    sums = add_up(
+        [
+            task(partial(steps.tally, survey.reader, i))(part, survey.census, fits, *own)
+            for i, (part, *own) in enumerate(zip(survey.parts, *answers, strict=True))
+        ]
+    )
+    result: Verdict
+    result, warnings = task(steps.conclude)(survey.census, fits, sums).compute()
+    warn_all(warnings)
+    return result
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """Per fold: its own model, the model of the others, and the fit to its true labels."""
+
+    own: list[Model]
+    trained: list[Model]
+    truth: list[tuple[Sample, Sample]]
+    small: Bools
+    warnings: dict[str, str]
+
+
+@dataclass(frozen=True)
+class _Sums:
+    tallies: dict[str, Tally]
+    warnings: dict[str, str]
+
+    def __add__(self, other: _Sums) -> _Sums:
+        tallies = {name: sums + other.tallies[name] for name, sums in self.tallies.items()}
+        return _Sums(tallies, other.warnings | self.warnings)
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The tasks. The layers are: all tests, then for each fold those that ``_kinds`` names."""
+
+    settings: Settings
+    plan: Plan
+    with_truth: bool
+
+    @property
+    def _kinds(self) -> list[str]:
+        return ["held"] + ["rest"] * (self.plan.folds > 2) + ["labelled", "null"] * self.with_truth
+
+    def _layer(self, kind: str, fold: int) -> int:
+        if kind == "rest" and self.plan.folds <= 2:
+            kind, fold = "held", self.plan.folds - 1 - fold
+        return 1 + fold * len(self._kinds) + self._kinds.index(kind)
+
+    def _fold(self, prepared: Prepared, number: int) -> Ints:
+        rng = np.random.default_rng([self.plan.seed, number])
+        return rng.integers(self.plan.folds, size=len(prepared.tests.x))
+
+    def layers(self, prepared: Prepared, number: int) -> list[Observed]:
+        fold, truth, found = self._fold(prepared, number), read_truth(prepared), [prepared.tests]
+        for k in range(self.plan.folds):
+            masks = {"held": fold == k, "rest": fold != k}
+            if truth is not None:
+                masks |= {
+                    "labelled": (fold == k) & (truth >= 0),
+                    "null": (fold == k) & (truth == 1),
+                }
+            found += [prepared.tests.subset(np.flatnonzero(masks[kind])) for kind in self._kinds]
+        return found
+
+    def blocks(self, slab: list[Sample]) -> list[tuple[Sample, Sample]]:
+        return [
+            crossfit.truth_blocks(slab[self._layer("labelled", k)], slab[self._layer("null", k)])
+            for k in range(self.plan.folds if self.with_truth else 0)
+        ]
+
+    def fit(self, census: Census, digests: list[Sample], *blocks: list[Any]) -> _Fits:
+        held = [self._layer("held", k) for k in range(self.plan.folds)]
+        rest = [self._layer("rest", k) for k in range(self.plan.folds)]
+        models = {i: Fit(digests[i], self.settings.recipe).model for i in {*held, *rest}}
+        truth = [
+            crossfit.truth_blocks(*map(merge, zip(*fold, strict=True)))
+            for fold in zip(*blocks, strict=True)
+        ]
+        small = np.zeros(census.families.n, dtype=bool)
+        with Ledger(silent=True) as warnings:
+            warn_all(census.warnings)
+            if self.plan.fitted:
+                small = too_small(census.counts[held], census.families)
+            if self.plan.fitted or not self.with_truth:
+                whole = Outcome.of(self.settings, census, digests)
+                warn_all(whole.warnings)
+                blank = np.any([models[i].own.share.blank for i in held], axis=0)
+                notes.report(
+                    {"blank": blank & ~small & (census.m[0] > 0)}, whole.fit, census.families
+                )
+        return _Fits([models[i] for i in held], [models[i] for i in rest], truth, small, warnings)
+
+    def answer(
+        self, slab: list[Sample], digests: list[Sample], fits: _Fits, *pieces: list[Piece]
+    ) -> list[list[dict[str, Floats]]]:
+        """By partition and fold: the pseudo-labels and q-values of the points that were sent."""
+        answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
+        for k in range(self.plan.folds):
+            i, j = self._layer("held", k), self._layer("rest", k)
+            held = slabs.in_context(slab[i], digests[i])
+            values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
+            if "q_value" in self.plan.fitted:
+                rest = slabs.in_context(slab[j], digests[j])
+                points = held.x, seg.owners(held.start)
+                values["q_value"] = isotonic.q_values_at(rest, fits.trained[k].pi0, *points)
+            for answer, sent in zip(answers, pieces, strict=True):
+                at = held.locate(sent[i].x, sent[i].family)
+                answer.append({name: column[at] for name, column in values.items()})
+        return answers
+
+    def tally(
+        self,
+        reader: Callable[[pd.DataFrame], Rows],
+        number: int,
+        part: pd.DataFrame,
+        census: Census,
+        fits: _Fits,
+        *answers: list[dict[str, Floats]],
+    ) -> _Sums:
+        prepared = census.prepare(reader(part), self.settings)
+        fold, order = self._fold(prepared, number), prepared.tests.ordering()
+        prepared.narrow(order)
+        fold, tests, truth = fold[order], prepared.tests, read_truth(prepared)
+        n = len(tests.x)
+        judged = Judged(np.empty(n), np.empty(n), {name: np.empty(n) for name in self.plan.fitted})
+        for k, own in enumerate(zip(*answers, strict=True)):
+            index, found = np.flatnonzero(fold == k), gather(*own)
+            held = tests.subset(index)
+            if truth is None:
+                judged.label[index] = from_distinct(held, found["label"])
+                judged.best[index] = held.apply(fits.own[k].own.steps_at)
+            else:
+                judged.label[index] = truth[index]
+                judged.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
+            for name, score in judged.scores.items():
+                ranked = name == "q_value"
+                score[index] = (
+                    from_distinct(held, found[name]) if ranked else held.apply(fits.trained[k].at)
+                )
+        judged.label[fits.small[tests.codes]] = np.nan
+        with Ledger(silent=True) as warnings:
+            scored = score_tests(prepared, judged, self.plan)
+        return _Sums({name: item.tally for name, item in scored.items()}, warnings)
+
+    def conclude(self, census: Census, fits: _Fits, sums: _Sums) -> tuple[Verdict, dict[str, str]]:
+        own = [model.own for model in fits.own]
+        share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
+        result = Verdict(
+            census.families, sums.tallies, census.m[0], None if self.with_truth else share
+        )
+        return result, fits.warnings | sums.warnings

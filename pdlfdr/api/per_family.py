@@ -1,0 +1,189 @@
+"""The summary table, and the fitted families behind it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.api import notes
+from pdlfdr.api.prepared import Prepared
+from pdlfdr.api.settings import Levels, Settings
+from pdlfdr.containers.families import Families
+from pdlfdr.inputs.p_values import Scale
+from pdlfdr.stats import intervals
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.curves import Model
+from pdlfdr.stats.fitting import Fit
+from pdlfdr.stats.sample import Sample
+from pdlfdr.stats.segments import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Per family, what is counted over rows. Counts of pieces add up."""
+
+    missing: Floats
+    discoveries: Floats
+    significant: Floats
+    threshold: Floats
+
+    @classmethod
+    def of(cls, prepared: Prepared, model: Model, levels: Levels) -> Counts:
+        tests, families = prepared.tests, prepared.families
+        codes, n = tests.codes, families.n
+        if families.keys is None:
+            rows = np.array([float(len(prepared.reading.value))])
+        else:
+            rows = seg.sums(families.codes + 1, None, n + 1)[1:]
+        rejected = tests.apply(model.at) <= levels.alpha
+        threshold = np.full(n, -1.0)
+        np.maximum.at(threshold, codes[rejected], np.nan_to_num(prepared.exact()[rejected], nan=-1))
+        significant = _significant(prepared, levels)
+        return cls(
+            rows - tests.counts,
+            seg.sums(codes[rejected], None, n),
+            seg.sums(codes[significant], None, n),
+            np.where(threshold < 0, np.nan, threshold),
+        )
+
+    def __add__(self, other: Counts) -> Counts:
+        return Counts(
+            self.missing + other.missing,
+            self.discoveries + other.discoveries,
+            self.significant + other.significant,
+            np.fmax(self.threshold, other.threshold),
+        )
+
+
+def _significant(prepared: Prepared, levels: Levels) -> Bools:
+    inside, above = prepared.reading.at_most(levels.significance), prepared.reading.above
+    return (inside if above is None else inside & ~above)[prepared.index]
+
+
+class Inflation(NamedTuple):
+    """How much clustering widens each interval of the summary."""
+
+    pi0: Floats | float = 1.0
+    significant: Floats | float = 1.0
+    local: Floats | float = 1.0
+
+
+def _inflation(prepared: Prepared, model: Model, levels: Levels) -> Inflation:
+    """A rate is the count in the upper tail (through pi0) over a count below; both vary."""
+    clusters = prepared.clusters()
+    if clusters is None:
+        return Inflation()
+    tests, own, level = prepared.tests, model.own, levels.confidence or 0.95
+    codes, n = tests.codes, tests.n_families
+
+    def relative(member: Floats) -> Floats:
+        share: Floats = member / np.maximum(seg.sums(codes, member, n), 1)[codes]
+        return share
+
+    tail: Floats = relative(tests.in_tail()) * (own.share.error > 0)[codes]
+    limit = np.full(n, prepared.settings.scale.limit(levels.significance))
+    block = own.knots.locate(limit, np.arange(n))
+    in_block = tests.apply(lambda t, g: 1.0 * (own.knots.locate(t, g) == block[g]))
+    return Inflation(
+        clusters.inflation(tail, level),
+        clusters.inflation(tail - relative(_significant(prepared, levels).astype(float)), level),
+        clusters.inflation(tail - relative(in_block), level),
+    )
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that is kept of the data: the makings of a Calibrator."""
+
+    families: Families
+    model: Model
+    summary: pd.DataFrame
+    # The "> x" bounds that occurred, and the local FDR that each got.
+    bounds: tuple[Sample, Floats] | None = None
+
+
+def fit_rows(prepared: Prepared, fit: Fit, levels: Levels) -> Fitted:
+    """Summarise families that are in memory."""
+    model, tests = fit.model, prepared.tests
+    table = summarise(
+        fit,
+        prepared.problems,
+        Counts.of(prepared, model, levels),
+        prepared.settings,
+        levels,
+        _inflation(prepared, model, levels),
+    )
+    bounds = None
+    if tests.spread is not None:
+        bounds = tests.spread.bounds, tests.spread.average(model.at(*tests.points()))
+    return Fitted(Families(seg.ONLY, prepared.families.keys), model, table, bounds)
+
+
+def summarise(
+    fit: Fit,
+    problems: dict[str, Bools],
+    counts: Counts,
+    settings: Settings,
+    levels: Levels,
+    inflation: Inflation,
+) -> pd.DataFrame:
+    """The columns of ``summary``, without the keys."""
+    model, m = fit.model, fit.sample.m
+
+    def estimate(values: Floats) -> Floats:
+        return np.where(m > 0, values, np.nan)
+
+    lower, upper = intervals.null_share(fit.share, levels.confidence or 0.95, inflation.pi0)
+    if callable(settings.recipe.pi0):
+        lower = upper = np.full(len(m), np.nan)
+    columns: dict[str, Any] = {
+        "n_tests": m.round().astype(np.int64),
+        "n_missing": counts.missing.astype(np.int64),
+        "pi0": estimate(model.pi0),
+        "pi0_lower": estimate(np.minimum(lower, model.pi0)),
+        "pi0_upper": estimate(np.maximum(upper, model.pi0)),
+        "n_discoveries": counts.discoveries.astype(np.int64),
+        "p_threshold": counts.threshold,
+        "n_significant": counts.significant.astype(np.int64),
+    }
+    rates = _rates(model, counts.significant, settings.scale, levels, inflation)
+    columns |= {name: estimate(values) for name, values in rates.items()}
+    if settings.recipe.shrink:
+        columns["shrink_weight"] = estimate(m * 0 if model.pooled is None else model.weight)
+    return pd.DataFrame(columns | {"notes": notes.write(problems, fit, settings.scale)})
+
+
+def _rates(
+    model: Model, significant: Floats, scale: Scale, levels: Levels, inflation: Inflation
+) -> dict[str, Floats]:
+    share, m, level = model.own.share, model.own.knots.m, levels.confidence
+    family = np.arange(len(m))
+    limit = np.full(len(m), scale.limit(levels.significance))
+    per_null = m * limit / np.where(significant > 0, significant, np.nan)
+    fdr = {"": np.minimum(model.pi0 * per_null, 1.0)}
+    local = {"": model.at(limit, family)}
+    if level is not None:
+        # A test that is significant is not in the upper tail, so the two counts vary oppositely.
+        error = np.sqrt(share.error**2 + (share.error > 0) * 2 / np.maximum(m, 1))
+        down, up = intervals.count_margins(significant, m, level)
+        wider = inflation.significant
+        lower, upper = intervals.around(
+            np.minimum(share.value * per_null, 1.0),
+            (down * wider, up * wider),
+            share.value,
+            intervals.deviate(level) * error * wider,
+        )
+        fdr |= {"_lower": np.minimum(lower, fdr[""]), "_upper": np.clip(upper, fdr[""], 1.0)}
+        local["_lower"], local["_upper"] = intervals.local_fdr(
+            model, limit, family, level, inflation.local
+        )
+    if levels.significance > (scale.selected_below or 1.0):
+        local = {end: values * np.nan for end, values in local.items()}
+    return {
+        name + end: values
+        for name, rate in (("fdr_significant", fdr), ("local_fdr_at_significance", local))
+        for end, values in rate.items()
+    }

@@ -1,0 +1,72 @@
+"""The columns that ``calibrate`` can add, computed for rows in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pdlfdr.api.prepared import Prepared
+from pdlfdr.api.settings import Settings
+from pdlfdr.containers.table import Rows
+from pdlfdr.stats import intervals, isotonic
+from pdlfdr.stats.curves import Model
+from pdlfdr.stats.segments import Floats
+
+COLUMNS = ("pseudo_label", "local_fdr", "q_value")
+# These depend on a test's rank in its family, and not just on the fitted curve.
+RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which columns are wanted."""
+
+    columns: tuple[str, ...]
+    alpha: float | None = None
+    confidence: float | None = None
+
+    @property
+    def ranked(self) -> list[str]:
+        return [name for name in self.columns if name in RANKED]
+
+    @property
+    def dtypes(self) -> dict[str, type]:
+        dtypes: dict[str, type] = dict.fromkeys(self.columns, float)
+        if self.confidence is not None:
+            dtypes |= {"local_fdr_lower": float, "local_fdr_upper": float}
+        if self.alpha is not None:
+            dtypes["reject"] = bool
+        return dtypes
+
+    @property
+    def needs_curve(self) -> bool:
+        return len(self.dtypes) > len(self.ranked)
+
+
+def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Any]:
+    """Fit each family and give the requested columns."""
+    prepared = Prepared(rows, settings)
+    fit = prepared.fit(ranked=bool(request.ranked))
+    ranked = {
+        name: prepared.tests.from_points(RANKED[name](fit.sample, fit.pi0))
+        for name in request.ranked
+    }
+    return finish(prepared, fit.model if request.needs_curve else None, ranked, request)
+
+
+def finish(
+    prepared: Prepared, model: Model | None, ranked: Mapping[str, Floats], request: Request
+) -> dict[str, Any]:
+    """Add what follows from the curves to the ranked columns, and lay all out by row."""
+    values, level = dict(ranked), request.confidence
+    if model is not None:
+        values["local_fdr"] = prepared.tests.apply(model.at)
+        if level is not None:
+            lower, upper = intervals.local_fdr(model, *prepared.tests.points(), level)
+            values["local_fdr_lower"] = prepared.tests.collapse(lower)
+            values["local_fdr_upper"] = prepared.tests.collapse(upper)
+    result: dict[str, Any] = {name: prepared.to_rows(v) for name, v in values.items()}
+    if request.alpha is not None:
+        result["reject"] = result["local_fdr"] <= request.alpha
+    return {name: result[name] for name in request.dtypes}

@@ -1,0 +1,129 @@
+"""From a table's rows to the tests that the statistics read, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pdlfdr.api import notes
+from pdlfdr.api.settings import Settings
+from pdlfdr.containers.families import Families, combine, factorize
+from pdlfdr.containers.table import Rows
+from pdlfdr.inputs import columns, p_values
+from pdlfdr.messages import listing, warn
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.fitting import Fit
+from pdlfdr.stats.intervals import Clusters
+from pdlfdr.stats.observed import Observed
+from pdlfdr.stats.segments import Bools, Floats, Ints
+
+
+class Prepared:
+    """The rows that are tests: those with a p-value, a family, and within any selection."""
+
+    def __init__(self, rows: Rows, settings: Settings) -> None:
+        self.rows, self.settings = rows, settings
+        self.families = families = rows.families
+        self.reading = reading = p_values.read(rows.columns["p"], rows.labels, settings.errors)
+        x = settings.scale.forward(reading)
+        keyless = families.keys is not None and families.codes.min(initial=0) < 0
+        self.index: Ints | slice = slice(None)
+        if keyless or not reading.complete or settings.scale.selected_below is not None:
+            valid = ~np.isnan(x)
+            if keyless:
+                self._warn_keyless(np.flatnonzero(valid & (families.codes < 0)))
+                valid &= families.codes >= 0
+            self.index = np.flatnonzero(valid)
+        family = seg.ONLY if families.n == 1 else families.codes[self.index]
+        above = None if reading.above is None else reading.above[self.index]
+        self.tests = tests = Observed(x[self.index], family, families.n, above)
+        if settings.n_tests is not None:
+            total = totals(settings.n_tests, families, tests.counts)
+            self.tests = Observed(tests.x, family, families.n, above, total)
+        self.problems: dict[str, Bools] = {}
+
+    def _warn_keyless(self, rows: Ints) -> None:
+        if len(rows):
+            shown = listing(self.rows.labels(rows[:5]), len(rows))
+            warn("keyless", f"by= is missing in some rows ({shown}), so they get missing results.")
+
+    def fit(self, *, ranked: bool) -> Fit:
+        """Fit, and warn of serious problems. Only a ``ranked`` fit has every test as a point."""
+        settings, tests = self.settings, self.tests
+        whole = ranked or callable(settings.recipe.pi0)
+        fit = Fit(tests.sample if whole else tests.digest(settings.scale.unit), settings.recipe)
+        guesswork = None if tests.spread is None else tests.spread.guesswork() > 0
+        self.problems = notes.serious(fit, settings.scale, guesswork)
+        notes.report(self.problems, fit, self.families)
+        return fit
+
+    def narrow(self, index: Ints) -> None:
+        """Keep some of the tests, in the given order."""
+        self.index = index if isinstance(self.index, slice) else self.index[index]
+        self.tests = self.tests.subset(index)
+
+    def to_rows(self, values: Floats) -> Floats:
+        """One value per row, from one per test."""
+        if isinstance(self.index, slice):
+            return values
+        out = np.full(len(self.reading.value), np.nan)
+        out[self.index] = values
+        return out
+
+    def exact(self) -> Floats:
+        """Each test's p-value as it was given; NaN for one that is only bounded from below."""
+        value = self.reading.value[self.index]
+        return value if self.tests.above is None else np.where(self.tests.above, np.nan, value)
+
+    def evaluate(self, function: Callable[[Floats], Any]) -> Floats:
+        """A function of p on the original scale, averaged over the range of a bounded test."""
+
+        def call(p: Floats) -> Floats:
+            values = np.asarray(function(p.copy()), dtype=np.float64)
+            if values.shape not in (p.shape, ()):
+                raise ValueError(
+                    f"A function of p must return a value for each of the {len(p)} p-values in the "
+                    f"array it is given; got shape {values.shape}."
+                )
+            return np.broadcast_to(values, p.shape)
+
+        values, above = call(self.reading.value[self.index]), self.tests.above
+        if above is None:
+            return values
+        unit = self.settings.scale.unit
+        return np.where(above, self.tests.apply(lambda t, family: call(t * unit)), values)
+
+    def clusters(self) -> Clusters | None:
+        """The tests' clusters, if the call has any."""
+        given: list[Any] = [v for k, v in self.rows.columns.items() if k.startswith("cluster ")]
+        if not given:
+            return None
+        keys = [factorize(None, column) for column in given]
+        for column, key in zip(given, keys, strict=True):
+            missing = np.zeros(len(column), dtype=bool)
+            missing[self.index] = key.codes[self.index] < 0
+            problem = "Every test needs a cluster; give a lone test a label of its own."
+            columns.refuse(missing, column, self.rows.labels, "cluster", problem, None)
+        return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
+
+
+def totals(n_tests: int | dict[Any, int], families: Families, counts: Floats) -> Floats:
+    """``n_tests`` for each family."""
+    if not isinstance(n_tests, dict):
+        total = np.full(families.n, float(n_tests))
+    elif families.keys is None:
+        raise ValueError("n_tests= is a mapping by group, but there is no by=. Give one number.")
+    else:
+        total = np.array([n_tests.get(key, np.nan) for key in families.labels()], dtype=float)
+        unknown = np.isnan(total) & (counts > 0)
+        if unknown.any():
+            raise ValueError(f"n_tests= has no entry for {families.describe(unknown)}.")
+    short = total < counts
+    if short.any():
+        raise ValueError(
+            f"n_tests={total[short][0]:.0f} is less than the {counts[short][0]:.0f} p-values in "
+            f"{families.describe(short)}. It must count all tests, present or absent."
+        )
+    return np.where(counts > 0, total, 0.0)

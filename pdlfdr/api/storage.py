@@ -1,0 +1,189 @@
+"""A Calibrator's state, and its JSON form. The format is described in docs/storage.md.
+
+Whatever a released version wrote must load for ever: a change to the layout needs a new
+``VERSION``, a migration in ``loads``, and a stored example among the tests.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.api import codec
+from pdlfdr.api.per_family import Fitted
+from pdlfdr.api.settings import Levels, Settings, flag
+from pdlfdr.containers.families import Families
+from pdlfdr.inputs.p_values import Scale
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.curves import Curves, Model
+from pdlfdr.stats.pi0 import NullShare
+from pdlfdr.stats.sample import Sample
+from pdlfdr.stats.segments import Floats
+
+FORMAT = "pdlfdr.Calibrator"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class State:
+    """The curves, and how they were fitted."""
+
+    fitted: Fitted
+    scale: Scale
+    levels: Levels
+    errors: str
+    pi0: str  # the estimator's name
+    p_name: Any
+    by: tuple[Any, ...]
+    dims: tuple[Any, ...]
+
+
+def dumps(state: State) -> str:
+    fitted, model = state.fitted, state.fitted.model
+    keys, bounds = fitted.families.keys, fitted.bounds
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "scale": asdict(state.scale),
+        "levels": asdict(state.levels),
+        "errors": state.errors,
+        "pi0": state.pi0,
+        "p": codec.encode(state.p_name),
+        "by": [codec.encode(spec) for spec in state.by],
+        "dims": [codec.encode(dim) for dim in state.dims],
+        "keys": None if keys is None else codec.encode_frame(keys),
+        "summary": codec.encode_frame(fitted.summary),
+        "curves": _dump_curves(model.own),
+        "pooled": None
+        if model.pooled is None
+        else {"curves": _dump_curves(model.pooled), "weight": model.weight.tolist()},
+        "bounds": None
+        if bounds is None
+        else {
+            "sizes": bounds[0].sizes.tolist(),
+            "p": bounds[0].x.tolist(),
+            "local_fdr": bounds[1].tolist(),
+        },
+    }
+    return json.dumps(document, allow_nan=False, separators=(",", ":"))
+
+
+def _dump_curves(curves: Curves) -> dict[str, Any]:
+    knots, share = curves.knots, curves.share
+    return {
+        "m": knots.m.tolist(),
+        "pi0": share.value.tolist(),
+        "pi0_error": [None if np.isinf(error) else error for error in share.error.tolist()],
+        "sizes": knots.sizes.tolist(),
+        "p": knots.x.tolist(),
+        "rank": knots.ranks().tolist(),
+        "smooth": None
+        if curves.density is None
+        else {"p": curves.nodes.tolist(), "density": curves.density.tolist()},
+    }
+
+
+def loads(text: str | bytes) -> State:
+    try:
+        document = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
+        _require(document["format"] == FORMAT, "format")
+        version = document["version"]
+        _require(type(version) is int and version >= 1, "version")
+        if version <= VERSION:
+            return _load_state(document)
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as e:
+        raise ValueError(
+            f"This is not the JSON of a Calibrator, or it is damaged ({type(e).__name__}: {e}). "
+            "Pass the text that to_json() returned, unchanged."
+        ) from e
+    raise ValueError(
+        f"This Calibrator has format version {version}, which is newer than the version {VERSION} "
+        "that this pdlfdr reads. Upgrade pdlfdr."
+    )
+
+
+def _require(condition: Any, what: str) -> None:
+    if not np.all(condition):
+        raise ValueError(f"invalid {what}")
+
+
+def _numbers(values: Any, length: int, what: str, most: float = np.inf) -> Floats:
+    _require(len(values) == length and all(type(v) in (int, float) for v in values), what)
+    array = np.array(values, dtype=np.float64)
+    _require((array >= 0) & (array <= most) & np.isfinite(array), what)
+    return array
+
+
+def _load_points(stored: dict[str, Any], n: int) -> Sample:
+    sizes = _numbers(stored["sizes"], n, "sizes")
+    _require((sizes == sizes.round()) & (sizes <= len(stored["p"])), "sizes")
+    start = seg.starts(sizes.astype(np.intp))
+    x = _numbers(stored["p"], start[-1], "p", 1)
+    _require(_ascends(x, start), "order of p")
+    return Sample(x, start, sizes)
+
+
+def _ascends(values: Floats, start: Any) -> Any:
+    return (np.diff(values) > 0) | (np.diff(seg.owners(start)) > 0)
+
+
+def _load_curves(stored: dict[str, Any], n: int) -> Curves:
+    points = _load_points(stored, n)
+    rank = _numbers(stored["rank"], len(points.x), "rank")
+    knots = Sample(points.x, points.start, _numbers(stored["m"], n, "m"), rank)
+    _require(np.all(knots.weights() > 0) and np.all(knots.present < knots.m + 0.5), "rank")
+    blank = np.array([error is None for error in stored["pi0_error"]], dtype=bool)
+    error = _numbers([e or 0 for e in stored["pi0_error"]], n, "pi0_error")
+    share = NullShare(_numbers(stored["pi0"], n, "pi0", 1), np.where(blank, np.inf, error), blank)
+    _require(share.value > 0, "pi0")
+    curves = Curves(knots, share)
+    _require(_ascends(curves.levels, knots.start) | (np.diff(curves.levels) == 0), "curve")
+    if stored["smooth"] is None:
+        return curves
+    nodes, rows = stored["smooth"]["p"], stored["smooth"]["density"]
+    nodes = _numbers(nodes, len(nodes), "smooth p", 1)
+    _require(nodes[0] > 0 and nodes[-1] == 1 and np.all(np.diff(nodes) > 0), "smooth p")
+    density = np.array([_numbers(row, len(nodes), "density") for row in rows]).reshape(
+        n, len(nodes)
+    )
+    _require(np.all(density > 0) and np.all(np.diff(density) <= 0), "density")
+    return Curves(knots, share, density, nodes)
+
+
+def _load_state(document: dict[str, Any]) -> State:
+    keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
+    families = Families(seg.ONLY, keys)
+    n = families.n
+    by, dims = (tuple(map(codec.decode, document[name])) for name in ("by", "dims"))
+    _require(len(by + dims) == (0 if keys is None else keys.shape[1]), "keys")
+    summary = codec.decode_frame(document["summary"])
+    _require(len(summary) == n and pd.api.types.is_float_dtype(summary["pi0"]), "summary")
+
+    model = Model(_load_curves(document["curves"], n))
+    if (pooled := document["pooled"]) is not None:
+        weight = _numbers(pooled["weight"], n, "weight", 1)
+        model = Model(model.own, _load_curves(pooled["curves"], 1), weight)
+    bounds = None
+    if (stored := document["bounds"]) is not None:
+        points = _load_points(stored, n)
+        bounds = points, _numbers(stored["local_fdr"], len(points.x), "bounds", 1 + 1e-9)
+
+    scale = document["scale"]
+    options = {name: scale[name] for name in ("selected_below", "decimals")}
+    absent = {"n_tests": 1} if flag("has_absent", scale["has_absent"]) else {}
+    settings = Settings.parse(options | absent | {"errors": document["errors"]})
+    _require(isinstance(document["pi0"], str), "pi0")
+    return State(
+        Fitted(families, model, summary, bounds),
+        settings.scale,
+        Levels.parse(**document["levels"]),
+        settings.errors,
+        document["pi0"],
+        codec.decode(document["p"]),
+        by,
+        dims,
+    )

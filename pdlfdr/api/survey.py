@@ -1,0 +1,191 @@
+"""The task graph that sorts a Dask table's tests into slabs, and thins those into digests.
+
+Each *layer* is a subset of the tests that needs a fit of its own: all of them, or a fold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.api.prepared import Prepared, totals
+from pdlfdr.api.settings import Call, Settings
+from pdlfdr.containers.families import Families, combine, factorize, match
+from pdlfdr.containers.table import Rows, not_on_dask
+from pdlfdr.messages import Ledger
+from pdlfdr.stats import screen, slabs
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.observed import Observed
+from pdlfdr.stats.sample import Sample, collect
+from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.slabs import Piece
+
+if TYPE_CHECKING:
+    from pdlfdr.containers.partitions import PartitionedTable
+
+# The layers of one partition, from its tests and its number.
+Layers: TypeAlias = Callable[[Prepared, int], list[Observed]]
+
+
+def task(function: Callable[..., Any], n_out: int | None = None) -> Any:
+    """``dask.delayed``. Arguments that are not delayed are best bound with ``partial``."""
+    from dask.delayed import delayed
+
+    return delayed(function, nout=n_out)
+
+
+@dataclass(frozen=True)
+class Census:
+    """What the first pass learns. Families are those of the whole table."""
+
+    families: Families
+    counts: Floats  # tests present, by layer and family
+    m: Floats  # the same, with their share of the absent tests
+    warnings: Mapping[str, str]
+
+    def prepare(self, rows: Rows, settings: Settings) -> Prepared:
+        """A partition's tests. The first pass has given their warnings already."""
+        if self.families.keys is not None:
+            codes = np.append(match(rows.families, self.families), -1)[rows.families.codes]
+            rows = replace(rows, families=Families(codes, self.families.keys))
+        return _prepare(rows, settings)[0]
+
+
+def _prepare(rows: Rows, settings: Settings) -> tuple[Prepared, dict[str, str]]:
+    with Ledger(silent=True) as warnings:
+        prepared = Prepared(rows, replace(settings, n_tests=None))
+    if prepared.tests.above is not None:
+        raise not_on_dask('Spreading entries such as "> .05" and "ns"', "recompute those p-values")
+    return prepared, warnings
+
+
+def everything(prepared: Prepared, number: int) -> list[Observed]:
+    """A single layer."""
+    return [prepared.tests]
+
+
+class Survey:
+    """Delayed objects: ``parts``, ``census``, ``pieces[part][slab]``, ``slabs`` and ``digests``.
+
+    All but the first two hold a list with an item per layer. ``screened`` leaves out the tests that
+    cannot affect the curve before anything is sent, which is possible for a single family.
+    """
+
+    def __init__(self, call: Call, layers: Layers = everything, *, screened: bool = False) -> None:
+        settings = call.settings
+        if settings.recipe.shrink:
+            raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
+        if callable(settings.recipe.pi0):
+            raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
+        if "cluster 0" in call.columns:
+            raise not_on_dask("cluster=", "leave it out")
+        self.table: PartitionedTable = call.table  # type: ignore[assignment]
+        frame, self.reader = self.table.narrow(call.columns)
+        self.parts = parts = frame.to_delayed()
+        steps = _Steps(self.reader, settings, layers)
+
+        counted = [task(partial(steps.count, i))(part) for i, part in enumerate(parts)]
+        self.census = census = task(steps.census)(*counted)
+        if screened and not self.reader.key_names:
+            counts = add_up([task(steps.buckets)(part, census) for part in parts])
+            wanted, filler = task(steps.plan, 2)(counts, census)
+            runs = [task(steps.candidates)(part, census, wanted) for part in parts] + [filler]
+        else:
+            runs = [task(partial(steps.sort, i))(part, census) for i, part in enumerate(parts)]
+
+        # Beyond 32 partitions a slab takes in more than one, or the pieces would swamp Dask.
+        n = min(len(parts), max(32, len(parts) // 8))
+        ends = task(partial(_borders, n))(census, *map(task(_probes), runs))
+        self.pieces = [list(task(partial(_cut, n), n)(run, ends)) for run in runs]
+        self.slabs = [task(_join)(census, *column) for column in zip(*self.pieces, strict=True)]
+        thinned = map(task(partial(_thin, settings.scale.unit)), self.slabs)
+        self.digests = task(_join)(census, *thinned)
+
+
+def add_up(items: Sequence[Any]) -> Any:
+    """The sum of delayed objects, as a tree."""
+    while len(items) > 1:
+        items = [task(_sum)(*items[i : i + 4]) for i in range(0, len(items), 4)]
+    return items[0]
+
+
+def _sum(first: Any, *others: Any) -> Any:
+    return sum(others, first)
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The tasks that read partitions."""
+
+    reader: Callable[[pd.DataFrame], Rows]
+    settings: Settings
+    layers: Layers
+
+    def count(self, number: int, part: pd.DataFrame) -> tuple[Any, ...]:
+        prepared, warnings = _prepare(self.reader(part), self.settings)
+        counts = [tests.counts for tests in (prepared.tests, *self.layers(prepared, number))]
+        return prepared.families.keys, np.array(counts), warnings
+
+    def census(self, *counted: tuple[Any, ...]) -> Census:
+        keys, counts, warnings = zip(*counted, strict=True)
+        families = combine([])
+        if keys[0] is not None:
+            listed = pd.concat([frame for frame in keys if len(frame)] or keys[:1])
+            families = combine([factorize(name, column) for name, column in listed.items()])
+        stacked = np.hstack(counts)
+        codes = np.broadcast_to(families.codes, stacked.shape[1])
+        total = np.array([seg.sums(codes, layer, families.n) for layer in stacked])
+        m = total[1:]
+        if self.settings.n_tests is not None:
+            m = totals(self.settings.n_tests, families, total[0]) * m / np.maximum(total[0], 1)
+        merged = {
+            kind: f"{message} (The rows and counts are those of one partition.)"
+            for found in reversed(warnings)
+            for kind, message in found.items()
+        }
+        return Census(Families(seg.ONLY, families.keys), total[1:], m, merged)
+
+    def _tests(self, part: pd.DataFrame, census: Census) -> Prepared:
+        return census.prepare(self.reader(part), self.settings)
+
+    def sort(self, number: int, part: pd.DataFrame, census: Census) -> list[Sample]:
+        layers = self.layers(self._tests(part, census), number)
+        return [collect(t.x, t.codes, None, t.m).distinct() for t in layers]
+
+    def buckets(self, part: pd.DataFrame, census: Census) -> Ints:
+        return screen.count(
+            self._tests(part, census).tests.x, screen.n_buckets(census.counts[0, 0])
+        )
+
+    def plan(self, counts: Ints, census: Census) -> tuple[Any, list[Sample]]:
+        wanted, filler = screen.plan(counts, census.m[0], self.settings.scale.unit)
+        return wanted, [filler]
+
+    def candidates(self, part: pd.DataFrame, census: Census, wanted: Any) -> list[Sample]:
+        kept = screen.select(self._tests(part, census).tests.x, wanted)
+        return [collect(kept, None, None, census.m[0]).distinct()]
+
+
+def _probes(run: list[Sample]) -> list[Piece]:
+    return [slabs.probe(layer) for layer in run]
+
+
+def _borders(n: int, census: Census, *probes: list[Piece]) -> tuple[Floats, Ints]:
+    return slabs.borders([piece for run in probes for piece in run], census.m[0], n)
+
+
+def _cut(n: int, run: list[Sample], ends: tuple[Floats, Ints]) -> list[Any]:
+    return list(zip(*(slabs.cut(layer, ends, n) for layer in run), strict=True))
+
+
+def _join(census: Census, *pieces: Sequence[Piece]) -> list[Sample]:
+    return [slabs.join([item[i] for item in pieces], m) for i, m in enumerate(census.m)]
+
+
+def _thin(unit: float, slab: list[Sample]) -> list[Piece]:
+    return [slabs.thin(layer, unit) for layer in slab]

@@ -1,0 +1,77 @@
+"""What ``plot.hist`` and ``plot.curve`` draw: one fit's public results, thinned."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.api.estimate import as_calibrator
+from pdlfdr.api.per_family import fit_rows
+from pdlfdr.api.prepared import Prepared
+from pdlfdr.api.settings import Call, Levels
+from pdlfdr.containers.table import Rows
+from pdlfdr.stats import isotonic
+from pdlfdr.stats import segments as seg
+from pdlfdr.stats.sample import Sample
+from pdlfdr.stats.segments import Floats
+
+MOST_POINTS = 1500
+
+
+class View(NamedTuple):
+    """One family, on the original scale."""
+
+    summary: pd.Series[float]
+    curve: pd.DataFrame  # its rows of Calibrator.to_frame
+    stepped: bool
+    unit: float  # the width of the range that nulls fill
+    top: float  # the end of the range in which tests were seen
+    sample: Sample
+    q_value: Floats
+    pseudo_label: Floats
+
+    def histogram(self, edges: Floats) -> Floats:
+        """The density in bins that include their upper edge."""
+        below = self.sample.count(edges[None] / self.unit)[0]
+        below[0] = self.sample.count(edges[None, :1] / self.unit, "left")[0, 0]
+        density: Floats = np.diff(below) / np.diff(edges) / self.sample.m[0]
+        return density
+
+    def q_curve(self) -> tuple[Floats, Floats]:
+        """The q-value at ranks that suit both a linear and a log axis."""
+        n = len(self.q_value)
+        ranks = np.append(np.linspace(1, n, MOST_POINTS), np.geomspace(1, n, MOST_POINTS))
+        index = np.unique(ranks.round().astype(np.intp)) - 1
+        return self.sample.x[index] * self.unit, self.q_value[index]
+
+    def some_labels(self) -> tuple[Floats, Floats]:
+        """The pseudo-labels at evenly spaced ranks."""
+        step = -(-len(self.pseudo_label) // MOST_POINTS)
+        return self.sample.x[::step] * self.unit, self.pseudo_label[::step]
+
+
+def views(call: Call, rows: Rows, levels: Levels) -> list[View]:
+    """A view of each family."""
+    prepared = Prepared(rows, call.settings)
+    fit = prepared.fit(ranked=True)
+    fitted = fit_rows(prepared, fit, levels)
+    curves = as_calibrator(call, fitted, levels).to_frame()
+    curves = curves.iloc[:, 0 if rows.families.keys is None else rows.families.keys.shape[1] :]
+    owner, sample = seg.owners(fit.model.corners().start), fit.sample
+    q, label = isotonic.q_values(sample, fit.pi0), isotonic.pseudo_labels(sample, fit.pi0)
+    scale = call.settings.scale
+    return [
+        View(
+            fitted.summary.iloc[g],
+            curves[owner == g],
+            not call.settings.recipe.smooth,
+            scale.unit,
+            (sample.largest[g] or 1.0) if scale.has_absent else scale.unit,
+            sample.families(g, g + 1),
+            q[sample.start[g] : sample.start[g + 1]],
+            label[sample.start[g] : sample.start[g + 1]],
+        )
+        for g in range(sample.n_families)
+    ]

@@ -1,0 +1,161 @@
+"""Dask DataFrames and Series. Each partition is read as a pandas table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from pdlfdr.containers.families import combine, factorize
+from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table, no_dim, not_on_dask
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns one partition of ``PartitionedTable.narrow`` into rows."""
+
+    roles: tuple[str, ...]
+    key_names: tuple[Hashable, ...]
+    keep_missing: bool
+
+    def __call__(self, part: pd.DataFrame) -> Rows:
+        columns = [column for _, column in part.items()]
+        keys = zip(self.key_names, columns[len(self.roles) :], strict=True)
+        return Rows(
+            dict(zip(self.roles, columns, strict=False)),
+            combine([factorize(name, key, self.keep_missing) for name, key in keys]),
+            lambda rows: part.index.take(rows).tolist(),
+        )
+
+
+class PartitionedTable(Table):
+    """Columns are lazy Series with the same partitions."""
+
+    partitioned = True
+
+    def __init__(self, data: Any) -> None:
+        self._set(data)
+        self._source = data
+        self._keys: list[Any] = []
+        self._keep_missing = False
+
+    def _set(self, data: Any) -> None:
+        if data.ndim == 1:
+            self.only = data
+            data = data.to_frame("p_value" if data.name is None else data.name)
+        self._data = data
+
+    def hold_partitions(self) -> None:
+        """Dask's optimiser merges files when few columns are read. Hide them from it."""
+        self._set(_held(self._source))
+
+    @property
+    def names(self) -> list[Hashable]:
+        return list(self._data.columns)
+
+    def is_name(self, spec: Any) -> bool:
+        return self.has(spec) or (isinstance(spec, str) and spec == self._data.index.name)
+
+    def has(self, name: Any) -> bool:
+        return not isinstance(name, dd.Series) and super().has(name)
+
+    def column(self, spec: Any, argument: str, like: Column = None) -> Column:
+        if isinstance(spec, dd.Series):
+            if spec.divisions != self._data.divisions:
+                raise ValueError(f"{argument}= has other partitions than the data.")
+            return spec
+        if self.is_name(spec):
+            return self._data[spec] if self.has(spec) else self._data.index.to_series()
+        if pd.api.types.is_scalar(spec):
+            raise self.unknown(spec, argument, self.names)
+        raise not_on_dask(
+            f"{argument}= as a {type(spec).__name__}", "make it a column, and name it"
+        )
+
+    def constant(self, value: float) -> Column:
+        return self._data.map_partitions(_constant, value, meta=(None, float))
+
+    def group(self, by: Any, dim: Any, like: Column, keep_missing: bool = False) -> None:
+        no_dim(dim)
+        specs = self.several(by)
+        self._keys = [self.column(spec, "by") for spec in specs]
+        self._keep_missing = keep_missing
+        self.remembered = [
+            spec if self.is_name(spec) else None if self.has(spec.name) else spec.name
+            for spec in specs
+        ]
+
+    def rows(self, columns: Mapping[str, Column]) -> Rows:
+        raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
+
+    def narrow(self, columns: Mapping[str, Column]) -> tuple[Any, Reader]:
+        """A frame of just these columns and the keys, and how to read its partitions."""
+        series = [*columns.values(), *self._keys]
+        meta = _side_by_side(*(column._meta for column in series))
+        frame = _over_partitions(_side_by_side, series, meta)
+        names = tuple(key.name for key in self._keys)
+        return frame, Reader(tuple(columns), names, self._keep_missing)
+
+    def map(
+        self,
+        kernel: Kernel,
+        columns: Mapping[str, Column],
+        dtypes: Mapping[str, type],
+        scope: Scope,
+    ) -> dict[str, Column]:
+        assert scope == "row", "families span partitions"
+        return self.map_with(kernel, columns, dtypes, [])
+
+    def map_with(
+        self,
+        kernel: Callable[..., Mapping[str, Any]],
+        columns: Mapping[str, Column],
+        dtypes: Mapping[str, type],
+        shared: Sequence[Any],
+    ) -> dict[str, Column]:
+        """Call ``kernel(rows, *shared)`` on each partition.
+
+        Each shared argument is a delayed object, or a frame with a partition for each of ours.
+        """
+        frame, reader = self.narrow(columns)
+        meta = pd.DataFrame({n: np.zeros(0, t) for n, t in dtypes.items()}, frame._meta.index)
+        result = _over_partitions(partial(_run, kernel, reader), [frame, *shared], meta)
+        return {name: result[name] for name in dtypes}
+
+    def labelled(self, column: Column, name: str, like: Column) -> Any:
+        return column.rename(name)
+
+    def assign(self, columns: Mapping[str, Column]) -> Any:
+        return self._data.assign(**columns)
+
+
+def _held(data: Any) -> Any:
+    parts = data.to_delayed(optimize_graph=False)
+    divisions = data.divisions if data.known_divisions else None
+    return dd.from_delayed(parts, data._meta, divisions, verify_meta=False)
+
+
+def _over_partitions(function: Any, arguments: Sequence[Any], meta: Any) -> Any:
+    return dd.map_partitions(
+        function, *arguments, meta=meta, align_dataframes=False, enforce_metadata=False
+    )
+
+
+def _constant(part: pd.DataFrame, value: float) -> pd.Series[float]:
+    return pd.Series(value, index=part.index, dtype=float)
+
+
+def _side_by_side(*series: pd.Series[Any]) -> pd.DataFrame:
+    index = series[0].index
+    if not all(column.index.equals(index) for column in series):
+        raise ValueError("A Series passed with a Dask DataFrame has other rows than the data.")
+    return pd.DataFrame({f"c{i}": s.array for i, s in enumerate(series)}, index, copy=False)
+
+
+def _run(kernel: Any, reader: Reader, part: pd.DataFrame, *arguments: Any) -> pd.DataFrame:
+    return pd.DataFrame(dict(kernel(reader(part), *arguments)), part.index, copy=False)

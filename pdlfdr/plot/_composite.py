@@ -1,0 +1,67 @@
+"""The three main plots on one figure."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+from pdlfdr.api import assessment
+from pdlfdr.api.arguments import Judging, public
+from pdlfdr.api.settings import Levels, flag
+from pdlfdr.plot import _diagram, _fit
+from pdlfdr.plot._panels import AS_TYPED, add_legend, given_axes, titles
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 20
+_HEADINGS = ("The p-values", "What each one means", "Is each score calibrated?")
+
+
+@public(
+    log="Use a logarithmic p axis for the curve.",
+    confidence="Draw pointwise bounds for the local FDR at this level.",
+    ax="Three Axes per family; by default, those of a new figure.",
+)
+def overview(
+    data: Any,
+    p: Any = None,
+    *,
+    alpha: float = 0.2,
+    log: bool = True,
+    confidence: float | None = None,
+    ax: Any = None,
+    **options: Unpack[Judging],
+) -> Figure:
+    """The histogram, the curve and the reliability diagram: the first look at a new data set.
+
+    Each family (at most 20) gets a row.
+
+    Returns
+    -------
+    The Figure.
+    """
+    levels, log = Levels.parse(alpha, 0.05, confidence), flag("log", log)
+    families, found = _fit.load(data, p, options, levels, _MOST_ROWS)
+    _, tables = _diagram.split(assessment.reliability(data, p, **options))
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (12, 0.8 + 3.1 * families.n)
+        ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
+    axes = given_axes(ax, 3 * families.n)
+    labels = (_fit.HIST_LABELS, (*_fit.CURVE_LABELS[:2], "center left"), _diagram.DIAGRAM_LABELS)
+    for g, title in enumerate(titles(families, 45)):
+        row = axes[3 * g : 3 * g + 3]
+        drawn = (
+            _fit.draw_hist(row[0], found[g], 20, log=False),
+            _fit.draw_curve(row[1], found[g], levels, _fit.p_range(found, log), False),
+            _diagram.draw_diagram(row[2], tables[g]),
+        )
+        for panel, handles, (x, y, corner), heading in zip(
+            row, drawn, labels, _HEADINGS, strict=True
+        ):
+            panel.set(xlabel=x, ylabel=y)
+            panel.set_title(title or heading, fontsize="medium", **AS_TYPED)
+            if g == 0 and handles:
+                add_legend(panel, handles, loc=corner if log or panel is not row[1] else "best")
+    return axes[0].figure  # type: ignore[return-value]

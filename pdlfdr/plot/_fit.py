@@ -1,0 +1,181 @@
+"""The p-values and what was fitted to them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from pdlfdr.api.arguments import Fitting, public
+from pdlfdr.api.settings import Levels, begin, flag, whole
+from pdlfdr.api.views import View, views
+from pdlfdr.containers.families import Families
+from pdlfdr.plot._panels import COLOURS, GREY, MOST_PANELS, NAMES, Panels, check_count, say_empty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HIST_LABELS = ("p-value", "Density", "upper right")
+CURVE_LABELS = ("p-value", "Estimated share of true nulls", "best")
+_HIGHEST_LABEL = 3.0
+
+
+def load(
+    data: Any, p: Any, options: Any, levels: Levels, most: int = MOST_PANELS
+) -> tuple[Families, list[View]]:
+    call = begin(data, p, options)
+    rows = call.table.rows(call.columns)
+    check_count(rows.families.n, most)
+    return rows.families, views(call, rows, levels)
+
+
+@public(bins="The number of bars.", log="Use a logarithmic density axis.")
+def hist(
+    data: Any,
+    p: Any = None,
+    *,
+    bins: int = 20,
+    log: bool = False,
+    ax: Any = None,
+    **options: Unpack[Fitting],
+) -> Any:
+    """The histogram of the p-values, with the uniform line, the pi0 level and the fitted density.
+
+    Returns
+    -------
+    The Axes, or with families an array of them (at most 36).
+    """
+    bins, log = whole("bins", bins, 1, 10_000), flag("log", log)
+    families, found = load(data, p, options, Levels())
+    panels = Panels(families, ax, share_y=False)
+    drawn = [draw_hist(*pair, bins, log) for pair in zip(panels.axes, found, strict=True)]
+    return panels.finish(max(drawn, key=len), *HIST_LABELS)
+
+
+def _line(view: View, column: str) -> tuple[Any, Any]:
+    """A column of the fitted curve, from p = 0. A step holds up to and including its p-value."""
+    x, y = view.curve["p_value"].to_numpy(), view.curve[column].to_numpy()
+    return (np.append(0, x), np.append(y[0], y)) if view.stepped else (x, y)
+
+
+def _style(view: View) -> dict[str, Any]:
+    return {"color": COLOURS["local_fdr"], "drawstyle": "steps-pre" if view.stepped else "default"}
+
+
+def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Any]:
+    if not view.summary["n_tests"]:
+        say_empty(ax, "no tests")
+        return []
+    edges = np.arange(bins + 1) / bins * view.top
+    height, pi0 = view.histogram(edges), view.summary["pi0"]
+    ax.bar(
+        edges[:-1], height, np.diff(edges), align="edge", color="#CFCFCF", edgecolor="white", lw=0.4
+    )
+    top = max(height.max(), 1 / view.unit) * (2 if log else 1.3)
+    x, density = _line(view, "density")
+    handles = [
+        *ax.plot(x, np.minimum(density, 100 * top), label="fitted density", **_style(view)),
+        ax.axhline(1 / view.unit, color=GREY, linestyle="--", linewidth=1, label="uniform"),
+        ax.axhline(pi0 / view.unit, color="#D55E00", linestyle=":", label="null share π₀"),
+    ]
+    note = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
+    ax.text(0.14, 0.97, note, va="top", fontsize="small", transform=ax.transAxes)
+    if log:
+        ax.set_yscale("log")
+    bottom = min(height[height > 0].min(), pi0 / view.unit) / 2 if log else 0
+    ax.set(xlim=(0, view.top), ylim=(bottom, top))
+    return handles
+
+
+@public(
+    log="Use a logarithmic p axis, which shows the region where decisions are made.",
+    confidence="Draw pointwise bounds for the local FDR at this level.",
+    pseudo_labels="Show the pseudo-labels: at most 1,500, and those above 3 as triangles.",
+)
+def curve(
+    data: Any,
+    p: Any = None,
+    *,
+    alpha: float = 0.2,
+    log: bool = False,
+    confidence: float | None = None,
+    pseudo_labels: bool = False,
+    ax: Any = None,
+    **options: Unpack[Fitting],
+) -> Any:
+    """The local FDR and the q-value against p, with the threshold for discoveries at alpha.
+
+    Returns
+    -------
+    The Axes, or with families an array of them (at most 36).
+    """
+    levels, log = Levels.parse(alpha, 0.05, confidence), flag("log", log)
+    families, found = load(data, p, options, levels)
+    panels = Panels(families, ax)
+    drawn = [
+        draw_curve(panel, view, levels, p_range(found, log), flag("pseudo_labels", pseudo_labels))
+        for panel, view in zip(panels.axes, found, strict=True)
+    ]
+    return panels.finish(max(drawn, key=len), *CURVE_LABELS)
+
+
+def p_range(found: list[View], log: bool) -> tuple[float, float]:
+    """The p axis. A logarithmic one starts a little before the curves leave 0."""
+    filled = [view for view in found if view.summary["n_tests"]]
+    top = max((view.top for view in filled), default=1.0)
+    starts = [top / 100]
+    for view in filled:
+        x = view.sample.x * view.unit
+        smallest = x.take(x.searchsorted(0, "right"), mode="clip")
+        flat = view.curve.loc[view.curve["local_fdr"] <= 0.005, "p_value"]
+        starts += [
+            max(smallest, flat.max() if len(flat) else 0) / 3,
+            view.summary["p_threshold"] / 3,
+        ]
+    return (min(start for start in starts if start > 1e-300) if log else 0.0), top
+
+
+def draw_curve(
+    ax: Axes, view: View, levels: Levels, limits: tuple[float, float], pseudo_labels: bool
+) -> list[Any]:
+    if limits[0]:
+        ax.set_xscale("log")
+    ax.set(xlim=limits, ylim=(0, _HIGHEST_LABEL * 1.03 if pseudo_labels else 1.03))
+    if not view.summary["n_tests"]:
+        say_empty(ax, "no tests")
+        return []
+    handles: list[Any] = [
+        *ax.plot(*_line(view, "local_fdr"), label=NAMES["local_fdr"], zorder=3, **_style(view)),
+        *ax.plot(
+            *view.q_curve(), drawstyle="steps-pre", color=COLOURS["q_value"], label=NAMES["q_value"]
+        ),
+    ]
+    if levels.confidence is not None:
+        (x, lower), (_, upper) = (_line(view, f"local_fdr_{end}") for end in ("lower", "upper"))
+        band = ax.fill_between(
+            x, lower, upper, step="pre" if view.stepped else None, color=COLOURS["local_fdr"],
+            alpha=0.2, linewidth=0, label=f"{100 * levels.confidence:g}% pointwise interval",
+        )  # fmt: skip
+        handles.append(band)
+    if pseudo_labels:
+        x, y = view.some_labels()
+        high, dots = y > _HIGHEST_LABEL, {"color": GREY, "alpha": 0.4, "linewidths": 0, "zorder": 1}
+        handles.append(ax.scatter(x[~high], y[~high], 6, label="pseudo-labels", **dots))  # type: ignore[arg-type]
+        ax.scatter(x[high], np.full(high.sum(), _HIGHEST_LABEL), 12, marker="^", **dots)  # type: ignore[arg-type]
+    guide: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
+    handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **guide))
+    threshold, count = view.summary["p_threshold"], view.summary["n_discoveries"]
+    note = "no discoveries"
+    if not np.isnan(threshold):
+        ax.axvline(threshold, **guide)
+        note = f"{count:,} {'discovery' if count == 1 else 'discoveries'}\nat p ≤ {threshold:.2g}"
+    place = (
+        (0.03, 0.97, "left", "top")
+        if limits[0] or pseudo_labels
+        else (0.97, 0.02, "right", "bottom")
+    )
+    ax.text(
+        *place[:2], note, ha=place[2], va=place[3], fontsize="small", transform=ax.transAxes,
+        bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "alpha": 0.7, "pad": 1},
+    )  # fmt: skip
+    return handles
