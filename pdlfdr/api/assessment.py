@@ -37,7 +37,7 @@ def reliability(data: Any, p: Any = None, **options: Unpack[Judging]) -> pd.Data
     bin_lower, bin_upper
         The bin, which includes its upper edge; with a bandwidth, the column bandwidth instead.
     """
-    call = begin(data, p, options, ranked=True)
+    call = begin(data, p, options)
     plan = make_plan(call, options, 0.2, smoothing=False)
     if call.table.partitioned:
         return diagrams.table(distributed_assessment.verdict(call, plan), plan)
@@ -70,7 +70,7 @@ def evaluate(
     risk
         alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
     """
-    call = begin(data, p, options, ranked=True)
+    call = begin(data, p, options)
     plan = make_plan(call, options, alpha, smoothing=True)
     if call.table.partitioned:
         verdict = distributed_assessment.verdict(call, plan)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pdlfdr.api import notes, per_test
 from pdlfdr.api.per_family import Counts, Fitted, Inflation, summarise
 from pdlfdr.api.per_test import RANKED, Request
 from pdlfdr.api.settings import Call, Levels, Settings
-from pdlfdr.api.survey import Census, Survey, add_up, task
+from pdlfdr.api.survey import Census, Survey, partitioned
 from pdlfdr.containers.table import Column, Rows
 from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats import slabs
@@ -24,6 +24,10 @@ from pdlfdr.stats.observed import Observed
 from pdlfdr.stats.sample import Sample
 from pdlfdr.stats.segments import Bools, Floats
 from pdlfdr.stats.slabs import Piece
+
+if TYPE_CHECKING:
+    from pdlfdr.containers.graph import Graph, Key
+    from pdlfdr.containers.partitions import Reader
 
 
 @dataclass(frozen=True)
@@ -54,23 +58,21 @@ def _model_and_warnings(outcome: Outcome) -> Model:
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
     """The requested columns, lazily. Their warnings come when they are computed."""
-    import dask.dataframe as dd
-
-    survey = Survey(call, screened=not request.ranked)
-    outcome = task(partial(Outcome.of, call.settings))(survey.census, survey.digests)
-    model = task(_model_and_warnings)(outcome)
-    shared = [survey.census, model]
-    if request.ranked:
-        answer = task(partial(_answer, request.ranked), len(survey.parts))
-        answers = [
-            list(answer(slab, survey.digests, model, *pieces))
-            for slab, pieces in zip(survey.slabs, zip(*survey.pieces, strict=True), strict=True)
-        ]
-        gathered = [task(gather)(*own) for own in zip(*answers, strict=True)]
-        meta = pd.DataFrame(columns=request.ranked, dtype=float)
-        shared.append(dd.from_delayed(gathered, meta, verify_meta=False))
+    build = partial(_per_test, call.settings, request)
     kernel = partial(_finish, call.settings, request)
-    return survey.table.map_with(kernel, call.columns, request.dtypes, shared)
+    return partitioned(call).map_across(build, kernel, call.columns, request.dtypes)
+
+
+def _per_test(
+    settings: Settings, request: Request, reader: Reader, graph: Graph
+) -> list[tuple[Key, ...]]:
+    survey = Survey(graph, reader, settings, screened=not request.ranked)
+    outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
+    model = graph.add(_model_and_warnings, outcome)
+    if not request.ranked:
+        return [(survey.census, model)] * len(graph.parts)
+    answers = survey.ask(partial(_answer, request.ranked), model)
+    return [(survey.census, model, *own) for own in answers]
 
 
 def _answer(
@@ -83,46 +85,45 @@ def _answer(
     return [{name: column[at] for name, column in values.items()} for at in positions]
 
 
-def gather(*answers: Mapping[str, Floats]) -> pd.DataFrame:
-    """One partition's answers from every slab: a row for each of its distinct points."""
-    joined = {name: np.concatenate([one[name] for one in answers]) for name in answers[0]}
-    return pd.DataFrame(joined, copy=False)
-
-
-def from_distinct(tests: Observed, values: Any) -> Floats:
-    """One value per test, from one per distinct point."""
-    points = tests.sample.distinct()
-    if len(values) != len(points.x):
-        raise ValueError("A partition changed between two reads. Call .persist() on the data.")
-    if points is not tests.sample:
-        values = np.repeat(values, points.weights().astype(np.intp))
-    return tests.from_points(np.asarray(values))
+def gather(tests: Observed, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+    """One value per test, from the slabs' answers, which have one per distinct point."""
+    points, found = tests.sample.distinct(), {}
+    for name in answers[0]:
+        values = np.concatenate([answer[name] for answer in answers])
+        if len(values) != len(points.x):
+            raise ValueError("A partition changed between two reads. Call .persist() on the data.")
+        if points is not tests.sample:
+            values = values.repeat(points.weights().astype(np.intp))
+        found[name] = tests.from_points(values)
+    return found
 
 
 def _finish(
     settings: Settings, request: Request, rows: Rows, census: Census, model: Model, *answers: Any
 ) -> dict[str, Any]:
     prepared = census.prepare(rows, settings)
-    ranked = {name: from_distinct(prepared.tests, answers[0][name]) for name in request.ranked}
-    return per_test.finish(prepared, model if request.needs_curve else None, ranked, request)
+    found = gather(prepared.tests, answers) if answers else {}
+    return per_test.finish(prepared, model if request.needs_curve else None, found, request)
 
 
 def fitted(call: Call, levels: Levels) -> Fitted:
     """Compute the curves and the summary."""
-    survey, settings = Survey(call, screened=True), call.settings
-    outcome = task(partial(Outcome.of, settings))(survey.census, survey.digests)
-    model = task(_model)(outcome)
-    count = task(partial(_count, survey.reader, settings, levels))
-    counts = add_up([count(part, survey.census, model) for part in survey.parts])
-    summary = task(partial(_summarise, settings, levels))(survey.census, outcome, counts)
-    result: Fitted
-    result, warnings = summary.compute()
+    build = partial(_per_family, call.settings, levels)
+    result, warnings = partitioned(call).reduce(build, call.columns)
     warn_all(warnings)
-    return result
+    return cast(Fitted, result)
+
+
+def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph) -> Key:
+    survey = Survey(graph, reader, settings, screened=True)
+    outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
+    model, count = graph.add(_model, outcome), partial(_count, reader, settings, levels)
+    counts = graph.add_up([graph.add(count, part, survey.census, model) for part in graph.parts])
+    return graph.add(partial(_summarise, settings, levels), survey.census, outcome, counts)
 
 
 def _count(
-    reader: Any,
+    reader: Reader,
     settings: Settings,
     levels: Levels,
     part: pd.DataFrame,

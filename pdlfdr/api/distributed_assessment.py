@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.api import notes
-from pdlfdr.api.distributed import Outcome, from_distinct, gather
+from pdlfdr.api.distributed import Outcome, gather
 from pdlfdr.api.judged import Plan, Verdict, namesake_warning, read_truth, score_tests, too_small
 from pdlfdr.api.prepared import Prepared
 from pdlfdr.api.settings import Call, Settings
-from pdlfdr.api.survey import Census, Survey, add_up, task
-from pdlfdr.containers.table import Rows, not_on_dask
+from pdlfdr.api.survey import Census, Survey, partitioned
+from pdlfdr.containers.table import not_on_dask
 from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats import crossfit, isotonic, slabs
 from pdlfdr.stats import segments as seg
@@ -29,6 +28,10 @@ from pdlfdr.stats.segments import Bools, Floats, Ints
 from pdlfdr.stats.slabs import Piece
 from pdlfdr.stats.tally import Tally
 
+if TYPE_CHECKING:
+    from pdlfdr.containers.graph import Graph, Key
+    from pdlfdr.containers.partitions import Reader
+
 
 def verdict(call: Call, plan: Plan) -> Verdict:
     """Compute the sums behind ``reliability`` and ``evaluate``."""
@@ -39,23 +42,9 @@ def verdict(call: Call, plan: Plan) -> Verdict:
         namesake_warning(role.removeprefix("namesake "))
 
     steps = _Steps(call.settings, plan, "labels" in call.columns)
-    survey = Survey(call, steps.layers)
-    fits = task(steps.fit)(survey.census, survey.digests, *map(task(steps.blocks), survey.slabs))
-    answer = task(steps.answer, len(survey.parts))
-    answers = [
-        list(answer(slab, survey.digests, fits, *pieces))
-        for slab, pieces in zip(survey.slabs, zip(*survey.pieces, strict=True), strict=True)
-    ]
-    sums = add_up(
-        [
-            task(partial(steps.tally, survey.reader, i))(part, survey.census, fits, *own)
-            for i, (part, *own) in enumerate(zip(survey.parts, *answers, strict=True))
-        ]
-    )
-    result: Verdict
-    result, warnings = task(steps.conclude)(survey.census, fits, sums).compute()
+    result, warnings = partitioned(call).reduce(steps.build, call.columns)
     warn_all(warnings)
-    return result
+    return cast(Verdict, result)
 
 
 @dataclass(frozen=True)
@@ -86,6 +75,17 @@ class _Steps:
     settings: Settings
     plan: Plan
     with_truth: bool
+
+    def build(self, reader: Reader, graph: Graph) -> Key:
+        survey = Survey(graph, reader, self.settings, self.layers)
+        blocks = [graph.add(self.blocks, slab) for slab in survey.slabs]
+        fits = graph.add(self.fit, survey.census, survey.digests, *blocks)
+        answers = zip(graph.parts, survey.ask(self.answer, fits), strict=True)
+        sums = [
+            graph.add(partial(self.tally, reader, i), part, survey.census, fits, *own)
+            for i, (part, own) in enumerate(answers)
+        ]
+        return graph.add(self.conclude, survey.census, fits, graph.add_up(sums))
 
     @property
     def _kinds(self) -> list[str]:
@@ -160,7 +160,7 @@ class _Steps:
 
     def tally(
         self,
-        reader: Callable[[pd.DataFrame], Rows],
+        reader: Reader,
         number: int,
         part: pd.DataFrame,
         census: Census,
@@ -174,19 +174,17 @@ class _Steps:
         n = len(tests.x)
         judged = Judged(np.empty(n), np.empty(n), {name: np.empty(n) for name in self.plan.fitted})
         for k, own in enumerate(zip(*answers, strict=True)):
-            index, found = np.flatnonzero(fold == k), gather(*own)
+            index = np.flatnonzero(fold == k)
             held = tests.subset(index)
+            found = gather(held, own)
             if truth is None:
-                judged.label[index] = from_distinct(held, found["label"])
+                judged.label[index] = found["label"]
                 judged.best[index] = held.apply(fits.own[k].own.steps_at)
             else:
                 judged.label[index] = truth[index]
                 judged.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
             for name, score in judged.scores.items():
-                ranked = name == "q_value"
-                score[index] = (
-                    from_distinct(held, found[name]) if ranked else held.apply(fits.trained[k].at)
-                )
+                score[index] = found[name] if name in found else held.apply(fits.trained[k].at)
         judged.label[fits.small[tests.codes]] = np.nan
         with Ledger(silent=True) as warnings:
             scored = score_tests(prepared, judged, self.plan)

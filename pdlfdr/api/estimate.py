@@ -33,7 +33,7 @@ from pdlfdr.stats.segments import Floats
 def _columns(
     data: Any, p: Any, options: Fitting, request: Request
 ) -> tuple[Call, dict[str, Column]]:
-    call = begin(data, p, options, ranked=bool(request.ranked))
+    call = begin(data, p, options)
     if call.table.partitioned:
         return call, distributed.columns(call, request)
     kernel = partial(per_test.compute, settings=call.settings, request=request)

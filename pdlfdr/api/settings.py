@@ -133,12 +133,10 @@ class Call(NamedTuple):
             self.columns[f"cluster {i}"] = self.table.column(spec, "cluster", self.columns["p"])
 
 
-def begin(data: Any, p: Any, options: Mapping[str, Any], *, ranked: bool = False) -> Call:
-    """Open a call. ``ranked`` says that a row's result depends on its rank in its family."""
+def begin(data: Any, p: Any, options: Mapping[str, Any]) -> Call:
+    """Open a call."""
     settings = Settings.parse(options)
     table = open_table(data)
-    if ranked:
-        table.hold_partitions()
     name, column = table.find_p(p)
     table.group(options.get("by"), options.get("dim"), column)
     return Call(table, settings, name, {"p": column})

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -26,17 +26,23 @@ from pdlfdr.stats.segments import Floats, Ints
 from pdlfdr.stats.slabs import Piece
 
 if TYPE_CHECKING:
-    from pdlfdr.containers.partitions import PartitionedTable
+    from pdlfdr.containers.graph import Graph, Key
+    from pdlfdr.containers.partitions import PartitionedTable, Reader
 
 # The layers of one partition, from its tests and its number.
 Layers: TypeAlias = Callable[[Prepared, int], list[Observed]]
 
 
-def task(function: Callable[..., Any], n_out: int | None = None) -> Any:
-    """``dask.delayed``. Arguments that are not delayed are best bound with ``partial``."""
-    from dask.delayed import delayed
-
-    return delayed(function, nout=n_out)
+def partitioned(call: Call) -> PartitionedTable:
+    """The call's table, if its options can run on one."""
+    recipe = call.settings.recipe
+    if recipe.shrink:
+        raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
+    if callable(recipe.pi0):
+        raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
+    if "cluster 0" in call.columns:
+        raise not_on_dask("cluster=", "leave it out")
+    return cast("PartitionedTable", call.table)
 
 
 @dataclass(frozen=True)
@@ -70,52 +76,48 @@ def everything(prepared: Prepared, number: int) -> list[Observed]:
 
 
 class Survey:
-    """Delayed objects: ``parts``, ``census``, ``pieces[part][slab]``, ``slabs`` and ``digests``.
+    """Adds the tasks ``census``, ``pieces[part][slab]``, ``slabs`` and ``digests`` to a graph.
 
-    All but the first two hold a list with an item per layer. ``screened`` leaves out the tests that
+    All but the first give a list with an item per layer. ``screened`` leaves out the tests that
     cannot affect the curve before anything is sent, which is possible for a single family.
     """
 
-    def __init__(self, call: Call, layers: Layers = everything, *, screened: bool = False) -> None:
-        settings = call.settings
-        if settings.recipe.shrink:
-            raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
-        if callable(settings.recipe.pi0):
-            raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
-        if "cluster 0" in call.columns:
-            raise not_on_dask("cluster=", "leave it out")
-        self.table: PartitionedTable = call.table  # type: ignore[assignment]
-        frame, self.reader = self.table.narrow(call.columns)
-        self.parts = parts = frame.to_delayed()
-        steps = _Steps(self.reader, settings, layers)
-
-        counted = [task(partial(steps.count, i))(part) for i, part in enumerate(parts)]
-        self.census = census = task(steps.census)(*counted)
-        if screened and not self.reader.key_names:
-            counts = add_up([task(steps.buckets)(part, census) for part in parts])
-            wanted, filler = task(steps.plan, 2)(counts, census)
-            runs = [task(steps.candidates)(part, census, wanted) for part in parts] + [filler]
+    def __init__(
+        self,
+        graph: Graph,
+        reader: Reader,
+        settings: Settings,
+        layers: Layers = everything,
+        *,
+        screened: bool = False,
+    ) -> None:
+        self._graph = graph
+        add, parts, steps = graph.add, graph.parts, _Steps(reader, settings, layers)
+        counted = [add(partial(steps.count, i), part) for i, part in enumerate(parts)]
+        self.census = census = add(steps.census, *counted)
+        if screened and not reader.key_names:
+            counts = graph.add_up([add(steps.buckets, part, census) for part in parts])
+            wanted, filler = graph.unpack(add(steps.plan, counts, census), 2)
+            runs = [add(steps.candidates, part, census, wanted) for part in parts] + [filler]
         else:
-            runs = [task(partial(steps.sort, i))(part, census) for i, part in enumerate(parts)]
+            runs = [add(partial(steps.sort, i), part, census) for i, part in enumerate(parts)]
 
         # Beyond 32 partitions a slab takes in more than one, or the pieces would swamp Dask.
         n = min(len(parts), max(32, len(parts) // 8))
-        ends = task(partial(_borders, n))(census, *map(task(_probes), runs))
-        self.pieces = [list(task(partial(_cut, n), n)(run, ends)) for run in runs]
-        self.slabs = [task(_join)(census, *column) for column in zip(*self.pieces, strict=True)]
-        thinned = map(task(partial(_thin, settings.scale.unit)), self.slabs)
-        self.digests = task(_join)(census, *thinned)
+        ends = add(partial(_borders, n), census, *(add(_probes, run) for run in runs))
+        self.pieces = [graph.unpack(add(partial(_cut, n), run, ends), n) for run in runs]
+        self.slabs = [add(_join, census, *column) for column in zip(*self.pieces, strict=True)]
+        thinned = [add(partial(_thin, settings.scale.unit), slab) for slab in self.slabs]
+        self.digests = add(_join, census, *thinned)
 
-
-def add_up(items: Sequence[Any]) -> Any:
-    """The sum of delayed objects, as a tree."""
-    while len(items) > 1:
-        items = [task(_sum)(*items[i : i + 4]) for i in range(0, len(items), 4)]
-    return items[0]
-
-
-def _sum(first: Any, *others: Any) -> Any:
-    return sum(others, first)
+    def ask(self, answer: Callable[..., Sequence[Any]], fitted: Key) -> list[tuple[Key, ...]]:
+        """For each partition, its item of every ``answer(slab, digests, fitted, *pieces)``."""
+        graph = self._graph
+        answers = [
+            graph.unpack(graph.add(answer, slab, self.digests, fitted, *pieces), len(pieces))
+            for slab, *pieces in zip(self.slabs, *self.pieces, strict=True)
+        ]
+        return list(zip(*answers, strict=True))
 
 
 @dataclass(frozen=True)

@@ -129,8 +129,11 @@ class FrameTable(MemoryTable):
 
     def assign(self, columns: Mapping[str, Column]) -> Any:
         result = self._frame.assign()  # a copy that pandas 3 makes lazily
+        padding = ("",) * (result.columns.nlevels - 1)
         for name, values in columns.items():
-            result[name] = pd.Series(values, index=result.index, copy=False)
+            result[(name, *padding) if padding else name] = pd.Series(
+                values, index=result.index, copy=False
+            )
         return result
 
 

@@ -10,14 +10,17 @@ from typing import Any
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.api import are_co_aligned
 
+from pdlfdr.containers import graph
 from pdlfdr.containers.families import combine, factorize
+from pdlfdr.containers.graph import Graph, Key
 from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table, no_dim, not_on_dask
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns one partition of ``PartitionedTable.narrow`` into rows."""
+    """Turns one partition of ``PartitionedTable._narrow`` into rows."""
 
     roles: tuple[str, ...]
     key_names: tuple[Hashable, ...]
@@ -39,20 +42,12 @@ class PartitionedTable(Table):
     partitioned = True
 
     def __init__(self, data: Any) -> None:
-        self._set(data)
-        self._source = data
         self._keys: list[Any] = []
         self._keep_missing = False
-
-    def _set(self, data: Any) -> None:
         if data.ndim == 1:
             self.only = data
             data = data.to_frame("p_value" if data.name is None else data.name)
         self._data = data
-
-    def hold_partitions(self) -> None:
-        """Dask's optimiser merges files when few columns are read. Hide them from it."""
-        self._set(_held(self._source))
 
     @property
     def names(self) -> list[Hashable]:
@@ -66,8 +61,10 @@ class PartitionedTable(Table):
 
     def column(self, spec: Any, argument: str, like: Column = None) -> Column:
         if isinstance(spec, dd.Series):
-            if spec.divisions != self._data.divisions:
-                raise ValueError(f"{argument}= has other partitions than the data.")
+            if not are_co_aligned(spec.expr, self._data.expr):
+                raise ValueError(
+                    f"{argument}= is a Series from another table. Make it a column, and name it."
+                )
             return spec
         if self.is_name(spec):
             return self._data[spec] if self.has(spec) else self._data.index.to_series()
@@ -93,7 +90,7 @@ class PartitionedTable(Table):
     def rows(self, columns: Mapping[str, Column]) -> Rows:
         raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
 
-    def narrow(self, columns: Mapping[str, Column]) -> tuple[Any, Reader]:
+    def _narrow(self, columns: Mapping[str, Column]) -> tuple[Any, Reader]:
         """A frame of just these columns and the keys, and how to read its partitions."""
         series = [*columns.values(), *self._keys]
         meta = _side_by_side(*(column._meta for column in series))
@@ -109,23 +106,28 @@ class PartitionedTable(Table):
         scope: Scope,
     ) -> dict[str, Column]:
         assert scope == "row", "families span partitions"
-        return self.map_with(kernel, columns, dtypes, [])
+        frame, reader = self._narrow(columns)
+        result = _over_partitions(partial(_run, kernel, reader), [frame], _meta(frame, dtypes))
+        return {name: result[name] for name in dtypes}
 
-    def map_with(
+    def map_across(
         self,
+        build: Callable[[Reader, Graph], Sequence[Sequence[Key]]],
         kernel: Callable[..., Mapping[str, Any]],
         columns: Mapping[str, Column],
         dtypes: Mapping[str, type],
-        shared: Sequence[Any],
     ) -> dict[str, Column]:
-        """Call ``kernel(rows, *shared)`` on each partition.
-
-        Each shared argument is a delayed object, or a frame with a partition for each of ours.
-        """
-        frame, reader = self.narrow(columns)
-        meta = pd.DataFrame({n: np.zeros(0, t) for n, t in dtypes.items()}, frame._meta.index)
-        result = _over_partitions(partial(_run, kernel, reader), [frame, *shared], meta)
+        """Lazily call ``kernel(rows, *extra)``; ``build`` gives each partition its ``extra``."""
+        frame, reader = self._narrow(columns)
+        result = graph.lazy_frame(
+            frame, partial(_run_all, build, kernel, reader), _meta(frame, dtypes)
+        )
         return {name: result[name] for name in dtypes}
+
+    def reduce(self, build: Callable[[Reader, Graph], Key], columns: Mapping[str, Column]) -> Any:
+        """Compute the task that ``build`` gives."""
+        frame, reader = self._narrow(columns)
+        return graph.compute(frame, partial(build, reader))
 
     def labelled(self, column: Column, name: str, like: Column) -> Any:
         return column.rename(name)
@@ -134,10 +136,8 @@ class PartitionedTable(Table):
         return self._data.assign(**columns)
 
 
-def _held(data: Any) -> Any:
-    parts = data.to_delayed(optimize_graph=False)
-    divisions = data.divisions if data.known_divisions else None
-    return dd.from_delayed(parts, data._meta, divisions, verify_meta=False)
+def _meta(frame: Any, dtypes: Mapping[str, type]) -> pd.DataFrame:
+    return pd.DataFrame({name: np.zeros(0, t) for name, t in dtypes.items()}, frame._meta.index)
 
 
 def _over_partitions(function: Any, arguments: Sequence[Any], meta: Any) -> Any:
@@ -159,3 +159,9 @@ def _side_by_side(*series: pd.Series[Any]) -> pd.DataFrame:
 
 def _run(kernel: Any, reader: Reader, part: pd.DataFrame, *arguments: Any) -> pd.DataFrame:
     return pd.DataFrame(dict(kernel(reader(part), *arguments)), part.index, copy=False)
+
+
+def _run_all(build: Any, kernel: Any, reader: Reader, tasks: Graph) -> list[Key]:
+    run = partial(_run, kernel, reader)
+    extras = zip(tasks.parts, build(reader, tasks), strict=True)
+    return [tasks.add(run, part, *extra) for part, extra in extras]

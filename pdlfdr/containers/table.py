@@ -96,10 +96,6 @@ class Table(ABC):
         """An adapter for the same data that can be grouped in another way."""
         return copy.copy(self)
 
-    def hold_partitions(self) -> None:
-        """Keep the partitions as they are, where there are any."""
-        return
-
     def per_family(self, result: pd.DataFrame, families: Families) -> Any:
         """A table with a row per family, in the form that suits the container."""
         return result
@@ -179,8 +175,8 @@ class Table(ABC):
 
     def _same(self, new: Column, old: Column, tolerance: float, error: ValueError) -> Column:
         """``new``, after a check that is as lazy as the data."""
-        kernel = partial(_require_same, tolerance=tolerance, error=error)
         dtype = bool if new.dtype == bool else float
+        kernel = partial(_require_same, tolerance=tolerance, error=error, dtype=dtype)
         return self.map(kernel, {"new": new, "old": old}, {"new": dtype}, "row")["new"]
 
 
@@ -225,11 +221,11 @@ def agree(new: Any, old: Any, tolerance: float) -> bool:
     return a is not None and b is not None and np.allclose(a, b, tolerance, 1e-300, equal_nan=True)
 
 
-def _require_same(rows: Rows, tolerance: float, error: ValueError) -> dict[str, Any]:
+def _require_same(rows: Rows, tolerance: float, error: ValueError, dtype: type) -> dict[str, Any]:
     new = rows.columns["new"]
     if not agree(new, rows.columns["old"], tolerance):
         raise error
-    return {"new": new if isinstance(new, np.ndarray) else as_floats(new)}
+    return {"new": new if isinstance(new, np.ndarray) else as_floats(new).astype(dtype)}
 
 
 def _is_usual(name: Hashable) -> bool:

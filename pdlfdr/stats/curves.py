@@ -37,7 +37,7 @@ class Curves:
     def steps_at(self, t: Floats, family: Ints) -> Floats:
         """The isotonic local FDR."""
         levels = np.minimum(self.levels, 1.0)
-        if self.knots.n_families > 1:
+        if self.knots.n_families != 1:
             return self.in_block(levels, t, family, 1.0)
         levels, x = np.concatenate([levels, [1.0]]), self.knots.x
         if len(t) < screen.WORTHWHILE:

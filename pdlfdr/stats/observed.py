@@ -85,7 +85,7 @@ class Observed:
 
     def digest(self, unit: float) -> Sample:
         """Enough to fit the curves and to write the notes, found by the fastest route."""
-        if self.n_families > 1 or self.above is not None:
+        if self.n_families != 1 or self.above is not None:
             return self.sample
         if len(self.x) < screen.WORTHWHILE:
             return collect(self.x, None, None, self.m)

@@ -58,7 +58,7 @@ class Sample:
         if self.rank is not None:
             return self.rank
         rank = np.arange(1.0, len(self.x) + 1)
-        if self.n_families > 1:
+        if self.n_families != 1:
             rank -= self.start[:-1].repeat(self.sizes)
         return rank
 
