@@ -152,7 +152,7 @@ def summarise(
     rates = _rates(model, counts.significant, settings.scale, levels, inflation)
     columns |= {name: estimate(values) for name, values in rates.items()}
     if settings.recipe.shrink:
-        columns["shrink_weight"] = estimate(m * 0 if model.pooled is None else model.weight)
+        columns["shrink_weight"] = estimate(fit.shrink_weight)
     return pd.DataFrame(columns | {"notes": notes.write(problems, fit, settings.scale)})
 
 

@@ -19,7 +19,7 @@ from pdlfdr.api.settings import Levels, Settings, flag
 from pdlfdr.containers.families import Families
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats import segments as seg
-from pdlfdr.stats.curves import Curves, Model
+from pdlfdr.stats.curves import Curves, Model, Pooled
 from pdlfdr.stats.pi0 import NullShare
 from pdlfdr.stats.sample import Sample
 from pdlfdr.stats.segments import Floats
@@ -60,7 +60,12 @@ def dumps(state: State) -> str:
         "curves": _dump_curves(model.own),
         "pooled": None
         if model.pooled is None
-        else {"curves": _dump_curves(model.pooled), "weight": model.weight.tolist()},
+        else {
+            "curves": _dump_curves(model.pooled.curves),
+            "signal": model.pooled.signal.tolist(),
+            "pi0": model.pooled.pi0.tolist(),
+            "weight": model.weight.tolist(),
+        },
         "bounds": None
         if bounds is None
         else {
@@ -165,8 +170,10 @@ def _load_state(document: dict[str, Any]) -> State:
 
     model = Model(_load_curves(document["curves"], n))
     if (pooled := document["pooled"]) is not None:
-        weight = _numbers(pooled["weight"], n, "weight", 1)
-        model = Model(model.own, _load_curves(pooled["curves"], 1), weight)
+        weight, pi0 = (_numbers(pooled[name], n, name, 1) for name in ("weight", "pi0"))
+        signal = _numbers(pooled["signal"], n, "signal")
+        _require((signal > 0) & (pi0 > 0), "pooled curve")
+        model = Model(model.own, Pooled(_load_curves(pooled["curves"], 1), signal, pi0), weight)
     bounds = None
     if (stored := document["bounds"]) is not None:
         points = _load_points(stored, n)

@@ -58,11 +58,30 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Pooled:
+    """The curve of all families together, adapted to each by scaling its signal.
+
+    A family with ``signal`` s has the density ``1 + s (f - 1)``, where f is the pooled one.
+    """
+
+    curves: Curves
+    signal: Floats
+    pi0: Floats
+
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.maximum(1 + self.signal[family] * (self.curves.density_at(t, ONLY) - 1), 0)
+
+    def at(self, t: Floats, family: Ints) -> Floats:
+        return np.minimum(seg.ratio(self.pi0[family], self.density_at(t, family)), 1.0)
+
+
+@dataclass(frozen=True)
 class Model:
     """Each family's own curve, pulled toward the pooled curve by ``weight`` if there is one."""
 
     own: Curves
-    pooled: Curves | None = None
+    pooled: Pooled | None = None
     weight: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
@@ -70,7 +89,7 @@ class Model:
         own = self.own.share.value
         if self.pooled is None:
             return own
-        return np.minimum(own + self.weight * (self.pooled.share.value - own), 1.0)
+        return np.minimum(own + self.weight * (self.pooled.pi0 - own), 1.0)
 
     def at(self, t: Floats, family: Ints) -> Floats:
         """The local FDR at each ``t``. ``family`` is as long as ``t``, or of length 1."""
@@ -78,14 +97,17 @@ class Model:
         if self.pooled is None:
             return own
         weight = self.weight[family]
-        return np.minimum((1 - weight) * own + weight * self.pooled.at(t, ONLY), 1.0)
+        return np.minimum((1 - weight) * own + weight * self.pooled.at(t, family), 1.0)
 
     def density_at(self, t: Floats, family: Ints) -> Floats:
         own = self.own.density_at(t, family)
         if self.pooled is None:
             return own
-        weight = self.weight[family]
-        return (1 - weight) * own + weight * self.pooled.density_at(t, ONLY)
+        weight, pooled = self.weight[family], self.pooled.density_at(t, family)
+        # The density is infinite at p = 0 if that occurs, and 0 times infinity is no number.
+        return (1 - weight) * np.where(weight < 1, own, 0) + weight * np.where(
+            weight > 0, pooled, 0
+        )
 
     def corners(self) -> Sample:
         """The p-values that describe each curve: the ends of its steps, or its nodes."""
@@ -94,7 +116,7 @@ class Model:
             x, family, shared = np.zeros(0), np.zeros(0, dtype=np.intp), self.own.nodes
         else:
             x, family = knots.x, seg.owners(knots.start)
-            shared = np.zeros(0) if self.pooled is None else self.pooled.knots.x
+            shared = np.zeros(0) if self.pooled is None else self.pooled.curves.knots.x
         filled = np.flatnonzero(knots.sizes)
         x = np.concatenate([x, np.tile(shared, len(filled))])
         family = np.concatenate([family, filled.repeat(len(shared))])

@@ -11,7 +11,7 @@ import numpy as np
 from pdlfdr.stats import isotonic, pi0, shrink, smooth
 from pdlfdr.stats.curves import Curves, Model
 from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.sample import Sample, pool
+from pdlfdr.stats.sample import Sample
 from pdlfdr.stats.segments import Floats
 
 
@@ -55,15 +55,18 @@ class Fit:
         return Curves(isotonic.knots(self.sample), self.share, density)
 
     @cached_property
-    def model(self) -> Model:
+    def _shrunk(self) -> tuple[Model, Floats]:
         if not self.recipe.shrink or np.count_nonzero(self.sample.sizes) < 2:
-            return Model(self.curves)
+            return Model(self.curves), np.zeros(self.sample.n_families)
+        return shrink.shrink(self.sample, self.curves, lambda other: Fit(other, self.recipe).curves)
 
-        def fit(sample: Sample) -> Curves:
-            return Fit(sample, self.recipe).curves
+    @property
+    def model(self) -> Model:
+        return self._shrunk[0]
 
-        pooled = fit(pool(self.sample))
-        return Model(self.curves, pooled, shrink.weights(self.curves, pooled, fit))
+    @property
+    def shrink_weight(self) -> Floats:
+        return self._shrunk[1]
 
     @property
     def pi0(self) -> Floats:

@@ -20,6 +20,7 @@ Pair: TypeAlias = tuple[Floats, Floats]
 # Quantiles of the pivot of Deng, Han and Zhang (2021), simulated by tests/benchmarks/pivot.py.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
 PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
+_FEW = 10
 
 
 def deviate(level: float) -> float:
@@ -73,18 +74,20 @@ def local_fdr(
 ) -> Pair:
     """Pointwise bounds for the true curve, stretched if need be to hold the model's estimate.
 
-    The pivotal interval is ``fit * exp(±c / sqrt(tests in the block))``. Gamma quantiles take the
-    place of the exponential: they agree in large blocks, and allow for the skew of small ones.
+    The pivotal interval is ``fit * exp(±c / sqrt(tests in the block))``.
     """
-    from scipy.special import gammaincinv, ndtr
-
     own = model.own
     c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
-    sizes, which = np.unique(np.append(own.knots.weights(), 1.0), return_inverse=True)
-    down, up = (np.abs(np.log(gammaincinv(sizes, ndtr(z)) / sizes))[which] for z in (c, -c))
+    size, fit = own.knots.weights(), np.minimum(own.levels, 1.0)
+    down, up = c / np.sqrt(size), c / np.sqrt(size)
+    # The curve is monotone, so a block of a few tests may use the upper bound of the next block.
+    lean = np.flatnonzero((size[:-1] < _FEW) & (np.diff(seg.owners(own.knots.start)) == 0))
+    for _ in range(3):
+        rise = np.fmax(np.log(seg.ratio(fit[lean + 1], fit[lean])), 0)
+        up[lean] = np.minimum(up[lean], up[lean + 1] + rise)
     margins = (
-        own.in_block(down, t, family, down[-1]) * inflation,
-        own.in_block(up, t, family, up[-1]) * inflation,
+        own.in_block(down, t, family, c) * inflation,
+        own.in_block(up, t, family, c) * inflation,
     )
     pi0_margin = deviate(level) * own.share.error[family] * inflation
     lower, upper = around(own.steps_at(t, family), margins, own.share.value[family], pi0_margin)

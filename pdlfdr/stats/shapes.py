@@ -30,7 +30,7 @@ NODES = np.concatenate(
 )
 
 _GLOBAL_NULL = 0.07
-_BLENDED = 0.3
+_BLENDED = 0.2
 _N_BLENDS = 300
 
 
@@ -49,20 +49,21 @@ def _kinds(p: Floats) -> list[tuple[float, list[Floats]]]:
     from scipy.special import betainc, ndtr, ndtri
 
     one, two = ndtri(p), ndtri(p / 2)
-    shifts = (1.5, 1.75, 2, 2.33, 2.67, 3, 3.5, 4, 5)
+    shifts = (*np.arange(1.5, 4.1, 0.25), 4.5, 5)
     one_sided = [ndtr(one + shift) for shift in (1, 1.25, *shifts, 6.5, 9)]
     two_sided = [ndtr(two + shift) + ndtr(two - shift) for shift in shifts]
     two_sided += [2 * ndtr(two / spread) for spread in (2, 3, 5)]
+    # On a coarser grid, data between two shapes are fitted by blends that borrow from the null.
     spiked = [
         betainc(a, b, p)
-        for a in (0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.7, 0.85)
-        for b in (1, 1.5, 2, 3, 4.5, 7, 12)
+        for a in np.geomspace(0.08, 0.9, 16)
+        for b in np.geomspace(1, 16, 10)
         if a < 0.6 or b > 1
     ]
     bounded = [betainc(1, b, p) for b in (2, 3, 5, 8, 14, 25, 50, 150)]
     bounded += [(1.5 - p**2 / 2) * p, (4 - p**3) * p / 3]
     bounded += [(35 - 35 * p**2 + 21 * p**4 - 5 * p**6) * p / 16]
-    student = [cdf for df in (4, 7, 12, 25) for cdf in _student(p, df)]
+    student = [cdf for df in (4, 6, 10, 18, 35) for cdf in _student(p, df)]
     return [(1, one_sided), (1, two_sided), (1.5, spiked), (0.7, bounded), (1, student)]
 
 
@@ -73,7 +74,7 @@ def _student(p: Floats, df: int) -> list[Floats]:
     j = np.arange(60.0)
     terms = betainc(df / 2, 0.5 + j[:, None], betaincinv(df / 2, 0.5, np.maximum(p, 1e-40)))
     terms *= np.minimum(p * 1e40, 1)  # the density has levelled off by 1e-40
-    rates = np.array([2, 2.5, 3, 3.5, 4.25, 5.5])[:, None] ** 2 / 2
+    rates = np.array([2, 2.4, 2.8, 3.2, 3.6, 4, 4.5, 5.5])[:, None] ** 2 / 2
     return list(np.exp(j * np.log(rates) - rates - gammaln(j + 1)) @ terms)
 
 

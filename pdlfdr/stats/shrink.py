@@ -1,4 +1,9 @@
-"""How far each family should be pulled toward the pooled curve. Not in the paper."""
+"""Partial pooling, by empirical Bayes. Not in the paper.
+
+Families differ most in how much signal they hold, and that one number is estimated far better than
+a whole curve. So there are two steps: each family's amount of signal is pulled toward the pool's,
+and its curve toward the pooled curve with that amount of signal.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pdlfdr.stats import segments as seg
-from pdlfdr.stats.curves import Curves
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import ONLY, Floats
+from pdlfdr.stats.curves import Curves, Model, Pooled
+from pdlfdr.stats.sample import Sample, collect, pool
+from pdlfdr.stats.segments import ONLY, Floats, Ints
 
 _GRID = 64
+_LEAST_SIGNAL = 0.01
 _LARGEST_SIMULATED = 4096
 # The rate at which the squared error falls with size, from the paper's simulations.
 _DECAY = -0.6
@@ -19,31 +25,75 @@ _DECAY = -0.6
 _OUTLIER = 3
 
 
-def weights(own: Curves, pooled: Curves, fit: Callable[[Sample], Curves]) -> Floats:
-    """``noise / (noise + spread)``, the empirical Bayes weight on the pooled curve.
+def shrink(sample: Sample, own: Curves, fit: Callable[[Sample], Curves]) -> tuple[Model, Floats]:
+    """The model, and the weight that the pooled curve as it stands has in it, through both steps."""
+    curves = fit(pool(sample))
+    signal, first = _signal(sample, curves)
+    share = curves.share.value
+    if (own.share.value == share).all():  # pi0 was given
+        pooled = Pooled(curves, signal, own.share.value)
+    else:
+        signal = np.minimum(signal, seg.ratio(1 - share / 10, 1 - share))  # keep pi0 well above 0
+        pooled = Pooled(curves, signal, 1 - signal * (1 - share))
+    second = _weights(own, pooled, fit)
+    return Model(own, pooled, second), first * second
+
+
+def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
+    """Each family's signal relative to the pool's, shrunk toward 1; and the weight on that 1.
+
+    The mean pooled local FDR of a family's tests is linear in its signal: at none it is the mean
+    over uniform p, and at 1 the mean over the pool. It is also the efficient score at 1.
+    """
+    m, count = sample.m, sample.weights()
+    gain = 1 - pooled.at(sample.x, ONLY)  # absent tests count as 0
+    total = seg.sums(seg.owners(sample.start), count * gain, len(m))
+    mean = total.sum() / m.sum()
+    variance = count @ gain**2 / m.sum() - mean**2
+    slope = mean - np.mean(1 - pooled.at((np.arange(4096) + 0.5) / 4096, ONLY))
+    if min(variance, slope) < 1e-12:
+        return np.ones(len(m)), np.ones(len(m))
+
+    # DerSimonian and Laird's estimate of the variance between families.
+    gap = total / np.maximum(m, 1) - mean
+    excess = m @ gap**2 - (np.count_nonzero(m) - 1) * variance
+    spread = max(excess / (m.sum() - m @ m / m.sum()), 0)
+    noise = variance / np.maximum(m, 1)
+    weight = np.where(
+        m > 0, noise / (noise + np.maximum(spread, gap**2 - _OUTLIER**2 * noise)), 1.0
+    )
+    return np.maximum(1 + (1 - weight) * gap / slope, _LEAST_SIGNAL), weight
+
+
+def _weights(own: Curves, pooled: Pooled, fit: Callable[[Sample], Curves]) -> Floats:
+    """``noise / (noise + spread)``, the weight on the adapted pooled curve.
 
     The noise is the mean squared error of fits to families of the same size drawn from the
     pooled distribution. The spread is what the real families' distance from the pool exceeds it by.
     """
     size = own.knots.present
     filled = size > 0
-    grid = _quantiles(pooled.knots, (np.arange(_GRID) + 0.5) / _GRID)
-    centre = pooled.at(grid, ONLY)
+    knots = pooled.curves.knots
+    grid = _quantiles(knots, (np.arange(_GRID) + 0.5) / _GRID)
 
-    def distance(curves: Curves) -> Floats:
+    def distance(curves: Curves, centre: Callable[[Floats, Ints], Floats]) -> Floats:
         n = curves.knots.n_families
-        fitted = curves.at(np.tile(grid, n), np.arange(n).repeat(_GRID))
-        squared: Floats = ((fitted.reshape(n, _GRID) - centre) ** 2).mean(axis=1)
+        points = np.tile(grid, n), np.arange(n).repeat(_GRID)
+        gap = curves.at(*points) - centre(*points)
+        squared: Floats = (gap.reshape(n, _GRID) ** 2).mean(axis=1)
         return squared
+
+    def plain(t: Floats, family: Ints) -> Floats:
+        return pooled.curves.at(t, ONLY)
 
     capped = np.clip(size, 1, _LARGEST_SIMULATED)
     ladder = np.unique(np.geomspace(capped[filled].min(), capped.max(), 5).round().astype(int))
-    errors = [distance(fit(_draw(pooled.knots, n))).mean() + 1e-300 for n in ladder]
+    errors = [distance(fit(_draw(knots, n)), plain).mean() + 1e-300 for n in ladder]
     noise = np.exp(np.interp(np.log(capped), np.log(ladder), np.log(errors)))
     noise *= (np.maximum(size, 1) / capped) ** _DECAY
 
     # A family is part of the pool, so its own noise shows only in part.
-    observed, visible = distance(own), noise * (1 - size / size.sum())
+    observed, visible = distance(own, pooled.at), noise * (1 - size / size.sum())
     spread = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
     weight: Floats = noise / (noise + np.maximum(spread, observed - _OUTLIER * visible))
     return np.where(filled, weight, 0.0)

@@ -21,19 +21,23 @@ from pdlfdr.stats.shapes import EDGES, library
 _EVIDENCE = 1500
 # In the second stage the first counts as this many tests, and every shape keeps a foothold.
 _ANCHOR = 1000
-_FOOTHOLD = 0.01
+_FOOTHOLD = 0.003
 _ROUNDS = 200
 _BATCH = 128
 
 
 def fit(sample: Sample) -> tuple[Floats, Floats]:
-    """Each family's pi0, and its density at the nodes."""
+    """Each family's pi0, and its density at the nodes.
+
+    pi0 is the density at p = 1: whatever cannot be told from the null counts as null.
+    """
     density = library().density
     weights = np.empty((sample.n_families, len(density)))
     for first in range(0, sample.n_families, _BATCH):
         counts = _cell_counts(sample.families(first, first + _BATCH))
         weights[first : first + _BATCH] = _refine(counts, _average(counts))
-    return weights[:, 0], np.minimum.accumulate(weights @ density, axis=1)
+    mixture = np.minimum.accumulate(weights @ density, axis=1)
+    return np.minimum(mixture[:, -1], 1.0), mixture
 
 
 def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:

@@ -1,0 +1,120 @@
+"""Time and memory, as ratios to statsmodels in the same run: python -m tests.benchmarks.speed
+
+A time is the best of several runs. Memory is the peak that tracemalloc sees, the result included.
+"""
+
+import io
+import subprocess
+import sys
+import timeit
+import tracemalloc
+import warnings
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import local_fdr_correction
+
+import pdlfdr
+from tests import reference
+from tests.benchmarks import report
+
+SHAPES = {
+    "random": lambda p: p,
+    "sorted": np.sort,
+    "reversed": lambda p: np.sort(p)[::-1].copy(),
+    "all tied": lambda p: np.full(len(p), 0.3),
+    "rounded": lambda p: p.round(2),
+}
+
+
+def seconds(call, repeat=3, number=1):
+    return min(timeit.repeat(call, repeat=repeat, number=number)) / number
+
+
+def peak(call):
+    tracemalloc.start()
+    call()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
+def peer(p):
+    return local_fdr_correction(np.asarray(p)).lfdr
+
+
+def against_the_peer():
+    large, small = (reference.draw(m)[0] for m in (10**7, 10**3))
+    table = pd.DataFrame({"p": large})
+    theirs, their_bytes = seconds(partial(peer, large)), peak(partial(peer, large)) / 1e7
+    rows = {
+        name: (seconds(call, 5), theirs, peak(call) / 1e7, their_bytes)
+        for name, call in [
+            ("local_fdr, 10^7 tests", partial(pdlfdr.local_fdr, large)),
+            ("calibrate, 10^7 tests", table.lfdr.calibrate),
+        ]
+    }
+    for power in (4, 5):
+        n = 10**power
+        groups = table.iloc[: 20 * n].assign(g=np.random.default_rng(0).permutation(20 * n) // 20)
+        rows[f"calibrate, 10^{power} groups of 20"] = (
+            seconds(partial(groups.lfdr.calibrate, by="g"), 5),
+            seconds(partial(groups.groupby("g")["p"].transform, peer), 7 - power - 1),
+        )
+    rows["local_fdr, 10^3 tests"] = [
+        seconds(partial(function, small), 9, 300) for function in (pdlfdr.local_fdr, peer)
+    ]
+    imports = [
+        [
+            seconds(partial(subprocess.run, [sys.executable, "-c", code], check=True), 1)
+            for code in ("import pdlfdr", "import pandas, xarray")
+        ]
+        for _ in range(15)
+    ]
+    rows["import (peer: pandas, xarray)"] = np.min(imports, axis=0)
+    result = pd.DataFrame(map(tuple, rows.values()), list(rows))
+    result.columns = ["seconds", "peer", "bytes per test", "peer's"]
+    return result.assign(**{"times faster": result["peer"] / result["seconds"]})
+
+
+def growth():
+    """From 10^6 to 10^7 tests. m log m grows 11.7 times."""
+    rows = {}
+    for shape, arrange in SHAPES.items():
+        sizes = [arrange(reference.draw(m)[0]) for m in (10**6, 10**7)]
+        for function in (pdlfdr.local_fdr, pdlfdr.calibrate, pdlfdr.reliability, pdlfdr.evaluate):
+            small, large = (partial(function, p) for p in sizes)
+            time = seconds(large, 2)
+            rows[function.__name__, shape] = time, time / seconds(small), peak(large) / peak(small)
+    return pd.DataFrame(rows, ["seconds at 10^7", "time", "memory"]).T.sort_index()
+
+
+def a_million():
+    p = reference.draw(10**6)[0]
+    typed = pd.Series(np.char.add("p = ", p.round(4).astype(str)))
+
+    def draw(plot, data):
+        plot(data).figure.savefig(io.BytesIO(), format="png")
+        plt.close()
+
+    calls = {
+        "calibrate": partial(pdlfdr.calibrate, p),
+        'local_fdr(method="smooth")': partial(pdlfdr.local_fdr, p, method="smooth"),
+        "parse_p, 10^4 distinct texts": partial(pdlfdr.parse_p, typed),
+        "plot.curve": partial(draw, pdlfdr.plot.curve, p),
+        "plot.overview": partial(draw, pdlfdr.plot.overview, p),
+        "plot.overview of 10^3 tests": partial(draw, pdlfdr.plot.overview, p[:1000]),
+    }
+    times = pd.Series({name: seconds(call) for name, call in calls.items()})
+    return pd.DataFrame({"seconds": times, "over the peer's": times / seconds(partial(peer, p))})
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    plt.switch_backend("Agg")
+    report.machine("statsmodels")
+    report.table("Against local_fdr_correction", against_the_peer())
+    report.table("10^6 tests", a_million())
+    report.table("Growth from 10^6 to 10^7 tests (m log m: 11.7)", growth())

@@ -1,0 +1,158 @@
+"""The plots draw the numbers that the public functions return."""
+
+import io
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pdlfdr
+from tests import reference
+
+PLOTS = ["hist", "curve", "reliability", "groups", "overview"]
+P = reference.draw(1200, 0.6)[0]
+
+
+@pytest.fixture(autouse=True)
+def _leave_pyplot_alone(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda *args, **kwargs: pytest.fail("show was called"))
+    plt.switch_backend("Agg")
+    before = dict(matplotlib.rcParams)
+    yield
+    plt.close("all")
+    assert dict(matplotlib.rcParams) == before
+
+
+def line(ax, label):
+    (found,) = (item for item in ax.lines if item.get_label().startswith(label))
+    return found
+
+
+def as_svg(drawn):
+    buffer = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        np.ravel(drawn)[0].figure.savefig(buffer, format="svg")
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("top", [1, 0.25])
+def test_hist(top):
+    ax = pdlfdr.plot.hist(P, selected_below=top)
+    heights = np.histogram(P[P <= top], 20, (0, top), density=True)[0]
+    assert_allclose([bar.get_height() for bar in ax.patches], heights)
+    assert line(ax, "uniform").get_ydata()[0] == 1 / top
+    pi0 = pdlfdr.null_proportion(P, selected_below=top)
+    assert line(ax, "null share").get_ydata()[0] == pytest.approx(pi0 / top)
+    x, density = line(ax, "fitted density").get_data()
+    assert_allclose(
+        np.minimum(pi0 / top / density, 1)[5:], pdlfdr.fit(P, selected_below=top)(x[5:])
+    )
+
+
+@pytest.mark.parametrize("method", ["isotonic", "smooth"])
+def test_curve(method):
+    ax = pdlfdr.plot.curve(
+        P, method=method, alpha=0.3, log=True, confidence=0.9, pseudo_labels=True
+    )
+    table = pdlfdr.calibrate(P, method=method, alpha=0.3).sort_values("p_value")
+    x, y = line(ax, "local FDR").get_data()
+    assert_allclose(y, pdlfdr.fit(P, method=method)(x))
+    assert_allclose(line(ax, "q-value").get_xydata(), table[["p_value", "q_value"]])
+    assert list(line(ax, "threshold").get_ydata()) == [0.3, 0.3]
+    assert ax.lines[-1].get_xdata()[0] == table.query("reject")["p_value"].max()
+    band, dots, _ = ax.collections
+    assert band.get_label() == "90% pointwise interval"
+    assert_allclose(
+        dots.get_offsets(), table.query("pseudo_label <= 3")[["p_value", "pseudo_label"]]
+    )
+    assert ax.get_xscale() == "log"
+
+
+@pytest.mark.parametrize("bandwidth", [None, 0.1])
+def test_reliability(studies, bandwidth):
+    axes = studies.groupby("journal").lfdr.plot.reliability(bandwidth=bandwidth)
+    table = studies.lfdr.reliability(by="journal", bandwidth=bandwidth).query("n >= 1")
+    assert [ax.get_title() for ax in axes] == ["A", "B", "C"]
+    for score, label in [
+        ("p_value", "p-value"),
+        ("q_value", "q-value"),
+        ("local_fdr", "local FDR"),
+    ]:
+        drawn = pd.DataFrame(line(axes[1], label).get_xydata()).dropna()
+        own = table[(table["journal"] == "B") & (table["score"] == score)].set_index("mean_score")
+        assert len(drawn) > 3
+        assert_allclose(drawn[1], own.loc[drawn[0], "null_rate"])
+    assert line(axes[0], "q-value").get_color() == line(pdlfdr.plot.curve(P), "q-value").get_color()
+
+
+def test_groups(studies):
+    ax = studies.lfdr.plot.groups(by="journal", column="fdr_significant")
+    table = studies.lfdr.summary(by="journal", confidence=0.95).sort_values("fdr_significant")
+    bars, dots = ax.collections
+    assert [label.get_text() for label in ax.get_yticklabels()] == table["journal"].tolist()
+    assert_allclose(dots.get_offsets()[:, 0], table["fdr_significant"])
+    ends = np.array(bars.get_segments())[:, :, 0]
+    assert_allclose(ends, table[["fdr_significant_lower", "fdr_significant_upper"]])
+    assert len(studies.lfdr.plot.groups(by="journal", column="n_tests").collections) == 1
+    with pytest.raises(KeyError, match="'pi0'"):
+        studies.lfdr.plot.groups(by="journal", column="notes")
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_given_axes_are_used_and_labelled(name):
+    figure, axes = plt.subplots(1, 3)
+    drawn = getattr(pdlfdr.plot, name)(P, ax=axes if name == "overview" else axes[0])
+    assert drawn is (figure if name == "overview" else axes[0])
+    assert axes[0].get_xlabel()
+    assert len(plt.get_fignums()) == 1
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_users_text_is_drawn_as_typed(studies, name):
+    names = {"A": "$5 {a}$", "B": "_x", "C": r"$\nothing^$"}
+    table = studies.assign(**{"$^$": studies["journal"].map(names), "_$mine$": studies["p"]})
+    scores = {"score": "_$mine$"} if name in ("reliability", "overview") else {}
+    svg = as_svg(getattr(table.lfdr.plot, name)(by="$^$", **scores))
+    assert all(f">{text}<" in svg for text in [*names.values(), *scores.values()])
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "smooth", "shrink": True},
+        {"n_tests": 5000},
+        {"decimals": 2, "selected_below": 0.5},
+    ],
+    ids=str,
+)
+def test_awkward_families_and_options_draw(name, options):
+    p = [*P[:300], "ns", "<.001", np.nan, 0.2, 0, 0, 1, 1]
+    by = ["many"] * 302 + ["none", "one", "zeros", "zeros", "ones", "ones"]
+    svg = as_svg(getattr(pdlfdr.plot, name)(p, by=by, **options))
+    assert all(f">{group}<" in svg for group in by)
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_xarray(name):
+    grid = xr.DataArray(P.reshape(2, -1), {"depth": [5, 50]}, ("depth", "site"))
+    assert ">depth = 50<" in as_svg(getattr(grid.lfdr.plot, name)(dim="site"))
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize("name", PLOTS)
+def test_too_many_panels_are_refused(name):
+    with pytest.raises(ValueError, match=r"120 families.*at most (20|36|100)\."):
+        getattr(pdlfdr.plot, name)(P, by=np.arange(1200) // 10)
+    assert not plt.get_fignums()
+
+
+def test_a_million_tests_make_a_small_file():
+    p = reference.draw(10**6)[0]
+    assert len(as_svg(pdlfdr.plot.overview(p))) < 200_000
+    assert len(as_svg(pdlfdr.plot.curve(p, pseudo_labels=True))) < 400_000

@@ -1,0 +1,140 @@
+"""Published data sets. Their authors are credited in docs/paper.md."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pdlfdr
+
+
+@pytest.fixture
+def read(real_data):
+    return lambda name: pd.read_csv(real_data / f"{name}.csv")
+
+
+@pytest.fixture
+def szucs(read):
+    return read("szucs_ioannidis_2017").lfdr.add_p_value(t="t", df="df")
+
+
+def test_the_main_chain(szucs):
+    result = szucs.lfdr.calibrate(by="journal", alpha=0.2)
+    assert_allclose(result["p_value"], result["p"], rtol=1e-9)
+    assert result["journal"].nunique() == 18
+    for _, rows in result.groupby("journal"):
+        assert_allclose(rows["local_fdr"], pdlfdr.local_fdr(rows["p_value"].to_numpy()))
+
+
+def test_the_pooled_figures(szucs):
+    calibrator = szucs.lfdr.fit()
+    summary = calibrator.summary().iloc[0]
+    assert round(summary["pi0"], 3) == 0.269
+    assert summary["n_significant"] == 17_207
+    assert (round(calibrator(0.001), 4), round(calibrator(0.05), 3)) == (0.0053, 0.086)
+    assert round(szucs.lfdr.q_value()[szucs["p_value"] <= 0.05].max(), 3) == 0.021
+    assert "step in density" in summary["notes"]
+
+
+def test_only_the_local_fdr_is_calibrated(szucs):
+    ece = szucs.lfdr.evaluate().set_index("score")["ece"]
+    assert_allclose(ece[["p_value", "q_value"]], [0.115, 0.221], atol=0.005)
+    assert ece["local_fdr"] < 0.02
+
+
+def test_pseudo_labels_cannot_see_nulls_that_are_not_uniform(read):
+    spike = read("golden_spike").eval("is_null = 1 - non_null")
+    free, known = (
+        spike.lfdr.evaluate(score="local_fdr", labels=labels)["ece"].item()
+        for labels in (None, "is_null")
+    )
+    assert free < 0.06
+    assert known > 0.3
+    assert spike.lfdr.null_proportion() == pytest.approx(0.5, abs=0.01)
+    assert spike["is_null"].mean() == pytest.approx(0.88, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "pi0", "found"), [("smoother", 0.66992603, 319), ("bootstrap", 0.67634069, 314)]
+)
+def test_hedenfalk_matches_r(read, estimator, pi0, found):
+    """From qvalue 2.30: q <- qvalue(p, pi0.method = estimator); q$pi0; sum(q$qvalues <= 0.1)."""
+    table = read("hedenfalk")
+    assert table.lfdr.null_proportion(pi0=estimator) == pytest.approx(pi0, rel=0.002)
+    assert (table.lfdr.q_value(pi0=estimator) <= 0.1).sum() == found
+
+
+@pytest.mark.odd_data
+def test_printed_p_values_give_nearly_what_recomputed_ones_give(read):
+    table = read("statcheck_linguistics")
+    printed, exact = (
+        table.lfdr.local_fdr("reported", errors="coerce"),
+        table.lfdr.local_fdr("recomputed_p"),
+    )
+    assert printed.isna().sum() == 1
+    assert ((printed - exact) ** 2).mean() <= 0.012
+
+
+@pytest.mark.parametrize(
+    ("test", "arguments"),
+    [
+        ("t", {"t": "statistic", "df": "df2"}),
+        ("F", {"f": "statistic", "df": "df1", "df2": "df2"}),
+        ("Z", {"z": "statistic"}),
+        ("Chi2", {"chi2": "statistic", "df": "df1"}),
+        ("r", {"r": "statistic", "n": "n"}),
+    ],
+)
+@pytest.mark.odd_data
+def test_add_p_value_reproduces_statcheck(read, test, arguments):
+    rows = read("statcheck_linguistics").query("test == @test").eval("n = df2 + 2")
+    result = rows.lfdr.add_p_value(**arguments, errors="coerce").dropna(subset="p_value")
+    assert len(result) > 0.99 * len(rows) > 100
+    two_sided, one_sided = (
+        np.isclose(result["p_value"] / sides, result["recomputed_p"], rtol=1e-6, atol=1e-300)
+        for sides in (1, 2)
+    )
+    assert (two_sided | one_sided).all()
+    assert two_sided.mean() > 0.95
+
+
+def test_selected_abstracts_run_per_journal(read):
+    table = read("jager_leek_2014")
+    with pytest.warns(pdlfdr.LfdrWarning, match="zeros"):
+        summary = table.lfdr.summary(by="journal", selected_below=0.05)
+    assert len(summary) == 5
+    assert summary["n_tests"].sum() == (table["pvalue"] <= 0.05).sum()
+    assert (summary["p_threshold"] <= 0.05).all()
+
+
+def test_other_quantities_among_typed_p_values_are_named(read):
+    table = read("reproducibility_project")
+    with pytest.raises(ValueError, match=r"'prep = \.92' \(row \d+\)"):
+        table.lfdr.calibrate("Reported P-value (O)")
+    with pytest.warns(pdlfdr.LfdrWarning):
+        result = table.lfdr.calibrate("Reported P-value (O)", errors="coerce")
+    assert (
+        result["local_fdr"][table["Reported P-value (O)"].str.contains("prep", na=False)]
+        .isna()
+        .all()
+    )
+    assert result["local_fdr"].notna().sum() > 100
+
+
+def test_deseq2_runs_as_read(read):
+    table = read("deseq2_pasilla")
+    assert_allclose(
+        table.lfdr.calibrate()["local_fdr"], pdlfdr.local_fdr(table["pvalue"].to_numpy())
+    )
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize(("dim", "by"), [(None, None), ("longitude", "latitude")])
+def test_sea_surface_trends_equal_pandas(real_data, dim, by):
+    ds = xr.load_dataset(real_data / "sst_trend_pvalues.nc", engine="scipy")
+    result = ds.lfdr.calibrate(dim=dim, alpha=0.2)
+    assert result["local_fdr"].isnull().sum() == 90
+    pd.testing.assert_frame_equal(
+        result.to_dataframe(), ds.to_dataframe().lfdr.calibrate(by=by, alpha=0.2)
+    )
