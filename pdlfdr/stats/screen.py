@@ -27,12 +27,12 @@ class Plan(NamedTuple):
 
 
 def n_buckets(m: float) -> int:
-    """A power of two near ``4 m^(2/3)``.
+    """A power of two near ``8 m^(2/3)``.
 
     Between vertices the empirical distribution strays about ``m^(1/3)`` tests from the minorant,
     so a bucket has to hold fewer than that to be ruled out.
     """
-    return 1 << min(round(np.log2(4 * max(m, 1) ** (2 / 3))), 22)
+    return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), 22)
 
 
 def _buckets(x: Floats, n: int) -> Iterator[tuple[slice, Ints]]:

@@ -26,7 +26,7 @@ _OUTLIER = 3
 
 
 def shrink(sample: Sample, own: Curves, fit: Callable[[Sample], Curves]) -> tuple[Model, Floats]:
-    """The model, and the weight that the pooled curve as it stands has in it, through both steps."""
+    """The model, and the weight that the unadapted pooled curve has in it after both steps."""
     curves = fit(pool(sample))
     signal, first = _signal(sample, curves)
     share = curves.share.value

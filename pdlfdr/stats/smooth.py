@@ -9,6 +9,7 @@ no simple model fits.
 from __future__ import annotations
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +23,9 @@ _EVIDENCE = 1500
 # In the second stage the first counts as this many tests, and every shape keeps a foothold.
 _ANCHOR = 1000
 _FOOTHOLD = 0.003
-_ROUNDS = 200
+# EM converges more slowly the more the data outweigh that anchor, so its rounds grow with them.
+_ROUNDS = (200, 5000)
+_TESTS_PER_ROUND = 50
 _BATCH = 128
 
 
@@ -88,7 +91,12 @@ def _refine(counts: Floats, weights: Floats) -> Floats:
     used = counts.any(axis=0)
     counts, cells = counts[:, used], _cell_probabilities()[0][:, used]
     prior = _ANCHOR * weights + _FOOTHOLD
-    for _ in range(_ROUNDS):
-        weights = weights * ((counts / (weights @ cells)) @ cells.T) + prior
-        weights /= weights.sum(axis=1, keepdims=True)
+    rounds = np.clip(counts.sum(axis=1).round() // _TESTS_PER_ROUND, *_ROUNDS).astype(np.intp)
+    for done, goal in pairwise([0, *np.unique(rounds)]):
+        rows = rounds >= goal
+        active, seen, centre = weights[rows], counts[rows], prior[rows]
+        for _ in range(goal - done):
+            active = active * ((seen / (active @ cells)) @ cells.T) + centre
+            active /= active.sum(axis=1, keepdims=True)
+        weights[rows] = active
     return weights

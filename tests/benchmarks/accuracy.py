@@ -105,7 +105,7 @@ def _covers(table, column, truth):
 
 
 def clustered_coverage(draws, articles=400, size=8):
-    """Coverage in summary when the z statistics of an article correlate at 0.7 and share a truth."""
+    """Coverage in summary when an article's z statistics correlate at 0.7 and share a truth."""
     rng, model = np.random.default_rng(0), TwoGroups(0.6, stats.norm(3), null=Z, two_sided=True)
     article = np.arange(draws * articles).repeat(size)
     shared = np.sqrt(0.7) * rng.standard_normal(draws * articles) + 3 * (

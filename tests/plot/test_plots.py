@@ -42,7 +42,7 @@ def as_svg(drawn):
 @pytest.mark.parametrize("top", [1, 0.25])
 def test_hist(top):
     ax = pdlfdr.plot.hist(P, selected_below=top)
-    heights = np.histogram(P[P <= top], 20, (0, top), density=True)[0]
+    heights = np.histogram(P[top >= P], 20, (0, top), density=True)[0]
     assert_allclose([bar.get_height() for bar in ax.patches], heights)
     assert line(ax, "uniform").get_ydata()[0] == 1 / top
     pi0 = pdlfdr.null_proportion(P, selected_below=top)

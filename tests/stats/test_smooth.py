@@ -21,9 +21,13 @@ pytestmark = pytest.mark.odd_data
 def test_it_beats_the_best_peer_without_overconfidence(group):
     stored = pd.read_csv(Path(__file__).parents[1] / "stored" / "peer_errors.csv", comment="#")
     stored = stored.query("set == @group and m == 300").set_index(["model", "pi0"])
-    names = list(SETS[group])[:: 1 if group == "paper" else 5]
-    cells = [accuracy.cell(SETS[group][name], 300, 60, peers=()) for name in names]
-    ratios = [cell["smooth"] for cell in cells] / stored.loc[names, accuracy.PEERS].min(axis=1)
+    # The very draws on which the peers' errors were measured.
+    seeds, names = zip(*list(enumerate(SETS[group]))[:: 1 if group == "paper" else 5], strict=True)
+    cells = [
+        accuracy.cell(SETS[group][name], 300, 200, peers=(), rng=seed)
+        for seed, name in zip(seeds, names, strict=True)
+    ]
+    ratios = [cell["smooth"] for cell in cells] / stored.loc[list(names), accuracy.PEERS].min(axis=1)
     assert np.exp(np.log(ratios).mean()) <= 0.7
     excess, chosen = (
         sum(cell[f"smooth {name}"] for cell in cells) for name in ("excess", "chosen")
@@ -68,7 +72,9 @@ def test_declared_rounding_changes_little():
     )
 
 
-def test_groups_equal_separate_fits(studies):
-    together = studies.lfdr.local_fdr(by="journal", method="smooth")
-    own = studies["journal"] == "A"
-    assert_allclose(together[own], studies[own].lfdr.local_fdr(method="smooth"), rtol=1e-9)
+def test_groups_of_any_size_equal_separate_fits():
+    parts = [reference.draw(m)[0] for m in (400, 30_000, 15_000)]
+    by = np.arange(3).repeat([len(p) for p in parts])
+    together = pdlfdr.local_fdr(np.concatenate(parts), by=by, method="smooth")
+    alone = [pdlfdr.local_fdr(p, method="smooth") for p in parts]
+    assert_allclose(together, np.concatenate(alone), rtol=1e-9)
