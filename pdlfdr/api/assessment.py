@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import diagrams, distributed_assessment
+from pdlfdr.api import diagrams, distributed_assessment, returns
 from pdlfdr.api.arguments import Judging, public
 from pdlfdr.api.judged import Plan, judge
 from pdlfdr.api.scores import make_plan
@@ -85,6 +85,7 @@ def evaluate(
     return verdict.families.table(columns, np.arange(n).repeat(len(metrics)))
 
 
+@returns.table
 @public()
 def assess(
     data: Any,

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pdlfdr.api import returns
 from pdlfdr.api.arguments import Errors, public
 from pdlfdr.api.settings import check_naming, choice, error_policy, flag, number
 from pdlfdr.containers import open_table
@@ -18,6 +19,7 @@ from pdlfdr.inputs import p_values, statistics
 from pdlfdr.stats.segments import Floats
 
 
+@returns.table
 @public(
     t="A t statistic, with df.",
     z="A standard normal statistic.",

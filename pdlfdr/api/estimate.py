@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pdlfdr.api import distributed, per_family, per_test
+from pdlfdr.api import distributed, per_family, per_test, returns
 from pdlfdr.api.arguments import Fitting, public
 from pdlfdr.api.calibrator import Calibrator
 from pdlfdr.api.per_family import Fitted
@@ -45,6 +45,7 @@ def _values(name: str, data: Any, p: Any, options: Fitting) -> Any:
     return call.table.labelled(columns[name], name, call.columns["p"])
 
 
+@returns.values
 @public()
 def pseudo_label(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
     """A stand-in for each test's hidden label: ``m * pi0`` times the gap to the next smaller p.
@@ -64,6 +65,7 @@ def pseudo_label(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
     return _values("pseudo_label", data, p, options)
 
 
+@returns.values
 @public()
 def local_fdr(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
     """The probability that each test's null hypothesis is true, given its p-value.
@@ -83,6 +85,7 @@ def local_fdr(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
     return _values("local_fdr", data, p, options)
 
 
+@returns.values
 @public()
 def q_value(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
     """Storey's q-value: the false discovery rate of the list that ends with each test.
@@ -101,6 +104,7 @@ def q_value(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
     return _values("q_value", data, p, options)
 
 
+@returns.table
 @public(
     columns='Which of "pseudo_label", "local_fdr" and "q_value" to add; by default all.',
     alpha="Add the column reject, which is local_fdr <= alpha: the support line procedure.",
@@ -156,6 +160,7 @@ def _fitted(call: Call, levels: Levels, cluster: Any) -> Fitted:
 _CONFIDENCE = "Add bounds for the two rates, at this level. pi0 always has bounds, by default 95%."
 
 
+@returns.table
 @public(confidence=_CONFIDENCE)
 def summary(
     data: Any,
