@@ -78,6 +78,8 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 
 def sums(family: Ints, values: Floats | Bools | None, n_families: int) -> Floats:
     """The sum of the values, or without values the count, in each family."""
+    if n_families == 1:
+        return np.array([len(family) if values is None else values.sum()], dtype=np.float64)
     return np.bincount(family, values, n_families).astype(np.float64, copy=False)
 
 

@@ -85,6 +85,14 @@ def tally(
     smoothing: bool,
 ) -> Tally:
     """Add up one score's tests. Each loss is linear in the label, as pseudo-labels require."""
+    if len(score) > seg.CHUNK > n_families * kernel.N:  # pieces that stay in the cache are faster
+        cuts = np.arange(seg.CHUNK, len(score), seg.CHUNK)
+        pieces = zip(*(np.split(v, cuts) for v in (score, label, best, family)), strict=True)
+        first, *others = (
+            tally(g, y, b, f, n_families, edges, alpha, smoothing=smoothing)
+            for g, y, b, f in pieces
+        )
+        return sum(others, first)
     width = edges.shape[1]
     cell = bin_of(score, family, edges) + 1 + family * width
     bins = np.array([seg.sums(cell, v, n_families * width) for v in (None, score, label)])

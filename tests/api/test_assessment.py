@@ -199,3 +199,13 @@ def test_a_family_too_small_to_split_gets_missing_results(studies):
 def test_a_bad_option_is_named(studies, option):
     with pytest.raises(ValueError, match=f"{next(iter(option))}="):
         studies.lfdr.reliability(**option)
+
+
+@pytest.mark.parametrize("function", [pdlfdr.evaluate, pdlfdr.reliability])
+@pytest.mark.parametrize("options", [{}, {"bins": "quantile"}, {"bandwidth": 0.05}], ids=str)
+def test_tallying_in_pieces_changes_nothing(function, options, monkeypatch):
+    p = reference.draw(150_000)[0]
+    by = np.arange(len(p)) % 3
+    in_pieces = function(p, by=by, **options)
+    monkeypatch.setattr("pdlfdr.stats.segments.CHUNK", 10**6)
+    pd.testing.assert_frame_equal(in_pieces, function(p, by=by, **options), rtol=1e-9)

@@ -84,9 +84,10 @@ def growth():
     rows = {}
     for shape, arrange in SHAPES.items():
         sizes = [arrange(reference.draw(m)[0]) for m in (10**6, 10**7)]
-        for function in (pdlfdr.local_fdr, pdlfdr.calibrate, pdlfdr.reliability, pdlfdr.evaluate):
+        ours = [pdlfdr.local_fdr, pdlfdr.calibrate, pdlfdr.reliability, pdlfdr.evaluate]
+        for function in ours + [peer] * (shape == "random"):
             small, large = (partial(function, p) for p in sizes)
-            time = seconds(large, 2)
+            time = seconds(large)
             rows[function.__name__, shape] = time, time / seconds(small), peak(large) / peak(small)
     return pd.DataFrame(rows, ["seconds at 10^7", "time", "memory"]).T.sort_index()
 
