@@ -49,8 +49,7 @@ def test_pseudo_labels_cannot_see_nulls_that_are_not_uniform(read):
         spike.lfdr.evaluate(score="local_fdr", labels=labels)["ece"].item()
         for labels in (None, "is_null")
     )
-    assert free < 0.06
-    assert known > 0.3
+    assert (round(free, 2), round(known, 2)) == (0.02, 0.39)
     assert spike.lfdr.null_proportion() == pytest.approx(0.5, abs=0.01)
     assert spike["is_null"].mean() == pytest.approx(0.88, abs=0.01)
 

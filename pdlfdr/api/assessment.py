@@ -35,7 +35,10 @@ def reliability(data: Any, p: Any = None, **options: Unpack[Judging]) -> pd.Data
     n
         The tests in the bin; with a bandwidth, each counted by its kernel weight.
     bin_lower, bin_upper
-        The bin, which includes its upper edge; with a bandwidth, the column bandwidth instead.
+        The bin, which includes its upper edge.
+    bandwidth, in_range
+        In place of those, with a bandwidth: its value, and whether the score reaches the grid
+        point. Beyond its range the rate is an extrapolation.
     """
     call = begin(data, p, options)
     plan = make_plan(call, options, 0.2, smoothing=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,12 +35,13 @@ def _points(verdict: Verdict, name: str, plan: Plan) -> dict[str, Floats]:
     if plan.bandwidth is None:
         (mean, rate), effective = sums.bin_means(), sums.bins[0]
         n = effective.astype(np.int64)
-        extra = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
+        extra: dict[str, Any] = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
     else:
         sigma = sums.bandwidths(plan.width)
         rate, n, effective = kernel.on_grid(sums.nodes[0], sums.nodes[1], sigma)
         mean = kernel.GRID
         extra = {"bandwidth": np.where(sums.losses[0] > 0, sigma, np.nan)[:, None]}
+        extra["in_range"] = kernel.in_range(sums.nodes[0])
 
     wider, share = verdict.inflation.get(name, 1.0), verdict.share
     if share is None:

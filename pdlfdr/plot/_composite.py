@@ -49,7 +49,8 @@ def overview(
         size = (12, 0.8 + 3.1 * families.n)
         ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
     axes = given_axes(ax, 3 * families.n)
-    labels = (_fit.HIST_LABELS, (*_fit.CURVE_LABELS[:2], "center left"), _diagram.DIAGRAM_LABELS)
+    curve_labels = (*_fit.CURVE_LABELS, "center left" if log else "best")
+    labels = (_fit.HIST_LABELS, curve_labels, _diagram.DIAGRAM_LABELS)
     for g, title in enumerate(titles(families, 45)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (
@@ -63,5 +64,5 @@ def overview(
             panel.set(xlabel=x, ylabel=y)
             panel.set_title(title or heading, fontsize="medium", **AS_TYPED)
             if g == 0 and handles:
-                add_legend(panel, handles, loc=corner if log or panel is not row[1] else "best")
+                add_legend(panel, handles, loc=corner)
     return axes[0].figure  # type: ignore[return-value]

@@ -78,18 +78,22 @@ def _draw_bins(ax: Axes, points: pd.DataFrame, colour: str, marker: str, label: 
 
 
 def _draw_smooth(ax: Axes, points: pd.DataFrame, colour: str, marker: str, label: str) -> None:
-    # Where less than one test's weight is left, the smoother only repeats its nearest neighbour.
-    seen = points.where(points["n"] >= 1)
+    # Away from the scores that occur, the smoother only repeats or blends distant ones.
+    seen = points.where((points["n"] >= 1) & points["in_range"])
     x = points["mean_score"]
     ax.plot(x, seen["null_rate"], color=colour, label=label)
     lower, upper = seen["null_rate_lower"], seen["null_rate_upper"].clip(upper=10)
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-    _draw_markers(ax, seen.iloc[::10].dropna(subset="n"), colour, marker)
+    shown = seen.dropna(subset="n")
+    spaced = np.linspace(0, len(shown) - 1, -(-len(shown) // 10)).astype(int)
+    _draw_markers(ax, shown.iloc[spaced], colour, marker)
 
 
 def _draw_markers(ax: Axes, points: pd.DataFrame, colour: str, marker: str) -> None:
     x, y, n = (points[name].to_numpy(dtype=float) for name in ("mean_score", "null_rate", "n"))
     area, high = 8 + 130 * n / max(n.sum(), 1), y > _TOP
+    if marker == "D":
+        area *= 0.6  # matplotlib's diamond is larger than its square, and would hide it
     style: dict[str, Any] = {"color": colour, "edgecolors": "white", "linewidths": 0.4, "zorder": 3}
     ax.scatter(x[~high], y[~high], area[~high], marker=marker, **style)
     if high.any():

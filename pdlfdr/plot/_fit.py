@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 HIST_LABELS = ("p-value", "Density", "upper right")
-CURVE_LABELS = ("p-value", "Estimated share of true nulls", "best")
+CURVE_LABELS = ("p-value", "Estimated share of true nulls")
 _HIGHEST_LABEL = 3.0
 
 
@@ -116,7 +116,8 @@ def curve(
         draw_curve(panel, view, levels, p_range(found, log), flag("pseudo_labels", pseudo_labels))
         for panel, view in zip(panels.axes, found, strict=True)
     ]
-    return panels.finish(max(drawn, key=len), *CURVE_LABELS)
+    corner = "upper center" if pseudo_labels else "center left" if log else "best"
+    return panels.finish(max(drawn, key=len), *CURVE_LABELS, corner)
 
 
 def p_range(found: list[View], log: bool) -> tuple[float, float]:

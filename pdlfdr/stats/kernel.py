@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdlfdr.stats import segments as seg
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.segments import Bools, Floats, Ints
 
 N = 4000
 GRID = np.arange(101) / 100
@@ -70,6 +70,17 @@ def on_grid(count: Any, label: Any, bandwidth: Floats) -> Smoothed:
         total[rows] /= peak
         square[rows] /= peak**2
     return Smoothed(seg.ratio(total, weight), weight, np.maximum(seg.ratio(weight**2, square), 1))
+
+
+def in_range(count: Any) -> Bools:
+    """Per family, the grid points from just below its lowest score to just above its highest."""
+    entries = count.tocoo()
+    family, node = entries.row[entries.data > 0], entries.col[entries.data > 0]
+    low, high = np.full(count.shape[0], np.inf), np.full(count.shape[0], -np.inf)
+    np.minimum.at(low, family, node)
+    np.maximum.at(high, family, node)
+    grid, step = (GRID * N).round(), N // (len(GRID) - 1)
+    return (grid > low[:, None] - step) & (grid < high[:, None] + step)
 
 
 def at_scores(count: Any, label: Any, bandwidth: Floats, score: Floats, family: Ints) -> Floats:

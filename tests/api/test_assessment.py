@@ -209,3 +209,10 @@ def test_tallying_in_pieces_changes_nothing(function, options, monkeypatch):
     in_pieces = function(p, by=by, **options)
     monkeypatch.setattr("pdlfdr.stats.segments.CHUNK", 10**6)
     pd.testing.assert_frame_equal(in_pieces, function(p, by=by, **options), rtol=1e-9)
+
+
+def test_grid_points_beyond_a_score_are_marked(studies):
+    scores = {"narrow": lambda p: np.where(p < 0.5, 0.205, 0.4)}
+    table = studies.lfdr.reliability(by="journal", score=scores, bandwidth=0.3)
+    inside = table[table["in_range"]].groupby("journal")["mean_score"].agg(["min", "max", "size"])
+    assert inside.to_numpy().tolist() == [[0.2, 0.4, 21]] * 3

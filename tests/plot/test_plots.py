@@ -156,3 +156,8 @@ def test_a_million_tests_make_a_small_file():
     p = reference.draw(10**6)[0]
     assert len(as_svg(pdlfdr.plot.overview(p))) < 200_000
     assert len(as_svg(pdlfdr.plot.curve(p, pseudo_labels=True))) < 400_000
+
+
+def test_a_smoothed_line_ends_where_its_score_does(studies):
+    (_, line) = studies.lfdr.plot.reliability(score="q_value", bandwidth=0.3, pi0=0.6).lines
+    assert line.get_xdata()[~np.isnan(line.get_ydata())].max() == 0.6

@@ -27,7 +27,9 @@ def test_it_beats_the_best_peer_without_overconfidence(group):
         accuracy.cell(SETS[group][name], 300, 200, peers=(), rng=seed)
         for seed, name in zip(seeds, names, strict=True)
     ]
-    ratios = [cell["smooth"] for cell in cells] / stored.loc[list(names), accuracy.PEERS].min(axis=1)
+    ratios = [cell["smooth"] for cell in cells] / stored.loc[list(names), accuracy.PEERS].min(
+        axis=1
+    )
     assert np.exp(np.log(ratios).mean()) <= 0.7
     excess, chosen = (
         sum(cell[f"smooth {name}"] for cell in cells) for name in ("excess", "chosen")
