@@ -4,7 +4,8 @@ import pdlfdr
 
 studies = pdlfdr.datasets.simulated_journals()
 result = studies.lfdr.add_p_value(t="t", df="df").lfdr.calibrate(by="journal", alpha=0.2)
-print(result[["journal", "t", "df", "p_value", "local_fdr", "q_value", "reject"]].head(), "\n")
+shown = result[["journal", "t", "df", "p_value", "local_fdr", "q_value", "reject"]].head()
+print(shown.to_string(float_format="{:.3g}".format), "\n")
 
 summary = result.lfdr.summary(by="journal")
 columns = ["journal", "n_tests", "pi0", "n_discoveries", "local_fdr_at_significance"]
