@@ -40,7 +40,9 @@ _RULES: dict[str, _Rule] = {
 }
 # These are never in the thousands, so a comma in them is a decimal comma.
 _SMALL = ("t", "z", "r", "neg_log10")
-_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2},[0-9]{3}\W*")
+# These are seldom fractions, so even a point in them may mark thousands.
+_COUNTS = ("df", "df2", "n")
+_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
 
 
 def check_form(given: Collection[str], alternative: str, log: bool) -> None:
@@ -114,20 +116,26 @@ def _read(column: Any, name: str, rule: _Rule, labels: columns.RowLabels, errors
     problem = f"Each must be {rule[1]}."
     if relation is not None:
         bad |= relation == text.Relation.UNREADABLE
-        unclear = _unclear_commas(column) if name not in _SMALL else np.False_
+        unclear = _unclear(column, name in _COUNTS) if name not in _SMALL else np.False_
         if unclear.any():
             bad |= unclear
-            problem += ' In "1,234" the comma could mark decimals or thousands: convert such text.'
+            problem += ' "1,234" and "1.234" could show decimals or thousands: convert such text.'
     columns.refuse(bad, column, labels, name, problem, errors)
     return np.where(bad, np.nan, value)
 
 
-def _unclear_commas(column: Any) -> Bools:
-    """Entries like "1,234", unless other entries show that the column uses decimal commas."""
-    typed = pd.Series(np.asarray(column, dtype=object), dtype=object).map(str, na_action="ignore")
-    commas = [item for item in typed.dropna().unique() if "," in item]
-    unclear = [item for item in commas if _THOUSANDS.fullmatch(item)]
-    clear = set(commas).difference(unclear)
-    if any(text.read_statistic(item)[0] == text.Relation.EQUAL for item in clear):
-        unclear = []
+def _unclear(column: Any, counts: bool) -> Bools:
+    """Entries like "1,234", unless others show that this mark is the column's decimal one."""
+    entries = pd.Series(np.asarray(column, dtype=object), dtype=object)
+    typed = entries.map(lambda item: item if isinstance(item, str) else "")
+    distinct = typed.unique()
+    doubtful = {item for item in distinct if _THOUSANDS.fullmatch(item)}
+
+    def is_decimal(mark: str) -> bool:
+        others = (item for item in distinct if mark in item and item not in doubtful)
+        return any(text.read_statistic(item)[0] == text.Relation.EQUAL for item in others)
+
+    comma = is_decimal(",")
+    point = is_decimal(".") or not (counts or comma)
+    unclear = [item for item in doubtful if not (comma if "," in item else point)]
     return typed.isin(unclear).to_numpy()

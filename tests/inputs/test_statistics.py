@@ -113,3 +113,27 @@ def test_groupby_and_series():
     expected = p_value(z="t")
     assert_allclose(p_value(TABLE.groupby("se"), z="t"), expected)
     assert_allclose(p_value(TABLE["t"], z="t"), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "meant"),
+    [
+        ("df", ["1.170", "39"], None),
+        ("df", ["1,170", "39.5"], None),
+        ("chi2", ["1.170", "3,9"], None),
+        ("df", ["1.170", "39.5"], [1.17, 39.5]),
+        ("df", [1.175, "39"], [1.175, 39]),
+        ("chi2", ["1.170", "39"], [1.17, 39]),
+    ],
+)
+def test_a_mark_that_may_be_for_thousands_is_not_guessed(name, typed, meant):
+    table = pd.DataFrame({"chi2": [3, 4], "df": [2, 2]})
+
+    def p_values(column):
+        return table.assign(**{name: column}).lfdr.add_p_value(chi2="chi2", df="df")["p_value"]
+
+    if meant is None:
+        with pytest.raises(ValueError, match=r"1 entry.*\(row 0\).*thousands"):
+            p_values(typed)
+    else:
+        assert p_values(typed).equals(p_values(meant))
