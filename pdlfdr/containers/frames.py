@@ -115,6 +115,8 @@ class FrameTable(MemoryTable):
         name = getattr(spec, "name", None)
         if self.is_name(name):
             given, own = (pd.Index(self.column(item, "by")) for item in (spec, name))
+            if given.dtype != own.dtype:  # to pandas, bins equal the numbers that fall in them
+                given, own = given.astype(object), own.astype(object)
             return name if given.equals(own) else None
         return name
 

@@ -159,3 +159,11 @@ def test_version_1_opens_whole(case):
         assert summary[column["name"]].dropna().tolist() == [
             v for v in column["values"] if v is not None
         ]
+
+
+def test_bins_of_a_column_are_not_taken_for_that_column(studies):
+    bins = pd.cut(studies["article"], [-1, 50, 1000])
+    calibrator = studies.lfdr.fit(by=bins)
+    with pytest.raises(ValueError, match="Pass the groups of the new data"):
+        calibrator.predict(studies)
+    assert calibrator.predict(studies, by=bins).equals(studies.lfdr.local_fdr(by=bins))
