@@ -28,7 +28,7 @@ values = (trend * time + xr.DataArray(noise, grid.coords, tuple(grid.sizes))).wh
 )
 
 slope = xr.dot(values, time) / (time**2).sum()
-residual = (values - slope * time).std("year", ddof=2)
+residual = (values - slope * time).std("year", ddof=2, skipna=False)
 field = xr.Dataset({"slope": slope, "se": residual / np.sqrt((time**2).sum())})
 
 field = pdlfdr.add_p_value(field, estimate="slope", se="se", df=38).lfdr.calibrate(alpha=0.2)
