@@ -49,8 +49,7 @@ def overview(
         size = (12, 0.8 + 3.1 * families.n)
         ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
     axes = given_axes(ax, 3 * families.n)
-    curve_labels = (*_fit.CURVE_LABELS, "center left" if log else "best")
-    labels = (_fit.HIST_LABELS, curve_labels, _diagram.DIAGRAM_LABELS)
+    labels = (_fit.HIST_LABELS, _fit.curve_labels(log, False), _diagram.DIAGRAM_LABELS)
     for g, title in enumerate(titles(families, 45)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (

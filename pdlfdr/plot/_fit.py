@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 HIST_LABELS = ("p-value", "Density", "upper right")
-CURVE_LABELS = ("p-value", "Estimated share of true nulls")
 _HIGHEST_LABEL = 3.0
 
 
@@ -116,8 +115,13 @@ def curve(
         draw_curve(panel, view, levels, p_range(found, log), flag("pseudo_labels", pseudo_labels))
         for panel, view in zip(panels.axes, found, strict=True)
     ]
+    return panels.finish(max(drawn, key=len), *curve_labels(log, pseudo_labels))
+
+
+def curve_labels(log: bool, pseudo_labels: bool) -> tuple[str, str, str]:
+    """The axis labels, and a place for the legend that keeps clear of the note on discoveries."""
     corner = "upper center" if pseudo_labels else "center left" if log else "best"
-    return panels.finish(max(drawn, key=len), *CURVE_LABELS, corner)
+    return "p-value", "Estimated share of true nulls", corner
 
 
 def p_range(found: list[View], log: bool) -> tuple[float, float]:
