@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pdlfdr.api.calibrator import Calibrator
 from pdlfdr.api.settings import fraction, number, whole
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from pdlfdr.stats.segments import Floats
+    from pdlfdr.stats.arrays.segments import Floats
 
 Errors: TypeAlias = Literal["raise", "coerce"]
 

@@ -14,7 +14,7 @@ from pdlfdr.api.judged import Plan, judge
 from pdlfdr.api.scores import make_plan
 from pdlfdr.api.settings import Settings, begin, check_naming
 from pdlfdr.containers.table import Rows, not_on_dask
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
 
 
 @public()

@@ -18,10 +18,10 @@ from pdlfdr.containers import open_table
 from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.table import Column, Rows, Table
 from pdlfdr.messages import listing
-from pdlfdr.stats import intervals
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.fitting import Recipe
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.estimation import intervals
+from pdlfdr.stats.estimation.fitting import Recipe
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -16,7 +16,7 @@ from pdlfdr.containers import open_table
 from pdlfdr.containers.arrays import as_array
 from pdlfdr.containers.table import Column, Rows, Table
 from pdlfdr.inputs import p_values, statistics
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
 
 
 @returns.table

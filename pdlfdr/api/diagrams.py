@@ -10,8 +10,9 @@ import pandas as pd
 
 from pdlfdr.api.judged import Plan, Scored, Verdict
 from pdlfdr.api.prepared import Prepared
-from pdlfdr.stats import intervals, kernel, tally
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.assessment import kernel, tally
+from pdlfdr.stats.estimation import intervals
 
 LEVEL = 0.95
 _ANCHORS = np.arange(11) / 10

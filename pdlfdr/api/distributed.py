@@ -18,11 +18,11 @@ from pdlfdr.api.survey import Census, Survey, partitioned
 from pdlfdr.containers.table import Column, Rows
 from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats import slabs
-from pdlfdr.stats.curves import Model
-from pdlfdr.stats.fitting import Fit
-from pdlfdr.stats.observed import Observed
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Bools, Floats
+from pdlfdr.stats.arrays.observed import Observed
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.slabs import Piece
 
 if TYPE_CHECKING:

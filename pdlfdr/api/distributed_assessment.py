@@ -17,16 +17,18 @@ from pdlfdr.api.settings import Call, Settings
 from pdlfdr.api.survey import Census, Survey, partitioned
 from pdlfdr.containers.table import not_on_dask
 from pdlfdr.messages import Ledger, warn_all
-from pdlfdr.stats import crossfit, isotonic, slabs
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.crossfit import Judged
-from pdlfdr.stats.curves import Model
-from pdlfdr.stats.fitting import Fit
-from pdlfdr.stats.observed import Observed
-from pdlfdr.stats.sample import Sample, merge
-from pdlfdr.stats.segments import Bools, Floats, Ints
+from pdlfdr.stats import slabs
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.observed import Observed
+from pdlfdr.stats.arrays.sample import Sample, merge
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.assessment import crossfit
+from pdlfdr.stats.assessment.crossfit import Judged
+from pdlfdr.stats.assessment.tally import Tally
+from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.slabs import Piece
-from pdlfdr.stats.tally import Tally
 
 if TYPE_CHECKING:
     from pdlfdr.containers.graph import Graph, Key

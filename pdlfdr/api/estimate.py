@@ -25,9 +25,9 @@ from pdlfdr.api.settings import (
 )
 from pdlfdr.api.storage import State
 from pdlfdr.containers.table import Column
-from pdlfdr.stats import isotonic
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation import isotonic
 
 
 def _columns(

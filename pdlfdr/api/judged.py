@@ -16,13 +16,14 @@ from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Rows, agree
 from pdlfdr.inputs import columns, text
 from pdlfdr.messages import warn
-from pdlfdr.stats import crossfit, folds, isotonic, tally
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.crossfit import Judged
-from pdlfdr.stats.fitting import Fit
-from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.segments import Bools, Floats, Ints
-from pdlfdr.stats.tally import Tally
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.assessment import crossfit, folds, tally
+from pdlfdr.stats.assessment.crossfit import Judged
+from pdlfdr.stats.assessment.tally import Tally
+from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.pi0 import NullShare
 
 BUILT_IN = ("p_value", "q_value", "local_fdr")
 _QUANTILE_BINS = 10

@@ -9,8 +9,8 @@ from pdlfdr.containers.families import Families
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.messages import warn
 from pdlfdr.stats import diagnostics
-from pdlfdr.stats.fitting import Fit
-from pdlfdr.stats.segments import Bools
+from pdlfdr.stats.arrays.segments import Bools
+from pdlfdr.stats.estimation.fitting import Fit
 
 _DECLARE = (
     "If the results were filtered by significance, pure nulls will look like discoveries: "

@@ -13,12 +13,12 @@ from pdlfdr.api.prepared import Prepared
 from pdlfdr.api.settings import Levels, Settings
 from pdlfdr.containers.families import Families
 from pdlfdr.inputs.p_values import Scale
-from pdlfdr.stats import intervals
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.curves import Model
-from pdlfdr.stats.fitting import Fit
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Bools, Floats
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.estimation import intervals
+from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.fitting import Fit
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Any
 from pdlfdr.api.prepared import Prepared
 from pdlfdr.api.settings import Settings
 from pdlfdr.containers.table import Rows
-from pdlfdr.stats import intervals, isotonic
-from pdlfdr.stats.curves import Model
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation import intervals, isotonic
+from pdlfdr.stats.estimation.curves import Model
 
 COLUMNS = ("pseudo_label", "local_fdr", "q_value")
 # These depend on a test's rank in its family, and not just on the fitted curve.

@@ -13,11 +13,11 @@ from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.containers.table import Rows
 from pdlfdr.inputs import columns, p_values
 from pdlfdr.messages import listing, warn
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.fitting import Fit
-from pdlfdr.stats.intervals import Clusters
-from pdlfdr.stats.observed import Observed
-from pdlfdr.stats.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.observed import Observed
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.intervals import Clusters
 
 
 class Prepared:

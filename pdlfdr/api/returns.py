@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
     from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-    from pdlfdr.stats.segments import Floats
+    from pdlfdr.stats.arrays.segments import Floats
 
     Grid: TypeAlias = xr.Dataset | xr.DataArray
     Frame: TypeAlias = (

@@ -13,8 +13,8 @@ from pdlfdr.api.calibrator import Calibrator
 from pdlfdr.api.judged import BUILT_IN, Plan
 from pdlfdr.api.settings import Call, choice, fraction, number, whole
 from pdlfdr.messages import show
-from pdlfdr.stats.kernel import NARROWEST
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.assessment.kernel import NARROWEST
 
 
 def make_plan(call: Call, options: Mapping[str, Any], alpha: float, *, smoothing: bool) -> Plan:

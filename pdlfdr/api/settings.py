@@ -15,8 +15,8 @@ from pdlfdr.containers import open_table
 from pdlfdr.containers.table import Column, Scope, Table
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.messages import show
-from pdlfdr.stats.fitting import Recipe
-from pdlfdr.stats.pi0 import ESTIMATORS
+from pdlfdr.stats.estimation.fitting import Recipe
+from pdlfdr.stats.estimation.pi0 import ESTIMATORS
 
 
 def choice(name: str, value: Any, choices: Collection[str], hint: str = "") -> str:

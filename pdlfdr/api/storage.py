@@ -18,11 +18,11 @@ from pdlfdr.api.per_family import Fitted
 from pdlfdr.api.settings import Levels, Settings, flag
 from pdlfdr.containers.families import Families
 from pdlfdr.inputs.p_values import Scale
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.curves import Curves, Model, Pooled
-from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation.curves import Curves, Model, Pooled
+from pdlfdr.stats.estimation.pi0 import NullShare
 
 FORMAT = "pdlfdr.Calibrator"
 VERSION = 1

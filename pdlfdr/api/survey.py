@@ -19,10 +19,10 @@ from pdlfdr.containers.families import Families, combine, factorize, match
 from pdlfdr.containers.table import Rows, not_on_dask
 from pdlfdr.messages import Ledger
 from pdlfdr.stats import screen, slabs
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.observed import Observed
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.observed import Observed
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.slabs import Piece
 
 if TYPE_CHECKING:

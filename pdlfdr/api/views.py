@@ -12,10 +12,10 @@ from pdlfdr.api.per_family import fit_rows
 from pdlfdr.api.prepared import Prepared
 from pdlfdr.api.settings import Call, Levels
 from pdlfdr.containers.table import Rows
-from pdlfdr.stats import isotonic
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation import isotonic
 
 MOST_POINTS = 1500
 

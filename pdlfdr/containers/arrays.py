@@ -11,7 +11,7 @@ import pandas as pd
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.containers.table import Column, MemoryTable, Rows, no_dim
 from pdlfdr.messages import show
-from pdlfdr.stats.segments import Ints
+from pdlfdr.stats.arrays.segments import Ints
 
 
 def as_array(values: Any) -> Any:

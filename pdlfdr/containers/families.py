@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.messages import MOST_LISTED, listing
-from pdlfdr.stats.segments import ONLY, Bools, Ints
+from pdlfdr.stats.arrays.segments import ONLY, Bools, Ints
 
 
 class Key(NamedTuple):

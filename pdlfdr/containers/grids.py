@@ -15,7 +15,7 @@ from pdlfdr.containers.arrays import as_array
 from pdlfdr.containers.families import Families, combine, factorize, key_frame
 from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table
 from pdlfdr.messages import listing, show
-from pdlfdr.stats.segments import Ints
+from pdlfdr.stats.arrays.segments import Ints
 
 _LONG_NAMES = {
     "p_value": "p-value",

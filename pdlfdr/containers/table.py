@@ -15,7 +15,7 @@ import pandas as pd
 
 from pdlfdr.containers.families import UNGROUPED, Families
 from pdlfdr.messages import listing, show
-from pdlfdr.stats.segments import Ints
+from pdlfdr.stats.arrays.segments import Ints
 
 # A column in its container's own form, which may be lazy.
 Column: TypeAlias = Any

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pdlfdr.inputs.text import Relation
 from pdlfdr.messages import MOST_LISTED, show, warn
-from pdlfdr.stats.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
 RowLabels: TypeAlias = Callable[[Ints], Sequence[Any]]
 Reader: TypeAlias = Callable[[str], tuple[Relation, float]]

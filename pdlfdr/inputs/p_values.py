@@ -9,7 +9,7 @@ import numpy as np
 
 from pdlfdr.inputs import columns, text
 from pdlfdr.inputs.text import Relation
-from pdlfdr.stats.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 
 
 class Reading(NamedTuple):

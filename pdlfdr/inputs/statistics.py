@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.inputs import columns, text
-from pdlfdr.stats.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 
 _FORMS = (
     ("t", "df"),

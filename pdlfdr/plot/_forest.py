@@ -11,7 +11,7 @@ from pdlfdr.api.arguments import Fitting, public
 from pdlfdr.containers.families import Families
 from pdlfdr.messages import listing, show
 from pdlfdr.plot._panels import AS_TYPED, COLOURS, GREY, check_count, given_axes, titles
-from pdlfdr.stats.segments import ONLY
+from pdlfdr.stats.arrays.segments import ONLY
 
 _MOST_ROWS = 100
 _LABELS = {

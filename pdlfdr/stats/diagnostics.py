@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats import pi0
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Bools, Floats
-from pdlfdr.stats.shapes import EDGES
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.estimation import pi0
+from pdlfdr.stats.estimation.shapes import EDGES
 
 N_SMALLEST = 21
 FEW_TESTS = 50

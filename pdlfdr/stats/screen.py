@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats import diagnostics, isotonic
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import CHUNK, Bools, Floats, Ints
+from pdlfdr.stats import diagnostics
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
+from pdlfdr.stats.estimation import isotonic
 
 WORTHWHILE = 50_000
 

@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats import diagnostics, isotonic
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats import diagnostics
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.estimation import isotonic
 
 _PROBES = 512
 

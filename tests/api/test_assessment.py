@@ -207,7 +207,7 @@ def test_tallying_in_pieces_changes_nothing(function, options, monkeypatch):
     p = reference.draw(150_000)[0]
     by = np.arange(len(p)) % 3
     in_pieces = function(p, by=by, **options)
-    monkeypatch.setattr("pdlfdr.stats.segments.CHUNK", 10**6)
+    monkeypatch.setattr("pdlfdr.stats.arrays.segments.CHUNK", 10**6)
     pd.testing.assert_frame_equal(in_pieces, function(p, by=by, **options), rtol=1e-9)
 
 

@@ -7,7 +7,8 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdlfdr
-from pdlfdr.stats import ordering, screen
+from pdlfdr.stats import screen
+from pdlfdr.stats.arrays import ordering
 from tests import reference, strategies
 
 pytestmark = pytest.mark.odd_data

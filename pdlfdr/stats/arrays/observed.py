@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pdlfdr.stats import screen
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.censoring import Spread
-from pdlfdr.stats.ordering import order
-from pdlfdr.stats.pi0 import storey_lambda
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import ONLY, Bools, Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.censoring import Spread
+from pdlfdr.stats.arrays.ordering import order
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
+from pdlfdr.stats.estimation.pi0 import storey_lambda
 
 
 class Observed:

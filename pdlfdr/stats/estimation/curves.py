@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlfdr.stats import isotonic, screen, smooth
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import ONLY, Floats, Ints
-from pdlfdr.stats.shapes import NODES
+from pdlfdr.stats import screen
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
+from pdlfdr.stats.estimation import isotonic, smooth
+from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.shapes import NODES
 
 
 @dataclass(frozen=True)

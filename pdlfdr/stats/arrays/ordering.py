@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats.segments import Floats, Ints, ranges
+from pdlfdr.stats.arrays.segments import Floats, Ints, ranges
 
 
 def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats]:

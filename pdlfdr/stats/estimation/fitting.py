@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlfdr.stats import isotonic, pi0, shrink, smooth
-from pdlfdr.stats.curves import Curves, Model
-from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation import isotonic, pi0, shrink, smooth
+from pdlfdr.stats.estimation.curves import Curves, Model
+from pdlfdr.stats.estimation.pi0 import NullShare
 
 
 @dataclass(frozen=True)

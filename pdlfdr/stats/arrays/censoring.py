@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Floats
 
 
 class Spread:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pdlfdr
-from pdlfdr.stats.intervals import PIVOT_QUANTILES
+from pdlfdr.stats.estimation.intervals import PIVOT_QUANTILES
 from tests import reference, strategies
 from tests.benchmarks import accuracy, pivot
 

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from pdlfdr.stats import isotonic
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.fitting import Fit, Recipe
-from pdlfdr.stats.observed import Observed
-from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.sample import Sample, collect
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.observed import Observed
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.estimation.fitting import Fit, Recipe
+from pdlfdr.stats.estimation.pi0 import NullShare
 
 
 @dataclass

@@ -10,10 +10,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.curves import Model
-from pdlfdr.stats.pi0 import NullShare
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.pi0 import NullShare
 
 Pair: TypeAlias = tuple[Floats, Floats]
 

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.odd_data
 
 @pytest.mark.parametrize("group", ["paper", "held out"])
 def test_it_beats_the_best_peer_without_overconfidence(group):
-    stored = pd.read_csv(Path(__file__).parents[1] / "stored" / "peer_errors.csv", comment="#")
+    stored = pd.read_csv(Path(__file__).parents[2] / "stored" / "peer_errors.csv", comment="#")
     stored = stored.query("set == @group and m == 300").set_index(["model", "pi0"])
     # The very draws on which the peers' errors were measured.
     seeds, names = zip(*list(enumerate(SETS[group]))[:: 1 if group == "paper" else 5], strict=True)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
 N = 4000
 GRID = np.arange(101) / 100

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Floats, Ints
 
 # A power of two that lifts subnormal gaps into the normal range, exactly, before a division.
 _LIFT = 2.0**600

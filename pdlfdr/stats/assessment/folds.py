@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.segments import Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Ints
 
 FEWEST_PER_FOLD = 5
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Bools, Floats
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats
 
 # The grid of R's qvalue, bit for bit, so that rounded p-values fall on the same side of it.
 LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)

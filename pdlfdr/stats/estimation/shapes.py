@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats
 
 # The likelihood sees counts between these edges.
 EDGES = np.concatenate(

@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.curves import Curves, Model, Pooled
-from pdlfdr.stats.sample import Sample, collect, pool
-from pdlfdr.stats.segments import ONLY, Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample, collect, pool
+from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
+from pdlfdr.stats.estimation.curves import Curves, Model, Pooled
 
 _GRID = 64
 _LEAST_SIGNAL = 0.01

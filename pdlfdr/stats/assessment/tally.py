@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pdlfdr.stats import kernel
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.sample import collect
-from pdlfdr.stats.segments import Floats, Ints
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import collect
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.assessment import kernel
 
 
 @dataclass(frozen=True)

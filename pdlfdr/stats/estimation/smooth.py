@@ -13,9 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pdlfdr.stats.sample import Sample
-from pdlfdr.stats.segments import Floats, Ints
-from pdlfdr.stats.shapes import EDGES, library
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.estimation.shapes import EDGES, library
 
 # The first stage reads at most this many tests' worth of evidence. With more it would commit to
 # the one candidate that fits best, whose pi0 can be well off.

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import pdlfdr
 from tests import reference, strategies
 
-FROM_R = json.loads((Path(__file__).parents[1] / "stored" / "qvalue.json").read_text())
+FROM_R = json.loads((Path(__file__).parents[2] / "stored" / "qvalue.json").read_text())
 ESTIMATORS = ["storey", "smoother", "bootstrap"]
 
 

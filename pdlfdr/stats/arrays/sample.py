@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdlfdr.stats import segments as seg
-from pdlfdr.stats.ordering import order
-from pdlfdr.stats.segments import Floats, Ints, Side
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.ordering import order
+from pdlfdr.stats.arrays.segments import Floats, Ints, Side
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Judging scores: folds, cross-fitting, and the sums behind the diagrams."""

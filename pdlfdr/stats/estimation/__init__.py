@@ -1,0 +1,1 @@
+"""The paper's estimator, and what we add to it."""
