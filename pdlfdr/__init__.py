@@ -7,7 +7,6 @@ Wadekar and Soloff, *Calibration without labels in multiple testing*.
 from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
 from pdlfdr.api.assessment import assess, evaluate, reliability
-from pdlfdr.api.calibrator import Calibrator
 from pdlfdr.api.convert import add_p_value, parse_p
 from pdlfdr.api.estimate import (
     calibrate,
@@ -19,6 +18,7 @@ from pdlfdr.api.estimate import (
     q_value,
     summary,
 )
+from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.messages import LfdrWarning
 
 __version__ = "0.1.0"

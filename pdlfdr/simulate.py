@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.api.calibrator import Calibrator
-from pdlfdr.api.settings import fraction, number, whole
+from pdlfdr.calibrator.model import Calibrator
+from pdlfdr.engine.call import fraction, number, whole
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import pdlfdr
-from pdlfdr.api.arguments import DEFAULTS, Fitting, Judging
+from pdlfdr.api.options import DEFAULTS, Fitting, Judging
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -8,12 +8,14 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import diagrams, distributed_assessment, returns
-from pdlfdr.api.arguments import Judging, public
-from pdlfdr.api.judged import Plan, judge
+from pdlfdr.api import returns
+from pdlfdr.api.options import Judging, public
 from pdlfdr.api.scores import make_plan
-from pdlfdr.api.settings import Settings, begin, check_naming
 from pdlfdr.containers.table import Rows, not_on_dask
+from pdlfdr.distributed import assessment as distributed_assessment
+from pdlfdr.engine import diagrams
+from pdlfdr.engine.assessment import Plan, judge
+from pdlfdr.engine.call import Settings, begin, check_naming
 from pdlfdr.stats.arrays.segments import Floats
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.api import returns
-from pdlfdr.api.arguments import Errors, public
-from pdlfdr.api.settings import check_naming, choice, error_policy, flag, number
+from pdlfdr.api.options import Errors, public
 from pdlfdr.containers import open_table
 from pdlfdr.containers.arrays import as_array
 from pdlfdr.containers.table import Column, Rows, Table
+from pdlfdr.engine.call import check_naming, choice, error_policy, flag, number
 from pdlfdr.inputs import p_values, statistics
 from pdlfdr.stats.arrays.segments import Floats
 

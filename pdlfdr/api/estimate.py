@@ -8,13 +8,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pdlfdr.api import distributed, per_family, per_test, returns
-from pdlfdr.api.arguments import Fitting, public
-from pdlfdr.api.calibrator import Calibrator
-from pdlfdr.api.per_family import Fitted
-from pdlfdr.api.per_test import COLUMNS, Request
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import (
+from pdlfdr.api import returns
+from pdlfdr.api.options import Fitting, public
+from pdlfdr.calibrator.model import Calibrator
+from pdlfdr.calibrator.storage import State
+from pdlfdr.containers.table import Column
+from pdlfdr.distributed import estimation as distributed
+from pdlfdr.engine import columns as per_test
+from pdlfdr.engine import summary as per_family
+from pdlfdr.engine.call import (
     Call,
     Levels,
     begin,
@@ -23,8 +25,9 @@ from pdlfdr.api.settings import (
     confidence_level,
     fraction,
 )
-from pdlfdr.api.storage import State
-from pdlfdr.containers.table import Column
+from pdlfdr.engine.columns import COLUMNS, Request
+from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.summary import Fitted
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic

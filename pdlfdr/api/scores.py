@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api.arguments import DEFAULTS
-from pdlfdr.api.calibrator import Calibrator
-from pdlfdr.api.judged import BUILT_IN, Plan
-from pdlfdr.api.settings import Call, choice, fraction, number, whole
+from pdlfdr.api.options import DEFAULTS
+from pdlfdr.calibrator.model import Calibrator
+from pdlfdr.engine.assessment import BUILT_IN, Plan
+from pdlfdr.engine.call import Call, choice, fraction, number, whole
 from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import NARROWEST

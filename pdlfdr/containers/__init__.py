@@ -25,7 +25,7 @@ def open_table(data: Any) -> Table:
         return GridTable(data)
     dask_frames = sys.modules.get("dask.dataframe")
     if dask_frames and isinstance(data, dask_frames.DataFrame | dask_frames.Series):
-        from pdlfdr.containers.partitions import PartitionedTable
+        from pdlfdr.distributed.table import PartitionedTable
 
         return PartitionedTable(data)
     if isinstance(data, dict) or getattr(getattr(data, "dtype", None), "names", None):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Unpack
 
 from pdlfdr.api import assessment
-from pdlfdr.api.arguments import Judging, public
-from pdlfdr.api.settings import Levels, flag
+from pdlfdr.api.options import Judging, public
+from pdlfdr.engine.call import Levels, flag
 from pdlfdr.plot import _diagram, _fit
 from pdlfdr.plot._panels import AS_TYPED, add_legend, given_axes, titles
 

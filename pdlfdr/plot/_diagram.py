@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.api import assessment
-from pdlfdr.api.arguments import Judging, public
+from pdlfdr.api.options import Judging, public
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.plot._panels import COLOURS, GREY, NAMES, OTHER_COLOURS, Panels, say_empty
 

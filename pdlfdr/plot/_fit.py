@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pdlfdr.api.arguments import Fitting, public
-from pdlfdr.api.settings import Levels, begin, flag, whole
-from pdlfdr.api.views import View, views
+from pdlfdr.api.options import Fitting, public
 from pdlfdr.containers.families import Families
+from pdlfdr.engine.call import Levels, begin, flag, whole
+from pdlfdr.engine.views import View, views
 from pdlfdr.plot._panels import COLOURS, GREY, MOST_PANELS, NAMES, Panels, check_count, say_empty
 
 if TYPE_CHECKING:

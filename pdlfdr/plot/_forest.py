@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from pdlfdr.api import estimate
-from pdlfdr.api.arguments import Fitting, public
+from pdlfdr.api.options import Fitting, public
 from pdlfdr.containers.families import Families
 from pdlfdr.messages import listing, show
 from pdlfdr.plot._panels import AS_TYPED, COLOURS, GREY, check_count, given_axes, titles

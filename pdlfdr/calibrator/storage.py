@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import codec
-from pdlfdr.api.per_family import Fitted
-from pdlfdr.api.settings import Levels, Settings, flag
+from pdlfdr.calibrator import codec
 from pdlfdr.containers.families import Families
+from pdlfdr.engine.call import Levels, Settings, flag
+from pdlfdr.engine.summary import Fitted
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample

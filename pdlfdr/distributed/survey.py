@@ -13,21 +13,22 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api.prepared import Prepared, totals
-from pdlfdr.api.settings import Call, Settings
 from pdlfdr.containers.families import Families, combine, factorize, match
 from pdlfdr.containers.table import Rows, not_on_dask
+from pdlfdr.distributed import slabs
+from pdlfdr.distributed.slabs import Piece
+from pdlfdr.engine.call import Call, Settings
+from pdlfdr.engine.intake import Prepared, totals
 from pdlfdr.messages import Ledger
-from pdlfdr.stats import screen, slabs
+from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.slabs import Piece
 
 if TYPE_CHECKING:
-    from pdlfdr.containers.graph import Graph, Key
-    from pdlfdr.containers.partitions import PartitionedTable, Reader
+    from pdlfdr.distributed.graph import Graph, Key
+    from pdlfdr.distributed.table import PartitionedTable, Reader
 
 # The layers of one partition, from its tests and its number.
 Layers: TypeAlias = Callable[[Prepared, int], list[Observed]]

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import storage
-from pdlfdr.api.arguments import Errors, public
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import Settings, error_policy
+from pdlfdr.api.options import Errors, public
+from pdlfdr.calibrator import storage
 from pdlfdr.containers import open_table
 from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.table import Column, Rows, Table
+from pdlfdr.engine.call import Settings, error_policy
+from pdlfdr.engine.intake import Prepared
 from pdlfdr.messages import listing
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pdlfdr.api import notes
-from pdlfdr.api.settings import Settings
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.containers.table import Rows
+from pdlfdr.engine import notes
+from pdlfdr.engine.call import Settings
 from pdlfdr.inputs import columns, p_values
 from pdlfdr.messages import listing, warn
 from pdlfdr.stats.arrays import segments as seg

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import Settings
 from pdlfdr.containers.table import Rows
+from pdlfdr.engine.call import Settings
+from pdlfdr.engine.intake import Prepared
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import intervals, isotonic
 from pdlfdr.stats.estimation.curves import Model

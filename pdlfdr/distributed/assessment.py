@@ -9,15 +9,23 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import notes
-from pdlfdr.api.distributed import Outcome, gather
-from pdlfdr.api.judged import Plan, Verdict, namesake_warning, read_truth, score_tests, too_small
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import Call, Settings
-from pdlfdr.api.survey import Census, Survey, partitioned
 from pdlfdr.containers.table import not_on_dask
+from pdlfdr.distributed import slabs
+from pdlfdr.distributed.estimation import Outcome, gather
+from pdlfdr.distributed.slabs import Piece
+from pdlfdr.distributed.survey import Census, Survey, partitioned
+from pdlfdr.engine import notes
+from pdlfdr.engine.assessment import (
+    Plan,
+    Verdict,
+    namesake_warning,
+    read_truth,
+    score_tests,
+    too_small,
+)
+from pdlfdr.engine.call import Call, Settings
+from pdlfdr.engine.intake import Prepared
 from pdlfdr.messages import Ledger, warn_all
-from pdlfdr.stats import slabs
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample, merge
@@ -28,11 +36,10 @@ from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.curves import Model
 from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.slabs import Piece
 
 if TYPE_CHECKING:
-    from pdlfdr.containers.graph import Graph, Key
-    from pdlfdr.containers.partitions import Reader
+    from pdlfdr.distributed.graph import Graph, Key
+    from pdlfdr.distributed.table import Reader
 
 
 def verdict(call: Call, plan: Plan) -> Verdict:

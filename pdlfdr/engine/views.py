@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.api.estimate import as_calibrator
-from pdlfdr.api.per_family import fit_rows
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import Call, Levels
 from pdlfdr.containers.table import Rows
+from pdlfdr.engine.call import Call, Levels
+from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.summary import fit_rows
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats

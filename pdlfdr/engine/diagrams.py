@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api.judged import Plan, Scored, Verdict
-from pdlfdr.api.prepared import Prepared
+from pdlfdr.engine.assessment import Plan, Scored, Verdict
+from pdlfdr.engine.intake import Prepared
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import kernel, tally
 from pdlfdr.stats.estimation import intervals

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import notes
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import Settings
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Rows, agree
+from pdlfdr.engine import notes
+from pdlfdr.engine.call import Settings
+from pdlfdr.engine.intake import Prepared
 from pdlfdr.inputs import columns, text
 from pdlfdr.messages import warn
 from pdlfdr.stats.arrays import segments as seg

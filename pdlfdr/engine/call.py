@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api.arguments import DEFAULTS
+from pdlfdr.api.options import DEFAULTS
 from pdlfdr.containers import open_table
 from pdlfdr.containers.table import Column, Scope, Table
 from pdlfdr.inputs.p_values import Scale

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import notes
-from pdlfdr.api.prepared import Prepared
-from pdlfdr.api.settings import Levels, Settings
 from pdlfdr.containers.families import Families
+from pdlfdr.engine import notes
+from pdlfdr.engine.call import Levels, Settings
+from pdlfdr.engine.intake import Prepared
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample

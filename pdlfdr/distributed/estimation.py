@@ -10,24 +10,25 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import notes, per_test
-from pdlfdr.api.per_family import Counts, Fitted, Inflation, summarise
-from pdlfdr.api.per_test import RANKED, Request
-from pdlfdr.api.settings import Call, Levels, Settings
-from pdlfdr.api.survey import Census, Survey, partitioned
 from pdlfdr.containers.table import Column, Rows
+from pdlfdr.distributed import slabs
+from pdlfdr.distributed.slabs import Piece
+from pdlfdr.distributed.survey import Census, Survey, partitioned
+from pdlfdr.engine import columns as per_test
+from pdlfdr.engine import notes
+from pdlfdr.engine.call import Call, Levels, Settings
+from pdlfdr.engine.columns import RANKED, Request
+from pdlfdr.engine.summary import Counts, Fitted, Inflation, summarise
 from pdlfdr.messages import Ledger, warn_all
-from pdlfdr.stats import slabs
 from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation.curves import Model
 from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.slabs import Piece
 
 if TYPE_CHECKING:
-    from pdlfdr.containers.graph import Graph, Key
-    from pdlfdr.containers.partitions import Reader
+    from pdlfdr.distributed.graph import Graph, Key
+    from pdlfdr.distributed.table import Reader
 
 
 @dataclass(frozen=True)

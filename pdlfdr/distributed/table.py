@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.api import are_co_aligned
 
-from pdlfdr.containers import graph
 from pdlfdr.containers.families import combine, factorize
-from pdlfdr.containers.graph import Graph, Key
 from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table, no_dim, not_on_dask
+from pdlfdr.distributed import graph
+from pdlfdr.distributed.graph import Graph, Key
 
 
 @dataclass(frozen=True)
