@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import pdlfdr
-from pdlfdr.api.options import DEFAULTS, Fitting, Judging
+from pdlfdr.api.options import DEFAULTS, AssessOptions, FitOptions
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -62,8 +62,8 @@ def test_the_api_page_gives_the_real_arguments(name):
     _, own, rest = OPERATIONS[name].split("`")
     shared = {
         "": {},
-        ", *fitting*": Fitting.__annotations__,
-        ", *judging*": Judging.__annotations__,
+        ", *fitting*": FitOptions.__annotations__,
+        ", *judging*": AssessOptions.__annotations__,
     }
     written = own.split(", ") + [f"{key}={DEFAULTS[key]!r}" for key in shared[rest]]
     method = operator.attrgetter(name)(pd.DataFrame().lfdr)

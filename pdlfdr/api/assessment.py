@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.api import returns
-from pdlfdr.api.options import Judging, public
-from pdlfdr.api.scores import make_plan
+from pdlfdr.api.options import AssessOptions, public
+from pdlfdr.api.scores import make_scoring
 from pdlfdr.containers.table import Rows, not_on_dask
 from pdlfdr.distributed import assessment as distributed_assessment
 from pdlfdr.engine import diagrams
-from pdlfdr.engine.assessment import Plan, judge
+from pdlfdr.engine.assessment import Scoring, judge
 from pdlfdr.engine.call import Settings, begin, check_naming
 from pdlfdr.stats.arrays.segments import Floats
 
 
 @public()
-def reliability(data: Any, p: Any = None, **options: Unpack[Judging]) -> pd.DataFrame:
+def reliability(data: Any, p: Any = None, **options: Unpack[AssessOptions]) -> pd.DataFrame:
     """The reliability diagram: among tests with about the same score, the share of true nulls.
 
     A calibrated score has ``null_rate`` near ``mean_score``. Pseudo-labels stand in for the
@@ -43,12 +43,12 @@ def reliability(data: Any, p: Any = None, **options: Unpack[Judging]) -> pd.Data
         point. Beyond its range the rate is an extrapolation.
     """
     call = begin(data, p, options)
-    plan = make_plan(call, options, 0.2, smoothing=False)
+    scoring = make_scoring(call, options, 0.2, smoothing=False)
     if call.table.partitioned:
-        return diagrams.table(distributed_assessment.verdict(call, plan), plan)
-    prepared, scored, verdict = judge(call.table.rows(call.columns), call.settings, plan)
-    diagrams.allow_for_clusters(verdict, prepared, scored, plan)
-    return diagrams.table(verdict, plan)
+        return diagrams.table(distributed_assessment.assessment(call, scoring), scoring)
+    intake, scored, assessment = judge(call.table.rows(call.columns), call.settings, scoring)
+    diagrams.allow_for_clusters(assessment, intake, scored, scoring)
+    return diagrams.table(assessment, scoring)
 
 
 @public(
@@ -56,7 +56,7 @@ def reliability(data: Any, p: Any = None, **options: Unpack[Judging]) -> pd.Data
     bandwidth="The kernel width of smooth_ece; by default, the width that equals the error.",
 )
 def evaluate(
-    data: Any, p: Any = None, *, alpha: float = 0.2, **options: Unpack[Judging]
+    data: Any, p: Any = None, *, alpha: float = 0.2, **options: Unpack[AssessOptions]
 ) -> pd.DataFrame:
     """Measure each score as a forecast of whether the null is true. Lower is better throughout.
 
@@ -76,18 +76,18 @@ def evaluate(
         alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
     """
     call = begin(data, p, options)
-    plan = make_plan(call, options, alpha, smoothing=True)
+    scoring = make_scoring(call, options, alpha, smoothing=True)
     if call.table.partitioned:
-        verdict = distributed_assessment.verdict(call, plan)
+        assessment = distributed_assessment.assessment(call, scoring)
     else:
-        verdict = judge(call.table.rows(call.columns), call.settings, plan)[2]
-    metrics = [sums.metrics(plan.width) for sums in verdict.tallies.values()]
-    n = verdict.families.n
-    columns = {"score": np.tile(np.array(list(verdict.tallies), dtype=object), n)}
+        assessment = judge(call.table.rows(call.columns), call.settings, scoring)[2]
+    metrics = [sums.metrics(scoring.width) for sums in assessment.tallies.values()]
+    n = assessment.families.n
+    columns = {"score": np.tile(np.array(list(assessment.tallies), dtype=object), n)}
     columns |= {
         name: np.column_stack([one[name] for one in metrics]).ravel() for name in metrics[0]
     }
-    return verdict.families.table(columns, np.arange(n).repeat(len(metrics)))
+    return assessment.families.table(columns, np.arange(n).repeat(len(metrics)))
 
 
 @returns.table
@@ -98,7 +98,7 @@ def assess(
     *,
     prefix: str = "",
     overwrite: bool = False,
-    **options: Unpack[Judging],
+    **options: Unpack[AssessOptions],
 ) -> Any:
     """Add, for each score, the estimated share of true nulls among the tests scored like each.
 
@@ -112,18 +112,18 @@ def assess(
     call = begin(data, p, options)
     if call.table.partitioned:
         raise not_on_dask("assess", "reliability gives the same rates as a small table")
-    plan = make_plan(call, options, 0.2, smoothing=False)
-    dtypes: dict[str, type] = {f"{name}_reliability": float for name in plan.scores}
-    kernel = partial(_assess_rows, settings=call.settings, plan=plan)
+    scoring = make_scoring(call, options, 0.2, smoothing=False)
+    dtypes: dict[str, type] = {f"{name}_reliability": float for name in scoring.scores}
+    kernel = partial(_assess_rows, settings=call.settings, scoring=scoring)
     found = call.table.map(kernel, call.columns, dtypes, call.settings.scope)
     return call.table.attach(found, prefix, overwrite)
 
 
-def _assess_rows(rows: Rows, settings: Settings, plan: Plan) -> dict[str, Floats]:
-    prepared, scored, _ = judge(rows, settings, plan)
+def _assess_rows(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, Floats]:
+    intake, scored, _ = judge(rows, settings, scoring)
     result = {}
     for name, item in scored.items():
-        rate = np.full(len(prepared.tests.x), np.nan)
-        rate[item.kept] = diagrams.at_tests(item, plan)
-        result[f"{name}_reliability"] = prepared.to_rows(rate)
+        rate = np.full(len(intake.tests.x), np.nan)
+        rate[item.kept] = diagrams.at_tests(item, scoring)
+        result[f"{name}_reliability"] = intake.to_rows(rate)
     return result

@@ -9,9 +9,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from pdlfdr.api import returns
-from pdlfdr.api.options import Fitting, public
+from pdlfdr.api.options import FitOptions, public
 from pdlfdr.calibrator.model import Calibrator
-from pdlfdr.calibrator.storage import State
+from pdlfdr.calibrator.storage import Record
 from pdlfdr.containers.table import Column
 from pdlfdr.distributed import estimation as distributed
 from pdlfdr.engine import columns as per_test
@@ -26,15 +26,15 @@ from pdlfdr.engine.call import (
     fraction,
 )
 from pdlfdr.engine.columns import COLUMNS, Request
-from pdlfdr.engine.intake import Prepared
-from pdlfdr.engine.summary import Fitted
+from pdlfdr.engine.intake import Intake
+from pdlfdr.engine.summary import Summary
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic
 
 
 def _columns(
-    data: Any, p: Any, options: Fitting, request: Request
+    data: Any, p: Any, options: FitOptions, request: Request
 ) -> tuple[Call, dict[str, Column]]:
     call = begin(data, p, options)
     if call.table.partitioned:
@@ -43,14 +43,14 @@ def _columns(
     return call, call.table.map(kernel, call.columns, request.dtypes, call.settings.scope)
 
 
-def _values(name: str, data: Any, p: Any, options: Fitting) -> Any:
+def _values(name: str, data: Any, p: Any, options: FitOptions) -> Any:
     call, columns = _columns(data, p, options, Request((name,)))
     return call.table.labelled(columns[name], name, call.columns["p"])
 
 
 @returns.values
 @public()
-def pseudo_label(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
+def pseudo_label(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
     """A stand-in for each test's hidden label: ``m * pi0`` times the gap to the next smaller p.
 
     Its expectation is about the local FDR. It can exceed 1, and is never clipped. Tied p-values
@@ -70,7 +70,7 @@ def pseudo_label(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
 
 @returns.values
 @public()
-def local_fdr(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
+def local_fdr(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
     """The probability that each test's null hypothesis is true, given its p-value.
 
     By default this is the isotonic regression of the pseudo-labels on p, capped at 1, which equals
@@ -90,7 +90,7 @@ def local_fdr(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
 
 @returns.values
 @public()
-def q_value(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
+def q_value(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
     """Storey's q-value: the false discovery rate of the list that ends with each test.
 
     It is pi0 times the Benjamini-Hochberg value. It describes a list, not the test itself.
@@ -122,7 +122,7 @@ def calibrate(
     confidence: float | None = None,
     prefix: str = "",
     overwrite: bool = False,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> Any:
     """Add each test's pseudo-label, local FDR and q-value to the table.
 
@@ -152,12 +152,12 @@ def calibrate(
     return call.table.attach(found, prefix, overwrite)
 
 
-def _fitted(call: Call, levels: Levels, cluster: Any) -> Fitted:
+def _fitted(call: Call, levels: Levels, cluster: Any) -> Summary:
     call.add_cluster(cluster)
     if call.table.partitioned:
         return distributed.fitted(call, levels)
-    prepared = Prepared(call.table.rows(call.columns), call.settings)
-    return per_family.fit_rows(prepared, prepared.fit(ranked=False), levels)
+    intake = Intake(call.table.rows(call.columns), call.settings)
+    return per_family.fit_rows(intake, intake.fit(ranked=False), levels)
 
 
 _CONFIDENCE = "Add bounds for the two rates, at this level. pi0 always has bounds, by default 95%."
@@ -173,7 +173,7 @@ def summary(
     significance: float = 0.05,
     confidence: float | None = None,
     cluster: Any = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> Any:
     """A row per family: its null share, its discoveries, and notes on broken assumptions.
 
@@ -212,7 +212,7 @@ def fit(
     significance: float = 0.05,
     confidence: float | None = None,
     cluster: Any = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> Calibrator:
     """Fit the local FDR curve of each family, to score new p-values or to store.
 
@@ -223,12 +223,12 @@ def fit(
     return as_calibrator(call, _fitted(call, levels, cluster), levels)
 
 
-def as_calibrator(call: Call, fitted: Fitted, levels: Levels) -> Calibrator:
+def as_calibrator(call: Call, fitted: Summary, levels: Levels) -> Calibrator:
     settings, table = call.settings, call.table
-    pi0 = settings.recipe.pi0
+    pi0 = settings.estimator.pi0
     if pi0 == "auto":
-        pi0 = "mixture" if settings.recipe.smooth else "storey"
-    state = State(
+        pi0 = "mixture" if settings.estimator.smooth else "storey"
+    state = Record(
         fitted,
         settings.scale,
         levels,
@@ -242,7 +242,7 @@ def as_calibrator(call: Call, fitted: Fitted, levels: Levels) -> Calibrator:
 
 
 @public()
-def null_proportion(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any:
+def null_proportion(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
     """Estimate pi0, the share of true nulls, with the estimator that ``pi0=`` names.
 
     "storey" is ``min(1, (1 + #{p > λ}) / (m (1 - λ)))`` with ``λ = 1 - m ** (-1/5)``. "smoother"
@@ -263,9 +263,9 @@ def null_proportion(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any
         fitted = distributed.fitted(call, Levels())
         families, values = fitted.families, fitted.summary["pi0"].to_numpy()
     else:
-        prepared = Prepared(call.table.rows(call.columns), call.settings)
-        families = prepared.families
-        values = np.where(prepared.tests.m > 0, prepared.fit(ranked=False).pi0, np.nan)
+        intake = Intake(call.table.rows(call.columns), call.settings)
+        families = intake.families
+        values = np.where(intake.tests.m > 0, intake.fit(ranked=False).pi0, np.nan)
     return call.table.one_per_family(values, "pi0", families)
 
 
@@ -274,7 +274,10 @@ def null_proportion(data: Any, p: Any = None, **options: Unpack[Fitting]) -> Any
     p="The column of p-values in data; or, without data, the p-values themselves.",
 )
 def expectation(
-    psi: Callable[[Floats, Any], Any], data: Any = None, p: Any = None, **options: Unpack[Fitting]
+    psi: Callable[[Floats, Any], Any],
+    data: Any = None,
+    p: Any = None,
+    **options: Unpack[FitOptions],
 ) -> Any:
     """Estimate the mean of ``psi(p, y)`` over the tests, without seeing the labels ``y``.
 
@@ -296,15 +299,13 @@ def expectation(
     if not callable(psi):
         raise TypeError(f"psi must be a function of p and y; got a {type(psi).__name__}.")
     call = begin(p, None, options) if data is None else begin(data, p, options)
-    prepared = Prepared(call.table.rows(call.columns), call.settings)
-    found, tests = prepared.fit(ranked=True), prepared.tests
+    intake = Intake(call.table.rows(call.columns), call.settings)
+    found, tests = intake.fit(ranked=True), intake.tests
     label = tests.from_points(isotonic.pseudo_labels(found.sample, found.pi0))
 
     def at(y: float) -> Floats:
-        return prepared.evaluate(lambda t: psi(t, np.full(len(t), y)))
+        return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
 
     base = at(0.0)
     total = seg.sums(tests.codes, base + (at(1.0) - base) * label, tests.n_families)
-    return call.table.one_per_family(
-        seg.ratio(total, tests.counts), "expectation", prepared.families
-    )
+    return call.table.one_per_family(seg.ratio(total, tests.counts), "expectation", intake.families)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Errors: TypeAlias = Literal["raise", "coerce"]
 
 
-class Fitting(TypedDict, total=False):
+class FitOptions(TypedDict, total=False):
     by: Any
     dim: Hashable | Sequence[Hashable] | None
     pi0: Literal["auto", "storey", "smoother", "bootstrap"] | float | Callable[[Floats], float]
@@ -32,7 +32,7 @@ class Fitting(TypedDict, total=False):
     errors: Errors
 
 
-class Judging(Fitting, total=False):
+class AssessOptions(FitOptions, total=False):
     score: Any
     folds: int
     cluster: Any
@@ -136,7 +136,9 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         if parameter.kind is not parameter.VAR_KEYWORD:
             found.append(parameter.replace(annotation=parameter.empty))
             continue
-        shared = {"Unpack[Fitting]": Fitting, "Unpack[Judging]": Judging}[parameter.annotation]
+        shared = {"Unpack[FitOptions]": FitOptions, "Unpack[AssessOptions]": AssessOptions}[
+            parameter.annotation
+        ]
         found += [
             inspect.Parameter(name, parameter.KEYWORD_ONLY, default=DEFAULTS[name])
             for name in shared.__annotations__

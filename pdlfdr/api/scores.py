@@ -10,14 +10,16 @@ import pandas as pd
 
 from pdlfdr.api.options import DEFAULTS
 from pdlfdr.calibrator.model import Calibrator
-from pdlfdr.engine.assessment import BUILT_IN, Plan
+from pdlfdr.engine.assessment import BUILT_IN, Scoring
 from pdlfdr.engine.call import Call, choice, fraction, number, whole
 from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import NARROWEST
 
 
-def make_plan(call: Call, options: Mapping[str, Any], alpha: float, *, smoothing: bool) -> Plan:
+def make_scoring(
+    call: Call, options: Mapping[str, Any], alpha: float, *, smoothing: bool
+) -> Scoring:
     """Check the options, and add the columns that they name to the call."""
     given = {**DEFAULTS, **options}
     table, p = call.table, call.columns["p"]
@@ -47,7 +49,7 @@ def make_plan(call: Call, options: Mapping[str, Any], alpha: float, *, smoothing
         bandwidth = number("bandwidth", bandwidth, lambda v: NARROWEST <= v <= 1, wanted)
     folds = whole("folds", given["folds"], 2, 1000)
     fitted = any(_is_built_in(spec) and spec != "p_value" for spec in scores.values())
-    return Plan(
+    return Scoring(
         scores,
         folds if fitted else 1,
         _seed(given["rng"]),

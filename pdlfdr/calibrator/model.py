@@ -16,12 +16,12 @@ from pdlfdr.containers import open_table
 from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.table import Column, Rows, Table
 from pdlfdr.engine.call import Settings, error_policy
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.intake import Intake
 from pdlfdr.messages import listing
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import intervals
-from pdlfdr.stats.estimation.fitting import Recipe
+from pdlfdr.stats.estimation.fitting import Estimator
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +38,7 @@ class Calibrator:
     array([0.02, 0.56, 1.  ])
     """
 
-    _state: storage.State
+    _state: storage.Record
 
     @public(
         new="New p-values, in any container, with the group keys if there were groups.",
@@ -79,25 +79,27 @@ class Calibrator:
                     )
             table.group(by, None, like, keep_missing=bool(keys.isna().any(axis=None)))
         policy = error_policy(state.errors if errors is None else errors)
-        kernel = partial(self._predict_rows, settings=Settings(Recipe(), state.scale, None, policy))
+        kernel = partial(
+            self._predict_rows, settings=Settings(Estimator(), state.scale, None, policy)
+        )
         return table.map(kernel, {"p": like}, {"local_fdr": float}, "row")["local_fdr"]
 
     def _predict_rows(self, rows: Rows, settings: Settings) -> dict[str, Floats]:
         fitted = self._state.fitted
         if fitted.families.keys is None:
             rows = replace(rows, families=fitted.families)
-        prepared = Prepared(rows, settings)
-        tests = prepared.tests
+        intake = Intake(rows, settings)
+        tests = intake.tests
         family = self._matched(rows.families, tests.counts)[tests.family]
         if not len(tests.x):
-            return {"local_fdr": prepared.to_rows(tests.x)}
+            return {"local_fdr": intake.to_rows(tests.x)}
         values = fitted.model.at(tests.x, family)
         family = np.broadcast_to(family, values.shape)
         if tests.above is not None:
             values[tests.above] = self._above(tests.x[tests.above], family[tests.above])
         if not fitted.model.own.knots.sizes.all():
             values[fitted.model.own.knots.sizes[family] == 0] = np.nan
-        return {"local_fdr": prepared.to_rows(values)}
+        return {"local_fdr": intake.to_rows(values)}
 
     def _matched(self, wanted: Families, counts: Floats) -> Ints:
         known = self._state.fitted.families

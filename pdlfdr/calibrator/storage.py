@@ -16,7 +16,7 @@ import pandas as pd
 from pdlfdr.calibrator import codec
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.call import Levels, Settings, flag
-from pdlfdr.engine.summary import Fitted
+from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
@@ -29,10 +29,10 @@ VERSION = 1
 
 
 @dataclass(frozen=True)
-class State:
+class Record:
     """The curves, and how they were fitted."""
 
-    fitted: Fitted
+    fitted: Summary
     scale: Scale
     levels: Levels
     errors: str
@@ -42,7 +42,7 @@ class State:
     dims: tuple[Any, ...]
 
 
-def dumps(state: State) -> str:
+def dumps(state: Record) -> str:
     fitted, model = state.fitted, state.fitted.model
     keys, bounds = fitted.families.keys, fitted.bounds
     document = {
@@ -92,7 +92,7 @@ def _dump_curves(curves: Curves) -> dict[str, Any]:
     }
 
 
-def loads(text: str | bytes) -> State:
+def loads(text: str | bytes) -> Record:
     try:
         document = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
         _require(document["format"] == FORMAT, "format")
@@ -159,7 +159,7 @@ def _load_curves(stored: dict[str, Any], n: int) -> Curves:
     return Curves(knots, share, density, nodes)
 
 
-def _load_state(document: dict[str, Any]) -> State:
+def _load_state(document: dict[str, Any]) -> Record:
     keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
     families = Families(seg.ONLY, keys)
     n = families.n
@@ -184,8 +184,8 @@ def _load_state(document: dict[str, Any]) -> State:
     absent = {"n_tests": 1} if flag("has_absent", scale["has_absent"]) else {}
     settings = Settings.parse(options | absent | {"errors": document["errors"]})
     _require(isinstance(document["pi0"], str), "pi0")
-    return State(
-        Fitted(families, model, summary, bounds),
+    return Record(
+        Summary(families, model, summary, bounds),
         settings.scale,
         Levels.parse(**document["levels"]),
         settings.errors,

@@ -16,44 +16,44 @@ from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import (
-    Plan,
-    Verdict,
+    Assessment,
+    Scoring,
     namesake_warning,
     read_truth,
     score_tests,
     too_small,
 )
 from pdlfdr.engine.call import Call, Settings
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.intake import Intake
 from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.assessment import crossfit
-from pdlfdr.stats.assessment.crossfit import Judged
+from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.curves import Model
 from pdlfdr.stats.estimation.fitting import Fit
 
 if TYPE_CHECKING:
-    from pdlfdr.distributed.graph import Graph, Key
+    from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
 
-def verdict(call: Call, plan: Plan) -> Verdict:
+def assessment(call: Call, scoring: Scoring) -> Assessment:
     """Compute the sums behind ``reliability`` and ``evaluate``."""
-    if plan.edges is None:
+    if scoring.edges is None:
         raise not_on_dask('bins="quantile"', "give a number of bins, or their edges")
     for role in [role for role in call.columns if role.startswith("namesake ")]:
         del call.columns[role]
         namesake_warning(role.removeprefix("namesake "))
 
-    steps = _Steps(call.settings, plan, "labels" in call.columns)
+    steps = _Steps(call.settings, scoring, "labels" in call.columns)
     result, warnings = partitioned(call).reduce(steps.build, call.columns)
     warn_all(warnings)
-    return cast(Verdict, result)
+    return cast(Assessment, result)
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,10 @@ class _Steps:
     """The tasks. The layers are: all tests, then for each fold those that ``_kinds`` names."""
 
     settings: Settings
-    plan: Plan
+    scoring: Scoring
     with_truth: bool
 
-    def build(self, reader: Reader, graph: Graph) -> Key:
+    def build(self, reader: Reader, graph: Graph) -> TaskKey:
         survey = Survey(graph, reader, self.settings, self.layers)
         blocks = [graph.add(self.blocks, slab) for slab in survey.slabs]
         fits = graph.add(self.fit, survey.census, survey.digests, *blocks)
@@ -98,39 +98,41 @@ class _Steps:
 
     @property
     def _kinds(self) -> list[str]:
-        return ["held"] + ["rest"] * (self.plan.folds > 2) + ["labelled", "null"] * self.with_truth
+        return (
+            ["held"] + ["rest"] * (self.scoring.folds > 2) + ["labelled", "null"] * self.with_truth
+        )
 
     def _layer(self, kind: str, fold: int) -> int:
-        if kind == "rest" and self.plan.folds <= 2:
-            kind, fold = "held", self.plan.folds - 1 - fold
+        if kind == "rest" and self.scoring.folds <= 2:
+            kind, fold = "held", self.scoring.folds - 1 - fold
         return 1 + fold * len(self._kinds) + self._kinds.index(kind)
 
-    def _fold(self, prepared: Prepared, number: int) -> Ints:
-        rng = np.random.default_rng([self.plan.seed, number])
-        return rng.integers(self.plan.folds, size=len(prepared.tests.x))
+    def _fold(self, intake: Intake, number: int) -> Ints:
+        rng = np.random.default_rng([self.scoring.seed, number])
+        return rng.integers(self.scoring.folds, size=len(intake.tests.x))
 
-    def layers(self, prepared: Prepared, number: int) -> list[Observed]:
-        fold, truth, found = self._fold(prepared, number), read_truth(prepared), [prepared.tests]
-        for k in range(self.plan.folds):
+    def layers(self, intake: Intake, number: int) -> list[Tests]:
+        fold, truth, found = self._fold(intake, number), read_truth(intake), [intake.tests]
+        for k in range(self.scoring.folds):
             masks = {"held": fold == k, "rest": fold != k}
             if truth is not None:
                 masks |= {
                     "labelled": (fold == k) & (truth >= 0),
                     "null": (fold == k) & (truth == 1),
                 }
-            found += [prepared.tests.subset(np.flatnonzero(masks[kind])) for kind in self._kinds]
+            found += [intake.tests.subset(np.flatnonzero(masks[kind])) for kind in self._kinds]
         return found
 
     def blocks(self, slab: list[Sample]) -> list[tuple[Sample, Sample]]:
         return [
             crossfit.truth_blocks(slab[self._layer("labelled", k)], slab[self._layer("null", k)])
-            for k in range(self.plan.folds if self.with_truth else 0)
+            for k in range(self.scoring.folds if self.with_truth else 0)
         ]
 
     def fit(self, census: Census, digests: list[Sample], *blocks: list[Any]) -> _Fits:
-        held = [self._layer("held", k) for k in range(self.plan.folds)]
-        rest = [self._layer("rest", k) for k in range(self.plan.folds)]
-        models = {i: Fit(digests[i], self.settings.recipe).model for i in {*held, *rest}}
+        held = [self._layer("held", k) for k in range(self.scoring.folds)]
+        rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
+        models = {i: Fit(digests[i], self.settings.estimator).model for i in {*held, *rest}}
         truth = [
             crossfit.truth_blocks(*map(merge, zip(*fold, strict=True)))
             for fold in zip(*blocks, strict=True)
@@ -138,9 +140,9 @@ class _Steps:
         small = np.zeros(census.families.n, dtype=bool)
         with Ledger(silent=True) as warnings:
             warn_all(census.warnings)
-            if self.plan.fitted:
+            if self.scoring.fitted:
                 small = too_small(census.counts[held], census.families)
-            if self.plan.fitted or not self.with_truth:
+            if self.scoring.fitted or not self.with_truth:
                 whole = Outcome.of(self.settings, census, digests)
                 warn_all(whole.warnings)
                 blank = np.any([models[i].own.share.blank for i in held], axis=0)
@@ -154,11 +156,11 @@ class _Steps:
     ) -> list[list[dict[str, Floats]]]:
         """By partition and fold: the pseudo-labels and q-values of the points that were sent."""
         answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
-        for k in range(self.plan.folds):
+        for k in range(self.scoring.folds):
             i, j = self._layer("held", k), self._layer("rest", k)
             held = slabs.in_context(slab[i], digests[i])
             values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
-            if "q_value" in self.plan.fitted:
+            if "q_value" in self.scoring.fitted:
                 rest = slabs.in_context(slab[j], digests[j])
                 points = held.x, seg.owners(held.start)
                 values["q_value"] = isotonic.q_values_at(rest, fits.trained[k].pi0, *points)
@@ -176,33 +178,37 @@ class _Steps:
         fits: _Fits,
         *answers: list[dict[str, Floats]],
     ) -> _Sums:
-        prepared = census.prepare(reader(part), self.settings)
-        fold, order = self._fold(prepared, number), prepared.tests.ordering()
-        prepared.narrow(order)
-        fold, tests, truth = fold[order], prepared.tests, read_truth(prepared)
+        intake = census.prepare(reader(part), self.settings)
+        fold, order = self._fold(intake, number), intake.tests.ordering()
+        intake.narrow(order)
+        fold, tests, truth = fold[order], intake.tests, read_truth(intake)
         n = len(tests.x)
-        judged = Judged(np.empty(n), np.empty(n), {name: np.empty(n) for name in self.plan.fitted})
+        held_out = HeldOut(
+            np.empty(n), np.empty(n), {name: np.empty(n) for name in self.scoring.fitted}
+        )
         for k, own in enumerate(zip(*answers, strict=True)):
             index = np.flatnonzero(fold == k)
             held = tests.subset(index)
             found = gather(held, own)
             if truth is None:
-                judged.label[index] = found["label"]
-                judged.best[index] = held.apply(fits.own[k].own.steps_at)
+                held_out.label[index] = found["label"]
+                held_out.best[index] = held.apply(fits.own[k].own.steps_at)
             else:
-                judged.label[index] = truth[index]
-                judged.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
-            for name, score in judged.scores.items():
+                held_out.label[index] = truth[index]
+                held_out.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
+            for name, score in held_out.scores.items():
                 score[index] = found[name] if name in found else held.apply(fits.trained[k].at)
-        judged.label[fits.small[tests.codes]] = np.nan
+        held_out.label[fits.small[tests.codes]] = np.nan
         with Ledger(silent=True) as warnings:
-            scored = score_tests(prepared, judged, self.plan)
+            scored = score_tests(intake, held_out, self.scoring)
         return _Sums({name: item.tally for name, item in scored.items()}, warnings)
 
-    def conclude(self, census: Census, fits: _Fits, sums: _Sums) -> tuple[Verdict, dict[str, str]]:
+    def conclude(
+        self, census: Census, fits: _Fits, sums: _Sums
+    ) -> tuple[Assessment, dict[str, str]]:
         own = [model.own for model in fits.own]
         share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
-        result = Verdict(
+        result = Assessment(
             census.families, sums.tallies, census.m[0], None if self.with_truth else share
         )
         return result, fits.warnings | sums.warnings

@@ -18,16 +18,16 @@ from pdlfdr.engine import columns as per_test
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.engine.columns import RANKED, Request
-from pdlfdr.engine.summary import Counts, Fitted, Inflation, summarise
+from pdlfdr.engine.summary import Counts, Inflation, Summary, summarise
 from pdlfdr.messages import Ledger, warn_all
-from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.curves import Model
 from pdlfdr.stats.estimation.fitting import Fit
 
 if TYPE_CHECKING:
-    from pdlfdr.distributed.graph import Graph, Key
+    from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
 
@@ -41,7 +41,7 @@ class Outcome:
 
     @classmethod
     def of(cls, settings: Settings, census: Census, digests: list[Sample]) -> Outcome:
-        fit = Fit(digests[0], settings.recipe)
+        fit = Fit(digests[0], settings.estimator)
         with Ledger(silent=True) as warnings:
             problems = notes.serious(fit, settings.scale)
             notes.report(problems, fit, census.families)
@@ -66,7 +66,7 @@ def columns(call: Call, request: Request) -> dict[str, Column]:
 
 def _per_test(
     settings: Settings, request: Request, reader: Reader, graph: Graph
-) -> list[tuple[Key, ...]]:
+) -> list[tuple[TaskKey, ...]]:
     survey = Survey(graph, reader, settings, screened=not request.ranked)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
     model = graph.add(_model_and_warnings, outcome)
@@ -86,7 +86,7 @@ def _answer(
     return [{name: column[at] for name, column in values.items()} for at in positions]
 
 
-def gather(tests: Observed, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
     """One value per test, from the slabs' answers, which have one per distinct point."""
     points, found = tests.sample.distinct(), {}
     for name in answers[0]:
@@ -102,20 +102,20 @@ def gather(tests: Observed, answers: Sequence[Mapping[str, Floats]]) -> dict[str
 def _finish(
     settings: Settings, request: Request, rows: Rows, census: Census, model: Model, *answers: Any
 ) -> dict[str, Any]:
-    prepared = census.prepare(rows, settings)
-    found = gather(prepared.tests, answers) if answers else {}
-    return per_test.finish(prepared, model if request.needs_curve else None, found, request)
+    intake = census.prepare(rows, settings)
+    found = gather(intake.tests, answers) if answers else {}
+    return per_test.finish(intake, model if request.needs_curve else None, found, request)
 
 
-def fitted(call: Call, levels: Levels) -> Fitted:
+def fitted(call: Call, levels: Levels) -> Summary:
     """Compute the curves and the summary."""
     build = partial(_per_family, call.settings, levels)
     result, warnings = partitioned(call).reduce(build, call.columns)
     warn_all(warnings)
-    return cast(Fitted, result)
+    return cast(Summary, result)
 
 
-def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph) -> Key:
+def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph) -> TaskKey:
     survey = Survey(graph, reader, settings, screened=True)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
     model, count = graph.add(_model, outcome), partial(_count, reader, settings, levels)
@@ -136,6 +136,6 @@ def _count(
 
 def _summarise(
     settings: Settings, levels: Levels, census: Census, outcome: Outcome, counts: Counts
-) -> tuple[Fitted, Mapping[str, str]]:
+) -> tuple[Summary, Mapping[str, str]]:
     table = summarise(outcome.fit, outcome.problems, counts, settings, levels, Inflation())
-    return Fitted(census.families, outcome.fit.model, table), outcome.warnings
+    return Summary(census.families, outcome.fit.model, table), outcome.warnings

@@ -14,27 +14,27 @@ from dask.delayed import Delayed
 from dask.tokenize import tokenize
 from dask.utils import funcname
 
-Key: TypeAlias = tuple[str, int]
+TaskKey: TypeAlias = tuple[str, int]
 
 
 class Graph:
     """Tasks over the partitions ``parts``. Arguments are keys; bind all else with ``partial``."""
 
-    def __init__(self, parts: Sequence[Key], token: str) -> None:
+    def __init__(self, parts: Sequence[TaskKey], token: str) -> None:
         self.parts = list(parts)
-        self.tasks: dict[Key, Any] = {}
+        self.tasks: dict[TaskKey, Any] = {}
         self._token = token
 
-    def add(self, function: Callable[..., Any], *arguments: Key) -> Key:
+    def add(self, function: Callable[..., Any], *arguments: TaskKey) -> TaskKey:
         key = f"{funcname(function).strip('_')}-{self._token}", len(self.tasks)
         self.tasks[key] = (function, *arguments)
         return key
 
-    def unpack(self, key: Key, n: int) -> list[Key]:
+    def unpack(self, key: TaskKey, n: int) -> list[TaskKey]:
         """A task for each item of a sequence, so that workers fetch only what they need."""
         return [self.add(itemgetter(i), key) for i in range(n)]
 
-    def add_up(self, items: Sequence[Key]) -> Key:
+    def add_up(self, items: Sequence[TaskKey]) -> TaskKey:
         """The sum, as a tree."""
         while len(items) > 1:
             items = [self.add(_sum, *items[i : i + 4]) for i in range(0, len(items), 4)]
@@ -45,7 +45,7 @@ def _sum(first: Any, *others: Any) -> Any:
     return sum(others, first)
 
 
-def compute(frame: Any, build: Callable[[Graph], Key]) -> Any:
+def compute(frame: Any, build: Callable[[Graph], TaskKey]) -> Any:
     """Run the graph that ``build`` makes for the frame's partitions."""
     frame = frame.optimize()
     graph = Graph(frame.__dask_keys__(), tokenize(frame, build))
@@ -53,7 +53,7 @@ def compute(frame: Any, build: Callable[[Graph], Key]) -> Any:
     return Delayed(key, {**frame.__dask_graph__(), **graph.tasks}).compute()
 
 
-def lazy_frame(frame: Any, build: Callable[[Graph], list[Key]], meta: Any) -> Any:
+def lazy_frame(frame: Any, build: Callable[[Graph], list[TaskKey]], meta: Any) -> Any:
     """A frame whose partitions, one for each of ``frame``'s, are the keys that ``build`` gives."""
     return new_collection(AcrossPartitions(frame.expr, build, meta))
 

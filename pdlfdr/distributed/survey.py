@@ -18,28 +18,28 @@ from pdlfdr.containers.table import Rows, not_on_dask
 from pdlfdr.distributed import slabs
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.engine.call import Call, Settings
-from pdlfdr.engine.intake import Prepared, totals
+from pdlfdr.engine.intake import Intake, totals
 from pdlfdr.messages import Ledger
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 
 if TYPE_CHECKING:
-    from pdlfdr.distributed.graph import Graph, Key
+    from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import PartitionedTable, Reader
 
 # The layers of one partition, from its tests and its number.
-Layers: TypeAlias = Callable[[Prepared, int], list[Observed]]
+Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
 
 
 def partitioned(call: Call) -> PartitionedTable:
     """The call's table, if its options can run on one."""
-    recipe = call.settings.recipe
-    if recipe.shrink:
+    estimator = call.settings.estimator
+    if estimator.shrink:
         raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
-    if callable(recipe.pi0):
+    if callable(estimator.pi0):
         raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
     if "cluster 0" in call.columns:
         raise not_on_dask("cluster=", "leave it out")
@@ -55,7 +55,7 @@ class Census:
     m: Floats  # the same, with their share of the absent tests
     warnings: Mapping[str, str]
 
-    def prepare(self, rows: Rows, settings: Settings) -> Prepared:
+    def prepare(self, rows: Rows, settings: Settings) -> Intake:
         """A partition's tests. The first pass has given their warnings already."""
         if self.families.keys is not None:
             codes = np.append(match(rows.families, self.families), -1)[rows.families.codes]
@@ -63,17 +63,17 @@ class Census:
         return _prepare(rows, settings)[0]
 
 
-def _prepare(rows: Rows, settings: Settings) -> tuple[Prepared, dict[str, str]]:
+def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, dict[str, str]]:
     with Ledger(silent=True) as warnings:
-        prepared = Prepared(rows, replace(settings, n_tests=None))
-    if prepared.tests.above is not None:
+        intake = Intake(rows, replace(settings, n_tests=None))
+    if intake.tests.above is not None:
         raise not_on_dask('Spreading entries such as "> .05" and "ns"', "recompute those p-values")
-    return prepared, warnings
+    return intake, warnings
 
 
-def everything(prepared: Prepared, number: int) -> list[Observed]:
+def everything(intake: Intake, number: int) -> list[Tests]:
     """A single layer."""
-    return [prepared.tests]
+    return [intake.tests]
 
 
 class Survey:
@@ -111,7 +111,9 @@ class Survey:
         thinned = [add(partial(_thin, settings.scale.unit), slab) for slab in self.slabs]
         self.digests = add(_join, census, *thinned)
 
-    def ask(self, answer: Callable[..., Sequence[Any]], fitted: Key) -> list[tuple[Key, ...]]:
+    def ask(
+        self, answer: Callable[..., Sequence[Any]], fitted: TaskKey
+    ) -> list[tuple[TaskKey, ...]]:
         """For each partition, its item of every ``answer(slab, digests, fitted, *pieces)``."""
         graph = self._graph
         answers = [
@@ -130,9 +132,9 @@ class _Steps:
     layers: Layers
 
     def count(self, number: int, part: pd.DataFrame) -> tuple[Any, ...]:
-        prepared, warnings = _prepare(self.reader(part), self.settings)
-        counts = [tests.counts for tests in (prepared.tests, *self.layers(prepared, number))]
-        return prepared.families.keys, np.array(counts), warnings
+        intake, warnings = _prepare(self.reader(part), self.settings)
+        counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
+        return intake.families.keys, np.array(counts), warnings
 
     def census(self, *counted: tuple[Any, ...]) -> Census:
         keys, counts, warnings = zip(*counted, strict=True)
@@ -153,7 +155,7 @@ class _Steps:
         }
         return Census(Families(seg.ONLY, families.keys), total[1:], m, merged)
 
-    def _tests(self, part: pd.DataFrame, census: Census) -> Prepared:
+    def _tests(self, part: pd.DataFrame, census: Census) -> Intake:
         return census.prepare(self.reader(part), self.settings)
 
     def sort(self, number: int, part: pd.DataFrame, census: Census) -> list[Sample]:

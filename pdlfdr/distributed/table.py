@@ -15,7 +15,7 @@ from dask.dataframe.api import are_co_aligned
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table, no_dim, not_on_dask
 from pdlfdr.distributed import graph
-from pdlfdr.distributed.graph import Graph, Key
+from pdlfdr.distributed.graph import Graph, TaskKey
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class PartitionedTable(Table):
 
     def map_across(
         self,
-        build: Callable[[Reader, Graph], Sequence[Sequence[Key]]],
+        build: Callable[[Reader, Graph], Sequence[Sequence[TaskKey]]],
         kernel: Callable[..., Mapping[str, Any]],
         columns: Mapping[str, Column],
         dtypes: Mapping[str, type],
@@ -124,7 +124,9 @@ class PartitionedTable(Table):
         )
         return {name: result[name] for name in dtypes}
 
-    def reduce(self, build: Callable[[Reader, Graph], Key], columns: Mapping[str, Column]) -> Any:
+    def reduce(
+        self, build: Callable[[Reader, Graph], TaskKey], columns: Mapping[str, Column]
+    ) -> Any:
         """Compute the task that ``build`` gives."""
         frame, reader = self._narrow(columns)
         return graph.compute(frame, partial(build, reader))
@@ -161,7 +163,7 @@ def _run(kernel: Any, reader: Reader, part: pd.DataFrame, *arguments: Any) -> pd
     return pd.DataFrame(dict(kernel(reader(part), *arguments)), part.index, copy=False)
 
 
-def _run_all(build: Any, kernel: Any, reader: Reader, tasks: Graph) -> list[Key]:
+def _run_all(build: Any, kernel: Any, reader: Reader, tasks: Graph) -> list[TaskKey]:
     run = partial(_run, kernel, reader)
     extras = zip(tasks.parts, build(reader, tasks), strict=True)
     return [tasks.add(run, part, *extra) for part, extra in extras]

@@ -13,13 +13,13 @@ from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Rows, agree
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Settings
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import columns, text
 from pdlfdr.messages import warn
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.assessment import crossfit, folds, tally
-from pdlfdr.stats.assessment.crossfit import Judged
+from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.fitting import Fit
@@ -30,7 +30,7 @@ _QUANTILE_BINS = 10
 
 
 @dataclass(frozen=True)
-class Plan:
+class Scoring:
     """The options of an assessment, checked."""
 
     # Each score's built-in name, its function of p, or None if it is a column of the call.
@@ -53,7 +53,7 @@ class Plan:
 
 
 @dataclass
-class Scored:
+class Forecasts:
     """One score's tests, in family and p-value order: those that have a score and a label."""
 
     kept: Bools | slice
@@ -64,7 +64,7 @@ class Scored:
 
 
 @dataclass
-class Verdict:
+class Assessment:
     """The sums behind the tables."""
 
     families: Families
@@ -77,44 +77,46 @@ class Verdict:
 
 
 def judge(
-    rows: Rows, settings: Settings, plan: Plan
-) -> tuple[Prepared, dict[str, Scored], Verdict]:
+    rows: Rows, settings: Settings, scoring: Scoring
+) -> tuple[Intake, dict[str, Forecasts], Assessment]:
     """Assess rows that are in memory."""
-    prepared = Prepared(rows, settings)
-    prepared.narrow(prepared.tests.ordering())
-    truth = read_truth(prepared)
-    whole = prepared.fit(ranked=True) if truth is None or plan.fitted else None
+    intake = Intake(rows, settings)
+    intake.narrow(intake.tests.ordering())
+    truth = read_truth(intake)
+    whole = intake.fit(ranked=True) if truth is None or scoring.fitted else None
     if whole is not None:
-        _check_namesakes(prepared, whole)
-    fold = _split(prepared, plan)
-    tests, truth = prepared.tests, read_truth(prepared)
-    judged, share = crossfit.cross_fit(tests, fold, plan.folds, settings.recipe, plan.fitted, truth)
+        _check_namesakes(intake, whole)
+    fold = _split(intake, scoring)
+    tests, truth = intake.tests, read_truth(intake)
+    held_out, share = crossfit.cross_fit(
+        tests, fold, scoring.folds, settings.estimator, scoring.fitted, truth
+    )
     if whole is not None:
-        notes.report({"blank": share.blank & (tests.m > 0)}, whole, prepared.families)
-    scored = score_tests(prepared, judged, plan)
-    tallies = {name: item.tally for name, item in scored.items()}
+        notes.report({"blank": share.blank & (tests.m > 0)}, whole, intake.families)
+    forecasts = score_tests(intake, held_out, scoring)
+    tallies = {name: item.tally for name, item in forecasts.items()}
     return (
-        prepared,
-        scored,
-        Verdict(rows.families, tallies, tests.m, share if truth is None else None),
+        intake,
+        forecasts,
+        Assessment(rows.families, tallies, tests.m, share if truth is None else None),
     )
 
 
-def _split(prepared: Prepared, plan: Plan) -> Ints:
+def _split(intake: Intake, scoring: Scoring) -> Ints:
     """Each test's fold, after dropping the families that are too small to split."""
-    tests = prepared.tests
-    if plan.folds == 1:
+    tests = intake.tests
+    if scoring.folds == 1:
         return np.zeros(len(tests.x), dtype=np.intp)
-    clusters = prepared.clusters()
+    clusters = intake.clusters()
     if clusters is None:
-        fold = folds.assign(tests.counts.astype(np.intp), plan.folds, plan.seed)
+        fold = folds.assign(tests.counts.astype(np.intp), scoring.folds, scoring.seed)
     else:
-        fold = folds.assign(np.diff(clusters.start), plan.folds, plan.seed)[clusters.code]
-    sizes = seg.sums(tests.codes * plan.folds + fold, None, tests.n_families * plan.folds)
-    small = too_small(sizes.reshape(-1, plan.folds).T, prepared.families)
+        fold = folds.assign(np.diff(clusters.start), scoring.folds, scoring.seed)[clusters.code]
+    sizes = seg.sums(tests.codes * scoring.folds + fold, None, tests.n_families * scoring.folds)
+    small = too_small(sizes.reshape(-1, scoring.folds).T, intake.families)
     if small.any():
         kept = np.flatnonzero(~small[tests.codes])
-        prepared.narrow(kept)
+        intake.narrow(kept)
         return fold[kept]
     return fold
 
@@ -132,9 +134,9 @@ def too_small(sizes: Floats, families: Families) -> Bools:
     return small
 
 
-def read_truth(prepared: Prepared) -> Floats | None:
+def read_truth(intake: Intake) -> Floats | None:
     """The tests' known labels, if the call has any."""
-    rows = prepared.rows
+    rows = intake.rows
     if "labels" not in rows.columns:
         return None
     column = pd.Series(rows.columns["labels"], copy=False)
@@ -142,7 +144,7 @@ def read_truth(prepared: Prepared) -> Floats | None:
     bad = (truth == 0) & ~column.isin([0, False]).to_numpy(dtype=bool)
     problem = "A label is 1 or True where the null is true, and otherwise 0 or False."
     columns.refuse(bad, column, rows.labels, "labels", problem, None)
-    return truth[prepared.index]
+    return truth[intake.index]
 
 
 def namesake_warning(name: str) -> None:
@@ -154,44 +156,41 @@ def namesake_warning(name: str) -> None:
     )
 
 
-def _check_namesakes(prepared: Prepared, whole: Fit) -> None:
-    tests = prepared.tests
+def _check_namesakes(intake: Intake, whole: Fit) -> None:
+    tests = intake.tests
     built_in: dict[str, Callable[[], Floats]] = {
-        "p_value": prepared.exact,
+        "p_value": intake.exact,
         "q_value": lambda: tests.from_points(isotonic.q_values(whole.sample, whole.pi0)),
         "local_fdr": lambda: tests.apply(whole.model.at),
     }
     for name, values in built_in.items():
-        column = prepared.rows.columns.get(f"namesake {name}")
-        if column is not None and not agree(values(), column.take(prepared.index), 1e-9):
+        column = intake.rows.columns.get(f"namesake {name}")
+        if column is not None and not agree(values(), column.take(intake.index), 1e-9):
             namesake_warning(name)
 
 
-def score_tests(prepared: Prepared, judged: Judged, plan: Plan) -> dict[str, Scored]:
+def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str, Forecasts]:
     """Tally each score, for tests in family and p-value order."""
-    tests, scored, unordered = prepared.tests, {}, []
-    for name, spec in plan.scores.items():
+    tests, forecasts, unordered = intake.tests, {}, []
+    for name, spec in scoring.scores.items():
         if isinstance(spec, str):
-            score = prepared.evaluate(lambda p: p) if spec == "p_value" else judged.scores[spec]
+            score = intake.evaluate(lambda p: p) if spec == "p_value" else held_out.scores[spec]
         else:
-            score = _given(prepared, name, spec)
-            if (
-                "labels" not in prepared.rows.columns
-                and (mask := _unordered(prepared, score)).any()
-            ):
-                unordered.append(f"{name!r} in {prepared.families.describe(mask)}")
-        unknown = np.isnan(score + judged.label)
+            score = _given(intake, name, spec)
+            if "labels" not in intake.rows.columns and (mask := _unordered(intake, score)).any():
+                unordered.append(f"{name!r} in {intake.families.describe(mask)}")
+        unknown = np.isnan(score + held_out.label)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
-        score, label, family = score[kept], judged.label[kept], tests.codes[kept]
-        if plan.edges is None:
+        score, label, family = score[kept], held_out.label[kept], tests.codes[kept]
+        if scoring.edges is None:
             edges = tally.quantile_edges(score, family, tests.n_families, _QUANTILE_BINS)
         else:
-            edges = plan.edges[None]
+            edges = scoring.edges[None]
         sums = tally.tally(
-            score, label, judged.best[kept], family, tests.n_families, edges, plan.alpha,
-            smoothing=plan.smoothing,
+            score, label, held_out.best[kept], family, tests.n_families, edges, scoring.alpha,
+            smoothing=scoring.smoothing,
         )  # fmt: skip
-        scored[name] = Scored(kept, score, label, family, sums)
+        forecasts[name] = Forecasts(kept, score, label, family, sums)
     if unordered:
         warn(
             "not monotone",
@@ -199,31 +198,31 @@ def score_tests(prepared: Prepared, judged: Judged, plan: Plan) -> dict[str, Sco
             "score that depends on p alone within a family. If it was fitted by group, pass the "
             "same by=.",
         )
-    return scored
+    return forecasts
 
 
-def _given(prepared: Prepared, name: str, function: Callable[[Floats], Any] | None) -> Floats:
-    rows = prepared.rows
+def _given(intake: Intake, name: str, function: Callable[[Floats], Any] | None) -> Floats:
+    rows = intake.rows
     column = rows.columns[f"score {name}"] if function is None else None
     if function is not None:
-        column = prepared.to_rows(prepared.evaluate(function))
+        column = intake.to_rows(intake.evaluate(function))
     value, relation = columns.read(column, "score", text.read_statistic)
     bad = (value < 0) | (value > 1 + 1e-9)
     if relation is not None:
         bad |= relation == text.Relation.UNREADABLE
     problem = f"The score {name!r} must be a probability, in [0, 1]."
-    columns.refuse(bad, column, rows.labels, "score", problem, prepared.settings.errors)
-    return np.clip(np.where(bad, np.nan, value)[prepared.index], 0, 1)
+    columns.refuse(bad, column, rows.labels, "score", problem, intake.settings.errors)
+    return np.clip(np.where(bad, np.nan, value)[intake.index], 0, 1)
 
 
-def _unordered(prepared: Prepared, score: Floats) -> Bools:
+def _unordered(intake: Intake, score: Floats) -> Bools:
     """The families in which the score falls as p rises, or differs at equal p."""
-    tests = prepared.tests
-    known = ~np.isnan(score + prepared.exact())
+    tests = intake.tests
+    known = ~np.isnan(score + intake.exact())
     x, score, family = tests.x[known], score[known], tests.codes[known]
     rise = np.diff(score)
     # Declared rounding can make ties of values that a score rightly tells apart.
     tied = np.diff(x) == 0
-    same = np.diff(prepared.exact()[known]) == 0
+    same = np.diff(intake.exact()[known]) == 0
     wrong = np.where(tied, same & (np.abs(rise) > 1e-9), rise < -1e-9) & (np.diff(family) == 0)
     return seg.sums(family[1:], wrong, tests.n_families) > 0

@@ -15,7 +15,7 @@ from pdlfdr.containers import open_table
 from pdlfdr.containers.table import Column, Scope, Table
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.messages import show
-from pdlfdr.stats.estimation.fitting import Recipe
+from pdlfdr.stats.estimation.fitting import Estimator
 from pdlfdr.stats.estimation.pi0 import ESTIMATORS
 
 
@@ -68,14 +68,14 @@ def check_naming(prefix: Any, overwrite: Any) -> None:
 class Settings:
     """The shared options, checked."""
 
-    recipe: Recipe
+    estimator: Estimator
     scale: Scale
     n_tests: int | dict[Any, int] | None
     errors: str
 
     @property
     def scope(self) -> Scope:
-        return "all" if self.recipe.shrink else "family"
+        return "all" if self.estimator.shrink else "family"
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> Settings:
@@ -99,8 +99,8 @@ class Settings:
             None if decimals is None else whole("decimals", decimals, 1, 15),
             n_tests is not None,
         )
-        recipe = Recipe(pi0, method == "smooth", flag("shrink", given["shrink"]))
-        return cls(recipe, scale, n_tests, error_policy(given["errors"]))
+        estimator = Estimator(pi0, method == "smooth", flag("shrink", given["shrink"]))
+        return cls(estimator, scale, n_tests, error_policy(given["errors"]))
 
 
 @dataclass(frozen=True)

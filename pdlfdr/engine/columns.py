@@ -8,7 +8,7 @@ from typing import Any
 
 from pdlfdr.containers.table import Rows
 from pdlfdr.engine.call import Settings
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import intervals, isotonic
 from pdlfdr.stats.estimation.curves import Model
@@ -46,27 +46,26 @@ class Request:
 
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Any]:
     """Fit each family and give the requested columns."""
-    prepared = Prepared(rows, settings)
-    fit = prepared.fit(ranked=bool(request.ranked))
+    intake = Intake(rows, settings)
+    fit = intake.fit(ranked=bool(request.ranked))
     ranked = {
-        name: prepared.tests.from_points(RANKED[name](fit.sample, fit.pi0))
-        for name in request.ranked
+        name: intake.tests.from_points(RANKED[name](fit.sample, fit.pi0)) for name in request.ranked
     }
-    return finish(prepared, fit.model if request.needs_curve else None, ranked, request)
+    return finish(intake, fit.model if request.needs_curve else None, ranked, request)
 
 
 def finish(
-    prepared: Prepared, model: Model | None, ranked: Mapping[str, Floats], request: Request
+    intake: Intake, model: Model | None, ranked: Mapping[str, Floats], request: Request
 ) -> dict[str, Any]:
     """Add what follows from the curves to the ranked columns, and lay all out by row."""
     values, level = dict(ranked), request.confidence
     if model is not None:
-        values["local_fdr"] = prepared.tests.apply(model.at)
+        values["local_fdr"] = intake.tests.apply(model.at)
         if level is not None:
-            lower, upper = intervals.local_fdr(model, *prepared.tests.points(), level)
-            values["local_fdr_lower"] = prepared.tests.collapse(lower)
-            values["local_fdr_upper"] = prepared.tests.collapse(upper)
-    result: dict[str, Any] = {name: prepared.to_rows(v) for name, v in values.items()}
+            lower, upper = intervals.local_fdr(model, *intake.tests.points(), level)
+            values["local_fdr_lower"] = intake.tests.collapse(lower)
+            values["local_fdr_upper"] = intake.tests.collapse(upper)
+    result: dict[str, Any] = {name: intake.to_rows(v) for name, v in values.items()}
     if request.alpha is not None:
         result["reject"] = result["local_fdr"] <= request.alpha
     return {name: result[name] for name in request.dtypes}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.assessment import Plan, Scored, Verdict
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.assessment import Assessment, Forecasts, Scoring
+from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import kernel, tally
 from pdlfdr.stats.estimation import intervals
@@ -18,38 +18,40 @@ LEVEL = 0.95
 _ANCHORS = np.arange(11) / 10
 
 
-def table(verdict: Verdict, plan: Plan) -> pd.DataFrame:
+def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
     """A row per family, score and point."""
-    per_score = [_points(verdict, name, plan) for name in verdict.tallies]
+    per_score = [_points(assessment, name, scoring) for name in assessment.tallies]
     columns = {name: np.stack([one[name] for one in per_score], axis=1) for name in per_score[0]}
     place = np.indices(columns["n"].shape)
     keep = np.ones(place.shape[1:], dtype=bool)
-    if plan.edges is None and plan.bandwidth is None:  # ties leave some quantile bins without width
+    if (
+        scoring.edges is None and scoring.bandwidth is None
+    ):  # ties leave some quantile bins without width
         keep = (columns["n"] > 0) | (columns["n"].sum(axis=2, keepdims=True) == 0)
-    names = np.array(list(verdict.tallies), dtype=object)[place[1, keep]]
+    names = np.array(list(assessment.tallies), dtype=object)[place[1, keep]]
     flat = {name: values[keep] for name, values in columns.items()}
-    return verdict.families.table({"score": names, **flat}, place[0, keep])
+    return assessment.families.table({"score": names, **flat}, place[0, keep])
 
 
-def _points(verdict: Verdict, name: str, plan: Plan) -> dict[str, Floats]:
-    sums = verdict.tallies[name]
-    if plan.bandwidth is None:
+def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Floats]:
+    sums = assessment.tallies[name]
+    if scoring.bandwidth is None:
         (mean, rate), effective = sums.bin_means(), sums.bins[0]
         n = effective.astype(np.int64)
         extra: dict[str, Any] = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
     else:
-        sigma = sums.bandwidths(plan.width)
+        sigma = sums.bandwidths(scoring.width)
         rate, n, effective = kernel.on_grid(sums.nodes[0], sums.nodes[1], sigma)
         mean = kernel.GRID
         extra = {"bandwidth": np.where(sums.losses[0] > 0, sigma, np.nan)[:, None]}
         extra["in_range"] = kernel.in_range(sums.nodes[0])
 
-    wider, share = verdict.inflation.get(name, 1.0), verdict.share
+    wider, share = assessment.inflation.get(name, 1.0), assessment.share
     if share is None:
         lower, upper = intervals.wilson(rate, effective / wider**2, LEVEL)
     else:
-        down, up = intervals.count_margins(effective, verdict.m[:, None], LEVEL)
-        margin = intervals.deviate(LEVEL) * share.error * verdict.pi0_inflation
+        down, up = intervals.count_margins(effective, assessment.m[:, None], LEVEL)
+        margin = intervals.deviate(LEVEL) * share.error * assessment.pi0_inflation
         lower, upper = intervals.around(
             rate, (down * wider, up * wider), share.value[:, None], margin[:, None]
         )
@@ -59,47 +61,47 @@ def _points(verdict: Verdict, name: str, plan: Plan) -> dict[str, Floats]:
 
 
 def allow_for_clusters(
-    verdict: Verdict, prepared: Prepared, scored: Mapping[str, Scored], plan: Plan
+    assessment: Assessment, intake: Intake, forecasts: Mapping[str, Forecasts], scoring: Scoring
 ) -> None:
     """Record how much dependence within clusters widens each point's interval."""
-    clusters, tests = prepared.clusters(), prepared.tests
+    clusters, tests = intake.clusters(), intake.tests
     if clusters is None:
         return
-    verdict.pi0_inflation = clusters.inflation(tests.in_tail(), LEVEL)
-    for name, item in scored.items():
-        if plan.bandwidth is None:
+    assessment.pi0_inflation = clusters.inflation(tests.in_tail(), LEVEL)
+    for name, item in forecasts.items():
+        if scoring.bandwidth is None:
             which = tally.bin_of(item.score, item.family, item.tally.edges)
             weights = (1.0 * (which == b) for b in range(item.tally.bins.shape[2]))
         else:
-            sigma = np.maximum(item.tally.bandwidths(plan.width), 0.03)[item.family]
+            sigma = np.maximum(item.tally.bandwidths(scoring.width), 0.03)[item.family]
             weights = (np.exp(-0.5 * ((item.score - t) / sigma) ** 2) for t in _ANCHORS)
         factors = []
         for weight in weights:
             # With pseudo-labels only the count at a point is random; with true labels, their mean.
             influence = np.zeros(len(tests.x))
-            residual = 1.0 if verdict.share is not None else _residual(item, weight, verdict)
+            residual = 1.0 if assessment.share is not None else _residual(item, weight, assessment)
             influence[item.kept] = weight * residual
             factors.append(clusters.inflation(influence, LEVEL))
         found = np.column_stack(factors)
-        if plan.bandwidth is not None:
+        if scoring.bandwidth is not None:
             found = found @ np.maximum(1 - 10 * np.abs(_ANCHORS[:, None] - kernel.GRID), 0)
-        verdict.inflation[name] = found
+        assessment.inflation[name] = found
 
 
-def _residual(item: Scored, weight: Floats, verdict: Verdict) -> Floats:
+def _residual(item: Forecasts, weight: Floats, assessment: Assessment) -> Floats:
     total, size = (
-        np.bincount(item.family, values, verdict.families.n)
+        np.bincount(item.family, values, assessment.families.n)
         for values in (weight * item.label, weight)
     )
     residual: Floats = item.label - (total / np.maximum(size, 1e-300))[item.family]
     return residual
 
 
-def at_tests(item: Scored, plan: Plan) -> Floats:
+def at_tests(item: Forecasts, scoring: Scoring) -> Floats:
     """The diagram's height at each test's own score."""
     sums = item.tally
-    if plan.bandwidth is not None:
-        sigma = sums.bandwidths(plan.width)
+    if scoring.bandwidth is not None:
+        sigma = sums.bandwidths(scoring.width)
         return kernel.at_scores(sums.nodes[0], sums.nodes[1], sigma, item.score, item.family)
     which = tally.bin_of(item.score, item.family, sums.edges)
     return np.where(which < 0, np.nan, sums.bin_means()[1][item.family, which])

@@ -14,13 +14,13 @@ from pdlfdr.engine.call import Settings
 from pdlfdr.inputs import columns, p_values
 from pdlfdr.messages import listing, warn
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.intervals import Clusters
 
 
-class Prepared:
+class Intake:
     """The rows that are tests: those with a p-value, a family, and within any selection."""
 
     def __init__(self, rows: Rows, settings: Settings) -> None:
@@ -38,10 +38,10 @@ class Prepared:
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
         above = None if reading.above is None else reading.above[self.index]
-        self.tests = tests = Observed(x[self.index], family, families.n, above)
+        self.tests = tests = Tests(x[self.index], family, families.n, above)
         if settings.n_tests is not None:
             total = totals(settings.n_tests, families, tests.counts)
-            self.tests = Observed(tests.x, family, families.n, above, total)
+            self.tests = Tests(tests.x, family, families.n, above, total)
         self.problems: dict[str, Bools] = {}
 
     def _warn_keyless(self, rows: Ints) -> None:
@@ -52,8 +52,8 @@ class Prepared:
     def fit(self, *, ranked: bool) -> Fit:
         """Fit, and warn of serious problems. Only a ``ranked`` fit has every test as a point."""
         settings, tests = self.settings, self.tests
-        whole = ranked or callable(settings.recipe.pi0)
-        fit = Fit(tests.sample if whole else tests.digest(settings.scale.unit), settings.recipe)
+        whole = ranked or callable(settings.estimator.pi0)
+        fit = Fit(tests.sample if whole else tests.digest(settings.scale.unit), settings.estimator)
         guesswork = None if tests.spread is None else tests.spread.guesswork() > 0
         self.problems = notes.serious(fit, settings.scale, guesswork)
         notes.report(self.problems, fit, self.families)

@@ -49,7 +49,7 @@ def serious(fit: Fit, scale: Scale, guesswork: Bools | None = None) -> dict[str,
 
 
 def _note(kind: str, fit: Fit) -> tuple[str, str]:
-    if kind == "blank" and callable(fit.recipe.pi0):
+    if kind == "blank" and callable(fit.estimator.pi0):
         return _FAILED_FUNCTION, "Have it return a value in that range."
     return _SERIOUS[kind]
 

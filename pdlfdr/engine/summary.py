@@ -11,7 +11,7 @@ import pandas as pd
 from pdlfdr.containers.families import Families
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Levels, Settings
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
@@ -31,17 +31,17 @@ class Counts:
     threshold: Floats
 
     @classmethod
-    def of(cls, prepared: Prepared, model: Model, levels: Levels) -> Counts:
-        tests, families = prepared.tests, prepared.families
+    def of(cls, intake: Intake, model: Model, levels: Levels) -> Counts:
+        tests, families = intake.tests, intake.families
         codes, n = tests.codes, families.n
         if families.keys is None:
-            rows = np.array([float(len(prepared.reading.value))])
+            rows = np.array([float(len(intake.reading.value))])
         else:
             rows = seg.sums(families.codes + 1, None, n + 1)[1:]
         rejected = tests.apply(model.at) <= levels.alpha
         threshold = np.full(n, -1.0)
-        np.maximum.at(threshold, codes[rejected], np.nan_to_num(prepared.exact()[rejected], nan=-1))
-        significant = _significant(prepared, levels)
+        np.maximum.at(threshold, codes[rejected], np.nan_to_num(intake.exact()[rejected], nan=-1))
+        significant = _significant(intake, levels)
         return cls(
             rows - tests.counts,
             seg.sums(codes[rejected], None, n),
@@ -58,9 +58,9 @@ class Counts:
         )
 
 
-def _significant(prepared: Prepared, levels: Levels) -> Bools:
-    inside, above = prepared.reading.at_most(levels.significance), prepared.reading.above
-    return (inside if above is None else inside & ~above)[prepared.index]
+def _significant(intake: Intake, levels: Levels) -> Bools:
+    inside, above = intake.reading.at_most(levels.significance), intake.reading.above
+    return (inside if above is None else inside & ~above)[intake.index]
 
 
 class Inflation(NamedTuple):
@@ -71,12 +71,12 @@ class Inflation(NamedTuple):
     local: Floats | float = 1.0
 
 
-def _inflation(prepared: Prepared, model: Model, levels: Levels) -> Inflation:
+def _inflation(intake: Intake, model: Model, levels: Levels) -> Inflation:
     """A rate is the count in the upper tail (through pi0) over a count below; both vary."""
-    clusters = prepared.clusters()
+    clusters = intake.clusters()
     if clusters is None:
         return Inflation()
-    tests, own, level = prepared.tests, model.own, levels.confidence or 0.95
+    tests, own, level = intake.tests, model.own, levels.confidence or 0.95
     codes, n = tests.codes, tests.n_families
 
     def relative(member: Floats) -> Floats:
@@ -84,18 +84,18 @@ def _inflation(prepared: Prepared, model: Model, levels: Levels) -> Inflation:
         return share
 
     tail: Floats = relative(tests.in_tail()) * (own.share.error > 0)[codes]
-    limit = np.full(n, prepared.settings.scale.limit(levels.significance))
+    limit = np.full(n, intake.settings.scale.limit(levels.significance))
     block = own.knots.locate(limit, np.arange(n))
     in_block = tests.apply(lambda t, g: 1.0 * (own.knots.locate(t, g) == block[g]))
     return Inflation(
         clusters.inflation(tail, level),
-        clusters.inflation(tail - relative(_significant(prepared, levels).astype(float)), level),
+        clusters.inflation(tail - relative(_significant(intake, levels).astype(float)), level),
         clusters.inflation(tail - relative(in_block), level),
     )
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Summary:
     """All that is kept of the data: the makings of a Calibrator."""
 
     families: Families
@@ -105,21 +105,21 @@ class Fitted:
     bounds: tuple[Sample, Floats] | None = None
 
 
-def fit_rows(prepared: Prepared, fit: Fit, levels: Levels) -> Fitted:
+def fit_rows(intake: Intake, fit: Fit, levels: Levels) -> Summary:
     """Summarise families that are in memory."""
-    model, tests = fit.model, prepared.tests
+    model, tests = fit.model, intake.tests
     table = summarise(
         fit,
-        prepared.problems,
-        Counts.of(prepared, model, levels),
-        prepared.settings,
+        intake.problems,
+        Counts.of(intake, model, levels),
+        intake.settings,
         levels,
-        _inflation(prepared, model, levels),
+        _inflation(intake, model, levels),
     )
     bounds = None
     if tests.spread is not None:
         bounds = tests.spread.bounds, tests.spread.average(model.at(*tests.points()))
-    return Fitted(Families(seg.ONLY, prepared.families.keys), model, table, bounds)
+    return Summary(Families(seg.ONLY, intake.families.keys), model, table, bounds)
 
 
 def summarise(
@@ -137,7 +137,7 @@ def summarise(
         return np.where(m > 0, values, np.nan)
 
     lower, upper = intervals.null_share(fit.share, levels.confidence or 0.95, inflation.pi0)
-    if callable(settings.recipe.pi0):
+    if callable(settings.estimator.pi0):
         lower = upper = np.full(len(m), np.nan)
     columns: dict[str, Any] = {
         "n_tests": m.round().astype(np.int64),
@@ -151,7 +151,7 @@ def summarise(
     }
     rates = _rates(model, counts.significant, settings.scale, levels, inflation)
     columns |= {name: estimate(values) for name, values in rates.items()}
-    if settings.recipe.shrink:
+    if settings.estimator.shrink:
         columns["shrink_weight"] = estimate(fit.shrink_weight)
     return pd.DataFrame(columns | {"notes": notes.write(problems, fit, settings.scale)})
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pdlfdr.api.estimate import as_calibrator
 from pdlfdr.containers.table import Rows
 from pdlfdr.engine.call import Call, Levels
-from pdlfdr.engine.intake import Prepared
+from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import fit_rows
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
@@ -54,9 +54,9 @@ class View(NamedTuple):
 
 def views(call: Call, rows: Rows, levels: Levels) -> list[View]:
     """A view of each family."""
-    prepared = Prepared(rows, call.settings)
-    fit = prepared.fit(ranked=True)
-    fitted = fit_rows(prepared, fit, levels)
+    intake = Intake(rows, call.settings)
+    fit = intake.fit(ranked=True)
+    fitted = fit_rows(intake, fit, levels)
     curves = as_calibrator(call, fitted, levels).to_frame()
     curves = curves.iloc[:, 0 if rows.families.keys is None else rows.families.keys.shape[1] :]
     owner, sample = seg.owners(fit.model.corners().start), fit.sample
@@ -66,7 +66,7 @@ def views(call: Call, rows: Rows, levels: Levels) -> list[View]:
         View(
             fitted.summary.iloc[g],
             curves[owner == g],
-            not call.settings.recipe.smooth,
+            not call.settings.estimator.smooth,
             scale.unit,
             (sample.largest[g] or 1.0) if scale.has_absent else scale.unit,
             sample.families(g, g + 1),

@@ -17,7 +17,7 @@ from pdlfdr.messages import MOST_LISTED, show, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
 RowLabels: TypeAlias = Callable[[Ints], Sequence[Any]]
-Reader: TypeAlias = Callable[[str], tuple[Relation, float]]
+Parser: TypeAlias = Callable[[str], tuple[Relation, float]]
 
 
 class Entries(NamedTuple):
@@ -27,7 +27,7 @@ class Entries(NamedTuple):
     relation: NDArray[np.int8] | None
 
 
-def read(column: Any, argument: str, reader: Reader) -> Entries:
+def read(column: Any, argument: str, parser: Parser) -> Entries:
     """Convert a one-dimensional array or Series. Each distinct entry is parsed once."""
     kind = column.dtype.kind
     if kind in "fiu":
@@ -46,7 +46,7 @@ def read(column: Any, argument: str, reader: Reader) -> Entries:
             # True would be taken for 1 when hashed, and a list cannot be hashed.
             column = np.fromiter(map(_hashable, column), dtype=object, count=len(column))
     codes, distinct = pd.factorize(column)
-    found = [_entry(item, reader) for item in np.asarray(distinct, dtype=object).tolist()]
+    found = [_entry(item, parser) for item in np.asarray(distinct, dtype=object).tolist()]
     found.append((Relation.MISSING, nan))
     relation = np.array([item[0] for item in found], dtype=np.int8)
     return Entries(np.array([item[1] for item in found])[codes], relation[codes])
@@ -60,11 +60,11 @@ def _hashable(item: Any) -> Any:
     return item if pd.api.types.is_hashable(item) else "unhashable"
 
 
-def _entry(item: Any, reader: Reader) -> tuple[Relation, float]:
+def _entry(item: Any, parser: Parser) -> tuple[Relation, float]:
     if isinstance(item, str):
-        return reader(item)
+        return parser(item)
     if isinstance(item, bytes):
-        return reader(item.decode(errors="replace"))
+        return parser(item.decode(errors="replace"))
     if isinstance(item, bool) or not isinstance(item, Real | Decimal):
         return Relation.UNREADABLE, nan
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Unpack
 
 from pdlfdr.api import assessment
-from pdlfdr.api.options import Judging, public
+from pdlfdr.api.options import AssessOptions, public
 from pdlfdr.engine.call import Levels, flag
 from pdlfdr.plot import _diagram, _fit
 from pdlfdr.plot._panels import AS_TYPED, add_legend, given_axes, titles
@@ -30,7 +30,7 @@ def overview(
     log: bool = True,
     confidence: float | None = None,
     ax: Any = None,
-    **options: Unpack[Judging],
+    **options: Unpack[AssessOptions],
 ) -> Figure:
     """The histogram, the curve and the reliability diagram: the first look at a new data set.
 

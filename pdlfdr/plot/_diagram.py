@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.api import assessment
-from pdlfdr.api.options import Judging, public
+from pdlfdr.api.options import AssessOptions, public
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.plot._panels import COLOURS, GREY, NAMES, OTHER_COLOURS, Panels, say_empty
 
@@ -22,7 +22,9 @@ _TOP = 1.3
 
 
 @public()
-def reliability(data: Any, p: Any = None, *, ax: Any = None, **options: Unpack[Judging]) -> Any:
+def reliability(
+    data: Any, p: Any = None, *, ax: Any = None, **options: Unpack[AssessOptions]
+) -> Any:
     """Each score against the share of true nulls among the tests that got it, with 95% intervals.
 
     A calibrated score follows the diagonal; one above it is overconfident. A marker's area shows

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pdlfdr.api.options import Fitting, public
+from pdlfdr.api.options import FitOptions, public
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.call import Levels, begin, flag, whole
 from pdlfdr.engine.views import View, views
@@ -36,7 +36,7 @@ def hist(
     bins: int = 20,
     log: bool = False,
     ax: Any = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> Any:
     """The histogram of the p-values, with the uniform line, the pi0 level and the fitted density.
 
@@ -100,7 +100,7 @@ def curve(
     confidence: float | None = None,
     pseudo_labels: bool = False,
     ax: Any = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> Any:
     """The local FDR and the q-value against p, with the threshold for discoveries at alpha.
 

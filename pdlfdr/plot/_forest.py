@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from pdlfdr.api import estimate
-from pdlfdr.api.options import Fitting, public
+from pdlfdr.api.options import FitOptions, public
 from pdlfdr.containers.families import Families
 from pdlfdr.messages import listing, show
 from pdlfdr.plot._panels import AS_TYPED, COLOURS, GREY, check_count, given_axes, titles
@@ -38,7 +38,7 @@ def groups(
     confidence: float | None = 0.95,
     cluster: Any = None,
     ax: Any = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> Any:
     """One column of ``summary`` for each family (at most 100), sorted, with its interval if any.
 

@@ -20,7 +20,7 @@ from pdlfdr.stats.estimation import isotonic
 WORTHWHILE = 50_000
 
 
-class Plan(NamedTuple):
+class Screen(NamedTuple):
     """Which buckets to sort, and the points that stand for the rest."""
 
     wanted: Bools
@@ -51,12 +51,12 @@ def count(x: Floats, n: int) -> Ints:
     return counts
 
 
-def plan(counts: Ints, m: Floats, unit: float) -> Plan:
+def plan(counts: Ints, m: Floats, unit: float) -> Screen:
     """Keep every possible vertex, the points around each landmark, and the smallest points."""
     n = len(counts) - 1
     filled = np.flatnonzero(counts)
     if not len(filled):
-        return Plan(counts > 0, Sample(np.zeros(0), np.array([0, 0]), m))
+        return Screen(counts > 0, Sample(np.zeros(0), np.array([0, 0]), m))
     rank = counts[filled].cumsum(dtype=np.float64)
     hull = isotonic.knots(Sample((filled + 1) / n, np.array([0, len(rank)]), rank[-1:], rank))
     bound = np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x))
@@ -71,7 +71,7 @@ def plan(counts: Ints, m: Floats, unit: float) -> Plan:
     ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last bucket is always kept
     skipped = np.where(keep, 0, counts[filled]).cumsum(dtype=np.float64)
     top = np.nextafter((filled[ends] + 1) / n, 0)
-    return Plan(wanted, Sample(top, np.array([0, len(ends)]), skipped[-1:], skipped[ends]))
+    return Screen(wanted, Sample(top, np.array([0, len(ends)]), skipped[-1:], skipped[ends]))
 
 
 def select(x: Floats, wanted: Bools) -> Floats:

@@ -134,19 +134,19 @@ def test_cross_fitting_equals_pandas_on_the_same_folds(options, monkeypatch):
     from pdlfdr.distributed import assessment as distributed_assessment
     from pdlfdr.engine import assessment as judged
 
-    def by_digits(prepared, folds):
-        return (prepared.tests.x * 1e9).astype(int) % folds
+    def by_digits(intake, folds):
+        return (intake.tests.x * 1e9).astype(int) % folds
 
     p, null = reference.draw(20_000)
     table = pd.DataFrame({"p": p, "is_null": null, "g": np.arange(len(p)) % 2})
     lazy = dd.from_pandas(table, npartitions=6)
     random = lazy.lfdr.evaluate(**options)
     assert_allclose(random["brier"], table.lfdr.evaluate(**options)["brier"], atol=0.02)
-    monkeypatch.setattr(judged, "_split", lambda prepared, plan: by_digits(prepared, plan.folds))
+    monkeypatch.setattr(judged, "_split", lambda intake, plan: by_digits(intake, plan.folds))
     monkeypatch.setattr(
         distributed_assessment._Steps,
         "_fold",
-        lambda self, prepared, _: by_digits(prepared, self.plan.folds),
+        lambda self, intake, _: by_digits(intake, self.scoring.folds),
     )
     for function in (pdlfdr.reliability, pdlfdr.evaluate):
         assert_frame_equal(function(lazy, **options), function(table, **options), atol=1e-9)

@@ -21,9 +21,9 @@ def folds_used(monkeypatch):
     """The p-values and folds of each split that is made."""
     splits, split = [], judged._split
 
-    def spy(prepared, plan):
-        fold = split(prepared, plan)
-        splits.append(pd.Series(fold, prepared.tests.x))
+    def spy(intake, plan):
+        fold = split(intake, plan)
+        splits.append(pd.Series(fold, intake.tests.x))
         return fold
 
     monkeypatch.setattr(judged, "_split", spy)

@@ -1,1 +1,1 @@
-"""Judging scores: folds, cross-fitting, and the sums behind the diagrams."""
+"""AssessOptions scores: folds, cross-fitting, and the sums behind the diagrams."""

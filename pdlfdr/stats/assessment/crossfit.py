@@ -9,16 +9,16 @@ from functools import partial
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.observed import Observed
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
-from pdlfdr.stats.estimation.fitting import Fit, Recipe
+from pdlfdr.stats.estimation.fitting import Estimator, Fit
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 
 @dataclass
-class Judged:
+class HeldOut:
     """Per test: the label, the best monotone score in hindsight, and the fitted scores."""
 
     label: Floats
@@ -27,35 +27,35 @@ class Judged:
 
 
 def cross_fit(
-    tests: Observed,
+    tests: Tests,
     fold: Ints,
     folds: int,
-    recipe: Recipe,
+    estimator: Estimator,
     names: Collection[str],
     truth: Floats | None,
-) -> tuple[Judged, NullShare]:
+) -> tuple[HeldOut, NullShare]:
     """Judge each fold by its own pseudo-labels (or the truth), and score it from the others."""
     n = len(tests.x)
-    judged = Judged(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
+    held_out = HeldOut(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
     rows = [np.flatnonzero(fold == k) for k in range(folds)]
     parts = [tests.subset(index) for index in rows]
-    fits = [Fit(part.sample, recipe) for part in parts]
+    fits = [Fit(part.sample, estimator) for part in parts]
     for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
         if truth is None:
-            judged.label[index] = held.from_points(
+            held_out.label[index] = held.from_points(
                 isotonic.pseudo_labels(held.sample, own.share.value)
             )
-            judged.best[index] = held.apply(own.curves.steps_at)
+            held_out.best[index] = held.apply(own.curves.steps_at)
         else:
-            judged.label[index] = truth[index]
-            judged.best[index] = _best_for_truth(held, truth[index])
+            held_out.label[index] = truth[index]
+            held_out.best[index] = _best_for_truth(held, truth[index])
         if not names:
             continue
         others = np.flatnonzero(fold != k)
-        trained = fits[1 - k] if folds == 2 else Fit(tests.subset(others).sample, recipe)
+        trained = fits[1 - k] if folds == 2 else Fit(tests.subset(others).sample, estimator)
         for name in names:
-            judged.scores[name][index] = held.apply(score_function(trained, name))
-    return judged, combine([fit.share for fit in fits], [part.m for part in parts])
+            held_out.scores[name][index] = held.apply(score_function(trained, name))
+    return held_out, combine([fit.share for fit in fits], [part.m for part in parts])
 
 
 def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:
@@ -91,7 +91,7 @@ def truth_rate(blocks: tuple[Sample, Sample], t: Floats, family: Ints) -> Floats
     return seg.pick(nulls.weights() / tests.weights(), position, position < len(tests.x), np.nan)
 
 
-def _best_for_truth(tests: Observed, truth: Floats) -> Floats:
+def _best_for_truth(tests: Tests, truth: Floats) -> Floats:
     x = tests.apply(lambda t, family: t)
     labelled, nulls = (
         collect(x[rows], tests.codes[rows], None, tests.m) for rows in (truth >= 0, truth == 1)

@@ -16,7 +16,7 @@ from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.estimation.pi0 import storey_lambda
 
 
-class Observed:
+class Tests:
     """Tests in any order, none of them missing.
 
     ``family`` may be ``ONLY``. ``above`` marks tests that lie somewhere above their ``x``.
@@ -46,7 +46,7 @@ class Observed:
         """The family of each test, at full length."""
         return np.broadcast_to(self.family, self.x.shape)
 
-    def subset(self, index: Ints) -> Observed:
+    def subset(self, index: Ints) -> Tests:
         """Some of the tests, with their share of the absent ones."""
         family = ONLY if self.n_families == 1 else self.family[index]
         above = None if self.above is None else self.above[index]
@@ -54,7 +54,7 @@ class Observed:
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
-        return Observed(self.x[index], family, self.n_families, above, total)
+        return Tests(self.x[index], family, self.n_families, above, total)
 
     def ordering(self) -> Ints:
         """The permutation into family and p-value order, with "> x" just after "= x"."""
