@@ -93,12 +93,12 @@ class Calibrator:
         family = self._matched(rows.families, tests.counts)[tests.family]
         if not len(tests.x):
             return {"local_fdr": intake.to_rows(tests.x)}
-        values = fitted.model.at(tests.x, family)
+        values = fitted.curves.at(tests.x, family)
         family = np.broadcast_to(family, values.shape)
         if tests.above is not None:
             values[tests.above] = self._above(tests.x[tests.above], family[tests.above])
-        if not fitted.model.own.knots.sizes.all():
-            values[fitted.model.own.knots.sizes[family] == 0] = np.nan
+        if not fitted.curves.knots.sizes.all():
+            values[fitted.curves.knots.sizes[family] == 0] = np.nan
         return {"local_fdr": intake.to_rows(values)}
 
     def _matched(self, wanted: Families, counts: Floats) -> Ints:
@@ -128,7 +128,7 @@ class Calibrator:
             pairs = zip(seg.owners(seen.start).tolist(), seen.x.tolist(), strict=True)
             means = dict(zip(pairs, values.tolist(), strict=True))
         wanted = list(zip(family.tolist(), bound.tolist(), strict=True))
-        means |= {(g, x): fitted.model.mean_above(x, g) for g, x in set(wanted) - set(means)}
+        means |= {(g, x): fitted.curves.mean_above(x, g) for g, x in set(wanted) - set(means)}
         return np.array([means[pair] for pair in wanted])
 
     def __call__(self, p: Any) -> Any:
@@ -149,14 +149,14 @@ class Calibrator:
         point of a grid. After ``fit(confidence=...)`` the bounds are there too.
         """
         state = self._state
-        model, unit = state.fitted.model, state.scale.unit
-        corners = model.corners()
+        curves, unit = state.fitted.curves, state.scale.unit
+        corners = curves.corners()
         t, family = corners.x, seg.owners(corners.start)
-        columns = {"p_value": t * unit, "local_fdr": model.at(t, family)}
+        columns = {"p_value": t * unit, "local_fdr": curves.at(t, family)}
         if state.levels.confidence is not None:
-            bounds = intervals.local_fdr(model, t, family, state.levels.confidence)
+            bounds = intervals.local_fdr(curves, t, family, state.levels.confidence)
             columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds
-        columns["density"] = seg.ratio(model.density_at(t, family), np.array(unit))
+        columns["density"] = seg.ratio(curves.density_at(t, family), np.array(unit))
         return state.fitted.families.table(columns, family)
 
     def to_json(self) -> str:
@@ -172,17 +172,17 @@ class Calibrator:
         return isinstance(other, Calibrator) and self.to_json() == other.to_json()
 
     def __hash__(self) -> int:
-        return hash(self._state.fitted.model.own.knots.x.tobytes())
+        return hash(self._state.fitted.curves.knots.x.tobytes())
 
     def __repr__(self) -> str:
         state = self._state
         fitted, keys = state.fitted, state.fitted.families.keys
-        model = fitted.model
-        parts = [f"{model.own.knots.m.sum():,.0f} tests"]
+        curves = fitted.curves
+        parts = [f"{curves.knots.m.sum():,.0f} tests"]
         if keys is not None:
             names: list[Hashable] = list(keys.columns)
             parts[0] += f" in {len(keys):,} families by {listing(names, len(names))}"
-        parts.append("isotonic" if model.own.density is None else "smooth")
+        parts.append("isotonic" if curves.density is None else "smooth")
         pi0 = fitted.summary["pi0"].dropna()
         if len(pi0):
             shares = dict.fromkeys(f"{value:.3f}" for value in (pi0.min(), pi0.max()))
@@ -190,6 +190,6 @@ class Calibrator:
         options = {"selected_below": state.scale.selected_below, "decimals": state.scale.decimals}
         parts += [f"{name}={value}" for name, value in options.items() if value is not None]
         parts += ["n_tests given"] * state.scale.has_absent + ["shrunk"] * (
-            model.pooled is not None
+            curves.pooled is not None
         )
         return f"<Calibrator: {', '.join(parts)}>"

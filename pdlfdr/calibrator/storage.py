@@ -7,7 +7,7 @@ Whatever a released version wrote must load for ever: a change to the layout nee
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation.curves import Curves, Model, Pooled
+from pdlfdr.stats.estimation.curves import Curves, Pooled
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 FORMAT = "pdlfdr.Calibrator"
@@ -43,7 +43,7 @@ class Record:
 
 
 def dumps(state: Record) -> str:
-    fitted, model = state.fitted, state.fitted.model
+    fitted, curves = state.fitted, state.fitted.curves
     keys, bounds = fitted.families.keys, fitted.bounds
     document = {
         "format": FORMAT,
@@ -57,14 +57,14 @@ def dumps(state: Record) -> str:
         "dims": [codec.encode(dim) for dim in state.dims],
         "keys": None if keys is None else codec.encode_frame(keys),
         "summary": codec.encode_frame(fitted.summary),
-        "curves": _dump_curves(model.own),
+        "curves": _dump_curves(curves),
         "pooled": None
-        if model.pooled is None
+        if curves.pooled is None
         else {
-            "curves": _dump_curves(model.pooled.curves),
-            "signal": model.pooled.signal.tolist(),
-            "pi0": model.pooled.pi0.tolist(),
-            "weight": model.weight.tolist(),
+            "curves": _dump_curves(curves.pooled.curves),
+            "signal": curves.pooled.signal.tolist(),
+            "pi0": curves.pooled.pi0.tolist(),
+            "weight": curves.pooled.weight.tolist(),
         },
         "bounds": None
         if bounds is None
@@ -168,12 +168,14 @@ def _load_state(document: dict[str, Any]) -> Record:
     summary = codec.decode_frame(document["summary"])
     _require(len(summary) == n and pd.api.types.is_float_dtype(summary["pi0"]), "summary")
 
-    model = Model(_load_curves(document["curves"], n))
+    curves = _load_curves(document["curves"], n)
     if (pooled := document["pooled"]) is not None:
         weight, pi0 = (_numbers(pooled[name], n, name, 1) for name in ("weight", "pi0"))
         signal = _numbers(pooled["signal"], n, "signal")
         _require((signal > 0) & (pi0 > 0), "pooled curve")
-        model = Model(model.own, Pooled(_load_curves(pooled["curves"], 1), signal, pi0), weight)
+        curves = replace(
+            curves, pooled=Pooled(_load_curves(pooled["curves"], 1), signal, pi0, weight)
+        )
     bounds = None
     if (stored := document["bounds"]) is not None:
         points = _load_points(stored, n)
@@ -185,7 +187,7 @@ def _load_state(document: dict[str, Any]) -> Record:
     settings = Settings.parse(options | absent | {"errors": document["errors"]})
     _require(isinstance(document["pi0"], str), "pi0")
     return Record(
-        Summary(families, model, summary, bounds),
+        Summary(families, curves, summary, bounds),
         settings.scale,
         Levels.parse(**document["levels"]),
         settings.errors,

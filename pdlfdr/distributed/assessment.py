@@ -34,7 +34,7 @@ from pdlfdr.stats.assessment import crossfit
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
-from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
 
 if TYPE_CHECKING:
@@ -60,8 +60,8 @@ def assessment(call: Call, scoring: Scoring) -> Assessment:
 class _Fits:
     """Per fold: its own model, the model of the others, and the fit to its true labels."""
 
-    own: list[Model]
-    trained: list[Model]
+    own: list[Curves]
+    trained: list[Curves]
     truth: list[tuple[Sample, Sample]]
     small: Bools
     warnings: dict[str, str]
@@ -132,7 +132,7 @@ class _Steps:
     def fit(self, census: Census, digests: list[Sample], *blocks: list[Any]) -> _Fits:
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
-        models = {i: Fit(digests[i], self.settings.estimator).model for i in {*held, *rest}}
+        curves = {i: Fit(digests[i], self.settings.estimator).curves for i in {*held, *rest}}
         truth = [
             crossfit.truth_blocks(*map(merge, zip(*fold, strict=True)))
             for fold in zip(*blocks, strict=True)
@@ -145,11 +145,11 @@ class _Steps:
             if self.scoring.fitted or not self.with_truth:
                 whole = Outcome.of(self.settings, census, digests)
                 warn_all(whole.warnings)
-                blank = np.any([models[i].own.share.blank for i in held], axis=0)
+                blank = np.any([curves[i].share.blank for i in held], axis=0)
                 notes.report(
                     {"blank": blank & ~small & (census.m[0] > 0)}, whole.fit, census.families
                 )
-        return _Fits([models[i] for i in held], [models[i] for i in rest], truth, small, warnings)
+        return _Fits([curves[i] for i in held], [curves[i] for i in rest], truth, small, warnings)
 
     def answer(
         self, slab: list[Sample], digests: list[Sample], fits: _Fits, *pieces: list[Piece]
@@ -192,7 +192,7 @@ class _Steps:
             found = gather(held, own)
             if truth is None:
                 held_out.label[index] = found["label"]
-                held_out.best[index] = held.apply(fits.own[k].own.steps_at)
+                held_out.best[index] = held.apply(fits.own[k].steps_at)
             else:
                 held_out.label[index] = truth[index]
                 held_out.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
@@ -206,7 +206,7 @@ class _Steps:
     def conclude(
         self, census: Census, fits: _Fits, sums: _Sums
     ) -> tuple[Assessment, dict[str, str]]:
-        own = [model.own for model in fits.own]
+        own = fits.own
         share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
         result = Assessment(
             census.families, sums.tallies, census.m[0], None if self.with_truth else share

@@ -23,7 +23,7 @@ from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
 
 if TYPE_CHECKING:
@@ -48,13 +48,13 @@ class Outcome:
         return cls(fit, problems, {**census.warnings, **warnings})
 
 
-def _model(outcome: Outcome) -> Model:
-    return outcome.fit.model
+def _curves(outcome: Outcome) -> Curves:
+    return outcome.fit.curves
 
 
-def _model_and_warnings(outcome: Outcome) -> Model:
+def _curves_and_warnings(outcome: Outcome) -> Curves:
     warn_all(outcome.warnings)
-    return outcome.fit.model
+    return outcome.fit.curves
 
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
@@ -69,19 +69,23 @@ def _per_test(
 ) -> list[tuple[TaskKey, ...]]:
     survey = Survey(graph, reader, settings, screened=not request.ranked)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
-    model = graph.add(_model_and_warnings, outcome)
+    curves = graph.add(_curves_and_warnings, outcome)
     if not request.ranked:
-        return [(survey.census, model)] * len(graph.parts)
-    answers = survey.ask(partial(_answer, request.ranked), model)
-    return [(survey.census, model, *own) for own in answers]
+        return [(survey.census, curves)] * len(graph.parts)
+    answers = survey.ask(partial(_answer, request.ranked), curves)
+    return [(survey.census, curves, *own) for own in answers]
 
 
 def _answer(
-    names: list[str], slab: list[Sample], digests: list[Sample], model: Model, *pieces: list[Piece]
+    names: list[str],
+    slab: list[Sample],
+    digests: list[Sample],
+    curves: Curves,
+    *pieces: list[Piece],
 ) -> list[dict[str, Floats]]:
     """The ranked columns for the points that each partition sent to this slab."""
     sample = slabs.in_context(slab[0], digests[0])
-    values = {name: RANKED[name](sample, model.pi0) for name in names}
+    values = {name: RANKED[name](sample, curves.pi0) for name in names}
     positions = (sample.locate(piece.x, piece.family) for (piece,) in pieces)
     return [{name: column[at] for name, column in values.items()} for at in positions]
 
@@ -100,11 +104,11 @@ def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, F
 
 
 def _finish(
-    settings: Settings, request: Request, rows: Rows, census: Census, model: Model, *answers: Any
+    settings: Settings, request: Request, rows: Rows, census: Census, curves: Curves, *answers: Any
 ) -> dict[str, Any]:
     intake = census.prepare(rows, settings)
     found = gather(intake.tests, answers) if answers else {}
-    return per_test.finish(intake, model if request.needs_curve else None, found, request)
+    return per_test.finish(intake, curves if request.needs_curve else None, found, request)
 
 
 def fitted(call: Call, levels: Levels) -> Summary:
@@ -118,8 +122,8 @@ def fitted(call: Call, levels: Levels) -> Summary:
 def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph) -> TaskKey:
     survey = Survey(graph, reader, settings, screened=True)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
-    model, count = graph.add(_model, outcome), partial(_count, reader, settings, levels)
-    counts = graph.add_up([graph.add(count, part, survey.census, model) for part in graph.parts])
+    curves, count = graph.add(_curves, outcome), partial(_count, reader, settings, levels)
+    counts = graph.add_up([graph.add(count, part, survey.census, curves) for part in graph.parts])
     return graph.add(partial(_summarise, settings, levels), survey.census, outcome, counts)
 
 
@@ -129,13 +133,13 @@ def _count(
     levels: Levels,
     part: pd.DataFrame,
     census: Census,
-    model: Model,
+    curves: Curves,
 ) -> Counts:
-    return Counts.of(census.prepare(reader(part), settings), model, levels)
+    return Counts.of(census.prepare(reader(part), settings), curves, levels)
 
 
 def _summarise(
     settings: Settings, levels: Levels, census: Census, outcome: Outcome, counts: Counts
 ) -> tuple[Summary, Mapping[str, str]]:
     table = summarise(outcome.fit, outcome.problems, counts, settings, levels, Inflation())
-    return Summary(census.families, outcome.fit.model, table), outcome.warnings
+    return Summary(census.families, outcome.fit.curves, table), outcome.warnings

@@ -21,6 +21,7 @@ from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.intake import Intake, totals
 from pdlfdr.messages import Ledger
 from pdlfdr.stats import screen
+from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
@@ -97,7 +98,7 @@ class Survey:
         counted = [add(partial(steps.count, i), part) for i, part in enumerate(parts)]
         self.census = census = add(steps.census, *counted)
         if screened and not reader.key_names:
-            counts = graph.add_up([add(steps.buckets, part, census) for part in parts])
+            counts = graph.add_up([add(steps.bucket_counts, part, census) for part in parts])
             wanted, filler = graph.unpack(add(steps.plan, counts, census), 2)
             runs = [add(steps.candidates, part, census, wanted) for part in parts] + [filler]
         else:
@@ -162,8 +163,8 @@ class _Steps:
         layers = self.layers(self._tests(part, census), number)
         return [collect(t.x, t.codes, None, t.m).distinct() for t in layers]
 
-    def buckets(self, part: pd.DataFrame, census: Census) -> Ints:
-        return screen.count(
+    def bucket_counts(self, part: pd.DataFrame, census: Census) -> Ints:
+        return buckets.count(
             self._tests(part, census).tests.x, screen.n_buckets(census.counts[0, 0])
         )
 
@@ -172,7 +173,7 @@ class _Steps:
         return wanted, [filler]
 
     def candidates(self, part: pd.DataFrame, census: Census, wanted: Any) -> list[Sample]:
-        kept = screen.select(self._tests(part, census).tests.x, wanted)
+        kept = buckets.select(self._tests(part, census).tests.x, wanted)
         return [collect(kept, None, None, census.m[0]).distinct()]
 
 

@@ -161,7 +161,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
         "q_value": lambda: tests.from_points(isotonic.q_values(whole.sample, whole.pi0)),
-        "local_fdr": lambda: tests.apply(whole.model.at),
+        "local_fdr": lambda: tests.apply(whole.curves.at),
     }
     for name, values in built_in.items():
         column = intake.rows.columns.get(f"namesake {name}")

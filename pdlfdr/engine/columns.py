@@ -11,7 +11,7 @@ from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import intervals, isotonic
-from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.curves import Curves
 
 COLUMNS = ("pseudo_label", "local_fdr", "q_value")
 # These depend on a test's rank in its family, and not just on the fitted curve.
@@ -51,18 +51,18 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Any]:
     ranked = {
         name: intake.tests.from_points(RANKED[name](fit.sample, fit.pi0)) for name in request.ranked
     }
-    return finish(intake, fit.model if request.needs_curve else None, ranked, request)
+    return finish(intake, fit.curves if request.needs_curve else None, ranked, request)
 
 
 def finish(
-    intake: Intake, model: Model | None, ranked: Mapping[str, Floats], request: Request
+    intake: Intake, curves: Curves | None, ranked: Mapping[str, Floats], request: Request
 ) -> dict[str, Any]:
     """Add what follows from the curves to the ranked columns, and lay all out by row."""
     values, level = dict(ranked), request.confidence
-    if model is not None:
-        values["local_fdr"] = intake.tests.apply(model.at)
+    if curves is not None:
+        values["local_fdr"] = intake.tests.apply(curves.at)
         if level is not None:
-            lower, upper = intervals.local_fdr(model, *intake.tests.points(), level)
+            lower, upper = intervals.local_fdr(curves, *intake.tests.points(), level)
             values["local_fdr_lower"] = intake.tests.collapse(lower)
             values["local_fdr_upper"] = intake.tests.collapse(upper)
     result: dict[str, Any] = {name: intake.to_rows(v) for name, v in values.items()}

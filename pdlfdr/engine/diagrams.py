@@ -13,6 +13,7 @@ from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import kernel, tally
 from pdlfdr.stats.estimation import intervals
+from pdlfdr.stats.estimation.pi0 import in_tail
 
 LEVEL = 0.95
 _ANCHORS = np.arange(11) / 10
@@ -67,7 +68,7 @@ def allow_for_clusters(
     clusters, tests = intake.clusters(), intake.tests
     if clusters is None:
         return
-    assessment.pi0_inflation = clusters.inflation(tests.in_tail(), LEVEL)
+    assessment.pi0_inflation = clusters.inflation(in_tail(tests), LEVEL)
     for name, item in forecasts.items():
         if scoring.bandwidth is None:
             which = tally.bin_of(item.score, item.family, item.tally.edges)

@@ -13,6 +13,7 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.call import Settings
 from pdlfdr.inputs import columns, p_values
 from pdlfdr.messages import listing, warn
+from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -53,7 +54,10 @@ class Intake:
         """Fit, and warn of serious problems. Only a ``ranked`` fit has every test as a point."""
         settings, tests = self.settings, self.tests
         whole = ranked or callable(settings.estimator.pi0)
-        fit = Fit(tests.sample if whole else tests.digest(settings.scale.unit), settings.estimator)
+        fit = Fit(
+            tests.sample if whole else screen.sample_for_curves(tests, settings.scale.unit),
+            settings.estimator,
+        )
         guesswork = None if tests.spread is None else tests.spread.guesswork() > 0
         self.problems = notes.serious(fit, settings.scale, guesswork)
         notes.report(self.problems, fit, self.families)

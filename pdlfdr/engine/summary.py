@@ -17,8 +17,9 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation import intervals
-from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.pi0 import in_tail
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,14 @@ class Counts:
     threshold: Floats
 
     @classmethod
-    def of(cls, intake: Intake, model: Model, levels: Levels) -> Counts:
+    def of(cls, intake: Intake, curves: Curves, levels: Levels) -> Counts:
         tests, families = intake.tests, intake.families
         codes, n = tests.codes, families.n
         if families.keys is None:
             rows = np.array([float(len(intake.reading.value))])
         else:
             rows = seg.sums(families.codes + 1, None, n + 1)[1:]
-        rejected = tests.apply(model.at) <= levels.alpha
+        rejected = tests.apply(curves.at) <= levels.alpha
         threshold = np.full(n, -1.0)
         np.maximum.at(threshold, codes[rejected], np.nan_to_num(intake.exact()[rejected], nan=-1))
         significant = _significant(intake, levels)
@@ -71,22 +72,22 @@ class Inflation(NamedTuple):
     local: Floats | float = 1.0
 
 
-def _inflation(intake: Intake, model: Model, levels: Levels) -> Inflation:
+def _inflation(intake: Intake, curves: Curves, levels: Levels) -> Inflation:
     """A rate is the count in the upper tail (through pi0) over a count below; both vary."""
     clusters = intake.clusters()
     if clusters is None:
         return Inflation()
-    tests, own, level = intake.tests, model.own, levels.confidence or 0.95
+    tests, level = intake.tests, levels.confidence or 0.95
     codes, n = tests.codes, tests.n_families
 
     def relative(member: Floats) -> Floats:
         share: Floats = member / np.maximum(seg.sums(codes, member, n), 1)[codes]
         return share
 
-    tail: Floats = relative(tests.in_tail()) * (own.share.error > 0)[codes]
+    tail: Floats = relative(in_tail(tests)) * (curves.share.error > 0)[codes]
     limit = np.full(n, intake.settings.scale.limit(levels.significance))
-    block = own.knots.locate(limit, np.arange(n))
-    in_block = tests.apply(lambda t, g: 1.0 * (own.knots.locate(t, g) == block[g]))
+    block = curves.knots.locate(limit, np.arange(n))
+    in_block = tests.apply(lambda t, g: 1.0 * (curves.knots.locate(t, g) == block[g]))
     return Inflation(
         clusters.inflation(tail, level),
         clusters.inflation(tail - relative(_significant(intake, levels).astype(float)), level),
@@ -99,7 +100,7 @@ class Summary:
     """All that is kept of the data: the makings of a Calibrator."""
 
     families: Families
-    model: Model
+    curves: Curves
     summary: pd.DataFrame
     # The "> x" bounds that occurred, and the local FDR that each got.
     bounds: tuple[Sample, Floats] | None = None
@@ -107,19 +108,19 @@ class Summary:
 
 def fit_rows(intake: Intake, fit: Fit, levels: Levels) -> Summary:
     """Summarise families that are in memory."""
-    model, tests = fit.model, intake.tests
+    curves, tests = fit.curves, intake.tests
     table = summarise(
         fit,
         intake.problems,
-        Counts.of(intake, model, levels),
+        Counts.of(intake, curves, levels),
         intake.settings,
         levels,
-        _inflation(intake, model, levels),
+        _inflation(intake, curves, levels),
     )
     bounds = None
     if tests.spread is not None:
-        bounds = tests.spread.bounds, tests.spread.average(model.at(*tests.points()))
-    return Summary(Families(seg.ONLY, intake.families.keys), model, table, bounds)
+        bounds = tests.spread.bounds, tests.spread.average(curves.at(*tests.points()))
+    return Summary(Families(seg.ONLY, intake.families.keys), curves, table, bounds)
 
 
 def summarise(
@@ -131,7 +132,7 @@ def summarise(
     inflation: Inflation,
 ) -> pd.DataFrame:
     """The columns of ``summary``, without the keys."""
-    model, m = fit.model, fit.sample.m
+    curves, m = fit.curves, fit.sample.m
 
     def estimate(values: Floats) -> Floats:
         return np.where(m > 0, values, np.nan)
@@ -142,14 +143,14 @@ def summarise(
     columns: dict[str, Any] = {
         "n_tests": m.round().astype(np.int64),
         "n_missing": counts.missing.astype(np.int64),
-        "pi0": estimate(model.pi0),
-        "pi0_lower": estimate(np.minimum(lower, model.pi0)),
-        "pi0_upper": estimate(np.maximum(upper, model.pi0)),
+        "pi0": estimate(curves.pi0),
+        "pi0_lower": estimate(np.minimum(lower, curves.pi0)),
+        "pi0_upper": estimate(np.maximum(upper, curves.pi0)),
         "n_discoveries": counts.discoveries.astype(np.int64),
         "p_threshold": counts.threshold,
         "n_significant": counts.significant.astype(np.int64),
     }
-    rates = _rates(model, counts.significant, settings.scale, levels, inflation)
+    rates = _rates(curves, counts.significant, settings.scale, levels, inflation)
     columns |= {name: estimate(values) for name, values in rates.items()}
     if settings.estimator.shrink:
         columns["shrink_weight"] = estimate(fit.shrink_weight)
@@ -157,14 +158,14 @@ def summarise(
 
 
 def _rates(
-    model: Model, significant: Floats, scale: Scale, levels: Levels, inflation: Inflation
+    curves: Curves, significant: Floats, scale: Scale, levels: Levels, inflation: Inflation
 ) -> dict[str, Floats]:
-    share, m, level = model.own.share, model.own.knots.m, levels.confidence
+    share, m, level = curves.share, curves.knots.m, levels.confidence
     family = np.arange(len(m))
     limit = np.full(len(m), scale.limit(levels.significance))
     per_null = m * limit / np.where(significant > 0, significant, np.nan)
-    fdr = {"": np.minimum(model.pi0 * per_null, 1.0)}
-    local = {"": model.at(limit, family)}
+    fdr = {"": np.minimum(curves.pi0 * per_null, 1.0)}
+    local = {"": curves.at(limit, family)}
     if level is not None:
         # A test that is significant is not in the upper tail, so the two counts vary oppositely.
         error = np.sqrt(share.error**2 + (share.error > 0) * 2 / np.maximum(m, 1))
@@ -178,7 +179,7 @@ def _rates(
         )
         fdr |= {"_lower": np.minimum(lower, fdr[""]), "_upper": np.clip(upper, fdr[""], 1.0)}
         local["_lower"], local["_upper"] = intervals.local_fdr(
-            model, limit, family, level, inflation.local
+            curves, limit, family, level, inflation.local
         )
     if levels.significance > (scale.selected_below or 1.0):
         local = {end: values * np.nan for end, values in local.items()}

@@ -59,7 +59,7 @@ def views(call: Call, rows: Rows, levels: Levels) -> list[View]:
     fitted = fit_rows(intake, fit, levels)
     curves = as_calibrator(call, fitted, levels).to_frame()
     curves = curves.iloc[:, 0 if rows.families.keys is None else rows.families.keys.shape[1] :]
-    owner, sample = seg.owners(fit.model.corners().start), fit.sample
+    owner, sample = seg.owners(fit.curves.corners().start), fit.sample
     q, label = isotonic.q_values(sample, fit.pi0), isotonic.pseudo_labels(sample, fit.pi0)
     scale = call.settings.scale
     return [

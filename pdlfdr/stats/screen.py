@@ -7,17 +7,16 @@ between them becomes one weighted point. Counts add up, so the family may arrive
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats import diagnostics
-from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
+from pdlfdr.stats.arrays import buckets
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
-
-WORTHWHILE = 50_000
 
 
 class Screen(NamedTuple):
@@ -34,21 +33,6 @@ def n_buckets(m: float) -> int:
     so a bucket has to hold fewer than that to be ruled out.
     """
     return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), 22)
-
-
-def _buckets(x: Floats, n: int) -> Iterator[tuple[slice, Ints]]:
-    """Exact bucket numbers, in chunks that stay in the cache. The value 1 has its own bucket."""
-    for first in range(0, len(x), CHUNK):
-        part = slice(first, first + CHUNK)
-        yield part, (x[part] * n).astype(np.intp)
-
-
-def count(x: Floats, n: int) -> Ints:
-    """The number of values in each bucket."""
-    counts = np.zeros(n + 1, dtype=np.intp)
-    for _, bucket in _buckets(x, n):
-        np.add.at(counts, bucket, 1)
-    return counts
 
 
 def plan(counts: Ints, m: Floats, unit: float) -> Screen:
@@ -74,29 +58,19 @@ def plan(counts: Ints, m: Floats, unit: float) -> Screen:
     return Screen(wanted, Sample(top, np.array([0, len(ends)]), skipped[-1:], skipped[ends]))
 
 
-def select(x: Floats, wanted: Bools) -> Floats:
-    """The values in the wanted buckets."""
-    parts = [x[part].compress(wanted.take(b)) for part, b in _buckets(x, len(wanted) - 1)]
-    return np.concatenate([x[:0], *parts])
-
-
 def digest(x: Floats, m: Floats, unit: float) -> Sample:
     """A small sample with the same fit as ``x``, and the same counts at the landmarks."""
-    wanted, filler = plan(count(x, n_buckets(len(x))), m, unit)
-    kept = select(x, wanted)
+    wanted, filler = plan(buckets.count(x, n_buckets(len(x))), m, unit)
+    kept = buckets.select(x, wanted)
     kept.sort()
     exact = Sample(kept, np.array([0, len(kept)]), m)
     return exact.insert(filler) if len(filler.x) else exact
 
 
-def look_up(x: Floats, steps: Floats, function: Callable[[Floats], Floats]) -> Floats:
-    """A step function at many values: by table, but for buckets in which it steps."""
-    n = 1 << 16
-    table = function(np.arange(n + 1) / n)
-    table[(steps * n).astype(np.intp)] = -1
-    out = np.empty(len(x))
-    for part, bucket in _buckets(x, n):
-        values = table.take(bucket, out=out[part], mode="clip")
-        unsure = np.flatnonzero(values < 0)
-        values[unsure] = function(x[part][unsure])
-    return out
+def sample_for_curves(tests: Tests, unit: float) -> Sample:
+    """Enough to fit the curves and to write the notes, found by the fastest route."""
+    if tests.n_families != 1 or tests.above is not None:
+        return tests.sample
+    if len(tests.x) < buckets.WORTHWHILE:
+        return collect(tests.x, None, None, tests.m)
+    return digest(tests.x, tests.m, unit)

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pdlfdr
 from pdlfdr.stats import screen
-from pdlfdr.stats.arrays import ordering
+from pdlfdr.stats.arrays import buckets, ordering
 from tests import reference, strategies
 
 pytestmark = pytest.mark.odd_data
-M = 2 * screen.WORTHWHILE
+M = 2 * buckets.WORTHWHILE
 SHAPES = {
     "mixture": lambda p: p,
     "sorted": np.sort,
@@ -50,7 +50,7 @@ def test_large_family_equals_the_plain_version(shape):
 def test_digest_gives_the_summary_of_the_whole(shape, options, monkeypatch):
     p = SHAPES[shape](reference.draw(M)[0])
     screened = pdlfdr.summary(p, confidence=0.9, **options)
-    monkeypatch.setattr(screen, "WORTHWHILE", np.inf)
+    monkeypatch.setattr(buckets, "WORTHWHILE", np.inf)
     pd.testing.assert_frame_equal(screened, pdlfdr.summary(p, confidence=0.9, **options), rtol=1e-7)
 
 

@@ -7,13 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import Spread
 from pdlfdr.stats.arrays.ordering import order
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
-from pdlfdr.stats.estimation.pi0 import storey_lambda
 
 
 class Tests:
@@ -83,14 +81,6 @@ class Tests:
         """Every test. Values at its points go back to the rows through ``from_points``."""
         return self._ordered[1] if self.spread is None else self.spread.sample
 
-    def digest(self, unit: float) -> Sample:
-        """Enough to fit the curves and to write the notes, found by the fastest route."""
-        if self.n_families != 1 or self.above is not None:
-            return self.sample
-        if len(self.x) < screen.WORTHWHILE:
-            return collect(self.x, None, None, self.m)
-        return screen.digest(self.x, self.m, unit)
-
     def from_points(self, values: Floats) -> Floats:
         """One value per test, from one per point of ``sample``."""
         out = np.empty(len(self.x))
@@ -102,11 +92,6 @@ class Tests:
         bound = self.spread.bounds.locate(self.x[above], self.codes[above])
         out[above] = self.spread.average(values)[bound]
         return out
-
-    def in_tail(self) -> Floats:
-        """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
-        cut = storey_lambda(self.m)
-        return self.apply(lambda t, family: (t > cut[family]).astype(float))
 
     def points(self) -> tuple[Floats, Ints]:
         """The p-values and families at which to evaluate a function, before ``collapse``."""

@@ -61,7 +61,7 @@ def cross_fit(
 def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:
     """A fitted score as a function of new p-values and their families."""
     if name == "local_fdr":
-        return fit.model.at
+        return fit.curves.at
     return partial(isotonic.q_values_at, fit.sample, fit.pi0)
 
 

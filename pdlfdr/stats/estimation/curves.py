@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlfdr.stats import screen
+from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
@@ -18,12 +18,24 @@ from pdlfdr.stats.estimation.shapes import NODES
 
 @dataclass(frozen=True)
 class Curves:
-    """The isotonic fit, and the smooth density at ``nodes`` if that method was asked for."""
+    """The isotonic fit, and the smooth density at ``nodes`` if that method was asked for.
+
+    With ``pooled``, each family's own curve is pulled toward that of all families together.
+    """
 
     knots: Sample
     share: NullShare
     density: Floats | None = None
     nodes: Floats = field(default_factory=lambda: NODES)
+    pooled: Pooled | None = None
+
+    @property
+    def pi0(self) -> Floats:
+        """The pi0 that is reported, which is shrunk along with the curve."""
+        own = self.share.value
+        if self.pooled is None:
+            return own
+        return np.minimum(own + self.pooled.weight * (self.pooled.pi0 - own), 1.0)
 
     @cached_property
     def levels(self) -> Floats:
@@ -36,85 +48,46 @@ class Curves:
         return seg.pick(values, position, position < self.knots.start[family + 1], beyond)
 
     def steps_at(self, t: Floats, family: Ints) -> Floats:
-        """The isotonic local FDR."""
+        """The family's own isotonic local FDR."""
         levels = np.minimum(self.levels, 1.0)
         if self.knots.n_families != 1:
             return self.in_block(levels, t, family, 1.0)
         levels, x = np.concatenate([levels, [1.0]]), self.knots.x
-        if len(t) < screen.WORTHWHILE:
+        if len(t) < buckets.WORTHWHILE:
             return levels[x.searchsorted(t)]
-        return screen.look_up(t, x, lambda some: levels[x.searchsorted(some)])
+        return buckets.look_up(t, x, lambda some: levels[x.searchsorted(some)])
 
     def at(self, t: Floats, family: Ints) -> Floats:
-        """The local FDR."""
+        """The local FDR at each ``t``. ``family`` is as long as ``t``, or of length 1."""
         if self.density is None:
-            return self.steps_at(t, family)
-        return np.minimum(self.share.value[family] / self.density_at(t, family), 1.0)
+            own = self.steps_at(t, family)
+        else:
+            own = np.minimum(self.share.value[family] / self._own_density(t, family), 1.0)
+        if self.pooled is None:
+            return own
+        weight = self.pooled.weight[family]
+        return np.minimum((1 - weight) * own + weight * self.pooled.at(t, family), 1.0)
 
-    def density_at(self, t: Floats, family: Ints) -> Floats:
-        """The fitted density of the p-values."""
+    def _own_density(self, t: Floats, family: Ints) -> Floats:
         if self.density is not None:
             return smooth.density_at(self.density, self.nodes, t, family)
         return seg.ratio(self.share.value[family], self.in_block(self.levels, t, family, np.inf))
 
-
-@dataclass(frozen=True)
-class Pooled:
-    """The curve of all families together, adapted to each by scaling its signal.
-
-    A family with ``signal`` s has the density ``1 + s (f - 1)``, where f is the pooled one.
-    """
-
-    curves: Curves
-    signal: Floats
-    pi0: Floats
-
     def density_at(self, t: Floats, family: Ints) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.maximum(1 + self.signal[family] * (self.curves.density_at(t, ONLY) - 1), 0)
-
-    def at(self, t: Floats, family: Ints) -> Floats:
-        return np.minimum(seg.ratio(self.pi0[family], self.density_at(t, family)), 1.0)
-
-
-@dataclass(frozen=True)
-class Model:
-    """Each family's own curve, pulled toward the pooled curve by ``weight`` if there is one."""
-
-    own: Curves
-    pooled: Pooled | None = None
-    weight: Floats = field(default_factory=lambda: np.zeros(0))
-
-    @property
-    def pi0(self) -> Floats:
-        own = self.own.share.value
+        """The fitted density of the p-values."""
+        own = self._own_density(t, family)
         if self.pooled is None:
             return own
-        return np.minimum(own + self.weight * (self.pooled.pi0 - own), 1.0)
-
-    def at(self, t: Floats, family: Ints) -> Floats:
-        """The local FDR at each ``t``. ``family`` is as long as ``t``, or of length 1."""
-        own = self.own.at(t, family)
-        if self.pooled is None:
-            return own
-        weight = self.weight[family]
-        return np.minimum((1 - weight) * own + weight * self.pooled.at(t, family), 1.0)
-
-    def density_at(self, t: Floats, family: Ints) -> Floats:
-        own = self.own.density_at(t, family)
-        if self.pooled is None:
-            return own
-        weight, pooled = self.weight[family], self.pooled.density_at(t, family)
+        weight, pooled = self.pooled.weight[family], self.pooled.density_at(t, family)
         # The density is infinite at p = 0 if that occurs, and 0 times infinity is no number.
-        return (1 - weight) * np.where(weight < 1, own, 0) + weight * np.where(
-            weight > 0, pooled, 0
-        )
+        own, pooled = np.where(weight < 1, own, 0), np.where(weight > 0, pooled, 0)
+        return (1 - weight) * own + weight * pooled
 
     def corners(self) -> Sample:
         """The p-values that describe each curve: the ends of its steps, or its nodes."""
-        knots = self.own.knots
-        if self.own.density is not None:
-            x, family, shared = np.zeros(0), np.zeros(0, dtype=np.intp), self.own.nodes
+        knots = self.knots
+        if self.density is not None:
+            x, family, shared = np.zeros(0), np.zeros(0, dtype=np.intp), self.nodes
         else:
             x, family = knots.x, seg.owners(knots.start)
             shared = np.zeros(0) if self.pooled is None else self.pooled.curves.knots.x
@@ -125,7 +98,7 @@ class Model:
 
     def mean_above(self, bound: float, g: int) -> float:
         """The mean local FDR above ``bound`` under the fitted distribution of family ``g``."""
-        knots = self.own.knots.families(g, g + 1)
+        knots = self.knots.families(g, g + 1)
         u = (np.arange(1000) + 0.5) / 1000
         if knots.largest[0] > bound:
             x, rank = np.append(0, knots.x), np.append(0, knots.ranks())
@@ -134,3 +107,24 @@ class Model:
         else:
             t = bound + u * (1 - bound)
         return float(self.at(t, np.array([g])).mean())
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The curve of all families together, adapted to each by scaling its signal.
+
+    A family with ``signal`` s has the density ``1 + s (f - 1)``, where f is the pooled one.
+    ``weight`` is the share of that curve in the family's result.
+    """
+
+    curves: Curves
+    signal: Floats
+    pi0: Floats
+    weight: Floats
+
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.maximum(1 + self.signal[family] * (self.curves.density_at(t, ONLY) - 1), 0)
+
+    def at(self, t: Floats, family: Ints) -> Floats:
+        return np.minimum(seg.ratio(self.pi0[family], self.density_at(t, family)), 1.0)

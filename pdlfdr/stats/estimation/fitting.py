@@ -1,9 +1,9 @@
-"""From a sample and the user's choices to a model."""
+"""From a sample and the user's choices to curves."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic, pi0, shrink, smooth
-from pdlfdr.stats.estimation.curves import Curves, Model
+from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 
@@ -49,21 +49,16 @@ class Fit:
         return share
 
     @cached_property
-    def curves(self) -> Curves:
-        """Each family's own curve."""
+    def _shrunk(self) -> tuple[Curves, Floats]:
         density = self._mixture[1] if self.estimator.smooth else None
-        return Curves(isotonic.knots(self.sample), self.share, density)
-
-    @cached_property
-    def _shrunk(self) -> tuple[Model, Floats]:
+        own = Curves(isotonic.knots(self.sample), self.share, density)
         if not self.estimator.shrink or np.count_nonzero(self.sample.sizes) < 2:
-            return Model(self.curves), np.zeros(self.sample.n_families)
-        return shrink.shrink(
-            self.sample, self.curves, lambda other: Fit(other, self.estimator).curves
-        )
+            return own, np.zeros(self.sample.n_families)
+        alone = replace(self.estimator, shrink=False)
+        return shrink.shrink(self.sample, own, lambda other: Fit(other, alone).curves)
 
     @property
-    def model(self) -> Model:
+    def curves(self) -> Curves:
         return self._shrunk[0]
 
     @property
@@ -73,4 +68,4 @@ class Fit:
     @property
     def pi0(self) -> Floats:
         """The pi0 that is reported, which is shrunk along with the curve."""
-        return self.model.pi0 if self.estimator.shrink else self.share.value
+        return self.curves.pi0 if self.estimator.shrink else self.share.value

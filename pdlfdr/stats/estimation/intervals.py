@@ -12,7 +12,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.estimation.curves import Model
+from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 Pair: TypeAlias = tuple[Floats, Floats]
@@ -66,32 +66,33 @@ def wilson(rate: Floats, n: Floats, level: float) -> Pair:
 
 
 def local_fdr(
-    model: Model,
+    curves: Curves,
     t: Floats,
     family: Ints,
     level: float,
     inflation: Floats | float = 1.0,
 ) -> Pair:
-    """Pointwise bounds for the true curve, stretched if need be to hold the model's estimate.
+    """Pointwise bounds for the true curve, stretched if need be to hold the estimate.
 
     The pivotal interval is ``fit * exp(±c / sqrt(tests in the block))``.
     """
-    own = model.own
     c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
-    size, fit = own.knots.weights(), np.minimum(own.levels, 1.0)
+    size, fit = curves.knots.weights(), np.minimum(curves.levels, 1.0)
     down, up = c / np.sqrt(size), c / np.sqrt(size)
     # The curve is monotone, so a block of a few tests may use the upper bound of the next block.
-    lean = np.flatnonzero((size[:-1] < _FEW) & (np.diff(seg.owners(own.knots.start)) == 0))
+    lean = np.flatnonzero((size[:-1] < _FEW) & (np.diff(seg.owners(curves.knots.start)) == 0))
     for _ in range(3):
         rise = np.fmax(np.log(seg.ratio(fit[lean + 1], fit[lean])), 0)
         up[lean] = np.minimum(up[lean], up[lean + 1] + rise)
     margins = (
-        own.in_block(down, t, family, c) * inflation,
-        own.in_block(up, t, family, c) * inflation,
+        curves.in_block(down, t, family, c) * inflation,
+        curves.in_block(up, t, family, c) * inflation,
     )
-    pi0_margin = deviate(level) * own.share.error[family] * inflation
-    lower, upper = around(own.steps_at(t, family), margins, own.share.value[family], pi0_margin)
-    estimate = model.at(t, family)
+    pi0_margin = deviate(level) * curves.share.error[family] * inflation
+    lower, upper = around(
+        curves.steps_at(t, family), margins, curves.share.value[family], pi0_margin
+    )
+    estimate = curves.at(t, family)
     return np.minimum(lower, estimate), np.clip(upper, estimate, 1.0)
 
 

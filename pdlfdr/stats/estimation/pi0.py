@@ -11,6 +11,7 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.tests import Tests
 
 # The grid of R's qvalue, bit for bit, so that rounded p-values fall on the same side of it.
 LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
@@ -117,3 +118,9 @@ def _spline_end() -> Floats:
     penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - 3, 1e-3, 1e6)
     row: Floats = (basis[-1] / (1 + penalty * roughness)) @ basis.T
     return row
+
+
+def in_tail(tests: Tests) -> Floats:
+    """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
+    cut = storey_lambda(tests.m)
+    return tests.apply(lambda t, family: (t > cut[family]).astype(float))

@@ -8,13 +8,14 @@ and its curve toward the pooled curve with that amount of signal.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
-from pdlfdr.stats.estimation.curves import Curves, Model, Pooled
+from pdlfdr.stats.estimation.curves import Curves, Pooled
 
 _GRID = 64
 _LEAST_SIGNAL = 0.01
@@ -25,18 +26,18 @@ _DECAY = -0.6
 _OUTLIER = 3
 
 
-def shrink(sample: Sample, own: Curves, fit: Callable[[Sample], Curves]) -> tuple[Model, Floats]:
-    """The model, and the weight that the unadapted pooled curve has in it after both steps."""
+def shrink(sample: Sample, own: Curves, fit: Callable[[Sample], Curves]) -> tuple[Curves, Floats]:
+    """The shrunk curves, and the weight of the unadapted pooled curve after both steps."""
     curves = fit(pool(sample))
     signal, first = _signal(sample, curves)
     share = curves.share.value
     if (own.share.value == share).all():  # pi0 was given
-        pooled = Pooled(curves, signal, own.share.value)
+        pooled = Pooled(curves, signal, own.share.value, first)
     else:
         signal = np.minimum(signal, seg.ratio(1 - share / 10, 1 - share))  # keep pi0 well above 0
-        pooled = Pooled(curves, signal, 1 - signal * (1 - share))
+        pooled = Pooled(curves, signal, 1 - signal * (1 - share), first)
     second = _weights(own, pooled, fit)
-    return Model(own, pooled, second), first * second
+    return replace(own, pooled=replace(pooled, weight=second)), first * second
 
 
 def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
