@@ -13,13 +13,14 @@ import xarray as xr
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr import plot as plots
+from pdlfdr.aliases import Data, GroupBy
 from pdlfdr.api import assessment, convert, estimate
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
+def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate[Any, P], R]:
     """The function with the accessor's object as its data."""
 
     @functools.wraps(function)
@@ -37,7 +38,7 @@ def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[
 class _Namespace:
     _path = ""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         self._data = data
 
     def __repr__(self) -> str:
@@ -84,7 +85,7 @@ class LfdrAccessor(_Namespace):
 class _OnGroupBy:
     """pandas has no way to register a GroupBy accessor."""
 
-    def __get__(self, grouped: Any, owner: type) -> Any:
+    def __get__(self, grouped: GroupBy | None, owner: type) -> Any:
         if grouped is None:
             return LfdrAccessor
         if isinstance(grouped, DataFrameGroupBy) and "lfdr" in grouped.obj.columns:

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.calibrator.model import Calibrator
-from pdlfdr.engine.call import fraction, number, whole
+from pdlfdr.inputs.checks import fraction, number, whole
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 
-from pdlfdr.api import returns
-from pdlfdr.api.options import AssessOptions, public
-from pdlfdr.api.scores import make_scoring
-from pdlfdr.containers.table import Rows, not_on_dask
-from pdlfdr.distributed import assessment as distributed_assessment
+from pdlfdr.aliases import Data, Spec
+from pdlfdr.api.calls import begin, check_naming
+from pdlfdr.api.options import AssessOptions
+from pdlfdr.api.scores import with_scores
+from pdlfdr.api.signatures import gives_table, public
 from pdlfdr.engine import diagrams
-from pdlfdr.engine.assessment import Scoring, judge
-from pdlfdr.engine.call import Settings, begin, check_naming
-from pdlfdr.stats.arrays.segments import Floats
 
 
 @public()
-def reliability(data: Any, p: Any = None, **options: Unpack[AssessOptions]) -> pd.DataFrame:
+def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) -> pd.DataFrame:
     """The reliability diagram: among tests with about the same score, the share of true nulls.
 
     A calibrated score has ``null_rate`` near ``mean_score``. Pseudo-labels stand in for the
@@ -42,13 +37,9 @@ def reliability(data: Any, p: Any = None, **options: Unpack[AssessOptions]) -> p
         In place of those, with a bandwidth: its value, and whether the score reaches the grid
         point. Beyond its range the rate is an extrapolation.
     """
-    call = begin(data, p, options)
-    scoring = make_scoring(call, options, 0.2, smoothing=False)
-    if call.table.partitioned:
-        return diagrams.table(distributed_assessment.assessment(call, scoring), scoring)
-    intake, scored, assessment = judge(call.table.rows(call.columns), call.settings, scoring)
-    diagrams.allow_for_clusters(assessment, intake, scored, scoring)
-    return diagrams.table(assessment, scoring)
+    backend, call = begin(data, p, options)
+    call, scoring = with_scores(call, options, 0.2, smoothing=False)
+    return diagrams.table(backend.assessment(call, scoring), scoring)
 
 
 @public(
@@ -56,7 +47,7 @@ def reliability(data: Any, p: Any = None, **options: Unpack[AssessOptions]) -> p
     bandwidth="The kernel width of smooth_ece; by default, the width that equals the error.",
 )
 def evaluate(
-    data: Any, p: Any = None, *, alpha: float = 0.2, **options: Unpack[AssessOptions]
+    data: Data, p: Spec = None, *, alpha: float = 0.2, **options: Unpack[AssessOptions]
 ) -> pd.DataFrame:
     """Measure each score as a forecast of whether the null is true. Lower is better throughout.
 
@@ -75,26 +66,16 @@ def evaluate(
     risk
         alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
     """
-    call = begin(data, p, options)
-    scoring = make_scoring(call, options, alpha, smoothing=True)
-    if call.table.partitioned:
-        assessment = distributed_assessment.assessment(call, scoring)
-    else:
-        assessment = judge(call.table.rows(call.columns), call.settings, scoring)[2]
-    metrics = [sums.metrics(scoring.width) for sums in assessment.tallies.values()]
-    n = assessment.families.n
-    columns = {"score": np.tile(np.array(list(assessment.tallies), dtype=object), n)}
-    columns |= {
-        name: np.column_stack([one[name] for one in metrics]).ravel() for name in metrics[0]
-    }
-    return assessment.families.table(columns, np.arange(n).repeat(len(metrics)))
+    backend, call = begin(data, p, options)
+    call, scoring = with_scores(call, options, alpha, smoothing=True)
+    return diagrams.measures(backend.assessment(call, scoring), scoring)
 
 
-@returns.table
+@gives_table
 @public()
 def assess(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     prefix: str = "",
     overwrite: bool = False,
@@ -109,21 +90,6 @@ def assess(
     A new table with a column ``<score>_reliability`` for each score.
     """
     check_naming(prefix, overwrite)
-    call = begin(data, p, options)
-    if call.table.partitioned:
-        raise not_on_dask("assess", "reliability gives the same rates as a small table")
-    scoring = make_scoring(call, options, 0.2, smoothing=False)
-    dtypes: dict[str, type] = {f"{name}_reliability": float for name in scoring.scores}
-    kernel = partial(_assess_rows, settings=call.settings, scoring=scoring)
-    found = call.table.map(kernel, call.columns, dtypes, call.settings.scope)
-    return call.table.attach(found, prefix, overwrite)
-
-
-def _assess_rows(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, Floats]:
-    intake, scored, _ = judge(rows, settings, scoring)
-    result = {}
-    for name, item in scored.items():
-        rate = np.full(len(intake.tests.x), np.nan)
-        rate[item.kept] = diagrams.at_tests(item, scoring)
-        result[f"{name}_reliability"] = intake.to_rows(rate)
-    return result
+    backend, call = begin(data, p, options)
+    call, scoring = with_scores(call, options, 0.2, smoothing=False)
+    return call.table.attach(backend.null_rates(call, scoring), prefix, overwrite)

@@ -9,17 +9,19 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api import returns
-from pdlfdr.api.options import Errors, public
-from pdlfdr.containers import open_table
+from pdlfdr.aliases import Data, Errors, Plain, Series, Spec
+from pdlfdr.api.calls import check_naming
+from pdlfdr.api.signatures import gives_table, public
+from pdlfdr.backends import open_data
 from pdlfdr.containers.arrays import as_array
-from pdlfdr.containers.table import Column, Rows, Table
-from pdlfdr.engine.call import check_naming, choice, error_policy, flag, number
+from pdlfdr.containers.columns import Column, Columns, Rows
+from pdlfdr.containers.table import Table
 from pdlfdr.inputs import p_values, statistics
+from pdlfdr.inputs.checks import choice, error_policy, flag, number
 from pdlfdr.stats.arrays.segments import Floats
 
 
-@returns.table
+@gives_table
 @public(
     t="A t statistic, with df.",
     z="A standard normal statistic.",
@@ -38,20 +40,20 @@ from pdlfdr.stats.arrays.segments import Floats
     alternative='"two-sided", "less" or "greater". F and chi-square always use the upper tail.',
 )
 def add_p_value(
-    data: Any,
+    data: Data,
     *,
-    t: Any = None,
-    z: Any = None,
-    f: Any = None,
-    chi2: Any = None,
-    r: Any = None,
-    estimate: Any = None,
-    neg_log10: Any = None,
-    df: Any = None,
-    df2: Any = None,
-    n: Any = None,
-    se: Any = None,
-    interval: tuple[Any, Any] | list[Any] | None = None,
+    t: Spec = None,
+    z: Spec = None,
+    f: Spec = None,
+    chi2: Spec = None,
+    r: Spec = None,
+    estimate: Spec = None,
+    neg_log10: Spec = None,
+    df: Spec = None,
+    df2: Spec = None,
+    n: Spec = None,
+    se: Spec = None,
+    interval: tuple[Spec, Spec] | list[Spec] | None = None,
     confidence: float = 0.95,
     log: bool = False,
     alternative: Literal["two-sided", "less", "greater"] = "two-sided",
@@ -91,14 +93,15 @@ def add_p_value(
         alternative=alternative,
         log=log,
         level=number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"),
-        errors=error_policy(errors),
+        errors=error_policy("errors", errors),
     )
-    table = open_table(data)
-    columns = {name: _column_or_constant(table, spec, name) for name, spec in given.items()}
+    table = open_data(data)[0]
+    found = {name: _column_or_constant(table, spec, name) for name, spec in given.items()}
+    columns = Columns(next(iter(found.values())), found)
     return table.attach(table.map(kernel, columns, {"p_value": float}, "row"), prefix, overwrite)
 
 
-def _column_or_constant(table: Table, spec: Any, argument: str) -> Column:
+def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Column:
     if isinstance(spec, bool | np.bool_):
         raise ValueError(f"{argument}={spec} must be a column or a number.")
     if isinstance(spec, Real) and (isinstance(spec, float | np.floating) or not table.has(spec)):
@@ -107,11 +110,11 @@ def _column_or_constant(table: Table, spec: Any, argument: str) -> Column:
 
 
 def _from_statistics(rows: Rows, **options: Any) -> dict[str, Floats]:
-    return {"p_value": statistics.p_values(rows.columns, rows.labels, **options)}
+    return {"p_value": statistics.p_values(rows.columns.arguments, rows.labels, **options)}
 
 
 @public(texts="One typed p-value, or a list, array or Series of them.")
-def parse_p(texts: Any, *, errors: Errors = "raise") -> pd.DataFrame:
+def parse_p(texts: str | Plain | Series, *, errors: Errors = "raise") -> pd.DataFrame:
     """Show how typed p-values are read wherever pdlfdr meets them.
 
     Returns
@@ -131,7 +134,9 @@ def parse_p(texts: Any, *, errors: Errors = "raise") -> pd.DataFrame:
     if column.ndim != 1:
         raise ValueError(f"texts has shape {column.shape}; pass one column.")
     index = texts.index if isinstance(texts, pd.Series) else pd.RangeIndex(len(column))
-    reading = p_values.read(column, lambda i: index[i].tolist(), error_policy(errors), "texts")
+    reading = p_values.read(
+        column, lambda i: index[i].tolist(), error_policy("errors", errors), "texts"
+    )
     kind = np.isnan(reading.value) * 3
     if reading.below is not None and reading.above is not None:
         kind += reading.below + 2 * reading.above

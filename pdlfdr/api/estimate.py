@@ -3,54 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pdlfdr.api import returns
-from pdlfdr.api.options import FitOptions, public
+from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api.calls import begin, check_naming, levels
+from pdlfdr.api.options import FitOptions
+from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.calibrator.storage import Record
-from pdlfdr.containers.table import Column
-from pdlfdr.distributed import estimation as distributed
-from pdlfdr.engine import columns as per_test
-from pdlfdr.engine import summary as per_family
-from pdlfdr.engine.call import (
-    Call,
-    Levels,
-    begin,
-    check_naming,
-    choice,
-    confidence_level,
-    fraction,
-)
-from pdlfdr.engine.columns import COLUMNS, Request
-from pdlfdr.engine.intake import Intake
-from pdlfdr.engine.summary import Summary
-from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.engine.call import COLUMNS, Request
+from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import isotonic
 
 
-def _columns(
-    data: Any, p: Any, options: FitOptions, request: Request
-) -> tuple[Call, dict[str, Column]]:
-    call = begin(data, p, options)
-    if call.table.partitioned:
-        return call, distributed.columns(call, request)
-    kernel = partial(per_test.compute, settings=call.settings, request=request)
-    return call, call.table.map(kernel, call.columns, request.dtypes, call.settings.scope)
+def _values(name: str, data: Data, p: Spec, options: FitOptions) -> Any:
+    backend, call = begin(data, p, options)
+    column = backend.columns(call, Request((name,)))[name]
+    return call.table.labelled(column, name, call.columns.values)
 
 
-def _values(name: str, data: Any, p: Any, options: FitOptions) -> Any:
-    call, columns = _columns(data, p, options, Request((name,)))
-    return call.table.labelled(columns[name], name, call.columns["p"])
-
-
-@returns.values
+@gives_values
 @public()
-def pseudo_label(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
+def pseudo_label(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     """A stand-in for each test's hidden label: ``m * pi0`` times the gap to the next smaller p.
 
     Its expectation is about the local FDR. It can exceed 1, and is never clipped. Tied p-values
@@ -68,9 +45,9 @@ def pseudo_label(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any
     return _values("pseudo_label", data, p, options)
 
 
-@returns.values
+@gives_values
 @public()
-def local_fdr(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
+def local_fdr(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     """The probability that each test's null hypothesis is true, given its p-value.
 
     By default this is the isotonic regression of the pseudo-labels on p, capped at 1, which equals
@@ -88,9 +65,9 @@ def local_fdr(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
     return _values("local_fdr", data, p, options)
 
 
-@returns.values
+@gives_values
 @public()
-def q_value(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
+def q_value(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     """Storey's q-value: the false discovery rate of the list that ends with each test.
 
     It is pi0 times the Benjamini-Hochberg value. It describes a list, not the test itself.
@@ -107,15 +84,15 @@ def q_value(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
     return _values("q_value", data, p, options)
 
 
-@returns.table
+@gives_table
 @public(
     columns='Which of "pseudo_label", "local_fdr" and "q_value" to add; by default all.',
     alpha="Add the column reject, which is local_fdr <= alpha: the support line procedure.",
     confidence="Add local_fdr_lower and local_fdr_upper, pointwise bounds at this level.",
 )
 def calibrate(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     columns: str | Sequence[str] | None = None,
     alpha: float | None = None,
@@ -142,37 +119,29 @@ def calibrate(
     check_naming(prefix, overwrite)
     names = COLUMNS if columns is None else np.atleast_1d(np.array(columns, dtype=object))
     request = Request(
-        tuple(dict.fromkeys(choice("columns", name, COLUMNS) for name in names)),
-        None if alpha is None else fraction("alpha", alpha),
-        confidence_level(confidence),
+        tuple(dict.fromkeys(checks.choice("columns", name, COLUMNS) for name in names)),
+        None if alpha is None else checks.fraction("alpha", alpha),
+        None if confidence is None else checks.level("confidence", confidence),
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(COLUMNS)}.")
-    call, found = _columns(data, p, options, request)
-    return call.table.attach(found, prefix, overwrite)
-
-
-def _fitted(call: Call, levels: Levels, cluster: Any) -> Summary:
-    call.add_cluster(cluster)
-    if call.table.partitioned:
-        return distributed.fitted(call, levels)
-    intake = Intake(call.table.rows(call.columns), call.settings)
-    return per_family.fit_rows(intake, intake.fit(ranked=False), levels)
+    backend, call = begin(data, p, options)
+    return call.table.attach(backend.columns(call, request), prefix, overwrite)
 
 
 _CONFIDENCE = "Add bounds for the two rates, at this level. pi0 always has bounds, by default 95%."
 
 
-@returns.table
+@gives_table
 @public(confidence=_CONFIDENCE)
 def summary(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     alpha: float = 0.2,
     significance: float = 0.05,
     confidence: float | None = None,
-    cluster: Any = None,
+    cluster: Keys = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """A row per family: its null share, its discoveries, and notes on broken assumptions.
@@ -196,53 +165,34 @@ def summary(
     notes
         What looks wrong with the family, if anything.
     """
-    levels = Levels.parse(alpha, significance, confidence)
-    call = begin(data, p, options)
-    fitted = _fitted(call, levels, cluster)
-    table = fitted.families.table(fitted.summary)
-    return call.table.per_family(table, fitted.families)
+    wanted = levels(alpha, significance, confidence)
+    backend, call = begin(data, p, options, cluster)
+    found = backend.summary(call, wanted)
+    return call.table.per_family(found.families.table(found.table), found.families)
 
 
 @public(confidence=_CONFIDENCE + " Calibrator.to_frame then has bounds too.")
 def fit(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     alpha: float = 0.2,
     significance: float = 0.05,
     confidence: float | None = None,
-    cluster: Any = None,
+    cluster: Keys = None,
     **options: Unpack[FitOptions],
 ) -> Calibrator:
     """Fit the local FDR curve of each family, to score new p-values or to store.
 
     alpha, significance and cluster affect only the summary that the Calibrator carries.
     """
-    levels = Levels.parse(alpha, significance, confidence)
-    call = begin(data, p, options)
-    return as_calibrator(call, _fitted(call, levels, cluster), levels)
-
-
-def as_calibrator(call: Call, fitted: Summary, levels: Levels) -> Calibrator:
-    settings, table = call.settings, call.table
-    pi0 = settings.estimator.pi0
-    if pi0 == "auto":
-        pi0 = "mixture" if settings.estimator.smooth else "storey"
-    state = Record(
-        fitted,
-        settings.scale,
-        levels,
-        settings.errors,
-        pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given",
-        call.p_name,
-        tuple(table.remembered),
-        tuple(table.outer_dims),
-    )
-    return Calibrator(state)
+    wanted = levels(alpha, significance, confidence)
+    backend, call = begin(data, p, options, cluster)
+    return Calibrator(Record.of(call, backend.summary(call, wanted), wanted))
 
 
 @public()
-def null_proportion(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> Any:
+def null_proportion(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     """Estimate pi0, the share of true nulls, with the estimator that ``pi0=`` names.
 
     "storey" is ``min(1, (1 + #{p > λ}) / (m (1 - λ)))`` with ``λ = 1 - m ** (-1/5)``. "smoother"
@@ -258,14 +208,8 @@ def null_proportion(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> 
     >>> round(null_proportion(np.linspace(0, 1, 1000) ** 2), 2)
     0.54
     """
-    call = begin(data, p, options)
-    if call.table.partitioned:
-        fitted = distributed.fitted(call, Levels())
-        families, values = fitted.families, fitted.summary["pi0"].to_numpy()
-    else:
-        intake = Intake(call.table.rows(call.columns), call.settings)
-        families = intake.families
-        values = np.where(intake.tests.m > 0, intake.fit(ranked=False).pi0, np.nan)
+    backend, call = begin(data, p, options)
+    families, values = backend.null_share(call)
     return call.table.one_per_family(values, "pi0", families)
 
 
@@ -274,9 +218,9 @@ def null_proportion(data: Any, p: Any = None, **options: Unpack[FitOptions]) -> 
     p="The column of p-values in data; or, without data, the p-values themselves.",
 )
 def expectation(
-    psi: Callable[[Floats, Any], Any],
-    data: Any = None,
-    p: Any = None,
+    psi: Callable[[Floats, Floats], ArrayLike],
+    data: Data | None = None,
+    p: Spec = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """Estimate the mean of ``psi(p, y)`` over the tests, without seeing the labels ``y``.
@@ -298,14 +242,6 @@ def expectation(
     """
     if not callable(psi):
         raise TypeError(f"psi must be a function of p and y; got a {type(psi).__name__}.")
-    call = begin(p, None, options) if data is None else begin(data, p, options)
-    intake = Intake(call.table.rows(call.columns), call.settings)
-    found, tests = intake.fit(ranked=True), intake.tests
-    label = tests.from_points(isotonic.pseudo_labels(found.sample, found.pi0))
-
-    def at(y: float) -> Floats:
-        return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
-
-    base = at(0.0)
-    total = seg.sums(tests.codes, base + (at(1.0) - base) * label, tests.n_families)
-    return call.table.one_per_family(seg.ratio(total, tests.counts), "expectation", intake.families)
+    backend, call = begin(p, None, options) if data is None else begin(data, p, options)
+    families, values = backend.expectation(call, psi)
+    return call.table.one_per_family(values, "expectation", families)

@@ -1,158 +1,144 @@
-"""The shared keyword arguments: their types, defaults and documentation, each written once."""
+"""The shared options. Each is declared once: its type, default, meaning and check."""
 
-from __future__ import annotations
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict
 
-import functools
-import inspect
-import re
-import textwrap
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
+import numpy as np
+import pandas as pd
 
-from pdlfdr.messages import Ledger
-
-if TYPE_CHECKING:
-    import numpy as np
-    import pandas as pd
-
-    from pdlfdr.stats.arrays.segments import Floats
-
-Errors: TypeAlias = Literal["raise", "coerce"]
+from pdlfdr.aliases import ByGroup, Errors, FunctionOfP, Keys, Seed, Spec
+from pdlfdr.calibrator.model import Calibrator
+from pdlfdr.engine.call import PerFamily
+from pdlfdr.inputs import checks
+from pdlfdr.inputs.checks import choice, fraction, number, whole
+from pdlfdr.messages import show
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.assessment.kernel import NARROWEST
+from pdlfdr.stats.estimation.pi0 import ESTIMATORS
 
 
-class FitOptions(TypedDict, total=False):
-    by: Any
-    dim: Hashable | Sequence[Hashable] | None
-    pi0: Literal["auto", "storey", "smoother", "bootstrap"] | float | Callable[[Floats], float]
-    method: Literal["isotonic", "smooth"]
-    shrink: bool
-    selected_below: float | None
-    n_tests: int | Mapping[Any, int] | pd.Series[Any] | None
-    decimals: int | None
-    errors: Errors
+class Option(NamedTuple):
+    """``check(name, value)`` gives the value to use. Columns are checked against the data."""
+
+    default: str | float | None
+    meaning: str
+    check: Callable[[str, Any], Any] = lambda name, value: value
+
+
+def _pi0(name: str, value: object) -> object:
+    if isinstance(value, str):
+        return choice(name, value, ("auto", *ESTIMATORS), ", a number in (0, 1], or a function")
+    return value if callable(value) else fraction(name, value)
+
+
+def _method(name: str, value: object) -> str:
+    misplaced = isinstance(value, str) and value in ESTIMATORS
+    return choice(name, value, ("isotonic", "smooth"), "; did you mean pi0=?" * misplaced)
+
+
+def _n_tests(name: str, value: object) -> PerFamily:
+    if isinstance(value, Mapping | pd.Series):
+        return {key: whole(name, count, 0) for key, count in value.items()}
+    return whole(name, value, 1)
+
+
+def _bins(name: str, bins: object) -> Floats | str:
+    if isinstance(bins, str):
+        return choice(name, bins, ["quantile"], ", a number of bins, or their edges")
+    if not (isinstance(bins, Iterable) and pd.api.types.is_list_like(bins)):
+        n = whole(name, bins, 1, 10_000)
+        return np.arange(n + 1) / n
+    edges = np.array([number(name, e, lambda v: 0 <= v <= 1, "edges in [0, 1]") for e in bins])
+    if len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise ValueError(f"{name}={show(bins)} must be two or more increasing edges.")
+    return edges
+
+
+def _bandwidth(name: str, value: object) -> float | str:
+    if isinstance(value, str):
+        return choice(name, value, ["auto"], ", or a number")
+    return number(name, value, lambda v: NARROWEST <= v <= 1, f'from {NARROWEST} to 1, or "auto"')
+
+
+# fmt: off
+class DataOptions(TypedDict, total=False):
+    """What the data are."""
+
+    by: Annotated[Keys, Option(None,
+        "Names, index levels, arrays or a pd.Grouper. Each group is a family, fitted on its own.")]
+    dim: Annotated[Hashable | Iterable[Hashable], Option(None,
+        "For xarray, the dimensions that one family spans; by default all. Each position in the "
+        "other dimensions is a family.")]
+    selected_below: Annotated[float | None, Option(None,
+        "Only results with p at or below this were kept. Other rows get missing results.",
+        fraction)]
+    n_tests: Annotated["int | ByGroup | None", Option(None,
+        "The rows are the smallest p-values out of this many tests: a number for every family, or "
+        "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests)]
+    decimals: Annotated[int | None, Option(None,
+        "The p-values were rounded to this many decimals.", checks.decimals)]
+    errors: Annotated[Errors, Option("raise",
+        '"raise", or "coerce" to count unusable entries as missing, with a warning.',
+        checks.error_policy)]
+
+
+class FitOptions(DataOptions, total=False):
+    """How to fit them."""
+
+    pi0: Annotated[
+        Literal["auto", "storey", "smoother", "bootstrap"] | float | Callable[[Floats], float],
+        Option("auto",
+        'The share of true nulls: "storey", "smoother", "bootstrap", a number in (0, 1], or a '
+        'function of one family\'s p-values. "auto" is "storey", or the smooth method\'s own '
+        "estimate.", _pi0)]
+    method: Annotated[Literal["isotonic", "smooth"], Option("isotonic",
+        '"isotonic" for the paper\'s step function, or "smooth" for a continuous curve.', _method)]
+    shrink: Annotated[bool, Option(False,
+        "Pull each family toward the pooled curve, by an amount learnt from the data.",
+        checks.flag)]
 
 
 class AssessOptions(FitOptions, total=False):
-    score: Any
-    folds: int
-    cluster: Any
-    labels: Any
-    rng: int | np.random.Generator | None
-    bins: int | Sequence[float] | Floats | Literal["quantile"]
-    bandwidth: float | Literal["auto"] | None
+    """How to judge scores."""
+
+    score: Annotated["Spec | FunctionOfP | Calibrator | Mapping[str, Any]", Option(None,
+        'What to judge: "p_value", "q_value", "local_fdr" (by default all three, the last two '
+        "cross-fitted), a column, a Series, a function of p or a Calibrator; or a list of these, "
+        "or a dict that names them.")]
+    folds: Annotated[int, Option(2,
+        "The number of folds for cross-fitting.", lambda name, n: whole(name, n, 2, 1000))]
+    cluster: Annotated[Keys, Option(None,
+        "What marks dependent tests, such as an article: a column, an array or a list of them. "
+        "Intervals allow for the dependence, and a cluster is never split between folds.")]
+    labels: Annotated[Spec, Option(None,
+        "Known truth (1 where the null is true) to use in place of pseudo-labels.")]
+    rng: Annotated[Seed, Option(0, "A seed or generator for the folds.")]
+    bins: Annotated[int | Sequence[float] | Floats | Literal["quantile"], Option(10,
+        'A number of equal-width bins, their edges, or "quantile" for ten equally full ones.',
+        _bins)]
+    bandwidth: Annotated[float | Literal["auto"] | None, Option(None,
+        'Smooth with a reflected Gaussian kernel of this width; "auto" picks the width as smooth '
+        "ECE does.", _bandwidth)]
+# fmt: on
 
 
-DEFAULTS: dict[str, Any] = {
-    "by": None,
-    "dim": None,
-    "pi0": "auto",
-    "method": "isotonic",
-    "shrink": False,
-    "selected_below": None,
-    "n_tests": None,
-    "decimals": None,
-    "errors": "raise",
-    "score": None,
-    "folds": 2,
-    "cluster": None,
-    "labels": None,
-    "rng": 0,
-    "bins": 10,
-    "bandwidth": None,
+GROUPS = {
+    group.__name__: group.__annotations__ for group in (DataOptions, FitOptions, AssessOptions)
 }
-
-_MEANINGS = {
-    "data": "A DataFrame, Series, GroupBy, Dataset, DataArray, Dask DataFrame or array-like.",
-    "p": 'The column or variable of p-values, as numbers or as text such as "<.001". By default, '
-    'the only one with a usual name ("p", "pvalue", "P>|t|" and so on).',
-    "by": "Names, index levels, arrays or a pd.Grouper. Each group is a family, fitted on its own.",
-    "dim": "For xarray, the dimensions that one family spans; by default all. Each position in "
-    "the other dimensions is a family.",
-    "pi0": 'The share of true nulls: "storey", "smoother", "bootstrap", a number in (0, 1], or a '
-    'function of one family\'s p-values. "auto" is "storey", or the smooth method\'s own estimate.',
-    "method": '"isotonic" for the paper\'s step function, or "smooth" for a continuous curve.',
-    "shrink": "Pull each family toward the pooled curve, by an amount learnt from the data.",
-    "selected_below": "Only results with p at or below this were kept. Other rows get missing "
-    "results.",
-    "n_tests": "The rows are the smallest p-values out of this many tests: a number for every "
-    "family, or a mapping by group. pi0 is then 1 unless it is given as a number.",
-    "decimals": "The p-values were rounded to this many decimals.",
-    "errors": '"raise", or "coerce" to count unusable entries as missing, with a warning.',
-    "score": 'What to judge: "p_value", "q_value", "local_fdr" (by default all three, the last two '
-    "cross-fitted), a column, a Series, a function of p or a Calibrator; or a list of these, or a "
-    "dict that names them.",
-    "folds": "The number of folds for cross-fitting.",
-    "cluster": "What marks dependent tests, such as an article: a column, an array or a list of "
-    "them. Intervals allow for the dependence, and a cluster is never split between folds.",
-    "labels": "Known truth (1 where the null is true) to use in place of pseudo-labels.",
-    "rng": "A seed or generator for the folds.",
-    "bins": 'A number of equal-width bins, their edges, or "quantile" for ten equally full ones.',
-    "bandwidth": 'Smooth with a reflected Gaussian kernel of this width; "auto" picks the width as '
-    "smooth ECE does.",
-    "prefix": "Put before the name of each new column.",
-    "overwrite": "Allow an existing column to change.",
-    "alpha": "The largest local FDR that counts as a discovery.",
-    "significance": "The largest p-value that counts as significant.",
-    "confidence": "The level of the intervals, from 0.5 to 0.999.",
-    "ax": "The Axes to draw on, one per panel; by default, those of a new figure.",
+OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0] for name, hint in GROUPS["AssessOptions"].items()
 }
-
-P = ParamSpec("P")
-R = TypeVar("R")
+DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
 
 
-def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Finish a public function whose shared arguments are typed as ``**options: Unpack[...]``.
-
-    Its signature lists them with their defaults, its docstring explains every argument (from
-    ``meanings`` first), an unknown one is a TypeError, and each kind of warning comes once.
-    """
-
-    def finish(function: Callable[P, R]) -> Callable[P, R]:
-        parameters = _parameters(function)
-        known = frozenset(parameter.name for parameter in parameters)
-
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            if not known.issuperset(kwargs):
-                raise TypeError(
-                    f"{function.__name__}() got an unexpected keyword argument "
-                    f"{min(kwargs.keys() - known)!r}. "
-                    f"It takes: {', '.join(parameter.name for parameter in parameters)}."
-                )
-            with Ledger():
-                return function(*args, **kwargs)
-
-        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        call.__doc__ = _document(function.__doc__ or "", parameters, _MEANINGS | meanings)
-        return call
-
-    return finish
+def _check(name: str, value: object) -> Any:
+    option = OPTIONS[name]
+    return None if value is None and option.default is None else option.check(name, value)
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    found = []
-    for parameter in inspect.signature(function).parameters.values():
-        if parameter.kind is not parameter.VAR_KEYWORD:
-            found.append(parameter.replace(annotation=parameter.empty))
-            continue
-        shared = {"Unpack[FitOptions]": FitOptions, "Unpack[AssessOptions]": AssessOptions}[
-            parameter.annotation
-        ]
-        found += [
-            inspect.Parameter(name, parameter.KEYWORD_ONLY, default=DEFAULTS[name])
-            for name in shared.__annotations__
-        ]
-    return found
+_CHECKED_DEFAULTS = {name: _check(name, value) for name, value in DEFAULTS.items()}
 
 
-def _document(doc: str, parameters: list[inspect.Parameter], meanings: Mapping[str, str]) -> str:
-    names = [parameter.name for parameter in parameters if parameter.name != "self"]
-    entries = "".join(f"{name}\n{_indented(meanings[name])}\n" for name in names)
-    head, *rest = re.split(r"(?m)^(?=\w+\n---)", inspect.cleandoc(doc), maxsplit=1)
-    return f"{head.rstrip()}\n\nParameters\n----------\n{entries}\n{''.join(rest)}"
-
-
-@functools.cache
-def _indented(text: str) -> str:
-    return textwrap.fill(text, 92, initial_indent="    ", subsequent_indent="    ")
+def checked(options: Mapping[str, object]) -> dict[str, Any]:
+    """Every shared option, as given or by default."""
+    return _CHECKED_DEFAULTS | {name: _check(name, value) for name, value in options.items()}

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api.options import Errors, public
+from pdlfdr.aliases import Data, Errors, Keys, Spec
+from pdlfdr.backends import open_data
 from pdlfdr.calibrator import storage
-from pdlfdr.containers import open_table
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families, match
-from pdlfdr.containers.table import Column, Rows, Table
-from pdlfdr.engine.call import Settings, error_policy
+from pdlfdr.containers.table import Table
+from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
-from pdlfdr.messages import listing
+from pdlfdr.engine.summary import curve_table
+from pdlfdr.inputs.checks import error_policy
+from pdlfdr.messages import Ledger, listing
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.fitting import Estimator
 
 
@@ -38,54 +40,58 @@ class Calibrator:
     array([0.02, 0.56, 1.  ])
     """
 
-    _state: storage.Record
+    _record: storage.Record
 
-    @public(
-        new="New p-values, in any container, with the group keys if there were groups.",
-        p="Their column or variable; by default, the fitted one, or one with a usual name.",
-        by="The groups of the new data, where they cannot be found under the fitted names.",
-        errors='"raise" or "coerce"; by default, as fitted.',
-    )
     def predict(
-        self, new: Any, p: Any = None, *, by: Any = None, errors: Errors | None = None
+        self, new: Data, p: Spec = None, *, by: Keys = None, errors: Errors | None = None
     ) -> Any:
         """The local FDR of new p-values, given on the original scale, labelled like them.
 
         Groups are matched by key; an unseen one is a ValueError. Rounding and selection are
         treated as in the fit, so a value above ``selected_below`` gets a missing result.
-        """
-        table = open_table(new)
-        if p is None and table.only is None and table.has(self._state.p_name):
-            p = self._state.p_name
-        _, like = table.find_p(p)
-        return table.labelled(self._column(table, like, by, errors), "local_fdr", like)
 
-    def _as_score(self, table: Table, like: Column) -> Column:
+        Parameters
+        ----------
+        new
+            New p-values, in any container, with the group keys if there were groups.
+        p
+            Their column or variable; by default, the fitted one, or one with a usual name.
+        by
+            The groups of the new data, where they cannot be found under the fitted names.
+        errors
+            "raise" or "coerce"; by default, as fitted.
+        """
+        table = open_data(new)[0]
+        if p is None and table.only is None and table.has(self._record.p_name):
+            p = self._record.p_name
+        with Ledger():
+            _, like = table.find_p(p)
+            return table.labelled(self._column(table, like, by, errors), "local_fdr", like)
+
+    def _as_score(self, table: Table[Column], like: Column) -> Column:
         """The predictions for a table that is being assessed, whatever its own grouping."""
         return self._column(table.ungrouped(), like, None, None)
 
-    def _column(self, table: Table, like: Column, by: Any, errors: str | None) -> Column:
-        state = self._state
-        keys = state.fitted.families.keys
+    def _column(self, table: Table[Column], like: Column, by: Keys, errors: str | None) -> Column:
+        record = self._record
+        keys = record.summary.families.keys
         if keys is None and by is not None:
             raise ValueError("by= was given, but this Calibrator was fitted without groups.")
         if keys is not None:
             if not table.grouped:
-                by = [*(state.by if by is None else table.several(by)), *state.dims]
+                by = [*(record.by if by is None else table.several(by)), *record.dims]
                 if any(spec is None for spec in by):
                     raise ValueError(
                         "This Calibrator's groups were not columns of its data. "
                         "Pass the groups of the new data to predict, with by=."
                     )
             table.group(by, None, like, keep_missing=bool(keys.isna().any(axis=None)))
-        policy = error_policy(state.errors if errors is None else errors)
-        kernel = partial(
-            self._predict_rows, settings=Settings(Estimator(), state.scale, None, policy)
-        )
-        return table.map(kernel, {"p": like}, {"local_fdr": float}, "row")["local_fdr"]
+        policy = error_policy("errors", record.errors if errors is None else errors)
+        kernel = partial(self._predict_rows, settings=Settings(Estimator(), record.scale, policy))
+        return table.map(kernel, Columns(like), {"local_fdr": float}, "row")["local_fdr"]
 
     def _predict_rows(self, rows: Rows, settings: Settings) -> dict[str, Floats]:
-        fitted = self._state.fitted
+        fitted = self._record.summary
         if fitted.families.keys is None:
             rows = replace(rows, families=fitted.families)
         intake = Intake(rows, settings)
@@ -102,7 +108,7 @@ class Calibrator:
         return {"local_fdr": intake.to_rows(values)}
 
     def _matched(self, wanted: Families, counts: Floats) -> Ints:
-        known = self._state.fitted.families
+        known = self._record.summary.families
         if known.keys is None or wanted.keys is None:
             return seg.ONLY
         if wanted.keys.shape[1] != known.keys.shape[1]:
@@ -121,7 +127,7 @@ class Calibrator:
 
     def _above(self, bound: Floats, family: Ints) -> Floats:
         """The mean over "> x": as in the fit if that bound occurred, else from the curve."""
-        fitted = self._state.fitted
+        fitted = self._record.summary
         means: dict[tuple[int, float], float] = {}
         if fitted.bounds is not None:
             seen, values = fitted.bounds
@@ -131,16 +137,16 @@ class Calibrator:
         means |= {(g, x): fitted.curves.mean_above(x, g) for g, x in set(wanted) - set(means)}
         return np.array([means[pair] for pair in wanted])
 
-    def __call__(self, p: Any) -> Any:
+    def __call__(self, p: Data) -> Any:
         """The local FDR of each value, for a Calibrator without groups."""
-        if self._state.fitted.families.keys is not None:
+        if self._record.summary.families.keys is not None:
             raise ValueError("This Calibrator has a curve per group: call predict(new) instead.")
         return self.predict(p)
 
     def summary(self) -> pd.DataFrame:
         """The ``summary`` of the fitted data, at the levels that were given to ``fit``."""
-        fitted = self._state.fitted
-        return fitted.families.table(fitted.summary.copy())
+        fitted = self._record.summary
+        return fitted.families.table(fitted.table.copy())
 
     def to_frame(self) -> pd.DataFrame:
         """The curves: ``p_value``, ``local_fdr`` and the fitted ``density``, after the keys.
@@ -148,20 +154,13 @@ class Calibrator:
         An isotonic curve has a row for the upper end of each step, and a smooth one a row for each
         point of a grid. After ``fit(confidence=...)`` the bounds are there too.
         """
-        state = self._state
-        curves, unit = state.fitted.curves, state.scale.unit
-        corners = curves.corners()
-        t, family = corners.x, seg.owners(corners.start)
-        columns = {"p_value": t * unit, "local_fdr": curves.at(t, family)}
-        if state.levels.confidence is not None:
-            bounds = intervals.local_fdr(curves, t, family, state.levels.confidence)
-            columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds
-        columns["density"] = seg.ratio(curves.density_at(t, family), np.array(unit))
-        return state.fitted.families.table(columns, family)
+        record = self._record
+        columns, family = curve_table(record.summary.curves, record.scale, record.levels)
+        return record.summary.families.table(columns, family)
 
     def to_json(self) -> str:
         """The Calibrator as JSON text, exactly, with a format version."""
-        return storage.dumps(self._state)
+        return storage.dumps(self._record)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Calibrator:
@@ -172,24 +171,24 @@ class Calibrator:
         return isinstance(other, Calibrator) and self.to_json() == other.to_json()
 
     def __hash__(self) -> int:
-        return hash(self._state.fitted.curves.knots.x.tobytes())
+        return hash(self._record.summary.curves.knots.x.tobytes())
 
     def __repr__(self) -> str:
-        state = self._state
-        fitted, keys = state.fitted, state.fitted.families.keys
+        record = self._record
+        fitted, keys = record.summary, record.summary.families.keys
         curves = fitted.curves
         parts = [f"{curves.knots.m.sum():,.0f} tests"]
         if keys is not None:
             names: list[Hashable] = list(keys.columns)
             parts[0] += f" in {len(keys):,} families by {listing(names, len(names))}"
         parts.append("isotonic" if curves.density is None else "smooth")
-        pi0 = fitted.summary["pi0"].dropna()
+        pi0 = fitted.table["pi0"].dropna()
         if len(pi0):
             shares = dict.fromkeys(f"{value:.3f}" for value in (pi0.min(), pi0.max()))
-            parts.append(f"pi0 {' to '.join(shares)} ({state.pi0})")
-        options = {"selected_below": state.scale.selected_below, "decimals": state.scale.decimals}
+            parts.append(f"pi0 {' to '.join(shares)} ({record.pi0})")
+        options = {"selected_below": record.scale.selected_below, "decimals": record.scale.decimals}
         parts += [f"{name}={value}" for name, value in options.items() if value is not None]
-        parts += ["n_tests given"] * state.scale.has_absent + ["shrunk"] * (
+        parts += ["n_tests given"] * record.scale.has_absent + ["shrunk"] * (
             curves.pooled is not None
         )
         return f"<Calibrator: {', '.join(parts)}>"

@@ -1,4 +1,4 @@
-"""A Calibrator's state, and its JSON form. The format is described in docs/storage.md.
+"""A Calibrator's record, and its JSON form. The format is described in docs/storage.md.
 
 Whatever a released version wrote must load for ever: a change to the layout needs a new
 ``VERSION``, a migration in ``loads``, and a stored example among the tests.
@@ -7,6 +7,7 @@ Whatever a released version wrote must load for ever: a change to the layout nee
 from __future__ import annotations
 
 import json
+from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,8 +16,9 @@ import pandas as pd
 
 from pdlfdr.calibrator import codec
 from pdlfdr.containers.families import Families
-from pdlfdr.engine.call import Levels, Settings, flag
+from pdlfdr.engine.call import Call, Levels
 from pdlfdr.engine.summary import Summary
+from pdlfdr.inputs import checks
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
@@ -26,37 +28,48 @@ from pdlfdr.stats.estimation.pi0 import NullShare
 
 FORMAT = "pdlfdr.Calibrator"
 VERSION = 1
+_CHECKS = {"decimals": checks.decimals, "has_absent": checks.flag, "confidence": checks.level}
 
 
 @dataclass(frozen=True)
 class Record:
     """The curves, and how they were fitted."""
 
-    fitted: Summary
+    summary: Summary
     scale: Scale
     levels: Levels
     errors: str
     pi0: str  # the estimator's name
-    p_name: Any
+    p_name: Hashable
     by: tuple[Any, ...]
-    dims: tuple[Any, ...]
+    dims: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
+        settings, table = call.settings, call.table
+        pi0 = settings.estimator.pi0
+        if pi0 == "auto":
+            pi0 = "mixture" if settings.estimator.smooth else "storey"
+        name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
+        keys = tuple(table.remembered), tuple(table.outer_dims)
+        return cls(summary, settings.scale, levels, settings.errors, name, call.p_name, *keys)
 
 
-def dumps(state: Record) -> str:
-    fitted, curves = state.fitted, state.fitted.curves
+def dumps(record: Record) -> str:
+    fitted, curves = record.summary, record.summary.curves
     keys, bounds = fitted.families.keys, fitted.bounds
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "scale": asdict(state.scale),
-        "levels": asdict(state.levels),
-        "errors": state.errors,
-        "pi0": state.pi0,
-        "p": codec.encode(state.p_name),
-        "by": [codec.encode(spec) for spec in state.by],
-        "dims": [codec.encode(dim) for dim in state.dims],
+        "scale": asdict(record.scale),
+        "levels": asdict(record.levels),
+        "errors": record.errors,
+        "pi0": record.pi0,
+        "p": codec.encode(record.p_name),
+        "by": [codec.encode(spec) for spec in record.by],
+        "dims": [codec.encode(dim) for dim in record.dims],
         "keys": None if keys is None else codec.encode_frame(keys),
-        "summary": codec.encode_frame(fitted.summary),
+        "summary": codec.encode_frame(fitted.table),
         "curves": _dump_curves(curves),
         "pooled": None
         if curves.pooled is None
@@ -99,7 +112,7 @@ def loads(text: str | bytes) -> Record:
         version = document["version"]
         _require(type(version) is int and version >= 1, "version")
         if version <= VERSION:
-            return _load_state(document)
+            return _load_record(document)
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as e:
         raise ValueError(
             f"This is not the JSON of a Calibrator, or it is damaged ({type(e).__name__}: {e}). "
@@ -159,7 +172,7 @@ def _load_curves(stored: dict[str, Any], n: int) -> Curves:
     return Curves(knots, share, density, nodes)
 
 
-def _load_state(document: dict[str, Any]) -> Record:
+def _load_record(document: dict[str, Any]) -> Record:
     keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
     families = Families(seg.ONLY, keys)
     n = families.n
@@ -181,16 +194,16 @@ def _load_state(document: dict[str, Any]) -> Record:
         points = _load_points(stored, n)
         bounds = points, _numbers(stored["local_fdr"], len(points.x), "bounds", 1 + 1e-9)
 
-    scale = document["scale"]
-    options = {name: scale[name] for name in ("selected_below", "decimals")}
-    absent = {"n_tests": 1} if flag("has_absent", scale["has_absent"]) else {}
-    settings = Settings.parse(options | absent | {"errors": document["errors"]})
+    scale, levels = Scale(**document["scale"]), Levels(**document["levels"])
+    for name, value in (asdict(scale) | asdict(levels)).items():
+        if value is not None or name not in ("selected_below", "decimals", "confidence"):
+            _CHECKS.get(name, checks.fraction)(name, value)
     _require(isinstance(document["pi0"], str), "pi0")
     return Record(
         Summary(families, curves, summary, bounds),
-        settings.scale,
-        Levels.parse(**document["levels"]),
-        settings.errors,
+        scale,
+        levels,
+        checks.error_policy("errors", document["errors"]),
         document["pi0"],
         codec.decode(document["p"]),
         by,

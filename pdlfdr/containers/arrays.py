@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import combine, factorize
-from pdlfdr.containers.table import Column, MemoryTable, Rows, no_dim
+from pdlfdr.containers.table import MemoryTable, no_dim
 from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Ints
 
@@ -76,7 +77,7 @@ class ArrayTable(MemoryTable):
             ]
         )
 
-    def rows(self, columns: Mapping[str, Column]) -> Rows:
+    def rows(self, columns: Columns[Column]) -> Rows:
         return Rows(columns, self.families, self._positions)
 
     def _positions(self, flat: Ints) -> list[Any]:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.containers.arrays import as_array
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families, Key, combine, factorize, key_frame
-from pdlfdr.containers.table import Column, MemoryTable, Rows, no_dim
+from pdlfdr.containers.table import MemoryTable, no_dim
 from pdlfdr.messages import show
 
 
@@ -123,7 +124,7 @@ class FrameTable(MemoryTable):
     def _level_name(self, level: Any) -> Any:
         return level if self._is_level(level) else self._index.names[level]
 
-    def rows(self, columns: Mapping[str, Column]) -> Rows:
+    def rows(self, columns: Columns[Column]) -> Rows:
         return Rows(columns, self.families, lambda rows: self._index.take(rows).tolist())
 
     def labelled(self, column: Column, name: str, like: Column) -> Any:

@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from pdlfdr.containers.arrays import as_array
+from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
 from pdlfdr.containers.families import Families, combine, factorize, key_frame
-from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table
+from pdlfdr.containers.table import Scope, Table
 from pdlfdr.messages import listing, show
 from pdlfdr.stats.arrays.segments import Ints
 
@@ -122,12 +123,12 @@ class GridTable(Table):
         lazy = own is not None and (own.chunks or spec.chunks)
         return name if own is None or (not lazy and own.equals(spec.variable)) else None
 
-    def _layout(self, columns: Mapping[str, Column]) -> dict[Hashable, int]:
+    def _layout(self, columns: Columns[Column]) -> dict[Hashable, int]:
         """The dimensions of the result, in the order of the column that has the most."""
-        ordered = sorted(columns.values(), key=lambda column: -column.ndim)
+        ordered = sorted(columns, key=lambda column: -column.ndim)
         return {dim: size for column in ordered for dim, size in column.sizes.items()}
 
-    def rows(self, columns: Mapping[str, Column]) -> Rows:
+    def rows(self, columns: Columns[Column]) -> Rows:
         sizes = self._layout(columns)
 
         def labels(flat: Ints) -> list[Any]:
@@ -137,7 +138,7 @@ class GridTable(Table):
             ]
             return [", ".join(cell) for cell in zip(*axes, strict=True)] or list(flat)
 
-        flat = {role: _flatten(column.variable, sizes) for role, column in columns.items()}
+        flat = columns.convert(lambda column: _flatten(column.variable, sizes))
         return Rows(flat, self._families(sizes), labels)
 
     def _axis(self, dim: Hashable, size: int) -> pd.Index[Any]:
@@ -170,24 +171,24 @@ class GridTable(Table):
     def map(
         self,
         kernel: Kernel,
-        columns: Mapping[str, Column],
+        columns: Columns[Column],
         dtypes: Mapping[str, type],
         scope: Scope,
     ) -> dict[str, Column]:
         sizes = self._layout(columns)
-        if any(column.chunks for column in columns.values()):
+        if any(column.chunks for column in columns):
             arrays = self._map_blocks(kernel, columns, dtypes, scope)
         else:
             flat = kernel(self.rows(columns))
             arrays = {name: flat[name].reshape(tuple(sizes.values())) for name in dtypes}
         # Only add_p_value can bring dimensions that the data lacks.
-        new = {d: c[d] for c in columns.values() for d in c.indexes if d not in self._data.coords}
+        new = {d: c[d] for c in columns for d in c.indexes if d not in self._data.coords}
         return {name: xr.DataArray(array, new, tuple(sizes)) for name, array in arrays.items()}
 
     def _map_blocks(
         self,
         kernel: Kernel,
-        columns: Mapping[str, Column],
+        columns: Columns[Column],
         dtypes: Mapping[str, type],
         scope: Scope,
     ) -> dict[str, Any]:
@@ -196,7 +197,7 @@ class GridTable(Table):
 
         sizes = self._layout(columns)
         free = {"row": list(sizes), "family": self.outer_dims, "all": []}[scope]
-        given = {d: c for column in columns.values() for d, c in column.variable.chunksizes.items()}
+        given = {d: c for column in columns for d, c in column.variable.chunksizes.items()}
         before = tuple(given.get(dim, (size,)) for dim, size in sizes.items())
         chunks = before
         if any(len(parts) > 1 for dim, parts in zip(sizes, before, strict=True) if dim not in free):
@@ -206,12 +207,12 @@ class GridTable(Table):
         by_dim = dict(zip(sizes, chunks, strict=True))
         inputs = [
             column.variable.to_base_variable().chunk({d: by_dim[d] for d in column.dims})
-            for column in (*columns.values(), *self._keys)
+            for column in (*columns, *self._keys)
         ]
         block = partial(
             _run_block,
             kernel=kernel,
-            roles=list(columns),
+            roles=columns.convert(lambda _: True),
             key_names=[key.name for key in self._keys],
             axes={dim: self._axis(dim, size) for dim, size in sizes.items()},
             outer_dims=list(self.outer_dims),
@@ -270,7 +271,7 @@ def _flatten(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Any:
 def _run_block(
     *arrays: Any,
     kernel: Kernel,
-    roles: list[str],
+    roles: Columns[bool],
     key_names: list[Hashable],
     axes: dict[Hashable, pd.Index[Any]],
     outer_dims: list[Hashable],
@@ -282,7 +283,9 @@ def _run_block(
     spans = zip(axes.items(), block_info[0]["array-location"], strict=True)
     table = GridTable(xr.Dataset(coords={dim: axis[a:b] for (dim, axis), (a, b) in spans}))
     columns = [xr.DataArray(array, dims=list(axes)) for array in arrays]
-    keys = [key.rename(name) for key, name in zip(columns[len(roles) :], key_names, strict=True)]
+    keys = [
+        key.rename(name) for key, name in zip(columns[len(list(roles)) :], key_names, strict=True)
+    ]
     table.group(keys, [dim for dim in axes if dim not in outer_dims], columns[0], keep_missing)
-    result = kernel(table.rows(dict(zip(roles, columns, strict=False))))
+    result = kernel(table.rows(roles.filled(columns)))
     return np.array([result[name].reshape(arrays[0].shape) for name in outputs], dtype=float)

@@ -5,20 +5,18 @@ from __future__ import annotations
 import copy
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Vector
+from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
 from pdlfdr.containers.families import UNGROUPED, Families
 from pdlfdr.messages import listing, show
-from pdlfdr.stats.arrays.segments import Ints
 
-# A column in its container's own form, which may be lazy.
-Column: TypeAlias = Any
 # What a result for one row depends on: that row, its family, or the whole table.
 Scope: TypeAlias = Literal["row", "family", "all"]
 
@@ -26,26 +24,15 @@ _USUAL = {"p", "pval", "pvals", "pvalue", "pvalues", "punc", "puncorrected"}
 _USUAL_TAIL = re.compile(r"(?:p|pr|prob)>(?:t|z|f|chi|chi2|chisq)")
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Flat columns in memory, by the role they play."""
-
-    columns: Mapping[str, Any]
-    families: Families
-    labels: Callable[[Ints], Sequence[Any]]
+C = TypeVar("C", bound=Column)
 
 
-Kernel: TypeAlias = Callable[[Rows], Mapping[str, Any]]
-
-
-class Table(ABC):
+class Table(ABC, Generic[C]):
     """An adapter, made for one call."""
 
     noun = "column"
     # The column that a Series, DataArray or array is.
-    only: Column | None = None
-    # Whether the rows are spread over partitions that must not be collected.
-    partitioned = False
+    only: C | None = None
     # Whether the container brings its own groups.
     grouped = False
     # The keys as they can be looked up in other data (None where they cannot), then the
@@ -59,37 +46,37 @@ class Table(ABC):
         """The names of the columns."""
 
     @abstractmethod
-    def column(self, spec: Any, argument: str, like: Column = None) -> Column:
+    def column(self, spec: Any, argument: str, like: C = None) -> C:
         """A column given by name or as data. ``like`` is the column it must line up with."""
 
     @abstractmethod
-    def constant(self, value: float) -> Column:
+    def constant(self, value: float) -> C:
         """A column with one value."""
 
     @abstractmethod
-    def group(self, by: Any, dim: Any, like: Column, keep_missing: bool = False) -> None:
+    def group(self, by: Any, dim: Any, like: C, keep_missing: bool = False) -> None:
         """Set the families."""
 
     @abstractmethod
-    def rows(self, columns: Mapping[str, Column]) -> Rows:
+    def rows(self, columns: Columns[C]) -> Rows:
         """Load columns into memory."""
 
     @abstractmethod
     def map(
         self,
         kernel: Kernel,
-        columns: Mapping[str, Column],
+        columns: Columns[C],
         dtypes: Mapping[str, type],
         scope: Scope,
-    ) -> dict[str, Column]:
+    ) -> dict[str, C]:
         """Run a kernel that gives the columns named in ``dtypes``; lazily, if the data are."""
 
     @abstractmethod
-    def labelled(self, column: Column, name: str, like: Column) -> Any:
+    def labelled(self, column: C, name: str, like: C) -> Any:
         """One result, labelled like the input."""
 
     @abstractmethod
-    def assign(self, columns: Mapping[str, Column]) -> Any:
+    def assign(self, columns: Mapping[str, C]) -> Any:
         """A new table with these columns set."""
 
     def ungrouped(self) -> Table:
@@ -132,7 +119,7 @@ class Table(ABC):
             f"There are: {listing(names, len(names), 30)}."
         )
 
-    def find_p(self, p: Any) -> tuple[Hashable, Column]:
+    def find_p(self, p: Any) -> tuple[Hashable, C]:
         """The name and the column of the p-values."""
         if p is not None:
             column = self.column(p, "p")
@@ -161,7 +148,7 @@ class Table(ABC):
                 column = self._same(column, self.column(name, "p"), 1e-6, several)
         return "p_value", column
 
-    def attach(self, columns: Mapping[str, Column], prefix: str, overwrite: bool) -> Any:
+    def attach(self, columns: Mapping[str, C], prefix: str, overwrite: bool) -> Any:
         """Add columns, but never change one silently."""
         new = {prefix + name: column for name, column in columns.items()}
         for name, column in new.items():
@@ -173,14 +160,14 @@ class Table(ABC):
                 new[name] = self._same(column, self.column(name, "prefix"), 1e-12, conflict)
         return self.assign(new)
 
-    def _same(self, new: Column, old: Column, tolerance: float, error: ValueError) -> Column:
+    def _same(self, new: C, old: C, tolerance: float, error: ValueError) -> C:
         """``new``, after a check that is as lazy as the data."""
         dtype = bool if new.dtype == bool else float
         kernel = partial(_require_same, tolerance=tolerance, error=error, dtype=dtype)
-        return self.map(kernel, {"new": new, "old": old}, {"new": dtype}, "row")["new"]
+        return self.map(kernel, Columns(new, previous=old), {"new": dtype}, "row")["new"]
 
 
-class MemoryTable(Table):
+class MemoryTable(Table[Vector]):
     """A container whose columns are flat and in memory."""
 
     families = UNGROUPED
@@ -188,18 +175,11 @@ class MemoryTable(Table):
     def map(
         self,
         kernel: Kernel,
-        columns: Mapping[str, Column],
+        columns: Columns[C],
         dtypes: Mapping[str, type],
         scope: Scope,
-    ) -> dict[str, Column]:
+    ) -> dict[str, C]:
         return dict(kernel(self.rows(columns)))
-
-
-def not_on_dask(what: str, instead: str) -> NotImplementedError:
-    return NotImplementedError(
-        f"{what} cannot run on a Dask DataFrame, and nothing is collected silently: {instead}. "
-        "If the data fits in memory, call .compute() first."
-    )
 
 
 def no_dim(dim: Any) -> None:
@@ -222,8 +202,8 @@ def agree(new: Any, old: Any, tolerance: float) -> bool:
 
 
 def _require_same(rows: Rows, tolerance: float, error: ValueError, dtype: type) -> dict[str, Any]:
-    new = rows.columns["new"]
-    if not agree(new, rows.columns["old"], tolerance):
+    new = rows.columns.values
+    if not agree(new, rows.columns.previous, tolerance):
         raise error
     return {"new": new if isinstance(new, np.ndarray) else as_floats(new).astype(dtype)}
 

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from pdlfdr.containers.table import not_on_dask
 from pdlfdr.distributed import slabs
 from pdlfdr.distributed.estimation import Outcome, gather
+from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import (
     Assessment,
-    Scoring,
     namesake_warning,
     read_truth,
     score_tests,
     too_small,
 )
-from pdlfdr.engine.call import Call, Settings
+from pdlfdr.engine.call import Call, Scoring, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats.arrays import segments as seg
@@ -46,11 +45,11 @@ def assessment(call: Call, scoring: Scoring) -> Assessment:
     """Compute the sums behind ``reliability`` and ``evaluate``."""
     if scoring.edges is None:
         raise not_on_dask('bins="quantile"', "give a number of bins, or their edges")
-    for role in [role for role in call.columns if role.startswith("namesake ")]:
-        del call.columns[role]
-        namesake_warning(role.removeprefix("namesake "))
+    for name in call.columns.namesakes:
+        namesake_warning(name)
+    call = call._replace(columns=replace(call.columns, namesakes={}))
 
-    steps = _Steps(call.settings, scoring, "labels" in call.columns)
+    steps = _Steps(call.settings, scoring, call.columns.labels is not None)
     result, warnings = partitioned(call).reduce(steps.build, call.columns)
     warn_all(warnings)
     return cast(Assessment, result)

@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from pdlfdr.containers.table import Column, Rows
+from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.distributed import slabs
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
-from pdlfdr.engine import columns as per_test
 from pdlfdr.engine import notes
-from pdlfdr.engine.call import Call, Levels, Settings
-from pdlfdr.engine.columns import RANKED, Request
+from pdlfdr.engine.call import Call, Levels, Request, Settings
+from pdlfdr.engine.columns import RANKED, finish
 from pdlfdr.engine.summary import Counts, Inflation, Summary, summarise
 from pdlfdr.messages import Ledger, warn_all
 from pdlfdr.stats.arrays.sample import Sample
@@ -108,10 +107,10 @@ def _finish(
 ) -> dict[str, Any]:
     intake = census.prepare(rows, settings)
     found = gather(intake.tests, answers) if answers else {}
-    return per_test.finish(intake, curves if request.needs_curve else None, found, request)
+    return finish(intake, curves if request.needs_curve else None, found, request)
 
 
-def fitted(call: Call, levels: Levels) -> Summary:
+def summary(call: Call, levels: Levels) -> Summary:
     """Compute the curves and the summary."""
     build = partial(_per_family, call.settings, levels)
     result, warnings = partitioned(call).reduce(build, call.columns)

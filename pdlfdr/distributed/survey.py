@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize, match
-from pdlfdr.containers.table import Rows, not_on_dask
-from pdlfdr.distributed import slabs
+from pdlfdr.distributed import refusals, slabs
+from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.intake import Intake, totals
@@ -37,13 +38,7 @@ Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
 
 def partitioned(call: Call) -> PartitionedTable:
     """The call's table, if its options can run on one."""
-    estimator = call.settings.estimator
-    if estimator.shrink:
-        raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
-    if callable(estimator.pi0):
-        raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
-    if "cluster 0" in call.columns:
-        raise not_on_dask("cluster=", "leave it out")
+    refusals.check(call)
     return cast("PartitionedTable", call.table)
 
 

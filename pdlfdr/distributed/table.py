@@ -12,25 +12,27 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.api import are_co_aligned
 
+from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
 from pdlfdr.containers.families import combine, factorize
-from pdlfdr.containers.table import Column, Kernel, Rows, Scope, Table, no_dim, not_on_dask
+from pdlfdr.containers.table import Scope, Table, no_dim
 from pdlfdr.distributed import graph
 from pdlfdr.distributed.graph import Graph, TaskKey
+from pdlfdr.distributed.refusals import not_on_dask
 
 
 @dataclass(frozen=True)
 class Reader:
     """Turns one partition of ``PartitionedTable._narrow`` into rows."""
 
-    roles: tuple[str, ...]
+    roles: Columns[bool]
     key_names: tuple[Hashable, ...]
     keep_missing: bool
 
     def __call__(self, part: pd.DataFrame) -> Rows:
         columns = [column for _, column in part.items()]
-        keys = zip(self.key_names, columns[len(self.roles) :], strict=True)
+        keys = zip(self.key_names, columns[len(list(self.roles)) :], strict=True)
         return Rows(
-            dict(zip(self.roles, columns, strict=False)),
+            self.roles.filled(columns),
             combine([factorize(name, key, self.keep_missing) for name, key in keys]),
             lambda rows: part.index.take(rows).tolist(),
         )
@@ -38,8 +40,6 @@ class Reader:
 
 class PartitionedTable(Table):
     """Columns are lazy Series with the same partitions."""
-
-    partitioned = True
 
     def __init__(self, data: Any) -> None:
         self._keys: list[Any] = []
@@ -87,21 +87,21 @@ class PartitionedTable(Table):
             for spec in specs
         ]
 
-    def rows(self, columns: Mapping[str, Column]) -> Rows:
+    def rows(self, columns: Columns[Column]) -> Rows:
         raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
 
-    def _narrow(self, columns: Mapping[str, Column]) -> tuple[Any, Reader]:
+    def _narrow(self, columns: Columns[Column]) -> tuple[Any, Reader]:
         """A frame of just these columns and the keys, and how to read its partitions."""
-        series = [*columns.values(), *self._keys]
+        series = [*columns, *self._keys]
         meta = _side_by_side(*(column._meta for column in series))
         frame = _over_partitions(_side_by_side, series, meta)
         names = tuple(key.name for key in self._keys)
-        return frame, Reader(tuple(columns), names, self._keep_missing)
+        return frame, Reader(columns.convert(lambda _: True), names, self._keep_missing)
 
     def map(
         self,
         kernel: Kernel,
-        columns: Mapping[str, Column],
+        columns: Columns[Column],
         dtypes: Mapping[str, type],
         scope: Scope,
     ) -> dict[str, Column]:
@@ -114,7 +114,7 @@ class PartitionedTable(Table):
         self,
         build: Callable[[Reader, Graph], Sequence[Sequence[TaskKey]]],
         kernel: Callable[..., Mapping[str, Any]],
-        columns: Mapping[str, Column],
+        columns: Columns[Column],
         dtypes: Mapping[str, type],
     ) -> dict[str, Column]:
         """Lazily call ``kernel(rows, *extra)``; ``build`` gives each partition its ``extra``."""

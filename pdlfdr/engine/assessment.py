@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import FunctionOfP
+from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families
-from pdlfdr.containers.table import Rows, agree
+from pdlfdr.containers.table import agree
 from pdlfdr.engine import notes
-from pdlfdr.engine.call import Settings
+from pdlfdr.engine.call import Scoring, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import columns, text
 from pdlfdr.messages import warn
@@ -25,31 +26,7 @@ from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import NullShare
 
-BUILT_IN = ("p_value", "q_value", "local_fdr")
 _QUANTILE_BINS = 10
-
-
-@dataclass(frozen=True)
-class Scoring:
-    """The options of an assessment, checked."""
-
-    # Each score's built-in name, its function of p, or None if it is a column of the call.
-    scores: Mapping[str, str | Callable[[Floats], Any] | None]
-    folds: int  # 1 if no score has to be fitted
-    seed: int
-    edges: Floats | None  # None for quantiles
-    bandwidth: float | str | None
-    alpha: float
-    smoothing: bool
-
-    @property
-    def fitted(self) -> list[str]:
-        return [name for name in BUILT_IN[1:] if name in self.scores.values()]
-
-    @property
-    def width(self) -> float | None:
-        """The bandwidth, unless it is to be picked."""
-        return None if isinstance(self.bandwidth, str) else self.bandwidth
 
 
 @dataclass
@@ -137,9 +114,9 @@ def too_small(sizes: Floats, families: Families) -> Bools:
 def read_truth(intake: Intake) -> Floats | None:
     """The tests' known labels, if the call has any."""
     rows = intake.rows
-    if "labels" not in rows.columns:
+    if rows.columns.labels is None:
         return None
-    column = pd.Series(rows.columns["labels"], copy=False)
+    column = pd.Series(rows.columns.labels, copy=False)
     truth = np.where(column.isna(), np.nan, column.isin([1, True]))
     bad = (truth == 0) & ~column.isin([0, False]).to_numpy(dtype=bool)
     problem = "A label is 1 or True where the null is true, and otherwise 0 or False."
@@ -164,7 +141,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
         "local_fdr": lambda: tests.apply(whole.curves.at),
     }
     for name, values in built_in.items():
-        column = intake.rows.columns.get(f"namesake {name}")
+        column = intake.rows.columns.namesakes.get(name)
         if column is not None and not agree(values(), column.take(intake.index), 1e-9):
             namesake_warning(name)
 
@@ -177,7 +154,7 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
             score = intake.evaluate(lambda p: p) if spec == "p_value" else held_out.scores[spec]
         else:
             score = _given(intake, name, spec)
-            if "labels" not in intake.rows.columns and (mask := _unordered(intake, score)).any():
+            if intake.rows.columns.labels is None and (mask := _unordered(intake, score)).any():
                 unordered.append(f"{name!r} in {intake.families.describe(mask)}")
         unknown = np.isnan(score + held_out.label)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
@@ -201,11 +178,11 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
     return forecasts
 
 
-def _given(intake: Intake, name: str, function: Callable[[Floats], Any] | None) -> Floats:
+def _given(intake: Intake, name: str, function: FunctionOfP | None) -> Floats:
     rows = intake.rows
-    column = rows.columns[f"score {name}"] if function is None else None
-    if function is not None:
-        column = intake.to_rows(intake.evaluate(function))
+    column = (
+        rows.columns.scores[name] if function is None else intake.to_rows(intake.evaluate(function))
+    )
     value, relation = columns.read(column, "score", text.read_statistic)
     bad = (value < 0) | (value > 1 + 1e-9)
     if relation is not None:

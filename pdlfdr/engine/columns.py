@@ -3,45 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-from pdlfdr.containers.table import Rows
-from pdlfdr.engine.call import Settings
+from pdlfdr.containers.columns import Rows
+from pdlfdr.engine.call import Request, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import intervals, isotonic
 from pdlfdr.stats.estimation.curves import Curves
 
-COLUMNS = ("pseudo_label", "local_fdr", "q_value")
-# These depend on a test's rank in its family, and not just on the fitted curve.
 RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
-
-
-@dataclass(frozen=True)
-class Request:
-    """Which columns are wanted."""
-
-    columns: tuple[str, ...]
-    alpha: float | None = None
-    confidence: float | None = None
-
-    @property
-    def ranked(self) -> list[str]:
-        return [name for name in self.columns if name in RANKED]
-
-    @property
-    def dtypes(self) -> dict[str, type]:
-        dtypes: dict[str, type] = dict.fromkeys(self.columns, float)
-        if self.confidence is not None:
-            dtypes |= {"local_fdr_lower": float, "local_fdr_upper": float}
-        if self.alpha is not None:
-            dtypes["reject"] = bool
-        return dtypes
-
-    @property
-    def needs_curve(self) -> bool:
-        return len(self.dtypes) > len(self.ranked)
 
 
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.assessment import Assessment, Forecasts, Scoring
+from pdlfdr.engine.assessment import Assessment, Forecasts
+from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import kernel, tally
@@ -106,3 +107,14 @@ def at_tests(item: Forecasts, scoring: Scoring) -> Floats:
         return kernel.at_scores(sums.nodes[0], sums.nodes[1], sigma, item.score, item.family)
     which = tally.bin_of(item.score, item.family, sums.edges)
     return np.where(which < 0, np.nan, sums.bin_means()[1][item.family, which])
+
+
+def measures(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
+    """A row per family and score."""
+    metrics = [sums.metrics(scoring.width) for sums in assessment.tallies.values()]
+    n = assessment.families.n
+    columns = {"score": np.tile(np.array(list(assessment.tallies), dtype=object), n)}
+    columns |= {
+        name: np.column_stack([one[name] for one in metrics]).ravel() for name in metrics[0]
+    }
+    return assessment.families.table(columns, np.arange(n).repeat(len(metrics)))

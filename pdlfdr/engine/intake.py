@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
+from pdlfdr.aliases import FunctionOfP
+from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.containers.table import Rows
 from pdlfdr.engine import notes
-from pdlfdr.engine.call import Settings
+from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.inputs import columns, p_values
 from pdlfdr.messages import listing, warn
 from pdlfdr.stats import screen
@@ -27,7 +27,7 @@ class Intake:
     def __init__(self, rows: Rows, settings: Settings) -> None:
         self.rows, self.settings = rows, settings
         self.families = families = rows.families
-        self.reading = reading = p_values.read(rows.columns["p"], rows.labels, settings.errors)
+        self.reading = reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
         x = settings.scale.forward(reading)
         keyless = families.keys is not None and families.codes.min(initial=0) < 0
         self.index: Ints | slice = slice(None)
@@ -81,7 +81,7 @@ class Intake:
         value = self.reading.value[self.index]
         return value if self.tests.above is None else np.where(self.tests.above, np.nan, value)
 
-    def evaluate(self, function: Callable[[Floats], Any]) -> Floats:
+    def evaluate(self, function: FunctionOfP) -> Floats:
         """A function of p on the original scale, averaged over the range of a bounded test."""
 
         def call(p: Floats) -> Floats:
@@ -101,7 +101,7 @@ class Intake:
 
     def clusters(self) -> Clusters | None:
         """The tests' clusters, if the call has any."""
-        given: list[Any] = [v for k, v in self.rows.columns.items() if k.startswith("cluster ")]
+        given = self.rows.columns.clusters
         if not given:
             return None
         keys = [factorize(None, column) for column in given]
@@ -113,9 +113,9 @@ class Intake:
         return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
 
 
-def totals(n_tests: int | dict[Any, int], families: Families, counts: Floats) -> Floats:
+def totals(n_tests: PerFamily, families: Families, counts: Floats) -> Floats:
     """``n_tests`` for each family."""
-    if not isinstance(n_tests, dict):
+    if not isinstance(n_tests, Mapping):
         total = np.full(families.n, float(n_tests))
     elif families.keys is None:
         raise ValueError("n_tests= is a mapping by group, but there is no by=. Give one number.")

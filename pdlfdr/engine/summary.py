@@ -15,7 +15,7 @@ from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
@@ -97,11 +97,11 @@ def _inflation(intake: Intake, curves: Curves, levels: Levels) -> Inflation:
 
 @dataclass(frozen=True)
 class Summary:
-    """All that is kept of the data: the makings of a Calibrator."""
+    """The table of ``summary`` and the curves behind it: all that is kept of the data."""
 
     families: Families
     curves: Curves
-    summary: pd.DataFrame
+    table: pd.DataFrame
     # The "> x" bounds that occurred, and the local FDR that each got.
     bounds: tuple[Sample, Floats] | None = None
 
@@ -188,3 +188,15 @@ def _rates(
         for name, rate in (("fdr_significant", fdr), ("local_fdr_at_significance", local))
         for end, values in rate.items()
     }
+
+
+def curve_table(curves: Curves, scale: Scale, levels: Levels) -> tuple[dict[str, Floats], Ints]:
+    """The columns of ``Calibrator.to_frame``, and the family of each row."""
+    corners = curves.corners()
+    t, family = corners.x, seg.owners(corners.start)
+    columns = {"p_value": t * scale.unit, "local_fdr": curves.at(t, family)}
+    if levels.confidence is not None:
+        bounds = intervals.local_fdr(curves, t, family, levels.confidence)
+        columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds
+    columns["density"] = seg.ratio(curves.density_at(t, family), np.array(scale.unit))
+    return columns, family

@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pdlfdr.api.estimate import as_calibrator
-from pdlfdr.containers.table import Rows
-from pdlfdr.engine.call import Call, Levels
-from pdlfdr.engine.intake import Intake
-from pdlfdr.engine.summary import fit_rows
+from pdlfdr.engine.call import Levels, Settings
+from pdlfdr.engine.summary import Summary, curve_table
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.estimation.fitting import Fit
 
 MOST_POINTS = 1500
 
@@ -52,21 +50,17 @@ class View(NamedTuple):
         return self.sample.x[::step] * self.unit, self.pseudo_label[::step]
 
 
-def views(call: Call, rows: Rows, levels: Levels) -> list[View]:
+def look_at(fit: Fit, fitted: Summary, settings: Settings, levels: Levels) -> list[View]:
     """A view of each family."""
-    intake = Intake(rows, call.settings)
-    fit = intake.fit(ranked=True)
-    fitted = fit_rows(intake, fit, levels)
-    curves = as_calibrator(call, fitted, levels).to_frame()
-    curves = curves.iloc[:, 0 if rows.families.keys is None else rows.families.keys.shape[1] :]
+    curves = pd.DataFrame(curve_table(fit.curves, settings.scale, levels)[0])
     owner, sample = seg.owners(fit.curves.corners().start), fit.sample
     q, label = isotonic.q_values(sample, fit.pi0), isotonic.pseudo_labels(sample, fit.pi0)
-    scale = call.settings.scale
+    scale = settings.scale
     return [
         View(
-            fitted.summary.iloc[g],
+            fitted.table.iloc[g],
             curves[owner == g],
-            not call.settings.estimator.smooth,
+            not settings.estimator.smooth,
             scale.unit,
             (sample.largest[g] or 1.0) if scale.has_absent else scale.unit,
             sample.families(g, g + 1),

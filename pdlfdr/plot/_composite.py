@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
-from pdlfdr.api import assessment
-from pdlfdr.api.options import AssessOptions, public
-from pdlfdr.engine.call import Levels, flag
+from pdlfdr.aliases import Data, Spec
+from pdlfdr.api import assessment, calls
+from pdlfdr.api.options import AssessOptions
+from pdlfdr.api.signatures import public
+from pdlfdr.inputs.checks import flag
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import AS_TYPED, add_legend, given_axes, titles
+from pdlfdr.plot._panels import AS_TYPED, GivenAxes, add_legend, given_axes, titles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,13 +25,13 @@ _HEADINGS = ("The p-values", "What each one means", "Is each score calibrated?")
     ax="Three Axes per family; by default, those of a new figure.",
 )
 def overview(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     alpha: float = 0.2,
     log: bool = True,
     confidence: float | None = None,
-    ax: Any = None,
+    ax: GivenAxes = None,
     **options: Unpack[AssessOptions],
 ) -> Figure:
     """The histogram, the curve and the reliability diagram: the first look at a new data set.
@@ -40,7 +42,7 @@ def overview(
     -------
     The Figure.
     """
-    levels, log = Levels.parse(alpha, 0.05, confidence), flag("log", log)
+    levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
     families, found = _fit.load(data, p, options, levels, _MOST_ROWS)
     _, tables = _diagram.split(assessment.reliability(data, p, **options))
     if ax is None:

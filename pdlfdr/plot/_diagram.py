@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Data, Spec
 from pdlfdr.api import assessment
-from pdlfdr.api.options import AssessOptions, public
+from pdlfdr.api.options import AssessOptions
+from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.plot._panels import COLOURS, GREY, NAMES, OTHER_COLOURS, Panels, say_empty
+from pdlfdr.plot._panels import COLOURS, GREY, NAMES, OTHER_COLOURS, GivenAxes, Panels, say_empty
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 DIAGRAM_LABELS = ("Score", "Share of true nulls", "lower right")
@@ -23,7 +26,7 @@ _TOP = 1.3
 
 @public()
 def reliability(
-    data: Any, p: Any = None, *, ax: Any = None, **options: Unpack[AssessOptions]
+    data: Data, p: Spec = None, *, ax: GivenAxes = None, **options: Unpack[AssessOptions]
 ) -> Any:
     """Each score against the share of true nulls among the tests that got it, with 95% intervals.
 
@@ -53,7 +56,7 @@ def split(table: pd.DataFrame) -> tuple[Families, list[pd.DataFrame]]:
     return Families(codes, found.keys.take(order)), rows
 
 
-def draw_diagram(ax: Axes, table: pd.DataFrame) -> list[Any]:
+def draw_diagram(ax: Axes, table: pd.DataFrame) -> list[Artist]:
     from matplotlib.lines import Line2D
 
     ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, zorder=1)

@@ -6,13 +6,28 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pdlfdr.api.options import FitOptions, public
+from pdlfdr.aliases import Data, Spec
+from pdlfdr.api import calls
+from pdlfdr.api.options import FitOptions
+from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
-from pdlfdr.engine.call import Levels, begin, flag, whole
-from pdlfdr.engine.views import View, views
-from pdlfdr.plot._panels import COLOURS, GREY, MOST_PANELS, NAMES, Panels, check_count, say_empty
+from pdlfdr.engine.call import Levels
+from pdlfdr.engine.views import View
+from pdlfdr.inputs.checks import flag, whole
+from pdlfdr.plot._panels import (
+    COLOURS,
+    GREY,
+    MOST_PANELS,
+    NAMES,
+    GivenAxes,
+    Panels,
+    check_count,
+    say_empty,
+)
+from pdlfdr.stats.arrays.segments import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 HIST_LABELS = ("p-value", "Density", "upper right")
@@ -20,22 +35,20 @@ _HIGHEST_LABEL = 3.0
 
 
 def load(
-    data: Any, p: Any, options: Any, levels: Levels, most: int = MOST_PANELS
+    data: Data, p: Spec, options: FitOptions, levels: Levels, most: int = MOST_PANELS
 ) -> tuple[Families, list[View]]:
-    call = begin(data, p, options)
-    rows = call.table.rows(call.columns)
-    check_count(rows.families.n, most)
-    return rows.families, views(call, rows, levels)
+    backend, call = calls.begin(data, p, options)
+    return backend.views(call, levels, lambda n: check_count(n, most))
 
 
 @public(bins="The number of bars.", log="Use a logarithmic density axis.")
 def hist(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     bins: int = 20,
     log: bool = False,
-    ax: Any = None,
+    ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """The histogram of the p-values, with the uniform line, the pi0 level and the fitted density.
@@ -51,7 +64,7 @@ def hist(
     return panels.finish(max(drawn, key=len), *HIST_LABELS)
 
 
-def _line(view: View, column: str) -> tuple[Any, Any]:
+def _line(view: View, column: str) -> tuple[Floats, Floats]:
     """A column of the fitted curve, from p = 0. A step holds up to and including its p-value."""
     x, y = view.curve["p_value"].to_numpy(), view.curve[column].to_numpy()
     return (np.append(0, x), np.append(y[0], y)) if view.stepped else (x, y)
@@ -61,7 +74,7 @@ def _style(view: View) -> dict[str, Any]:
     return {"color": COLOURS["local_fdr"], "drawstyle": "steps-pre" if view.stepped else "default"}
 
 
-def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Any]:
+def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Artist]:
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
@@ -92,14 +105,14 @@ def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Any]:
     pseudo_labels="Show the pseudo-labels: at most 1,500, and those above 3 as triangles.",
 )
 def curve(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     alpha: float = 0.2,
     log: bool = False,
     confidence: float | None = None,
     pseudo_labels: bool = False,
-    ax: Any = None,
+    ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """The local FDR and the q-value against p, with the threshold for discoveries at alpha.
@@ -108,7 +121,7 @@ def curve(
     -------
     The Axes, or with families an array of them (at most 36).
     """
-    levels, log = Levels.parse(alpha, 0.05, confidence), flag("log", log)
+    levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
     families, found = load(data, p, options, levels)
     panels = Panels(families, ax)
     drawn = [
@@ -142,14 +155,14 @@ def p_range(found: list[View], log: bool) -> tuple[float, float]:
 
 def draw_curve(
     ax: Axes, view: View, levels: Levels, limits: tuple[float, float], pseudo_labels: bool
-) -> list[Any]:
+) -> list[Artist]:
     if limits[0]:
         ax.set_xscale("log")
     ax.set(xlim=limits, ylim=(0, _HIGHEST_LABEL * 1.03 if pseudo_labels else 1.03))
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
-    handles: list[Any] = [
+    handles: list[Artist] = [
         *ax.plot(*_line(view, "local_fdr"), label=NAMES["local_fdr"], zorder=3, **_style(view)),
         *ax.plot(
             *view.q_curve(), drawstyle="steps-pre", color=COLOURS["q_value"], label=NAMES["q_value"]

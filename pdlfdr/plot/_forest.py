@@ -6,11 +6,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import estimate
-from pdlfdr.api.options import FitOptions, public
+from pdlfdr.api.options import FitOptions
+from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
 from pdlfdr.messages import listing, show
-from pdlfdr.plot._panels import AS_TYPED, COLOURS, GREY, check_count, given_axes, titles
+from pdlfdr.plot._panels import AS_TYPED, COLOURS, GREY, GivenAxes, check_count, given_axes, titles
 from pdlfdr.stats.arrays.segments import ONLY
 
 _MOST_ROWS = 100
@@ -29,15 +31,15 @@ _LABELS = {
 
 @public(column="The column of summary to draw.", ax="The Axes to draw on; by default, a new one.")
 def groups(
-    data: Any,
-    p: Any = None,
+    data: Data,
+    p: Spec = None,
     *,
     column: str = "pi0",
     alpha: float = 0.2,
     significance: float = 0.05,
     confidence: float | None = 0.95,
-    cluster: Any = None,
-    ax: Any = None,
+    cluster: Keys = None,
+    ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """One column of ``summary`` for each family (at most 100), sorted, with its interval if any.

@@ -5,14 +5,18 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 from math import ceil, sqrt
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from pdlfdr.aliases import Array
 from pdlfdr.containers.families import Families
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
 MOST_PANELS = 36
 # Okabe and Ito's colours, which are told apart with any common kind of colour blindness.
@@ -46,7 +50,7 @@ def check_count(n: int, most: int = MOST_PANELS) -> None:
         )
 
 
-def given_axes(ax: Any, n: int) -> list[Axes]:
+def given_axes(ax: GivenAxes, n: int) -> list[Axes]:
     """The first ``n`` of the user's Axes."""
     axes = list(np.ravel(np.asarray(ax, dtype=object)))
     if len(axes) < n or not all(hasattr(item, "plot") for item in axes):
@@ -56,7 +60,7 @@ def given_axes(ax: Any, n: int) -> list[Axes]:
     return axes[:n]
 
 
-def add_legend(owner: Any, handles: Sequence[Any], **placement: Any) -> None:
+def add_legend(owner: Any, handles: Sequence[Artist], **placement: Any) -> None:
     """A legend in which any label is shown as typed, even one with a leading underscore."""
     placement = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"} | placement
     legend = owner.legend(handles, ["label"] * len(handles), **placement)
@@ -71,7 +75,7 @@ def say_empty(ax: Axes, message: str) -> None:
 class Panels:
     """One Axes per family: the user's, or a new grid whose labels and legend appear once."""
 
-    def __init__(self, families: Families, ax: Any, *, share_y: bool = True) -> None:
+    def __init__(self, families: Families, ax: GivenAxes, *, share_y: bool = True) -> None:
         n = families.n
         check_count(n)
         self._grouped = families.keys is not None
@@ -95,7 +99,7 @@ class Panels:
             for panel, title in zip(self.axes, titles(families, 28), strict=True):
                 panel.set_title(title, fontsize="medium", **AS_TYPED)
 
-    def finish(self, handles: Sequence[Any], x: str, y: str, corner: str) -> Any:
+    def finish(self, handles: Sequence[Artist], x: str, y: str, corner: str) -> Any:
         """Label the axes, add the legend, and give what the plot returns."""
         for i, panel in enumerate(self.axes):
             if not self._grid or i + self._columns >= len(self.axes):

@@ -1,0 +1,119 @@
+"""Give public functions their full signature and docstring, for ``help`` and type checkers."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
+
+from pdlfdr.aliases import Data, Frame, Grid, Plain
+from pdlfdr.api.options import DEFAULTS, GROUPS, OPTIONS
+from pdlfdr.messages import Ledger
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from pdlfdr.stats.arrays.segments import Floats
+
+_MEANINGS = {
+    "data": "A DataFrame, Series, GroupBy, Dataset, DataArray, Dask DataFrame or array-like.",
+    "p": 'The column or variable of p-values, as numbers or as text such as "<.001". By default, '
+    'the only one with a usual name ("p", "pvalue", "P>|t|" and so on).',
+    "prefix": "Put before the name of each new column.",
+    "overwrite": "Allow an existing column to change.",
+    "alpha": "The largest local FDR that counts as a discovery.",
+    "significance": "The largest p-value that counts as significant.",
+    "confidence": "The level of the intervals, from 0.5 to 0.999.",
+    "ax": "The Axes to draw on, one per panel; by default, those of a new figure.",
+} | {name: option.meaning for name, option in OPTIONS.items()}
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Finish a public function whose shared arguments are typed as ``**options: Unpack[...]``.
+
+    Its signature lists them with their defaults, its docstring explains every argument (from
+    ``meanings`` first), an unknown one is a TypeError, and each kind of warning comes once.
+    """
+
+    def finish(function: Callable[P, R]) -> Callable[P, R]:
+        parameters = _parameters(function)
+        known = frozenset(parameter.name for parameter in parameters)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            if not known.issuperset(kwargs):
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument "
+                    f"{min(kwargs.keys() - known)!r}. "
+                    f"It takes: {', '.join(parameter.name for parameter in parameters)}."
+                )
+            with Ledger():
+                return function(*args, **kwargs)
+
+        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        call.__doc__ = _document(function.__doc__ or "", parameters, _MEANINGS | meanings)
+        return call
+
+    return finish
+
+
+def _parameters(function: Callable[P, R]) -> list[inspect.Parameter]:
+    found = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is not parameter.VAR_KEYWORD:
+            found.append(parameter.replace(annotation=parameter.empty))
+            continue
+        shared = GROUPS[parameter.annotation.removeprefix("Unpack[").removesuffix("]")]
+        found += [
+            inspect.Parameter(name, parameter.KEYWORD_ONLY, default=DEFAULTS[name])
+            for name in shared
+        ]
+    return found
+
+
+def _document(doc: str, parameters: list[inspect.Parameter], meanings: Mapping[str, str]) -> str:
+    names = [parameter.name for parameter in parameters if parameter.name != "self"]
+    entries = "".join(f"{name}\n{_indented(meanings[name])}\n" for name in names)
+    head, *rest = re.split(r"(?m)^(?=\w+\n---)", inspect.cleandoc(doc), maxsplit=1)
+    return f"{head.rstrip()}\n\nParameters\n----------\n{entries}\n{''.join(rest)}"
+
+
+@functools.cache
+def _indented(text: str) -> str:
+    return textwrap.fill(text, 92, initial_indent="    ", subsequent_indent="    ")
+
+
+class GivesValues(Protocol[P]):
+    @overload
+    def __call__(self, data: Grid, *args: P.args, **kwargs: P.kwargs) -> xr.DataArray: ...
+    @overload
+    def __call__(self, data: Frame, *args: P.args, **kwargs: P.kwargs) -> pd.Series[float]: ...
+    @overload
+    def __call__(self, data: Plain, *args: P.args, **kwargs: P.kwargs) -> Floats: ...
+    @overload
+    def __call__(self, data: Data, *args: P.args, **kwargs: P.kwargs) -> Any: ...
+
+
+class GivesTable(Protocol[P]):
+    @overload
+    def __call__(self, data: Grid, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset: ...
+    @overload
+    def __call__(self, data: Frame | Plain, *args: P.args, **kwargs: P.kwargs) -> pd.DataFrame: ...
+    @overload
+    def __call__(self, data: Data, *args: P.args, **kwargs: P.kwargs) -> Any: ...
+
+
+def gives_values(function: Callable[Concatenate[Data, P], Any]) -> GivesValues[P]:
+    """Tell type checkers which container comes back for which input."""
+    return function  # type: ignore[return-value]
+
+
+def gives_table(function: Callable[Concatenate[Data, P], Any]) -> GivesTable[P]:
+    return function  # type: ignore[return-value]

@@ -1,0 +1,60 @@
+"""The door: the one place that picks a container's adapter, and the back end that runs on it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
+
+from pdlfdr.aliases import Data
+from pdlfdr.containers.arrays import ArrayTable
+from pdlfdr.containers.columns import Column
+from pdlfdr.containers.families import Families
+from pdlfdr.containers.frames import FrameTable, GroupedTable
+from pdlfdr.containers.grids import GridTable
+from pdlfdr.containers.table import Table
+from pdlfdr.engine import operations as in_memory
+from pdlfdr.engine.assessment import Assessment
+from pdlfdr.engine.call import Call, Levels, Request, Scoring
+from pdlfdr.engine.summary import Summary
+from pdlfdr.engine.views import View
+from pdlfdr.stats.arrays.segments import Floats
+
+
+class Backend(Protocol):
+    """A module that has the operations of ``engine.operations``."""
+
+    def columns(self, call: Call, request: Request) -> dict[str, Column]: ...
+    def summary(self, call: Call, levels: Levels) -> Summary: ...
+    def null_share(self, call: Call) -> tuple[Families, Floats]: ...
+    def expectation(
+        self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]
+    ) -> tuple[Families, Floats]: ...
+    def assessment(self, call: Call, scoring: Scoring) -> Assessment: ...
+    def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]: ...
+    def views(
+        self, call: Call, levels: Levels, allow: Callable[[int], None]
+    ) -> tuple[Families, list[View]]: ...
+
+
+def open_data(data: Data) -> tuple[Table[Any], Backend]:
+    """The adapter for a container, and its back end."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return FrameTable(data), in_memory
+    if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
+        return GroupedTable(data), in_memory
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        return GridTable(data), in_memory
+    dask_frames = sys.modules.get("dask.dataframe")
+    if dask_frames and isinstance(data, dask_frames.DataFrame | dask_frames.Series):
+        from pdlfdr.distributed import operations, table
+
+        return table.PartitionedTable(data), operations
+    if isinstance(data, dict) or getattr(getattr(data, "dtype", None), "names", None):
+        return FrameTable(pd.DataFrame(data)), in_memory  # type: ignore[arg-type]
+    return ArrayTable(data), in_memory

@@ -1,0 +1,72 @@
+"""The columns that a call reads, by the part that each plays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, Protocol, TypeAlias, TypeVar
+
+from pdlfdr.aliases import Array, Vector
+from pdlfdr.containers.families import Families
+from pdlfdr.stats.arrays.segments import Ints
+
+
+class Column(Protocol):
+    """A column in its container's own form, which may be lazy."""
+
+    @property
+    def ndim(self) -> int: ...
+
+
+C = TypeVar("C", covariant=True)
+D = TypeVar("D")
+
+
+@dataclass(frozen=True)
+class Columns(Generic[C]):
+    """``values`` holds the p-values, or the statistic that they are computed from."""
+
+    values: C
+    # The other inputs of add_p_value, by the name of their argument.
+    arguments: Mapping[str, C] = field(default_factory=dict)
+    # A column that ``values`` is about to replace.
+    previous: C | None = None
+    labels: C | None = None
+    clusters: Sequence[C] = ()
+    scores: Mapping[str, C] = field(default_factory=dict)
+    # Columns that bear the name of a built-in score.
+    namesakes: Mapping[str, C] = field(default_factory=dict)
+
+    def convert(self, function: Callable[[C], D]) -> Columns[D]:
+        """The same parts, with the function applied to each column in turn."""
+
+        def each(part: C | Mapping[str, C] | Sequence[C] | None) -> object:
+            if isinstance(part, dict):
+                return {name: function(column) for name, column in part.items()}
+            if isinstance(part, tuple):
+                return tuple(map(function, part))
+            return None if part is None else function(part)  # type: ignore[arg-type]
+
+        return Columns(*map(each, vars(self).values()))  # type: ignore[arg-type]
+
+    def filled(self, columns: Iterable[D]) -> Columns[D]:
+        """The same parts, played by other columns."""
+        rest = iter(columns)
+        return self.convert(lambda _: next(rest))
+
+    def __iter__(self) -> Iterator[C]:
+        found: list[C] = []
+        self.convert(found.append)
+        return iter(found)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Flat columns in memory, each row's family, and how to name rows in a message."""
+
+    columns: Columns[Vector]
+    families: Families
+    labels: Callable[[Ints], Sequence[Hashable]]
+
+
+Kernel: TypeAlias = Callable[[Rows], Mapping[str, Array]]

@@ -1,0 +1,35 @@
+"""The operations, on a Dask DataFrame. ``engine.operations`` has the same names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from pdlfdr.containers.columns import Column
+from pdlfdr.containers.families import Families
+from pdlfdr.distributed.assessment import assessment
+from pdlfdr.distributed.estimation import columns, summary
+from pdlfdr.distributed.refusals import not_on_dask
+from pdlfdr.engine.call import Call, Levels, Scoring
+from pdlfdr.engine.views import View
+from pdlfdr.stats.arrays.segments import Floats
+
+__all__ = ["assessment", "columns", "expectation", "null_rates", "null_share", "summary", "views"]
+
+
+def null_share(call: Call) -> tuple[Families, Floats]:
+    found = summary(call, Levels())
+    return found.families, found.table["pi0"].to_numpy()
+
+
+def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple[Families, Floats]:
+    raise not_on_dask("expectation", "take the mean from the pseudo-labels of calibrate")
+
+
+def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
+    raise not_on_dask("assess", "reliability gives the same rates as a small table")
+
+
+def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Families, list[View]]:
+    raise not_on_dask("This plot", "plot.groups and plot.reliability can")

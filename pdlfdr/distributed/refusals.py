@@ -1,0 +1,23 @@
+"""What cannot run on partitions, and why."""
+
+from __future__ import annotations
+
+from pdlfdr.engine.call import Call
+
+
+def not_on_dask(what: str, instead: str) -> NotImplementedError:
+    return NotImplementedError(
+        f"{what} cannot run on a Dask DataFrame, and nothing is collected silently: {instead}. "
+        "If the data fits in memory, call .compute() first."
+    )
+
+
+def check(call: Call) -> None:
+    """Refuse the options that need every test of a family in one place."""
+    estimator = call.settings.estimator
+    if estimator.shrink:
+        raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
+    if callable(estimator.pi0):
+        raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
+    if call.columns.clusters:
+        raise not_on_dask("cluster=", "leave it out")

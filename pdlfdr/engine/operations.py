@@ -1,0 +1,89 @@
+"""The operations, on rows in memory. ``distributed.operations`` has the same names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdlfdr.containers.columns import Column, Rows
+from pdlfdr.containers.families import Families
+from pdlfdr.engine import diagrams
+from pdlfdr.engine.assessment import Assessment, judge
+from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
+from pdlfdr.engine.columns import compute
+from pdlfdr.engine.intake import Intake
+from pdlfdr.engine.summary import Summary, fit_rows
+from pdlfdr.engine.views import View, look_at
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation import isotonic
+
+
+def _intake(call: Call) -> Intake:
+    return Intake(call.table.rows(call.columns), call.settings)
+
+
+def columns(call: Call, request: Request) -> dict[str, Column]:
+    """The columns that ``calibrate`` adds."""
+    kernel = partial(compute, settings=call.settings, request=request)
+    return call.table.map(kernel, call.columns, request.dtypes, call.settings.scope)
+
+
+def summary(call: Call, levels: Levels) -> Summary:
+    """The curves, and the table that describes them."""
+    intake = _intake(call)
+    return fit_rows(intake, intake.fit(ranked=False), levels)
+
+
+def null_share(call: Call) -> tuple[Families, Floats]:
+    """Each family's pi0."""
+    intake = _intake(call)
+    return intake.families, np.where(intake.tests.m > 0, intake.fit(ranked=False).pi0, np.nan)
+
+
+def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple[Families, Floats]:
+    """Each family's mean of ``psi(p, y)``, in its form linear in y."""
+    intake = _intake(call)
+    fit, tests = intake.fit(ranked=True), intake.tests
+    label = tests.from_points(isotonic.pseudo_labels(fit.sample, fit.pi0))
+
+    def at(y: float) -> Floats:
+        return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
+
+    base = at(0.0)
+    total = seg.sums(tests.codes, base + (at(1.0) - base) * label, tests.n_families)
+    return intake.families, seg.ratio(total, tests.counts)
+
+
+def assessment(call: Call, scoring: Scoring) -> Assessment:
+    """The sums behind ``reliability`` and ``evaluate``."""
+    intake, forecasts, found = judge(call.table.rows(call.columns), call.settings, scoring)
+    diagrams.allow_for_clusters(found, intake, forecasts, scoring)
+    return found
+
+
+def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
+    """The columns that ``assess`` adds."""
+    kernel = partial(_null_rates, settings=call.settings, scoring=scoring)
+    return call.table.map(kernel, call.columns, scoring.dtypes, call.settings.scope)
+
+
+def _null_rates(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, Floats]:
+    intake, forecasts, _ = judge(rows, settings, scoring)
+    result = {}
+    for name, item in zip(scoring.dtypes, forecasts.values(), strict=True):
+        rate = np.full(len(intake.tests.x), np.nan)
+        rate[item.kept] = diagrams.at_tests(item, scoring)
+        result[name] = intake.to_rows(rate)
+    return result
+
+
+def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Families, list[View]]:
+    """What the plots draw of each family. ``allow`` may refuse their number."""
+    intake = _intake(call)
+    allow(intake.families.n)
+    fit = intake.fit(ranked=True)
+    return intake.families, look_at(fit, fit_rows(intake, fit, levels), call.settings, levels)
