@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -15,9 +16,11 @@ from pdlfdr.aliases import Data
 from pdlfdr.containers.arrays import ArrayTable
 from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families
-from pdlfdr.containers.frames import FrameTable, GroupedTable
+from pdlfdr.containers.frames import FrameTable
 from pdlfdr.containers.grids import GridTable
+from pdlfdr.containers.groupby import GroupedTable
 from pdlfdr.containers.table import Table
+from pdlfdr.containers.vectors import as_array
 from pdlfdr.engine import operations as in_memory
 from pdlfdr.engine.assessment import Assessment
 from pdlfdr.engine.call import Call, Levels, Request, Scoring
@@ -55,6 +58,9 @@ def open_data(data: Data) -> tuple[Table[Any], Backend]:
         from pdlfdr.distributed import operations, table
 
         return table.PartitionedTable(data), operations
-    if isinstance(data, dict) or getattr(getattr(data, "dtype", None), "names", None):
-        return FrameTable(pd.DataFrame(data)), in_memory  # type: ignore[arg-type]
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        masked = {name: as_array(v) for name, v in data.items() if isinstance(v, np.ndarray)}
+        return FrameTable(pd.DataFrame({**data, **masked})), in_memory
     return ArrayTable(data), in_memory

@@ -12,6 +12,7 @@ from types import FrameType, ModuleType
 from typing import Any
 
 MOST_LISTED = 5
+MOST_ROWS = 10_000_000
 
 
 class LfdrWarning(UserWarning):
@@ -96,3 +97,12 @@ def optional(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which comes with the extra pdlfdr[{extra}]. "
             f'In a checkout of pdlfdr, run: pip install ".[{extra}]"'
         ) from error
+
+
+def check_size(rows: float, tests: float, what: str, remedy: str) -> None:
+    """Refuse a result that is out of all proportion to its data, before it is built."""
+    if rows > max(MOST_ROWS, 10 * tests):
+        raise ValueError(
+            f"{what} would have {rows:,.0f} rows. The limit is {MOST_ROWS:,}, or ten for each "
+            f"test if that is more. {remedy}"
+        )

@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api.options import checked
 from pdlfdr.backends import Backend, open_data
+from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Columns
+from pdlfdr.containers.names import find_p
 from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.inputs import checks
 from pdlfdr.inputs.p_values import Scale
@@ -52,8 +54,8 @@ def begin(
     given = checked(options)
     chosen = settings(given)
     table, backend = open_data(data)
-    name, values = table.find_p(p)
-    table.group(given["by"], given["dim"], values)
-    specs = table.several(given["cluster"] if cluster is None else cluster)
-    clusters = tuple(table.column(spec, "cluster", values) for spec in specs)
+    name, values = find_p(table, p)
+    keys.group(table, given["by"], given["dim"], values)
+    specs = keys.several(table, given["cluster"] if cluster is None else cluster)
+    clusters = tuple(keys.column(table, spec, "cluster", values) for spec in specs)
     return backend, Call(table, chosen, name, Columns(values, clusters=clusters))

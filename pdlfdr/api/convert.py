@@ -13,9 +13,10 @@ from pdlfdr.aliases import Data, Errors, Plain, Series, Spec
 from pdlfdr.api.calls import check_naming
 from pdlfdr.api.signatures import gives_table, public
 from pdlfdr.backends import open_data
-from pdlfdr.containers.arrays import as_array
+from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.table import Table
+from pdlfdr.containers.vectors import as_array
 from pdlfdr.inputs import p_values, statistics
 from pdlfdr.inputs.checks import choice, error_policy, flag, number
 from pdlfdr.stats.arrays.segments import Floats
@@ -78,7 +79,7 @@ def add_p_value(
     0  2.5  0.021234
     1 -0.4  0.693397
     """
-    named = {"t": t, "z": z, "f": f, "chi2": chi2, "r": r, "estimate": estimate}
+    named: dict[str, Spec] = {"t": t, "z": z, "f": f, "chi2": chi2, "r": r, "estimate": estimate}
     named |= {"neg_log10": neg_log10, "df": df, "df2": df2, "n": n, "se": se, "interval": interval}
     given = {name: spec for name, spec in named.items() if spec is not None}
     check_naming(prefix, overwrite)
@@ -106,7 +107,7 @@ def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Colu
         raise ValueError(f"{argument}={spec} must be a column or a number.")
     if isinstance(spec, Real) and (isinstance(spec, float | np.floating) or not table.has(spec)):
         return table.constant(float(spec))
-    return table.column(spec, argument)
+    return keys.column(table, spec, argument)
 
 
 def _from_statistics(rows: Rows, **options: Any) -> dict[str, Floats]:

@@ -220,7 +220,7 @@ def null_proportion(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -
 def expectation(
     psi: Callable[[Floats, Floats], ArrayLike],
     data: Data | None = None,
-    p: Spec = None,
+    p: Any = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """Estimate the mean of ``psi(p, y)`` over the tests, without seeing the labels ``y``.

@@ -12,6 +12,7 @@ import pandas as pd
 from pdlfdr.aliases import FunctionOfP, Seed
 from pdlfdr.api.options import checked
 from pdlfdr.calibrator.model import Calibrator
+from pdlfdr.containers import keys
 from pdlfdr.engine.call import BUILT_IN, Call, Scoring
 from pdlfdr.inputs.checks import fraction
 from pdlfdr.messages import show
@@ -29,14 +30,14 @@ def with_scores(
         if _is_built_in(spec):
             scores[name] = spec
             if given["score"] is not None and table.has(spec) and spec != call.p_name:
-                namesakes[spec] = table.column(spec, "score", p)
+                namesakes[spec] = keys.column(table, spec, "score", p)
         elif isinstance(spec, Calibrator):
             columns[name] = spec._as_score(table, p)
         elif callable(spec):
             scores[name] = spec
         else:
-            columns[name] = table.column(spec, "score", p)
-    labels = None if given["labels"] is None else table.column(given["labels"], "labels", p)
+            columns[name] = keys.column(table, spec, "score", p)
+    labels = None if given["labels"] is None else keys.column(table, given["labels"], "labels", p)
     fitted = any(_is_built_in(spec) and spec != "p_value" for spec in scores.values())
     scoring = Scoring(
         scores,

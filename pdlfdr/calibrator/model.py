@@ -13,8 +13,10 @@ import pandas as pd
 from pdlfdr.aliases import Data, Errors, Keys, Spec
 from pdlfdr.backends import open_data
 from pdlfdr.calibrator import storage
+from pdlfdr.calibrator.matching import group_like
 from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families, match
+from pdlfdr.containers.names import find_p
 from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
@@ -65,27 +67,17 @@ class Calibrator:
         if p is None and table.only is None and table.has(self._record.p_name):
             p = self._record.p_name
         with Ledger():
-            _, like = table.find_p(p)
+            _, like = find_p(table, p)
             return table.labelled(self._column(table, like, by, errors), "local_fdr", like)
 
     def _as_score(self, table: Table[Column], like: Column) -> Column:
         """The predictions for a table that is being assessed, whatever its own grouping."""
-        return self._column(table.ungrouped(), like, None, None)
+        # A grouped Series has no columns in which to find keys, so its own groups have to serve.
+        return self._column(table.ungrouped() if table.only is None else table, like, None, None)
 
     def _column(self, table: Table[Column], like: Column, by: Keys, errors: str | None) -> Column:
         record = self._record
-        keys = record.summary.families.keys
-        if keys is None and by is not None:
-            raise ValueError("by= was given, but this Calibrator was fitted without groups.")
-        if keys is not None:
-            if not table.grouped:
-                by = [*(record.by if by is None else table.several(by)), *record.dims]
-                if any(spec is None for spec in by):
-                    raise ValueError(
-                        "This Calibrator's groups were not columns of its data. "
-                        "Pass the groups of the new data to predict, with by=."
-                    )
-            table.group(by, None, like, keep_missing=bool(keys.isna().any(axis=None)))
+        table = group_like(table, record, by, like)
         policy = error_policy("errors", record.errors if errors is None else errors)
         kernel = partial(self._predict_rows, settings=Settings(Estimator(), record.scale, policy))
         return table.map(kernel, Columns(like), {"local_fdr": float}, "row")["local_fdr"]
@@ -111,11 +103,6 @@ class Calibrator:
         known = self._record.summary.families
         if known.keys is None or wanted.keys is None:
             return seg.ONLY
-        if wanted.keys.shape[1] != known.keys.shape[1]:
-            raise ValueError(
-                f"The new data is grouped by {list(wanted.keys.columns)}, "
-                f"but this Calibrator by {list(known.keys.columns)}."
-            )
         found = match(wanted, known)
         unseen = (found < 0) & (counts > 0)
         if unseen.any():

@@ -41,7 +41,7 @@ class Record:
     errors: str
     pi0: str  # the estimator's name
     p_name: Hashable
-    by: tuple[Any, ...]
+    by: tuple[Hashable, ...]  # what finds each key in new data; None if nothing can
     dims: tuple[Hashable, ...]
 
     @classmethod
@@ -51,7 +51,7 @@ class Record:
         if pi0 == "auto":
             pi0 = "mixture" if settings.estimator.smooth else "storey"
         name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
-        keys = tuple(table.remembered), tuple(table.outer_dims)
+        keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
         return cls(summary, settings.scale, levels, settings.errors, name, call.p_name, *keys)
 
 

@@ -2,97 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pdlfdr.containers.columns import Column, Columns, Rows
-from pdlfdr.containers.families import combine, factorize
-from pdlfdr.containers.table import MemoryTable, no_dim
-from pdlfdr.messages import show
+from pdlfdr.aliases import Spec, Vector
+from pdlfdr.containers.alignment import Axis, Unnamed, line_up
+from pdlfdr.containers.columns import Columns, Rows
+from pdlfdr.containers.table import MemoryTable
+from pdlfdr.containers.vectors import as_array
 from pdlfdr.stats.arrays.segments import Ints
-
-
-def as_array(values: Any) -> Any:
-    """An array or Series with the entries untouched: masks become NaN, lists keep their types."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float if values.dtype.kind in "fiu" else object), np.nan)
-    if isinstance(values, np.ndarray):
-        return np.asarray(values)
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values.to_flat_index() if isinstance(values, pd.Index) else values)
-    if isinstance(values, list | tuple):
-        array = np.array(values, dtype=object)
-        plain = pd.api.types.infer_dtype(array.ravel(), skipna=False)
-        return np.array(values) if plain in ("floating", "integer", "boolean") else array
-    return np.asarray(values)
 
 
 class ArrayTable(MemoryTable):
     """The array is the p-values; other columns are arrays that broadcast to its shape."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Spec) -> None:
         if not isinstance(data, np.ndarray):
             _check_type(data)
         array = as_array(data)
         self._shape: tuple[int, ...] = array.shape
-        self.only = array if array.ndim == 1 else array.ravel()
+        self._dims = data.dims if isinstance(data, xr.Variable) else None
+        self.only, self.size = _flat(array), array.size
+        self.n_rows = array.size if array.ndim == 1 else None
 
-    @property
-    def names(self) -> list[Hashable]:
-        return []
+    def adopt(self, spec: Spec, argument: str, like: Vector | None) -> Vector:
+        dims = self._dims or [Unnamed(i) for i in range(len(self._shape))]
+        found = line_up(spec, dict(zip(dims, map(Axis, self._shape), strict=True)), argument)
+        if isinstance(found, xr.DataArray):
+            found = found.variable.set_dims(dict(zip(dims, self._shape, strict=True))).values
+        return _flat(found)
 
-    def fits(self, values: Sequence[Any]) -> bool:
-        return (len(values),) == self._shape
+    def rows(self, columns: Columns[Vector]) -> Rows:
+        return Rows(columns, self.families(), self._positions)
 
-    def column(self, spec: Any, argument: str, like: Column = None) -> Column:
-        if pd.api.types.is_scalar(spec):
-            raise KeyError(
-                f"{argument}={show(spec)} looks like a column name, but the data is a plain array. "
-                "Pass an array with one entry per p-value, or pass a DataFrame."
-            )
-        values = as_array(spec)
-        if values.shape == self._shape:
-            return values if values.ndim == 1 else values.ravel()
-        try:
-            if len(self._shape) > 1:
-                return np.broadcast_to(values, self._shape).ravel()
-        except ValueError:
-            pass
-        raise ValueError(f"{argument}= has shape {values.shape}, but the data {self._shape}.")
-
-    def constant(self, value: float) -> Column:
-        return np.full(self._shape, value).ravel()
-
-    def group(self, by: Any, dim: Any, like: Column, keep_missing: bool = False) -> None:
-        no_dim(dim)
-        specs = self.several(by)
-        self.remembered = names = [getattr(spec, "name", None) for spec in specs]
-        self.families = combine(
-            [
-                factorize(name, self.column(spec, "by"), keep_missing)
-                for name, spec in zip(names, specs, strict=True)
-            ]
-        )
-
-    def rows(self, columns: Columns[Column]) -> Rows:
-        return Rows(columns, self.families, self._positions)
-
-    def _positions(self, flat: Ints) -> list[Any]:
+    def _positions(self, flat: Ints) -> list[Hashable]:
         if len(self._shape) < 2:
             return list(flat)
         return list(zip(*np.unravel_index(flat, self._shape), strict=True))
 
-    def labelled(self, column: Column, name: str, like: Column) -> Any:
-        return column.reshape(self._shape)[()]
+    def labelled(self, column: Vector, name: str, like: Vector) -> Any:
+        return np.asarray(column).reshape(self._shape)[()]
 
-    def assign(self, columns: Mapping[str, Column]) -> Any:
-        return pd.DataFrame({"p_value": self.only, **columns})
+    def assign(self, columns: Mapping[str, Vector]) -> pd.DataFrame:
+        given = pd.Series(self.only, copy=True).array
+        return pd.DataFrame({"p_value": given, **columns}, copy=False)
 
 
-def _check_type(data: Any) -> None:
+def _flat(values: Vector) -> Vector:
+    return values if values.ndim == 1 else np.ravel(values)
+
+
+def _check_type(data: object) -> None:
     array_like = isinstance(data, list | tuple | range) or hasattr(data, "__array__")
     if hasattr(data, "dask") and array_like:
         raise TypeError("A bare Dask array would be loaded whole. Wrap it in an xarray.DataArray.")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Index, Vector
+from pdlfdr.containers.vectors import native
 from pdlfdr.messages import MOST_LISTED, listing
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Ints
 
@@ -18,7 +20,7 @@ class Key(NamedTuple):
 
     name: Hashable
     codes: Ints
-    values: pd.Index[Any]
+    values: Index
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,23 @@ class Families:
 
     codes: Ints
     keys: pd.DataFrame | None
+    # On a grid, each family's position among the cells of the outer dimensions.
+    cells: Ints | None = None
 
     @property
     def n(self) -> int:
         return 1 if self.keys is None else len(self.keys)
 
-    def labels(self, which: Any = slice(None)) -> list[Any]:
+    def labels(self, which: Ints | slice = slice(None)) -> list[Hashable]:
         """The families' keys as users write them: a value, or a tuple for several keys."""
         if self.keys is None:
             return [None]
         columns = [column.tolist() for _, column in self.keys.iloc[which].items()]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+
+    def without_rows(self) -> Families:
+        """The families alone, to be kept after the data are gone."""
+        return replace(self, codes=ONLY)
 
     def describe(self, mask: Bools) -> str:
         """Name some families in a message."""
@@ -66,8 +74,11 @@ class Families:
 UNGROUPED = Families(ONLY, None)
 
 
-def factorize(name: Hashable, values: Any, keep_missing: bool = False) -> Key:
+def factorize(name: Hashable, values: Vector, keep_missing: bool = False) -> Key:
     """Code one key, in sorted order where its values can be sorted."""
+    values = native(values)
+    if values.dtype == np.float16:  # an Index cannot hold these
+        values = values.astype(np.float32)
     try:
         codes, distinct = pd.factorize(values, sort=True, use_na_sentinel=not keep_missing)
     except TypeError:
@@ -105,7 +116,7 @@ def key_frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame
 def match(wanted: Families, known: Families) -> Ints:
     """For each wanted family, the known one with the same key, or -1."""
 
-    def hashable(label: Any) -> Any:
+    def hashable(label: Hashable) -> Hashable:
         if isinstance(label, tuple):
             return tuple(map(hashable, label))
         return None if pd.isna(label) else label

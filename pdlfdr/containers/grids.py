@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pdlfdr.containers.arrays import as_array
-from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
-from pdlfdr.containers.families import Families, combine, factorize, key_frame
-from pdlfdr.containers.table import Scope, Table
-from pdlfdr.messages import listing, show
-from pdlfdr.stats.arrays.segments import Ints
+from pdlfdr.aliases import Array, Index, Spec, Vector
+from pdlfdr.containers.alignment import Axis, line_up
+from pdlfdr.containers.columns import Columns, Kernel, Rows
+from pdlfdr.containers.families import Families, Key, combine, factorize, key_frame
+from pdlfdr.containers.table import Grouping, Scope, Table
+from pdlfdr.containers.vectors import native
+from pdlfdr.messages import check_size, listing, show
+from pdlfdr.stats.arrays.segments import Floats, Ints
 
 _LONG_NAMES = {
     "p_value": "p-value",
@@ -41,7 +44,7 @@ def _long_name(name: str) -> dict[str, str]:
     return {"long_name": next(known, name.replace("_", " "))}
 
 
-class GridTable(Table):
+class GridTable(Table[xr.DataArray]):
     """Cells are rows. A family is a group of ``by`` at one position of the outer dimensions."""
 
     noun = "variable"
@@ -52,56 +55,67 @@ class GridTable(Table):
             name = "p_value" if data.name is None or data.name in data.coords else data.name
             data = data.to_dataset(name=name)
         self._data = data
-        self._keys: list[xr.DataArray] = []
-        self._keep_missing = False
+        self.names = list(data.data_vars)
+        self.levels = list(dict.fromkeys([*data.coords, *data.dims]))
 
-    @property
-    def names(self) -> list[Hashable]:
-        return list(self._data.data_vars)
+    def has(self, name: object) -> TypeGuard[Hashable]:
+        return super().has(name) or (isinstance(name, str) and name in self._data.coords)
 
-    def has(self, name: Any) -> bool:
-        return pd.api.types.is_hashable(name) and name in self._data.variables
+    def is_name(self, spec: object) -> TypeGuard[Hashable]:
+        if isinstance(spec, str) and "." in spec and not self.has(spec):  # such as "time.season"
+            with suppress(KeyError, AttributeError):
+                return self._data[spec] is not None
+        return super().is_name(spec)
 
-    def column(self, spec: Any, argument: str, like: Column = None) -> Column:
-        if isinstance(spec, xr.DataArray):
-            found = self._aligned(spec, argument)
-        elif pd.api.types.is_scalar(spec):
-            try:
-                found = self._data[spec]  # also a bare dimension, or "time.season"
-            except (KeyError, AttributeError):
-                raise self.unknown(spec, argument, list(self._data.variables)) from None
-        else:
-            values = np.asarray(as_array(spec))
-            if like is None or values.shape != like.shape:
-                raise ValueError(
-                    f"{argument}= takes a name, a DataArray, or an array of the p-values' shape; "
-                    f"got a {type(spec).__name__} of shape {values.shape}."
-                )
-            found = xr.DataArray(values, dims=like.dims)
-        if like is not None and not set(found.dims) <= set(like.dims):
+    def named(self, name: Hashable, argument: str) -> xr.DataArray:
+        return self._data[name]
+
+    def level(self, position: int | None) -> xr.DataArray:
+        return super().level(None) if position is None else self._data[self.levels[position]]
+
+    def adopt(self, spec: Spec, argument: str, like: xr.DataArray | None) -> xr.DataArray:
+        if like is None and not isinstance(spec, xr.DataArray | xr.Variable | pd.Series):
             raise ValueError(
-                f"{argument}= has dimensions {found.dims}, but the p-values only {like.dims}."
+                f"{argument}= takes a name or a DataArray, not a {type(spec).__name__}."
             )
-        return found
+        sizes = self._data.sizes if like is None else like.sizes
+        axes = {dim: Axis(size, self._data.indexes.get(dim)) for dim, size in sizes.items()}
+        found = line_up(spec, axes, argument)
+        return (
+            found
+            if isinstance(found, xr.DataArray)
+            else xr.DataArray(np.asarray(found), dims=tuple(axes))
+        )
 
-    def _aligned(self, other: xr.DataArray, argument: str) -> xr.DataArray:
-        for dim in set(other.dims) & set(self._data.dims):
-            own, given = self._data.indexes.get(dim), other.indexes.get(dim)
-            if own is None or given is None:
-                matches = other.sizes[dim] == self._data.sizes[dim]
-            elif not (matches := own.equals(given)) and given.is_unique and own.isin(given).all():
-                other, matches = other.isel({dim: given.get_indexer(own)}), True
-            if not matches:
-                raise ValueError(f"{argument}= does not line up with the data along {dim!r}.")
-        return other
+    def fitted_to(
+        self, column: xr.DataArray, argument: str, like: xr.DataArray | None
+    ) -> xr.DataArray:
+        if like is not None and not set(column.dims) <= set(like.dims):
+            raise ValueError(
+                f"{argument}= has dimensions {column.dims}, but the p-values only {like.dims}."
+            )
+        return column
 
-    def constant(self, value: float) -> Column:
+    def derive(
+        self, column: xr.DataArray, function: Callable[[Vector], Vector | Index]
+    ) -> xr.DataArray:
+        values = np.asarray(function(column.values.ravel()))
+        return xr.DataArray(values.reshape(column.shape), dims=column.dims)
+
+    def same_values(self, one: xr.DataArray, other: xr.DataArray) -> bool:
+        if one.chunks or other.chunks:
+            return one.dims == other.dims and getattr(one.data, "name", 0) == getattr(
+                other.data, "name", 1
+            )
+        return set(one.dims) == set(other.dims) and one.variable.broadcast_equals(other.variable)
+
+    def constant(self, value: float) -> xr.DataArray:
         return xr.DataArray(value)
 
-    def group(self, by: Any, dim: Any, like: Column, keep_missing: bool = False) -> None:
-        spanned = like.dims if dim is None or dim is ... else dim
-        if isinstance(spanned, str) or not pd.api.types.is_list_like(spanned):
-            spanned = [spanned]
+    def span(self, dim: Hashable | Iterable[Hashable], like: xr.DataArray) -> None:
+        if dim is None or dim is ...:
+            dim = like.dims
+        spanned = list(dim) if isinstance(dim, Iterable) and not isinstance(dim, str) else [dim]
         for name in spanned:
             if name not in like.dims:
                 raise ValueError(
@@ -109,29 +123,16 @@ class GridTable(Table):
                     f"There are: {listing(like.dims, like.ndim, 30)}."
                 )
         self.outer_dims = [name for name in like.dims if name not in spanned]
-        # An outer dimension separates families already.
-        specs = [s for s in self.several(by) if not (isinstance(s, str) and s in self.outer_dims)]
-        self._keys = [self.column(spec, "by", like) for spec in specs]
-        self._keep_missing = keep_missing
-        self.remembered = [self._recall(spec) for spec in specs]
 
-    def _recall(self, spec: Any) -> Any:
-        if pd.api.types.is_scalar(spec):
-            return spec
-        name = getattr(spec, "name", None)
-        own = self._data.variables.get(name)
-        lazy = own is not None and (own.chunks or spec.chunks)
-        return name if own is None or (not lazy and own.equals(spec.variable)) else None
-
-    def _layout(self, columns: Columns[Column]) -> dict[Hashable, int]:
+    def _layout(self, columns: Columns[xr.DataArray]) -> dict[Hashable, int]:
         """The dimensions of the result, in the order of the column that has the most."""
         ordered = sorted(columns, key=lambda column: -column.ndim)
         return {dim: size for column in ordered for dim, size in column.sizes.items()}
 
-    def rows(self, columns: Columns[Column]) -> Rows:
+    def rows(self, columns: Columns[xr.DataArray]) -> Rows:
         sizes = self._layout(columns)
 
-        def labels(flat: Ints) -> list[Any]:
+        def labels(flat: Ints) -> list[Hashable]:
             place = zip(sizes, np.unravel_index(flat, tuple(sizes.values()) or 1), strict=False)
             axes = [
                 [f"{dim}={self._axis(dim, sizes[dim])[i]}" for i in index] for dim, index in place
@@ -141,40 +142,46 @@ class GridTable(Table):
         flat = columns.convert(lambda column: _flatten(column.variable, sizes))
         return Rows(flat, self._families(sizes), labels)
 
-    def _axis(self, dim: Hashable, size: int) -> pd.Index[Any]:
+    def _axis(self, dim: Hashable, size: int) -> Index:
         if dim in self._data.indexes:
             return self._data.indexes[dim].to_flat_index()
         return pd.RangeIndex(size)
 
     def _families(self, sizes: Mapping[Hashable, int]) -> Families:
-        keys = []
-        for variable in self._keys:
-            key = factorize(variable.name, variable.values.ravel(), self._keep_missing)
-            codes = xr.Variable(variable.dims, key.codes.reshape(variable.shape))
-            keys.append(key._replace(codes=_flatten(codes, sizes)))
-        groups = combine(keys)
+        """Those that have cells, so that their number follows the data and not the keys."""
+        found = []
+        for grouping in self.groupings:
+            column = grouping.column
+            key = factorize(grouping.name, column.values.ravel(), grouping.keep_missing)
+            codes = xr.Variable(column.dims, key.codes.reshape(column.shape))
+            found.append(key._replace(codes=_flatten(codes, sizes)))
         if not self.outer_dims:
-            return groups
+            return combine(found)
         shape = [sizes[dim] for dim in self.outer_dims]
-        cells = prod(shape)
-        position = _flatten(xr.Variable(self.outer_dims, np.arange(cells).reshape(shape)), sizes)
-        group, *places = np.indices([groups.n, *shape]).reshape(len(shape) + 1, -1)
-        named = [] if groups.keys is None else list(groups.keys.items())
-        columns = [column.array.take(group) for _, column in named]
-        for dim, place in zip(self.outer_dims, places, strict=True):
-            columns.append(self._axis(dim, sizes[dim]).take(place))
-        return Families(
-            np.where(groups.codes < 0, -1, groups.codes * cells + position),
-            key_frame([*(name for name, _ in named), *self.outer_dims], columns),
+        cells = xr.Variable(self.outer_dims, np.arange(prod(shape)).reshape(shape))
+        return self.spell_out(
+            combine([*found, Key(None, _flatten(cells, sizes), pd.RangeIndex(cells.size))])
         )
+
+    def spell_out(self, families: Families) -> Families:
+        """Replace the last key, a position among the outer cells, by the coordinates there."""
+        assert families.keys is not None
+        *named, (_, last) = families.keys.items()
+        cells, sizes = last.to_numpy(dtype=np.intp), self._data.sizes
+        places = np.unravel_index(cells, [max(sizes[dim], 1) for dim in self.outer_dims])
+        columns = [column.array for _, column in named]
+        for dim, place in zip(self.outer_dims, places, strict=True):
+            columns.append(self._axis(dim, sizes[dim]).take(place).array)
+        names = [*(name for name, _ in named), *self.outer_dims]
+        return Families(families.codes, key_frame(names, columns), cells)
 
     def map(
         self,
         kernel: Kernel,
-        columns: Columns[Column],
+        columns: Columns[xr.DataArray],
         dtypes: Mapping[str, type],
         scope: Scope,
-    ) -> dict[str, Column]:
+    ) -> dict[str, xr.DataArray]:
         sizes = self._layout(columns)
         if any(column.chunks for column in columns):
             arrays = self._map_blocks(kernel, columns, dtypes, scope)
@@ -188,7 +195,7 @@ class GridTable(Table):
     def _map_blocks(
         self,
         kernel: Kernel,
-        columns: Columns[Column],
+        columns: Columns[xr.DataArray],
         dtypes: Mapping[str, type],
         scope: Scope,
     ) -> dict[str, Any]:
@@ -207,16 +214,17 @@ class GridTable(Table):
         by_dim = dict(zip(sizes, chunks, strict=True))
         inputs = [
             column.variable.to_base_variable().chunk({d: by_dim[d] for d in column.dims})
-            for column in (*columns, *self._keys)
+            for column in (*columns, *(key.column for key in self.groupings))
         ]
         block = partial(
             _run_block,
             kernel=kernel,
             roles=columns.convert(lambda _: True),
-            key_names=[key.name for key in self._keys],
+            groupings=[
+                Grouping(key.name, np.zeros(0), None, key.keep_missing) for key in self.groupings
+            ],
             axes={dim: self._axis(dim, size) for dim, size in sizes.items()},
             outer_dims=list(self.outer_dims),
-            keep_missing=self._keep_missing,
             outputs=list(dtypes),
         )
         stacked = da.map_blocks(
@@ -228,11 +236,11 @@ class GridTable(Table):
         )
         return {name: stacked[i].astype(dtype) for i, (name, dtype) in enumerate(dtypes.items())}
 
-    def labelled(self, column: Column, name: str, like: Column) -> Any:
+    def labelled(self, column: xr.DataArray, name: str, like: xr.DataArray) -> Any:
         kept = {key: value for key, value in like.attrs.items() if key not in _OWN_ATTRS}
         return xr.DataArray(column.data, like.coords, like.dims, name, kept | _long_name(name))
 
-    def assign(self, columns: Mapping[str, Column]) -> Any:
+    def assign(self, columns: Mapping[str, xr.DataArray]) -> Any:
         return self._data.assign({n: c.assign_attrs(_long_name(n)) for n, c in columns.items()})
 
     def per_family(self, result: pd.DataFrame, families: Families) -> Any:
@@ -241,10 +249,12 @@ class GridTable(Table):
         levels = [factorize(name, column) for name, column in keys.iloc[:, :n_by].items()]
         outer = [self._data.sizes[dim] for dim in self.outer_dims]
         shape = [len(level.values) for level in levels] + outer
+        remedy = "Group by fewer keys, or take the table that fit(...).summary() gives."
+        check_size(prod(shape), prod(self._data.sizes.values()), "The grid of families", remedy)
         place = np.zeros(len(result), dtype=np.intp)
         for level in levels:
             place = place * len(level.values) + level.codes
-        place = place * prod(outer) + np.arange(len(result)) % max(prod(outer), 1)
+        place = place * prod(outer) + (0 if families.cells is None else families.cells)
         variables = {}
         for name, column in result.iloc[:, keys.shape[1] :].items():
             values = column.to_numpy()
@@ -258,34 +268,32 @@ class GridTable(Table):
         groups = {level.name: np.asarray(level.values) for level in levels}
         return kept.assign_coords(groups).assign(variables).assign_attrs(self._data.attrs)
 
-    def one_per_family(self, values: Any, name: str, families: Families) -> Any:
+    def one_per_family(self, values: Floats, name: str, families: Families) -> Any:
         if families.keys is None:
             return float(values[0])
         return self.per_family(families.table({name: values}), families)[name]
 
 
-def _flatten(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Any:
-    return variable.to_base_variable().compute().set_dims(dict(sizes)).values.ravel()
+def _flatten(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Array:
+    return native(np.ravel(variable.to_base_variable().compute().set_dims(dict(sizes)).values))
 
 
 def _run_block(
-    *arrays: Any,
+    *arrays: Array,
     kernel: Kernel,
     roles: Columns[bool],
-    key_names: list[Hashable],
-    axes: dict[Hashable, pd.Index[Any]],
+    groupings: list[Grouping[Array]],
+    axes: dict[Hashable, Index],
     outer_dims: list[Hashable],
-    keep_missing: bool,
     outputs: list[str],
     block_info: Any = None,
-) -> Any:
+) -> Array:
     """Treat one block as a small Dataset in memory."""
     spans = zip(axes.items(), block_info[0]["array-location"], strict=True)
     table = GridTable(xr.Dataset(coords={dim: axis[a:b] for (dim, axis), (a, b) in spans}))
     columns = [xr.DataArray(array, dims=list(axes)) for array in arrays]
-    keys = [
-        key.rename(name) for key, name in zip(columns[len(list(roles)) :], key_names, strict=True)
-    ]
-    table.group(keys, [dim for dim in axes if dim not in outer_dims], columns[0], keep_missing)
+    given = zip(groupings, columns[len(list(roles)) :], strict=True)
+    table.groupings = [Grouping(key.name, column, None, key.keep_missing) for key, column in given]
+    table.outer_dims = outer_dims
     result = kernel(table.rows(roles.filled(columns)))
     return np.array([result[name].reshape(arrays[0].shape) for name in outputs], dtype=float)

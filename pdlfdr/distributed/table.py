@@ -11,10 +11,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.dataframe.api import are_co_aligned
+from dask.tokenize import tokenize
 
-from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
+from pdlfdr.aliases import Index, Spec, Vector
+from pdlfdr.containers.columns import Columns, Kernel, Rows
 from pdlfdr.containers.families import combine, factorize
-from pdlfdr.containers.table import Scope, Table, no_dim
+from pdlfdr.containers.table import Scope, Table
 from pdlfdr.distributed import graph
 from pdlfdr.distributed.graph import Graph, TaskKey
 from pdlfdr.distributed.refusals import not_on_dask
@@ -26,85 +28,76 @@ class Reader:
 
     roles: Columns[bool]
     key_names: tuple[Hashable, ...]
-    keep_missing: bool
+    keep_missing: tuple[bool, ...]
 
     def __call__(self, part: pd.DataFrame) -> Rows:
         columns = [column for _, column in part.items()]
-        keys = zip(self.key_names, columns[len(list(self.roles)) :], strict=True)
+        keys = zip(self.key_names, columns[len(list(self.roles)) :], self.keep_missing, strict=True)
         return Rows(
             self.roles.filled(columns),
-            combine([factorize(name, key, self.keep_missing) for name, key in keys]),
+            combine([factorize(*key) for key in keys]),
             lambda rows: part.index.take(rows).tolist(),
         )
 
 
-class PartitionedTable(Table):
+class PartitionedTable(Table[dd.Series]):
     """Columns are lazy Series with the same partitions."""
 
-    def __init__(self, data: Any) -> None:
-        self._keys: list[Any] = []
-        self._keep_missing = False
+    def __init__(self, data: dd.DataFrame | dd.Series) -> None:
         if data.ndim == 1:
             self.only = data
             data = data.to_frame("p_value" if data.name is None else data.name)
         self._data = data
+        self.names, self.levels = list(data.columns), [data.index.name]
 
-    @property
-    def names(self) -> list[Hashable]:
-        return list(self._data.columns)
+    def named(self, name: Hashable, argument: str) -> dd.Series:
+        return self._data[name] if self.has(name) else self.level(0)
 
-    def is_name(self, spec: Any) -> bool:
-        return self.has(spec) or (isinstance(spec, str) and spec == self._data.index.name)
+    def level(self, position: int | None) -> dd.Series:
+        return self._data.index.to_series()
 
-    def has(self, name: Any) -> bool:
-        return not isinstance(name, dd.Series) and super().has(name)
+    def adopt(self, spec: Spec, argument: str, like: dd.Series | None) -> dd.Series:
+        if not isinstance(spec, dd.Series):
+            raise not_on_dask(
+                f"{argument}= as a {type(spec).__name__}", "make it a column, and name it"
+            )
+        if not are_co_aligned(spec.expr, self._data.expr):
+            raise ValueError(
+                f"{argument}= is a Series from another table. Make it a column, and name it."
+            )
+        return spec
 
-    def column(self, spec: Any, argument: str, like: Column = None) -> Column:
-        if isinstance(spec, dd.Series):
-            if not are_co_aligned(spec.expr, self._data.expr):
-                raise ValueError(
-                    f"{argument}= is a Series from another table. Make it a column, and name it."
-                )
-            return spec
-        if self.is_name(spec):
-            return self._data[spec] if self.has(spec) else self._data.index.to_series()
-        if pd.api.types.is_scalar(spec):
-            raise self.unknown(spec, argument, self.names)
-        raise not_on_dask(
-            f"{argument}= as a {type(spec).__name__}", "make it a column, and name it"
-        )
+    def derive(self, column: dd.Series, function: Callable[[Vector], Vector | Index]) -> dd.Series:
+        raise not_on_dask("by= as time bins or a function", "make it a column, and name it")
 
-    def constant(self, value: float) -> Column:
+    def same_values(self, one: dd.Series, other: dd.Series) -> bool:
+        return bool(tokenize(one) == tokenize(other))
+
+    def constant(self, value: float) -> dd.Series:
         return self._data.map_partitions(_constant, value, meta=(None, float))
 
-    def group(self, by: Any, dim: Any, like: Column, keep_missing: bool = False) -> None:
-        no_dim(dim)
-        specs = self.several(by)
-        self._keys = [self.column(spec, "by") for spec in specs]
-        self._keep_missing = keep_missing
-        self.remembered = [
-            spec if self.is_name(spec) else None if self.has(spec.name) else spec.name
-            for spec in specs
-        ]
-
-    def rows(self, columns: Columns[Column]) -> Rows:
+    def rows(self, columns: Columns[dd.Series]) -> Rows:
         raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
 
-    def _narrow(self, columns: Columns[Column]) -> tuple[Any, Reader]:
+    def _narrow(self, columns: Columns[dd.Series]) -> tuple[Any, Reader]:
         """A frame of just these columns and the keys, and how to read its partitions."""
-        series = [*columns, *self._keys]
+        series = [*columns, *(key.column for key in self.groupings)]
         meta = _side_by_side(*(column._meta for column in series))
         frame = _over_partitions(_side_by_side, series, meta)
-        names = tuple(key.name for key in self._keys)
-        return frame, Reader(columns.convert(lambda _: True), names, self._keep_missing)
+        names = tuple(key.name for key in self.groupings)
+        return frame, Reader(
+            columns.convert(lambda _: True),
+            names,
+            tuple(key.keep_missing for key in self.groupings),
+        )
 
     def map(
         self,
         kernel: Kernel,
-        columns: Columns[Column],
+        columns: Columns[dd.Series],
         dtypes: Mapping[str, type],
         scope: Scope,
-    ) -> dict[str, Column]:
+    ) -> dict[str, dd.Series]:
         assert scope == "row", "families span partitions"
         frame, reader = self._narrow(columns)
         result = _over_partitions(partial(_run, kernel, reader), [frame], _meta(frame, dtypes))
@@ -114,9 +107,9 @@ class PartitionedTable(Table):
         self,
         build: Callable[[Reader, Graph], Sequence[Sequence[TaskKey]]],
         kernel: Callable[..., Mapping[str, Any]],
-        columns: Columns[Column],
+        columns: Columns[dd.Series],
         dtypes: Mapping[str, type],
-    ) -> dict[str, Column]:
+    ) -> dict[str, dd.Series]:
         """Lazily call ``kernel(rows, *extra)``; ``build`` gives each partition its ``extra``."""
         frame, reader = self._narrow(columns)
         result = graph.lazy_frame(
@@ -124,17 +117,15 @@ class PartitionedTable(Table):
         )
         return {name: result[name] for name in dtypes}
 
-    def reduce(
-        self, build: Callable[[Reader, Graph], TaskKey], columns: Mapping[str, Column]
-    ) -> Any:
+    def reduce(self, build: Callable[[Reader, Graph], TaskKey], columns: Columns[dd.Series]) -> Any:
         """Compute the task that ``build`` gives."""
         frame, reader = self._narrow(columns)
         return graph.compute(frame, partial(build, reader))
 
-    def labelled(self, column: Column, name: str, like: Column) -> Any:
+    def labelled(self, column: dd.Series, name: str, like: dd.Series) -> Any:
         return column.rename(name)
 
-    def assign(self, columns: Mapping[str, Column]) -> Any:
+    def assign(self, columns: Mapping[str, dd.Series]) -> Any:
         return self._data.assign(**columns)
 
 

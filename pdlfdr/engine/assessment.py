@@ -142,7 +142,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
     }
     for name, values in built_in.items():
         column = intake.rows.columns.namesakes.get(name)
-        if column is not None and not agree(values(), column.take(intake.index), 1e-9):
+        if column is not None and not agree(values(), np.asarray(column)[intake.index], 1e-9):
             namesake_warning(name)
 
 

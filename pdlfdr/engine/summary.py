@@ -120,7 +120,7 @@ def fit_rows(intake: Intake, fit: Fit, levels: Levels) -> Summary:
     bounds = None
     if tests.spread is not None:
         bounds = tests.spread.bounds, tests.spread.average(curves.at(*tests.points()))
-    return Summary(Families(seg.ONLY, intake.families.keys), curves, table, bounds)
+    return Summary(intake.families.without_rows(), curves, table, bounds)
 
 
 def summarise(

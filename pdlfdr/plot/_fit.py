@@ -85,7 +85,7 @@ def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Artist]:
     )
     top = max(height.max(), 1 / view.unit) * (2 if log else 1.3)
     x, density = _line(view, "density")
-    handles = [
+    handles: list[Artist] = [
         *ax.plot(x, np.minimum(density, 100 * top), label="fitted density", **_style(view)),
         ax.axhline(1 / view.unit, color=GREY, linestyle="--", linewidth=1, label="uniform"),
         ax.axhline(pi0 / view.unit, color="#D55E00", linestyle=":", label="null share π₀"),

@@ -162,7 +162,7 @@ def test_cross_fitting_equals_pandas_on_the_same_folds(options, monkeypatch):
         lambda d: d.lfdr.assess(),
         lambda d: d.lfdr.plot.hist(),
         lambda d: d.lfdr.local_fdr(by=np.zeros(2800)),
-        lambda d: d.lfdr.local_fdr(by=pd.Grouper(key="journal")),
+        lambda d: d.lfdr.local_fdr(by=pd.Grouper(key="journal", freq="D")),
         lambda d: d.assign(p="ns").lfdr.summary(),
     ],
 )

@@ -1,0 +1,96 @@
+"""Find a Calibrator's keys in new data: by name, with the fitted time bins, or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from pdlfdr.aliases import Keys, KeySpec
+from pdlfdr.calibrator.storage import Record
+from pdlfdr.containers import keys, time_bins
+from pdlfdr.containers.columns import Column
+from pdlfdr.containers.table import Grouping, Table
+
+
+def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> Table[Column]:
+    """The table, grouped by the fitted keys in their fitted order."""
+    known = record.summary.families.keys
+    if known is None:
+        if by is not None:
+            raise ValueError("by= was given, but this Calibrator was fitted without groups.")
+        return table.ungrouped()
+    if table.grouped and by is not None:
+        raise ValueError("by= was given for data that is already grouped. Use one of the two.")
+    names, recalled = list(known.columns), [*record.by, *record.dims]
+    own, table = table.groupings if table.grouped else None, table.ungrouped()
+
+    def find(spec: KeySpec, slot: int) -> Grouping[Column]:
+        first = known.iloc[:, slot].min() if _has_bins(spec) and _has_bins(recalled[slot]) else None
+        return keys.grouping(table, spec, like, first)
+
+    if own is None and by is None:
+        if any(spec is None for spec in recalled):
+            raise ValueError(
+                f"This Calibrator's groups {names} were not all columns of its data. "
+                "Pass the groups of the new data to predict, with by=."
+            )
+        found = [find(spec, slot) for slot, spec in enumerate(recalled)]
+    elif own is None:
+        specs = keys.several(table, by)
+        given = [keys.grouping(table, spec, like).name for spec in specs]
+        absent = [dim for dim in record.dims if dim not in given] if len(specs) < len(names) else []
+        specs, given = [*specs, *absent], [*given, *absent]
+        order = _order(given, names)
+        found = [find(_as_fitted(specs[i], recalled[slot]), slot) for slot, i in enumerate(order)]
+    else:
+        order = _order([key.name for key in own], names)
+        found = [own[i] for i in order]
+        _refuse_other_keys(table, found, names, recalled)
+        # A GroupBy has laid its time bins out afresh.
+        found = [
+            find(key.recall, i) if _has_bins(key.recall) else key for i, key in enumerate(found)
+        ]
+    missing = known.isna().any().tolist()
+    table.groupings = [
+        replace(key, keep_missing=keep) for key, keep in zip(found, missing, strict=True)
+    ]
+    return table
+
+
+def _has_bins(spec: object) -> bool:
+    return isinstance(spec, pd.Grouper) and spec.freq is not None
+
+
+def _as_fitted(spec: KeySpec, recalled: Hashable) -> KeySpec:
+    """The name of a column of times stands for their fitted bins."""
+    if isinstance(recalled, pd.Grouper) and isinstance(spec, str):
+        return time_bins.fresh(recalled, key=spec, level=None)
+    return spec
+
+
+def _order(given: Sequence[Hashable], names: Sequence[Hashable]) -> list[int]:
+    """For each fitted key, the given one of that name; those of other names fill the gaps."""
+    if len(given) != len(names):
+        raise ValueError(
+            f"The new data is grouped by {list(given)}, but this Calibrator by {names}."
+        )
+    rest = iter([i for i, name in enumerate(given) if name not in names or name in given[:i]])
+    return [given.index(name) if name in given else next(rest) for name in names]
+
+
+def _refuse_other_keys(
+    table: Table[Column],
+    found: Sequence[Grouping[Column]],
+    names: Sequence[Hashable],
+    recalled: Sequence[Hashable],
+) -> None:
+    """A GroupBy by another key may be meant for the fitted one, or for something else."""
+    other = [i for i, key in enumerate(found) if key.name is not None and key.name != names[i]]
+    named = [i for i in other if recalled[i] is not None]
+    if len(named) > 1 or any(table.is_name(recalled[i]) for i in named):
+        raise ValueError(
+            f"The new data is grouped by {[key.name for key in found]}, but this Calibrator by "
+            f"{names}. Pass the table itself, with by= if other keys stand for the fitted ones."
+        )

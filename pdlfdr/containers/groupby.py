@@ -1,0 +1,101 @@
+"""pandas GroupBy objects.
+
+Their public methods lay out every combination of categories, and hide that a ``pd.Grouper`` sorted
+the table. So this module, and no other, reads pandas' private attributes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.aliases import Vector
+from pdlfdr.containers import keys
+from pdlfdr.containers.families import Families
+from pdlfdr.containers.frames import FrameTable
+from pdlfdr.containers.table import Grouping
+from pdlfdr.containers.vectors import as_array
+from pdlfdr.stats.arrays.segments import Ints
+
+
+class GroupedTable(FrameTable):
+    """A GroupBy: its table in the original order, with its groups as the families."""
+
+    grouped = True
+
+    def __init__(self, grouped: Any) -> None:
+        data, parts = grouped.obj, grouped._grouper.groupings
+        if data.ndim == 2 and grouped._selection is not None:
+            data = data[grouped._selection]
+        if isinstance(grouped.keys, pd.Grouper):
+            specs, columns = [grouped.keys], [as_array(parts[0].grouping_vector)]
+            back = _way_back(grouped.keys, grouped._grouper, columns[0])
+            if back is not None:
+                data, columns = data.take(back), [columns[0].take(back)]
+        else:
+            specs = _specs(grouped, len(parts))
+            columns = [_in_row_order(*pair) for pair in zip(specs, parts, strict=True)]
+        super().__init__(data)
+        self._sort = grouped.sort
+        self.groupings = [
+            Grouping(part.name, column, self._recall(spec, column), _keeps_missing(grouped, spec))
+            for spec, part, column in zip(specs, parts, columns, strict=True)
+        ]
+
+    def _recall(self, spec: Any, column: Vector) -> Any:
+        if isinstance(spec, pd.Series):  # pandas has lined it up already
+            spec = pd.Series(pd.Series(column).array, self._index, name=spec.name)
+        return keys.recall(self, spec)
+
+    def families(self) -> Families:
+        found = super().families()
+        if self._sort or found.keys is None:
+            return found
+        order = pd.unique(found.codes[found.codes >= 0])
+        codes = np.append(np.argsort(order), -1)[found.codes]
+        return replace(found, codes=codes, keys=found.keys.take(order).reset_index(drop=True))
+
+
+def _specs(grouped: Any, n: int) -> list[Any]:
+    if grouped.keys is None:
+        levels = grouped.level if isinstance(grouped.level, list | tuple) else [grouped.level]
+        return [pd.Grouper(level=level) for level in levels]
+    return (
+        grouped.keys
+        if isinstance(grouped.keys, list) and len(grouped.keys) == n
+        else [grouped.keys]
+    )
+
+
+def _keeps_missing(grouped: Any, spec: Any) -> bool:
+    if isinstance(spec, pd.Grouper) and (spec is grouped.keys or spec.freq is not None):
+        return not spec.dropna and spec.freq is None
+    return not grouped.dropna
+
+
+def _in_row_order(spec: Any, part: Any) -> Vector:
+    """One of several keys. A Grouper sorts its own values, but then not the table."""
+    inner = part.grouping_vector
+    values = as_array(inner.groupings[0].grouping_vector if hasattr(inner, "binlabels") else inner)
+    back = _way_back(spec, inner, values) if isinstance(spec, pd.Grouper) else None
+    return values if back is None else values.take(back)
+
+
+def _way_back(spec: Any, grouper: Any, values: Vector) -> Ints | None:
+    """The permutation that undoes a Grouper's sort, if it sorted."""
+    if hasattr(grouper, "binlabels"):
+        return None if grouper.indexer is None else np.argsort(grouper.indexer)
+    # A Grouper holds the order of the last table that it sorted, and the order before its last use.
+    order = spec._indexer_deprecated
+    if not spec.sort or order is spec._indexer:
+        return None
+    codes = pd.factorize(values)[0]
+    if len(order) != len(codes) or ((np.diff(order) < 0) & (np.diff(codes) == 0)).any():
+        raise ValueError(
+            "The pd.Grouper of this GroupBy has since sorted another table, so the order of the "
+            "rows is lost. Group again, or pass the key as by=."
+        )
+    return np.argsort(order)
