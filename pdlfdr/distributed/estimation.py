@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.distributed import slabs
 from pdlfdr.distributed.slabs import Piece
@@ -58,20 +59,27 @@ def _curves_and_warnings(outcome: Outcome) -> Curves:
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
     """The requested columns, lazily. Their warnings come when they are computed."""
-    build = partial(_per_test, call.settings, request)
-    kernel = partial(_finish, call.settings, request)
-    return partitioned(call).map_across(build, kernel, call.columns, request.dtypes)
+    table = partitioned(call)
+    build = partial(_per_test, call.settings, request, table.may_vary)
+    kernel = partial(_finish, call.settings, request, table.may_vary)
+    return table.look_up(build, kernel, call.columns, request.dtypes)
 
 
 def _per_test(
-    settings: Settings, request: Request, reader: Reader, graph: Graph
+    settings: Settings,
+    request: Request,
+    verify: bool,
+    reader: Reader,
+    graph: Graph,
+    asked: Sequence[TaskKey],
 ) -> list[tuple[TaskKey, ...]]:
-    survey = Survey(graph, reader, settings, screened=not request.ranked)
+    names = request.ranked or ["q_value"] * verify
+    survey = Survey(graph, reader, settings, screened=not names)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
     curves = graph.add(_curves_and_warnings, outcome)
-    if not request.ranked:
-        return [(survey.census, curves)] * len(graph.parts)
-    answers = survey.ask(partial(_answer, request.ranked), curves)
+    if not names:
+        return [(survey.census, curves)] * len(asked)
+    answers = survey.ask(partial(_answer, names), curves, asked)
     return [(survey.census, curves, *own) for own in answers]
 
 
@@ -85,8 +93,7 @@ def _answer(
     """The ranked columns for the points that each partition sent to this slab."""
     sample = slabs.in_context(slab[0], digests[0])
     values = {name: RANKED[name](sample, curves.pi0) for name in names}
-    positions = (sample.locate(piece.x, piece.family) for (piece,) in pieces)
-    return [{name: column[at] for name, column in values.items()} for at in positions]
+    return [slabs.pick(sample, values, piece) for (piece,) in pieces]
 
 
 def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
@@ -103,10 +110,21 @@ def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, F
 
 
 def _finish(
-    settings: Settings, request: Request, rows: Rows, census: Census, curves: Curves, *answers: Any
-) -> dict[str, Any]:
+    settings: Settings,
+    request: Request,
+    verify: bool,
+    rows: Rows,
+    census: Census,
+    curves: Curves,
+    *answers: Mapping[str, Floats],
+) -> dict[str, Array]:
     intake = census.prepare(rows, settings)
     found = gather(intake.tests, answers) if answers else {}
+    if verify and any(np.isnan(values).any() for values in found.values()):
+        raise ValueError(
+            "The rows changed between two reads: they are picked by position after a shuffle, "
+            "whose order varies. Call .persist() on the data first."
+        )
     return finish(intake, curves if request.needs_curve else None, found, request)
 
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from dask.dataframe.api import new_collection
-from dask.dataframe.dask_expr._cumulative import CumulativeAggregations
-from dask.dataframe.dask_expr._expr import Partitions
-from dask.dataframe.dask_expr.io import FromGraph
+import dask.dataframe as dd
 from dask.delayed import Delayed
 from dask.tokenize import tokenize
 from dask.utils import funcname
@@ -20,12 +18,14 @@ TaskKey: TypeAlias = tuple[str, int]
 class Graph:
     """Tasks over the partitions ``parts``. Arguments are keys; bind all else with ``partial``."""
 
-    def __init__(self, parts: Sequence[TaskKey], token: str) -> None:
+    def __init__(
+        self, parts: Sequence[TaskKey], token: str, tasks: Mapping[Hashable, object]
+    ) -> None:
         self.parts = list(parts)
-        self.tasks: dict[TaskKey, Any] = {}
+        self.tasks: dict[Hashable, object] = dict(tasks)
         self._token = token
 
-    def add(self, function: Callable[..., Any], *arguments: TaskKey) -> TaskKey:
+    def add(self, function: Callable[..., object], *arguments: TaskKey) -> TaskKey:
         key = f"{funcname(function).strip('_')}-{self._token}", len(self.tasks)
         self.tasks[key] = (function, *arguments)
         return key
@@ -45,50 +45,30 @@ def _sum(first: Any, *others: Any) -> Any:
     return sum(others, first)
 
 
-def compute(frame: Any, build: Callable[[Graph], TaskKey]) -> Any:
-    """Run the graph that ``build`` makes for the frame's partitions."""
-    frame = frame.optimize()
-    graph = Graph(frame.__dask_keys__(), tokenize(frame, build))
-    key = build(graph)
-    return Delayed(key, {**frame.__dask_graph__(), **graph.tasks}).compute()
+class Source:
+    """A frame's partitions as a finished graph, which the optimiser can no longer rewrite.
 
-
-def lazy_frame(frame: Any, build: Callable[[Graph], list[TaskKey]], meta: Any) -> Any:
-    """A frame whose partitions, one for each of ``frame``'s, are the keys that ``build`` gives."""
-    return new_collection(AcrossPartitions(frame.expr, build, meta))
-
-
-class AcrossPartitions(CumulativeAggregations):
-    """Like a cumulative sum, this keeps the rows where they are but reads other partitions.
-
-    That base class is the one way to tell Dask so. Anything made with ``from_delayed`` counts as
-    unrelated data, which ``assign`` lines up by shuffling on the index: the row order is lost, and
-    duplicated labels get each other's values. The graph is also built only after the optimiser has
-    run, since it may merge the files of a Parquet data set into fewer partitions.
+    A fit reads its rows from here. Were they part of the user's expression, a later filter or
+    ``head`` would be pushed into them, and the fit would be to other rows.
     """
 
-    _parameters = ["frame", "build", "meta"]  # noqa: RUF012
+    def __init__(self, frame: dd.DataFrame) -> None:
+        self._frame, self._token = frame, tokenize(frame)
 
-    @property
-    def _meta(self) -> Any:
-        return self.operand("meta")
+    def __dask_tokenize__(self) -> str:
+        return str(self._token)
 
-    def _divisions(self) -> Any:
-        return self.frame.divisions
+    @cached_property
+    def partitions(self) -> tuple[dict[Hashable, object], list[TaskKey]]:
+        """The tasks, and the key of each partition. Optimising may compute, so it is put off."""
+        frame = self._frame.optimize()
+        return dict(frame.__dask_graph__()), frame.__dask_keys__()
 
-    def _lower(self) -> None:
-        return None
+    def graph(self, token: str) -> Graph:
+        tasks, parts = self.partitions
+        return Graph(parts, token, tasks)
 
-    def _simplify_up(self, parent: Any, dependents: Any) -> Any:
-        if not isinstance(parent, Partitions) or isinstance(self.frame, FromGraph):
-            return None
-        # Partitions were picked by number, so from here on the optimiser must not merge any.
-        fixed = self.frame.simplify().lower_completely()
-        layout = fixed._meta, fixed.divisions, fixed.__dask_keys__(), "partitions"
-        held = FromGraph(fixed.__dask_graph__(), *layout)
-        return Partitions(AcrossPartitions(held, *self.operands[1:]), parent.partitions)
-
-    def _layer(self) -> dict[Any, Any]:
-        graph = Graph(self.frame.__dask_keys__(), self.deterministic_token)
-        results = self.operand("build")(graph)
-        return graph.tasks | {(self._name, i): key for i, key in enumerate(results)}
+    def compute(self, build: Callable[[Graph], TaskKey]) -> Any:
+        """Run the task that ``build`` adds."""
+        graph = self.graph(tokenize(self, build))
+        return Delayed(build(graph), graph.tasks).compute()

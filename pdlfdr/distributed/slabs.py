@@ -7,7 +7,7 @@ among the digest's other points has the true ranks and neighbours of its tests.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -94,3 +94,10 @@ def in_context(slab: Sample, digest: Sample) -> Sample:
     smallest = seg.pick(slab.x, slab.start[:-1], slab.sizes > 0, np.nan)
     outside = ~((digest.x >= smallest[family]) & (digest.x <= slab.largest[family]))
     return slab.insert(join([piece(digest, np.flatnonzero(outside))], slab.m))
+
+
+def pick(sample: Sample, values: Mapping[str, Floats], asked: Piece) -> dict[str, Floats]:
+    """The values at some of the sample's points; NaN for a point that it lacks."""
+    at = sample.locate(asked.x, asked.family)
+    known = seg.pick(sample.x, at, at < sample.start[asked.family + 1], np.nan) == asked.x
+    return {name: seg.pick(column, at, known, np.nan) for name, column in values.items()}

@@ -52,18 +52,22 @@ class Census:
     warnings: Mapping[str, str]
 
     def prepare(self, rows: Rows, settings: Settings) -> Intake:
-        """A partition's tests. The first pass has given their warnings already."""
+        """A partition's tests. The first pass has raised their errors and warnings already.
+
+        The optimiser may ask about rows that a filter drops later, so nothing is refused here.
+        """
         if self.families.keys is not None:
             codes = np.append(match(rows.families, self.families), -1)[rows.families.codes]
             rows = replace(rows, families=Families(codes, self.families.keys))
-        return _prepare(rows, settings)[0]
+        intake = _prepare(rows, replace(settings, errors="coerce"))[0]
+        if intake.tests.above is not None:
+            intake.narrow(np.flatnonzero(~intake.tests.above))
+        return intake
 
 
 def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, dict[str, str]]:
     with Ledger(silent=True) as warnings:
         intake = Intake(rows, replace(settings, n_tests=None))
-    if intake.tests.above is not None:
-        raise not_on_dask('Spreading entries such as "> .05" and "ns"', "recompute those p-values")
     return intake, warnings
 
 
@@ -88,11 +92,11 @@ class Survey:
         *,
         screened: bool = False,
     ) -> None:
-        self._graph = graph
-        add, parts, steps = graph.add, graph.parts, _Steps(reader, settings, layers)
+        self._graph, self._steps = graph, _Steps(reader, settings, layers)
+        add, parts, steps = graph.add, graph.parts, self._steps
         counted = [add(partial(steps.count, i), part) for i, part in enumerate(parts)]
         self.census = census = add(steps.census, *counted)
-        if screened and not reader.key_names:
+        if screened and not reader.keys:
             counts = graph.add_up([add(steps.bucket_counts, part, census) for part in parts])
             wanted, filler = graph.unpack(add(steps.plan, counts, census), 2)
             runs = [add(steps.candidates, part, census, wanted) for part in parts] + [filler]
@@ -100,21 +104,35 @@ class Survey:
             runs = [add(partial(steps.sort, i), part, census) for i, part in enumerate(parts)]
 
         # Beyond 32 partitions a slab takes in more than one, or the pieces would swamp Dask.
-        n = min(len(parts), max(32, len(parts) // 8))
-        ends = add(partial(_borders, n), census, *(add(_probes, run) for run in runs))
-        self.pieces = [graph.unpack(add(partial(_cut, n), run, ends), n) for run in runs]
+        self._n = min(len(parts), max(32, len(parts) // 8))
+        self._ends = add(partial(_borders, self._n), census, *(add(_probes, run) for run in runs))
+        self.pieces = self._cut(runs)
         self.slabs = [add(_join, census, *column) for column in zip(*self.pieces, strict=True)]
         thinned = [add(partial(_thin, settings.scale.unit), slab) for slab in self.slabs]
         self.digests = add(_join, census, *thinned)
 
+    def _cut(self, runs: Sequence[TaskKey]) -> list[list[TaskKey]]:
+        graph, n = self._graph, self._n
+        return [graph.unpack(graph.add(partial(_cut, n), run, self._ends), n) for run in runs]
+
     def ask(
-        self, answer: Callable[..., Sequence[Any]], fitted: TaskKey
+        self,
+        answer: Callable[..., Sequence[object]],
+        fitted: TaskKey,
+        parts: Sequence[TaskKey] | None = None,
     ) -> list[tuple[TaskKey, ...]]:
-        """For each partition, its item of every ``answer(slab, digests, fitted, *pieces)``."""
-        graph = self._graph
+        """For each partition, its item of every ``answer(slab, digests, fitted, *pieces)``.
+
+        ``parts`` are other partitions than those that were surveyed, to be asked about instead.
+        """
+        graph, sent = self._graph, self.pieces
+        if parts is not None:
+            sent = self._cut(
+                [graph.add(partial(self._steps.sort, 0), part, self.census) for part in parts]
+            )
         answers = [
             graph.unpack(graph.add(answer, slab, self.digests, fitted, *pieces), len(pieces))
-            for slab, *pieces in zip(self.slabs, *self.pieces, strict=True)
+            for slab, *pieces in zip(self.slabs, *sent, strict=True)
         ]
         return list(zip(*answers, strict=True))
 
@@ -129,6 +147,10 @@ class _Steps:
 
     def count(self, number: int, part: pd.DataFrame) -> tuple[Any, ...]:
         intake, warnings = _prepare(self.reader(part), self.settings)
+        if intake.tests.above is not None:
+            raise not_on_dask(
+                'Spreading entries such as "> .05" and "ns"', "recompute those p-values"
+            )
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
         return intake.families.keys, np.array(counts), warnings
 

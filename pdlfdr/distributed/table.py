@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.dataframe as dd
 import numpy as np
@@ -13,12 +13,14 @@ import pandas as pd
 from dask.dataframe.api import are_co_aligned
 from dask.tokenize import tokenize
 
-from pdlfdr.aliases import Index, Spec, Vector
+from pdlfdr.aliases import Array, Index, Series, Spec, Vector
 from pdlfdr.containers.columns import Columns, Kernel, Rows
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.containers.table import Scope, Table
-from pdlfdr.distributed import graph
-from pdlfdr.distributed.graph import Graph, TaskKey
+from pdlfdr.containers.vectors import native
+from pdlfdr.distributed import expressions
+from pdlfdr.distributed.expressions import rowwise
+from pdlfdr.distributed.graph import Graph, Source, TaskKey
 from pdlfdr.distributed.refusals import not_on_dask
 
 
@@ -27,17 +29,18 @@ class Reader:
     """Turns one partition of ``PartitionedTable._narrow`` into rows."""
 
     roles: Columns[bool]
-    key_names: tuple[Hashable, ...]
-    keep_missing: tuple[bool, ...]
+    keys: tuple[tuple[Hashable, bool], ...]  # each name, and whether missing is a group
 
     def __call__(self, part: pd.DataFrame) -> Rows:
-        columns = [column for _, column in part.items()]
-        keys = zip(self.key_names, columns[len(list(self.roles)) :], self.keep_missing, strict=True)
+        columns = (native(column) for _, column in part.items())
         return Rows(
             self.roles.filled(columns),
-            combine([factorize(*key) for key in keys]),
+            combine([factorize(name, next(columns), keep) for name, keep in self.keys]),
             lambda rows: part.index.take(rows).tolist(),
         )
+
+
+Build: TypeAlias = Callable[[Reader, Graph, Sequence[TaskKey]], Sequence[Sequence[TaskKey]]]
 
 
 class PartitionedTable(Table[dd.Series]):
@@ -74,87 +77,88 @@ class PartitionedTable(Table[dd.Series]):
         return bool(tokenize(one) == tokenize(other))
 
     def constant(self, value: float) -> dd.Series:
-        return self._data.map_partitions(_constant, value, meta=(None, float))
+        return rowwise(
+            partial(_constant, value=value), [self._data], _constant(self._data._meta, 0)
+        )
+
+    @property
+    def may_vary(self) -> bool:
+        """Whether two runs may give other rows."""
+        return expressions.may_vary(self._data)
 
     def rows(self, columns: Columns[dd.Series]) -> Rows:
         raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
 
-    def _narrow(self, columns: Columns[dd.Series]) -> tuple[Any, Reader]:
+    def _narrow(self, columns: Columns[dd.Series]) -> tuple[dd.DataFrame, Reader]:
         """A frame of just these columns and the keys, and how to read its partitions."""
-        series = [*columns, *(key.column for key in self.groupings)]
-        meta = _side_by_side(*(column._meta for column in series))
-        frame = _over_partitions(_side_by_side, series, meta)
-        names = tuple(key.name for key in self.groupings)
-        return frame, Reader(
-            columns.convert(lambda _: True),
-            names,
-            tuple(key.keep_missing for key in self.groupings),
-        )
+        inputs = [*columns, *(key.column for key in self.groupings)]
+        meta = _side_by_side(*(column._meta for column in inputs))
+        if self.may_vary:  # with every column in use, all readers share one run of the shuffle
+            inputs.append(self._data)
+        keys = tuple((key.name, key.keep_missing) for key in self.groupings)
+        return rowwise(_side_by_side, inputs, meta), Reader(columns.convert(lambda _: True), keys)
 
     def map(
-        self,
-        kernel: Kernel,
-        columns: Columns[dd.Series],
-        dtypes: Mapping[str, type],
-        scope: Scope,
+        self, kernel: Kernel, columns: Columns[dd.Series], dtypes: Mapping[str, type], scope: Scope
     ) -> dict[str, dd.Series]:
         assert scope == "row", "families span partitions"
         frame, reader = self._narrow(columns)
-        result = _over_partitions(partial(_run, kernel, reader), [frame], _meta(frame, dtypes))
+        result = rowwise(partial(_run, kernel, reader), [frame], _meta(frame, dtypes))
         return {name: result[name] for name in dtypes}
 
-    def map_across(
+    def look_up(
         self,
-        build: Callable[[Reader, Graph], Sequence[Sequence[TaskKey]]],
-        kernel: Callable[..., Mapping[str, Any]],
+        build: Build,
+        kernel: Callable[..., Mapping[str, Array]],
         columns: Columns[dd.Series],
         dtypes: Mapping[str, type],
     ) -> dict[str, dd.Series]:
         """Lazily call ``kernel(rows, *extra)``; ``build`` gives each partition its ``extra``."""
         frame, reader = self._narrow(columns)
-        result = graph.lazy_frame(
-            frame, partial(_run_all, build, kernel, reader), _meta(frame, dtypes)
-        )
+        run = partial(_run_all, build, kernel, reader)
+        result = expressions.look_up(frame, run, _meta(frame, dtypes))
         return {name: result[name] for name in dtypes}
 
     def reduce(self, build: Callable[[Reader, Graph], TaskKey], columns: Columns[dd.Series]) -> Any:
         """Compute the task that ``build`` gives."""
         frame, reader = self._narrow(columns)
-        return graph.compute(frame, partial(build, reader))
+        return Source(frame).compute(partial(build, reader))
 
-    def labelled(self, column: dd.Series, name: str, like: dd.Series) -> Any:
+    def labelled(self, column: dd.Series, name: str, like: dd.Series) -> dd.Series:
         return column.rename(name)
 
-    def assign(self, columns: Mapping[str, dd.Series]) -> Any:
+    def assign(self, columns: Mapping[str, dd.Series]) -> dd.DataFrame:
         return self._data.assign(**columns)
 
 
-def _meta(frame: Any, dtypes: Mapping[str, type]) -> pd.DataFrame:
+def _meta(frame: dd.DataFrame, dtypes: Mapping[str, type]) -> pd.DataFrame:
     return pd.DataFrame({name: np.zeros(0, t) for name, t in dtypes.items()}, frame._meta.index)
 
 
-def _over_partitions(function: Any, arguments: Sequence[Any], meta: Any) -> Any:
-    return dd.map_partitions(
-        function, *arguments, meta=meta, align_dataframes=False, enforce_metadata=False
-    )
-
-
-def _constant(part: pd.DataFrame, value: float) -> pd.Series[float]:
+def _constant(part: pd.DataFrame, value: float) -> Series:
     return pd.Series(value, index=part.index, dtype=float)
 
 
-def _side_by_side(*series: pd.Series[Any]) -> pd.DataFrame:
+def _side_by_side(*inputs: Series | pd.DataFrame) -> pd.DataFrame:
+    series = [column for column in inputs if isinstance(column, pd.Series)]
     index = series[0].index
     if not all(column.index.equals(index) for column in series):
         raise ValueError("A Series passed with a Dask DataFrame has other rows than the data.")
-    return pd.DataFrame({f"c{i}": s.array for i, s in enumerate(series)}, index, copy=False)
+    return pd.DataFrame({i: s.array for i, s in enumerate(series)}, index, copy=False)
 
 
-def _run(kernel: Any, reader: Reader, part: pd.DataFrame, *arguments: Any) -> pd.DataFrame:
-    return pd.DataFrame(dict(kernel(reader(part), *arguments)), part.index, copy=False)
+def _run(
+    kernel: Callable[..., Mapping[str, Array]], reader: Reader, part: pd.DataFrame, *extra: object
+) -> pd.DataFrame:
+    return pd.DataFrame(dict(kernel(reader(part), *extra)), part.index, copy=False)
 
 
-def _run_all(build: Any, kernel: Any, reader: Reader, tasks: Graph) -> list[TaskKey]:
-    run = partial(_run, kernel, reader)
-    extras = zip(tasks.parts, build(reader, tasks), strict=True)
-    return [tasks.add(run, part, *extra) for part, extra in extras]
+def _run_all(
+    build: Build,
+    kernel: Callable[..., Mapping[str, Array]],
+    reader: Reader,
+    graph: Graph,
+    asked: Sequence[TaskKey],
+) -> list[TaskKey]:
+    run, extras = partial(_run, kernel, reader), build(reader, graph, asked)
+    return [graph.add(run, part, *extra) for part, extra in zip(asked, extras, strict=True)]

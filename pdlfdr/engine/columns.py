@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
+from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.engine.call import Request, Settings
 from pdlfdr.engine.intake import Intake
@@ -15,7 +15,7 @@ from pdlfdr.stats.estimation.curves import Curves
 RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
 
 
-def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Any]:
+def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array]:
     """Fit each family and give the requested columns."""
     intake = Intake(rows, settings)
     fit = intake.fit(ranked=bool(request.ranked))
@@ -27,7 +27,7 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Any]:
 
 def finish(
     intake: Intake, curves: Curves | None, ranked: Mapping[str, Floats], request: Request
-) -> dict[str, Any]:
+) -> dict[str, Array]:
     """Add what follows from the curves to the ranked columns, and lay all out by row."""
     values, level = dict(ranked), request.confidence
     if curves is not None:
@@ -36,7 +36,7 @@ def finish(
             lower, upper = intervals.local_fdr(curves, *intake.tests.points(), level)
             values["local_fdr_lower"] = intake.tests.collapse(lower)
             values["local_fdr_upper"] = intake.tests.collapse(upper)
-    result: dict[str, Any] = {name: intake.to_rows(v) for name, v in values.items()}
+    result: dict[str, Array] = {name: intake.to_rows(v) for name, v in values.items()}
     if request.alpha is not None:
         result["reject"] = result["local_fdr"] <= request.alpha
     return {name: result[name] for name in request.dtypes}

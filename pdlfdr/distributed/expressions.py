@@ -1,0 +1,109 @@
+"""Lazy columns that stay on their rows, whatever Dask's optimiser does to the frame.
+
+Every result is a function of its own row and of a fit that is made apart, from a ``Source``. So it
+may be computed for any rows, in any order and any partitions, like ``df["p"] * 2``. Dask has no
+public way to declare that: ``map_partitions`` is not moved along with ``head``, and a frame from
+``from_delayed`` counts as other data, which ``assign`` lines up by index. Only this module builds
+on its private classes, and ``tests/distributed/test_expressions.py`` pins what it relies on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias
+
+import dask.dataframe as dd
+import pandas as pd
+from dask.dataframe.api import new_collection
+from dask.dataframe.dask_expr._cumulative import CumulativeAggregations
+from dask.dataframe.dask_expr._expr import Elemwise, Partitions
+
+from pdlfdr.aliases import Series
+from pdlfdr.distributed.graph import Graph, Source, TaskKey
+
+# Adds the tasks that give a result for each of the partitions that it is asked about.
+Build: TypeAlias = Callable[[Graph, Sequence[TaskKey]], list[TaskKey]]
+
+SHUFFLES = {"Merge", "ShuffleBase", "BaseSetIndexSortValues"}
+BY_POSITION = {
+    "Head",
+    "Tail",
+    "Sample",
+    "Split",
+    "DropDuplicates",
+    "Partitions",
+    "CumulativeAggregations",
+}
+
+
+def rowwise(
+    function: Callable[..., pd.DataFrame | Series],
+    inputs: Sequence[Any],
+    meta: pd.DataFrame | Series,
+) -> dd.DataFrame:
+    """``function(*inputs)``, of which each row depends on the same row of the inputs."""
+    first, *others = (item.expr for item in inputs)
+    return new_collection(Rowwise(first, function, meta, *others))
+
+
+def look_up(frame: dd.DataFrame, build: Build, meta: pd.DataFrame) -> dd.DataFrame:
+    """A result for each row of the frame, from a fit to all the rows that it has now."""
+    return new_collection(LookUp(frame.expr, build, meta, Source(frame)))
+
+
+def may_vary(frame: dd.DataFrame) -> bool:
+    """Whether rows are picked by position after a shuffle, whose order differs from run to run."""
+
+    def has(node: Any, names: set[str]) -> bool:
+        return any(kind.__name__ in names for kind in type(node).__mro__)
+
+    picks = (node for node in frame.expr.walk() if has(node, BY_POSITION))
+    return any(has(below, SHUFFLES) for node in picks for below in node.walk())
+
+
+def _apply(first: object, function: Callable[..., object], meta: object, *others: object) -> object:
+    return function(first, *others)
+
+
+class _Declared:
+    @property
+    def _meta(self: Any) -> Any:
+        return self.operand("meta")
+
+
+class Rowwise(_Declared, Elemwise):
+    _parameters = ["frame", "function", "meta"]  # noqa: RUF012
+    operation = staticmethod(_apply)
+
+
+class LookUp(_Declared, Elemwise):
+    """Row by row while the optimiser moves things around, and then an ``Exchange``."""
+
+    _parameters = ["frame", "build", "meta", "source"]  # noqa: RUF012
+
+    def _lower(self) -> Exchange:
+        self.operand("source").partitions  # noqa: B018  (here, and not on the scheduler)
+        return Exchange(*self.operands)
+
+
+class Exchange(_Declared, CumulativeAggregations):
+    """Like a cumulative sum, this keeps its rows in place but reads other partitions."""
+
+    _parameters = LookUp._parameters
+
+    def _divisions(self) -> Any:
+        return self.frame.divisions
+
+    def _lower(self) -> None:
+        return None
+
+    def _simplify_up(self, parent: Any, dependents: object) -> Exchange | None:
+        if not isinstance(parent, Partitions):
+            return None
+        # The frame's other columns get the same pick, so both read one copy of any shuffle.
+        return Exchange(Partitions(self.frame, parent.partitions), *self.operands[1:])
+
+    def _layer(self) -> dict[Hashable, object]:
+        graph = self.operand("source").graph(self.deterministic_token)
+        results = self.operand("build")(graph, self.frame.__dask_keys__())
+        return {**graph.tasks, **{(self._name, i): key for i, key in enumerate(results)}}
