@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from decimal import Decimal
 from math import inf, nan
 from numbers import Real
@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pdlfdr.aliases import Vector
 from pdlfdr.inputs.text import Relation
 from pdlfdr.messages import MOST_LISTED, show, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-RowLabels: TypeAlias = Callable[[Ints], Sequence[Any]]
+RowLabels: TypeAlias = Callable[[Ints], Sequence[Hashable]]
 Parser: TypeAlias = Callable[[str], tuple[Relation, float]]
 
 
@@ -27,13 +28,13 @@ class Entries(NamedTuple):
     relation: NDArray[np.int8] | None
 
 
-def read(column: Any, argument: str, parser: Parser) -> Entries:
+def read(column: Vector, argument: str, parser: Parser) -> Entries:
     """Convert a one-dimensional array or Series. Each distinct entry is parsed once."""
     kind = column.dtype.kind
     if kind in "fiu":
         if isinstance(column.dtype, np.dtype):
             return Entries(np.asarray(column, dtype=np.float64), None)
-        return Entries(column.to_numpy(dtype=np.float64, na_value=nan), None)
+        return Entries(pd.Series(column).to_numpy(dtype=np.float64, na_value=nan), None)
     if kind in "bcmM":
         held = "booleans" if kind == "b" else f"values of type {column.dtype}"
         raise ValueError(f"{argument}= holds {held}; it needs real numbers, or text.")
@@ -52,7 +53,21 @@ def read(column: Any, argument: str, parser: Parser) -> Entries:
     return Entries(np.array([item[1] for item in found])[codes], relation[codes])
 
 
-def _hashable(item: Any) -> Any:
+def precision(column: Vector) -> type[np.floating[Any]]:
+    """The narrowest type of float among the entries, whatever wraps them."""
+    dtype: Any = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return precision(pd.Series(dtype.categories))
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    dtype = getattr(dtype, "value_type", dtype)  # Arrow's categories
+    if hasattr(dtype, "to_pandas_dtype"):
+        dtype = np.dtype({"float": "f4", "halffloat": "f2"}.get(str(dtype), "f8"))
+    dtype = getattr(dtype, "subtype", getattr(dtype, "numpy_dtype", dtype))
+    kinds = set(map(type, column)) if dtype == np.dtype(object) else {dtype.type}
+    return np.float16 if np.float16 in kinds else np.float32 if np.float32 in kinds else np.float64
+
+
+def _hashable(item: object) -> object:
     if isinstance(item, bool | np.bool_):
         return "boolean"
     if isinstance(item, Decimal):
@@ -60,7 +75,7 @@ def _hashable(item: Any) -> Any:
     return item if pd.api.types.is_hashable(item) else "unhashable"
 
 
-def _entry(item: Any, parser: Parser) -> tuple[Relation, float]:
+def _entry(item: object, parser: Parser) -> tuple[Relation, float]:
     if isinstance(item, str):
         return parser(item)
     if isinstance(item, bytes):
@@ -74,7 +89,7 @@ def _entry(item: Any, parser: Parser) -> tuple[Relation, float]:
 
 
 def refuse(
-    bad: Bools, column: Any, labels: RowLabels, argument: str, problem: str, errors: str | None
+    bad: Bools, column: Vector, labels: RowLabels, argument: str, problem: str, errors: str | None
 ) -> None:
     """Raise, or with ``errors="coerce"`` warn, showing a row for each of the first bad values.
 

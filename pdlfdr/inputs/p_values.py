@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdlfdr.aliases import Vector
 from pdlfdr.inputs import columns, text
 from pdlfdr.inputs.text import Relation
 from pdlfdr.stats.arrays.segments import Bools, Floats
@@ -19,17 +20,16 @@ class Reading(NamedTuple):
     complete: bool = False
     below: Bools | None = None
     above: Bools | None = None
-    single_precision: bool = False
+    precision: type[np.floating[Any]] = np.float64
 
     def at_most(self, limit: float) -> Bools:
         """Which entries are not above the limit. A float32 0.05 is not above 0.05."""
-        if self.single_precision:
-            limit = max(limit, float(np.float32(limit)))
+        limit = max(limit, float(self.precision(limit)))
         inside: Bools = self.value <= limit
         return inside if self.above is None else inside & ~(self.above & (self.value >= limit))
 
 
-def read(column: Any, labels: columns.RowLabels, errors: str, argument: str = "p") -> Reading:
+def read(column: Vector, labels: columns.RowLabels, errors: str, argument: str = "p") -> Reading:
     """Read numbers or text as p-values."""
     value, relation = columns.read(column, argument, text.read_p)
     low, high = value.min(initial=1.0), value.max(initial=0.0)
@@ -44,11 +44,10 @@ def read(column: Any, labels: columns.RowLabels, errors: str, argument: str = "p
     if not low > 0 and np.signbit(value).any():
         value = np.abs(value)  # -0.0, whose sign would show in the results
     if relation is None:
-        single = str(column.dtype).lower() in ("float32", "float[pyarrow]")
-        return Reading(value, complete, single_precision=single)
+        return Reading(value, complete, precision=columns.precision(column))
     present = ~np.isnan(value)
     below, above = (present & (relation == r) for r in (Relation.BELOW, Relation.ABOVE))
-    return Reading(value, complete, below, above)
+    return Reading(value, complete, below, above, columns.precision(column))
 
 
 def _advice(value: Floats) -> str:

@@ -247,3 +247,23 @@ def test_unclear_columns_are_errors_that_list_the_candidates(studies):
 def test_a_recomputed_p_value_that_agrees_is_no_ambiguity():
     table = pd.DataFrame({"p": P, "p_value": P * (1 - 1e-9)})
     assert_array_equal(table.lfdr.local_fdr(), pdlfdr.local_fdr(table["p_value"]))
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda p: np.ma.array(p, mask=[0, 0, 0, 1]),
+        lambda p: p.astype(">f4"),
+        lambda p: p.astype("float16"),
+        lambda p: [*p, None],
+        lambda p: [np.ma.array(p[:2]), np.ma.array(p[2:], mask=[0, 1])],
+        lambda p: pd.Series(p, dtype="Sparse[float32]"),
+        lambda p: pd.Series(p).astype("category"),
+        lambda p: pd.Series(p, dtype="Float32").astype("category"),
+        lambda p: pd.Series(p, dtype="float[pyarrow]"),
+    ],
+)
+def test_narrow_floats_are_read_alike_in_every_wrapper(wrap):
+    p = np.array([0.05, 0.05, 0.5, 0.9], "float32")
+    assert pdlfdr.summary(wrap(p))["n_significant"].tolist() == [2]
