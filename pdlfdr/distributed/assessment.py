@@ -129,6 +129,7 @@ class _Steps:
         ]
 
     def fit(self, census: Census, digests: list[Sample], *blocks: list[Any]) -> _Fits:
+        self.scoring.check_size(census.families.n, census.counts[0].sum())
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
         curves = {i: Fit(digests[i], self.settings.estimator).curves for i in {*held, *rest}}

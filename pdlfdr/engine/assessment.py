@@ -58,6 +58,7 @@ def judge(
 ) -> tuple[Intake, dict[str, Forecasts], Assessment]:
     """Assess rows that are in memory."""
     intake = Intake(rows, settings)
+    scoring.check_size(rows.families.n, len(intake.tests.x))
     intake.narrow(intake.tests.ordering())
     truth = read_truth(intake)
     whole = intake.fit(ranked=True) if truth is None or scoring.fitted else None

@@ -10,7 +10,9 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.inputs.p_values import Scale
+from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.assessment.kernel import GRID
 from pdlfdr.stats.estimation.fitting import Estimator
 
 COLUMNS = ("pseudo_label", "local_fdr", "q_value")
@@ -99,6 +101,13 @@ class Scoring:
     def dtypes(self) -> dict[str, type]:
         """The columns that ``assess`` adds."""
         return {f"{name}_reliability": float for name in self.scores}
+
+    def check_size(self, n_families: int, n_tests: float) -> None:
+        """Refuse more bins than can be held."""
+        bins = 10 if self.edges is None else len(self.edges) - 1
+        points = max(bins, self.folds, 0 if self.bandwidth is None else len(GRID))
+        rows = n_families * len(self.scores) * points
+        check_size(rows, n_tests, "The table of families, scores and bins", "Ask for fewer of one.")
 
     @property
     def width(self) -> float | None:

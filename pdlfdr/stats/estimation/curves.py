@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
@@ -92,6 +93,8 @@ class Curves:
             x, family = knots.x, seg.owners(knots.start)
             shared = np.zeros(0) if self.pooled is None else self.pooled.curves.knots.x
         filled = np.flatnonzero(knots.sizes)
+        size, remedy = len(x) + len(shared) * len(filled), "Call predict at the p-values you need."
+        check_size(size, knots.present.sum(), "The table of curves", remedy)
         x = np.concatenate([x, np.tile(shared, len(filled))])
         family = np.concatenate([family, filled.repeat(len(shared))])
         return collect(x, family, None, knots.m).distinct()
