@@ -79,7 +79,7 @@ def add_p_value(
     0  2.5  0.021234
     1 -0.4  0.693397
     """
-    named: dict[str, Spec] = {"t": t, "z": z, "f": f, "chi2": chi2, "r": r, "estimate": estimate}
+    named: dict[str, Any] = {"t": t, "z": z, "f": f, "chi2": chi2, "r": r, "estimate": estimate}
     named |= {"neg_log10": neg_log10, "df": df, "df2": df2, "n": n, "se": se, "interval": interval}
     given = {name: spec for name, spec in named.items() if spec is not None}
     check_naming(prefix, overwrite)

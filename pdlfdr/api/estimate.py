@@ -13,7 +13,7 @@ from pdlfdr.api.calls import begin, check_naming, levels
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.calibrator.model import Calibrator
-from pdlfdr.calibrator.storage import Record
+from pdlfdr.calibrator.record import Record
 from pdlfdr.engine.call import COLUMNS, Request
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats

@@ -30,7 +30,7 @@ def with_scores(
         if _is_built_in(spec):
             scores[name] = spec
             if given["score"] is not None and table.has(spec) and spec != call.p_name:
-                namesakes[spec] = keys.column(table, spec, "score", p)
+                namesakes[str(spec)] = keys.column(table, spec, "score", p)
         elif isinstance(spec, Calibrator):
             columns[name] = spec._as_score(table, p)
         elif callable(spec):

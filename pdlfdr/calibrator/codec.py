@@ -4,16 +4,31 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import pandas_dtype
+from pandas.tseries.frequencies import to_offset
+from pandas.tseries.offsets import BaseOffset
+
+from pdlfdr.aliases import Index, Series
+from pdlfdr.messages import optional, show
+
+# What ``json.loads`` gives, and ``json.dumps`` takes.
+Json: TypeAlias = Any
 
 _GROUPER = ("key", "level", "closed", "label", "origin", "offset")
+_CLOCK = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+# Stored text cannot ask for more digits in a decimal key, or more bytes in one entry of a column.
+LARGEST_KEY = 4096
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Json:
     """JSON's own types stand for themselves; any other becomes ``{tag: content}``."""
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
         value = value.item()
@@ -21,7 +36,7 @@ def encode(value: Any) -> Any:
         return {"tuple": [encode(item) for item in value]}
     if isinstance(value, pd.Grouper):
         fields = {name: encode(getattr(value, name)) for name in _GROUPER}
-        return {"grouper": fields | {"freq": value.freq.freqstr}}  # type: ignore[union-attr]
+        return {"grouper": fields | {"freq": _encode_offset(value.freq)}}
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
         return None
     if isinstance(value, float) and math.isinf(value):
@@ -44,17 +59,62 @@ def encode(value: Any) -> Any:
         return {"decimal": str(value)}
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
-    raise ValueError(
-        f"The key {value!r} is a {type(value).__name__}, which JSON cannot hold. "
-        "Convert the keys to text before fitting, or pickle the Calibrator."
-    )
+    if type(value).__module__.startswith("cftime"):
+        parts = [getattr(value, name) for name in (*_CLOCK, "calendar", "has_year_zero")]
+        return {"cftime": [type(value).__name__, *parts]}
+    raise ValueError(f"the key {show(value)} is a {type(value).__name__}, which JSON cannot hold")
+
+
+def _encode_offset(freq: Any) -> Json:
+    """Its name, unless that leaves out something, such as the days of a custom week."""
+    with suppress(ValueError):
+        if "calendar" not in freq.kwds and to_offset(freq.freqstr) == freq:
+            return freq.freqstr
+    if getattr(pd.offsets, type(freq).__name__, None) is not type(freq):
+        raise ValueError(f"the frequency {show(freq)} is not one of pandas' own")
+    options = dict(freq.kwds)
+    if (calendar := options.pop("calendar", None)) is not None:
+        options["holidays"] = tuple(calendar.holidays.tolist())
+        options["weekmask"] = "".join("01"[day] for day in calendar.weekmask.tolist())
+    stored = {name: encode(tuple(v) if isinstance(v, list) else v) for name, v in options.items()}
+    return [type(freq).__name__, freq.n, freq.normalize, stored]
+
+
+def _decode_offset(stored: Json) -> BaseOffset:
+    if isinstance(stored, str):
+        return to_offset(stored)
+    name, n, normalize, options = stored
+    kind = getattr(pd.offsets, name)
+    if not issubclass(kind, BaseOffset):
+        raise ValueError("invalid frequency")
+    freq: BaseOffset = kind(n, normalize, **{key: decode(v) for key, v in options.items()})
+    return freq
+
+
+def _decode_calendar_date(name: str, *parts: Json) -> object:
+    cftime = optional("cftime", "cftime")
+    *clock, calendar, has_year_zero = parts
+    kind = getattr(cftime, name)
+    if not issubclass(kind, cftime.datetime) or abs(clock[0]) > 10**7:
+        raise ValueError("invalid date")
+    own = {"calendar": calendar} if kind is cftime.datetime else {}
+    return kind(*clock, has_year_zero=has_year_zero, **own)
+
+
+def _decode_decimal(text: str) -> Decimal:
+    value = Decimal(text)
+    if len(text) > LARGEST_KEY or value.is_nan() or abs(value.adjusted()) > LARGEST_KEY:
+        raise ValueError(
+            f"a decimal key may have {LARGEST_KEY:,} digits at most, which is the limit"
+        )
+    return value
 
 
 def _zone(stamp: pd.Timestamp) -> str | None:
     return getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)
 
 
-def decode(stored: Any) -> Any:
+def decode(stored: Json) -> Any:
     if not isinstance(stored, dict | list):
         return stored
     ((tag, content),) = stored.items()  # type: ignore[union-attr]
@@ -62,7 +122,11 @@ def decode(stored: Any) -> Any:
         case "tuple":
             return tuple(map(decode, content))
         case "grouper":
-            return pd.Grouper(freq=content["freq"], **{n: decode(content[n]) for n in _GROUPER})
+            return pd.Grouper(
+                freq=_decode_offset(content["freq"]), **{n: decode(content[n]) for n in _GROUPER}
+            )
+        case "cftime":
+            return _decode_calendar_date(*content)
         case "timestamp":
             stamp = pd.Timestamp(content[0])
             return stamp if content[1] is None else stamp.tz_convert(content[1])
@@ -70,30 +134,34 @@ def decode(stored: Any) -> Any:
             return pd.Period(ordinal=content[0], freq=content[1])
         case "interval":
             return pd.Interval(decode(content[0]), decode(content[1]), content[2])
-    simple: dict[str, Any] = {
+    simple: dict[str, Callable[[Json], object]] = {
         "float": float,
         "timedelta": pd.Timedelta,
         "date": dt.date.fromisoformat,
         "time": dt.time.fromisoformat,
-        "decimal": Decimal,
+        "decimal": _decode_decimal,
         "bytes": bytes.fromhex,
     }
     return simple[tag](content)
 
 
-def encode_frame(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def encode_frame(frame: pd.DataFrame) -> list[dict[str, Json]]:
     return [{"name": encode(name), **_encode_column(column)} for name, column in frame.items()]
 
 
-def _encode_column(column: Any) -> dict[str, Any]:
-    stored: dict[str, Any] = {"dtype": str(column.dtype)}
+def _encode_column(column: Series | Index) -> dict[str, Json]:
+    stored: dict[str, Json] = {"dtype": str(column.dtype)}
     if isinstance(column.dtype, pd.CategoricalDtype):
         stored["categories"] = _encode_column(column.dtype.categories)
         stored["ordered"] = bool(column.dtype.ordered)
+    elif isinstance(column.dtype, pd.ArrowDtype):  # "string[pyarrow]" also names another type
+        stored["arrow"] = str(column.dtype.pyarrow_dtype)
+    elif isinstance(column.dtype, pd.StringDtype) and stored["dtype"] == "string":
+        stored["dtype"] = f"string[{column.dtype.storage}]"
     return stored | {"values": [encode(value) for value in column.tolist()]}
 
 
-def decode_frame(stored: list[dict[str, Any]]) -> pd.DataFrame:
+def decode_frame(stored: list[dict[str, Json]]) -> pd.DataFrame:
     if len({len(column["values"]) for column in stored}) != 1:
         raise ValueError("columns of unequal length")
     frame = pd.DataFrame(dict(enumerate(map(_decode_column, stored))))
@@ -101,7 +169,7 @@ def decode_frame(stored: list[dict[str, Any]]) -> pd.DataFrame:
     return frame
 
 
-def _decode_column(stored: dict[str, Any]) -> pd.Series[Any]:
+def _decode_column(stored: dict[str, Json]) -> Series:
     values = pd.Series([decode(value) for value in stored["values"]], dtype=object)
     dtype = stored["dtype"]
     if dtype == "category":
@@ -110,6 +178,34 @@ def _decode_column(stored: dict[str, Any]) -> pd.Series[Any]:
     if dtype == "str":  # pandas 2 would turn a missing value into the text "None"
         return values.infer_objects() if len(values) else values.astype(str)
     try:
-        return values.astype(dtype)
+        wanted = (
+            pd.ArrowDtype(_arrow_type(stored["arrow"]))
+            if "arrow" in stored
+            else pandas_dtype(dtype)
+        )
     except (TypeError, ImportError, NotImplementedError):
         return values.infer_objects()  # a type that this installation lacks, such as Arrow's
+    plain = getattr(wanted, "subtype", wanted)
+    if isinstance(plain, np.dtype) and (plain.itemsize > LARGEST_KEY or plain.kind == "V"):
+        raise ValueError(
+            f"the type {dtype} is over the limit of {LARGEST_KEY:,} bytes, or compound"
+        )
+    if isinstance(wanted, pd.ArrowDtype):
+        return pd.Series(values.tolist(), dtype=wanted)
+    try:
+        return values.astype(wanted)
+    except TypeError:
+        return values.infer_objects()
+
+
+def _arrow_type(name: str) -> Any:
+    """The type that Arrow prints under this name."""
+    import pyarrow as pa
+
+    if found := re.fullmatch(r"timestamp\[(\w+), tz=(.+)\]", name):
+        return pa.timestamp(*found.groups())
+    if found := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d{1,3})\)", name):
+        return getattr(pa, found[1])(int(found[2]), int(found[3]))
+    if found := re.fullmatch(r"dictionary<values=(.+), indices=(\w+), ordered=([01])>", name):
+        return pa.dictionary(_arrow_type(found[2]), _arrow_type(found[1]), found[3] == "1")
+    return pa.type_for_alias(name)

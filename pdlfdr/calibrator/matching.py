@@ -8,7 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from pdlfdr.aliases import Keys, KeySpec
-from pdlfdr.calibrator.storage import Record
+from pdlfdr.calibrator.record import Record
 from pdlfdr.containers import keys, time_bins
 from pdlfdr.containers.columns import Column
 from pdlfdr.containers.table import Grouping, Table

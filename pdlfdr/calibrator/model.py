@@ -14,6 +14,7 @@ from pdlfdr.aliases import Data, Errors, Keys, Spec
 from pdlfdr.backends import open_data
 from pdlfdr.calibrator import storage
 from pdlfdr.calibrator.matching import group_like
+from pdlfdr.calibrator.record import Record
 from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.names import find_p
@@ -42,7 +43,7 @@ class Calibrator:
     array([0.02, 0.56, 1.  ])
     """
 
-    _record: storage.Record
+    _record: Record
 
     def predict(
         self, new: Data, p: Spec = None, *, by: Keys = None, errors: Errors | None = None
@@ -155,7 +156,14 @@ class Calibrator:
         return cls(storage.loads(text))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Calibrator) and self.to_json() == other.to_json()
+        if not isinstance(other, Calibrator):
+            return False
+        try:
+            return self.to_json() == other.to_json()
+        except ValueError:  # keys that JSON cannot hold
+            return self.to_frame().equals(other.to_frame()) and self.summary().equals(
+                other.summary()
+            )
 
     def __hash__(self) -> int:
         return hash(self._record.summary.curves.knots.x.tobytes())

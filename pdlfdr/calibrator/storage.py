@@ -1,63 +1,45 @@
-"""A Calibrator's record, and its JSON form. The format is described in docs/storage.md.
-
-Whatever a released version wrote must load for ever: a change to the layout needs a new
-``VERSION``, a migration in ``loads``, and a stored example among the tests.
-"""
+"""A Calibrator's JSON form. The format is described in docs/storage.md."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.calibrator import codec
+from pdlfdr.calibrator.codec import Json
+from pdlfdr.calibrator.migrations import VERSION, upgrade
+from pdlfdr.calibrator.record import Record
 from pdlfdr.containers.families import Families
-from pdlfdr.engine.call import Call, Levels
+from pdlfdr.engine.call import Levels
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
 from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 FORMAT = "pdlfdr.Calibrator"
-VERSION = 1
+_DAMAGE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    RuntimeError,
+    AssertionError,
+)
 _CHECKS = {"decimals": checks.decimals, "has_absent": checks.flag, "confidence": checks.level}
-
-
-@dataclass(frozen=True)
-class Record:
-    """The curves, and how they were fitted."""
-
-    summary: Summary
-    scale: Scale
-    levels: Levels
-    errors: str
-    pi0: str  # the estimator's name
-    p_name: Hashable
-    by: tuple[Hashable, ...]  # what finds each key in new data; None if nothing can
-    dims: tuple[Hashable, ...]
-
-    @classmethod
-    def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
-        settings, table = call.settings, call.table
-        pi0 = settings.estimator.pi0
-        if pi0 == "auto":
-            pi0 = "mixture" if settings.estimator.smooth else "storey"
-        name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
-        keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
-        return cls(summary, settings.scale, levels, settings.errors, name, call.p_name, *keys)
 
 
 def dumps(record: Record) -> str:
     fitted, curves = record.summary, record.summary.curves
-    keys, bounds = fitted.families.keys, fitted.bounds
+    bounds = fitted.bounds
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -65,10 +47,7 @@ def dumps(record: Record) -> str:
         "levels": asdict(record.levels),
         "errors": record.errors,
         "pi0": record.pi0,
-        "p": codec.encode(record.p_name),
-        "by": [codec.encode(spec) for spec in record.by],
-        "dims": [codec.encode(dim) for dim in record.dims],
-        "keys": None if keys is None else codec.encode_frame(keys),
+        **_dump_keys(record),
         "summary": codec.encode_frame(fitted.table),
         "curves": _dump_curves(curves),
         "pooled": None
@@ -90,7 +69,52 @@ def dumps(record: Record) -> str:
     return json.dumps(document, allow_nan=False, separators=(",", ":"))
 
 
-def _dump_curves(curves: Curves) -> dict[str, Any]:
+def _dump_keys(record: Record) -> Json:
+    """What ``predict`` finds its input by. It is read back at once, to be sure that it is exact."""
+    families = record.summary.families
+    try:
+        stored = _encode_keys(record.p_name, record.by, record.dims, families.keys)
+        p_name, by, dims, keys = _load_keys(json.loads(json.dumps(stored)))
+        same = _encode_keys(p_name, by, dims, keys) == stored
+        if not same or (keys is not None and not _same_keys(families, Families(seg.ONLY, keys))):
+            raise ValueError("the keys would not be read back with their types and values")
+    except _DAMAGE as error:
+        raise ValueError(
+            f"This Calibrator cannot be stored exactly: {error}. "
+            "Convert the keys to text before fitting, or pickle the Calibrator."
+        ) from error
+    return stored
+
+
+def _encode_keys(
+    p_name: Hashable, by: Sequence[Hashable], dims: Sequence[Hashable], keys: pd.DataFrame | None
+) -> Json:
+    return {
+        "p": codec.encode(p_name),
+        "by": list(map(codec.encode, by)),
+        "dims": list(map(codec.encode, dims)),
+        "keys": None if keys is None else codec.encode_frame(keys),
+    }
+
+
+def _same_keys(old: Families, new: Families) -> bool:
+    return old.hashable_labels() == new.hashable_labels()
+
+
+def _load_keys(
+    document: Json,
+) -> tuple[Hashable, tuple[Hashable, ...], tuple[Hashable, ...], pd.DataFrame | None]:
+    keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
+    by, dims = (tuple(map(codec.decode, document[name])) for name in ("by", "dims"))
+    _require(len(by + dims) == (0 if keys is None else keys.shape[1]), "keys")
+    for i, spec in enumerate(by):
+        if isinstance(spec, pd.Grouper) and keys is not None and len(keys):
+            times = keys.dtypes.iloc[i]
+            _require(times.kind in "mM" or isinstance(times, pd.PeriodDtype), "time bins")
+    return codec.decode(document["p"]), by, dims, keys
+
+
+def _dump_curves(curves: Curves) -> Json:
     knots, share = curves.knots, curves.share
     return {
         "m": knots.m.tolist(),
@@ -112,8 +136,8 @@ def loads(text: str | bytes) -> Record:
         version = document["version"]
         _require(type(version) is int and version >= 1, "version")
         if version <= VERSION:
-            return _load_record(document)
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as e:
+            return _load_record(upgrade(document, version))
+    except _DAMAGE as e:
         raise ValueError(
             f"This is not the JSON of a Calibrator, or it is damaged ({type(e).__name__}: {e}). "
             "Pass the text that to_json() returned, unchanged."
@@ -124,19 +148,19 @@ def loads(text: str | bytes) -> Record:
     )
 
 
-def _require(condition: Any, what: str) -> None:
+def _require(condition: Bools | np.bool_ | bool, what: str) -> None:
     if not np.all(condition):
         raise ValueError(f"invalid {what}")
 
 
-def _numbers(values: Any, length: int, what: str, most: float = np.inf) -> Floats:
+def _numbers(values: Json, length: int, what: str, most: float = np.finfo(float).max) -> Floats:
     _require(len(values) == length and all(type(v) in (int, float) for v in values), what)
     array = np.array(values, dtype=np.float64)
     _require((array >= 0) & (array <= most) & np.isfinite(array), what)
     return array
 
 
-def _load_points(stored: dict[str, Any], n: int) -> Sample:
+def _load_points(stored: Json, n: int) -> Sample:
     sizes = _numbers(stored["sizes"], n, "sizes")
     _require((sizes == sizes.round()) & (sizes <= len(stored["p"])), "sizes")
     start = seg.starts(sizes.astype(np.intp))
@@ -145,14 +169,14 @@ def _load_points(stored: dict[str, Any], n: int) -> Sample:
     return Sample(x, start, sizes)
 
 
-def _ascends(values: Floats, start: Any) -> Any:
+def _ascends(values: Floats, start: Ints) -> Bools:
     return (np.diff(values) > 0) | (np.diff(seg.owners(start)) > 0)
 
 
-def _load_curves(stored: dict[str, Any], n: int) -> Curves:
+def _load_curves(stored: Json, n: int) -> Curves:
     points = _load_points(stored, n)
     rank = _numbers(stored["rank"], len(points.x), "rank")
-    knots = Sample(points.x, points.start, _numbers(stored["m"], n, "m"), rank)
+    knots = Sample(points.x, points.start, _numbers(stored["m"], n, "m", 1e30), rank)
     _require(np.all(knots.weights() > 0) and np.all(knots.present < knots.m + 0.5), "rank")
     blank = np.array([error is None for error in stored["pi0_error"]], dtype=bool)
     error = _numbers([e or 0 for e in stored["pi0_error"]], n, "pi0_error")
@@ -172,14 +196,13 @@ def _load_curves(stored: dict[str, Any], n: int) -> Curves:
     return Curves(knots, share, density, nodes)
 
 
-def _load_record(document: dict[str, Any]) -> Record:
-    keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
+def _load_record(document: Json) -> Record:
+    p_name, by, dims, keys = _load_keys(document)
     families = Families(seg.ONLY, keys)
     n = families.n
-    by, dims = (tuple(map(codec.decode, document[name])) for name in ("by", "dims"))
-    _require(len(by + dims) == (0 if keys is None else keys.shape[1]), "keys")
     summary = codec.decode_frame(document["summary"])
     _require(len(summary) == n and pd.api.types.is_float_dtype(summary["pi0"]), "summary")
+    families.table(summary)  # whose columns must not clash with the keys
 
     curves = _load_curves(document["curves"], n)
     if (pooled := document["pooled"]) is not None:
@@ -205,7 +228,7 @@ def _load_record(document: dict[str, Any]) -> Record:
         levels,
         checks.error_policy("errors", document["errors"]),
         document["pi0"],
-        codec.decode(document["p"]),
+        p_name,
         by,
         dims,
     )

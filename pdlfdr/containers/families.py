@@ -43,6 +43,16 @@ class Families:
         columns = [column.tolist() for _, column in self.keys.iloc[which].items()]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
+    def hashable_labels(self) -> list[Hashable]:
+        """The same, with None for every kind of missing value, so that equal keys compare equal."""
+
+        def plain(label: Any) -> Hashable:
+            if isinstance(label, tuple):
+                return tuple(map(plain, label))
+            return None if pd.isna(label) else label
+
+        return list(map(plain, self.labels()))
+
     def without_rows(self) -> Families:
         """The families alone, to be kept after the data are gone."""
         return replace(self, codes=ONLY)
@@ -115,13 +125,7 @@ def key_frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame
 
 def match(wanted: Families, known: Families) -> Ints:
     """For each wanted family, the known one with the same key, or -1."""
-
-    def hashable(label: Hashable) -> Hashable:
-        if isinstance(label, tuple):
-            return tuple(map(hashable, label))
-        return None if pd.isna(label) else label
-
-    lookup = {hashable(label): g for g, label in enumerate(known.labels())}
+    lookup = {label: g for g, label in enumerate(known.hashable_labels())}
     if len(lookup) < known.n:
         raise ValueError("Several families have the same key, so they cannot be told apart.")
-    return np.array([lookup.get(hashable(label), -1) for label in wanted.labels()], dtype=np.intp)
+    return np.array([lookup.get(label, -1) for label in wanted.hashable_labels()], dtype=np.intp)

@@ -177,7 +177,9 @@ class MemoryTable(Table[Vector]):
 def as_floats(column: Vector | None) -> Floats | None:
     """A column's plain numbers, or None if it holds anything else."""
     try:
-        return pd.Series(column).astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.asarray(
+            pd.Series(column).astype("Float64").to_numpy(float, na_value=np.nan), np.float64
+        )
     except (TypeError, ValueError):
         return None
 

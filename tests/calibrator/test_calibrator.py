@@ -115,8 +115,8 @@ def test_it_is_small_and_immutable():
 
 
 def test_a_newer_format_asks_for_an_upgrade(studies):
-    document = json.loads(studies.lfdr.fit().to_json()) | {"version": 2}
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    document = json.loads(studies.lfdr.fit().to_json()) | {"version": 99}
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         Calibrator.from_json(json.dumps(document))
 
 

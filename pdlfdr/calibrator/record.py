@@ -1,0 +1,34 @@
+"""What a Calibrator holds."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from pdlfdr.engine.call import Call, Levels
+from pdlfdr.engine.summary import Summary
+from pdlfdr.inputs.p_values import Scale
+
+
+@dataclass(frozen=True)
+class Record:
+    """The curves, and how they were fitted."""
+
+    summary: Summary
+    scale: Scale
+    levels: Levels
+    errors: str
+    pi0: str  # the estimator's name
+    p_name: Hashable
+    by: tuple[Hashable, ...]  # what finds each key in new data; None if nothing can
+    dims: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
+        settings, table = call.settings, call.table
+        pi0 = settings.estimator.pi0
+        if pi0 == "auto":
+            pi0 = "mixture" if settings.estimator.smooth else "storey"
+        name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
+        keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
+        return cls(summary, settings.scale, levels, settings.errors, name, call.p_name, *keys)
