@@ -14,7 +14,7 @@ from pdlfdr.containers.columns import Columns
 from pdlfdr.containers.names import find_p
 from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.inputs import checks
-from pdlfdr.inputs.p_values import Scale
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.estimation.fitting import Estimator
 
 # What ``options.checked`` gives.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pdlfdr.engine.call import Call, Levels
 from pdlfdr.engine.summary import Summary
-from pdlfdr.inputs.p_values import Scale
+from pdlfdr.stats.arrays.scale import Scale
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from pdlfdr.containers.families import Families
 from pdlfdr.engine.call import Levels
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
-from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
 from pdlfdr.stats.estimation.pi0 import NullShare

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
-from pdlfdr.inputs.p_values import Scale
 from pdlfdr.messages import check_size
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import GRID
 from pdlfdr.stats.estimation.fitting import Estimator

@@ -28,7 +28,7 @@ class Intake:
         self.rows, self.settings = rows, settings
         self.families = families = rows.families
         self.reading = reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
-        x = settings.scale.forward(reading)
+        x = reading.on(settings.scale)
         keyless = families.keys is not None and families.codes.min(initial=0) < 0
         self.index: Ints | slice = slice(None)
         if keyless or not reading.complete or settings.scale.selected_below is not None:

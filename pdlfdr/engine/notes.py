@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlfdr.containers.families import Families
-from pdlfdr.inputs.p_values import Scale
 from pdlfdr.messages import warn
 from pdlfdr.stats import diagnostics
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.estimation.fitting import Fit
 

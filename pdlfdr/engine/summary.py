@@ -12,9 +12,9 @@ from pdlfdr.containers.families import Families
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Levels, Settings
 from pdlfdr.engine.intake import Intake
-from pdlfdr.inputs.p_values import Scale
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.curves import Curves

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from pdlfdr.aliases import Vector
 from pdlfdr.inputs import columns, text
 from pdlfdr.inputs.text import Relation
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
 
@@ -27,6 +27,20 @@ class Reading(NamedTuple):
         limit = max(limit, float(self.precision(limit)))
         inside: Bools = self.value <= limit
         return inside if self.above is None else inside & ~(self.above & (self.value >= limit))
+
+    def on(self, scale: Scale) -> Floats:
+        """The values to analyse; NaN for those that selection would not have kept."""
+        x = self.value
+        if scale.decimals is not None:
+            power = 10.0**scale.decimals
+            top = (np.ceil(x * power - 0.5 - 1e-6) + 0.5) / power
+            if self.below is not None and self.above is not None:
+                # A bound is not a rounded value, except for "< .000".
+                top = np.where((self.below & (x > 0)) | self.above, x, top)
+            x = np.minimum(top, 1.0)
+        if scale.selected_below is not None:
+            x = np.where(self.at_most(scale.selected_below), np.minimum(x / scale.unit, 1), np.nan)
+        return x
 
 
 def read(column: Vector, labels: columns.RowLabels, errors: str, argument: str = "p") -> Reading:
@@ -63,41 +77,3 @@ def _advice(value: Floats) -> str:
             "if they are z statistics, add_p_value(z=...)."
         )
     return advice
-
-
-@dataclass(frozen=True)
-class Scale:
-    """What was done to the p-values before they arrived, and how to allow for it.
-
-    With ``n_tests`` the tests above ``selected_below`` are counted as absent, not scaled away.
-    """
-
-    selected_below: float | None = None
-    decimals: int | None = None
-    has_absent: bool = False
-
-    @property
-    def unit(self) -> float:
-        """The p-value that is analysed as 1."""
-        return 1.0 if self.selected_below is None or self.has_absent else self.selected_below
-
-    def forward(self, reading: Reading) -> Floats:
-        """The values to analyse; NaN for those that selection would not have kept."""
-        x = reading.value
-        if self.decimals is not None:
-            power = 10.0**self.decimals
-            top = (np.ceil(x * power - 0.5 - 1e-6) + 0.5) / power
-            if reading.below is not None and reading.above is not None:
-                # A bound is not a rounded value, except for "< .000".
-                top = np.where((reading.below & (x > 0)) | reading.above, x, top)
-            x = np.minimum(top, 1.0)
-        if self.selected_below is not None:
-            x = np.where(reading.at_most(self.selected_below), np.minimum(x / self.unit, 1), np.nan)
-        return x
-
-    def limit(self, level: float) -> float:
-        """Where, on the analysed scale, the tests reported as ``p <= level`` end."""
-        if self.decimals is not None:
-            power = 10.0**self.decimals
-            level = (np.floor(level * power + 1e-6) + 0.5) / power
-        return min(min(level, self.selected_below or 1.0) / self.unit, 1.0)

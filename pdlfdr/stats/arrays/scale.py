@@ -1,0 +1,46 @@
+"""What was done to the p-values before they arrived, and the scale on which they are analysed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdlfdr.stats.arrays.segments import Floats
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A rounded value is analysed at the top of its rounding interval, and divided by ``unit``.
+
+    With ``n_tests`` the tests above ``selected_below`` are counted as absent, not scaled away.
+    """
+
+    selected_below: float | None = None
+    decimals: int | None = None
+    has_absent: bool = False
+
+    @property
+    def unit(self) -> float:
+        """The p-value that is analysed as 1."""
+        return 1.0 if self.selected_below is None or self.has_absent else self.selected_below
+
+    @property
+    def grain(self) -> float:
+        """The width of a rounding interval."""
+        return 0.0 if self.decimals is None else 10.0**-self.decimals / self.unit
+
+    def limit(self, level: float) -> float:
+        """Where the tests reported as ``p <= level`` end."""
+        if self.decimals is not None:
+            power = 10.0**self.decimals
+            level = (np.floor(level * power + 1e-6) + 0.5) / power
+        return min(min(level, self.selected_below or 1.0) / self.unit, 1.0)
+
+    def edge(self, t: Floats, offset: int = 0) -> Floats:
+        """The last border of a rounding interval at or below ``t``, or the ``offset``-th after it."""
+        if self.decimals is None:
+            return t
+        power = 10.0**self.decimals
+        border = (np.floor(t * self.unit * power - 0.5 + 1e-6) + offset + 0.5) / power / self.unit
+        return np.where(t >= 1, 1.0, np.clip(border, 0, 1))
