@@ -19,13 +19,35 @@ from pdlfdr.api.estimate import (
     summary,
 )
 from pdlfdr.calibrator.model import Calibrator
-from pdlfdr.messages import LfdrWarning
+from pdlfdr.messages import (
+    CoercedWarning,
+    GuessworkWarning,
+    HeapWarning,
+    LfdrWarning,
+    MissingKeyWarning,
+    NullShareWarning,
+    ScoreWarning,
+    SmallFamilyWarning,
+    StepWarning,
+    TailWarning,
+    ZeroWarning,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Calibrator",
+    "CoercedWarning",
+    "GuessworkWarning",
+    "HeapWarning",
     "LfdrWarning",
+    "MissingKeyWarning",
+    "NullShareWarning",
+    "ScoreWarning",
+    "SmallFamilyWarning",
+    "StepWarning",
+    "TailWarning",
+    "ZeroWarning",
     "add_p_value",
     "assess",
     "calibrate",

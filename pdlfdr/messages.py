@@ -5,11 +5,11 @@ from __future__ import annotations
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
@@ -18,6 +18,49 @@ MOST_ROWS = 10_000_000
 class LfdrWarning(UserWarning):
     """The numbers were computed, but something about the input may make them wrong."""
 
+
+class TailWarning(LfdrWarning):
+    """The upper tail is empty or thin, or there are hardly any nulls: the list was filtered."""
+
+
+class NullShareWarning(LfdrWarning):
+    """pi0 could not be estimated, and is set to 1."""
+
+
+class HeapWarning(LfdrWarning):
+    """Many tests share one p-value, as placeholders do."""
+
+
+class ZeroWarning(LfdrWarning):
+    """There are zeros among rounded or permutation p-values."""
+
+
+class StepWarning(LfdrWarning):
+    """The density drops at a threshold of significance."""
+
+
+class GuessworkWarning(LfdrWarning):
+    """Many tests are known only as "ns" or "> x"."""
+
+
+class CoercedWarning(LfdrWarning):
+    """Entries that could not be used count as missing."""
+
+
+class MissingKeyWarning(LfdrWarning):
+    """Rows without a group get missing results."""
+
+
+class SmallFamilyWarning(LfdrWarning):
+    """A family has too few tests for what was asked."""
+
+
+class ScoreWarning(LfdrWarning):
+    """A score may not be what was meant, or cannot be judged as it is."""
+
+
+# Messages by their class and, where a class covers several, their topic.
+Recorded: TypeAlias = dict[tuple[type[LfdrWarning], str], str]
 
 _current: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
@@ -30,9 +73,9 @@ class Ledger:
 
     def __init__(self, *, silent: bool = False) -> None:
         self.silent = silent
-        self.seen: dict[str, str] = {}
+        self.seen: Recorded = {}
 
-    def __enter__(self) -> dict[str, str]:
+    def __enter__(self) -> Recorded:
         outer = _current.get()
         self._token = _current.set(self if self.silent or outer is None else outer)
         return self.seen
@@ -41,31 +84,31 @@ class Ledger:
         _current.reset(self._token)
 
 
-def warn(kind: str, message: str) -> None:
+def warn(kind: type[LfdrWarning], message: str, topic: str = "") -> None:
     """Warn at the caller's line, once per public call and kind."""
     ledger = _current.get()
     if ledger is not None:
-        if kind in ledger.seen:
+        if (kind, topic) in ledger.seen:
             return
-        ledger.seen[kind] = message
+        ledger.seen[kind, topic] = message
         if ledger.silent:
             return
     workers = sys.modules.get("distributed.worker")
     if workers and hasattr(workers.thread_state, "key"):
-        workers.warn(message, LfdrWarning)  # a worker's own warnings would end up in its log
+        workers.warn(message, kind)  # a worker's own warnings would end up in its log
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     # pandas and xarray are passed over too, since their ``pipe`` stands between us and the caller.
     while frame and _package(frame) in ("pdlfdr", "pandas", "xarray"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, LfdrWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
-def warn_all(recorded: Mapping[str, str]) -> None:
+def warn_all(recorded: Recorded) -> None:
     """Give the warnings that a silent ledger recorded."""
-    for kind, message in recorded.items():
-        warn(kind, message)
+    for (kind, topic), message in recorded.items():
+        warn(kind, message, topic)
 
 
 def _package(frame: FrameType) -> str:
@@ -82,7 +125,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def listing(items: Iterable[Any], total: int, most: int = MOST_LISTED) -> str:
+def listing(items: Iterable[object], total: int, most: int = MOST_LISTED) -> str:
     """The first few items, and how many were left out."""
     text = ", ".join(show(item) for item in islice(items, most)) or "none"
     return text + (f" and {total - most:,} more" if total > most else "")

@@ -19,6 +19,7 @@ def szucs(read):
     return read("szucs_ioannidis_2017").lfdr.add_p_value(t="t", df="df")
 
 
+@pytest.mark.odd_data
 def test_the_main_chain(szucs):
     result = szucs.lfdr.calibrate(by="journal", alpha=0.2)
     assert_allclose(result["p_value"], result["p"], rtol=1e-9)
@@ -27,8 +28,10 @@ def test_the_main_chain(szucs):
         assert_allclose(rows["local_fdr"], pdlfdr.local_fdr(rows["p_value"].to_numpy()))
 
 
+@pytest.mark.odd_data
 def test_the_pooled_figures(szucs):
-    calibrator = szucs.lfdr.fit()
+    with pytest.warns(pdlfdr.StepWarning):
+        calibrator = szucs.lfdr.fit()
     summary = calibrator.summary().iloc[0]
     assert round(summary["pi0"], 3) == 0.269
     assert summary["n_significant"] == 17_207
@@ -37,6 +40,7 @@ def test_the_pooled_figures(szucs):
     assert "step in density" in summary["notes"]
 
 
+@pytest.mark.odd_data
 def test_only_the_local_fdr_is_calibrated(szucs):
     ece = szucs.lfdr.evaluate().set_index("score")["ece"]
     assert_allclose(ece[["p_value", "q_value"]], [0.115, 0.221], atol=0.005)
@@ -100,7 +104,7 @@ def test_add_p_value_reproduces_statcheck(read, test, arguments):
 
 def test_selected_abstracts_run_per_journal(read):
     table = read("jager_leek_2014")
-    with pytest.warns(pdlfdr.LfdrWarning, match="zeros"):
+    with pytest.warns(pdlfdr.HeapWarning), pytest.warns(pdlfdr.ZeroWarning):
         summary = table.lfdr.summary(by="journal", selected_below=0.05)
     assert len(summary) == 5
     assert summary["n_tests"].sum() == (table["pvalue"] <= 0.05).sum()

@@ -67,6 +67,8 @@ class Rows:
     columns: Columns[Vector]
     families: Families
     labels: Callable[[Ints], Sequence[Hashable]]
+    # How many blocks of this size the call has, if these rows are one block of a grid.
+    pieces: float = 1
 
 
 Kernel: TypeAlias = Callable[[Rows], Mapping[str, Array]]

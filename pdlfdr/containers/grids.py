@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, TypeGuard
@@ -295,5 +296,6 @@ def _run_block(
     given = zip(groupings, columns[len(list(roles)) :], strict=True)
     table.groupings = [Grouping(key.name, column, None, key.keep_missing) for key, column in given]
     table.outer_dims = outer_dims
-    result = kernel(table.rows(roles.filled(columns)))
+    pieces = prod(len(axes[dim]) / max(columns[0].sizes[dim], 1) for dim in outer_dims)
+    result = kernel(replace(table.rows(roles.filled(columns)), pieces=pieces))
     return np.array([result[name].reshape(arrays[0].shape) for name in outputs], dtype=float)

@@ -24,7 +24,7 @@ from pdlfdr.engine.assessment import (
 )
 from pdlfdr.engine.call import Call, Scoring, Settings
 from pdlfdr.engine.intake import Intake
-from pdlfdr.messages import Ledger, warn_all
+from pdlfdr.messages import Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -63,13 +63,13 @@ class _Fits:
     trained: list[Curves]
     truth: list[tuple[Sample, Sample]]
     small: Bools
-    warnings: dict[str, str]
+    warnings: Recorded
 
 
 @dataclass(frozen=True)
 class _Sums:
     tallies: dict[str, Tally]
-    warnings: dict[str, str]
+    warnings: Recorded
 
     def __add__(self, other: _Sums) -> _Sums:
         tallies = {name: sums + other.tallies[name] for name, sums in self.tallies.items()}
@@ -132,7 +132,10 @@ class _Steps:
         self.scoring.check_size(census.families.n, census.counts[0].sum())
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
-        curves = {i: Fit(digests[i], self.settings.estimator).curves for i in {*held, *rest}}
+        curves = {
+            i: Fit(digests[i], self.settings.estimator, self.settings.scale).curves
+            for i in {*held, *rest}
+        }
         truth = [
             crossfit.truth_blocks(*map(merge, zip(*fold, strict=True)))
             for fold in zip(*blocks, strict=True)
@@ -146,9 +149,8 @@ class _Steps:
                 whole = Outcome.of(self.settings, census, digests)
                 warn_all(whole.warnings)
                 blank = np.any([curves[i].share.blank for i in held], axis=0)
-                notes.report(
-                    {"blank": blank & ~small & (census.m[0] > 0)}, whole.fit, census.families
-                )
+                blank &= ~small & (census.m[0] > 0)
+                notes.report([notes.blank(blank, self.settings.estimator)], census.families)
         return _Fits([curves[i] for i in held], [curves[i] for i in rest], truth, small, warnings)
 
     def answer(
@@ -203,9 +205,7 @@ class _Steps:
             scored = score_tests(intake, held_out, self.scoring)
         return _Sums({name: item.tally for name, item in scored.items()}, warnings)
 
-    def conclude(
-        self, census: Census, fits: _Fits, sums: _Sums
-    ) -> tuple[Assessment, dict[str, str]]:
+    def conclude(self, census: Census, fits: _Fits, sums: _Sums) -> tuple[Assessment, Recorded]:
         own = fits.own
         share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
         result = Assessment(

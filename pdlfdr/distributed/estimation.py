@@ -19,12 +19,12 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Levels, Request, Settings
 from pdlfdr.engine.columns import RANKED, finish
 from pdlfdr.engine.summary import Counts, Inflation, Summary, summarise
-from pdlfdr.messages import Ledger, warn_all
+from pdlfdr.messages import Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.fitting import Fit, Marks
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -36,15 +36,15 @@ class Outcome:
     """The fit of all the tests, and the warnings that are owed."""
 
     fit: Fit
-    problems: dict[str, Bools]
-    warnings: Mapping[str, str]
+    problems: list[notes.Problem]
+    warnings: Recorded
 
     @classmethod
     def of(cls, settings: Settings, census: Census, digests: list[Sample]) -> Outcome:
-        fit = Fit(digests[0], settings.estimator)
+        fit = Fit(digests[0], settings.estimator, settings.scale, Marks(census.typed))
         with Ledger(silent=True) as warnings:
-            problems = notes.serious(fit, settings.scale)
-            notes.report(problems, fit, census.families)
+            problems = notes.problems(fit, census.families.n)
+            notes.report(problems, census.families)
         return cls(fit, problems, {**census.warnings, **warnings})
 
 
@@ -157,6 +157,6 @@ def _count(
 
 def _summarise(
     settings: Settings, levels: Levels, census: Census, outcome: Outcome, counts: Counts
-) -> tuple[Summary, Mapping[str, str]]:
+) -> tuple[Summary, Recorded]:
     table = summarise(outcome.fit, outcome.problems, counts, settings, levels, Inflation())
     return Summary(census.families, outcome.fit.curves, table), outcome.warnings

@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats import diagnostics
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.checks import digest as needs
 from pdlfdr.stats.estimation import isotonic
 
 _PROBES = 512
@@ -73,17 +74,24 @@ def cut(run: Sample, ends: tuple[Floats, Ints], n_slabs: int) -> list[Piece]:
     return [piece(run, np.arange(first, stop)) for first, stop in pairwise(edges)]
 
 
-def thin(slab: Sample, unit: float) -> Piece:
+def thin(slab: Sample, scale: Scale, present: Floats) -> Piece:
     """The points of a slab that a fit or a check can depend on, weighted for those between."""
     # Placing the slab further from the origin than it truly is can only keep more vertices.
     far = replace(slab, rank=slab.ranks() + slab.each(slab.m))
-    family = np.flatnonzero(slab.sizes > diagnostics.N_SMALLEST)[:, None]
-    near = slab.locate(diagnostics.landmarks(slab.m[family[:, 0]], unit), family, "right")
+    family = np.flatnonzero(slab.sizes > needs.N_SMALLEST)[:, None]
+    near = slab.locate(needs.landmarks(slab.m[family[:, 0]], scale), family, "right")
     keep = np.zeros(len(slab.x), dtype=bool)
     keep[isotonic.block_ends(far)] = True
-    keep[seg.ranges(slab.start[:-1], np.minimum(slab.sizes, diagnostics.N_SMALLEST))] = True
-    for offset in (-2, -1, 0):
-        keep[np.clip(near + offset, 0, len(keep) - 1)] = True
+    keep[seg.ranges(slab.start[:-1], np.minimum(slab.sizes, needs.N_SMALLEST))] = True
+    # A heap or a landmark may lie just across the border, in the next slab.
+    last = np.minimum(slab.sizes, needs.AROUND)
+    keep[seg.ranges(slab.start[1:] - last, last)] = True
+    stride, rank = slab.each(needs.stride(present)), slab.ranks()
+    keep |= rank // stride > (rank - slab.weights()) // stride
+    heavy = np.flatnonzero(slab.weights() > stride)
+    for centres, reach in ((near, 3), (heavy, needs.AROUND)):
+        for offset in range(-reach, reach + 1):
+            keep[np.clip(centres + offset, 0, len(keep) - 1)] = True
     kept = slab.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))
 

@@ -5,7 +5,7 @@ Each *layer* is a subset of the tests that needs a fit of its own: all of them, 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
@@ -20,11 +20,12 @@ from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.intake import Intake, totals
-from pdlfdr.messages import Ledger
+from pdlfdr.messages import Ledger, Recorded
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 # The layers of one partition, from its tests and its number.
 Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
+# One partition's keys, tests by layer and family, typed bounds and warnings.
+_Counted: TypeAlias = tuple[pd.DataFrame | None, Floats, Sample | None, Recorded]
 
 
 def partitioned(call: Call) -> PartitionedTable:
@@ -49,7 +52,8 @@ class Census:
     families: Families
     counts: Floats  # tests present, by layer and family
     m: Floats  # the same, with their share of the absent tests
-    warnings: Mapping[str, str]
+    typed: Sample | None  # the tests given as "< x"
+    warnings: Recorded
 
     def prepare(self, rows: Rows, settings: Settings) -> Intake:
         """A partition's tests. The first pass has raised their errors and warnings already.
@@ -65,7 +69,7 @@ class Census:
         return intake
 
 
-def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, dict[str, str]]:
+def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, Recorded]:
     with Ledger(silent=True) as warnings:
         intake = Intake(rows, replace(settings, n_tests=None))
     return intake, warnings
@@ -108,7 +112,7 @@ class Survey:
         self._ends = add(partial(_borders, self._n), census, *(add(_probes, run) for run in runs))
         self.pieces = self._cut(runs)
         self.slabs = [add(_join, census, *column) for column in zip(*self.pieces, strict=True)]
-        thinned = [add(partial(_thin, settings.scale.unit), slab) for slab in self.slabs]
+        thinned = [add(partial(_thin, settings.scale), slab, census) for slab in self.slabs]
         self.digests = add(_join, census, *thinned)
 
     def _cut(self, runs: Sequence[TaskKey]) -> list[list[TaskKey]]:
@@ -145,17 +149,17 @@ class _Steps:
     settings: Settings
     layers: Layers
 
-    def count(self, number: int, part: pd.DataFrame) -> tuple[Any, ...]:
+    def count(self, number: int, part: pd.DataFrame) -> _Counted:
         intake, warnings = _prepare(self.reader(part), self.settings)
         if intake.tests.above is not None:
             raise not_on_dask(
                 'Spreading entries such as "> .05" and "ns"', "recompute those p-values"
             )
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
-        return intake.families.keys, np.array(counts), warnings
+        return intake.families.keys, np.array(counts), intake.typed(), warnings
 
-    def census(self, *counted: tuple[Any, ...]) -> Census:
-        keys, counts, warnings = zip(*counted, strict=True)
+    def census(self, *counted: _Counted) -> Census:
+        keys, counts, typed, warnings = zip(*counted, strict=True)
         families = combine([])
         if keys[0] is not None:
             listed = pd.concat([frame for frame in keys if len(frame)] or keys[:1])
@@ -171,7 +175,13 @@ class _Steps:
             for found in reversed(warnings)
             for kind, message in found.items()
         }
-        return Census(Families(seg.ONLY, families.keys), total[1:], m, merged)
+        return Census(
+            Families(seg.ONLY, families.keys),
+            total[1:],
+            m,
+            _join_typed(typed, counts, codes, total[0]),
+            merged,
+        )
 
     def _tests(self, part: pd.DataFrame, census: Census) -> Intake:
         return census.prepare(self.reader(part), self.settings)
@@ -186,12 +196,25 @@ class _Steps:
         )
 
     def plan(self, counts: Ints, census: Census) -> tuple[Any, list[Sample]]:
-        wanted, filler = screen.plan(counts, census.m[0], self.settings.scale.unit)
+        wanted, filler = screen.plan(counts, census.m[0], self.settings.scale)
         return wanted, [filler]
 
     def candidates(self, part: pd.DataFrame, census: Census, wanted: Any) -> list[Sample]:
         kept = buckets.select(self._tests(part, census).tests.x, wanted)
         return [collect(kept, None, None, census.m[0]).distinct()]
+
+
+def _join_typed(
+    typed: Sequence[Sample | None], counts: Sequence[Floats], codes: Ints, m: Floats
+) -> Sample | None:
+    """The partitions' bounds as one sample. ``codes`` has their families, end to end."""
+    first = seg.starts(np.array([layers.shape[1] for layers in counts]))
+    pieces = [
+        Piece(own.x, codes[first[i] + seg.owners(own.start)], own.weights())
+        for i, own in enumerate(typed)
+        if own is not None
+    ]
+    return slabs.join(pieces, m) if pieces else None
 
 
 def _probes(run: list[Sample]) -> list[Piece]:
@@ -210,5 +233,5 @@ def _join(census: Census, *pieces: Sequence[Piece]) -> list[Sample]:
     return [slabs.join([item[i] for item in pieces], m) for i, m in enumerate(census.m)]
 
 
-def _thin(unit: float, slab: list[Sample]) -> list[Piece]:
-    return [slabs.thin(layer, unit) for layer in slab]
+def _thin(scale: Scale, slab: list[Sample], census: Census) -> list[Piece]:
+    return [slabs.thin(layer, scale, n) for layer, n in zip(slab, census.counts, strict=True)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.call import Scoring, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import columns, text
-from pdlfdr.messages import warn
+from pdlfdr.messages import ScoreWarning, SmallFamilyWarning, warn
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.assessment import crossfit, folds, tally
@@ -67,10 +68,17 @@ def judge(
     fold = _split(intake, scoring)
     tests, truth = intake.tests, read_truth(intake)
     held_out, share = crossfit.cross_fit(
-        tests, fold, scoring.folds, settings.estimator, scoring.fitted, truth
+        tests,
+        fold,
+        scoring.folds,
+        partial(Fit, estimator=settings.estimator, scale=settings.scale),
+        scoring.fitted,
+        truth,
     )
     if whole is not None:
-        notes.report({"blank": share.blank & (tests.m > 0)}, whole, intake.families)
+        notes.report(
+            [notes.blank(share.blank & (tests.m > 0), settings.estimator)], intake.families
+        )
     forecasts = score_tests(intake, held_out, scoring)
     tallies = {name: item.tally for name, item in forecasts.items()}
     return (
@@ -105,7 +113,7 @@ def too_small(sizes: Floats, families: Families) -> Bools:
     small: Bools = (total > 0) & ((total < least) | (sizes == 0).any(axis=0))
     if small.any():
         warn(
-            "too small",
+            SmallFamilyWarning,
             f"Too few tests to split in {families.describe(small)}, so the results are missing. "
             f"{len(sizes)} folds need {least} tests, in at least {len(sizes)} clusters.",
         )
@@ -127,10 +135,11 @@ def read_truth(intake: Intake) -> Floats | None:
 
 def namesake_warning(name: str) -> None:
     warn(
-        f"namesake {name}",
+        ScoreWarning,
         f"score={name!r} means the built-in score, which is not the table's column of that name. "
         f"To judge the column, pass score=data[{name!r}]. To judge the built-in score without "
         "this warning, drop or rename the column.",
+        name,
     )
 
 
@@ -171,7 +180,7 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
         forecasts[name] = Forecasts(kept, score, label, family, sums)
     if unordered:
         warn(
-            "not monotone",
+            ScoreWarning,
             f"Not monotone in p: score {'; '.join(unordered)}. Pseudo-labels can judge only a "
             "score that depends on p alone within a family. If it was fitted by group, pass the "
             "same by=.",

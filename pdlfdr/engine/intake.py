@@ -12,12 +12,13 @@ from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.inputs import columns, p_values
-from pdlfdr.messages import listing, warn
+from pdlfdr.messages import MissingKeyWarning, listing, warn
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.fitting import Fit, Marks
 from pdlfdr.stats.estimation.intervals import Clusters
 
 
@@ -43,25 +44,31 @@ class Intake:
         if settings.n_tests is not None:
             total = totals(settings.n_tests, families, tests.counts)
             self.tests = Tests(tests.x, family, families.n, above, total)
-        self.problems: dict[str, Bools] = {}
+        self.problems: list[notes.Problem] = []
 
     def _warn_keyless(self, rows: Ints) -> None:
         if len(rows):
             shown = listing(self.rows.labels(rows[:5]), len(rows))
-            warn("keyless", f"by= is missing in some rows ({shown}), so they get missing results.")
+            warn(
+                MissingKeyWarning,
+                f"by= is missing in some rows ({shown}), so they get missing results.",
+            )
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit, and warn of serious problems. Only a ``ranked`` fit has every test as a point."""
         settings, tests = self.settings, self.tests
         whole = ranked or callable(settings.estimator.pi0)
-        fit = Fit(
-            tests.sample if whole else screen.sample_for_curves(tests, settings.scale.unit),
-            settings.estimator,
-        )
-        guesswork = None if tests.spread is None else tests.spread.guesswork() > 0
-        self.problems = notes.serious(fit, settings.scale, guesswork)
-        notes.report(self.problems, fit, self.families)
+        sample = tests.sample if whole else screen.sample_for_curves(tests, settings.scale)
+        fit = Fit(sample, settings.estimator, settings.scale, Marks(self.typed(), tests.spread))
+        self.problems = notes.problems(fit, self.families.n * self.rows.pieces)
+        notes.report(self.problems, self.families)
         return fit
+
+    def typed(self) -> Sample | None:
+        """The tests that were given as "< x"."""
+        if self.reading.below is None or not (rows := self.reading.below[self.index]).any():
+            return None
+        return collect(self.tests.x[rows], self.tests.codes[rows], None, self.tests.m).distinct()
 
     def narrow(self, index: Ints) -> None:
         """Keep some of the tests, in the given order."""

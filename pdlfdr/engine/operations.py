@@ -86,4 +86,6 @@ def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Fam
     intake = _intake(call)
     allow(intake.families.n)
     fit = intake.fit(ranked=True)
-    return intake.families, look_at(fit, fit_rows(intake, fit, levels), call.settings, levels)
+    return intake.families, look_at(
+        fit, intake.problems, fit_rows(intake, fit, levels), call.settings, levels
+    )

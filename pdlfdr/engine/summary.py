@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -125,7 +126,7 @@ def fit_rows(intake: Intake, fit: Fit, levels: Levels) -> Summary:
 
 def summarise(
     fit: Fit,
-    problems: dict[str, Bools],
+    problems: Sequence[notes.Problem],
     counts: Counts,
     settings: Settings,
     levels: Levels,
@@ -154,7 +155,7 @@ def summarise(
     columns |= {name: estimate(values) for name, values in rates.items()}
     if settings.estimator.shrink:
         columns["shrink_weight"] = estimate(fit.shrink_weight)
-    return pd.DataFrame(columns | {"notes": notes.write(problems, fit, settings.scale)})
+    return pd.DataFrame(columns | {"notes": notes.write(problems, fit)})
 
 
 def _rates(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.engine.call import Levels, Settings
+from pdlfdr.engine.notes import Problem
 from pdlfdr.engine.summary import Summary, curve_table
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
@@ -29,6 +31,7 @@ class View(NamedTuple):
     sample: Sample
     q_value: Floats
     pseudo_label: Floats
+    marks: list[tuple[str, float]]  # what looks wrong, and at which p-value
 
     def histogram(self, edges: Floats) -> Floats:
         """The density in bins that include their upper edge."""
@@ -50,7 +53,9 @@ class View(NamedTuple):
         return self.sample.x[::step] * self.unit, self.pseudo_label[::step]
 
 
-def look_at(fit: Fit, fitted: Summary, settings: Settings, levels: Levels) -> list[View]:
+def look_at(
+    fit: Fit, problems: Sequence[Problem], fitted: Summary, settings: Settings, levels: Levels
+) -> list[View]:
     """A view of each family."""
     curves = pd.DataFrame(curve_table(fit.curves, settings.scale, levels)[0])
     owner, sample = seg.owners(fit.curves.corners().start), fit.sample
@@ -66,6 +71,11 @@ def look_at(fit: Fit, fitted: Summary, settings: Settings, levels: Levels) -> li
             sample.families(g, g + 1),
             q[sample.start[g] : sample.start[g + 1]],
             label[sample.start[g] : sample.start[g + 1]],
+            [
+                (one.mark, one.finding.spot[g])
+                for one in problems
+                if one.mark and one.finding.where[g]
+            ],
         )
         for g in range(sample.n_families)
     ]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pdlfdr.aliases import Vector
 from pdlfdr.inputs.text import Relation
-from pdlfdr.messages import MOST_LISTED, show, warn
+from pdlfdr.messages import MOST_LISTED, CoercedWarning, show, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
 RowLabels: TypeAlias = Callable[[Ints], Sequence[Hashable]]
@@ -110,4 +110,4 @@ def refuse(
     if errors != "coerce":
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
         raise ValueError(message + (way_out if errors else ""))
-    warn(f"coerced {argument}", f"{message} They count as missing.")
+    warn(CoercedWarning, f"{message} They count as missing.", argument)

@@ -19,6 +19,7 @@ from pdlfdr.plot._panels import (
     GREY,
     MOST_PANELS,
     NAMES,
+    WARNING,
     GivenAxes,
     Panels,
     check_count,
@@ -92,6 +93,15 @@ def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Artist]:
     ]
     note = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
     ax.text(0.14, 0.97, note, va="top", fontsize="small", transform=ax.transAxes)
+    for i, (mark, spot) in enumerate(view.marks):
+        ax.axvline(
+            spot, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
+        )
+        side, shift = ("right", -3) if spot > view.top / 2 else ("left", 3)
+        ax.annotate(
+            mark, (spot, 0.62 - 0.09 * i), (shift, 0), xycoords=ax.get_xaxis_transform(),
+            textcoords="offset points", ha=side, color=WARNING, fontsize="small",
+        )  # fmt: skip
     if log:
         ax.set_yscale("log")
     bottom = min(height[height > 0].min(), pi0 / view.unit) / 2 if log else 0

@@ -23,6 +23,7 @@ MOST_PANELS = 36
 COLOURS = {"p_value": "#E69F00", "q_value": "#009E73", "local_fdr": "#0072B2"}
 OTHER_COLOURS = ("#D55E00", "#CC79A7", "#56B4E9", "#000000")
 GREY = "#777777"
+WARNING = "#B0306A"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
 # Users' text is drawn as typed, never as mathematics or TeX.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}

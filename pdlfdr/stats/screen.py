@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats import diagnostics
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.checks import digest as needs
 from pdlfdr.stats.estimation import isotonic
 
 
@@ -35,8 +36,8 @@ def n_buckets(m: float) -> int:
     return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), 22)
 
 
-def plan(counts: Ints, m: Floats, unit: float) -> Screen:
-    """Keep every possible vertex, the points around each landmark, and the smallest points."""
+def plan(counts: Ints, m: Floats, scale: Scale) -> Screen:
+    """Keep every possible vertex, and what the checks read."""
     n = len(counts) - 1
     filled = np.flatnonzero(counts)
     if not len(filled):
@@ -45,10 +46,16 @@ def plan(counts: Ints, m: Floats, unit: float) -> Screen:
     hull = isotonic.knots(Sample((filled + 1) / n, np.array([0, len(rank)]), rank[-1:], rank))
     bound = np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x))
     keep = filled / n <= bound + 1e-12
-    landmarks = diagnostics.landmarks(m, unit)[0]
-    near = filled.searchsorted((landmarks * n).astype(np.intp))[:, None] + np.arange(-1, 2)
+    landmarks = needs.landmarks(m, scale)[0]
+    near = filled.searchsorted((landmarks * n).astype(np.intp))[:, None] + np.arange(-3, 4)
     keep[near.clip(0, len(keep) - 1)] = True
-    keep[: diagnostics.N_SMALLEST] = True
+    keep[: needs.N_SMALLEST] = True
+    stride = needs.stride(rank[-1:])
+    keep[1:] |= rank[1:] // stride > rank[:-1] // stride
+    heavy = np.flatnonzero(counts[filled] > stride)[:, None] + np.arange(
+        -needs.AROUND, needs.AROUND + 1
+    )
+    keep[heavy.clip(0, len(keep) - 1)] = True
 
     wanted = np.zeros(n + 1, dtype=bool)
     wanted[filled[keep]] = True
@@ -58,19 +65,19 @@ def plan(counts: Ints, m: Floats, unit: float) -> Screen:
     return Screen(wanted, Sample(top, np.array([0, len(ends)]), skipped[-1:], skipped[ends]))
 
 
-def digest(x: Floats, m: Floats, unit: float) -> Sample:
+def digest(x: Floats, m: Floats, scale: Scale) -> Sample:
     """A small sample with the same fit as ``x``, and the same counts at the landmarks."""
-    wanted, filler = plan(buckets.count(x, n_buckets(len(x))), m, unit)
+    wanted, filler = plan(buckets.count(x, n_buckets(len(x))), m, scale)
     kept = buckets.select(x, wanted)
     kept.sort()
     exact = Sample(kept, np.array([0, len(kept)]), m)
     return exact.insert(filler) if len(filler.x) else exact
 
 
-def sample_for_curves(tests: Tests, unit: float) -> Sample:
+def sample_for_curves(tests: Tests, scale: Scale) -> Sample:
     """Enough to fit the curves and to write the notes, found by the fastest route."""
     if tests.n_families != 1 or tests.above is not None:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
         return collect(tests.x, None, None, tests.m)
-    return digest(tests.x, tests.m, unit)
+    return digest(tests.x, tests.m, scale)

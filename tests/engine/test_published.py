@@ -81,6 +81,7 @@ def test_values_above_x_are_spread_like_the_known_ones():
         assert_allclose(result[name][len(P) :], doubled[name][len(P) :].mean())
 
 
+@pytest.mark.filterwarnings("ignore::pdlfdr.StepWarning")
 def test_values_above_x_are_spread_evenly_if_none_is_known():
     low = P[P <= 0.05]
     found = pdlfdr.local_fdr([*low, *["> .05"] * 1000])

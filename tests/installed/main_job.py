@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +15,8 @@ assert Path(pdlfdr.__file__).is_relative_to(sys.prefix), "this is not the instal
 tables = {"simulated": pdlfdr.datasets.simulated_journals()}
 if "PDLFDR_DATA" in os.environ:
     tables["real"] = pd.read_csv(Path(os.environ["PDLFDR_DATA"], "szucs_ioannidis_2017.csv"))
+    warnings.simplefilter("ignore", pdlfdr.StepWarning)  # these journals report selectively
+    warnings.simplefilter("ignore", pdlfdr.TailWarning)
 for name, studies in tables.items():
     result = studies.lfdr.add_p_value(t="t", df="df").lfdr.calibrate(by="journal", alpha=0.2)
     assert result["local_fdr"].between(0, 1).all()

@@ -161,3 +161,10 @@ def test_a_million_tests_make_a_small_file():
 def test_a_smoothed_line_ends_where_its_score_does(studies):
     (_, line) = studies.lfdr.plot.reliability(score="q_value", bandwidth=0.3, pi0=0.6).lines
     assert line.get_xdata()[~np.isnan(line.get_ydata())].max() == 0.6
+
+
+def test_hist_marks_what_a_warning_names():
+    with pytest.warns(pdlfdr.HeapWarning):
+        ax = pdlfdr.plot.hist(np.r_[P, [0.5] * 200])
+    assert list(line(ax, "_heap").get_xdata()) == [0.5, 0.5]
+    assert "heap" in [text.get_text() for text in ax.texts]

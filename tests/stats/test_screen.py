@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pdlfdr
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets, ordering
+from pdlfdr.stats.arrays.scale import Scale
 from tests import reference, strategies
 
 pytestmark = pytest.mark.odd_data
@@ -56,7 +57,7 @@ def test_digest_gives_the_summary_of_the_whole(shape, options, monkeypatch):
 
 def test_most_p_values_are_never_sorted():
     p = reference.draw(10**6)[0]
-    assert len(screen.digest(p, np.array([1e6]), 1.0).x) < len(p) / 5
+    assert len(screen.digest(p, np.array([1e6]), Scale()).x) < len(p) / 5
 
 
 @given(strategies.grouped)

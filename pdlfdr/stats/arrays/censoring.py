@@ -16,7 +16,7 @@ class Spread:
     """
 
     def __init__(self, known: Sample, bounds: Sample) -> None:
-        self._known = known = known.distinct()
+        self.known = known = known.distinct()
         self.bounds = bounds = bounds.distinct()
         family, count = seg.owners(bounds.start), bounds.weights()
         first = known.locate(bounds.x, family, "right")
@@ -39,9 +39,9 @@ class Spread:
 
     def average(self, values: Floats) -> Floats:
         """For each bound, the mean over its range of values given at the sample's points."""
-        known, even = np.split(values[self._position], [len(self._known.x)])
+        known, even = np.split(values[self._position], [len(self.known.x)])
         mean = seg.sums(self._source, even, len(self._sizes)) / np.maximum(self._sizes, 1)
-        above = seg.scan(np.add, known * self._known.weights(), self._known.start, reverse=True)
+        above = seg.scan(np.add, known * self.known.weights(), self.known.start, reverse=True)
         mean[self._guided] = above[self._first] / self.n_known[self._guided]
         return mean
 

@@ -78,23 +78,29 @@ class Sample:
             return (position - self.start[family]).astype(np.float64)
         return seg.pick(self.rank, position - 1, position > self.start[family], 0.0)
 
-    def count(self, t: Floats, side: Side = "right") -> Floats:
+    def count(self, t: Floats, side: Side = "right", family: Ints | None = None) -> Floats:
         """Tests at or below (``"left"``: below) ``t``, which has one row or a row per family."""
-        family = np.arange(self.n_families)[:, None]
+        family = self._column(family)
         return self.rank_before(self.locate(t, family, side), family)
 
-    def even_count(self, t: Floats) -> Floats:
+    def _column(self, family: Ints | None) -> Ints:
+        return (np.arange(self.n_families) if family is None else family)[:, None]
+
+    def x_at(self, position: Ints, family: Ints, before: float, after: float) -> Floats:
+        """The points at these positions, which may lie before or after their family."""
+        inside = seg.pick(self.x, position, position < self.start[family + 1], after)
+        return np.where(position < self.start[family], before, inside)
+
+    def even_count(self, t: Floats, family: Ints | None = None) -> Floats:
         """``count``, with the tests at one point spaced evenly over the gap below it.
 
         A histogram of these counts is free of the combs that rounding leaves.
         """
-        family = np.arange(self.n_families)[:, None]
-        position = self.locate(t, family, "right")
-        inside = position < self.start[family + 1]
-        low = seg.pick(self.x, position - 1, position > self.start[family], 0.0)
-        high = seg.pick(self.x, position, inside, np.inf)
-        below = self.rank_before(position, family)
-        tied = self.count(high) - below
+        column = self._column(family)
+        position = self.locate(t, column, "right")
+        low, high = (self.x_at(position + i, column, 0.0, np.inf) for i in (-1, 0))
+        below = self.rank_before(position, column)
+        tied = self.count(high, family=family) - below
         return below + np.floor(tied * ((t - low) / (high - low)))
 
     def take(self, index: Ints) -> Sample:

@@ -38,7 +38,7 @@ class Scale:
         return min(min(level, self.selected_below or 1.0) / self.unit, 1.0)
 
     def edge(self, t: Floats, offset: int = 0) -> Floats:
-        """The last border of a rounding interval at or below ``t``, or the ``offset``-th after it."""
+        """The last border of a rounding interval at or below ``t``, or one that many further."""
         if self.decimals is None:
             return t
         power = 10.0**self.decimals

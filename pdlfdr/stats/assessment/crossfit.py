@@ -13,7 +13,7 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
-from pdlfdr.stats.estimation.fitting import Estimator, Fit
+from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 
@@ -30,7 +30,7 @@ def cross_fit(
     tests: Tests,
     fold: Ints,
     folds: int,
-    estimator: Estimator,
+    fit: Callable[[Sample], Fit],
     names: Collection[str],
     truth: Floats | None,
 ) -> tuple[HeldOut, NullShare]:
@@ -39,7 +39,7 @@ def cross_fit(
     held_out = HeldOut(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
     rows = [np.flatnonzero(fold == k) for k in range(folds)]
     parts = [tests.subset(index) for index in rows]
-    fits = [Fit(part.sample, estimator) for part in parts]
+    fits = [fit(part.sample) for part in parts]
     for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
         if truth is None:
             held_out.label[index] = held.from_points(
@@ -52,10 +52,10 @@ def cross_fit(
         if not names:
             continue
         others = np.flatnonzero(fold != k)
-        trained = fits[1 - k] if folds == 2 else Fit(tests.subset(others).sample, estimator)
+        trained = fits[1 - k] if folds == 2 else fit(tests.subset(others).sample)
         for name in names:
             held_out.scores[name][index] = held.apply(score_function(trained, name))
-    return held_out, combine([fit.share for fit in fits], [part.m for part in parts])
+    return held_out, combine([own.share for own in fits], [part.m for part in parts])
 
 
 def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats.arrays.censoring import Spread
 from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic, pi0, shrink, smooth
 from pdlfdr.stats.estimation.curves import Curves
@@ -24,12 +27,23 @@ class Estimator:
     shrink: bool = False
 
 
+class Marks(NamedTuple):
+    """Which tests were typed as bounds: those given as "< x", and those that had to be spread."""
+
+    typed: Sample | None = None
+    spread: Spread | None = None
+
+
 class Fit:
     """The estimates for a sample, each computed when first needed."""
 
-    def __init__(self, sample: Sample, estimator: Estimator) -> None:
+    def __init__(
+        self, sample: Sample, estimator: Estimator, scale: Scale, marks: Marks | None = None
+    ) -> None:
         self.sample = sample
         self.estimator = estimator
+        self.scale = scale
+        self.marks = marks or Marks()
 
     @cached_property
     def _mixture(self) -> tuple[Floats, Floats]:
@@ -55,7 +69,7 @@ class Fit:
         if not self.estimator.shrink or np.count_nonzero(self.sample.sizes) < 2:
             return own, np.zeros(self.sample.n_families)
         alone = replace(self.estimator, shrink=False)
-        return shrink.shrink(self.sample, own, lambda other: Fit(other, alone).curves)
+        return shrink.shrink(self.sample, own, lambda other: Fit(other, alone, self.scale).curves)
 
     @property
     def curves(self) -> Curves:

@@ -1,0 +1,36 @@
+"""What a digest of a family must keep, beside the vertices of its fit."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.checks import heaps, steps, tails
+from pdlfdr.stats.estimation import pi0, step
+from pdlfdr.stats.estimation.shapes import EDGES
+
+# The points at each end of a family, and those on each side of a landmark or a heap.
+N_SMALLEST = heaps.N_SMALLEST
+AROUND = heaps.NEIGHBOURS + 1
+
+
+@cache
+def _fixed(scale: Scale) -> Floats:
+    scales = (scale, step.as_printed(scale))
+    edges = [step.bins(at, own).edges for at in steps.thresholds(scale) for own in scales]
+    edges.append(np.minimum(step.ROUND_VALUES.ravel() / scale.unit, 1))
+    return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, tails.MARKS, *edges]))
+
+
+def landmarks(m: Floats, scale: Scale) -> Floats:
+    """Per family, every p-value at which an estimator or a check counts tests."""
+    fixed = _fixed(scale)
+    return np.column_stack([pi0.storey_lambda(m), np.broadcast_to(fixed, (len(m), len(fixed)))])
+
+
+def stride(present: Floats) -> Floats:
+    """No point of a digest stands for more than twice this many tests, unless they are tied."""
+    return np.floor(heaps.least_heap(present) / 2 - 0.5)

@@ -1,0 +1,33 @@
+"""What a check reports, and how sure it must be."""
+
+from __future__ import annotations
+
+from functools import cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+from pdlfdr.stats.arrays.segments import Bools, Floats
+
+FEW_TESTS = 50
+# The chance that one check raises a false alarm in a call, however many families the call has.
+_FALSE_ALARM = 0.0005
+
+
+class Finding(NamedTuple):
+    """The families that have a problem, the p-value where it shows, and a figure or two."""
+
+    where: Bools
+    spot: Floats
+    figure: Floats
+    other: Floats | None = None
+
+
+def level(n_families: float) -> float:
+    """The significance level for one family."""
+    return _FALSE_ALARM / max(n_families, 1)
+
+
+@cache
+def deviate(n_families: float) -> float:
+    """That level as a normal deviate."""
+    return -NormalDist().inv_cdf(level(n_families))

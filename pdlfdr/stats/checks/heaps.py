@@ -1,0 +1,110 @@
+"""Values that many tests share: placeholders, and zeros that stand for "small"."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.checks.finding import Finding, level
+
+N_SMALLEST = 21
+NEIGHBOURS = 5
+_TIMES = 5
+
+
+def least_heap(present: Floats) -> Floats:
+    """Fewer equal values than this can do no harm."""
+    return np.maximum(present / 100, 10)
+
+
+def heap(points: Sample, scale: Scale, typed: Sample | None, n_families: float) -> Finding:
+    """The largest heap of each family: a value five times as common as its neighbours."""
+    n = points.n_families
+    found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
+    count = points.weights()
+    at = np.flatnonzero(count >= points.each(least_heap(points.present)))
+    if not len(at):
+        return found
+    family, x = points.start.searchsorted(at, "right") - 1, points.x[at]
+    size = count[at]
+    if typed is not None:
+        size = size - _count_at(typed, x, family)
+    around = at[:, None] + np.delete(np.arange(-NEIGHBOURS, NEIGHBOURS + 1), NEIGHBOURS)
+    inside = (around >= points.start[family, None]) & (around < points.start[family + 1, None])
+    usual = seg.pick(count, around, inside, 0.0).max(axis=1)
+    # Where some authors round more than others, round values are common, but alike among
+    # themselves.
+    for step in (0.001, 0.01, 0.1):
+        near = (x * scale.unit / step).round()
+        on_grid = (np.abs(near * step / scale.unit - x) < 1e-9) & (near > 0)
+        for side in (-1, 1):
+            other = _count_at(points, (near + side) * step / scale.unit, family)
+            heavy = on_grid & (near + side > 0) & (other >= least_heap(points.present)[family])
+            usual = np.maximum(usual, other * heavy)
+    # The least value that a method can give stands for all below it, and is no harm.
+    floor = (at == points.start[family]) & (
+        x * scale.unit <= max(0.01, 0.51 * scale.grain * scale.unit)
+    )
+    clear = size > _TIMES * usual - np.log(level(n_families)) * (usual > 1)
+    # Discrete tests tie at odd values, as genes with a single read do. That takes more to matter.
+    odd = np.abs(x * scale.unit * 1e4 - (x * scale.unit * 1e4).round()) > 1e-3
+    enough = size >= least_heap(points.present[family] * (1 + 2 * odd))
+    real = clear & enough & ~floor & (x > 0)
+    order = np.flatnonzero(real)[np.argsort(size[real], kind="stable")]
+    found.where[family[order]] = True
+    found.spot[family[order]], found.figure[family[order]] = x[order], size[order]
+    return found
+
+
+def _count_at(points: Sample, x: Floats, family: Ints) -> Floats:
+    above, below = (points.locate(x * (1 + side * 1e-9), family, "right") for side in (1, -1))
+    return points.rank_before(above, family) - points.rank_before(below, family)
+
+
+def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
+    """Zeros among values on a lattice, with its step; and zeros that are too many for underflow."""
+    n = points.n_families
+    family = np.flatnonzero(seg.pick(points.x, points.start[:-1], points.sizes > 0, 1.0) == 0)
+    lattice, many = np.zeros((2, n), dtype=bool)
+    count, step, following = np.zeros((3, n))
+    if len(family):
+        position = points.start[family, None] + np.arange(1, N_SMALLEST)
+        value = points.x_at(position, family[:, None], 1.0, 1.0) * scale.unit
+        count[family], following[family] = points.ranks()[points.start[family]], value[:, 0]
+        step[family] = _lattice_step(value, value < scale.unit)
+        lattice = step > 0
+        many = (
+            ~lattice & (count >= 5) & ~_underflows(following, count >= least_heap(points.present))
+        )
+    return Finding(lattice, np.zeros(n), count, step), Finding(many, np.zeros(n), count, following)
+
+
+def _lattice_step(value: Floats, known: Bools) -> Floats:
+    """The step of which most of each row's values are multiples, or 0."""
+    gaps = np.diff(value, prepend=0)
+    least = np.where(known & (gaps > 1e-9), gaps, 1.0).min(axis=1, keepdims=True)
+    # Permutation p-values are k / B, perhaps printed to a few digits. Others have few decimals.
+    options = [(least / k, 2e-3, 3) for k in (1, 2, 3)]
+    options += [(least * 0 + 10.0**-k, 1e-4, 2) for k in range(1, 7)]
+    found = np.zeros(len(value))
+    for step, tolerance, fewest in reversed(options):
+        units = value / step
+        whole = known & (np.abs(units - units.round()) < tolerance) & (units > 0.5)
+        most = whole.sum(axis=1) >= np.maximum(fewest, known.sum(axis=1) / 2)
+        found = np.where(most, step[:, 0], found)
+    return found
+
+
+def _underflows(following: Floats, many: Bools) -> Bools:
+    """Whether the next value shows that the zeros are p-values too small for the arithmetic."""
+    one_minus_cdf = (following > 5e-17) & (following < 1e-14)
+    single = (following > 1e-46) & (following < 1e-34)
+    return one_minus_cdf | single | (following < np.where(many, 1e-100, 1e-14))
+
+
+def few_values(points: Sample) -> Bools:
+    """A handful of distinct values, each shared by many tests."""
+    return (points.sizes < N_SMALLEST) & (points.present >= np.maximum(3 * points.sizes, 10))

@@ -1,0 +1,73 @@
+"""A step in the density at a usual threshold of significance."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, deviate
+from pdlfdr.stats.estimation import step
+
+USUAL = (0.05, 0.01, 0.1)
+# With millions of tests the polynomial's lack of fit is significant, so a step must also be this
+# large.
+_LEAST = np.log(1.3)
+# The regression is run only where a quick estimate is this many errors above 0.
+_SUSPECT = 2.0
+_CONTRAST = np.array([-0.5, 1.5, -1.5, 0.5])
+
+
+def thresholds(scale: Scale) -> list[float]:
+    """Those that lie inside the analysed range."""
+    return [threshold for threshold in USUAL if threshold < 0.8 * scale.unit]
+
+
+def find(
+    sample: Sample, scale: Scale, typed: Sample | None, asked: Bools, n_families: float
+) -> Finding:
+    """The clearest step of each family that is asked about."""
+    n = sample.n_families
+    found, best = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n)), np.zeros(n)
+    asked = asked & (sample.present >= FEW_TESTS)
+    if not asked.any():
+        return found
+    # Bounds and rounding bend the quick estimate, and only the regression allows for them.
+    quick = typed is None and scale.decimals is None
+    suspect = asked & (
+        _quick(sample, scale).T > _SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
+    )
+    for threshold, some in zip(thresholds(scale), suspect, strict=False):
+        if not len(family := some.nonzero()[0]):
+            continue
+        size, _, evidence, _ = step.measure(sample, threshold, scale, typed, family)
+        clear = (evidence > np.maximum(best[family], deviate(n_families))) & (size > _LEAST)
+        hit = family[clear]
+        found.where[hit], found.spot[hit] = True, threshold / scale.unit
+        found.figure[hit], best[hit] = np.exp(size[clear]), evidence[clear]
+    return found
+
+
+@cache
+def _windows(scale: Scale) -> Floats:
+    """For each threshold, the edges of two equal windows on either side."""
+    found = []
+    for threshold in thresholds(scale):
+        edges = step.bins(threshold, scale).edges
+        found.append(
+            edges.take(
+                edges.searchsorted(threshold / scale.unit) + np.arange(-10, 11, 5), mode="clip"
+            )
+        )
+    return np.reshape(found, (1, -1))
+
+
+def _quick(sample: Sample, scale: Scale) -> Floats:
+    """Per family and threshold: the step between two straight lines, over its error."""
+    below = sample.even_count(_windows(scale)).reshape(sample.n_families, -1, 5)
+    counts = below[..., 1:] - below[..., :-1] + 0.5
+    found: Floats = np.log(counts) @ _CONTRAST / np.sqrt((1 / np.maximum(counts, 3)) @ _CONTRAST**2)
+    return found

@@ -1,0 +1,65 @@
+"""The upper tail, from which the share of nulls is read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, level
+from pdlfdr.stats.estimation import pi0
+
+# Each range from a cut to 1 is compared with the range of the same width before it.
+_CUTS = np.array([0.6, 0.8, 0.9, 0.95])
+MARKS = np.array([0.2, 0.5, 0.6, 0.8, 0.9, 0.95, 0.99, 1.0])
+_THIN = 0.35
+# Hardly any nulls: an estimate under the first share of a pair, and clearly under the second.
+_FEW_NULLS = ((0.15, 0.3), (0.2, 0.2))
+# One-sided normal deviate for about one false note in 400.
+_CLEAR = 2.8
+
+
+def empty(sample: Sample, share: Floats, n_families: float) -> Finding:
+    """The top of the range is empty although nulls should have filled it."""
+    largest = sample.largest
+    expected = share * sample.m * (1 - largest)
+    least = -np.log(level(n_families)) + 8 * (largest > pi0.storey_lambda(sample.m))
+    return Finding(expected > least, largest, largest)
+
+
+def thin(sample: Sample, n_families: float) -> Finding:
+    """The density at the top is a small part of that before it. Under nulls it levels off."""
+    from scipy.special import betainc
+
+    counts = sample.even_count(MARKS[None])
+    upper = sample.m[:, None] - counts[:, [2, 3, 4, 5]]
+    before = counts[:, [2, 3, 4, 5]] - counts[:, [0, 2, 3, 4]]
+    chance = betainc(np.maximum(before, 1e-9), upper + 1, 1 / (1 + _THIN))
+    first = chance.argmin(axis=1), np.arange(len(chance))
+    found = chance.min(axis=1) < level(n_families)
+    return Finding(found, _CUTS[first[0]], seg.ratio(upper, before).T[first])
+
+
+def few_nulls(sample: Sample, share: Floats, worth: Floats, n_families: float) -> Finding:
+    """Nearly every test seems real. A null above 0.5 counts ``worth`` times toward pi0."""
+    from scipy.special import betainc
+
+    upper = sample.m - sample.even_count(MARKS[None, 1:2])[:, 0]
+    found = np.zeros(len(share), dtype=bool)
+    for estimate, truth in _FEW_NULLS:
+        chance = betainc(np.maximum(sample.m - upper, 1e-9), upper + 1, 1 - truth / 2 / worth)
+        found |= (share < estimate) & (chance < level(n_families)) & (sample.m >= FEW_TESTS)
+    return Finding(found, np.full(len(share), 0.5), share)
+
+
+def rises(sample: Sample) -> Bools:
+    """The density is higher above 0.8, or above 0.99, than before."""
+    middle, high, top = np.diff(sample.even_count(MARKS[None, [1, 3, 6, 7]])).T
+    climbing = _exceeds(high + top, middle, 1.05 * 0.2 / 0.3)
+    return climbing | _exceeds(top, middle + high + 10, 2.5 * 0.01 / 0.49)
+
+
+def _exceeds(a: Floats, b: Floats, odds: float) -> Bools:
+    """Whether the count ``a`` is clearly more than ``odds`` times the count ``b``."""
+    return a - odds * b - (1 + odds) / 2 > _CLEAR * np.sqrt(odds * (a + b))

@@ -1,0 +1,171 @@
+"""The size of a step in the density at a threshold. Not in the paper.
+
+On the |z| scale the log density of real p-values is smooth, and close to a cubic near any
+threshold. So counts in bins around it get a Poisson regression on a polynomial plus a step. A prior
+holds the higher powers back until there are enough tests to need them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+
+_BINS_PER_SIDE = 15
+_REACH = 1.05
+# The precision of a normal prior on each power from 0 to 7, and then on the step.
+_RIDGE = 1 / np.array([1000, 7, 1.4, 1, 0.8, 0.8, 0.6, 0.4, 7]) ** 2
+_ROUNDS = 8
+
+
+class Step(NamedTuple):
+    """Per family: the log of the density just below the threshold over that just above it."""
+
+    size: Floats
+    error: Floats  # its standard error; infinite where the data say nothing
+    evidence: Floats  # the signed root of the likelihood ratio statistic
+    # For groups of families: their bins' edges, and how far one more test in each moves ``size``.
+    influence: Sequence[tuple[Ints, Floats, Floats]] = ()
+
+
+class Bins(NamedTuple):
+    edges: Floats  # ascending, on the analysed scale
+    design: Floats
+    width: Floats  # in z; 0 for a bin that is not used
+
+
+@cache
+def bins(threshold: float, scale: Scale) -> Bins:
+    """Equal bins in z, moved onto the borders of any rounding."""
+    normal = NormalDist()
+    centre = -normal.inv_cdf(threshold / 2)
+    z = np.maximum(centre + np.linspace(_REACH, -_REACH, 2 * _BINS_PER_SIDE + 1), 0)
+    p = np.array([math.erfc(value / math.sqrt(2)) for value in z])
+    p[_BINS_PER_SIDE] = threshold
+    at = threshold / scale.unit
+    edges = np.minimum(p / scale.unit, 1)
+    if scale.decimals is not None:
+        edges = np.append(scale.edge(edges), scale.edge(np.array([at]), 1))
+    edges = np.unique(edges[edges > 0])
+    z = np.array([-normal.inv_cdf(edge * scale.unit / 2) for edge in edges])
+    middle, below = (z[1:] + z[:-1]) / 2 - centre, edges[1:] <= at
+    # A rounding interval that holds the threshold has tests from both sides.
+    width = -np.diff(z) * (below | (edges[:-1] >= at))
+    width *= (edges[1:] < 1) | (scale.decimals is None)
+    return Bins(
+        edges, np.column_stack([middle[:, None] ** np.arange(len(_RIDGE) - 1), below]), width
+    )
+
+
+def measure(
+    sample: Sample, threshold: float, scale: Scale, typed: Sample | None, family: Ints
+) -> Step:
+    """The step in some of the families. ``typed`` holds the tests that were given as ``< x``."""
+    printed = _has_two_decimals(sample, scale, family)
+    found = np.zeros((3, len(family)))
+    influence = []
+    for rows, own in ((~printed, scale), (printed, as_printed(scale))):
+        if rows.any():
+            *values, pull = _measure(sample, threshold, own, typed, family[rows])
+            found[:, rows] = values
+            influence.append((family[rows], bins(threshold, own).edges, pull))
+    return Step(found[0], found[1], found[2], influence)
+
+
+def as_printed(scale: Scale) -> Scale:
+    """The scale for families in which many values have two decimals, though none was declared."""
+    return replace(scale, decimals=min(scale.decimals or 2, 2))
+
+
+# Each of two round values, as the ends of its rounding interval and of itself.
+ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 0.0305]]) * (
+    1 + 1e-9
+)
+
+
+def _has_two_decimals(sample: Sample, scale: Scale, family: Ints) -> Bools:
+    counts = sample.count(ROUND_VALUES.reshape(1, -1) / scale.unit, family=family).reshape(
+        -1, 2, 2, 2
+    )
+    around, tied = (counts[..., 1] - counts[..., 0]).sum(axis=1).T
+    found: Bools = tied > 0.2 * around + 2 * np.sqrt(around) + 2
+    return found
+
+
+def _measure(
+    sample: Sample, threshold: float, scale: Scale, typed: Sample | None, family: Ints
+) -> tuple[Floats, Floats, Floats, Floats]:
+    edges, design, width = bins(threshold, scale)
+    at = threshold / scale.unit
+    below = (
+        sample.count(edges[None], family=family)
+        if scale.grain
+        else sample.even_count(edges[None], family)
+    )
+    floor = np.zeros(len(family))
+    if typed is not None:
+        below, floor = _allow_for_bounds(below, edges, at, typed, family)
+    # The least value that a permutation test or a printer can give stands for all below it.
+    smallest = seg.pick(sample.x, sample.start[family], sample.sizes[family] > 0, 0.0)
+    least = (sample.count(smallest[:, None], family=family)[:, 0] >= 5) & (smallest < at)
+    floor = np.maximum(floor, smallest * least)
+    top = np.where(sample.m - sample.present > 0.5, sample.largest, 1.0)[family]
+    exposure = width * (edges[:-1] >= floor[:, None] * (1 - 1e-9)) * (edges[1:] <= top[:, None])
+    counts = np.maximum(np.diff(below), 0) * (exposure > 0)
+
+    beta, mean, inverse = _regress(counts, exposure, design, _RIDGE)
+    plain, without, _ = _regress(counts, exposure, design[:, :-1], _RIDGE[:-1])
+    gain = 2 * (counts * np.log(mean / without) - mean + without).sum(axis=1)
+    gain += plain**2 @ _RIDGE[:-1] - beta**2 @ _RIDGE
+    # Rounding, dependence and lack of fit all show as scatter beyond Poisson's.
+    filled = mean >= 1
+    scatter = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
+    scatter = np.maximum((scatter + 4) / np.maximum(filled.sum(axis=1) - 1, 4), 1)
+    side = design[:, -1] > 0
+    known = ((exposure > 0) @ side > 0) & ((exposure > 0) @ ~side > 0) & (counts.sum(axis=1) >= 10)
+    return (
+        beta[:, -1] * known,
+        np.where(known, np.sqrt(scatter * inverse[:, -1, -1]), np.inf),
+        np.sign(beta[:, -1]) * np.sqrt(np.maximum(gain, 0) / scatter) * known,
+        inverse[:, -1] @ design.T * (exposure > 0),
+    )
+
+
+def _allow_for_bounds(
+    below: Floats, edges: Floats, at: float, typed: Sample, family: Ints
+) -> tuple[Floats, Floats]:
+    """Spread "< x" over x / 5 to x, and find the p-value under which such entries blur the bins."""
+    owner, count = seg.owners(typed.start), typed.weights()
+    x = np.maximum(typed.x, 1e-300)[:, None]
+    moved = np.clip(1 + np.log(edges / x) / np.log(5), 0, 1) - (edges >= x)
+    change, floor = np.zeros((typed.n_families, len(edges))), np.zeros(typed.n_families)
+    np.add.at(change, owner, count[:, None] * moved)
+    many = (count >= 5) & (typed.x < at / 2)
+    np.maximum.at(floor, owner[many], typed.x[many])
+    return below + change[family], floor[family]
+
+
+def _regress(
+    counts: Floats, exposure: Floats, design: Floats, ridge: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Newton's method for all families at once: coefficients, means, and their covariance."""
+    k = len(ridge)
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), k * k)
+    offset, used = np.log(np.maximum(exposure, 1e-300)), exposure > 0
+    mean = np.where(used, counts + 0.5, 1e-300)
+    for _ in range(_ROUNDS):
+        working = (mean * (np.log(mean) - offset) + counts - mean) * used
+        inverse = np.linalg.inv((mean @ products).reshape(-1, k, k) + np.diag(ridge))
+        beta = (inverse @ (working @ design)[:, :, None])[:, :, 0]
+        mean = np.exp(np.clip(beta @ design.T + offset, -690, 60)) * used + 1e-300
+    return beta, mean, inverse
