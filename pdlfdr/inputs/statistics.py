@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Vector
 from pdlfdr.inputs import columns, text
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
@@ -31,12 +31,14 @@ _FINITE: _Rule = (np.isfinite, "a finite number")
 _POSITIVE: _Rule = (lambda v: (v > 0) & (v < np.inf), "a finite number above 0")
 _NOT_NEGATIVE: _Rule = (lambda v: (v >= 0) & (v < np.inf), "a finite number, 0 or more")
 _RULES: dict[str, _Rule] = {
-    "df": _POSITIVE,
-    "df2": _POSITIVE,
+    "df": (lambda v: v > 0, "a number above 0"),
+    "df2": (lambda v: v > 0, "a number above 0"),
     "se": _POSITIVE,
     "r": (lambda v: np.abs(v) <= 1, "a number from -1 to 1"),
     "n": (lambda v: (v > 2) & (v < np.inf), "a sample size above 2"),
-    **dict.fromkeys(_UNSIGNED, _NOT_NEGATIVE),
+    "f": _NOT_NEGATIVE,
+    "chi2": _NOT_NEGATIVE,
+    "neg_log10": (lambda v: v >= 0, "0 or more"),
 }
 # These are never in the thousands, so a comma in them is a decimal comma.
 _SMALL = ("t", "z", "r", "neg_log10")
@@ -64,7 +66,7 @@ def check_form(given: Collection[str], alternative: str, log: bool) -> None:
 
 
 def p_values(
-    given: Mapping[str, Any],
+    given: Mapping[str, Vector],
     labels: columns.RowLabels,
     alternative: str,
     log: bool,
@@ -80,13 +82,21 @@ def p_values(
         for name, column in given.items()
     }
     if "neg_log10" in v:
-        return np.power(10.0, -v["neg_log10"])
+        return np.asarray(10.0 ** -v["neg_log10"])
     if "f" in v:
-        return np.asarray(special.fdtrc(v["df"], v["df2"], v["f"]))
+        both = np.isinf(v["df"]) & np.isinf(v["df2"])
+        columns.refuse(
+            both, given["df"], labels, "df", "Only one of df and df2 can be infinite.", errors
+        )
+        return _f_tail(v["f"], np.where(both, np.nan, v["df"]), v["df2"])
     if "chi2" in v:
+        endless = np.isinf(v["df"])
+        columns.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
+        v["df"] = np.where(endless, np.nan, v["df"])
         return np.asarray(special.chdtrc(v["df"], v["chi2"]))
 
-    df = v.get("df")
+    # With this many degrees of freedom, t is normal to the last digit.
+    df = np.minimum(v["df"], 1e25) if "df" in v else None
     with np.errstate(divide="ignore", over="ignore"):
         if "r" in v:
             df = v["n"] - 2
@@ -110,7 +120,16 @@ def p_values(
     return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
 
 
-def _read(column: Any, name: str, rule: _Rule, labels: columns.RowLabels, errors: str) -> Floats:
+def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:
+    """With infinite degrees of freedom on one side, F is a chi-square, or the inverse of one."""
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        limit = np.where(np.isinf(df2), special.chdtrc(df, f * df), special.chdtr(df2, df2 / f))
+        return np.asarray(np.where(np.isinf(df + df2), limit, special.fdtrc(df, df2, f)))
+
+
+def _read(column: Vector, name: str, rule: _Rule, labels: columns.RowLabels, errors: str) -> Floats:
     value, relation = columns.read(column, name, text.read_statistic)
     bad = ~rule[0](value) & ~np.isnan(value)
     problem = f"Each must be {rule[1]}."
@@ -124,7 +143,7 @@ def _read(column: Any, name: str, rule: _Rule, labels: columns.RowLabels, errors
     return np.where(bad, np.nan, value)
 
 
-def _unclear(column: Any, counts: bool) -> Bools:
+def _unclear(column: Vector, counts: bool) -> Bools:
     """Entries like "1,234", unless others show that this mark is the column's decimal one."""
     entries = pd.Series(np.asarray(column, dtype=object), dtype=object)
     typed = entries.map(lambda item: item if isinstance(item, str) else "")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from enum import IntEnum
-from math import nan
+from math import inf, nan
 
 
 class Relation(IntEnum):
@@ -61,18 +61,32 @@ _P_VALUE = re.compile(
     f"(?:{_NUMBER}(?:[ ,;(]*{_NS})?|(?P<ns>{_NS})){_NOTES}"
 )
 _STATISTIC = re.compile(f"{_NUMBER}[ *†‡]*")
+# With an exponent, as in 0.000e+00, it is a number that underflowed.
+_PRINTED_ZERO = re.compile(r"[.,](0{3,})(?![0-9]| ?[ex])")
 _MISSING = re.compile(
     r"[ '(\[]*(?:[-. ]*|#?n[/.]? ?a\.?|<na>|nan|none|null|missing|nr|not reported)[ ')\]]*"
 )
 
 
 def read_p(text: str) -> tuple[Relation, float]:
-    """The relation and the number of a typed p-value. The range is not checked here."""
-    return _read(text, _P_VALUE)
+    """The relation and the number of a typed p-value. ".000" is "< .0005".
+
+    The range is not checked here.
+    """
+    relation, value = _read(text, _P_VALUE)
+    if (
+        value == 0
+        and relation != Relation.ABOVE
+        and (zero := _PRINTED_ZERO.search(_normalise(text)))
+    ):
+        return Relation.BELOW, float(f"5e-{len(zero[1]) + 1}")
+    return relation, value
 
 
 def read_statistic(text: str) -> tuple[Relation, float]:
     """A typed number, which may have a decimal comma or a typographic minus."""
+    if text.strip().casefold().lstrip("+") in ("inf", "infinity", "∞"):
+        return Relation.EQUAL, inf
     return _read(text, _STATISTIC)
 
 

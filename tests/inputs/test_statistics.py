@@ -137,3 +137,18 @@ def test_a_mark_that_may_be_for_thousands_is_not_guessed(name, typed, meant):
             p_values(typed)
     else:
         assert p_values(typed).equals(p_values(meant))
+
+
+@pytest.mark.parametrize("endless", [np.inf, "Inf"])
+def test_infinite_values_give_the_limit(endless):
+    table = pd.DataFrame({"x": [2.0], "df": [endless], "low": 0.0, "high": 4.0})
+    for arguments, expected in [
+        ({"t": "x", "df": "df"}, 2 * stats.norm.sf(2)),
+        ({"estimate": "x", "interval": ("low", "high"), "df": "df"}, 0.05),
+        ({"f": "x", "df": 3, "df2": "df"}, stats.chi2.sf(6, 3)),
+        ({"f": "x", "df": "df", "df2": 4}, stats.chi2.cdf(2, 4)),
+        ({"neg_log10": "df"}, 0),
+    ]:
+        assert_allclose(table.lfdr.add_p_value(**arguments)["p_value"], [expected], rtol=1e-10)
+    with pytest.raises(ValueError, match="must be finite"):
+        table.lfdr.add_p_value(chi2="x", df="df")

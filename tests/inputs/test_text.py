@@ -143,3 +143,13 @@ def test_a_column_may_mix_numbers_and_text():
 def test_what_is_no_p_value_is_an_error(values, message):
     with pytest.raises(ValueError, match=message):
         pdlfdr.local_fdr(values)
+
+
+def test_a_printed_zero_is_a_bound():
+    read = pdlfdr.parse_p([".000", "p = 0.0000", "<0,000***", "0.00", "0", "0.000e+00", "> .000"])
+    assert read["relation"].tolist() == ["<", "<", "<", "=", "=", "=", ">"]
+    assert read["value"].tolist() == [0.0005, 0.00005, 0.0005, 0, 0, 0, 0]
+
+
+def test_a_rounding_error_beyond_the_range():
+    assert pdlfdr.parse_p([1 + 2**-52, "1.0000001", -1e-17])["value"].tolist() == [1, 1, 0]
