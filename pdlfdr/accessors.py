@@ -6,7 +6,8 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Concatenate, NoReturn, ParamSpec, TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -80,6 +81,36 @@ class LfdrAccessor(_Namespace):
     def plot(self) -> PlotAccessor:
         """Plots: overview, hist, curve, reliability and groups."""
         return PlotAccessor(self._data)
+
+    def _hidden_column(self) -> str:
+        """A hint for whoever meant a column named lfdr, if there is one."""
+        data = self.__dict__.get("_data")
+        names = getattr(data, "columns", getattr(data, "data_vars", ()))
+        if isinstance(data, pd.Series):  # a row
+            names = data.index
+        return 'The accessor .lfdr hides the column of that name: write data["lfdr"].' * (
+            "lfdr" in names
+        )
+
+    def _not_a_column(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError(
+            self._hidden_column() or ".lfdr is an accessor, not a column. Call .lfdr.local_fdr()."
+        )
+
+    __lt__ = __le__ = __gt__ = __ge__ = __getitem__ = __neg__ = __float__ = _not_a_column
+    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = _not_a_column
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __array_ufunc__ = _not_a_column
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return self._not_a_column() if isinstance(other, Real) else self is other
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name):
+            raise AttributeError(
+                f"The accessor .lfdr has no {name!r}. {self._hidden_column()}".strip()
+            )
 
 
 class _OnGroupBy:

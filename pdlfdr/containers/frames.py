@@ -45,6 +45,13 @@ class FrameTable(MemoryTable):
     def level(self, position: int | None) -> Vector:
         return as_array(self._index if position is None else self._index.get_level_values(position))
 
+    def first_rows(self) -> list[list[object]]:
+        top = self._frame.head(10)
+        index = [list(label) if isinstance(label, tuple) else [label] for label in top.index]
+        return [
+            [*label, *row] for label, row in zip(index, top.to_numpy(object).tolist(), strict=True)
+        ]
+
     def adopt(self, spec: Spec, argument: str, like: Vector | None) -> Vector:
         return as_array(line_up(spec, {Unnamed(0): Axis(self.size, self._index)}, argument))
 

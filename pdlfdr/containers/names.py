@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable
 from typing import TypeVar
 
@@ -10,31 +9,36 @@ from pdlfdr.aliases import Spec
 from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column
 from pdlfdr.containers.table import Table
+from pdlfdr.inputs import names
 from pdlfdr.messages import listing
 
 C = TypeVar("C", bound=Column)
 
-_USUAL = {"p", "pval", "pvals", "pvalue", "pvalues", "punc", "puncorrected"}
-_USUAL_TAIL = re.compile(r"(?:p|pr|prob)>(?:t|z|f|chi|chi2|chisq)")
+_WIDE = (
+    "To use several columns of p-values, stack them first with melt(value_vars=..., "
+    'value_name="p"), and pass by="variable" to fit each on its own.'
+)
 
 
 def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
     """The name and the column of the p-values."""
+    if isinstance(p, list) and len(p) > 1 and all(map(table.has, p)):
+        raise ValueError(f"p= names {len(p)} {table.noun}s. {_WIDE}")
     if p is not None:
         column = keys.column(table, p, "p")
         return (p if table.has(p) else None), column
     if table.only is not None:
         return getattr(table.only, "name", None), table.only
-    usual = [name for name in table.names if _is_usual(name)]
+    usual = [name for name in table.names if names.is_usual(name)]
+    usual = usual or [name for name in table.names if names.is_a_tools(name)]
     if not usual:
         raise KeyError(
             f"No {table.noun} has a usual name for p-values, such as 'p' or 'p_value'. "
-            "Name one with p=, or call add_p_value. "
-            f"There are: {listing(table.names, len(table.names), 30)}."
+            f"{_way_out(table)} There are: {listing(table.names, len(table.names), 30)}."
         )
     several = ValueError(
         f"Several {table.noun}s could hold the p-values: {listing(usual, len(usual), 30)}. "
-        "Name one with p=."
+        f"Name one with p=. {_WIDE}"
     )
     if len(usual) == 1:
         return usual[0], keys.column(table, usual[0], "p")
@@ -48,10 +52,24 @@ def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
     return "p_value", column
 
 
-def _is_usual(name: Hashable) -> bool:
-    if not isinstance(name, str):
-        return False
-    # "<" is not passed over like other punctuation: a column "p<" holds flags or bounds.
-    letters = re.sub(r"[^\w<>]|_", "", name.casefold())
-    # R turns "Pr(>|t|)" into "Pr...t.." when it makes a data frame.
-    return letters in _USUAL or bool(_USUAL_TAIL.fullmatch(letters)) or name.startswith("Pr...")
+def _way_out(table: Table[C]) -> str:
+    """Why no column of p-values was found, as far as the table shows it."""
+    texts = [name for name in table.names if isinstance(name, str)]
+    for mark in ("\t", ";", ",", "|", " "):
+        split = [name.split(mark) for name in texts]
+        if len(texts) <= 2 and any(
+            len(parts) > 1 + (mark == " ") and any(map(names.could_be_p, parts)) for parts in split
+        ):
+            sep = 'r"\\s+"' if mark == " " else repr(mark)
+            return f"The header has not been split: read the file again with sep={sep}."
+    for number, row in enumerate(table.first_rows(), 1):
+        if any(map(names.could_be_p, row)):
+            return (
+                f"Row {number} looks like the header, with a title above it: read the file again "
+                f"with header={number} (for a spreadsheet, count blank rows too)."
+            )
+    if logs := [name for name in texts if names.is_logarithm(name)]:
+        return f"If {logs[0]!r} holds -log10 p, call add_p_value(neg_log10={logs[0]!r}) first."
+    if len([name for name in texts if names.has_p_in_it(name)]) > 1:
+        return f"Name one with p=. {_WIDE}"
+    return "Name one with p=, or call add_p_value."

@@ -87,6 +87,10 @@ class Table(ABC, Generic[C]):
     def constant(self, value: float) -> C:
         """A column with one value."""
 
+    def first_rows(self) -> list[list[object]]:
+        """The top of the table, if it is at hand: a misplaced header shows there."""
+        return []
+
     def span(self, dim: Hashable | Iterable[Hashable], like: C) -> None:
         """Set the dimensions that one family spans."""
         if dim is not None:

@@ -232,7 +232,7 @@ def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
 
     for problem in found:
         which = np.flatnonzero(problem.finding.where)
-        add(problem.finding.where, np.array([problem.note(g) for g in which], dtype=object))
+        add(problem.finding.where, np.array([problem.note(g) for g in which.tolist()], np.object_))
     add(
         tails.rises(sample),
         "the histogram rises toward 1 or has a spike there, so nulls are not uniform.",

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdlfdr.aliases import Vector
-from pdlfdr.inputs import columns, text
+from pdlfdr.inputs import columns, names, text
 from pdlfdr.inputs.text import Relation
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
+
+_RULE = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
+# What is left of a small p-value that could not be read: a bound, stars, or a power of ten.
+_STRONG = re.compile(r"[<≤≪*]|[0-9] ?[eE] ?[-−]|10 ?[\^⁻−-]")
 
 
 class Reading(NamedTuple):
@@ -49,11 +54,15 @@ def read(column: Vector, labels: columns.RowLabels, errors: str, argument: str =
     low, high = value.min(initial=1.0), value.max(initial=0.0)
     complete = bool(low >= 0 and high <= 1)
     if not complete or relation is not None:
+        if not complete:  # sums of probabilities can end a hair outside the range
+            value = np.where((value > -1e-14) & (value < 1 + 1e-6), np.clip(value, 0, 1), value)
         bad = (value < 0) | (value > 1)
         if relation is not None:
             bad |= (relation == Relation.UNREADABLE) | ((relation == Relation.ABOVE) & (value == 1))
         if bad.any():
-            columns.refuse(bad, column, labels, argument, _advice(value), errors)
+            advice, harmless = _advice(value, column, bad)
+            policy = errors if harmless or errors == "coerce" else None
+            columns.refuse(bad, column, labels, argument, f"{_RULE} {advice}".strip(), policy)
             value, complete = np.where(bad, np.nan, value), False
     if not low > 0 and np.signbit(value).any():
         value = np.abs(value)  # -0.0, whose sign would show in the results
@@ -64,16 +73,32 @@ def read(column: Vector, labels: columns.RowLabels, errors: str, argument: str =
     return Reading(value, complete, below, above, columns.precision(column))
 
 
-def _advice(value: Floats) -> str:
-    advice = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
-    finite = value[np.isfinite(value)]
-    if (finite > 0).any() and (finite < 0).mean() > 0.1:
-        return f"{advice} If these are z or t statistics, call add_p_value(z=...) or (t=, df=)."
-    if (finite < 0).any() and not (finite > 0).any():
-        return f"{advice} If these are log10 p, negate them and call add_p_value(neg_log10=...)."
-    if len(finite) and (finite > 1).mean() > 0.05:
+def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
+    """The likely cause and its remedy; and whether the bad entries could be left out safely."""
+    entries = np.asarray(column.take(np.flatnonzero(bad)[:1000]), dtype=object)
+    texts = [entry for entry in entries if isinstance(entry, str)]
+    name = getattr(column, "name", None)
+    if header := [entry for entry in texts if entry == name or names.could_be_p(entry)]:
         return (
-            f"{advice} If these are -log10 p, call add_p_value(neg_log10=...); "
-            "if they are z statistics, add_p_value(z=...)."
+            "The header is repeated, as when files are joined: drop the rows equal to "
+            f"{header[0]!r}.",
+            True,
         )
-    return advice
+    numbers = value[~np.isnan(value)]
+    outside = np.unique(numbers[(numbers < 0) | (numbers > 1)])
+    if len(outside) == 1 and outside[0] in (-1, -9, -99, -999, -9999, 99, 999, 9999):
+        code = f"{outside[0]:.0f}"
+        return f"If {code} stands for missing, read the file with na_values=[{code}].", True
+    stray = len(outside) == 1 and not names.is_logarithm(str(name))  # one value may be a typo
+    if (numbers > 0).any() and (numbers < 0).mean() > 0.1:
+        return "If these are z or t statistics, call add_p_value(z=...) or (t=, df=).", stray
+    if (numbers < 0).any() and not (numbers > 0).any():
+        return "If these are log10 p, negate them and call add_p_value(neg_log10=...).", stray
+    if len(outside) and ((numbers > 1).mean() > 0.05 or names.is_logarithm(str(name))):
+        return (
+            "If these are -log10 p, call add_p_value(neg_log10=...); "
+            "if they are z statistics, add_p_value(z=...)."
+        ), stray
+    if len(value) > 1 and any(map(_STRONG.search, texts)):
+        return "Some seem to be the smallest p-values, so mend them rather than drop them.", False
+    return "", True

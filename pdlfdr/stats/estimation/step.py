@@ -162,10 +162,11 @@ def _regress(
     k = len(ridge)
     products = (design[:, :, None] * design[:, None, :]).reshape(len(design), k * k)
     offset, used = np.log(np.maximum(exposure, 1e-300)), exposure > 0
+    inverse: Floats
     mean = np.where(used, counts + 0.5, 1e-300)
     for _ in range(_ROUNDS):
         working = (mean * (np.log(mean) - offset) + counts - mean) * used
-        inverse = np.linalg.inv((mean @ products).reshape(-1, k, k) + np.diag(ridge))
+        inverse = np.asarray(np.linalg.inv((mean @ products).reshape(-1, k, k) + np.diag(ridge)))
         beta = (inverse @ (working @ design)[:, :, None])[:, :, 0]
         mean = np.exp(np.clip(beta @ design.T + offset, -690, 60)) * used + 1e-300
     return beta, mean, inverse
