@@ -62,9 +62,8 @@ def test_absent_tests_by_group(studies):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_rounded_values_move_to_the_top_of_their_interval(dtype):
     top = np.minimum((np.round(P * 100) + 0.5) / 100, 1)
-    assert_array_equal(
-        pdlfdr.local_fdr(P.round(2).astype(dtype), decimals=2), pdlfdr.local_fdr(top)
-    )
+    found = pdlfdr.local_fdr(P.round(2).astype(dtype), decimals=2, pi0=0.6)
+    assert_array_equal(found, pdlfdr.local_fdr(top, pi0=0.6))
 
 
 def test_a_value_below_x_is_placed_at_x():

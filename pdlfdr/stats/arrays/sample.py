@@ -103,6 +103,21 @@ class Sample:
         tied = self.count(high, family=family) - below
         return below + np.floor(tied * ((t - low) / (high - low)))
 
+    def centred_count(self, t: Floats, family: Ints) -> Floats:
+        """``count``, with the tests at one point spaced evenly from midway to either neighbour."""
+        if (points := self.distinct()) is not self:
+            return points.centred_count(t, family)
+        column = self._column(family)
+        position = self.locate(t, column, "right")
+        low, high = (self.x_at(position + i, column, 0.0, np.inf) for i in (-1, 0))
+        position = position - (t < (low + high) / 2)
+        before, own, after = (self.x_at(position + i, column, np.nan, np.nan) for i in (-1, 0, 1))
+        own = np.nan_to_num(own)
+        start, stop = np.fmax((before + own) / 2, 0), np.fmin((own + after) / 2, 1)
+        below = self.count(own, "left", family)
+        share = np.clip(np.nan_to_num(seg.ratio(t - start, stop - start), nan=1), 0, 1)
+        return below + (self.count(own, family=family) - below) * share
+
     def take(self, index: Ints) -> Sample:
         """The points at ascending positions, each standing for those left out before it."""
         start = index.searchsorted(self.start)

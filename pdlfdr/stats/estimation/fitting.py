@@ -46,8 +46,8 @@ class Fit:
         self.marks = marks or Marks()
 
     @cached_property
-    def _mixture(self) -> tuple[Floats, Floats]:
-        return smooth.fit(self.sample)
+    def _mixture(self) -> smooth.Mixture:
+        return smooth.fit(self.sample, self.scale)
 
     @cached_property
     def share(self) -> NullShare:
@@ -57,19 +57,24 @@ class Fit:
             return pi0.custom(self.sample, choice)
         if not isinstance(choice, str):
             return pi0.given(np.full(self.sample.n_families, choice))
-        share = pi0.ESTIMATORS["storey" if choice == "auto" else choice](self.sample)
+        share = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
+            self.sample, self.scale, self.sample.m
+        )
         if choice == "auto" and self.estimator.smooth:
-            return share._replace(value=np.where(share.blank, 1.0, self._mixture[0]))
+            return share._replace(value=np.where(share.blank, 1.0, self._mixture.pi0))
         return share
 
     @cached_property
     def _shrunk(self) -> tuple[Curves, Floats]:
-        density = self._mixture[1] if self.estimator.smooth else None
-        own = Curves(isotonic.knots(self.sample), self.share, density)
+        own = Curves(isotonic.knots(self.sample), self.share)
+        if self.estimator.smooth:
+            own = replace(own, density=self._mixture.density, nodes=self._mixture.nodes)
         if not self.estimator.shrink or np.count_nonzero(self.sample.sizes) < 2:
             return own, np.zeros(self.sample.n_families)
         alone = replace(self.estimator, shrink=False)
-        return shrink.shrink(self.sample, own, lambda other: Fit(other, alone, self.scale).curves)
+        return shrink.shrink(
+            self.sample, own, self.scale, lambda other: Fit(other, alone, self.scale).curves
+        )
 
     @property
     def curves(self) -> Curves:

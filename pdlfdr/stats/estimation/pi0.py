@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats.arrays import rounding
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
 
@@ -36,18 +38,17 @@ def given(value: Floats) -> NullShare:
     return NullShare(value, np.zeros(len(value)), np.zeros(len(value), dtype=bool))
 
 
-def storey(sample: Sample) -> NullShare:
-    """``(1 + #{p > λ}) / (m (1 - λ))``."""
-    m = np.maximum(sample.m, 1)
-    cut = storey_lambda(m)
-    tail = sample.m - sample.count(cut[:, None])[:, 0]
+def storey(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
+    """``(1 + #{p > λ}) / (m (1 - λ))``. λ follows the number of ``rows``, as the noise does."""
+    m, cut = np.maximum(sample.m, 1), storey_lambda(rows)
+    tail = sample.m - rounding.count(sample, cut[:, None], scale)[:, 0]
     error = np.sqrt((1 - tail / (m + 1)) / (1 + tail))
     return _bounded((1 + tail) / (m * (1 - cut)), error, tail < 0.5)
 
 
-def smoother(sample: Sample) -> NullShare:
+def smoother(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
     """Storey and Tibshirani (2003): a spline through the estimates on a grid, at its end."""
-    m, tail = _tails(sample)
+    m, tail = _tails(sample, scale)
     weight = _spline_end() / (1 - LAMBDAS)
     value = (tail * weight).sum(axis=1)
     # The estimate is the mean, over tests, of a step function of p.
@@ -57,16 +58,16 @@ def smoother(sample: Sample) -> NullShare:
     return _bounded(value, error, blank)
 
 
-def bootstrap(sample: Sample) -> NullShare:
+def bootstrap(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
     """Storey, Taylor and Siegmund (2004): the grid estimate of least estimated squared error."""
-    m, tail = _tails(sample)
+    m, tail = _tails(sample, scale)
     estimates = tail / (1 - LAMBDAS)
     variance = tail * (1 - tail) / (m[:, None] * (1 - LAMBDAS) ** 2)
     loss = variance + (estimates - np.quantile(estimates, 0.1, axis=1, keepdims=True)) ** 2
     best = np.where(loss == loss.min(axis=1, keepdims=True), estimates, np.inf).argmin(axis=1)
     value = estimates[np.arange(len(m)), best]
     # The threshold is chosen for a low estimate, so its own variance would be too hopeful.
-    return _bounded(value, storey(sample).error, m * tail[:, -1] < 0.5)
+    return _bounded(value, storey(sample, scale, rows).error, m * tail[:, -1] < 0.5)
 
 
 def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
@@ -88,7 +89,7 @@ def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
     return _bounded(value, np.zeros(len(value)), blank)
 
 
-ESTIMATORS: dict[str, Callable[[Sample], NullShare]] = {
+ESTIMATORS: dict[str, Callable[[Sample, Scale, Floats], NullShare]] = {
     "storey": storey,
     "smoother": smoother,
     "bootstrap": bootstrap,
@@ -101,9 +102,11 @@ def _bounded(value: Floats, error: Floats, blank: Bools) -> NullShare:
     )
 
 
-def _tails(sample: Sample) -> tuple[Floats, Floats]:
+def _tails(sample: Sample, scale: Scale) -> tuple[Floats, Floats]:
     m = np.maximum(sample.m, 1)
-    return m, (sample.m[:, None] - sample.count(LAMBDAS[None], "left")) / m[:, None]
+    return m, (sample.m[:, None] - rounding.count(sample, LAMBDAS[None], scale, "left")) / m[
+        :, None
+    ]
 
 
 @cache

@@ -37,7 +37,6 @@ _N_BLENDS = 300
 class Library(NamedTuple):
     """Shapes (the uniform one first) and candidate models built from them."""
 
-    cdf: Floats  # shape x edge
     density: Floats  # shape x node
     alternatives: Floats  # alternative x shape: mixing weights
     shares: Floats  # the grid of pi0
@@ -78,15 +77,22 @@ def _student(p: Floats, df: int) -> list[Floats]:
     return list(np.exp(j * np.log(rates) - rates - gammaln(j + 1)) @ terms)
 
 
+def cdf(p: Floats) -> Floats:
+    """Each shape's distribution function: shape x p-value."""
+    return np.array([p] + [values for _, shapes in _kinds(p) for values in shapes])
+
+
+def mean_density(low: Floats, high: Floats) -> Floats:
+    """Each shape's mean density over ascending ranges: shape x range."""
+    at_low, at_high = np.split(cdf(np.append(low, high)), 2, axis=1)
+    return np.minimum.accumulate(np.maximum((at_high - at_low) / (high - low), 0), axis=1)
+
+
 @cache
 def library() -> Library:
     """Build the dictionary and the prior."""
-    low, high = NODES * (1 - 1e-4), np.minimum(NODES * (1 + 1e-4), 1)
-    p = np.concatenate([EDGES, low, high])
-    kinds = _kinds(p)
-    table = np.array([p] + [cdf for _, shapes in kinds for cdf in shapes])
-    cdf, at_low, at_high = np.split(table, [len(EDGES), len(EDGES) + len(NODES)], axis=1)
-    density = np.minimum.accumulate(np.maximum((at_high - at_low) / (high - low), 0), axis=1)
+    kinds = _kinds(EDGES[:1])
+    density = mean_density(NODES * (1 - 1e-4), np.minimum(NODES * (1 + 1e-4), 1))
 
     # An alternative that reaches p = 1 is partly indistinguishable from the null; favour the null.
     prior = np.concatenate([np.full(len(shapes), w / len(shapes)) for w, shapes in kinds])
@@ -95,7 +101,7 @@ def library() -> Library:
 
     # Blends of three shapes, laid out by a low-discrepancy sequence and not by a random one.
     u = np.arange(1, _N_BLENDS + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11]) % 1
-    blends = np.zeros((_N_BLENDS, len(table)))
+    blends = np.zeros((_N_BLENDS, len(density)))
     parts = np.diff(np.sort(u[:, 3:]), prepend=0, append=1)
     members = 1 + prior.cumsum().searchsorted(u[:, :3])
     np.add.at(blends, (np.arange(_N_BLENDS)[:, None], members), parts)
@@ -105,9 +111,8 @@ def library() -> Library:
     cuts = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
     mass = np.append(np.diff(cuts**3) * (1 - _GLOBAL_NULL), _GLOBAL_NULL)
     return Library(
-        cdf,
         density,
-        np.vstack([np.eye(len(table))[1:], blends]),
+        np.vstack([np.eye(len(density))[1:], blends]),
         np.append((cuts[1:] + cuts[:-1]) / 2, 1.0),
         np.log(np.outer(mass, weight)),
     )

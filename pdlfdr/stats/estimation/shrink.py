@@ -14,6 +14,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
 
@@ -26,7 +27,9 @@ _DECAY = -0.6
 _OUTLIER = 3
 
 
-def shrink(sample: Sample, own: Curves, fit: Callable[[Sample], Curves]) -> tuple[Curves, Floats]:
+def shrink(
+    sample: Sample, own: Curves, scale: Scale, fit: Callable[[Sample], Curves]
+) -> tuple[Curves, Floats]:
     """The shrunk curves, and the weight of the unadapted pooled curve after both steps."""
     curves = fit(pool(sample))
     signal, first = _signal(sample, curves)
@@ -36,7 +39,7 @@ def shrink(sample: Sample, own: Curves, fit: Callable[[Sample], Curves]) -> tupl
     else:
         signal = np.minimum(signal, seg.ratio(1 - share / 10, 1 - share))  # keep pi0 well above 0
         pooled = Pooled(curves, signal, 1 - signal * (1 - share), first)
-    second = _weights(own, pooled, fit)
+    second = _weights(own, pooled, scale, fit)
     return replace(own, pooled=replace(pooled, weight=second)), first * second
 
 
@@ -66,7 +69,7 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     return np.maximum(1 + (1 - weight) * gap / slope, _LEAST_SIGNAL), weight
 
 
-def _weights(own: Curves, pooled: Pooled, fit: Callable[[Sample], Curves]) -> Floats:
+def _weights(own: Curves, pooled: Pooled, scale: Scale, fit: Callable[[Sample], Curves]) -> Floats:
     """``noise / (noise + spread)``, the weight on the adapted pooled curve.
 
     The noise is the mean squared error of fits to families of the same size drawn from the
@@ -89,7 +92,7 @@ def _weights(own: Curves, pooled: Pooled, fit: Callable[[Sample], Curves]) -> Fl
 
     capped = np.clip(size, 1, _LARGEST_SIMULATED)
     ladder = np.unique(np.geomspace(capped[filled].min(), capped.max(), 5).round().astype(int))
-    errors = [distance(fit(_draw(knots, n)), plain).mean() + 1e-300 for n in ladder]
+    errors = [distance(fit(_draw(knots, n, scale)), plain).mean() + 1e-300 for n in ladder]
     noise = np.exp(np.interp(np.log(capped), np.log(ladder), np.log(errors)))
     noise *= (np.maximum(size, 1) / capped) ** _DECAY
 
@@ -105,9 +108,9 @@ def _quantiles(knots: Sample, u: Floats) -> Floats:
     return np.asarray(np.interp(u * rank[-1], np.append(0, rank), np.append(0, knots.x)))
 
 
-def _draw(knots: Sample, size: int) -> Sample:
+def _draw(knots: Sample, size: int, scale: Scale) -> Sample:
     """Families of one size from the fitted distribution. The seed is fixed: results repeat."""
     n = int(np.clip(40_000 // size, 16, 128))
-    x = _quantiles(knots, np.random.default_rng(size).random(n * size))
+    x = scale.edge(_quantiles(knots, np.random.default_rng(size).random(n * size)), 1)
     m = np.full(n, np.round(size * knots.m[0] / knots.present[0]))
     return collect(x, seg.owners(np.arange(n + 1) * size), None, m)

@@ -8,14 +8,18 @@ no simple model fits.
 
 from __future__ import annotations
 
-from functools import cache
+from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats.arrays import rounding
 from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.estimation.shapes import EDGES, library
+from pdlfdr.stats.estimation import shapes
+from pdlfdr.stats.estimation.shapes import EDGES, NODES, library
 
 # The first stage reads at most this many tests' worth of evidence. With more it would commit to
 # the one candidate that fits best, whose pi0 can be well off.
@@ -29,18 +33,44 @@ _TESTS_PER_ROUND = 50
 _BATCH = 128
 
 
-def fit(sample: Sample) -> tuple[Floats, Floats]:
-    """Each family's pi0, and its density at the nodes.
+class Mixture(NamedTuple):
+    """Each family's pi0, and its density at the nodes."""
 
-    pi0 is the density at p = 1: whatever cannot be told from the null counts as null.
-    """
-    density = library().density
+    pi0: Floats
+    density: Floats
+    nodes: Floats
+
+
+class _Cells(NamedTuple):
+    """What the likelihood sees: bins, and then upper tails."""
+
+    edges: Floats
+    by_shape: Floats  # the probability of each cell
+    by_candidate: Floats  # its logarithm
+
+
+def fit(sample: Sample, scale: Scale) -> Mixture:
+    """pi0 is the density at p = 1: whatever cannot be told from the null counts as null."""
+    plain = Scale() if scale.decimals is None else Scale(scale.unit, scale.decimals)
+    cells, (nodes, density) = _cells(plain), _nodes(plain)
     weights = np.empty((sample.n_families, len(density)))
     for first in range(0, sample.n_families, _BATCH):
-        counts = _cell_counts(sample.families(first, first + _BATCH))
-        weights[first : first + _BATCH] = _refine(counts, _average(counts))
+        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, scale)
+        weights[first : first + _BATCH] = _refine(counts, _average(counts, cells), cells)
     mixture = np.minimum.accumulate(weights @ density, axis=1)
-    return np.minimum(mixture[:, -1], 1.0), mixture
+    share = mixture[:, -1] if scale.decimals is None else weights @ library().density[:, -1]
+    return Mixture(np.minimum(share, 1.0), mixture, nodes)
+
+
+@lru_cache(4)
+def _nodes(scale: Scale) -> tuple[Floats, Floats]:
+    """The nodes, and each shape's density there. A rounded value has the mean over its interval."""
+    if scale.decimals is None:
+        return NODES, library().density
+    top = np.unique(scale.edge(np.append(NODES, np.arange(8) * scale.grain), 1))
+    low = np.minimum(scale.edge(top - min(scale.grain, 1) / 100), top * (1 - 1e-4))
+    density = shapes.mean_density(low, top)
+    return np.append(NODES[0], top), np.column_stack([density[:, 0], density])
 
 
 def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:
@@ -52,10 +82,10 @@ def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Float
     return value
 
 
-def _cell_counts(sample: Sample) -> Floats:
+def _cell_counts(sample: Sample, edges: Floats, scale: Scale) -> Floats:
     """Counts in each bin, then in each upper tail. Absent tests are known only to be in a tail."""
-    below = sample.even_count(EDGES[None, 1:])
-    last = np.clip(EDGES.searchsorted(sample.largest, "right") - 1, 1, len(EDGES) - 2)
+    below = rounding.count(sample, edges[None, 1:], scale, even=True)
+    last = np.clip(edges.searchsorted(sample.largest, "right") - 1, 1, len(edges) - 2)
     cut = np.flatnonzero(sample.m - sample.present > 0.5)
     tails = np.zeros(below.shape)
     below[cut] = np.minimum(below[cut], below[cut, last[cut] - 1][:, None])
@@ -63,33 +93,34 @@ def _cell_counts(sample: Sample) -> Floats:
     return np.hstack([np.diff(below, prepend=0), tails])
 
 
-@cache
-def _cell_probabilities() -> tuple[Floats, Floats]:
-    """The probability of each cell under each shape, and its logarithm under each candidate."""
-    shapes = library()
-    cells = np.maximum(np.hstack([np.diff(shapes.cdf), 1 - shapes.cdf[:, :-1]]), 0)
-    share = shapes.shares[:, None, None]
-    candidates = share * cells[0] + (1 - share) * (shapes.alternatives @ cells)
-    return cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy()
+@lru_cache(4)
+def _cells(scale: Scale) -> _Cells:
+    """A rounded value says nothing about its place in its interval, so no edge lies inside one."""
+    edges, known = np.unique(scale.edge(EDGES)), library()
+    cdf = shapes.cdf(edges)
+    cells = np.maximum(np.hstack([np.diff(cdf), 1 - cdf[:, :-1]]), 0)
+    share = known.shares[:, None, None]
+    candidates = share * cells[0] + (1 - share) * (known.alternatives @ cells)
+    return _Cells(edges, cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy())
 
 
-def _average(counts: Floats) -> Floats:
+def _average(counts: Floats, cells: _Cells) -> Floats:
     """The posterior mean of the mixing weights over the candidate models."""
-    shapes = library()
+    known = library()
     tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
-    posterior = tempered @ _cell_probabilities()[1] + shapes.log_prior.ravel()
+    posterior = tempered @ cells.by_candidate + known.log_prior.ravel()
     posterior -= posterior.max(axis=1, keepdims=True)
-    posterior = np.exp(np.maximum(posterior, -200)).reshape(-1, *shapes.log_prior.shape)
-    weights: Floats = ((1 - shapes.shares) @ posterior) @ shapes.alternatives
-    weights[:, 0] = posterior.sum(axis=2) @ shapes.shares
+    posterior = np.exp(np.maximum(posterior, -200)).reshape(-1, *known.log_prior.shape)
+    weights: Floats = ((1 - known.shares) @ posterior) @ known.alternatives
+    weights[:, 0] = posterior.sum(axis=2) @ known.shares
     weights /= weights.sum(axis=1, keepdims=True)
     return weights
 
 
-def _refine(counts: Floats, weights: Floats) -> Floats:
+def _refine(counts: Floats, weights: Floats, all_cells: _Cells) -> Floats:
     """EM steps toward the posterior mode under a Dirichlet prior centred on ``weights``."""
     used = counts.any(axis=0)
-    counts, cells = counts[:, used], _cell_probabilities()[0][:, used]
+    counts, cells = counts[:, used], all_cells.by_shape[:, used]
     prior = _ANCHOR * weights + _FOOTHOLD
     rounds = np.clip(counts.sum(axis=1).round() // _TESTS_PER_ROUND, *_ROUNDS).astype(np.intp)
     for done, goal in pairwise([0, *np.unique(rounds)]):

@@ -1,0 +1,49 @@
+"""Count tests below a p-value that lies between two printed values.
+
+Plain counts jump at each printed value. Where the jump is large beside the noise, as it is in the
+upper tail of a large family, that would bias pi0.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Floats, Ints, Side
+
+# In smaller families the bias is far below the noise, and the ties are too few to be sure.
+_FEWEST = 2000
+PROBE = 0.8
+
+
+def count(
+    sample: Sample, t: Floats, scale: Scale, side: Side = "right", *, even: bool = False
+) -> Floats:
+    """The tests whose p-value, before rounding, was at most ``t``: a row per family."""
+    if scale.decimals is not None:
+        return sample.even_count(t)
+    found = sample.even_count(t) if even else sample.count(t, side)
+    if sample.m.max(initial=0) >= _FEWEST and len(family := _has_few_digits(sample, scale)):
+        found[family] = sample.centred_count(t if len(t) == 1 else t[family], family)
+    return found
+
+
+def _has_few_digits(sample: Sample, scale: Scale) -> Ints:
+    """The families printed to a few significant digits, which no option can declare.
+
+    Their large values are neighbours on a decimal lattice, and their smallest are finer than it.
+    """
+    family = np.flatnonzero(sample.m >= _FEWEST)
+    position = sample.locate(np.full(len(family), PROBE), family, "right")
+    pair = np.column_stack([sample.x_at(position + i, family, np.nan, np.nan) for i in (-1, 0)])
+    ties = (sample.count(pair, family=family) - sample.count(pair, "left", family)).min(axis=1)
+    if not (ties >= 5).any():
+        return family[:0]
+    low, high = pair.T * scale.unit
+    step = 10 ** np.log10(high - low).round()
+    lattice = (np.abs((high - low) / step - 1) < 1e-3) & (
+        np.abs(low / step - (low / step).round()) < 1e-3
+    )
+    smallest = sample.x_at(sample.locate(np.zeros(len(family)), family, "right"), family, 1.0, 1.0)
+    return family[lattice & (ties >= 5) & (smallest * scale.unit < step / 2)]
