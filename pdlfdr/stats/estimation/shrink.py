@@ -25,6 +25,10 @@ _LARGEST_SIMULATED = 4096
 _DECAY = -0.6
 # A family this many times further from the pool than noise explains is taken to be different.
 _OUTLIER = 3
+# The pool's quantiles at which counts are compared.
+_SHARES = np.array([0.04, 0.12, 0.3, 0.6])
+# Counts may stray this many times further than noise explains; then the weight falls steeply.
+_SLACK, _POWER = 1.1, 3
 
 
 def shrink(
@@ -40,6 +44,8 @@ def shrink(
         signal = np.minimum(signal, seg.ratio(1 - share / 10, 1 - share))  # keep pi0 well above 0
         pooled = Pooled(curves, signal, 1 - signal * (1 - share), first)
     second = _weights(own, pooled, scale, fit)
+    if own.density is not None:
+        second *= _alike(sample, pooled, scale)
     return replace(own, pooled=replace(pooled, weight=second)), first * second
 
 
@@ -101,6 +107,29 @@ def _weights(own: Curves, pooled: Pooled, scale: Scale, fit: Callable[[Sample], 
     spread = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
     weight: Floats = noise / (noise + np.maximum(spread, observed - _OUTLIER * visible))
     return np.where(filled, weight, 0.0)
+
+
+def _alike(sample: Sample, pooled: Pooled, scale: Scale) -> float:
+    """From 0 to 1: how well the adapted pooled curve accounts for the families' raw counts.
+
+    Smooth fits to small families lean on one prior, so they look more alike than the families are,
+    and the distance between them understates the spread. Counts do not.
+    """
+    everything = pooled.curves.knots
+    cuts = np.unique(scale.edge(_quantiles(everything, _SHARES)))[None]
+    seen = np.diff(sample.count(cuts), prepend=0, append=sample.m[:, None])
+    share = seen.sum(axis=0) / sample.m.sum()
+    uniform = np.diff(cuts, prepend=0, append=1)
+    expected = sample.m[:, None] * np.maximum(
+        uniform + pooled.signal[:, None] * (share - uniform), 0
+    )
+    misfit = ((seen - expected) ** 2 / (expected + 0.5)).sum(axis=1)
+    filled = sample.m > 0
+    usual = (expected / (expected + 0.5) * (1 - share)).sum(axis=1) * (
+        1 - sample.m / sample.m.sum()
+    )
+    excess = misfit[filled].sum() / max(usual[filled].sum(), 1e-9)
+    return float(min(_SLACK / max(excess, 1e-9), 1) ** _POWER)
 
 
 def _quantiles(knots: Sample, u: Floats) -> Floats:

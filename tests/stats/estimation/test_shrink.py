@@ -50,3 +50,8 @@ def test_results_are_monotone_and_independent_of_row_order(rows, random):
     assert (np.diff(fit)[np.diff(group) == 0] >= 0).all()
     order = np.array(random.sample(range(len(p)), len(p)))
     assert_allclose(pdlfdr.local_fdr(p[order], by=group[order], shrink=True), fit[order])
+
+
+@pytest.mark.parametrize("method", accuracy.OURS)
+def test_small_unlike_groups_do_not_lose(method):
+    assert accuracy.shrinkage(accuracy.UNLIKE, 120, 8, method) <= 1.05
