@@ -38,7 +38,7 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
         point. Beyond its range the rate is an extrapolation.
     """
     backend, call = begin(data, p, options)
-    call, scoring = with_scores(call, options, 0.2, smoothing=False)
+    call, scoring = with_scores(call, options, 0.2, measuring=False)
     return diagrams.table(backend.assessment(call, scoring), scoring)
 
 
@@ -67,7 +67,7 @@ def evaluate(
         alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
     """
     backend, call = begin(data, p, options)
-    call, scoring = with_scores(call, options, alpha, smoothing=True)
+    call, scoring = with_scores(call, options, alpha, measuring=True)
     return diagrams.measures(backend.assessment(call, scoring), scoring)
 
 
@@ -91,5 +91,5 @@ def assess(
     """
     check_naming(prefix, overwrite)
     backend, call = begin(data, p, options)
-    call, scoring = with_scores(call, options, 0.2, smoothing=False)
+    call, scoring = with_scores(call, options, 0.2, measuring=False)
     return call.table.attach(backend.null_rates(call, scoring), prefix, overwrite)

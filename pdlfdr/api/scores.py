@@ -19,7 +19,7 @@ from pdlfdr.messages import show
 
 
 def with_scores(
-    call: Call, options: Mapping[str, object], alpha: float, *, smoothing: bool
+    call: Call, options: Mapping[str, object], alpha: float, *, measuring: bool
 ) -> tuple[Call, Scoring]:
     """The call with the columns that the options name, and how they are to be judged."""
     given, table, p = checked(options), call.table, call.columns.values
@@ -46,7 +46,7 @@ def with_scores(
         None if isinstance(given["bins"], str) else given["bins"],
         given["bandwidth"],
         fraction("alpha", alpha),
-        smoothing or given["bandwidth"] is not None,
+        measuring,
     )
     found = replace(call.columns, scores=columns, namesakes=namesakes, labels=labels)
     return call._replace(columns=found), scoring

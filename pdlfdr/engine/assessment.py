@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,7 +17,7 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.call import Scoring, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import columns, text
-from pdlfdr.messages import ScoreWarning, SmallFamilyWarning, warn
+from pdlfdr.messages import ScoreWarning, SmallFamilyWarning, listing, warn
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.assessment import crossfit, folds, tally
@@ -93,11 +93,7 @@ def _split(intake: Intake, scoring: Scoring) -> Ints:
     tests = intake.tests
     if scoring.folds == 1:
         return np.zeros(len(tests.x), dtype=np.intp)
-    clusters = intake.clusters()
-    if clusters is None:
-        fold = folds.assign(tests.counts.astype(np.intp), scoring.folds, scoring.seed)
-    else:
-        fold = folds.assign(np.diff(clusters.start), scoring.folds, scoring.seed)[clusters.code]
+    fold = folds.assign(tests, intake.clusters(), scoring.folds, scoring.seed)
     sizes = seg.sums(tests.codes * scoring.folds + fold, None, tests.n_families * scoring.folds)
     small = too_small(sizes.reshape(-1, scoring.folds).T, intake.families)
     if small.any():
@@ -158,15 +154,15 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
 
 def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str, Forecasts]:
     """Tally each score, for tests in family and p-value order."""
-    tests, forecasts, unordered = intake.tests, {}, []
+    tests, forecasts, unordered, scores = intake.tests, {}, [], {}
     for name, spec in scoring.scores.items():
-        if isinstance(spec, str):
-            score = intake.evaluate(lambda p: p) if spec == "p_value" else held_out.scores[spec]
-        else:
-            score = _given(intake, name, spec)
-            if intake.rows.columns.labels is None and (mask := _unordered(intake, score)).any():
-                unordered.append(f"{name!r} in {intake.families.describe(mask)}")
-        unknown = np.isnan(score + held_out.label)
+        scores[name] = score_of(intake, held_out, name, spec)
+        given = not isinstance(spec, str) and intake.rows.columns.labels is None
+        if given and (mask := _unordered(intake, scores[name])).any():
+            unordered.append(f"{name!r} in {intake.families.describe(mask)}")
+    common = _common_rows(scores) if scoring.measuring else 0.0
+    for name, score in scores.items():
+        unknown = np.isnan(score + held_out.label + common)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
         score, label, family = score[kept], held_out.label[kept], tests.codes[kept]
         if scoring.edges is None:
@@ -186,6 +182,32 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
             "same by=.",
         )
     return forecasts
+
+
+def score_of(
+    intake: Intake, held_out: HeldOut, name: str, spec: str | FunctionOfP | None
+) -> Floats:
+    """One score of each test."""
+    if not isinstance(spec, str):
+        return _given(intake, name, spec)
+    return intake.evaluate(lambda p: p) if spec == "p_value" else held_out.scores[spec]
+
+
+def _common_rows(scores: Mapping[str, Floats]) -> Floats | float:
+    """NaN for the tests that lack any score. Measures over different tests cannot be compared."""
+    lacking = {name: np.isnan(score) for name, score in scores.items()}
+    dropped = np.any(list(lacking.values()), axis=0)
+    partial_scores = [name for name, missing in lacking.items() if missing.any()]
+    if all((missing == dropped).all() for missing in lacking.values()):
+        return 0.0
+    warn(
+        ScoreWarning,
+        f"The score {listing(partial_scores, len(partial_scores))} is missing for some tests, so "
+        f"{dropped.sum():,} of {len(dropped):,} are left out for all the scores, which are "
+        "compared on the same rows. To judge a score on all its rows, pass it alone.",
+        "rows",
+    )
+    return np.where(dropped, np.nan, 0.0)
 
 
 def _given(intake: Intake, name: str, function: FunctionOfP | None) -> Floats:

@@ -91,7 +91,12 @@ class Scoring:
     edges: Floats | None  # None for quantiles
     bandwidth: float | str | None
     alpha: float
-    smoothing: bool
+    # Whether the call is ``evaluate``, whose measures need the smoother and one set of rows.
+    measuring: bool
+
+    @property
+    def smoothing(self) -> bool:
+        return self.measuring or self.bandwidth is not None
 
     @property
     def fitted(self) -> list[str]:

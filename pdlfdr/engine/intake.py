@@ -15,11 +15,11 @@ from pdlfdr.inputs import columns, p_values
 from pdlfdr.messages import MissingKeyWarning, listing, warn
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.fitting import Fit, Marks
-from pdlfdr.stats.estimation.intervals import Clusters
 
 
 class Intake:

@@ -216,3 +216,20 @@ def test_grid_points_beyond_a_score_are_marked(studies):
     table = studies.lfdr.reliability(by="journal", score=scores, bandwidth=0.3)
     inside = table[table["in_range"]].groupby("journal")["mean_score"].agg(["min", "max", "size"])
     assert inside.to_numpy().tolist() == [[0.2, 0.4, 21]] * 3
+
+
+@pytest.mark.odd_data
+def test_families_of_one_size_are_split_independently(folds_used):
+    pdlfdr.evaluate(P, by=np.arange(3000) // 100)
+    patterns = folds_used[0].to_numpy().reshape(30, 100)
+    assert (patterns.sum(axis=1) == 50).all()
+    assert np.abs(np.corrcoef(patterns)[np.triu_indices(30, 1)]).mean() < 0.12
+
+
+def test_scores_are_compared_on_the_same_rows():
+    table = pd.DataFrame(
+        {"p": P, "full": np.sqrt(P), "partial": np.where(P < 0.1, np.sqrt(P), np.nan)}
+    )
+    with pytest.warns(pdlfdr.ScoreWarning, match=f"{np.sum(P >= 0.1):,} of 3,000 are left out"):
+        found = table.lfdr.evaluate(score=["full", "partial"])
+    assert_array_equal(found["brier"], [table.lfdr.evaluate(score="partial")["brier"].item()] * 2)

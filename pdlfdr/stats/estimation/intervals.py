@@ -94,34 +94,3 @@ def local_fdr(
     )
     estimate = curves.at(t, family)
     return np.minimum(lower, estimate), np.clip(upper, estimate, 1.0)
-
-
-class Clusters:
-    """Groups of dependent tests, such as articles, numbered within their families."""
-
-    def __init__(self, label: Ints, family: Ints, n_families: int) -> None:
-        span = int(label.max(initial=0)) + 1
-        found, self.code = np.unique(family * span + label, return_inverse=True)
-        self.family = family
-        self.owner = found // span
-        self.start = seg.starts(np.bincount(self.owner, minlength=n_families))
-
-    def inflation(self, influence: Floats, level: float) -> Floats:
-        """Per family, how much dependence widens an interval for the mean of ``influence``.
-
-        This is the cluster-robust standard error over the plain one, at least 1, with Student's
-        quantile for the number of clusters in place of the normal one.
-        """
-        from scipy.special import stdtrit
-
-        n_clusters = np.diff(self.start)
-        n = len(n_clusters)
-        size = np.maximum(seg.sums(self.family, None, n), 1)
-        centred = influence - (seg.sums(self.family, influence, n) / size)[self.family]
-        totals = seg.sums(self.code, centred, len(self.owner))
-        df = np.maximum(n_clusters - 1, 1)
-        robust = seg.sums(self.owner, totals**2, n) * n_clusters / df
-        effect = np.fmax(seg.ratio(robust, seg.sums(self.family, centred**2, n)), 1)
-        widened = np.sqrt(effect) * stdtrit(df, 0.5 + level / 2) / deviate(level)
-        # One cluster says nothing about its own variability: the interval becomes the whole range.
-        return np.where(n_clusters > 1, widened, 1e6)
