@@ -97,6 +97,7 @@ def calibrate(
     columns: str | Sequence[str] | None = None,
     alpha: float | None = None,
     confidence: float | None = None,
+    cluster: Keys = None,
     prefix: str = "",
     overwrite: bool = False,
     **options: Unpack[FitOptions],
@@ -125,7 +126,7 @@ def calibrate(
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(COLUMNS)}.")
-    backend, call = begin(data, p, options)
+    backend, call = begin(data, p, options, cluster)
     return call.table.attach(backend.columns(call, request), prefix, overwrite)
 
 

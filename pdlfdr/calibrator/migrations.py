@@ -10,8 +10,8 @@ from pdlfdr.calibrator.codec import Json
 
 
 def _from_1(document: Json) -> Json:
-    """Version 2 has more types of key. All of version 1's mean what they meant."""
-    return document
+    """Version 2 has more types of key, and stores the band that version 1 left to be computed."""
+    return document | {"band": None}
 
 
 _STEPS = [_from_1]

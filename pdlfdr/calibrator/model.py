@@ -51,7 +51,8 @@ class Calibrator:
         """The local FDR of new p-values, given on the original scale, labelled like them.
 
         Groups are matched by key; an unseen one is a ValueError. Rounding and selection are
-        treated as in the fit, so a value above ``selected_below`` gets a missing result.
+        treated as in the fit, so a value above ``selected_below``, or with ``n_tests`` above the
+        largest row, gets a missing result.
 
         Parameters
         ----------
@@ -96,6 +97,8 @@ class Calibrator:
         family = np.broadcast_to(family, values.shape)
         if tests.above is not None:
             values[tests.above] = self._above(tests.x[tests.above], family[tests.above])
+        if self._record.scale.has_absent:
+            values[fitted.curves.is_beyond(tests.x, family)] = np.nan
         if not fitted.curves.knots.sizes.all():
             values[fitted.curves.knots.sizes[family] == 0] = np.nan
         return {"local_fdr": intake.to_rows(values)}
@@ -114,15 +117,19 @@ class Calibrator:
         return found
 
     def _above(self, bound: Floats, family: Ints) -> Floats:
-        """The mean over "> x": as in the fit if that bound occurred, else from the curve."""
+        """The mean over a range: as in the fit if that bound occurred, else from the curve."""
         fitted = self._record.summary
         means: dict[tuple[int, float], float] = {}
         if fitted.bounds is not None:
             seen, values = fitted.bounds
             pairs = zip(seg.owners(seen.start).tolist(), seen.x.tolist(), strict=True)
             means = dict(zip(pairs, values.tolist(), strict=True))
+        end = self._record.scale.range_end
         wanted = list(zip(family.tolist(), bound.tolist(), strict=True))
-        means |= {(g, x): fitted.curves.mean_above(x, g) for g, x in set(wanted) - set(means)}
+        means |= {
+            (g, x): fitted.curves.mean_between(x, float(end(np.array(x))), g)
+            for g, x in set(wanted) - set(means)
+        }
         return np.array([means[pair] for pair in wanted])
 
     def __call__(self, p: Data) -> Any:

@@ -21,7 +21,8 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.estimation.curves import Curves, Pooled
+from pdlfdr.stats.estimation import bands
+from pdlfdr.stats.estimation.curves import Band, Curves, Pooled
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 FORMAT = "pdlfdr.Calibrator"
@@ -39,7 +40,7 @@ _CHECKS = {"decimals": checks.decimals, "has_absent": checks.flag, "confidence":
 
 def dumps(record: Record) -> str:
     fitted, curves = record.summary, record.summary.curves
-    bounds = fitted.bounds
+    bounds, band = fitted.bounds, curves.band
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -58,11 +59,17 @@ def dumps(record: Record) -> str:
             "pi0": curves.pooled.pi0.tolist(),
             "weight": curves.pooled.weight.tolist(),
         },
+        "band": None
+        if band is None
+        else {
+            **_dump_points(band.points),
+            "lower": band.lower.tolist(),
+            "upper": band.upper.tolist(),
+        },
         "bounds": None
         if bounds is None
         else {
-            "sizes": bounds[0].sizes.tolist(),
-            "p": bounds[0].x.tolist(),
+            **_dump_points(bounds[0]),
             "local_fdr": bounds[1].tolist(),
         },
     }
@@ -114,14 +121,17 @@ def _load_keys(
     return codec.decode(document["p"]), by, dims, keys
 
 
+def _dump_points(points: Sample) -> Json:
+    return {"sizes": points.sizes.tolist(), "p": points.x.tolist()}
+
+
 def _dump_curves(curves: Curves) -> Json:
     knots, share = curves.knots, curves.share
     return {
         "m": knots.m.tolist(),
         "pi0": share.value.tolist(),
         "pi0_error": [None if np.isinf(error) else error for error in share.error.tolist()],
-        "sizes": knots.sizes.tolist(),
-        "p": knots.x.tolist(),
+        **_dump_points(knots),
         "rank": knots.ranks().tolist(),
         "smooth": None
         if curves.density is None
@@ -196,6 +206,15 @@ def _load_curves(stored: Json, n: int) -> Curves:
     return Curves(knots, share, density, nodes)
 
 
+def _load_band(stored: Json, curves: Curves, level: float) -> Band:
+    if stored is None:  # version 1 kept none
+        return bands.band(curves, curves.knots.weights(), False, level, 1.0)
+    points = _load_points(stored, curves.knots.n_families)
+    lower, upper = (_numbers(stored[end], len(points.x), "band", 1) for end in ("lower", "upper"))
+    _require(lower <= upper, "band")
+    return Band(points, lower, upper)
+
+
 def _load_record(document: Json) -> Record:
     p_name, by, dims, keys = _load_keys(document)
     families = Families(seg.ONLY, keys)
@@ -221,6 +240,8 @@ def _load_record(document: Json) -> Record:
     for name, value in (asdict(scale) | asdict(levels)).items():
         if value is not None or name not in ("selected_below", "decimals", "confidence"):
             _CHECKS.get(name, checks.fraction)(name, value)
+    if levels.confidence is not None:
+        curves = replace(curves, band=_load_band(document["band"], curves, levels.confidence))
     _require(isinstance(document["pi0"], str), "pi0")
     return Record(
         Summary(families, curves, summary, bounds),

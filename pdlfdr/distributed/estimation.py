@@ -18,11 +18,13 @@ from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Levels, Request, Settings
 from pdlfdr.engine.columns import RANKED, finish
-from pdlfdr.engine.summary import Counts, Inflation, Summary, summarise
+from pdlfdr.engine.dependence import Inflation
+from pdlfdr.engine.summary import Counts, Summary, summarise
 from pdlfdr.messages import Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit, Marks
 
@@ -52,9 +54,10 @@ def _curves(outcome: Outcome) -> Curves:
     return outcome.fit.curves
 
 
-def _curves_and_warnings(outcome: Outcome) -> Curves:
+def _curves_and_warnings(level: float | None, outcome: Outcome) -> Curves:
     warn_all(outcome.warnings)
-    return outcome.fit.curves
+    fit = outcome.fit
+    return fit.curves if level is None else with_band(fit, fit.others(), level, None)
 
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
@@ -76,7 +79,7 @@ def _per_test(
     names = request.ranked or ["q_value"] * verify
     survey = Survey(graph, reader, settings, screened=not names)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
-    curves = graph.add(_curves_and_warnings, outcome)
+    curves = graph.add(partial(_curves_and_warnings, request.confidence), outcome)
     if not names:
         return [(survey.census, curves)] * len(asked)
     answers = survey.ask(partial(_answer, names), curves, asked)
@@ -141,7 +144,7 @@ def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
     curves, count = graph.add(_curves, outcome), partial(_count, reader, settings, levels)
     counts = graph.add_up([graph.add(count, part, survey.census, curves) for part in graph.parts])
-    return graph.add(partial(_summarise, settings, levels), survey.census, outcome, counts)
+    return graph.add(partial(_summarise, levels), survey.census, outcome, counts)
 
 
 def _count(
@@ -156,7 +159,7 @@ def _count(
 
 
 def _summarise(
-    settings: Settings, levels: Levels, census: Census, outcome: Outcome, counts: Counts
+    levels: Levels, census: Census, outcome: Outcome, counts: Counts
 ) -> tuple[Summary, Recorded]:
-    table = summarise(outcome.fit, outcome.problems, counts, settings, levels, Inflation())
-    return Summary(census.families, outcome.fit.curves, table), outcome.warnings
+    found = summarise(census.families, outcome.fit, outcome.problems, counts, levels, Inflation())
+    return found, outcome.warnings

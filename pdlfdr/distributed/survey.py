@@ -153,7 +153,7 @@ class _Steps:
         intake, warnings = _prepare(self.reader(part), self.settings)
         if intake.tests.above is not None:
             raise not_on_dask(
-                'Spreading entries such as "> .05" and "ns"', "recompute those p-values"
+                'Spreading "ns", "> x", or "< x" at a cut-off', "recompute those p-values"
             )
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
         return intake.families.keys, np.array(counts), intake.typed(), warnings

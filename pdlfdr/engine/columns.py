@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.engine.call import Request, Settings
+from pdlfdr.engine.dependence import inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import intervals, isotonic
+from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
 
 RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
@@ -22,7 +24,10 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array
     ranked = {
         name: intake.tests.from_points(RANKED[name](fit.sample, fit.pi0)) for name in request.ranked
     }
-    return finish(intake, fit.curves if request.needs_curve else None, ranked, request)
+    curves = fit.curves if request.needs_curve else None
+    if (level := request.confidence) is not None:
+        curves = with_band(fit, fit.others(), level, inflation(intake, fit, 0.05, level).blocks)
+    return finish(intake, curves, ranked, request)
 
 
 def finish(
@@ -33,7 +38,7 @@ def finish(
     if curves is not None:
         values["local_fdr"] = intake.tests.apply(curves.at)
         if level is not None:
-            lower, upper = intervals.local_fdr(curves, *intake.tests.points(), level)
+            lower, upper = curves.bounds_at(*intake.tests.points())
             values["local_fdr_lower"] = intake.tests.collapse(lower)
             values["local_fdr_upper"] = intake.tests.collapse(upper)
     result: dict[str, Array] = {name: intake.to_rows(v) for name, v in values.items()}

@@ -17,7 +17,7 @@ from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import Sample, collect
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.fitting import Fit, Marks
 
@@ -40,10 +40,14 @@ class Intake:
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
         above = None if reading.above is None else reading.above[self.index]
-        self.tests = tests = Tests(x[self.index], family, families.n, above)
+        x, scale = x[self.index], settings.scale
+        if scale.cut_off is not None and reading.below is not None and above is not None:
+            vague = (reading.below & (reading.value == scale.cut_off))[self.index]
+            x, above = np.where(vague, scale.vague[0], x), above | vague
+        self.tests = tests = Tests(x, family, families.n, scale, above)
         if settings.n_tests is not None:
             total = totals(settings.n_tests, families, tests.counts)
-            self.tests = Tests(tests.x, family, families.n, above, total)
+            self.tests = Tests(tests.x, family, families.n, scale, above, total)
         self.problems: list[notes.Problem] = []
 
     def _warn_keyless(self, rows: Ints) -> None:
@@ -65,8 +69,12 @@ class Intake:
         return fit
 
     def typed(self) -> Sample | None:
-        """The tests that were given as "< x"."""
-        if self.reading.below is None or not (rows := self.reading.below[self.index]).any():
+        """The tests that were given as "< x", and placed at x."""
+        if self.reading.below is None:
+            return None
+        rows = self.reading.below[self.index]
+        rows = rows if self.tests.above is None else rows & ~self.tests.above
+        if not rows.any():
             return None
         return collect(self.tests.x[rows], self.tests.codes[rows], None, self.tests.m).distinct()
 
@@ -84,9 +92,14 @@ class Intake:
         return out
 
     def exact(self) -> Floats:
-        """Each test's p-value as it was given; NaN for one that is only bounded from below."""
+        """Each test's p-value as it was given; NaN for one that is known only by its range."""
         value = self.reading.value[self.index]
         return value if self.tests.above is None else np.where(self.tests.above, np.nan, value)
+
+    def significant(self, level: float) -> Bools:
+        """Which tests were reported at or below the level."""
+        inside, above = self.reading.at_most(level), self.reading.above
+        return (inside if above is None else inside & ~above)[self.index]
 
     def evaluate(self, function: FunctionOfP) -> Floats:
         """A function of p on the original scale, averaged over the range of a bounded test."""

@@ -57,8 +57,8 @@ def look_at(
     fit: Fit, problems: Sequence[Problem], fitted: Summary, settings: Settings, levels: Levels
 ) -> list[View]:
     """A view of each family."""
-    curves = pd.DataFrame(curve_table(fit.curves, settings.scale, levels)[0])
-    owner, sample = seg.owners(fit.curves.corners().start), fit.sample
+    curves = pd.DataFrame(curve_table(fitted.curves, settings.scale, levels)[0])
+    owner, sample = seg.owners(fitted.curves.corners().start), fit.sample
     q, label = isotonic.q_values(sample, fit.pi0), isotonic.pseudo_labels(sample, fit.pi0)
     scale = settings.scale
     return [

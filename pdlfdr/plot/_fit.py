@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pdlfdr.aliases import Data, Spec
+from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import calls
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
@@ -36,9 +36,14 @@ _HIGHEST_LABEL = 3.0
 
 
 def load(
-    data: Data, p: Spec, options: FitOptions, levels: Levels, most: int = MOST_PANELS
+    data: Data,
+    p: Spec,
+    options: FitOptions,
+    levels: Levels,
+    most: int = MOST_PANELS,
+    cluster: Keys = None,
 ) -> tuple[Families, list[View]]:
-    backend, call = calls.begin(data, p, options)
+    backend, call = calls.begin(data, p, options, cluster)
     return backend.views(call, levels, lambda n: check_count(n, most))
 
 
@@ -121,6 +126,7 @@ def curve(
     alpha: float = 0.2,
     log: bool = False,
     confidence: float | None = None,
+    cluster: Keys = None,
     pseudo_labels: bool = False,
     ax: GivenAxes = None,
     **options: Unpack[FitOptions],
@@ -132,7 +138,7 @@ def curve(
     The Axes, or with families an array of them (at most 36).
     """
     levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
-    families, found = load(data, p, options, levels)
+    families, found = load(data, p, options, levels, cluster=cluster)
     panels = Panels(families, ax)
     drawn = [
         draw_curve(panel, view, levels, p_range(found, log), flag("pseudo_labels", pseudo_labels))

@@ -99,13 +99,29 @@ def coverage(model, draws, m=3000, **options):
     return pd.DataFrame(rows, index=["coverage", "width"]).T
 
 
+def top_coverage(model, m, draws):
+    """Coverage of the smallest p-value and among the discoveries, and the mean width."""
+    table = families(model, m, draws).lfdr.calibrate(by="draw", confidence=0.95, alpha=0.2)
+    truth, lower, upper = (
+        model.isotonized(table["p_value"]),
+        table["local_fdr_lower"],
+        table["local_fdr_upper"],
+    )
+    covered = (lower <= truth) & (truth <= upper)
+    return {
+        "top hit": covered[table.groupby("draw")["p_value"].idxmin()].mean(),
+        "discoveries": covered[table["reject"]].mean(),
+        "width": (upper - lower).mean(),
+    }
+
+
 def _covers(table, column, truth):
     lower, upper = table[f"{column}_lower"], table[f"{column}_upper"]
     return np.mean((lower <= truth) & (truth <= upper)), np.mean(upper - lower)
 
 
-def clustered_coverage(draws, articles=400, size=8):
-    """Coverage in summary when an article's z statistics correlate at 0.7 and share a truth."""
+def clustered_tests(draws, articles=400, size=8):
+    """Families whose articles' z statistics correlate at 0.7 and share a truth; and their model."""
     rng, model = np.random.default_rng(0), TwoGroups(0.6, stats.norm(3), null=Z, two_sided=True)
     article = np.arange(draws * articles).repeat(size)
     shared = np.sqrt(0.7) * rng.standard_normal(draws * articles) + 3 * (
@@ -113,16 +129,26 @@ def clustered_coverage(draws, articles=400, size=8):
     )
     z = shared[article] + np.sqrt(0.3) * rng.standard_normal(len(article))
     tests = pd.DataFrame({"z": z, "article": article, "draw": article // articles})
+    return tests.lfdr.add_p_value(z="z"), model
+
+
+def clustered_coverage(draws):
+    """Coverage in summary, and among the discoveries."""
+    tests, model = clustered_tests(draws)
+    truth = model.isotonized(tests["p_value"])
     truths = {"pi0": 0.6, "fdr_significant": 0.6 * 0.05 / model.cdf(0.05)}
     truths["local_fdr_at_significance"] = model.isotonized(0.05)
     found = {}
     for cluster in (None, "article"):
-        table = tests.lfdr.add_p_value(z="z").lfdr.summary(
-            by="draw", confidence=0.95, cluster=cluster
-        )
+        table = tests.lfdr.summary(by="draw", confidence=0.95, cluster=cluster)
         found[f"cluster={cluster}"] = {
             c: _covers(table, c, truth)[0] for c, truth in truths.items()
         }
+        rows = tests.lfdr.calibrate(by="draw", confidence=0.95, alpha=0.2, cluster=cluster)
+        hits = rows["reject"]
+        found[f"cluster={cluster}"]["discoveries"] = _covers(rows[hits], "local_fdr", truth[hits])[
+            0
+        ]
     return pd.DataFrame(found)
 
 

@@ -138,3 +138,31 @@ def test_pure_nulls_give_no_confident_discovery_if_declared_and_a_warning_if_not
     # Under the global null the support line rule rejects something with probability alpha.
     assert np.count_nonzero(found) <= 3
     assert max(found) <= 2
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_a_bound_at_the_cut_off_is_spread_below_it(share):
+    kept = P[P <= 0.05]
+    vague = (kept > 0.01) & (np.random.default_rng(1).random(len(kept)) < share)
+    typed = np.where(vague, "<.05", kept.astype(str))
+    exact, read = (
+        pdlfdr.calibrate(x, selected_below=0.05, pi0=0.4)["local_fdr"] for x in (kept, typed)
+    )
+    assert read[vague].nunique() == 1
+    assert read[vague].mean() == pytest.approx(exact[vague].mean(), abs=0.06)
+    exact, read = (pdlfdr.null_proportion(x, selected_below=0.05) for x in (kept, typed))
+    assert read == pytest.approx(exact, abs=0.15)
+    calibrator = pdlfdr.fit(typed, selected_below=0.05)
+    assert_allclose(calibrator(typed), pdlfdr.local_fdr(typed, selected_below=0.05))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nothing_is_said_about_p_beyond_the_top_hits(method):
+    top, options = np.sort(P)[:100], {"n_tests": 4000, "method": method}
+    calibrator = pdlfdr.fit(top, confidence=0.9, **options)
+    assert calibrator.summary().filter(like="_significan").iloc[:, 1:].isna().all(axis=None)
+    assert np.isnan(calibrator([top[-1], 0.05])).tolist() == [False, True]
+    assert calibrator.to_frame()["p_value"].max() == top[-1]
+    assert pdlfdr.summary(top, significance=top[50], **options).notna().all(axis=None)
+    complete = pdlfdr.summary(P[P <= 0.05], selected_below=0.05, **options)
+    assert complete["fdr_significant"].item() == pytest.approx(0.05 / np.mean(P <= 0.05))

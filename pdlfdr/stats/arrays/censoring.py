@@ -1,52 +1,84 @@
-"""Tests that are known only to lie above a bound, such as "> .1" and "ns"."""
+"""Tests that are known only to lie in a range: "> .1", "ns", and "< .05" at a cut-off of .05."""
 
 from __future__ import annotations
+
+from typing import Literal
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
+
+_GUIDES = 20
 
 
 class Spread:
-    """Each bounded test spread like the known values above its bound, or evenly if none are.
+    """Each such test spread like the known values in its range, or evenly if there are none.
 
-    ``sample`` holds the result as weighted points, and ``bounds`` the distinct bounds.
+    ``sample`` holds the result as weighted points, and ``bounds`` the ranges' distinct lower ends.
+    The other ``law``s are the extremes for intervals: all even, or all even in log p.
     """
 
-    def __init__(self, known: Sample, bounds: Sample) -> None:
-        self.known = known = known.distinct()
+    def __init__(
+        self,
+        known: Sample,
+        bounds: Sample,
+        scale: Scale,
+        law: Literal["known", "even", "steep"] = "known",
+    ) -> None:
+        self.known, self._scale = known.distinct(), scale
         self.bounds = bounds = bounds.distinct()
-        family, count = seg.owners(bounds.start), bounds.weights()
-        first = known.locate(bounds.x, family, "right")
-        self.n_known = known.present[family] - known.rank_before(first, family)
-        self._guided = guided = self.n_known > 0
-        self._first = first[guided]
+        known, family, count = self.known, seg.owners(bounds.start), bounds.weights()
+        low, high = bounds.x, scale.range_end(bounds.x)
+        first, stop = (known.locate(end, family, "right") for end in (low, high))
+        self.n_known = known.rank_before(stop, family) - known.rank_before(first, family)
+        self._thin = (self.n_known < _GUIDES) & (count > 5 * self.n_known)
+        self._guided = guided = (
+            (self.n_known > 0) & (law == "known") & ~(self._thin & (low == scale.vague[0]))
+        )
+        self._first, self._stop = first[guided], stop[guided]
+        self._inner = self._stop < known.start[family[guided] + 1]
 
-        extra = seg.sums(self._first, count[guided] / self.n_known[guided], len(known.x))
+        each, n = count[guided] / self.n_known[guided], len(known.x)
+        extra = seg.sums(self._first, each, n) - seg.sums(
+            self._stop[self._inner], each[self._inner], n
+        )
         weight = known.weights() * (1 + seg.scan(np.add, extra, known.start))
 
         self._sizes = np.where(guided, 0, count).astype(np.intp)
         self._source = source = seg.owners(seg.starts(self._sizes))
         remaining = seg.ranges(np.zeros_like(self._sizes), self._sizes) / count[source]
-        even = 1 - (1 - bounds.x[source]) * remaining
+        low, high = low[source], high[source]
+        even = high - (high - low) * remaining
+        if law == "steep":
+            even = high * (np.maximum(low, 1e-6) / high) ** remaining
+        elif law == "known":  # among significant results the density still falls, about as 1 / √p
+            root = np.sqrt(high) - (np.sqrt(high) - np.sqrt(low)) * remaining
+            even = np.where(low == scale.vague[0], np.minimum(root**2, high), even)
 
         x = np.concatenate([known.x, even])
         owner = np.concatenate([seg.owners(known.start), family[source]])
         self.sample = collect(x, owner, np.append(weight, np.ones(len(even))), known.m)
         self._position = self.sample.locate(x, owner)
 
+    def extremes(self) -> list[Sample]:
+        """The samples with the most nulls and with the fewest that the ranges make plausible."""
+        return [
+            Spread(self.known, self.bounds, self._scale, law).sample for law in ("even", "steep")
+        ]
+
     def average(self, values: Floats) -> Floats:
         """For each bound, the mean over its range of values given at the sample's points."""
         known, even = np.split(values[self._position], [len(self.known.x)])
         mean = seg.sums(self._source, even, len(self._sizes)) / np.maximum(self._sizes, 1)
         above = seg.scan(np.add, known * self.known.weights(), self.known.start, reverse=True)
-        mean[self._guided] = above[self._first] / self.n_known[self._guided]
+        inside = above[self._first] - seg.pick(above, self._stop, self._inner, 0.0)
+        mean[self._guided] = inside / self.n_known[self._guided]
         return mean
 
     def guesswork(self) -> Floats:
         """Per family, the bounded tests that outnumber a handful of guiding values fivefold."""
-        count = self.bounds.weights()
-        thin = self._guided & (self.n_known < 20) & (count > 5 * self.n_known)
-        return seg.sums(seg.owners(self.bounds.start), count * thin, self.bounds.n_families)
+        count = self.bounds.weights() * (self._guided & self._thin)
+        return seg.sums(seg.owners(self.bounds.start), count, self.bounds.n_families)

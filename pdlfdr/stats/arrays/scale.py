@@ -30,6 +30,24 @@ class Scale:
         """The width of a rounding interval."""
         return 0.0 if self.decimals is None else 10.0**-self.decimals / self.unit
 
+    @property
+    def cut_off(self) -> float | None:
+        """The p-value just below which the density is what is being estimated."""
+        return self.selected_below
+
+    @property
+    def vague(self) -> tuple[float, float]:
+        """The range of a test typed as "< cut-off": from a fifth of that up to it.
+
+        The lower end is moved a hair, so that it also tells this range from that of a "> x".
+        """
+        top = (self.cut_off or 1.0) / self.unit
+        return top / 5 * (1 + 1e-12), top
+
+    def range_end(self, low: Floats) -> Floats:
+        """The upper end of the ranges that start at ``low``."""
+        return np.where(low == self.vague[0], self.vague[1], 1.0)
+
     def limit(self, level: float) -> float:
         """Where the tests reported as ``p <= level`` end."""
         if self.decimals is not None:

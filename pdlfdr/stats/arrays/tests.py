@@ -11,14 +11,15 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import Spread
 from pdlfdr.stats.arrays.ordering import order
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 
 
 class Tests:
     """Tests in any order, none of them missing.
 
-    ``family`` may be ``ONLY``. ``above`` marks tests that lie somewhere above their ``x``.
-    ``total`` is the size of each family where some of its tests are absent.
+    ``family`` may be ``ONLY``. ``above`` marks tests that lie in a range that starts at their
+    ``x``. ``total`` is the size of each family where some of its tests are absent.
     """
 
     def __init__(
@@ -26,10 +27,11 @@ class Tests:
         x: Floats,
         family: Ints,
         n_families: int,
+        scale: Scale,
         above: Bools | None = None,
         total: Floats | None = None,
     ) -> None:
-        self.x = x
+        self.x, self.scale = x, scale
         self.n_families = n_families
         self.family = ONLY if n_families == 1 else family
         self.above = above if above is not None and above.any() else None
@@ -52,7 +54,7 @@ class Tests:
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
-        return Tests(self.x[index], family, self.n_families, above, total)
+        return Tests(self.x[index], family, self.n_families, self.scale, above, total)
 
     def ordering(self) -> Ints:
         """The permutation into family and p-value order, with "> x" just after "= x"."""
@@ -74,7 +76,7 @@ class Tests:
             collect(self.x[rows], self.codes[rows], None, self.m)
             for rows in (~self.above, self.above)
         )
-        return Spread(known, bounds)
+        return Spread(known, bounds, self.scale)
 
     @property
     def sample(self) -> Sample:

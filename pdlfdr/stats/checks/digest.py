@@ -27,8 +27,10 @@ def _fixed(scale: Scale) -> Floats:
 
 def landmarks(m: Floats, scale: Scale) -> Floats:
     """Per family, every p-value at which an estimator or a check counts tests."""
-    fixed = _fixed(scale)
-    return np.column_stack([pi0.storey_lambda(m), np.broadcast_to(fixed, (len(m), len(fixed)))])
+    fixed, cut = _fixed(scale), pi0.storey_lambda(m)
+    return np.column_stack(
+        [cut, np.maximum(2 * cut - 1, 0), np.broadcast_to(fixed, (len(m), len(fixed)))]
+    )
 
 
 def stride(present: Floats) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
-from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
+from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.estimation import isotonic, smooth
 from pdlfdr.stats.estimation.pi0 import NullShare
 from pdlfdr.stats.estimation.shapes import NODES
@@ -29,6 +30,7 @@ class Curves:
     density: Floats | None = None
     nodes: Floats = field(default_factory=lambda: NODES)
     pooled: Pooled | None = None
+    band: Band | None = None
 
     @property
     def pi0(self) -> Floats:
@@ -69,6 +71,17 @@ class Curves:
         weight = self.pooled.weight[family]
         return np.minimum((1 - weight) * own + weight * self.pooled.at(t, family), 1.0)
 
+    def bounds_at(self, t: Floats, family: Ints) -> tuple[Floats, Floats]:
+        """The band, stretched if need be to hold the estimate."""
+        assert self.band is not None
+        (lower, upper), estimate = self.band.at(t, family), self.at(t, family)
+        return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+    def is_beyond(self, t: Floats, family: Ints) -> Bools:
+        """Which p-values lie among a family's absent tests, of which nothing is known."""
+        knots = self.knots
+        return (knots.m - knots.present > 0.5)[family] & (t > knots.largest[family])
+
     def _own_density(self, t: Floats, family: Ints) -> Floats:
         if self.density is not None:
             return smooth.density_at(self.density, self.nodes, t, family)
@@ -92,23 +105,29 @@ class Curves:
         else:
             x, family = knots.x, seg.owners(knots.start)
             shared = np.zeros(0) if self.pooled is None else self.pooled.curves.knots.x
+        if self.band is not None and self.density is None:
+            x, family = (
+                np.append(x, self.band.points.x),
+                np.append(family, seg.owners(self.band.points.start)),
+            )
         filled = np.flatnonzero(knots.sizes)
         size, remedy = len(x) + len(shared) * len(filled), "Call predict at the p-values you need."
         check_size(size, knots.present.sum(), "The table of curves", remedy)
         x = np.concatenate([x, np.tile(shared, len(filled))])
         family = np.concatenate([family, filled.repeat(len(shared))])
+        x = np.where(self.is_beyond(x, family), knots.largest[family], x)
         return collect(x, family, None, knots.m).distinct()
 
-    def mean_above(self, bound: float, g: int) -> float:
-        """The mean local FDR above ``bound`` under the fitted distribution of family ``g``."""
+    def mean_between(self, bound: float, end: float, g: int) -> float:
+        """The mean local FDR in a range, under the fitted distribution of family ``g``."""
         knots = self.knots.families(g, g + 1)
         u = (np.arange(1000) + 0.5) / 1000
         if knots.largest[0] > bound:
             x, rank = np.append(0, knots.x), np.append(0, knots.ranks())
-            below = np.interp(bound, x, rank)
-            t = np.interp(below + u * (rank[-1] - below), rank, x)
+            below, last = np.interp([bound, end], x, rank)
+            t = np.interp(below + u * (last - below), rank, x)
         else:
-            t = bound + u * (1 - bound)
+            t = bound + u * (end - bound)
         return float(self.at(t, np.array([g])).mean())
 
 
@@ -131,3 +150,18 @@ class Pooled:
 
     def at(self, t: Floats, family: Ints) -> Floats:
         return np.minimum(seg.ratio(self.pi0[family], self.density_at(t, family)), 1.0)
+
+
+class Band(NamedTuple):
+    """Bounds for the true curve: steps that never fall, each up to and including its point."""
+
+    points: Sample
+    lower: Floats
+    upper: Floats
+
+    def at(self, t: Floats, family: Ints) -> tuple[Floats, Floats]:
+        position, end = self.points.locate(t, family), self.points.start[family + 1]
+        lower = seg.pick(
+            self.lower, np.minimum(position, end - 1), self.points.sizes[family] > 0, 0.0
+        )
+        return lower, seg.pick(self.upper, position, position < end, 1.0)

@@ -40,7 +40,7 @@ class Fit:
     def __init__(
         self, sample: Sample, estimator: Estimator, scale: Scale, marks: Marks | None = None
     ) -> None:
-        self.sample = sample
+        self.seen = self.sample = sample
         self.estimator = estimator
         self.scale = scale
         self.marks = marks or Marks()
@@ -88,3 +88,9 @@ class Fit:
     def pi0(self) -> Floats:
         """The pi0 that is reported, which is shrunk along with the curve."""
         return self.curves.pi0 if self.estimator.shrink else self.share.value
+
+    def others(self) -> list[Fit]:
+        """Isotonic fits under the extremes of what had to be guessed."""
+        plain, spread = Estimator(self.estimator.pi0), self.marks.spread
+        samples = [] if spread is None else spread.extremes()
+        return [Fit(sample, plain, self.scale, self.marks) for sample in samples]

@@ -1,4 +1,4 @@
-"""Confidence intervals for pi0, the local FDR and rates. Not in the paper.
+"""Confidence intervals for pi0 and for rates. Not in the paper.
 
 Every quantity here is pi0 times a width, divided by a count. Its interval is built from margins
 on the log scale: those of the count and of pi0 are added in quadrature.
@@ -6,21 +6,17 @@ on the log scale: those of the count and of pi0 are added in quadrature.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.pi0 import excess
 
 Pair: TypeAlias = tuple[Floats, Floats]
-
-# Quantiles of the pivot of Deng, Han and Zhang (2021), simulated by tests/benchmarks/pivot.py.
-PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
-PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
-_FEW = 10
 
 
 def deviate(level: float) -> float:
@@ -37,12 +33,22 @@ def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pai
     return value * np.exp(-np.hypot(down, pi0_margin)), value * np.exp(np.minimum(up, 700))
 
 
-def null_share(share: NullShare, level: float, inflation: Floats | float = 1.0) -> Pair:
-    """Bounds for pi0."""
+def null_share(fit: Fit, level: float, inflation: Floats | float) -> Pair:
+    """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
+    share = fit.share
     none = np.zeros(len(share.value))
-    margin = deviate(level) * share.error * inflation
-    lower, upper = around(share.value, (none, none), share.value, margin)
+    lower, upper = around(
+        share.value, (none, none), share.value, deviate(level) * share.error * inflation
+    )
+    if isinstance(fit.estimator.pi0, str):
+        lower = np.maximum(lower - excess(fit.sample, fit.scale, fit.seen.m), lower / 2)
     return lower, np.minimum(upper, 1.0)
+
+
+def envelope(pairs: Iterable[Pair]) -> Pair:
+    """The bounds that hold all of these."""
+    lower, upper = zip(*pairs, strict=True)
+    return np.min(lower, axis=0), np.max(upper, axis=0)
 
 
 def count_margins(n: Floats, m: Floats, level: float) -> Pair:
@@ -63,34 +69,3 @@ def wilson(rate: Floats, n: Floats, level: float) -> Pair:
     centre = (rate + k / 2) / (1 + k)
     half = np.sqrt(np.maximum(k * rate * (1 - rate), 0) + k**2 / 4) / (1 + k)
     return np.minimum(np.maximum(centre - half, 0), rate), np.maximum(centre + half, rate)
-
-
-def local_fdr(
-    curves: Curves,
-    t: Floats,
-    family: Ints,
-    level: float,
-    inflation: Floats | float = 1.0,
-) -> Pair:
-    """Pointwise bounds for the true curve, stretched if need be to hold the estimate.
-
-    The pivotal interval is ``fit * exp(±c / sqrt(tests in the block))``.
-    """
-    c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
-    size, fit = curves.knots.weights(), np.minimum(curves.levels, 1.0)
-    down, up = c / np.sqrt(size), c / np.sqrt(size)
-    # The curve is monotone, so a block of a few tests may use the upper bound of the next block.
-    lean = np.flatnonzero((size[:-1] < _FEW) & (np.diff(seg.owners(curves.knots.start)) == 0))
-    for _ in range(3):
-        rise = np.fmax(np.log(seg.ratio(fit[lean + 1], fit[lean])), 0)
-        up[lean] = np.minimum(up[lean], up[lean + 1] + rise)
-    margins = (
-        curves.in_block(down, t, family, c) * inflation,
-        curves.in_block(up, t, family, c) * inflation,
-    )
-    pi0_margin = deviate(level) * curves.share.error[family] * inflation
-    lower, upper = around(
-        curves.steps_at(t, family), margins, curves.share.value[family], pi0_margin
-    )
-    estimate = curves.at(t, family)
-    return np.minimum(lower, estimate), np.clip(upper, estimate, 1.0)

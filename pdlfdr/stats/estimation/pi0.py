@@ -70,6 +70,15 @@ def bootstrap(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
     return _bounded(value, storey(sample, scale, rows).error, m * tail[:, -1] < 0.5)
 
 
+def excess(sample: Sample, scale: Scale, rows: Floats) -> Floats:
+    """How far Storey's estimate is too high, if the density falls on to 1 as it does before λ."""
+    cut = storey_lambda(rows)
+    start = np.maximum(2 * cut - 1, 0)
+    before, below = rounding.count(sample, np.column_stack([start, cut]), scale).T
+    fall = (below - before) / np.maximum(cut - start, 1e-9) - (sample.m - below) / (1 - cut)
+    return np.maximum(fall, 0) / np.maximum(sample.m, 1) / 2
+
+
 def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
     """A user's estimator. It may fail on some families, but not on all."""
     value = np.ones(sample.n_families)

@@ -1,0 +1,42 @@
+"""How much the dependence within clusters widens each interval of a fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.engine.intake import Intake
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.pi0 import in_tail
+
+
+class Inflation(NamedTuple):
+    """A factor per family, and for the local FDR one per block."""
+
+    pi0: Floats | float = 1.0
+    significant: Floats | float = 1.0
+    blocks: Floats | None = None
+
+
+def inflation(intake: Intake, fit: Fit, significance: float, level: float) -> Inflation:
+    """A rate is the count in the upper tail (through pi0) over a count below; both vary."""
+    clusters = intake.clusters()
+    if clusters is None:
+        return Inflation()
+    tests, knots = intake.tests, fit.curves.knots
+    codes, n = tests.codes, tests.n_families
+
+    def relative(member: Floats) -> Floats:
+        share: Floats = member / np.maximum(seg.sums(codes, member, n), 1)[codes]
+        return share
+
+    tail: Floats = relative(in_tail(tests)) * (fit.share.error > 0)[codes]
+    block = np.minimum(knots.locate(tests.x, codes), knots.start[codes + 1] - 1)
+    return Inflation(
+        clusters.inflation(tail, level),
+        clusters.inflation(tail - relative(intake.significant(significance).astype(float)), level),
+        clusters.inflation_by_block(tail, block, seg.owners(knots.start), level),
+    )

@@ -1,0 +1,97 @@
+"""Pointwise bounds for the local FDR. Not in the paper.
+
+A block of many tests gets the pivotal interval of Deng, Han and Zhang (2021),
+``fit * exp(±c / sqrt(n))``. A block of few is too short for that limit, and the true curve may rise
+manyfold across it. But the curve is monotone: the mean pseudo-label of any n tests to the right
+bounds it above, and of any to the left below, up to a Gamma(n) / n factor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import collect
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.estimation.curves import Band, Curves
+from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.intervals import around, deviate, envelope
+
+# Quantiles of the pivot, simulated by tests/benchmarks/pivot.py.
+PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
+PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
+_FEW = 30
+_WINDOWS = (1, 2, 4)
+
+
+def with_band(fit: Fit, others: Sequence[Fit], level: float, inflation: Floats | None) -> Curves:
+    """The curves, with bounds that also hold those of ``others``: fits under other guesses.
+
+    ``inflation`` is how much dependence widens the interval of each block of ``fit``.
+    """
+    curves = fit.curves
+    bands = [_of_fit(one, curves, level, inflation) for one in (fit, *others)]
+    if not others:
+        return replace(curves, band=bands[0])
+    x = np.concatenate([band.points.x for band in bands])
+    family = np.concatenate([seg.owners(band.points.start) for band in bands])
+    points = collect(x, family, None, curves.knots.m).distinct()
+    bounds = envelope(band.at(points.x, seg.owners(points.start)) for band in bands)
+    return replace(curves, band=Band(points, *bounds))
+
+
+def _of_fit(fit: Fit, main: Curves, level: float, inflation: Floats | None) -> Band:
+    knots, seen, typed = fit.curves.knots, fit.seen, fit.marks.typed
+    family, first = seg.owners(knots.start), seg.heads(knots.start)
+    rows = seg.differences(seen.rank_before(seen.locate(knots.x, family, "right"), family), first)
+    # The tests of a rounding interval or of a "< x" are at one point, but the truth varies over it.
+    coarse = seg.differences(knots.x, first) < 3.5 * fit.scale.grain
+    if typed is not None:
+        at = typed.locate(knots.x, family)
+        coarse |= typed.x_at(at, family, np.nan, np.nan) == knots.x
+    wider = 1.0 if inflation is None else main.in_block(inflation, knots.x, family, 1.0)
+    return band(fit.curves, rows, coarse, level, wider)
+
+
+def band(
+    curves: Curves, rows: Floats, coarse: Bools | bool, level: float, inflation: Floats | float
+) -> Band:
+    """Bounds for each block of the isotonic fit, which rests on so many ``rows``."""
+    from scipy.special import gammaincinv
+
+    knots, tail = curves.knots, (1 - level) / 2
+    family, block = seg.owners(knots.start), np.arange(len(knots.x))
+    pi0, fit = curves.share.value[family], np.minimum(curves.levels, 1.0)
+    pi0_margin = deviate(level) * curves.share.error[family] * inflation
+    n, weight = rows / inflation**2, knots.weights()
+
+    c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
+    lower, upper = around(fit, (c / np.sqrt(n), c / np.sqrt(n)), pi0, pi0_margin)
+
+    few = np.flatnonzero((n < _FEW) | coarse)
+    below, above = np.zeros(len(few)), np.ones(len(few))
+    for side in (-1, 1):
+        tests, mass, total = np.zeros((3, len(few)))
+        for distance in range(1, _WINDOWS[-1] + 1):
+            other = block[few] + side * distance
+            inside = (other >= knots.start[family[few]]) & (other < knots.start[family[few] + 1])
+            tests += seg.pick(n, other, inside, 0.0)
+            mass += seg.pick(weight, other, inside, 0.0)
+            total += seg.pick(weight * curves.levels, other, inside, 0.0)
+            if distance not in _WINDOWS:
+                continue
+            usable, size = tests >= 0.5, np.maximum(tests, 0.5)
+            margin = np.abs(np.log(gammaincinv(size, tail if side > 0 else 1 - tail) / size))
+            mean = np.minimum(total / np.maximum(mass, 1e-300), 1)
+            low, high = around(mean, (margin, margin), pi0[few], pi0_margin[few])
+            if side > 0:
+                above = np.minimum(above, np.where(usable, high, 1))
+            else:
+                below = np.maximum(below, low * usable)
+    lower[few], upper[few] = np.minimum(lower[few], below), above
+    seg.scan(np.maximum, lower, knots.start)
+    seg.scan(np.minimum, upper, knots.start, reverse=True)
+    return Band(knots, np.minimum(lower, fit), np.clip(upper, fit, 1.0))
