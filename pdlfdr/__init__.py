@@ -16,6 +16,7 @@ from pdlfdr.api.estimate import (
     null_proportion,
     pseudo_label,
     q_value,
+    sensitivity,
     summary,
 )
 from pdlfdr.calibrator.model import Calibrator
@@ -62,6 +63,7 @@ __all__ = [
     "pseudo_label",
     "q_value",
     "reliability",
+    "sensitivity",
     "simulate",
     "summary",
 ]

@@ -72,6 +72,7 @@ class LfdrAccessor(_Namespace):
     pseudo_label = _method(estimate.pseudo_label)
     null_proportion = _method(estimate.null_proportion)
     summary = _method(estimate.summary)
+    sensitivity = _method(estimate.sensitivity)
     fit = _method(estimate.fit)
     reliability = _method(assessment.reliability)
     evaluate = _method(assessment.evaluate)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Seed
+from pdlfdr.inputs.reporting import reported
 from pdlfdr.messages import optional
 
 __all__ = ["simulated_journals", "szucs_ioannidis"]
@@ -35,11 +38,21 @@ _SHA256 = "3c0cd31f41ac2be5a3bdd5eff26eb3b30b4547cbb62b48b57ebfacaf7359b4aa"
 _FIELDS = {"psy": "Psychology", "nsci": "Cognitive neuroscience", "med": "Medical"}
 
 
-def simulated_journals(rng: int | np.random.Generator | None = 0) -> pd.DataFrame:
+def simulated_journals(
+    rng: Seed = 0, *, selection_ratio: float | Mapping[str, float] = 1, selection_at: float = 0.05
+) -> pd.DataFrame:
     """About 18,000 simulated t tests from 12 invented journals in 3 fields.
 
     Journals differ in size, share of true nulls and power. The tests of an article share a sample
-    size and a leaning toward true or false nulls. Nothing is selected or rounded.
+    size and a leaning toward true or false nulls. By default nothing is selected.
+
+    Parameters
+    ----------
+    rng
+        A seed or generator.
+    selection_ratio, selection_at
+        A test with a two-sided p above ``selection_at`` is kept with a chance of 1 in
+        ``selection_ratio``: a number, or a mapping in which each journal or its field has one.
 
     Returns
     -------
@@ -59,7 +72,26 @@ def simulated_journals(rng: int | np.random.Generator | None = 0) -> pd.DataFram
         statistic = {"t": shifted / np.sqrt(generator.chisquare(df) / df), "df": df.astype(int)}
         parts.append(pd.DataFrame(columns | statistic | {"is_null": is_null}))
         first += articles
-    return pd.concat(parts, ignore_index=True)
+    kept = [_select(part, selection_ratio, selection_at, generator) for part in parts]
+    return pd.concat(kept, ignore_index=True)
+
+
+def _select(
+    journal: pd.DataFrame,
+    ratio: float | Mapping[str, float],
+    at: float,
+    generator: np.random.Generator,
+) -> pd.DataFrame:
+    from scipy.special import stdtr
+
+    if isinstance(ratio, Mapping):
+        title, field = journal["journal"].iloc[0], journal["field"].iloc[0]
+        if title not in ratio and field not in ratio:
+            raise ValueError(f"selection_ratio= has no entry for {title!r}, or for {field!r}.")
+        ratio = ratio[title if title in ratio else field]
+    p = 2 * stdtr(journal["df"].to_numpy(), -journal["t"].abs().to_numpy())
+    kept: pd.DataFrame = journal[reported(p, ratio, at, generator)]
+    return kept
 
 
 def szucs_ioannidis(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:

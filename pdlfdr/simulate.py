@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pdlfdr.aliases import Seed
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.inputs.checks import fraction, number, whole
+from pdlfdr.inputs.reporting import reported
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]
@@ -105,8 +107,14 @@ class TwoGroups:
         name = getattr(getattr(self._alternative, "dist", None), "name", self._alternative)
         return f"<TwoGroups: pi0={self.pi0}, {name}{getattr(self._alternative, 'args', '')}>"
 
-    def sample(self, m: int, rng: int | np.random.Generator | None = 0) -> pd.DataFrame:
-        """Simulate ``m`` tests: the columns ``p_value`` and, as the hidden label, ``is_null``."""
+    def sample(
+        self, m: int, rng: Seed = 0, *, selection_ratio: float = 1, selection_at: float = 0.05
+    ) -> pd.DataFrame:
+        """Simulate ``m`` tests: the columns ``p_value`` and, as the hidden label, ``is_null``.
+
+        With a ``selection_ratio``, a test above ``selection_at`` is kept with a chance of 1 in that
+        many, so fewer than ``m`` rows come back.
+        """
         generator = np.random.default_rng(rng)
         is_null = generator.random(whole("m", m, 0)) < self.pi0
         p, n = generator.random(len(is_null)), int((~is_null).sum())
@@ -118,7 +126,8 @@ class TwoGroups:
             statistic = np.abs(drawn) if self._sides == 2 else drawn
             drawn = np.minimum(self._sides * _method(self._null, "sf", "ccdf")(statistic), 1)
         p[~is_null] = drawn
-        return pd.DataFrame({"p_value": p, "is_null": is_null})
+        kept = reported(p, selection_ratio, selection_at, generator)
+        return pd.DataFrame({"p_value": p[kept], "is_null": is_null[kept]})
 
     def _critical(self, p: Floats) -> Floats:
         return np.asarray(_method(self._null, "isf", "iccdf")(p / self._sides))

@@ -53,7 +53,7 @@ def test_pseudo_labels_cannot_see_nulls_that_are_not_uniform(read):
         spike.lfdr.evaluate(score="local_fdr", labels=labels)["ece"].item()
         for labels in (None, "is_null")
     )
-    assert (round(free, 2), round(known, 2)) == (0.02, 0.39)
+    assert (round(free, 2), round(known, 2)) == (0.01, 0.38)
     assert spike.lfdr.null_proportion() == pytest.approx(0.5, abs=0.01)
     assert spike["is_null"].mean() == pytest.approx(0.88, abs=0.01)
 
@@ -141,3 +141,10 @@ def test_sea_surface_trends_equal_pandas(real_data, dim, by):
     pd.testing.assert_frame_equal(
         result.to_dataframe(), ds.to_dataframe().lfdr.calibrate(by=by, alpha=0.2)
     )
+
+
+def test_the_selection_ratio_of_real_data(szucs, read):
+    assert szucs.lfdr.summary(selection_ratio="auto")["selection_ratio"].item() == pytest.approx(
+        2, abs=0.25
+    )
+    assert read("hedenfalk").lfdr.summary(selection_ratio="auto")["selection_ratio"].item() < 1.01

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any, TypeAlias
 
@@ -15,7 +15,7 @@ from pdlfdr.containers.names import find_p
 from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.scale import Scale
-from pdlfdr.stats.estimation.fitting import Estimator
+from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
@@ -26,11 +26,20 @@ def settings(given: Checked) -> Settings:
     pi0, absent = given["pi0"], given["n_tests"] is not None
     if absent and not isinstance(pi0, float):
         pi0 = 1.0
+    ratio, scale = given["selection_ratio"], {name: given[name] for name in _ON_SCALE}
+    if ratio is None:
+        scale["selection_at"] = None
+    elif absent or given["selected_below"] is not None:
+        raise ValueError(
+            "selection_ratio= cannot be combined with selected_below= or n_tests=: it needs the "
+            "rows above the threshold, and they say that there are none. Use one of them."
+        )
     return Settings(
         Estimator(pi0, given["method"] == "smooth", given["shrink"]),
-        Scale(has_absent=absent, **{name: given[name] for name in _ON_SCALE}),
+        Scale(has_absent=absent, **scale),
         given["errors"],
         given["n_tests"],
+        None if isinstance(ratio, str) else ratio,
     )
 
 
@@ -40,6 +49,14 @@ def levels(alpha: float, significance: float, confidence: float | None) -> Level
         checks.fraction("significance", significance),
         None if confidence is None else checks.level("confidence", confidence),
     )
+
+
+def selection_ratios(ratios: Iterable[float]) -> list[float]:
+    wanted = f"one or more numbers from 1 to {LARGEST_RATIO:,.0f}"
+    given = list(ratios) if isinstance(ratios, Iterable) else [ratios]
+    if not given:
+        raise ValueError(f"ratios= is empty. It must be {wanted}.")
+    return [checks.number("ratios", k, lambda v: 1 <= v <= LARGEST_RATIO, wanted) for k in given]
 
 
 def check_naming(prefix: str, overwrite: bool) -> None:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api.calls import begin, check_naming, levels
+from pdlfdr.api.calls import begin, check_naming, levels, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.calibrator.record import Record
 from pdlfdr.engine.call import COLUMNS, Request
+from pdlfdr.engine.summary import by_ratio
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
 
@@ -161,6 +164,8 @@ def summary(
         How many tests are significant, and the estimated share of true nulls among them.
     local_fdr_at_significance
         The probability that a just significant test is a true null.
+    selection_ratio, selection_ratio_lower, selection_ratio_upper
+        With selection_ratio=, the ratio that was used, and for "auto" its interval.
     shrink_weight
         With shrink=True, the weight on the pooled curve.
     notes
@@ -190,6 +195,32 @@ def fit(
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
     return Calibrator(Record.of(call, backend.summary(call, wanted), wanted))
+
+
+@public(ratios="The selection ratios to try, each 1 or more.", confidence=_CONFIDENCE)
+def sensitivity(
+    data: Data,
+    p: Spec = None,
+    *,
+    ratios: Iterable[float] = (1, 2, 3, 5, 10, 20),
+    alpha: float = 0.2,
+    significance: float = 0.05,
+    confidence: float | None = None,
+    cluster: Keys = None,
+    **options: Unpack[FitOptions],
+) -> pd.DataFrame:
+    """The summary at each of several selection ratios: how much selective reporting would matter.
+
+    Returns
+    -------
+    A row per family and ratio: the group keys, ``selection_ratio``, and the columns of ``summary``.
+    """
+    if options.get("selection_ratio") is not None:
+        raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
+    wanted, values = levels(alpha, significance, confidence), selection_ratios(ratios)
+    backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
+    calls = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
+    return by_ratio([backend.summary(one, wanted) for one in calls], values)
 
 
 @public()

@@ -14,6 +14,7 @@ from pdlfdr.inputs.checks import choice, fraction, number, whole
 from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import NARROWEST
+from pdlfdr.stats.estimation.fitting import LARGEST_RATIO
 from pdlfdr.stats.estimation.pi0 import ESTIMATORS
 
 
@@ -40,6 +41,16 @@ def _n_tests(name: str, value: object) -> PerFamily:
     if isinstance(value, Mapping | pd.Series):
         return {key: whole(name, count, 0) for key, count in value.items()}
     return whole(name, value, 1)
+
+
+def _ratio(name: str, value: object) -> PerFamily | str:
+    def one(ratio: object) -> float:
+        wanted = f'a number from 1 to {LARGEST_RATIO:,.0f}, a mapping of such by group, or "auto"'
+        return number(name, ratio, lambda v: 1 <= v <= LARGEST_RATIO, wanted)
+
+    if isinstance(value, Mapping | pd.Series):
+        return {key: one(ratio) for key, ratio in value.items()}
+    return "auto" if isinstance(value, str) and value == "auto" else one(value)
 
 
 def _bins(name: str, bins: object) -> Floats | str:
@@ -72,6 +83,12 @@ class DataOptions(TypedDict, total=False):
     selected_below: Annotated[float | None, Option(None,
         "Only results with p at or below this were kept. Other rows get missing results.",
         fraction)]
+    selection_ratio: Annotated["float | ByGroup | Literal['auto'] | None", Option(None,
+        "Results with p at or below selection_at were this many times as likely to be reported as "
+        'the others: a number of 1 or more, a mapping by group, or "auto" to estimate it.', _ratio)]
+    selection_at: Annotated[float, Option(0.05,
+        "The threshold at which reporting changes.",
+        lambda name, at: number(name, at, lambda v: 0 < v < 1, "a number between 0 and 1"))]
     n_tests: Annotated["int | ByGroup | None", Option(None,
         "The rows are the smallest p-values out of this many tests: a number for every family, or "
         "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests)]

@@ -10,8 +10,8 @@ from pdlfdr.calibrator.codec import Json
 
 
 def _from_1(document: Json) -> Json:
-    """Version 2 has more types of key, and stores the band that version 1 left to be computed."""
-    return document | {"band": None}
+    """Version 2 adds selection, more types of key, and the band that version 1 did not keep."""
+    return document | {"band": None, "scale": document["scale"] | {"selection_at": None}}
 
 
 _STEPS = [_from_1]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.aliases import Data, Errors, Keys, Spec
+from pdlfdr.aliases import Data, Errors, Keys, Series, Spec
 from pdlfdr.backends import open_data
 from pdlfdr.calibrator import storage
 from pdlfdr.calibrator.matching import group_like
@@ -184,13 +184,18 @@ class Calibrator:
             names: list[Hashable] = list(keys.columns)
             parts[0] += f" in {len(keys):,} families by {listing(names, len(names))}"
         parts.append("isotonic" if curves.density is None else "smooth")
-        pi0 = fitted.table["pi0"].dropna()
-        if len(pi0):
-            shares = dict.fromkeys(f"{value:.3f}" for value in (pi0.min(), pi0.max()))
-            parts.append(f"pi0 {' to '.join(shares)} ({record.pi0})")
+        if len(pi0 := fitted.table["pi0"].dropna()):
+            parts.append(f"pi0 {_span(pi0, '.3f')} ({record.pi0})")
+        if record.scale.selection_at is not None and len(pi0):
+            ratios = _span(fitted.table["selection_ratio"], ".3g")
+            parts.append(f"selection ratio {ratios} at {record.scale.selection_at:g}")
         options = {"selected_below": record.scale.selected_below, "decimals": record.scale.decimals}
         parts += [f"{name}={value}" for name, value in options.items() if value is not None]
         parts += ["n_tests given"] * record.scale.has_absent + ["shrunk"] * (
             curves.pooled is not None
         )
         return f"<Calibrator: {', '.join(parts)}>"
+
+
+def _span(values: Series, style: str) -> str:
+    return " to ".join(dict.fromkeys(format(end, style) for end in (values.min(), values.max())))

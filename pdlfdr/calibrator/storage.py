@@ -221,6 +221,8 @@ def _load_record(document: Json) -> Record:
     n = families.n
     summary = codec.decode_frame(document["summary"])
     _require(len(summary) == n and pd.api.types.is_float_dtype(summary["pi0"]), "summary")
+    if document["scale"]["selection_at"] is not None:
+        _require(pd.api.types.is_float_dtype(summary["selection_ratio"]), "selection ratio")
     families.table(summary)  # whose columns must not clash with the keys
 
     curves = _load_curves(document["curves"], n)
@@ -238,7 +240,12 @@ def _load_record(document: Json) -> Record:
 
     scale, levels = Scale(**document["scale"]), Levels(**document["levels"])
     for name, value in (asdict(scale) | asdict(levels)).items():
-        if value is not None or name not in ("selected_below", "decimals", "confidence"):
+        if value is not None or name not in (
+            "selected_below",
+            "decimals",
+            "selection_at",
+            "confidence",
+        ):
             _CHECKS.get(name, checks.fraction)(name, value)
     if levels.confidence is not None:
         curves = replace(curves, band=_load_band(document["band"], curves, levels.confidence))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -56,13 +56,14 @@ def assessment(call: Call, scoring: Scoring) -> Assessment:
 
 
 @dataclass(frozen=True)
-class _Fits:
+class _Folds:
     """Per fold: its own model, the model of the others, and the fit to its true labels."""
 
     own: list[Curves]
     trained: list[Curves]
     truth: list[tuple[Sample, Sample]]
     small: Bools
+    whole: Fit
     warnings: Recorded
 
 
@@ -123,22 +124,27 @@ class _Steps:
         return found
 
     def blocks(self, slab: list[Sample]) -> list[tuple[Sample, Sample]]:
+        """The slab's true labels, pooled as far as they can be without knowing any weights."""
+        seam = self.settings.scale.seam
         return [
-            crossfit.truth_blocks(slab[self._layer("labelled", k)], slab[self._layer("null", k)])
+            crossfit.truth_blocks(
+                slab[self._layer("labelled", k)], slab[self._layer("null", k)], seam
+            )
             for k in range(self.scoring.folds if self.with_truth else 0)
         ]
 
-    def fit(self, census: Census, digests: list[Sample], *blocks: list[Any]) -> _Fits:
+    def fit(
+        self, census: Census, digests: list[Sample], *blocks: list[tuple[Sample, Sample]]
+    ) -> _Folds:
         self.scoring.check_size(census.families.n, census.counts[0].sum())
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
-        curves = {
-            i: Fit(digests[i], self.settings.estimator, self.settings.scale).curves
-            for i in {*held, *rest}
-        }
+        outcome = Outcome.of(self.settings, census, digests)
+        whole = outcome.fit
+        curves = {i: whole.alike(digests[i]).curves for i in {*held, *rest}}
         truth = [
-            crossfit.truth_blocks(*map(merge, zip(*fold, strict=True)))
-            for fold in zip(*blocks, strict=True)
+            crossfit.truth_blocks(whole.weigh(merge(tests)), whole.weigh(merge(nulls)))
+            for tests, nulls in (zip(*fold, strict=True) for fold in zip(*blocks, strict=True))
         ]
         small = np.zeros(census.families.n, dtype=bool)
         with Ledger(silent=True) as warnings:
@@ -146,24 +152,25 @@ class _Steps:
             if self.scoring.fitted:
                 small = too_small(census.counts[held], census.families)
             if self.scoring.fitted or not self.with_truth:
-                whole = Outcome.of(self.settings, census, digests)
-                warn_all(whole.warnings)
+                warn_all(outcome.warnings)
                 blank = np.any([curves[i].share.blank for i in held], axis=0)
                 blank &= ~small & (census.m[0] > 0)
                 notes.report([notes.blank(blank, self.settings.estimator)], census.families)
-        return _Fits([curves[i] for i in held], [curves[i] for i in rest], truth, small, warnings)
+        return _Folds(
+            [curves[i] for i in held], [curves[i] for i in rest], truth, small, whole, warnings
+        )
 
     def answer(
-        self, slab: list[Sample], digests: list[Sample], fits: _Fits, *pieces: list[Piece]
+        self, slab: list[Sample], digests: list[Sample], fits: _Folds, *pieces: list[Piece]
     ) -> list[list[dict[str, Floats]]]:
         """By partition and fold: the pseudo-labels and q-values of the points that were sent."""
         answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
         for k in range(self.scoring.folds):
             i, j = self._layer("held", k), self._layer("rest", k)
-            held = slabs.in_context(slab[i], digests[i])
+            held = fits.whole.weigh(slabs.in_context(slab[i], digests[i]))
             values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
             if "q_value" in self.scoring.fitted:
-                rest = slabs.in_context(slab[j], digests[j])
+                rest = fits.whole.weigh(slabs.in_context(slab[j], digests[j]))
                 points = held.x, seg.owners(held.start)
                 values["q_value"] = isotonic.q_values_at(rest, fits.trained[k].pi0, *points)
             for answer, sent in zip(answers, pieces, strict=True):
@@ -177,7 +184,7 @@ class _Steps:
         number: int,
         part: pd.DataFrame,
         census: Census,
-        fits: _Fits,
+        fits: _Folds,
         *answers: list[dict[str, Floats]],
     ) -> _Sums:
         intake = census.prepare(reader(part), self.settings)
@@ -200,12 +207,13 @@ class _Steps:
                 held_out.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
             for name, score in held_out.scores.items():
                 score[index] = found[name] if name in found else held.apply(fits.trained[k].at)
+        held_out.weight = intake.weights(fits.whole.worth)
         held_out.label[fits.small[tests.codes]] = np.nan
         with Ledger(silent=True) as warnings:
             scored = score_tests(intake, held_out, self.scoring)
         return _Sums({name: item.tally for name, item in scored.items()}, warnings)
 
-    def conclude(self, census: Census, fits: _Fits, sums: _Sums) -> tuple[Assessment, Recorded]:
+    def conclude(self, census: Census, fits: _Folds, sums: _Sums) -> tuple[Assessment, Recorded]:
         own = fits.own
         share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
         result = Assessment(

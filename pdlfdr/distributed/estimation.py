@@ -17,8 +17,9 @@ from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Levels, Request, Settings
-from pdlfdr.engine.columns import RANKED, finish
+from pdlfdr.engine.columns import finish
 from pdlfdr.engine.dependence import Inflation
+from pdlfdr.engine.intake import ratios
 from pdlfdr.engine.summary import Counts, Summary, summarise
 from pdlfdr.messages import Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays.sample import Sample
@@ -26,7 +27,7 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Fit, Marks
+from pdlfdr.stats.estimation.fitting import RANKED, Fit, Marks
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -43,7 +44,13 @@ class Outcome:
 
     @classmethod
     def of(cls, settings: Settings, census: Census, digests: list[Sample]) -> Outcome:
-        fit = Fit(digests[0], settings.estimator, settings.scale, Marks(census.typed))
+        fit = Fit(
+            digests[0],
+            settings.estimator,
+            settings.scale,
+            Marks(census.typed),
+            ratios(settings, census.families, census.counts[0]),
+        )
         with Ledger(silent=True) as warnings:
             problems = notes.problems(fit, census.families.n)
             notes.report(problems, census.families)
@@ -57,7 +64,7 @@ def _curves(outcome: Outcome) -> Curves:
 def _curves_and_warnings(level: float | None, outcome: Outcome) -> Curves:
     warn_all(outcome.warnings)
     fit = outcome.fit
-    return fit.curves if level is None else with_band(fit, fit.others(), level, None)
+    return fit.curves if level is None else with_band(fit, fit.others(level), level, None)
 
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
@@ -82,7 +89,7 @@ def _per_test(
     curves = graph.add(partial(_curves_and_warnings, request.confidence), outcome)
     if not names:
         return [(survey.census, curves)] * len(asked)
-    answers = survey.ask(partial(_answer, names), curves, asked)
+    answers = survey.ask(partial(_answer, names), outcome, asked)
     return [(survey.census, curves, *own) for own in answers]
 
 
@@ -90,12 +97,12 @@ def _answer(
     names: list[str],
     slab: list[Sample],
     digests: list[Sample],
-    curves: Curves,
+    outcome: Outcome,
     *pieces: list[Piece],
 ) -> list[dict[str, Floats]]:
     """The ranked columns for the points that each partition sent to this slab."""
     sample = slabs.in_context(slab[0], digests[0])
-    values = {name: RANKED[name](sample, curves.pi0) for name in names}
+    values = {name: RANKED[name](outcome.fit.weigh(sample), outcome.fit.pi0) for name in names}
     return [slabs.pick(sample, values, piece) for (piece,) in pieces]
 
 

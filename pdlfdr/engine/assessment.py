@@ -23,7 +23,6 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.assessment import crossfit, folds, tally
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
-from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import NullShare
 
@@ -62,20 +61,27 @@ def judge(
     scoring.check_size(rows.families.n, len(intake.tests.x))
     intake.narrow(intake.tests.ordering())
     truth = read_truth(intake)
-    whole = intake.fit(ranked=True) if truth is None or scoring.fitted else None
+    selected = settings.scale.selection_at is not None
+    whole = intake.fit(ranked=True) if truth is None or scoring.fitted or selected else None
     if whole is not None:
         _check_namesakes(intake, whole)
     fold = _split(intake, scoring)
     tests, truth = intake.tests, read_truth(intake)
+    fit = (
+        partial(Fit, estimator=settings.estimator, scale=settings.scale)
+        if whole is None
+        else whole.alike
+    )
     held_out, share = crossfit.cross_fit(
         tests,
         fold,
         scoring.folds,
-        partial(Fit, estimator=settings.estimator, scale=settings.scale),
+        fit,
         scoring.fitted,
         truth,
     )
     if whole is not None:
+        held_out.weight = intake.weights(whole.worth)
         notes.report(
             [notes.blank(share.blank & (tests.m > 0), settings.estimator)], intake.families
         )
@@ -143,7 +149,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
     tests = intake.tests
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
-        "q_value": lambda: tests.from_points(isotonic.q_values(whole.sample, whole.pi0)),
+        "q_value": lambda: tests.from_points(whole.ranked("q_value")),
         "local_fdr": lambda: tests.apply(whole.curves.at),
     }
     for name, values in built_in.items():
@@ -171,7 +177,7 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
             edges = scoring.edges[None]
         sums = tally.tally(
             score, label, held_out.best[kept], family, tests.n_families, edges, scoring.alpha,
-            smoothing=scoring.smoothing,
+            None if held_out.weight is None else held_out.weight[kept], smoothing=scoring.smoothing,
         )  # fmt: skip
         forecasts[name] = Forecasts(kept, score, label, family, sums)
     if unordered:

@@ -29,6 +29,8 @@ class Settings:
     scale: Scale
     errors: str
     n_tests: PerFamily | None = None
+    # If the scale has a threshold of selection and this is None, the ratio is estimated.
+    ratio: PerFamily | None = None
 
     @property
     def scope(self) -> Scope:

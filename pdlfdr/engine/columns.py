@@ -10,23 +10,19 @@ from pdlfdr.engine.call import Request, Settings
 from pdlfdr.engine.dependence import inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
-
-RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
 
 
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array]:
     """Fit each family and give the requested columns."""
     intake = Intake(rows, settings)
     fit = intake.fit(ranked=bool(request.ranked))
-    ranked = {
-        name: intake.tests.from_points(RANKED[name](fit.sample, fit.pi0)) for name in request.ranked
-    }
+    ranked = {name: intake.tests.from_points(fit.ranked(name)) for name in request.ranked}
     curves = fit.curves if request.needs_curve else None
     if (level := request.confidence) is not None:
-        curves = with_band(fit, fit.others(), level, inflation(intake, fit, 0.05, level).blocks)
+        wider = inflation(intake, fit, 0.05, level)
+        curves = with_band(fit, fit.others(level, wider.ratio), level, wider.blocks)
     return finish(intake, curves, ranked, request)
 
 

@@ -11,6 +11,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import in_tail
+from pdlfdr.stats.estimation.step import Step
 
 
 class Inflation(NamedTuple):
@@ -19,6 +20,7 @@ class Inflation(NamedTuple):
     pi0: Floats | float = 1.0
     significant: Floats | float = 1.0
     blocks: Floats | None = None
+    ratio: Floats | float = 1.0
 
 
 def inflation(intake: Intake, fit: Fit, significance: float, level: float) -> Inflation:
@@ -34,9 +36,21 @@ def inflation(intake: Intake, fit: Fit, significance: float, level: float) -> In
         return share
 
     tail: Floats = relative(in_tail(tests)) * (fit.share.error > 0)[codes]
+    step = None if fit.ratio is None else fit.ratio.step
     block = np.minimum(knots.locate(tests.x, codes), knots.start[codes + 1] - 1)
     return Inflation(
         clusters.inflation(tail, level),
         clusters.inflation(tail - relative(intake.significant(significance).astype(float)), level),
         clusters.inflation_by_block(tail, block, seg.owners(knots.start), level),
+        1.0 if step is None else clusters.inflation(_pull(intake, step), level),
     )
+
+
+def _pull(intake: Intake, step: Step) -> Floats:
+    """How far each test moves the estimated step of its family."""
+    tests, found = intake.tests, np.zeros(len(intake.tests.x))
+    for families, edges, by_bin in step.influence:
+        table = np.zeros((tests.n_families, len(edges) + 1))
+        table[families, 1:-1] = by_bin
+        found += table[tests.codes, edges.searchsorted(tests.x)]
+    return found

@@ -38,12 +38,12 @@ def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
 def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Floats]:
     sums = assessment.tallies[name]
     if scoring.bandwidth is None:
-        (mean, rate), effective = sums.bin_means(), sums.bins[0]
-        n = effective.astype(np.int64)
+        (mean, rate), (rows, effective) = sums.bin_means(), sums.bin_sizes()
+        n = rows.round().astype(np.int64)
         extra: dict[str, Any] = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
     else:
         sigma = sums.bandwidths(scoring.width)
-        rate, n, effective = kernel.on_grid(sums.nodes[0], sums.nodes[1], sigma)
+        rate, n, effective = sums.on_grid(sigma)
         mean = kernel.GRID
         extra = {"bandwidth": np.where(sums.losses[0] > 0, sigma, np.nan)[:, None]}
         extra["in_range"] = kernel.in_range(sums.nodes[0])

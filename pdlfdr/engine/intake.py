@@ -63,7 +63,11 @@ class Intake:
         settings, tests = self.settings, self.tests
         whole = ranked or callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, settings.scale)
-        fit = Fit(sample, settings.estimator, settings.scale, Marks(self.typed(), tests.spread))
+        marks, ratio = (
+            Marks(self.typed(), tests.spread),
+            ratios(settings, self.families, tests.counts),
+        )
+        fit = Fit(sample, settings.estimator, settings.scale, marks, ratio)
         self.problems = notes.problems(fit, self.families.n * self.rows.pieces)
         notes.report(self.problems, self.families)
         return fit
@@ -95,6 +99,13 @@ class Intake:
         """Each test's p-value as it was given; NaN for one that is known only by its range."""
         value = self.reading.value[self.index]
         return value if self.tests.above is None else np.where(self.tests.above, np.nan, value)
+
+    def weights(self, ratio: Floats) -> Floats | None:
+        """How many tests each one stands for, under selection with this ratio for each family."""
+        if self.settings.scale.selection_at is None:
+            return None
+        seam = self.settings.scale.seam
+        return self.tests.apply(lambda t, family: np.where(t > seam, ratio[family], 1.0))
 
     def significant(self, level: float) -> Bools:
         """Which tests were reported at or below the level."""
@@ -133,17 +144,30 @@ class Intake:
         return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
 
 
+def by_family(
+    name: str, given: PerFamily, families: Families, counts: Floats, unused: float
+) -> Floats:
+    """An option's value for each family. A family without tests needs none."""
+    if not isinstance(given, Mapping):
+        return np.full(families.n, float(given))
+    if families.keys is None:
+        raise ValueError(f"{name}= is a mapping by group, but there is no by=. Give one number.")
+    values = np.array([given.get(key, np.nan) for key in families.labels()], dtype=float)
+    unknown = np.isnan(values) & (counts > 0)
+    if unknown.any():
+        raise ValueError(f"{name}= has no entry for {families.describe(unknown)}.")
+    return np.nan_to_num(values, nan=unused)
+
+
+def ratios(settings: Settings, families: Families, counts: Floats) -> Floats | None:
+    """``selection_ratio`` for each family, if it is given."""
+    given = settings.ratio
+    return None if given is None else by_family("selection_ratio", given, families, counts, 1.0)
+
+
 def totals(n_tests: PerFamily, families: Families, counts: Floats) -> Floats:
     """``n_tests`` for each family."""
-    if not isinstance(n_tests, Mapping):
-        total = np.full(families.n, float(n_tests))
-    elif families.keys is None:
-        raise ValueError("n_tests= is a mapping by group, but there is no by=. Give one number.")
-    else:
-        total = np.array([n_tests.get(key, np.nan) for key in families.labels()], dtype=float)
-        unknown = np.isnan(total) & (counts > 0)
-        if unknown.any():
-            raise ValueError(f"n_tests= has no entry for {families.describe(unknown)}.")
+    total = by_family("n_tests", n_tests, families, counts, 0.0)
     short = total < counts
     if short.any():
         raise ValueError(

@@ -120,6 +120,13 @@ def _step(spot: float, figure: float, other: float) -> str:
     )
 
 
+def _nothing_above(spot: float, figure: float, other: float) -> str:
+    return (
+        "no p-value lies above selection_at, so the selection ratio can be neither estimated nor "
+        f"applied, and the local FDR may be far too low. Use selected_below={spot:g} instead."
+    )
+
+
 def _guesswork(spot: float, figure: float, other: float) -> str:
     return (
         f'{figure:,.0f} tests are known only as "> x" or "ns", and few exact p-values show where '
@@ -140,7 +147,7 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
 
     One cause gets one problem: a sign that an earlier one explains is left out.
     """
-    sample, scale, (typed, spread) = fit.sample, fit.scale, fit.marks
+    sample, scale, (typed, spread) = fit.seen, fit.scale, fit.marks
     points = (sample if spread is None else spread.known).distinct()
     found = [blank(fit.share.blank & (sample.m > 0), fit.estimator)]
     clear = ~found[0].finding.where
@@ -161,11 +168,18 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
             )
         return ~where
 
+    worth = fit.worth  # toward pi0, of a row in the upper tail
+    if fit.ratio is not None:
+        worth = np.maximum(worth * sample.m / np.maximum(fit.sample.m, 1), 1)
+        nothing_above = Finding(
+            sample.largest <= scale.seam, np.full(len(worth), scale.selection_at), worth
+        )
+        add(messages.StepWarning, nothing_above, _nothing_above, "")
     reads_tail = not (scale.has_absent or isinstance(fit.estimator.pi0, float))
     if reads_tail:
         clear &= add(
             messages.TailWarning,
-            tails.empty(sample, fit.share.value, n_families),
+            tails.empty(sample, fit.share.value / worth, n_families),
             _empty,
             "empty tail",
             clear,
@@ -201,7 +215,7 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
             messages.TailWarning, tails.thin(sample, n_families), _thin, "thin tail", clear
         )
         if scale.selected_below is None:  # among selected results, few nulls are to be expected
-            few = tails.few_nulls(sample, fit.share.value, np.ones(sample.n_families), n_families)
+            few = tails.few_nulls(sample, fit.share.value, worth, n_families)
             add(messages.TailWarning, few, _few_nulls, "few nulls", clear)
     return found
 
@@ -223,7 +237,7 @@ def report(found: Sequence[Problem], families: Families) -> None:
 
 def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
     """Each family's notes, serious or not, as one text."""
-    sample = fit.sample
+    sample = fit.seen
     text = np.full(sample.n_families, "", dtype=object)
 
     def add(where: Bools, notes: str | NDArray[np.object_]) -> None:
@@ -239,5 +253,11 @@ def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
     )
     if fit.scale.decimals is None:
         add(heaps.few_values(sample.distinct()), "the p-values take very few distinct values.")
+    if fit.ratio is not None:
+        unknown = fit.ratio.unknown & (sample.largest > fit.scale.seam)
+        add(
+            unknown,
+            "too few tests lie near selection_at to estimate the selection ratio, so it is 1.",
+        )
     add(sample.m < FEW_TESTS, f"there are too few tests (under {FEW_TESTS}) for a stable estimate.")
     return text

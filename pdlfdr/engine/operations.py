@@ -19,7 +19,6 @@ from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.engine.views import View, look_at
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import isotonic
 
 
 def _intake(call: Call) -> Intake:
@@ -48,14 +47,15 @@ def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple
     """Each family's mean of ``psi(p, y)``, in its form linear in y."""
     intake = _intake(call)
     fit, tests = intake.fit(ranked=True), intake.tests
-    label = tests.from_points(isotonic.pseudo_labels(fit.sample, fit.pi0))
+    label = tests.from_points(fit.ranked("pseudo_label"))
 
     def at(y: float) -> Floats:
         return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
 
     base = at(0.0)
-    total = seg.sums(tests.codes, base + (at(1.0) - base) * label, tests.n_families)
-    return intake.families, seg.ratio(total, tests.counts)
+    values, weight = base + (at(1.0) - base) * label, intake.weights(fit.worth)
+    total = seg.sums(tests.codes, values if weight is None else values * weight, tests.n_families)
+    return intake.families, seg.ratio(total, seg.sums(tests.codes, weight, tests.n_families))
 
 
 def assessment(call: Call, scoring: Scoring) -> Assessment:

@@ -22,6 +22,7 @@ from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.estimation.selection import weigh_count
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def summarise(
 ) -> Summary:
     """The curves and their table, from a fit and what was counted over its rows."""
     curves, m, level = fit.curves, fit.seen.m, levels.confidence or 0.95
-    others = fit.others()
+    others = fit.others(level, wider.ratio)
     if levels.confidence is not None:
         curves = with_band(fit, others, level, wider.blocks)
 
@@ -118,6 +119,13 @@ def summarise(
     }
     rates = _rates([fit, *others], curves, counts.significant, levels, wider.significant)
     columns |= {name: estimate(values) for name, values in rates.items()}
+    if fit.ratio is not None:
+        ends = zip(
+            ("", "_lower", "_upper"),
+            (fit.worth, *fit.ratio.bounds(level, wider.ratio)),
+            strict=True,
+        )
+        columns |= {f"selection_ratio{end}": estimate(values) for end, values in ends}
     if fit.estimator.shrink:
         columns["shrink_weight"] = estimate(fit.shrink_weight)
     table = pd.DataFrame(columns | {"notes": notes.write(problems, fit)})
@@ -131,7 +139,8 @@ def _rates(
     family, limit = np.arange(len(m)), np.full(len(m), scale.limit(levels.significance))
 
     def per_null(fit: Fit) -> Floats:
-        return fit.sample.m * limit / np.where(significant > 0, significant, np.nan)
+        tests = weigh_count(significant, fit.seen, scale, fit.worth)
+        return fit.sample.m * limit / np.where(tests > 0, tests, np.nan)
 
     def bounds(fit: Fit, level: float) -> intervals.Pair:
         # A test that is significant is not in the upper tail, so the two counts vary oppositely.
@@ -175,3 +184,15 @@ def curve_table(curves: Curves, scale: Scale, levels: Levels) -> tuple[dict[str,
         columns["local_fdr_lower"], columns["local_fdr_upper"] = curves.bounds_at(t, family)
     columns["density"] = seg.ratio(curves.density_at(t, family), np.array(scale.unit))
     return columns, family
+
+
+def by_ratio(found: Sequence[Summary], ratios: Sequence[float]) -> pd.DataFrame:
+    """Summaries at several selection ratios as one table, family by family."""
+    families = found[0].families
+    family = np.tile(np.arange(families.n), len(found))
+    table = pd.concat([one.table for one in found], ignore_index=True).drop(
+        columns="selection_ratio"
+    )
+    table.insert(0, "selection_ratio", np.repeat(ratios, families.n))
+    order = np.argsort(family, kind="stable")
+    return families.table(table.take(order).reset_index(drop=True), family[order])

@@ -43,6 +43,8 @@ class Reading(NamedTuple):
                 # A bound is not a rounded value, except for "< .000".
                 top = np.where((self.below & (x > 0)) | self.above, x, top)
             x = np.minimum(top, 1.0)
+        elif scale.selection_at is not None and self.precision is not np.float64:
+            x = np.where(self.at_most(scale.selection_at), np.minimum(x, scale.selection_at), x)
         if scale.selected_below is not None:
             x = np.where(self.at_most(scale.selected_below), np.minimum(x / scale.unit, 1), np.nan)
         return x

@@ -19,6 +19,7 @@ class Scale:
     selected_below: float | None = None
     decimals: int | None = None
     has_absent: bool = False
+    selection_at: float | None = None  # only with a selection ratio
 
     @property
     def unit(self) -> float:
@@ -33,7 +34,12 @@ class Scale:
     @property
     def cut_off(self) -> float | None:
         """The p-value just below which the density is what is being estimated."""
-        return self.selected_below
+        return self.selected_below or self.selection_at
+
+    @property
+    def seam(self) -> float:
+        """Where the rows that stand for one test end."""
+        return self.limit(self.selection_at or 1.0)
 
     @property
     def vague(self) -> tuple[float, float]:

@@ -24,6 +24,7 @@ class HeldOut:
     label: Floats
     best: Floats
     scores: dict[str, Floats] = field(default_factory=dict)
+    weight: Floats | None = None  # how many tests each stands for, under selection
 
 
 def cross_fit(
@@ -42,13 +43,11 @@ def cross_fit(
     fits = [fit(part.sample) for part in parts]
     for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
         if truth is None:
-            held_out.label[index] = held.from_points(
-                isotonic.pseudo_labels(held.sample, own.share.value)
-            )
+            held_out.label[index] = held.from_points(own.ranked("pseudo_label", own.share.value))
             held_out.best[index] = held.apply(own.curves.steps_at)
         else:
             held_out.label[index] = truth[index]
-            held_out.best[index] = _best_for_truth(held, truth[index])
+            held_out.best[index] = _best_for_truth(held, truth[index], own)
         if not names:
             continue
         others = np.flatnonzero(fold != k)
@@ -74,12 +73,16 @@ def combine(shares: list[NullShare], sizes: list[Floats]) -> NullShare:
     return NullShare(mean, np.sqrt(((weight * error) ** 2).sum(axis=0)), blank.sum(axis=0) > 0)
 
 
-def truth_blocks(tests: Sample, nulls: Sample) -> tuple[Sample, Sample]:
+def truth_blocks(tests: Sample, nulls: Sample, seam: float = 1.0) -> tuple[Sample, Sample]:
     """The isotonic regression of true labels on p, as running counts of tests and of nulls."""
     points = tests.distinct()
     family = seg.owners(points.start)
     running = nulls.rank_before(nulls.locate(points.x, family, "right"), family)
-    ends = isotonic.block_ends(replace(points, x=running))
+    cost = running
+    if seam < 1:  # steeper above the seam than any block below it can be, so that none crosses it
+        below = points.each(points.count(np.array([[seam]]))[:, 0])
+        cost = running + 2 * np.maximum(points.ranks() - below, 0)
+    ends = isotonic.block_ends(replace(points, x=cost))
     blocks = points.take(ends)
     return blocks, replace(blocks, rank=running[ends])
 
@@ -91,9 +94,9 @@ def truth_rate(blocks: tuple[Sample, Sample], t: Floats, family: Ints) -> Floats
     return seg.pick(nulls.weights() / tests.weights(), position, position < len(tests.x), np.nan)
 
 
-def _best_for_truth(tests: Tests, truth: Floats) -> Floats:
+def _best_for_truth(tests: Tests, truth: Floats, fit: Fit) -> Floats:
     x = tests.apply(lambda t, family: t)
     labelled, nulls = (
         collect(x[rows], tests.codes[rows], None, tests.m) for rows in (truth >= 0, truth == 1)
     )
-    return truth_rate(truth_blocks(labelled, nulls), x, tests.codes)
+    return truth_rate(truth_blocks(fit.weigh(labelled), fit.weigh(nulls)), x, tests.codes)

@@ -6,12 +6,15 @@ after that costs the same for any number of tests.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+
+# A SciPy sparse array with a row per family and a column per node. SciPy has no types for these.
+Sparse: TypeAlias = Any
 
 N = 4000
 GRID = np.arange(101) / 100
@@ -27,7 +30,7 @@ class Smoothed(NamedTuple):
     effective: Floats  # the number of equally weighted tests that would be as precise
 
 
-def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int) -> list[Any]:
+def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int) -> list[Sparse]:
     """For each array of values, a sparse family-by-node matrix of their shares."""
     from scipy.sparse import coo_array, csr_array
 
@@ -50,9 +53,14 @@ def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int)
     return matrices
 
 
-def on_grid(count: Any, label: Any, bandwidth: Floats) -> Smoothed:
-    """The smoothed mean label at each grid point, with one bandwidth per family."""
-    weight, total, square = np.zeros((3, len(bandwidth), len(GRID)))
+def on_grid(
+    count: Sparse, label: Sparse, bandwidth: Floats, seen: Sparse, squares: Sparse
+) -> Smoothed:
+    """The smoothed mean label at each grid point, with one bandwidth per family.
+
+    ``seen`` and ``squares`` hold the rows and their squared weights.
+    """
+    weight, total, square, n = np.zeros((4, len(bandwidth), len(GRID)))
     grid = (GRID * N).round().astype(np.intp)
     for sigma in np.unique(bandwidth):
         rows = np.flatnonzero(bandwidth == sigma)
@@ -62,17 +70,15 @@ def on_grid(count: Any, label: Any, bandwidth: Floats) -> Smoothed:
         bell = np.exp(-0.5 * (images / sigma) ** 2).sum(axis=0)
         bell[bell < 1e-150] = 0
         kernel = bell[np.abs(used[:, None] - grid)] + bell[used[:, None] + grid]
-        counts = count[rows][:, used]
-        weight[rows], square[rows] = counts @ kernel, counts @ kernel**2
-        total[rows] = label[rows][:, used] @ kernel
-        peak = bell[0] + bell[2 * grid]
-        weight[rows] /= peak
-        total[rows] /= peak
-        square[rows] /= peak**2
-    return Smoothed(seg.ratio(total, weight), weight, np.maximum(seg.ratio(weight**2, square), 1))
+        kernel /= bell[0] + bell[2 * grid]
+        weight[rows], total[rows], n[rows] = (
+            m[rows][:, used] @ kernel for m in (count, label, seen)
+        )
+        square[rows] = squares[rows][:, used] @ kernel**2
+    return Smoothed(seg.ratio(total, weight), n, np.maximum(seg.ratio(weight**2, square), 1))
 
 
-def in_range(count: Any) -> Bools:
+def in_range(count: Sparse) -> Bools:
     """Per family, the grid points from just below its lowest score to just above its highest."""
     entries = count.tocoo()
     family, node = entries.row[entries.data > 0], entries.col[entries.data > 0]
@@ -83,7 +89,9 @@ def in_range(count: Any) -> Bools:
     return (grid > low[:, None] - step) & (grid < high[:, None] + step)
 
 
-def at_scores(count: Any, label: Any, bandwidth: Floats, score: Floats, family: Ints) -> Floats:
+def at_scores(
+    count: Sparse, label: Sparse, bandwidth: Floats, score: Floats, family: Ints
+) -> Floats:
     """The smoothed mean label at each test's own score. Tests are in family order."""
     out = np.empty(len(score))
     start = family.searchsorted(np.arange(len(bandwidth) + 1))
@@ -97,7 +105,7 @@ def at_scores(count: Any, label: Any, bandwidth: Floats, score: Floats, family: 
     return out
 
 
-def smooth_ece(residual: Any, n: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
+def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
     """The smooth calibration error, and its bandwidth: by default, the one that equals it."""
     error, sigma = np.empty((2, len(n)))
     for first in range(0, len(n), 64):
@@ -113,7 +121,7 @@ def smooth_ece(residual: Any, n: Floats, bandwidth: float | None) -> tuple[Float
     return np.where(n > 0, error, np.nan), sigma
 
 
-def _spectrum(matrix: Any) -> Floats:
+def _spectrum(matrix: Sparse) -> Floats:
     """Cosine coefficients, in which smoothing with reflection is a multiplication."""
     from scipy.fft import dct
 

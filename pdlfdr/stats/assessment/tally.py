@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,16 @@ from pdlfdr.stats.assessment import kernel
 
 @dataclass(frozen=True)
 class Tally:
-    """One score's sums. ``edges`` has one row, or a row per family."""
+    """One score's sums. ``edges`` has one row, or a row per family.
+
+    Where a row can stand for several tests, the sums are over tests, and ``bins`` and ``nodes``
+    have two more entries: the rows, and their squared weights.
+    """
 
     edges: Floats
     bins: Floats  # (count, score, label) x family x bin
     losses: Floats  # (count, Brier score, regret, risk) x family
-    nodes: list[Any]  # count, label and residual, shared between the smoother's nodes
+    nodes: list[kernel.Sparse]  # count, label and residual, shared between the smoother's nodes
 
     def __add__(self, other: Tally) -> Tally:
         nodes = [a + b for a, b in zip(self.nodes, other.nodes, strict=True)]
@@ -28,8 +31,19 @@ class Tally:
 
     def bin_means(self) -> tuple[Floats, Floats]:
         """The mean score and the mean label of each bin."""
-        count, score, label = self.bins
+        count, score, label = self.bins[:3]
         return seg.ratio(score, count), seg.ratio(label, count)
+
+    def bin_sizes(self) -> tuple[Floats, Floats]:
+        """The rows in each bin, and how many of equal weight would be as precise."""
+        if len(self.bins) == 3:
+            return self.bins[0], self.bins[0]
+        return self.bins[3], self.bins[0] ** 2 / np.maximum(self.bins[4], 1)
+
+    def on_grid(self, sigma: Floats) -> kernel.Smoothed:
+        """The smoothed diagram."""
+        count, label, _, *extra = self.nodes
+        return kernel.on_grid(count, label, sigma, *(extra or [count, count]))
 
     def bandwidths(self, bandwidth: float | None) -> Floats:
         """The given bandwidth for each family, or the one that smooth ECE picks."""
@@ -40,7 +54,7 @@ class Tally:
     def metrics(self, bandwidth: float | None) -> dict[str, Floats]:
         """The columns of ``evaluate``."""
         brier, regret, risk = seg.ratio(self.losses[1:], self.losses[0])
-        count, score, label = self.bins
+        count, score, label = self.bins[:3]
         gap = np.abs(label - score) / np.maximum(count, 1)
         calibration = seg.ratio((count * gap**2).sum(axis=1), count.sum(axis=1))
         return {
@@ -81,26 +95,35 @@ def tally(
     n_families: int,
     edges: Floats,
     alpha: float,
+    weight: Floats | None,
     *,
     smoothing: bool,
 ) -> Tally:
     """Add up one score's tests. Each loss is linear in the label, as pseudo-labels require."""
     if len(score) > seg.CHUNK > n_families * kernel.N:  # pieces that stay in the cache are faster
-        cuts = np.arange(seg.CHUNK, len(score), seg.CHUNK)
-        pieces = zip(*(np.split(v, cuts) for v in (score, label, best, family)), strict=True)
+        parts = [slice(first, first + seg.CHUNK) for first in range(0, len(score), seg.CHUNK)]
         first, *others = (
-            tally(g, y, b, f, n_families, edges, alpha, smoothing=smoothing)
-            for g, y, b, f in pieces
-        )
+            tally(
+                score[i], label[i], best[i], family[i], n_families, edges, alpha,
+                None if weight is None else weight[i], smoothing=smoothing,
+            )
+            for i in parts
+        )  # fmt: skip
         return sum(others, first)
-    width = edges.shape[1]
-    cell = bin_of(score, family, edges) + 1 + family * width
-    bins = np.array([seg.sums(cell, v, n_families * width) for v in (None, score, label)])
-    bins = bins.reshape(3, n_families, width)
+
+    def weigh(values: Floats) -> Floats:
+        return values if weight is None else values * weight
 
     def total(values: Floats) -> Floats:
-        return seg.sums(family, values, n_families)
+        return seg.sums(family, weigh(values), n_families)
 
+    width = edges.shape[1]
+    cell = bin_of(score, family, edges) + 1 + family * width
+    extra = [] if weight is None else [np.ones(len(score)), weight**2]
+    sums = [
+        seg.sums(cell, v, n_families * width) for v in (weight, weigh(score), weigh(label), *extra)
+    ]
+    bins = np.array(sums).reshape(len(sums), n_families, width)
     excess = score * (score - 2 * label)
     losses = [
         bins[0].sum(axis=1),
@@ -108,6 +131,6 @@ def tally(
         total(excess - best * (best - 2 * label)),
         total(np.where(score > alpha, alpha * (1 - label), (1 - alpha) * label)),
     ]
-    values = [np.ones(len(score)), label, label - score] if smoothing else []
+    values = [*map(weigh, (np.ones(len(score)), label, label - score)), *extra] if smoothing else []
     nodes = kernel.to_nodes(score, values, family, n_families)
     return Tally(edges, bins[..., 1:], np.array(losses), nodes)

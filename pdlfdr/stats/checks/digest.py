@@ -19,8 +19,9 @@ AROUND = heaps.NEIGHBOURS + 1
 
 @cache
 def _fixed(scale: Scale) -> Floats:
+    thresholds = [*steps.thresholds(scale), *filter(None, [scale.selection_at])]
     scales = (scale, step.as_printed(scale))
-    edges = [step.bins(at, own).edges for at in steps.thresholds(scale) for own in scales]
+    edges = [step.bins(at, own).edges for at in thresholds for own in scales]
     edges.append(np.minimum(step.ROUND_VALUES.ravel() / scale.unit, 1))
     return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, tails.MARKS, *edges]))
 

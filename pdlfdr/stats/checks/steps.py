@@ -22,8 +22,12 @@ _CONTRAST = np.array([-0.5, 1.5, -1.5, 0.5])
 
 
 def thresholds(scale: Scale) -> list[float]:
-    """Those that lie inside the analysed range."""
-    return [threshold for threshold in USUAL if threshold < 0.8 * scale.unit]
+    """Those that lie inside the analysed range, and for which no ratio is given."""
+    return [
+        threshold
+        for threshold in USUAL
+        if threshold < 0.8 * scale.unit and threshold != scale.selection_at
+    ]
 
 
 def find(
@@ -33,7 +37,7 @@ def find(
     n = sample.n_families
     found, best = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n)), np.zeros(n)
     asked = asked & (sample.present >= FEW_TESTS)
-    if not asked.any():
+    if not asked.any() or not thresholds(scale):
         return found
     # Bounds and rounding bend the quick estimate, and only the regression allows for them.
     quick = typed is None and scale.decimals is None

@@ -13,9 +13,14 @@ from pdlfdr.stats.arrays.censoring import Spread
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import isotonic, pi0, shrink, smooth
+from pdlfdr.stats.estimation import isotonic, pi0, selection, shrink, smooth
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.selection import Ratio
+
+LARGEST_RATIO = 1e6
+# These depend on a test's rank in its family, and not just on the fitted curve.
+RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
 
 
 @dataclass(frozen=True)
@@ -34,16 +39,56 @@ class Marks(NamedTuple):
     spread: Spread | None = None
 
 
+_UNMARKED = Marks()
+
+
 class Fit:
-    """The estimates for a sample, each computed when first needed."""
+    """The estimates for a sample, each computed when first needed.
+
+    ``seen`` holds the rows, and ``sample`` the tests that they stand for. They differ where the
+    scale has a threshold of selection: by the given ``ratio`` for each family, or by an estimated
+    one.
+    """
 
     def __init__(
-        self, sample: Sample, estimator: Estimator, scale: Scale, marks: Marks | None = None
+        self,
+        seen: Sample,
+        estimator: Estimator,
+        scale: Scale,
+        marks: Marks = _UNMARKED,
+        ratio: Floats | None = None,
     ) -> None:
-        self.seen = self.sample = sample
-        self.estimator = estimator
-        self.scale = scale
-        self.marks = marks or Marks()
+        self.seen = self.sample = seen
+        self.estimator, self.scale, self.marks = estimator, scale, marks
+        self.ratio: Ratio | None = None
+        if scale.selection_at is not None:
+            pooled = estimator.shrink
+            self.ratio = (
+                selection.estimate(seen, scale, marks.typed, pooled=pooled)
+                if ratio is None
+                else Ratio(ratio)
+            )
+            self.sample = self.weigh(seen)
+
+    @property
+    def worth(self) -> Floats:
+        """How many tests a row above the threshold stands for, in each family."""
+        return np.ones(self.seen.n_families) if self.ratio is None else self.ratio.value
+
+    def weigh(self, seen: Sample) -> Sample:
+        """The tests that some rows of these families stand for."""
+        return seen if self.ratio is None else selection.weigh(seen, self.scale, self.ratio.value)
+
+    def alike(self, seen: Sample) -> Fit:
+        """The same kind of fit to some of these tests, with the ratio of them all."""
+        return Fit(seen, self.estimator, self.scale, ratio=self.worth)
+
+    def ranked(self, name: str, share: Floats | None = None) -> Floats:
+        """The pseudo-label or the q-value at each point of ``seen``."""
+        values = RANKED[name](self.sample, self.pi0 if share is None else share)
+        if len(values) == len(self.seen.x):
+            return values
+        return values.repeat(self.seen.distinct().weights().astype(np.intp))
 
     @cached_property
     def _mixture(self) -> smooth.Mixture:
@@ -58,8 +103,13 @@ class Fit:
         if not isinstance(choice, str):
             return pi0.given(np.full(self.sample.n_families, choice))
         share = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
-            self.sample, self.scale, self.sample.m
+            self.sample, self.scale, self.seen.m
         )
+        if self.ratio is not None:  # the error is that of the rows, not of their weights
+            error = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
+                self.seen, self.scale, self.seen.m
+            ).error
+            share = share._replace(error=error)
         if choice == "auto" and self.estimator.smooth:
             return share._replace(value=np.where(share.blank, 1.0, self._mixture.pi0))
         return share
@@ -71,9 +121,9 @@ class Fit:
             own = replace(own, density=self._mixture.density, nodes=self._mixture.nodes)
         if not self.estimator.shrink or np.count_nonzero(self.sample.sizes) < 2:
             return own, np.zeros(self.sample.n_families)
-        alone = replace(self.estimator, shrink=False)
+        alone, scale = replace(self.estimator, shrink=False), replace(self.scale, selection_at=None)
         return shrink.shrink(
-            self.sample, own, self.scale, lambda other: Fit(other, alone, self.scale).curves
+            self.sample, own, self.scale, lambda other: Fit(other, alone, scale).curves
         )
 
     @property
@@ -89,8 +139,16 @@ class Fit:
         """The pi0 that is reported, which is shrunk along with the curve."""
         return self.curves.pi0 if self.estimator.shrink else self.share.value
 
-    def others(self) -> list[Fit]:
-        """Isotonic fits under the extremes of what had to be guessed."""
-        plain, spread = Estimator(self.estimator.pi0), self.marks.spread
-        samples = [] if spread is None else spread.extremes()
-        return [Fit(sample, plain, self.scale, self.marks) for sample in samples]
+    def others(self, level: float, inflation: Floats | float = 1.0) -> list[Fit]:
+        """Isotonic fits under the extremes of what had to be guessed or estimated."""
+        spread, ratios = self.marks.spread, [self.worth]
+        if self.ratio is not None and self.ratio.step is not None:
+            ratios = [np.minimum(end, LARGEST_RATIO) for end in self.ratio.bounds(level, inflation)]
+        elif spread is None:
+            return []
+        samples = [self.seen] if spread is None else spread.extremes()
+        choice = self.estimator.pi0
+        plain = Estimator("storey" if callable(choice) else choice)
+        return [
+            Fit(seen, plain, self.scale, self.marks, ratio) for seen in samples for ratio in ratios
+        ]

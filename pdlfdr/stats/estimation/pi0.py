@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import rounding
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
@@ -85,6 +86,7 @@ def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
     filled = np.flatnonzero(sample.sizes)
     for g in filled.tolist():
         family = sample.families(g, g + 1)
+        check_size(family.m[0], len(family.x), "The array for the pi0 function", "Give a number.")
         answer = function(family.x[family.ranks().searchsorted(np.arange(family.m[0]) + 0.5)])
         if np.ndim(answer) or np.asarray(answer).dtype.kind not in "fiu":
             raise ValueError(f"The pi0= function must return one number; got {answer!r:.60}.")

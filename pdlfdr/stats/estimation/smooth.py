@@ -94,9 +94,9 @@ def _cell_counts(sample: Sample, edges: Floats, scale: Scale) -> Floats:
 
 
 @lru_cache(4)
-def _cells(scale: Scale) -> _Cells:
+def _cells(scale: Scale, seam: float = 1.0) -> _Cells:
     """A rounded value says nothing about its place in its interval, so no edge lies inside one."""
-    edges, known = np.unique(scale.edge(EDGES)), library()
+    edges, known = np.unique(np.append(scale.edge(EDGES), seam)), library()
     cdf = shapes.cdf(edges)
     cells = np.maximum(np.hstack([np.diff(cdf), 1 - cdf[:, :-1]]), 0)
     share = known.shares[:, None, None]
@@ -104,13 +104,39 @@ def _cells(scale: Scale) -> _Cells:
     return _Cells(edges, cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy())
 
 
+def odds_below(sample: Sample, scale: Scale) -> tuple[Floats, Floats]:
+    """The posterior mean and variance of the log odds that a test lies below the scale's seam.
+
+    Only the shape on each side counts, not how many tests it has, so selection changes nothing.
+    """
+    cells, prior = _cells(Scale(decimals=scale.decimals), scale.seam), library().log_prior.ravel()
+    split, n = int(cells.edges.searchsorted(scale.seam)), len(cells.edges) - 1
+    log_cell = cells.by_candidate[:n]
+    below, above = (np.log(np.exp(part).sum(axis=0)) for part in np.split(log_cell, [split]))
+    within, odds = log_cell - np.where(np.arange(n)[:, None] < split, below, above), below - above
+    mean, square = np.empty((2, sample.n_families))
+    for first in range(0, sample.n_families, _BATCH):
+        rows = slice(first, first + _BATCH)
+        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, scale)[:, :n]
+        posterior = _posterior(counts, within, prior)
+        mean[rows], square[rows] = np.array([odds, odds**2]) @ posterior.T / posterior.sum(axis=1)
+    return mean, np.maximum(square - mean**2, 0)
+
+
+def _posterior(counts: Floats, log_cell: Floats, log_prior: Floats) -> Floats:
+    """The weight of each candidate model, up to a factor for each family."""
+    tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
+    posterior = tempered @ log_cell
+    posterior += log_prior
+    posterior -= posterior.max(axis=1, keepdims=True)
+    return np.exp(np.maximum(posterior, -200, out=posterior), out=posterior)
+
+
 def _average(counts: Floats, cells: _Cells) -> Floats:
     """The posterior mean of the mixing weights over the candidate models."""
     known = library()
-    tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
-    posterior = tempered @ cells.by_candidate + known.log_prior.ravel()
-    posterior -= posterior.max(axis=1, keepdims=True)
-    posterior = np.exp(np.maximum(posterior, -200)).reshape(-1, *known.log_prior.shape)
+    posterior = _posterior(counts, cells.by_candidate, known.log_prior.ravel())
+    posterior = posterior.reshape(-1, *known.log_prior.shape)
     weights: Floats = ((1 - known.shares) @ posterior) @ known.alternatives
     weights[:, 0] = posterior.sum(axis=2) @ known.shares
     weights /= weights.sum(axis=1, keepdims=True)

@@ -62,6 +62,11 @@ def bins(threshold: float, scale: Scale) -> Bins:
     # A rounding interval that holds the threshold has tests from both sides.
     width = -np.diff(z) * (below | (edges[:-1] >= at))
     width *= (edges[1:] < 1) | (scale.decimals is None)
+    if scale.selection_at is not None and scale.selection_at != threshold:
+        # Keep to this side of the declared step.
+        width *= (
+            edges[1:] <= scale.selection_at if threshold < scale.seam else edges[:-1] >= scale.seam
+        )
     return Bins(
         edges, np.column_stack([middle[:, None] ** np.arange(len(_RIDGE) - 1), below]), width
     )
@@ -71,7 +76,7 @@ def measure(
     sample: Sample, threshold: float, scale: Scale, typed: Sample | None, family: Ints
 ) -> Step:
     """The step in some of the families. ``typed`` holds the tests that were given as ``< x``."""
-    printed = _has_two_decimals(sample, scale, family)
+    printed = has_two_decimals(sample, scale, family)
     found = np.zeros((3, len(family)))
     influence = []
     for rows, own in ((~printed, scale), (printed, as_printed(scale))):
@@ -93,7 +98,7 @@ ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 
 )
 
 
-def _has_two_decimals(sample: Sample, scale: Scale, family: Ints) -> Bools:
+def has_two_decimals(sample: Sample, scale: Scale, family: Ints) -> Bools:
     counts = sample.count(ROUND_VALUES.reshape(1, -1) / scale.unit, family=family).reshape(
         -1, 2, 2, 2
     )

@@ -1,0 +1,125 @@
+"""Selective reporting: each row above a threshold stands for several tests. Not in the paper.
+
+The model is that of Mathur and VanderWeele (2020): one step, at one threshold.
+"""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.estimation import smooth, step
+from pdlfdr.stats.estimation.step import Step
+
+# An estimated step counts by half when it is this many errors above 0.
+_DOUBT = 2.4
+_SHARPNESS = 4.0
+# How far the log step is off, at least, because no shape is quite the family's.
+_MISFIT = 0.08
+
+
+class Ratio(NamedTuple):
+    """Per family, how many tests a row above the threshold stands for; and the step behind it."""
+
+    value: Floats
+    step: Step | None = None
+
+    @property
+    def unknown(self) -> Bools:
+        """The families in which an estimate had nothing to go on."""
+        return (
+            np.zeros(len(self.value), dtype=bool)
+            if self.step is None
+            else np.isinf(self.step.error)
+        )
+
+    def bounds(self, level: float, inflation: Floats | float) -> tuple[Floats, Floats]:
+        if self.step is None:
+            return self.value, self.value
+        margin = NormalDist().inv_cdf(0.5 + level / 2) * self.step.error * inflation
+        with np.errstate(over="ignore"):
+            lower, upper = np.exp(self.step.size - margin), np.exp(self.step.size + margin)
+        return np.clip(lower, 1, self.value), np.maximum(upper, self.value)
+
+
+def estimate(seen: Sample, scale: Scale, typed: Sample | None, *, pooled: bool) -> Ratio:
+    """The step at the threshold, pulled to none unless it is clear."""
+    assert scale.selection_at is not None
+    found = step.measure(seen, scale.selection_at, scale, typed, np.arange(seen.n_families))
+    one_sided = _rows_below(seen, scale) > seen.m - 0.5
+    found = found._replace(
+        size=np.where(one_sided, 0, found.size),
+        error=np.where(one_sided, np.inf, found.error),
+        evidence=np.where(one_sided, 0, found.evidence),
+    )
+    found = _sharpen(found, seen, scale, typed)
+    if pooled and np.isfinite(found.error).sum() > 1:
+        found = _pool(found)
+    trust = 0.5 + 0.5 * np.tanh(_SHARPNESS / 2 * (found.evidence - _DOUBT))
+    return Ratio(np.exp(np.maximum(found.size, 0) * trust), found)
+
+
+def _sharpen(found: Step, seen: Sample, scale: Scale, typed: Sample | None) -> Step:
+    """Lean on the smooth method's shapes, as far as they are more precise and do not disagree.
+
+    They read the step from the whole histogram, which takes a third off its variance in a small
+    family.
+    """
+    usable = np.isfinite(found.error) & ~step.has_two_decimals(
+        seen, scale, np.arange(seen.n_families)
+    )
+    if typed is not None:  # the shapes cannot allow for heaps
+        usable &= typed.sizes == 0
+    if scale.grain > 0.005 or not usable.any():
+        return found
+    below = np.maximum(_rows_below(seen, scale), 0.5)
+    above = np.maximum(seen.m - below, 0.5)
+    odds, variance = smooth.odds_below(seen, scale)
+    size, variance = np.log(below / above) - odds, variance + 1 / below + 1 / above
+    gain = np.where(usable, np.maximum(found.error**2 - variance, 0), 0)
+    misfit = np.maximum((size - found.size) ** 2 - 4 * gain, _MISFIT**2)
+    weight = gain / (gain + misfit)
+    size, error = found.size + weight * (size - found.size), np.sqrt(found.error**2 - weight * gain)
+    # The interval keeps the regression's width, which does not rest on any shape.
+    return found._replace(size=size, evidence=np.where(weight > 0, size / error, found.evidence))
+
+
+def _pool(found: Step) -> Step:
+    """Pull each family toward the mean, as in DerSimonian and Laird's random-effects model."""
+    precision = found.error**-2
+    known, total = precision > 0, precision.sum()
+    scatter = precision @ (found.size - precision @ found.size / total) ** 2
+    # The variance between families is itself uncertain, so it is never taken as quite 0.
+    per_unit = total - precision @ precision / total
+    between = max(scatter - (known.sum() - 1), np.sqrt((known.sum() - 1) / 2)) / per_unit
+    weight = precision / (1 + between * precision)
+    mean, pull = weight @ found.size / weight.sum(), 1 / (1 + between * precision)
+    size = found.size + pull * (mean - found.size)
+    error = np.sqrt(between * pull + pull**2 / weight.sum())
+    # Whether there is selection at all is judged from all the families together.
+    shared = mean * np.sqrt(weight.sum())
+    return found._replace(
+        size=size, error=error, evidence=np.maximum(size / error, shared * (size > 0))
+    )
+
+
+def _rows_below(seen: Sample, scale: Scale) -> Floats:
+    return seen.count(np.array([[scale.seam]]))[:, 0]
+
+
+def weigh(seen: Sample, scale: Scale, ratio: Floats) -> Sample:
+    """All the tests that were run, as distinct points."""
+    points, below = seen.distinct(), _rows_below(seen, scale)
+    rank = points.ranks()
+    rank = rank + points.each(ratio - 1) * np.maximum(rank - points.each(below), 0)
+    return Sample(points.x, points.start, seen.m + (ratio - 1) * (seen.m - below), rank)
+
+
+def weigh_count(rows: Floats, seen: Sample, scale: Scale, ratio: Floats) -> Floats:
+    """The tests that each family's smallest so many rows stand for."""
+    return rows + (ratio - 1) * np.maximum(rows - _rows_below(seen, scale), 0)
