@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr.aliases import Data
-from pdlfdr.containers.arrays import ArrayTable
+from pdlfdr.containers.adapters.arrays import ArrayTable
+from pdlfdr.containers.adapters.frames import FrameTable
+from pdlfdr.containers.adapters.grids import GridTable
+from pdlfdr.containers.adapters.groupby import GroupedTable
 from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families
-from pdlfdr.containers.frames import FrameTable
-from pdlfdr.containers.grids import GridTable
-from pdlfdr.containers.groupby import GroupedTable
 from pdlfdr.containers.table import Table
 from pdlfdr.containers.vectors import as_array
 from pdlfdr.engine import operations as in_memory
-from pdlfdr.engine.assessment import Assessment
+from pdlfdr.engine.assessment.forecasts import Assessment
 from pdlfdr.engine.call import Call, Levels, Request, Scoring
 from pdlfdr.engine.summary import Summary
 from pdlfdr.engine.views import View

@@ -11,7 +11,7 @@ from pdlfdr.api.calls import begin, check_naming
 from pdlfdr.api.options import AssessOptions
 from pdlfdr.api.scores import with_scores
 from pdlfdr.api.signatures import gives_table, public
-from pdlfdr.engine import diagrams
+from pdlfdr.engine.assessment import diagrams
 
 
 @public()

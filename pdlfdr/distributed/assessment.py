@@ -15,7 +15,7 @@ from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
-from pdlfdr.engine.assessment import (
+from pdlfdr.engine.assessment.forecasts import (
     Assessment,
     namesake_warning,
     read_truth,

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families
-from pdlfdr.engine import diagrams
-from pdlfdr.engine.assessment import Assessment, judge
+from pdlfdr.engine.assessment import diagrams
+from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
 from pdlfdr.engine.columns import compute
 from pdlfdr.engine.intake import Intake

@@ -132,7 +132,7 @@ def test_given_scores_are_judged_exactly_as_in_pandas(studies, options):
 @pytest.mark.parametrize("options", [{}, {"folds": 3, "by": "g"}, {"labels": "is_null"}], ids=str)
 def test_cross_fitting_equals_pandas_on_the_same_folds(options, monkeypatch):
     from pdlfdr.distributed import assessment as distributed_assessment
-    from pdlfdr.engine import assessment as judged
+    from pdlfdr.engine.assessment import forecasts as judged
 
     def by_digits(intake, folds):
         return (intake.tests.x * 1e9).astype(int) % folds

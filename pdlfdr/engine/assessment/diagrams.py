@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.assessment import Assessment, Forecasts
+from pdlfdr.engine.assessment.forecasts import Assessment, Forecasts
 from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats

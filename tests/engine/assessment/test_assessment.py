@@ -9,7 +9,7 @@ from scipy.integrate import trapezoid
 from scipy.optimize import isotonic_regression
 
 import pdlfdr
-from pdlfdr.engine import assessment as judged
+from pdlfdr.engine.assessment import forecasts as judged
 from tests import reference
 
 P, NULL = reference.draw(3000, 0.6)

@@ -14,8 +14,8 @@ import pandas as pd
 
 from pdlfdr.aliases import Vector
 from pdlfdr.containers import keys
+from pdlfdr.containers.adapters.frames import FrameTable
 from pdlfdr.containers.families import Families
-from pdlfdr.containers.frames import FrameTable
 from pdlfdr.containers.table import Grouping
 from pdlfdr.containers.vectors import as_array
 from pdlfdr.stats.arrays.segments import Ints

@@ -1,0 +1,1 @@
+"""Judge scores, and whole ways of fitting, on rows in memory."""
