@@ -74,7 +74,11 @@ def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
         position = points.start[family, None] + np.arange(1, N_SMALLEST)
         value = points.x_at(position, family[:, None], 1.0, 1.0) * scale.unit
         count[family], following[family] = points.ranks()[points.start[family]], value[:, 0]
-        step[family] = _lattice_step(value, value < scale.unit)
+        known = value < scale.unit
+        tied = points.count(value[:, -1:] / scale.unit, family=family)[:, 0] > known.sum(
+            axis=1
+        ) + 1.5 + (value[:, -1] >= scale.unit)
+        step[family] = _lattice_step(value, known, tied)
         lattice = step > 0
         many = (
             ~lattice & (count >= 5) & ~_underflows(following, count >= least_heap(points.present))
@@ -82,13 +86,14 @@ def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
     return Finding(lattice, np.zeros(n), count, step), Finding(many, np.zeros(n), count, following)
 
 
-def _lattice_step(value: Floats, known: Bools) -> Floats:
+def _lattice_step(value: Floats, known: Bools, tied: Bools) -> Floats:
     """The step of which most of each row's values are multiples, or 0."""
     gaps = np.diff(value, prepend=0)
     least = np.where(known & (gaps > 1e-9), gaps, 1.0).min(axis=1, keepdims=True)
-    # Permutation p-values are k / B, perhaps printed to a few digits. Others have few decimals.
-    options = [(least / k, 2e-3, 3) for k in (1, 2, 3)]
-    options += [(least * 0 + 10.0**-k, 1e-4, 2) for k in range(1, 7)]
+    # Permutation p-values are k / B, perhaps printed to a few digits, and some tie. Others have few
+    # decimals.
+    options = [(least / k, 2e-3, np.where(tied, 3, np.inf)) for k in (1, 2, 3)]
+    options += [(least * 0 + 10.0**-k, 1e-4, np.array(2)) for k in range(1, 7)]
     found = np.zeros(len(value))
     for step, tolerance, fewest in reversed(options):
         units = value / step

@@ -21,6 +21,8 @@ _DOUBT = 2.4
 _SHARPNESS = 4.0
 # How far the log step is off, at least, because no shape is quite the family's.
 _MISFIT = 0.08
+# The interval allows this much for a density that bends too sharply for the regression.
+_BIAS = 0.05
 
 
 class Ratio(NamedTuple):
@@ -41,7 +43,9 @@ class Ratio(NamedTuple):
     def bounds(self, level: float, inflation: Floats | float) -> tuple[Floats, Floats]:
         if self.step is None:
             return self.value, self.value
-        margin = NormalDist().inv_cdf(0.5 + level / 2) * self.step.error * inflation
+        margin = NormalDist().inv_cdf(0.5 + level / 2) * np.hypot(
+            self.step.error * inflation, _BIAS
+        )
         with np.errstate(over="ignore"):
             lower, upper = np.exp(self.step.size - margin), np.exp(self.step.size + margin)
         return np.clip(lower, 1, self.value), np.maximum(upper, self.value)

@@ -41,7 +41,7 @@ def test_a_whole_ratio_equals_repeated_rows(rows, k, at, options):
 
 @pytest.mark.odd_data
 def test_auto_beats_both_extremes_and_does_little_harm():
-    found = selection.errors(selection.HELD_OUT[::4], ((10_000, 8),), (1, 5))
+    found = selection.errors(selection.HELD_OUT, ((10_000, 5),), (1, 5))
     assert found.loc[5, "error"].max() <= 0.1
     assert found.loc[1, "error"].max() <= 1.2
     assert found["coverage"].mean() >= 0.9

@@ -69,9 +69,8 @@ def test_a_large_family_follows_its_data_where_no_simple_model_fits():
 def test_declared_rounding_changes_little():
     p = reference.draw(20_000)[0]
     rounded = pdlfdr.local_fdr(p.round(2), method="smooth", decimals=2)
-    assert_allclose(
-        rounded, pdlfdr.fit(p, method="smooth")(np.minimum(p.round(2) + 0.005, 1)), atol=0.05
-    )
+    exact = pd.Series(pdlfdr.local_fdr(p, method="smooth"))
+    assert_allclose(rounded, exact.groupby(p.round(2)).transform("mean"), atol=0.05)
 
 
 def test_groups_of_any_size_equal_separate_fits():
