@@ -7,7 +7,7 @@ Wadekar and Soloff, *Calibration without labels in multiple testing*.
 from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
 from pdlfdr.api.assessment import assess, evaluate, reliability
-from pdlfdr.api.convert import add_p_value, parse_p
+from pdlfdr.api.convert import add_p_value, empirical_null, parse_p
 from pdlfdr.api.estimate import (
     calibrate,
     expectation,
@@ -27,6 +27,7 @@ from pdlfdr.messages import (
     LfdrWarning,
     MissingKeyWarning,
     NullShareWarning,
+    NullWarning,
     ScoreWarning,
     SmallFamilyWarning,
     StepWarning,
@@ -44,6 +45,7 @@ __all__ = [
     "LfdrWarning",
     "MissingKeyWarning",
     "NullShareWarning",
+    "NullWarning",
     "ScoreWarning",
     "SmallFamilyWarning",
     "StepWarning",
@@ -53,6 +55,7 @@ __all__ = [
     "assess",
     "calibrate",
     "datasets",
+    "empirical_null",
     "evaluate",
     "expectation",
     "fit",

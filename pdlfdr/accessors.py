@@ -66,6 +66,7 @@ class LfdrAccessor(_Namespace):
 
     _path = "lfdr"
     add_p_value = _method(convert.add_p_value)
+    empirical_null = _method(convert.empirical_null)
     calibrate = _method(estimate.calibrate)
     local_fdr = _method(estimate.local_fdr)
     q_value = _method(estimate.q_value)

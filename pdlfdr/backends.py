@@ -24,8 +24,10 @@ from pdlfdr.containers.vectors import as_array
 from pdlfdr.engine import operations as in_memory
 from pdlfdr.engine.assessment.forecasts import Assessment
 from pdlfdr.engine.call import Call, Levels, Request, Scoring
+from pdlfdr.engine.nulls import Nulls
 from pdlfdr.engine.summary import Summary
 from pdlfdr.engine.views import View
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.segments import Floats
 
 
@@ -39,6 +41,8 @@ class Backend(Protocol):
         self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]
     ) -> tuple[Families, Floats]: ...
     def assessment(self, call: Call, scoring: Scoring) -> Assessment: ...
+    def p_values(self, call: Call, how: Conversion) -> dict[str, Column]: ...
+    def null(self, call: Call, how: Conversion) -> Nulls: ...
     def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]: ...
     def views(
         self, call: Call, levels: Levels, allow: Callable[[int], None]

@@ -39,6 +39,10 @@ class StepWarning(LfdrWarning):
     """The density drops at a threshold of significance."""
 
 
+class NullWarning(LfdrWarning):
+    """The statistics do not suit the null distribution that was asked for."""
+
+
 class GuessworkWarning(LfdrWarning):
     """Many tests are known only as "ns" or "> x"."""
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import pi, sqrt
+from math import inf, isfinite, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -108,13 +108,25 @@ class TwoGroups:
         return f"<TwoGroups: pi0={self.pi0}, {name}{getattr(self._alternative, 'args', '')}>"
 
     def sample(
-        self, m: int, rng: Seed = 0, *, selection_ratio: float = 1, selection_at: float = 0.05
+        self,
+        m: int,
+        rng: Seed = 0,
+        *,
+        selection_ratio: float = 1,
+        selection_at: float = 0.05,
+        null_mean: float | None = None,
+        null_sd: float | None = None,
     ) -> pd.DataFrame:
         """Simulate ``m`` tests: the columns ``p_value`` and, as the hidden label, ``is_null``.
 
         With a ``selection_ratio``, a test above ``selection_at`` is kept with a chance of 1 in that
         many, so fewer than ``m`` rows come back.
+
+        ``null_mean`` and ``null_sd`` shift and scale every statistic on the z scale, and add it as
+        the column ``z``. ``p_value`` still assumes the standard null, so it is then not uniform.
         """
+        from scipy.special import ndtr, ndtri
+
         generator = np.random.default_rng(rng)
         is_null = generator.random(whole("m", m, 0)) < self.pi0
         p, n = generator.random(len(is_null)), int((~is_null).sum())
@@ -122,12 +134,25 @@ class TwoGroups:
             drawn = self._alternative.rvs(size=n, random_state=generator)
         else:
             drawn = self._alternative.sample(n, rng=generator)
+        p[~is_null] = drawn
         if self._null is not None:
             statistic = np.abs(drawn) if self._sides == 2 else drawn
-            drawn = np.minimum(self._sides * _method(self._null, "sf", "ccdf")(statistic), 1)
-        p[~is_null] = drawn
-        kept = reported(p, selection_ratio, selection_at, generator)
-        return pd.DataFrame({"p_value": p[kept], "is_null": is_null[kept]})
+            p[~is_null] = np.minimum(self._sides * _method(self._null, "sf", "ccdf")(statistic), 1)
+        table = {"p_value": p, "is_null": is_null}
+        if null_mean is not None or null_sd is not None:
+            z = -ndtri(np.clip(p / self._sides, 1e-300, 1 - 1e-16))
+            if self._sides == 2:
+                z[is_null] *= generator.choice([-1, 1], len(z) - n)
+                z[~is_null] *= np.sign(drawn)
+            z *= number(
+                "null_sd", 1 if null_sd is None else null_sd, lambda v: 0 < v < inf, "above 0"
+            )
+            z += number("null_mean", null_mean or 0, isfinite, "a number")
+            table |= {"p_value": 2 * ndtr(-np.abs(z)) if self._sides == 2 else ndtr(-z), "z": z}
+        kept = reported(
+            np.asarray(table["p_value"], dtype=float), selection_ratio, selection_at, generator
+        )
+        return pd.DataFrame({name: column[kept] for name, column in table.items()})
 
     def _critical(self, p: Floats) -> Floats:
         return np.asarray(_method(self._null, "isf", "iccdf")(p / self._sides))

@@ -1,5 +1,7 @@
 """Published data sets. Their authors are credited in docs/paper.md."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,3 +150,26 @@ def test_the_selection_ratio_of_real_data(szucs, read):
         2, abs=0.25
     )
     assert read("hedenfalk").lfdr.summary(selection_ratio="auto")["selection_ratio"].item() < 1.01
+
+
+def test_an_empirical_null_mends_the_golden_spike(read):
+    spike = read("golden_spike").drop(columns="p").eval("is_null = 1 - non_null")
+    with pytest.warns(pdlfdr.NullWarning):
+        spike.lfdr.add_p_value(t="t", df=4)
+
+    def brier(**how):
+        found = spike.lfdr.add_p_value(t="t", df=4, **how).lfdr.local_fdr(
+            by="direction", method="smooth"
+        )
+        return ((found - spike["is_null"]) ** 2).mean()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pdlfdr.LfdrWarning)  # the null is skewed as well
+        assert brier(null="empirical") <= 0.106
+        known = spike.query("is_null == 1").sample(1000, random_state=0).index
+        assert brier(controls=spike.index.isin(known)) <= 0.085
+
+
+def test_published_statistics_get_no_empirical_null(szucs):
+    with pytest.raises(ValueError, match="one sign"):
+        szucs.lfdr.add_p_value(t="t", df="df", null="empirical", prefix="new_")

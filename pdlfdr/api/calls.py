@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
+from numbers import Real
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api.options import checked
 from pdlfdr.backends import Backend, open_data
 from pdlfdr.containers import keys
-from pdlfdr.containers.columns import Columns
+from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p
+from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Call, Levels, Settings
-from pdlfdr.inputs import checks
+from pdlfdr.inputs import checks, statistics
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator
 
@@ -76,3 +81,39 @@ def begin(
     specs = keys.several(table, given["cluster"] if cluster is None else cluster)
     clusters = tuple(keys.column(table, spec, "cluster", values) for spec in specs)
     return backend, Call(table, chosen, name, Columns(values, clusters=clusters))
+
+
+def begin_with_statistics(
+    data: Data, options: Mapping[str, object], *, fitted: bool
+) -> tuple[Backend, Call, Conversion]:
+    """The same for test statistics. ``fitted`` asks for a null from the data in any case."""
+    given = checked(options)
+    specs = {name: given[name] for name in statistics.ARGUMENTS if given[name] is not None}
+    statistics.check_form(specs, given["alternative"], given["log"])
+    null = "controls" if given["controls"] is not None else "empirical" if fitted else given["null"]
+    if null == "controls" and given["null"] == "empirical" and not fitted:
+        raise ValueError('null="empirical" and controls= are two ways to find the null. Use one.')
+    if null != "theoretical" and not statistics.is_signed(specs):
+        raise ValueError(
+            'null="empirical" and controls= need a statistic with a sign: z, t, r or an estimate. '
+            "F, chi2 and neg_log10 have none."
+        )
+    if "interval" in specs:
+        specs["interval[0]"], specs["interval[1]"] = specs.pop("interval")
+    table, backend = open_data(data)
+    found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
+    like = max(found.values(), key=lambda column: column.ndim)
+    keys.group(table, given["by"], given["dim"], like)
+    controls = (
+        keys.column(table, given["controls"], "controls", like) if null == "controls" else None
+    )
+    how = Conversion(given["alternative"], given["log"], given["confidence"], given["errors"], null)
+    return backend, Call(table, settings(given), None, Columns(like, found, controls=controls)), how
+
+
+def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Column:
+    if isinstance(spec, bool | np.bool_):
+        raise ValueError(f"{argument}={spec} must be a column or a number.")
+    if isinstance(spec, Real) and (isinstance(spec, float | np.floating) or not table.has(spec)):
+        return table.constant(float(spec))
+    return keys.column(table, spec, argument)

@@ -65,6 +65,12 @@ def _bins(name: str, bins: object) -> Floats | str:
     return edges
 
 
+def _pair(name: str, value: object) -> object:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"{name}={show(value)} must be a pair: (lower, upper).")
+    return value
+
+
 def _bandwidth(name: str, value: object) -> float | str:
     if isinstance(value, str):
         return choice(name, value, ["auto"], ", or a number")
@@ -72,14 +78,22 @@ def _bandwidth(name: str, value: object) -> float | str:
 
 
 # fmt: off
-class DataOptions(TypedDict, total=False):
-    """What the data are."""
+class TableOptions(TypedDict, total=False):
+    """How the table is divided and read."""
 
     by: Annotated[Keys, Option(None,
         "Names, index levels, arrays or a pd.Grouper. Each group is a family, fitted on its own.")]
     dim: Annotated[Hashable | Iterable[Hashable], Option(None,
         "For xarray, the dimensions that one family spans; by default all. Each position in the "
         "other dimensions is a family.")]
+    errors: Annotated[Errors, Option("raise",
+        '"raise", or "coerce" to count unusable entries as missing, with a warning.',
+        checks.error_policy)]
+
+
+class DataOptions(TableOptions, total=False):
+    """What was done to the p-values."""
+
     selected_below: Annotated[float | None, Option(None,
         "Only results with p at or below this were kept. Other rows get missing results.",
         fraction)]
@@ -94,9 +108,6 @@ class DataOptions(TypedDict, total=False):
         "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests)]
     decimals: Annotated[int | None, Option(None,
         "The p-values were rounded to this many decimals.", checks.decimals)]
-    errors: Annotated[Errors, Option("raise",
-        '"raise", or "coerce" to count unusable entries as missing, with a warning.',
-        checks.error_policy)]
 
 
 class FitOptions(DataOptions, total=False):
@@ -136,14 +147,45 @@ class AssessOptions(FitOptions, total=False):
     bandwidth: Annotated[float | Literal["auto"] | None, Option(None,
         'Smooth with a reflected Gaussian kernel of this width; "auto" picks the width as smooth '
         "ECE does.", _bandwidth)]
+
+
+class StatisticOptions(TableOptions, total=False):
+    """Which test statistics to read, and against what null."""
+
+    t: Annotated[Spec, Option(None, "A t statistic, with df.")]
+    z: Annotated[Spec, Option(None, "A standard normal statistic.")]
+    f: Annotated[Spec, Option(None, "An F statistic, with df and df2.")]
+    chi2: Annotated[Spec, Option(None, "A chi-square statistic, with df.")]
+    r: Annotated[Spec, Option(None, "A Pearson correlation, with n.")]
+    estimate: Annotated[Spec, Option(None,
+        "An estimate whose null value is 0 (1 with log=True), with se or interval.")]
+    neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
+    df: Annotated[Spec, Option(None,
+        "Degrees of freedom (for F, of the numerator). With an estimate, use t, not the normal.")]
+    df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
+    n: Annotated[Spec, Option(None, "The number of pairs.")]
+    se: Annotated[Spec, Option(None, "The standard error of the estimate.")]
+    interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
+        "The two ends of the estimate's confidence interval, as (lower, upper).", _pair)]
+    confidence: Annotated[float, Option(0.95, "The level of that interval.",
+        lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
+    log: Annotated[bool, Option(False,
+        "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
+    alternative: Annotated[Literal["two-sided", "less", "greater"], Option("two-sided",
+        '"two-sided", "less" or "greater". F and chi-square always use the upper tail.',
+        lambda name, side: choice(name, side, ("two-sided", "less", "greater")))]
+    null: Annotated[Literal["theoretical", "empirical"], Option("theoretical",
+        '"theoretical", or "empirical" for a normal null fitted to the centre of each family.',
+        lambda name, null: choice(name, null, ("theoretical", "empirical")))]
+    controls: Annotated[Spec, Option(None,
+        "True for the rows known to be null. Each other row is ranked among its family's.")]
 # fmt: on
 
 
-GROUPS = {
-    group.__name__: group.__annotations__ for group in (DataOptions, FitOptions, AssessOptions)
-}
+_ALL = (DataOptions, FitOptions, AssessOptions, StatisticOptions)
+GROUPS = {group.__name__: group.__annotations__ for group in _ALL}
 OPTIONS: dict[str, Option] = {
-    name: hint.__metadata__[0] for name, hint in GROUPS["AssessOptions"].items()
+    name: hint.__metadata__[0] for group in GROUPS.values() for name, hint in group.items()
 }
 DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
 

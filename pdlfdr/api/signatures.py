@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from pdlfdr.stats.arrays.segments import Floats
 
-_MEANINGS = {
+_MEANINGS = {name: option.meaning for name, option in OPTIONS.items()} | {
     "data": "A DataFrame, Series, GroupBy, Dataset, DataArray, Dask DataFrame or array-like.",
     "p": 'The column or variable of p-values, as numbers or as text such as "<.001". By default, '
     'the only one with a usual name ("p", "pvalue", "P>|t|" and so on).',
@@ -27,9 +27,8 @@ _MEANINGS = {
     "overwrite": "Allow an existing column to change.",
     "alpha": "The largest local FDR that counts as a discovery.",
     "significance": "The largest p-value that counts as significant.",
-    "confidence": "The level of the intervals, from 0.5 to 0.999.",
     "ax": "The Axes to draw on, one per panel; by default, those of a new figure.",
-} | {name: option.meaning for name, option in OPTIONS.items()}
+}
 
 P = ParamSpec("P")
 R = TypeVar("R")

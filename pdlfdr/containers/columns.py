@@ -6,9 +6,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
+import numpy as np
+
 from pdlfdr.aliases import Array, Vector
 from pdlfdr.containers.families import Families
-from pdlfdr.stats.arrays.segments import Ints
+from pdlfdr.messages import MissingKeyWarning, listing, warn
+from pdlfdr.stats.arrays.segments import Bools, Ints
 
 
 class Column(Protocol):
@@ -16,6 +19,8 @@ class Column(Protocol):
 
     @property
     def ndim(self) -> int: ...
+    @property
+    def dtype(self) -> object: ...
 
 
 C = TypeVar("C", covariant=True)
@@ -32,6 +37,7 @@ class Columns(Generic[C]):
     # A column that ``values`` is about to replace.
     previous: C | None = None
     labels: C | None = None
+    controls: C | None = None
     clusters: Sequence[C] = ()
     scores: Mapping[str, C] = field(default_factory=dict)
     # Columns that bear the name of a built-in score.
@@ -69,6 +75,15 @@ class Rows:
     labels: Callable[[Ints], Sequence[Hashable]]
     # How many blocks of this size the call has, if these rows are one block of a grid.
     pieces: float = 1
+
+    def warn_keyless(self, valid: Bools) -> None:
+        """Say which of the rows that could have had a result have no family."""
+        if len(rows := np.flatnonzero(valid & (self.families.codes < 0))):
+            shown = listing(self.labels(rows[:5]), len(rows))
+            warn(
+                MissingKeyWarning,
+                f"by= is missing in some rows ({shown}), so they get missing results.",
+            )
 
 
 Kernel: TypeAlias = Callable[[Rows], Mapping[str, Array]]

@@ -129,3 +129,19 @@ def match(wanted: Families, known: Families) -> Ints:
     if len(lookup) < known.n:
         raise ValueError("Several families have the same key, so they cannot be told apart.")
     return np.array([lookup.get(label, -1) for label in wanted.hashable_labels()], dtype=np.intp)
+
+
+def unite(parts: Sequence[pd.DataFrame | None]) -> Families:
+    """The families of several pieces of a table. The codes are those of their keys, end to end."""
+    frames = [keys for keys in parts if keys is not None]
+    if not frames:
+        return Families(np.zeros(len(parts), dtype=np.intp), None)
+    listed = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
+    return combine([factorize(name, column) for name, column in listed.items()])
+
+
+def recode(families: Families, known: Families) -> Families:
+    """The rows of a piece, in the families of the whole; in none if theirs is not known."""
+    if known.keys is None:
+        return families
+    return replace(known, codes=np.append(match(families, known), -1)[families.codes])

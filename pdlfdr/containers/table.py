@@ -146,7 +146,7 @@ class Table(ABC, Generic[C]):
 
     def checked_against(self, new: C, old: C, tolerance: float, error: ValueError) -> C:
         """``new``, after a check that is as lazy as the data."""
-        dtype = bool if getattr(new, "dtype", None) == np.dtype(bool) else float
+        dtype = bool if new.dtype == np.dtype(bool) else float
         kernel = partial(_require_same, tolerance=tolerance, error=error, dtype=dtype)
         return self.map(kernel, Columns(new, previous=old), {"new": dtype}, "row")["new"]
 

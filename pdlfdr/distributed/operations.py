@@ -10,12 +10,23 @@ from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families
 from pdlfdr.distributed.assessment import assessment
 from pdlfdr.distributed.estimation import columns, summary
+from pdlfdr.distributed.nulls import null, p_values
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.engine.call import Call, Levels, Scoring
 from pdlfdr.engine.views import View
 from pdlfdr.stats.arrays.segments import Floats
 
-__all__ = ["assessment", "columns", "expectation", "null_rates", "null_share", "summary", "views"]
+__all__ = [
+    "assessment",
+    "columns",
+    "expectation",
+    "null",
+    "null_rates",
+    "null_share",
+    "p_values",
+    "summary",
+    "views",
+]
 
 
 def null_share(call: Call) -> tuple[Families, Floats]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.containers.columns import Rows
-from pdlfdr.containers.families import Families, combine, factorize, match
+from pdlfdr.containers.families import Families, recode, unite
 from pdlfdr.distributed import refusals, slabs
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
@@ -60,9 +60,7 @@ class Census:
 
         The optimiser may ask about rows that a filter drops later, so nothing is refused here.
         """
-        if self.families.keys is not None:
-            codes = np.append(match(rows.families, self.families), -1)[rows.families.codes]
-            rows = replace(rows, families=Families(codes, self.families.keys))
+        rows = replace(rows, families=recode(rows.families, self.families))
         intake = _prepare(rows, replace(settings, errors="coerce"))[0]
         if intake.tests.above is not None:
             intake.narrow(np.flatnonzero(~intake.tests.above))
@@ -160,12 +158,8 @@ class _Steps:
 
     def census(self, *counted: _Counted) -> Census:
         keys, counts, typed, warnings = zip(*counted, strict=True)
-        families = combine([])
-        if keys[0] is not None:
-            listed = pd.concat([frame for frame in keys if len(frame)] or keys[:1])
-            families = combine([factorize(name, column) for name, column in listed.items()])
-        stacked = np.hstack(counts)
-        codes = np.broadcast_to(families.codes, stacked.shape[1])
+        families, stacked = unite(keys), np.hstack(counts)
+        codes = families.codes
         total = np.array([seg.sums(codes, layer, families.n) for layer in stacked])
         m = total[1:]
         if self.settings.n_tests is not None:

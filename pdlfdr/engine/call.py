@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
+from pdlfdr.inputs.statistics import may_be_unclear
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
@@ -44,6 +45,13 @@ class Call(NamedTuple):
     settings: Settings
     p_name: Hashable
     columns: Columns[Column]
+
+    @property
+    def reads_text(self) -> bool:
+        """Whether a statistic is text, in which "1,234" is read by the column's other entries."""
+        return any(
+            may_be_unclear(name, column.dtype) for name, column in self.columns.arguments.items()
+        )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.inputs import columns, p_values
-from pdlfdr.messages import MissingKeyWarning, listing, warn
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
@@ -35,7 +34,7 @@ class Intake:
         if keyless or not reading.complete or settings.scale.selected_below is not None:
             valid = ~np.isnan(x)
             if keyless:
-                self._warn_keyless(np.flatnonzero(valid & (families.codes < 0)))
+                rows.warn_keyless(valid)
                 valid &= families.codes >= 0
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
@@ -49,14 +48,6 @@ class Intake:
             total = totals(settings.n_tests, families, tests.counts)
             self.tests = Tests(tests.x, family, families.n, scale, above, total)
         self.problems: list[notes.Problem] = []
-
-    def _warn_keyless(self, rows: Ints) -> None:
-        if len(rows):
-            shown = listing(self.rows.labels(rows[:5]), len(rows))
-            warn(
-                MissingKeyWarning,
-                f"by= is missing in some rows ({shown}), so they get missing results.",
-            )
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit, and warn of serious problems. Only a ``ranked`` fit has every test as a point."""

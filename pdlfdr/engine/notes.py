@@ -6,7 +6,7 @@ note of the first family that it concerns.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -220,44 +220,54 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
     return found
 
 
+def sentence(problem: Problem, families: Families) -> str:
+    where = problem.finding.where
+    which = " (the figures are those of the first)" * bool(problem.mark and where.sum() > 1)
+    return f"In {families.describe(where)}{which}, {problem.note(int(where.argmax()))}"
+
+
 def report(found: Sequence[Problem], families: Families) -> None:
     """Warn once for each kind of problem."""
     kinds: dict[type[messages.LfdrWarning], list[str]] = {}
     for problem in found:
-        where = problem.finding.where
-        if where.any():
-            which = ""
-            if problem.mark and where.sum() > 1:
-                which = " (the figures are those of the first)"
-            sentence = f"In {families.describe(where)}{which}, {problem.note(int(where.argmax()))}"
-            kinds.setdefault(problem.kind, []).append(sentence)
+        if problem.finding.where.any():
+            kinds.setdefault(problem.kind, []).append(sentence(problem, families))
     for kind, sentences in kinds.items():
         messages.warn(kind, " ".join(sentences))
 
 
-def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
-    """Each family's notes, serious or not, as one text."""
-    sample = fit.seen
-    text = np.full(sample.n_families, "", dtype=object)
+def join(found: Sequence[Problem], mild: Mapping[str, Bools] | None = None) -> NDArray[np.object_]:
+    """Each family's notes as one text."""
+    text = np.full(len(found[0].finding.where), "", dtype=object)
 
     def add(where: Bools, notes: str | NDArray[np.object_]) -> None:
         text[where & (text != "")] += " Also, "
         text[where] += notes
 
     for problem in found:
-        which = np.flatnonzero(problem.finding.where)
-        add(problem.finding.where, np.array([problem.note(g) for g in which.tolist()], np.object_))
-    add(
-        tails.rises(sample),
-        "the histogram rises toward 1 or has a spike there, so nulls are not uniform.",
-    )
+        which = np.flatnonzero(problem.finding.where).tolist()
+        add(problem.finding.where, np.array([problem.note(g) for g in which], np.object_))
+    for note, where in (mild or {}).items():
+        add(where, note)
+    return text
+
+
+def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
+    """The column ``notes`` of a summary: the problems, and milder ones that bring no warning."""
+    sample = fit.seen
+    mild = {
+        "the histogram rises toward 1 or has a spike there, so nulls are not uniform.": tails.rises(
+            sample
+        )
+    }
     if fit.scale.decimals is None:
-        add(heaps.few_values(sample.distinct()), "the p-values take very few distinct values.")
+        mild["the p-values take very few distinct values."] = heaps.few_values(sample.distinct())
     if fit.ratio is not None:
         unknown = fit.ratio.unknown & (sample.largest > fit.scale.seam)
-        add(
-            unknown,
-            "too few tests lie near selection_at to estimate the selection ratio, so it is 1.",
+        mild["too few tests lie near selection_at to estimate the selection ratio, so it is 1."] = (
+            unknown
         )
-    add(sample.m < FEW_TESTS, f"there are too few tests (under {FEW_TESTS}) for a stable estimate.")
-    return text
+    mild[f"there are too few tests (under {FEW_TESTS}) for a stable estimate."] = (
+        sample.m < FEW_TESTS
+    )
+    return join(found, mild)

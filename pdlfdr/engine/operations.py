@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families
+from pdlfdr.containers.table import Scope
+from pdlfdr.engine import nulls
 from pdlfdr.engine.assessment import diagrams
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
@@ -17,6 +19,7 @@ from pdlfdr.engine.columns import compute
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.engine.views import View, look_at
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 
@@ -89,3 +92,19 @@ def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Fam
     return intake.families, look_at(
         fit, intake.problems, fit_rows(intake, fit, levels), call.settings, levels
     )
+
+
+def p_values(call: Call, how: Conversion) -> dict[str, Column]:
+    """The columns that ``add_p_value`` adds."""
+    scope: Scope = "row" if how.null == "theoretical" else "family"
+    return call.table.map(
+        partial(nulls.compute, how=how),
+        call.columns,
+        nulls.dtypes(how),
+        "all" if call.reads_text else scope,
+    )
+
+
+def null(call: Call, how: Conversion) -> nulls.Nulls:
+    """Each family's statistics and their null."""
+    return nulls.fit_rows(call.table.rows(call.columns), how)

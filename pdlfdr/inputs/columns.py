@@ -53,6 +53,21 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
     return Entries(np.array([item[1] for item in found])[codes], relation[codes])
 
 
+def read_flags(flags: Vector, labels: RowLabels, argument: str, problem: str) -> Floats:
+    """A column of yes and no, as 1, 0 and NaN."""
+    column = pd.Series(flags, copy=False)
+    value = np.where(column.isna(), np.nan, column.isin([1, True]))
+    refuse(
+        (value == 0) & ~column.isin([0, False]).to_numpy(dtype=bool),
+        column,
+        labels,
+        argument,
+        problem,
+        None,
+    )
+    return value
+
+
 def precision(column: Vector) -> type[np.floating[Any]]:
     """The narrowest type of float among the entries, whatever wraps them."""
     dtype: Any = column.dtype

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pdlfdr.aliases import Vector
+from pdlfdr.aliases import Series, Vector
 from pdlfdr.inputs import columns, text
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
@@ -24,6 +26,7 @@ _FORMS = (
     ("estimate", "interval", "df"),
     ("neg_log10",),
 )
+ARGUMENTS = tuple(dict.fromkeys(name for form in _FORMS for name in form))
 _UNSIGNED = ("f", "chi2", "neg_log10")
 
 _Rule = tuple[Callable[[Floats], Bools], str]
@@ -45,6 +48,7 @@ _SMALL = ("t", "z", "r", "neg_log10")
 # These are seldom fractions, so even a point in them may mark thousands.
 _COUNTS = ("df", "df2", "n")
 _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
+DecimalMarks: TypeAlias = frozenset[tuple[str, str]]
 
 
 def check_form(given: Collection[str], alternative: str, log: bool) -> None:
@@ -65,20 +69,69 @@ def check_form(given: Collection[str], alternative: str, log: bool) -> None:
         )
 
 
-def p_values(
+@dataclass(frozen=True)
+class Conversion:
+    """The options of ``add_p_value``, checked. ``null`` is also "controls"."""
+
+    alternative: str
+    log: bool
+    level: float
+    errors: str
+    null: str
+
+
+class Signed(NamedTuple):
+    """A t statistic, or without degrees of freedom a z statistic."""
+
+    statistic: Floats
+    df: Floats | None
+
+    def p_value(self, alternative: str) -> Floats:
+        from scipy import special
+
+        t = self.statistic
+        edge = t if alternative == "less" else -t if alternative == "greater" else -np.abs(t)
+        tail: Floats = special.ndtr(edge) if self.df is None else special.stdtr(self.df, edge)
+        return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
+
+    def z(self) -> Floats:
+        """The z with the same tail probability, from its logarithm so that it stays finite."""
+        from scipy import special
+
+        if self.df is None:
+            return self.statistic
+        size = np.minimum(np.abs(self.statistic), np.finfo(float).max)
+        tail = special.stdtr(self.df, -size)
+        log_tail, far = np.log(np.maximum(tail, 1e-290)), (tail < 1e-290) | (size > 1e100)
+        t, df = size[far], self.df[far]
+        # The tail is the density, times (df + t²) / (df t), times a series in 1 / t².
+        log_base = np.logaddexp(0, 2 * np.log(t) - np.log(df))
+        terms = np.cumprod([-(2 * k + 1) * df / (df + 2 * k + 2) / t / t for k in range(5)], axis=0)
+        log_tail[far] = np.log1p(terms.sum(axis=0)) - (df - 1) / 2 * log_base
+        log_tail[far] -= special.betaln(df / 2, 0.5) + np.log(df) / 2 + np.log(t)
+        return np.asarray(np.copysign(special.ndtri_exp(log_tail), self.statistic))
+
+
+def is_signed(given: Collection[str]) -> bool:
+    return not set(given) & set(_UNSIGNED)
+
+
+def read(
     given: Mapping[str, Vector],
     labels: columns.RowLabels,
-    alternative: str,
-    log: bool,
-    level: float,
-    errors: str,
-) -> Floats:
-    """Compute p-values from columns named as in ``add_p_value``; an interval has two columns."""
+    how: Conversion,
+    marks: DecimalMarks | None = None,
+) -> Signed | Floats:
+    """The statistic in columns named as in ``add_p_value``; if it has no sign, its p-value.
+
+    An interval has two columns. ``marks`` are those of the whole table, if these rows are a part.
+    """
     from scipy import special
 
-    default = _POSITIVE if log else _FINITE
+    errors, default = how.errors, _POSITIVE if how.log else _FINITE
+    marks = decimal_marks(given) if marks is None else marks
     v = {
-        name: _read(column, name, _RULES.get(name, default), labels, errors)
+        name: _read(column, name, _RULES.get(name, default), labels, errors, marks)
         for name, column in given.items()
     }
     if "neg_log10" in v:
@@ -92,32 +145,25 @@ def p_values(
     if "chi2" in v:
         endless = np.isinf(v["df"])
         columns.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
-        v["df"] = np.where(endless, np.nan, v["df"])
-        return np.asarray(special.chdtrc(v["df"], v["chi2"]))
+        return np.asarray(special.chdtrc(np.where(endless, np.nan, v["df"]), v["chi2"]))
 
     # With this many degrees of freedom, t is normal to the last digit.
     df = np.minimum(v["df"], 1e25) if "df" in v else None
     with np.errstate(divide="ignore", over="ignore"):
         if "r" in v:
             df = v["n"] - 2
-            statistic = v["r"] * np.sqrt(df / ((1 - v["r"]) * (1 + v["r"])))
-        elif "interval[0]" in v:
+            return Signed(v["r"] * np.sqrt(df / ((1 - v["r"]) * (1 + v["r"]))), df)
+        if "interval[0]" in v:
             estimate, lower, upper = (v[k] for k in ("estimate", "interval[0]", "interval[1]"))
             bad = (lower >= upper) | (estimate < lower) | (estimate > upper)
             problem = "An interval must have lower < upper, with the estimate between them."
             columns.refuse(bad, given["interval[0]"], labels, "interval", problem, errors)
-            if log:
+            if how.log:
                 estimate, lower, upper = np.log([estimate, lower, upper])
-            share = 0.5 + level / 2
+            share = 0.5 + how.level / 2
             reach = special.ndtri(share) if df is None else special.stdtrit(df, share)
-            statistic = estimate * 2 * reach / np.where(bad, np.nan, upper - lower)
-        elif "se" in v:
-            statistic = v["estimate"] / v["se"]
-        else:
-            statistic = v["t" if "t" in v else "z"]
-    edge = {"less": statistic, "greater": -statistic, "two-sided": -np.abs(statistic)}[alternative]
-    tail: Floats = special.ndtr(edge) if df is None else special.stdtr(df, edge)
-    return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
+            return Signed(estimate * 2 * reach / np.where(bad, np.nan, upper - lower), df)
+        return Signed(v["estimate"] / v["se"] if "se" in v else v["t" if "t" in v else "z"], df)
 
 
 def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:
@@ -129,13 +175,20 @@ def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:
         return np.asarray(np.where(np.isinf(df + df2), limit, special.fdtrc(df, df2, f)))
 
 
-def _read(column: Vector, name: str, rule: _Rule, labels: columns.RowLabels, errors: str) -> Floats:
+def _read(
+    column: Vector,
+    name: str,
+    rule: _Rule,
+    labels: columns.RowLabels,
+    errors: str,
+    marks: DecimalMarks,
+) -> Floats:
     value, relation = columns.read(column, name, text.read_statistic)
     bad = ~rule[0](value) & ~np.isnan(value)
     problem = f"Each must be {rule[1]}."
     if relation is not None:
         bad |= relation == text.Relation.UNREADABLE
-        unclear = _unclear(column, name in _COUNTS) if name not in _SMALL else np.False_
+        unclear = _unclear(column, name, marks) if name not in _SMALL else np.False_
         if unclear.any():
             bad |= unclear
             problem += ' "1,234" and "1.234" could show decimals or thousands: convert such text.'
@@ -143,18 +196,38 @@ def _read(column: Vector, name: str, rule: _Rule, labels: columns.RowLabels, err
     return np.where(bad, np.nan, value)
 
 
-def _unclear(column: Vector, counts: bool) -> Bools:
-    """Entries like "1,234", unless others show that this mark is the column's decimal one."""
+def _texts(column: Vector) -> Series:
     entries = pd.Series(np.asarray(column, dtype=object), dtype=object)
-    typed = entries.map(lambda item: item if isinstance(item, str) else "")
-    distinct = typed.unique()
-    doubtful = {item for item in distinct if _THOUSANDS.fullmatch(item)}
+    return entries.map(lambda item: item if isinstance(item, str) else "")
 
-    def is_decimal(mark: str) -> bool:
-        others = (item for item in distinct if mark in item and item not in doubtful)
-        return any(text.read_statistic(item)[0] == text.Relation.EQUAL for item in others)
 
-    comma = is_decimal(",")
-    point = is_decimal(".") or not (counts or comma)
-    unclear = [item for item in doubtful if not (comma if "," in item else point)]
-    return typed.isin(unclear).to_numpy()
+def may_be_unclear(name: str, dtype: object) -> bool:
+    """Whether the reading of a column can depend on its other entries."""
+    return name not in _SMALL and getattr(dtype, "kind", "O") not in "fiu"
+
+
+def decimal_marks(given: Mapping[str, Vector]) -> DecimalMarks:
+    """Each column with the marks that some of its entries show to be decimal ones."""
+    return frozenset(
+        (name, mark)
+        for name, column in given.items()
+        if may_be_unclear(name, column.dtype)
+        for distinct in [
+            [item for item in _texts(column).unique() if not _THOUSANDS.fullmatch(item)]
+        ]
+        for mark in ",."
+        if any(
+            mark in item and text.read_statistic(item)[0] == text.Relation.EQUAL
+            for item in distinct
+        )
+    )
+
+
+def _unclear(column: Vector, name: str, marks: DecimalMarks) -> Bools:
+    """Entries like "1,234", unless others show that this mark is the column's decimal one."""
+    typed, comma = _texts(column), (name, ",") in marks
+    point = (name, ".") in marks or not (name in _COUNTS or comma)
+    doubtful = filter(_THOUSANDS.fullmatch, typed.unique())
+    return typed.isin(
+        [item for item in doubtful if not (comma if "," in item else point)]
+    ).to_numpy()

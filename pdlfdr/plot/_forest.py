@@ -29,7 +29,11 @@ _LABELS = {
 }
 
 
-@public(column="The column of summary to draw.", ax="The Axes to draw on; by default, a new one.")
+@public(
+    column="The column of summary to draw.",
+    confidence="The level of the intervals.",
+    ax="The Axes to draw on; by default, a new one.",
+)
 def groups(
     data: Data,
     p: Spec = None,

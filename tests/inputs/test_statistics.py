@@ -152,3 +152,14 @@ def test_infinite_values_give_the_limit(endless):
         assert_allclose(table.lfdr.add_p_value(**arguments)["p_value"], [expected], rtol=1e-10)
     with pytest.raises(ValueError, match="must be finite"):
         table.lfdr.add_p_value(chi2="x", df="df")
+
+
+def test_what_a_comma_means_does_not_depend_on_the_partitions():
+    dd = pytest.importorskip("dask.dataframe")
+    table = pd.DataFrame({"f": ["1,234", "2,345", "3,5", "4,567"]})
+    lazy = dd.from_pandas(table, npartitions=4)
+    expected = stats.f.sf([1.234, 2.345, 3.5, 4.567], 2, 9)
+    for data in (lazy, table.to_xarray().chunk(index=1)):
+        assert_allclose(pdlfdr.add_p_value(data, f="f", df=2, df2=9).compute()["p_value"], expected)
+    with pytest.raises(ValueError, match="thousands"):
+        pdlfdr.add_p_value(lazy[lazy["f"] != "3,5"], f="f", df=2, df2=9).compute()

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.columns import Rows
@@ -127,12 +126,8 @@ def read_truth(intake: Intake) -> Floats | None:
     rows = intake.rows
     if rows.columns.labels is None:
         return None
-    column = pd.Series(rows.columns.labels, copy=False)
-    truth = np.where(column.isna(), np.nan, column.isin([1, True]))
-    bad = (truth == 0) & ~column.isin([0, False]).to_numpy(dtype=bool)
     problem = "A label is 1 or True where the null is true, and otherwise 0 or False."
-    columns.refuse(bad, column, rows.labels, "labels", problem, None)
-    return truth[intake.index]
+    return columns.read_flags(rows.columns.labels, rows.labels, "labels", problem)[intake.index]
 
 
 def namesake_warning(name: str) -> None:

@@ -1,0 +1,141 @@
+"""add_p_value on a Dask table. A family's statistics add up as counts, and its controls whole."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.aliases import Array
+from pdlfdr.containers.columns import Column, Rows
+from pdlfdr.containers.families import Families, recode, unite
+from pdlfdr.distributed.graph import Graph, TaskKey
+from pdlfdr.distributed.survey import partitioned
+from pdlfdr.distributed.table import Reader
+from pdlfdr.engine import nulls
+from pdlfdr.engine.call import Call
+from pdlfdr.engine.nulls import Nulls
+from pdlfdr.inputs import statistics
+from pdlfdr.inputs.statistics import Conversion, DecimalMarks
+from pdlfdr.messages import Ledger, Recorded, warn_all
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.null import Statistics
+
+
+@dataclass(frozen=True)
+class _Collected:
+    families: Families
+    statistics: Statistics
+    warnings: Recorded
+
+    def __add__(self, other: _Collected) -> _Collected:
+        families = unite([self.families.keys, other.families.keys])
+        parts = list(
+            zip(
+                (self.statistics, other.statistics),
+                np.split(families.codes, [self.families.n]),
+                strict=True,
+            )
+        )
+        z, family, weight, controls, owner = (
+            np.concatenate(column)
+            for column in zip(
+                *(
+                    (
+                        own.z,
+                        code[seg.owners(own.tests.start)],
+                        own.tests.weights(),
+                        own.controls,
+                        code[seg.owners(own.control_start)],
+                    )
+                    for own, code in parts
+                ),
+                strict=True,
+            )
+        )
+        both = Statistics.of(z, family, weight, (controls, owner), families.n)
+        return _Collected(families.without_rows(), both, other.warnings | self.warnings)
+
+    def nulls(self, how: Conversion) -> Nulls:
+        return Nulls(self.families, self.statistics, how.null == "controls")
+
+
+def _own_marks(reader: Reader, part: pd.DataFrame) -> DecimalMarks:
+    return statistics.decimal_marks(reader(part).columns.arguments)
+
+
+def _all_marks(*marks: DecimalMarks) -> DecimalMarks:
+    return frozenset().union(*marks)
+
+
+def _marks(text: bool, reader: Reader, graph: Graph) -> TaskKey:
+    return graph.add(
+        _all_marks, *(graph.add(partial(_own_marks, reader), part) for part in graph.parts if text)
+    )
+
+
+def _collect(
+    reader: Reader, how: Conversion, part: pd.DataFrame, marks: DecimalMarks
+) -> _Collected:
+    rows = reader(part)
+    with Ledger(silent=True) as warnings:
+        found = nulls.collect(*nulls.read_z(rows, how, marks), rows.families)
+    return _Collected(rows.families.without_rows(), found, warnings)
+
+
+def _gather(how: Conversion, marks: TaskKey, reader: Reader, graph: Graph) -> TaskKey:
+    return graph.add_up(
+        [graph.add(partial(_collect, reader, how), part, marks) for part in graph.parts]
+    )
+
+
+def _fit(how: Conversion, collected: _Collected) -> Nulls:
+    found = collected.nulls(how)
+    warn_all(collected.warnings)
+    found.report(strict=True)
+    return found
+
+
+def _build(
+    how: Conversion, text: bool, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
+) -> list[list[TaskKey]]:
+    extra = [_marks(text, reader, graph)]
+    if how.null != "theoretical":
+        extra.append(graph.add(partial(_fit, how), _gather(how, extra[0], reader, graph)))
+    return [extra] * len(asked)
+
+
+def _finish(
+    how: Conversion, rows: Rows, marks: DecimalMarks, fitted: Nulls | None = None
+) -> dict[str, Array]:
+    if fitted is None:
+        return nulls.compute(rows, how, marks)
+    rows = replace(rows, families=recode(rows.families, fitted.families))
+    with Ledger(silent=True):  # the fit has raised the errors and warnings already
+        z, control = nulls.read_z(rows, replace(how, errors="coerce"), marks)
+    return fitted.p_values(z, control, rows.families.codes, how.alternative)
+
+
+def p_values(call: Call, how: Conversion) -> dict[str, Column]:
+    table, dtypes = partitioned(call), nulls.dtypes(how)
+    if how.null == "theoretical" and not call.reads_text:
+        return table.map(partial(nulls.compute, how=how), call.columns, dtypes, "row")
+    return table.look_up(
+        partial(_build, how, call.reads_text), partial(_finish, how), call.columns, dtypes
+    )
+
+
+def _whole(how: Conversion, text: bool, reader: Reader, graph: Graph) -> TaskKey:
+    return _gather(how, _marks(text, reader, graph), reader, graph)
+
+
+def null(call: Call, how: Conversion) -> Nulls:
+    collected = cast(
+        _Collected, partitioned(call).reduce(partial(_whole, how, call.reads_text), call.columns)
+    )
+    warn_all(collected.warnings)
+    return collected.nulls(how)

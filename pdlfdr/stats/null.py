@@ -1,0 +1,248 @@
+"""The null distribution of z statistics: fitted to their centre, or read from negative controls.
+
+The fit is the truncated-normal maximum likelihood of Efron (2004, 2007). Not in the paper.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+
+# A Sample holds values in [0, 1]. On a lattice this fine, pieces of any size add up to a small one.
+_REACH = 64.0
+_LATTICE = 2.0**23
+_DEVIATE = 1.959964
+_BINS = 10
+# The mixture's bins and its sizes of effect, both in null SDs. Weaker effects pass for nulls.
+_EDGES = np.linspace(-6, 6, 97)
+_EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])
+_ROUNDS = 100
+_BATCH = 64
+# It fits if the chi-square of 12 bins within 3 SDs is under this. Its intervals are this much
+# wider.
+_FITS = 24.0
+_WIDER = 1.15
+# They also allow for this share of the correction to be wrong.
+_LEFT_OVER = 0.2
+
+
+def _to_unit(z: Floats) -> Floats:
+    return np.clip(z / (2 * _REACH) + 0.5, 0, 1)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The z of each family's tests, and those of its controls in ascending order."""
+
+    tests: Sample
+    controls: Floats
+    control_start: Ints
+
+    @classmethod
+    def of(
+        cls, z: Floats, family: Ints, weight: Floats | None, controls: tuple[Floats, Ints], n: int
+    ) -> Statistics:
+        x, m = (_to_unit(z) * _LATTICE).round() / _LATTICE, seg.sums(family, weight, n)
+        order = np.lexsort(controls)
+        start = seg.starts(np.bincount(controls[1], minlength=n))
+        return cls(collect(x, family, weight, m).distinct(), controls[0][order], start)
+
+    @property
+    def z(self) -> Floats:
+        """The tests' distinct values."""
+        return (self.tests.x - 0.5) * (2 * _REACH)
+
+    @property
+    def n_controls(self) -> Floats:
+        return np.diff(self.control_start).astype(np.float64)
+
+    def count(self, z: Floats) -> Floats:
+        """The tests at or below each z: a row per family."""
+        return self.tests.count(_to_unit(z))
+
+    def signs(self) -> tuple[Floats, Floats]:
+        """The numbers of negative and of positive statistics."""
+        below, at_most = self.count(np.array([[-_REACH / _LATTICE, 0.0]])).T
+        return below, self.tests.m - at_most
+
+    def quantile(self, share: float) -> Floats:
+        tests, family = self.tests, np.arange(self.tests.n_families)
+        at = seg.search(tests.ranks(), tests.start, tests.m * share, family, "left")
+        return seg.pick(self.z, at, at < tests.start[1:], 0.0)
+
+
+class Null(NamedTuple):
+    """Per family. ``bounds`` has the 95% limits: mean or SD x lower or upper x family."""
+
+    mean: Floats
+    sd: Floats
+    bounds: Floats
+    share: Floats  # of the tests that this null accounts for
+    misfit: Floats  # the root mean square relative error of the counts in the centre, beyond noise
+    evidence: Floats  # how clear that misfit is, as a normal deviate
+
+
+def fit_centre(statistics: Statistics) -> Null:
+    """Start from the median and the quartiles, fit within a window around them, and repeat."""
+    tests, z = statistics.tests, statistics.z
+    n, family, weight = tests.n_families, seg.owners(tests.start), tests.weights()
+    reach = np.maximum(4.3 * np.exp(-0.26 * np.log10(np.maximum(tests.m, 1))), 1)
+    mean = statistics.quantile(0.5)
+    sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / 1.349
+    for _ in range(2):
+        centre, half = mean, np.maximum(reach * sd, 1e-9)
+        u = (z - centre[family]) / half[family]
+        inside = weight * (np.abs(u) <= 1)
+        sums = np.array([seg.sums(family, inside * u**k, n) for k in range(3)])
+        location, scale, errors = _truncated(sums)
+        mean, sd = centre + half * location, half * scale
+
+    counts = np.diff(
+        statistics.count(centre[:, None] + half[:, None] * np.linspace(-1, 1, _BINS + 1))
+    )
+    chance = np.diff(_cdf((np.linspace(-1, 1, _BINS + 1) - location[:, None]) / scale[:, None]))
+    expected = np.maximum(chance / chance.sum(axis=1, keepdims=True) * sums[0][:, None], 1e-9)
+    chi2, df = ((counts - expected) ** 2 / expected).sum(axis=1), _BINS - 3
+    misfit = np.sqrt(np.maximum(chi2 - df, 0) / np.maximum(sums[0], 1))
+    evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
+
+    margins = np.array([[-_DEVIATE], [_DEVIATE]])
+    bounds = np.array([mean + margins * errors[0] * half, sd * np.exp(margins * errors[1])])
+    share = sums[0] / np.maximum(tests.m * chance.sum(axis=1), 1e-9)
+    return Null(mean, sd, bounds, share, misfit, evidence)
+
+
+def _cdf(z: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    return np.asarray(ndtr(z))
+
+
+def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
+    """The normal on [-1, 1] with these sums of 1, u and u²; and the errors of its mean and log SD.
+
+    It is an exponential family in u and u², so Newton's method matches those two means.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    powers, count = np.array([nodes, nodes**2]), np.maximum(sums[0], 1)
+    target, theta = (sums[1:] / count).T, np.tile([0.0, -1.0], (len(count), 1))
+    for _ in range(15):
+        log_mass = theta @ powers
+        mass = weights * np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+        mass /= mass.sum(axis=1, keepdims=True)
+        moments = mass @ powers.T
+        second = np.einsum("fn,in,jn->fij", mass, powers, powers)
+        inverse = np.linalg.inv(second - moments[:, :, None] * moments[:, None] + 1e-12 * np.eye(2))
+        theta = np.clip(theta + (inverse @ (target - moments)[:, :, None])[:, :, 0], -150, 150)
+    # A centre that is flat or hollow has no normal fit, and gets a very wide one.
+    variance = -0.5 / np.minimum(theta[:, 1], -0.02)
+    location = np.clip(theta[:, 0] * variance, -5, 5)
+    slopes = np.array([[variance, 2 * location * variance], [0 * variance, variance]]).transpose(
+        2, 0, 1
+    )
+    spread = np.einsum("fij,fjk,fik->if", slopes, inverse, slopes) / count
+    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(spread)), 10)
+
+
+def fit(statistics: Statistics) -> Null:
+    """The fit to the centre, freed of the effects that reach into it if a mixture explains them."""
+    centre = fit_centre(statistics)
+    mean, sd, fits = np.empty((3, len(centre.mean)))
+    for first in range(0, len(mean), _BATCH):
+        rows = slice(first, first + _BATCH)
+        edges = _to_unit(centre.mean[rows, None] + centre.sd[rows, None] * _EDGES)
+        counts = np.diff(statistics.tests.families(first, first + _BATCH).count(edges))
+        mean[rows], sd[rows], fits[rows] = _mixture(counts)
+    shift, stretch = centre.sd * mean, sd
+    moved = np.array(
+        [
+            centre.mean + shift + _WIDER * (centre.bounds[0] - centre.mean),
+            centre.sd * stretch * (centre.bounds[1] / centre.sd) ** _WIDER,
+        ]
+    )
+    moved += (
+        _LEFT_OVER * np.array([[-1], [1]]) * np.abs([shift, centre.sd * (stretch - 1)])[:, None]
+    )
+    # Where the mixture does not fit, it still shows how far the effects could have pulled.
+    both = np.stack(
+        [np.minimum(moved, centre.bounds)[:, 0], np.maximum(moved, centre.bounds)[:, 1]], axis=1
+    )
+    return centre._replace(
+        mean=centre.mean + shift * fits,
+        sd=centre.sd * np.where(fits, stretch, 1),
+        bounds=np.where(fits, moved, both),
+    )
+
+
+def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
+    """EM for a null among effects of several sizes on each side; and whether that fits."""
+    x, width = (_EDGES[1:] + _EDGES[:-1]) / 2, _EDGES[1] - _EDGES[0]
+    shifts, n = np.concatenate([[0], _EFFECTS, -_EFFECTS]), len(counts)
+    mean, sd = np.zeros((n, 1)), np.ones((n, 1))
+    weight = np.tile(np.where(shifts == 0, 0.9, 0.1 / (len(shifts) - 1)), (n, 1))
+    for _ in range(_ROUNDS):
+        parts = (
+            weight[:, None] * np.exp(-0.5 * (((x - mean) / sd)[..., None] - shifts) ** 2) + 1e-300
+        )
+        density = parts.sum(axis=2)
+        parts *= (counts / density)[..., None]
+        weight, nulls = parts.sum(axis=1), parts[..., 0] + 1e-300
+        nulls /= nulls.sum(axis=1, keepdims=True)
+        mean = nulls @ x[:, None]
+        sd = np.sqrt(np.maximum(nulls @ x[:, None] ** 2 - mean**2 - width**2 / 12, 0.04))
+    expected = density * (counts.sum(axis=1) / density.sum(axis=1))[:, None]
+    seen, expected = (bins.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for bins in (counts, expected))
+    chi2 = ((seen - expected) ** 2 / (expected + 1)).sum(axis=1)
+    return mean[:, 0], sd[:, 0], chi2 < _FITS
+
+
+def is_off(statistics: Statistics, null: Null, deviate: float) -> Bools:
+    """Whether the centre is clearly not standard normal, beyond what real effects explain."""
+    counts = np.diff(statistics.count(np.array([[-1.0, -0.5, 0.0, 0.5, 1.0]]))) + 0.5
+    errors = (null.bounds[0, 1] - null.mean, np.log(null.bounds[1, 1] / null.sd))
+    mean_margin, sd_margin = (error * deviate / _DEVIATE for error in errors)
+    # Effects add least to the counts nearest 0, where the standard normal has these odds.
+    tilt = np.abs(np.log(counts[:, :2].sum(axis=1) / counts[:, 2:].sum(axis=1)))
+    peak = counts[:, 1:3].sum(axis=1) / counts[:, [0, 3]].sum(axis=1) / 1.278
+    shifted = (np.abs(null.mean) - mean_margin > 0.1) & (tilt > 0.22) & (null.misfit < 0.1)
+    narrow = np.log(null.sd) + sd_margin < np.log(0.95)  # which no effect can bring about
+    wide = (np.log(null.sd) - sd_margin > np.log(1.15)) & (peak < 0.92) & (null.misfit < 0.03)
+    found: Bools = narrow | ((shifted | wide) & (null.share > 0.85) & (null.sd < 2))
+    return found
+
+
+def of_controls(statistics: Statistics) -> Null:
+    """The controls' mean and SD."""
+    from scipy.special import chdtri, stdtrit
+
+    n, family = statistics.n_controls, seg.owners(statistics.control_start)
+    z, df = np.clip(statistics.controls, -_REACH, _REACH), np.where(n > 1, n - 1, np.nan)
+    mean = seg.ratio(seg.sums(family, z, len(n)), n)
+    sd = np.sqrt(seg.sums(family, (z - mean[family]) ** 2, len(n)) / df)
+    margin = stdtrit(df, 0.975) * sd / np.sqrt(df + 1)
+    bounds = [
+        [mean - margin, mean + margin],
+        [sd * np.sqrt(df / chdtri(df, q)) for q in (0.025, 0.975)],
+    ]
+    return Null(mean, sd, np.array(bounds), np.ones(len(n)), np.zeros(len(n)), np.zeros(len(n)))
+
+
+def normal_tails(null: Null, z: Floats, family: Ints) -> tuple[Floats, Floats]:
+    """The null's chance of a value at most z, and of one at least z."""
+    standard = (z - null.mean[family]) / null.sd[family]
+    return _cdf(standard), _cdf(-standard)
+
+
+def rank_tails(statistics: Statistics, z: Floats, family: Ints) -> tuple[Floats, Floats]:
+    """The same by rank among the controls. Counting the test itself keeps the p-values valid."""
+    controls, start = statistics.controls, statistics.control_start
+    n = np.where(statistics.n_controls > 0, statistics.n_controls, np.nan)[family]
+    at_most = seg.search(controls, start, z, family, "right") - start[family]
+    at_least = start[family + 1] - seg.search(controls, start, z, family, "left")
+    return (1 + at_most) / (1 + n), (1 + at_least) / (1 + n)
