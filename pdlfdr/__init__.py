@@ -6,7 +6,7 @@ Wadekar and Soloff, *Calibration without labels in multiple testing*.
 
 from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
-from pdlfdr.api.assessment import assess, evaluate, reliability
+from pdlfdr.api.assessment import assess, compare, evaluate, reliability
 from pdlfdr.api.convert import add_p_value, empirical_null, parse_p
 from pdlfdr.api.estimate import (
     calibrate,
@@ -54,6 +54,7 @@ __all__ = [
     "add_p_value",
     "assess",
     "calibrate",
+    "compare",
     "datasets",
     "empirical_null",
     "evaluate",

@@ -78,6 +78,7 @@ class LfdrAccessor(_Namespace):
     reliability = _method(assessment.reliability)
     evaluate = _method(assessment.evaluate)
     assess = _method(assessment.assess)
+    compare = _method(assessment.compare)
 
     @property
     def plot(self) -> PlotAccessor:

@@ -173,3 +173,13 @@ def test_an_empirical_null_mends_the_golden_spike(read):
 def test_published_statistics_get_no_empirical_null(szucs):
     with pytest.raises(ValueError, match="one sign"):
         szucs.lfdr.add_p_value(t="t", df="df", null="empirical", prefix="new_")
+
+
+@pytest.mark.odd_data
+def test_a_covariate_finds_more_genes(read):
+    genes = read("deseq2_pasilla").dropna(subset="pvalue")
+    by = pd.qcut(genes["baseMean"], 5)
+    pooled, split = (
+        genes.lfdr.q_value(**how) for how in ({}, {"by": by, "method": "smooth", "shrink": True})
+    )
+    assert (split <= 0.1).sum() > 1.2 * (pooled <= 0.1).sum()

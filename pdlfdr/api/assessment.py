@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
 
-from pdlfdr.aliases import Data, Spec
+from pdlfdr.aliases import Data, Keys, Seed, Spec
 from pdlfdr.api.calls import begin, check_naming
-from pdlfdr.api.options import AssessOptions
-from pdlfdr.api.scores import with_scores
+from pdlfdr.api.candidates import Candidates, as_calls
+from pdlfdr.api.options import AssessOptions, FitOptions, checked
+from pdlfdr.api.scores import seed, with_scores
 from pdlfdr.api.signatures import gives_table, public
+from pdlfdr.containers import keys
 from pdlfdr.engine.assessment import diagrams
 
 
@@ -93,3 +97,43 @@ def assess(
     backend, call = begin(data, p, options)
     call, scoring = with_scores(call, options, 0.2, measuring=False)
     return call.table.attach(backend.null_rates(call, scoring), prefix, overwrite)
+
+
+@public(
+    candidates="A name for each way of fitting, with its by, dim, method, shrink and pi0. By "
+    "default the two methods; and with by=, each of them pooled, separate and shrunk.",
+    by="The groups of the default candidates, and of any mapping or cluster. It also holds for "
+    "your own candidates, if none of them has a by.",
+)
+def compare(
+    data: Data,
+    p: Spec = None,
+    *,
+    candidates: Candidates = None,
+    folds: int = 5,
+    cluster: Keys = None,
+    labels: Spec = None,
+    rng: Seed = 0,
+    **options: Unpack[FitOptions],
+) -> pd.DataFrame:
+    """Cross-validate ways of fitting on the same folds, without labels. The best comes first.
+
+    Returns
+    -------
+    A row per candidate, holding:
+
+    candidate
+        Its name.
+    brier
+        The estimated Brier score of its local FDR on new tests.
+    difference, difference_se
+        That less the best one, with its paired standard error. Within two errors, call it a tie.
+    """
+    if isinstance(p, Mapping) and candidates is None:  # compare({...}), as one would write it
+        p, candidates = None, p
+    backend, call = begin(data, p, options, cluster)
+    if labels is not None:
+        known = keys.column(call.table, labels, "labels", call.columns.values)
+        call = call._replace(columns=replace(call.columns, labels=known))
+    n_folds = checked({"folds": folds})["folds"]
+    return backend.compare(call, as_calls(call, candidates, options), n_folds, seed(rng))

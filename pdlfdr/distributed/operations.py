@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.containers.columns import Column
@@ -19,6 +20,7 @@ from pdlfdr.stats.arrays.segments import Floats
 __all__ = [
     "assessment",
     "columns",
+    "compare",
     "expectation",
     "null",
     "null_rates",
@@ -44,3 +46,9 @@ def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
 
 def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Families, list[View]]:
     raise not_on_dask("This plot", "plot.groups and plot.reliability can")
+
+
+def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:
+    raise not_on_dask(
+        "compare", "it fits each candidate many times, so choose on .sample(frac=...).compute()"
+    )

@@ -13,6 +13,7 @@ from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Scope
 from pdlfdr.engine import nulls
 from pdlfdr.engine.assessment import diagrams
+from pdlfdr.engine.assessment.comparison import compare
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
 from pdlfdr.engine.columns import compute
@@ -22,6 +23,19 @@ from pdlfdr.engine.views import View, look_at
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
+
+__all__ = [
+    "assessment",
+    "columns",
+    "compare",
+    "expectation",
+    "null",
+    "null_rates",
+    "null_share",
+    "p_values",
+    "summary",
+    "views",
+]
 
 
 def _intake(call: Call) -> Intake:

@@ -29,7 +29,9 @@ def assign(tests: Tests, clusters: Clusters | None, folds: int, seed: int) -> In
     place = np.arange(len(family)) - start[family]
     lot = (scramble(salt[family] + place.astype(np.uint64)) >> np.uint64(11)) * 2.0**-53
     fold = np.empty(len(family), dtype=np.intp)
-    fold[order(lot, family, tests.n_families)[0]] = place % folds
+    fold[order(lot, family, tests.n_families)[0]] = (
+        place + (salt % np.uint64(folds)).astype(np.intp)[family]
+    ) % folds
     return fold if clusters is None else fold[clusters.code]
 
 

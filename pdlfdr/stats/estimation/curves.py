@@ -12,6 +12,7 @@ from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.estimation import isotonic, smooth
 from pdlfdr.stats.estimation.pi0 import NullShare
@@ -117,6 +118,26 @@ class Curves:
         family = np.concatenate([family, filled.repeat(len(shared))])
         x = np.where(self.is_beyond(x, family), knots.largest[family], x)
         return collect(x, family, None, knots.m).distinct()
+
+    def integral(self, scale: Scale) -> Floats:
+        """Each family's mean local FDR over a uniform p, rounded as the scale says.
+
+        Between two corners a curve is constant or a power of p, so Gauss's rule is exact for steps
+        and good to about six digits otherwise.
+        """
+        corners, n = self.corners(), self.knots.n_families
+        lattice = np.arange(0, 1, scale.grain) if scale.grain >= 1e-3 else np.zeros(0)
+        shared = np.append(scale.edge(lattice, 1), 1.0)
+        x = np.append(corners.x, np.tile(shared, n))
+        family = np.append(seg.owners(corners.start), np.arange(n).repeat(len(shared)))
+        ends = collect(x, family, None, self.knots.m).distinct()
+        family, width = seg.owners(ends.start), seg.differences(ends.x, seg.heads(ends.start))
+        total = np.zeros(len(width))
+        for node, weight in zip(
+            *np.polynomial.legendre.leggauss(1 if self.density is None else 6), strict=True
+        ):
+            total += weight / 2 * self.at(scale.edge(ends.x - width * (1 - node) / 2, 1), family)
+        return seg.sums(family, total * width, n)
 
     def mean_between(self, bound: float, end: float, g: int) -> float:
         """The mean local FDR in a range, under the fitted distribution of family ``g``."""

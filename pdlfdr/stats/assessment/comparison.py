@@ -1,0 +1,72 @@
+"""A loss for held-out tests that needs no labels, and is the same for any grouping.
+
+With y = 1 for a true null, the Brier score of g is E[g²] + E[y (1 - 2 g)]. Null p-values are
+uniform, so the second term is E[y (1 - 2 ∫g)], and y has about the mean of 1{p > λ} / (1 - λ).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.estimation.curves import Curves
+from pdlfdr.stats.estimation.fitting import Estimator, Fit
+
+# At 0.5 weak effects bias the differences. The last digit keeps it clear of two-digit values.
+_LAMBDA = 0.705
+
+
+def held_out_losses(
+    tests: Tests, weight: Floats, fold: Ints, estimator: Estimator, truth: Floats | None
+) -> Floats:
+    """Each test's loss under the curve that the other folds give its family."""
+    scale, loss = tests.scale, np.empty(len(tests.x))
+    cut = float(scale.edge(np.array([_LAMBDA]))[0])
+    null = tests.apply(lambda t, family: (t > cut) / (1 - cut))
+    for k in np.unique(fold):
+        held, rest = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
+        training = tests.subset(rest)
+        curves = _fit(training, weight[rest], estimator).curves
+        area, unseen = curves.integral(scale), training.counts == 0
+        # Ranges are averaged over all the known values, since a fold may hold few.
+        score = tests.apply(curves.at)[held]
+        if unseen[tests.codes[held]].any():
+            together = Tests(training.x, ONLY, 1, scale, training.above)
+            pooled = _fit(together, weight[rest], replace(estimator, shrink=False)).curves
+            score = np.where(
+                unseen[tests.codes[held]], tests.apply(partial(_as_one, pooled))[held], score
+            )
+            area = np.where(unseen, pooled.integral(scale), area)
+        if truth is None:
+            loss[held] = score**2 + null[held] * (1 - 2 * area[tests.codes[held]])
+        else:
+            loss[held] = (score - truth[held]) ** 2
+    return loss
+
+
+def _as_one(curves: Curves, t: Floats, family: Ints) -> Floats:
+    return curves.at(t, ONLY)
+
+
+def _fit(tests: Tests, weight: Floats, estimator: Estimator) -> Fit:
+    """Under selection, a family's ratio is the mean weight of its rows above the threshold."""
+    above = (tests.x > tests.scale.seam) | (weight > 1)
+    total, rows = (seg.sums(tests.codes, v, tests.n_families) for v in (weight * above, above))
+    return Fit(
+        tests.sample, estimator, tests.scale, ratio=np.maximum(total / np.maximum(rows, 1), 1)
+    )
+
+
+def rank(losses: Floats, weight: Floats, cluster: Ints) -> tuple[Floats, Floats, Floats]:
+    """Each row's mean loss, its difference to the least, and the paired standard error of that."""
+    mean = losses @ weight / weight.sum()
+    best = mean.argmin()
+    centred = (losses - mean[:, None] - (losses[best] - mean[best])) * weight / weight.sum()
+    n = len(np.unique(cluster))
+    variance = np.array([(np.bincount(cluster, row) ** 2).sum() for row in centred])
+    return mean, mean - mean[best], np.sqrt(variance * n / max(n - 1, 1))

@@ -1,0 +1,77 @@
+"""compare and the test of calibration, against simulated truth."""
+
+import numpy as np
+import pandas as pd
+
+import pdlfdr
+from pdlfdr.simulate import TwoGroups
+from tests.benchmarks import accuracy
+
+ALIKE = [TwoGroups(0.7, (0.3, 4))] * 30, 150
+UNLIKE = [*accuracy.DIFFERENT, TwoGroups(0.5, (0.3, 8))], 1500
+CANDIDATES = {"pooled": {}, "separate": {"by": "g"}}
+
+
+def choices(models, m, draws):
+    """How often pooling wins, and how often the difference is within 2.5 errors of the true one."""
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(draws):
+        tests = pd.concat([model.sample(m, rng).assign(g=g) for g, model in enumerate(models)])
+        found = tests.lfdr.compare(candidates=CANDIDATES)
+        # The true Brier scores, of fits to as many tests as a fold leaves.
+        training = tests[tests.index < 0.8 * m]
+        pooled = training.lfdr.fit()
+        gain = np.mean(
+            [
+                model.brier(_steps(pooled)) - model.brier(_steps(own.lfdr.fit()))
+                for model, (_, own) in zip(models, training.groupby("g"), strict=True)
+            ]
+        )
+        best, other = found.iloc[0], found.iloc[1]
+        truth = gain if best["candidate"] == "separate" else -gain
+        rows.append(
+            [
+                best["candidate"] == "pooled",
+                abs(other["difference"] - truth) <= 2.5 * other["difference_se"],
+            ]
+        )
+    return pd.DataFrame(rows, columns=["picks pooling", "within 2.5 errors"]).mean()
+
+
+def _steps(calibrator):
+    curve = calibrator.to_frame()
+    return pdlfdr.simulate.Steps(curve["p_value"], curve["local_fdr"])
+
+
+def rejections(tests, score, **options):
+    """The share of families in which the score is rejected at the 5% level."""
+    table = tests.lfdr.evaluate(by="draw", score=score, confidence=0.95, bandwidth=1, **options)
+    return (table["calibration_p"] <= 0.05).mean()
+
+
+def verdicts(draws):
+    rows = {}
+    for name, model in accuracy.INTERVAL_MODELS.items():
+        for m in (300, 1000, 10_000):
+            tests = accuracy.families(model, m, draws * 300 // max(m // 3, 300))
+            tests["truth"] = model.isotonized(tests["p_value"])
+            rows[name, m] = {
+                "true, pi0 given": rejections(tests, "truth", pi0=model.pi0),
+                "true, estimated": rejections(tests, "truth"),
+                "true, labels": rejections(tests, "truth", labels="is_null"),
+                "q-value": rejections(tests, "q_value"),
+            }
+    return pd.DataFrame(rows).T
+
+
+def clustered_verdicts(draws):
+    tests, model = accuracy.clustered_tests(draws)
+    return pd.Series(
+        {
+            f"pi0={pi0}, cluster={cluster}": rejections(
+                tests, model.local_fdr, cluster=cluster, pi0=pi0
+            )
+            for pi0 in (model.pi0, "auto")
+            for cluster in (None, "article")
+        }
+    )
