@@ -48,10 +48,16 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
 
 @public(
     alpha="The threshold, and the cost of a miss, at which the risk is measured.",
+    confidence="Add ece_noise at this level, and calibration_p.",
     bandwidth="The kernel width of smooth_ece; by default, the width that equals the error.",
 )
 def evaluate(
-    data: Data, p: Spec = None, *, alpha: float = 0.2, **options: Unpack[AssessOptions]
+    data: Data,
+    p: Spec = None,
+    *,
+    alpha: float = 0.2,
+    confidence: float | None = None,
+    **options: Unpack[AssessOptions],
 ) -> pd.DataFrame:
     """Measure each score as a forecast of whether the null is true. Lower is better throughout.
 
@@ -69,9 +75,17 @@ def evaluate(
         The mean absolute gap of the binned diagram, and of the smoothed one.
     risk
         alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
+    ece_noise, calibration_p
+        With confidence=: the ece that a calibrated score would stay under with that probability,
+        and the p-value of the hypothesis that this one is calibrated.
     """
     backend, call = begin(data, p, options)
-    call, scoring = with_scores(call, options, alpha, measuring=True)
+    call, scoring = with_scores(call, options, alpha, measuring=True, confidence=confidence)
+    if confidence is not None and isinstance(scoring.bins, str) and scoring.bins == "isotonic":
+        raise ValueError(
+            'confidence= cannot test bins="isotonic": the labels choose those bins, so chance '
+            "alone gives them a larger error. Use other bins."
+        )
     return diagrams.measures(backend.assessment(call, scoring), scoring)
 
 
@@ -99,12 +113,15 @@ def assess(
     return call.table.attach(backend.null_rates(call, scoring), prefix, overwrite)
 
 
-@public(
-    candidates="A name for each way of fitting, with its by, dim, method, shrink and pi0. By "
+COMPARE_MEANINGS = {
+    "candidates": "A name for each way of fitting, with its by, dim, method, shrink and pi0. By "
     "default the two methods; and with by=, each of them pooled, separate and shrunk.",
-    by="The groups of the default candidates, and of any mapping or cluster. It also holds for "
+    "by": "The groups of the default candidates, and of any mapping or cluster. It also holds for "
     "your own candidates, if none of them has a by.",
-)
+}
+
+
+@public(**COMPARE_MEANINGS)
 def compare(
     data: Data,
     p: Spec = None,

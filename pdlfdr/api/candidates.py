@@ -34,7 +34,7 @@ def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -
         ):
             table = table.ungrouped()
             dim = own["dim"] if "dim" in own else _spanned(call)
-            keys.group(table, own.get("by"), dim, call.columns.values)  # type: ignore[arg-type]
+            keys.group(table, own.get("by"), dim, call.columns.values)
         found[name] = call._replace(table=table, settings=settings(options))
     return found
 

@@ -55,7 +55,7 @@ def _ratio(name: str, value: object) -> PerFamily | str:
 
 def _bins(name: str, bins: object) -> Floats | str:
     if isinstance(bins, str):
-        return choice(name, bins, ["quantile"], ", a number of bins, or their edges")
+        return choice(name, bins, ["quantile", "isotonic"], ", a number of bins, or their edges")
     if not (isinstance(bins, Iterable) and pd.api.types.is_list_like(bins)):
         n = whole(name, bins, 1, 10_000)
         return np.arange(n + 1) / n
@@ -140,9 +140,10 @@ class AssessOptions(FitOptions, total=False):
         "Intervals allow for the dependence, and a cluster is never split between folds.")]
     labels: Annotated[Spec, Option(None,
         "Known truth (1 where the null is true) to use in place of pseudo-labels.")]
-    rng: Annotated[Seed, Option(0, "A seed or generator for the folds.")]
-    bins: Annotated[int | Sequence[float] | Floats | Literal["quantile"], Option(10,
-        'A number of equal-width bins, their edges, or "quantile" for ten equally full ones.',
+    rng: Annotated[Seed, Option(0, "A seed or generator for the folds, and for any simulation.")]
+    bins: Annotated[int | Sequence[float] | Floats | Literal["quantile", "isotonic"], Option(10,
+        'A number of equal-width bins, their edges, "quantile" for ten equally full ones, or '
+        '"isotonic" for the blocks of the labels\' isotonic regression on the score.',
         _bins)]
     bandwidth: Annotated[float | Literal["auto"] | None, Option(None,
         'Smooth with a reflected Gaussian kernel of this width; "auto" picks the width as smooth '

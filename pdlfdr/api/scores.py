@@ -14,12 +14,17 @@ from pdlfdr.api.options import checked
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.containers import keys
 from pdlfdr.engine.call import BUILT_IN, Call, Scoring
-from pdlfdr.inputs.checks import fraction
+from pdlfdr.inputs.checks import fraction, level
 from pdlfdr.messages import show
 
 
 def with_scores(
-    call: Call, options: Mapping[str, object], alpha: float, *, measuring: bool
+    call: Call,
+    options: Mapping[str, object],
+    alpha: float,
+    *,
+    measuring: bool,
+    confidence: float | None = None,
 ) -> tuple[Call, Scoring]:
     """The call with the columns that the options name, and how they are to be judged."""
     given, table, p = checked(options), call.table, call.columns.values
@@ -43,10 +48,11 @@ def with_scores(
         scores,
         given["folds"] if fitted else 1,
         seed(given["rng"]),
-        None if isinstance(given["bins"], str) else given["bins"],
+        given["bins"],
         given["bandwidth"],
         fraction("alpha", alpha),
         measuring,
+        None if confidence is None else level("confidence", confidence),
     )
     found = replace(call.columns, scores=columns, namesakes=namesakes, labels=labels)
     return call._replace(columns=found), scoring

@@ -43,8 +43,8 @@ if TYPE_CHECKING:
 
 def assessment(call: Call, scoring: Scoring) -> Assessment:
     """Compute the sums behind ``reliability`` and ``evaluate``."""
-    if scoring.edges is None:
-        raise not_on_dask('bins="quantile"', "give a number of bins, or their edges")
+    if isinstance(scoring.bins, str):
+        raise not_on_dask(f'bins="{scoring.bins}"', "give a number of bins, or their edges")
     for name in call.columns.namesakes:
         namesake_warning(name)
     call = call._replace(columns=replace(call.columns, namesakes={}))
@@ -217,6 +217,10 @@ class _Steps:
         own = fits.own
         share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
         result = Assessment(
-            census.families, sums.tallies, census.m[0], None if self.with_truth else share
+            census.families,
+            sums.tallies,
+            census.m[0],
+            None if self.with_truth else share,
+            fits.whole.bias,
         )
         return result, fits.warnings | sums.warnings

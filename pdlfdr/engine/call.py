@@ -98,11 +98,12 @@ class Scoring:
     scores: Mapping[str, str | FunctionOfP | None]
     folds: int  # 1 if no score has to be fitted
     seed: int
-    edges: Floats | None  # None for quantiles
+    bins: Floats | str  # their edges, or the rule that finds them
     bandwidth: float | str | None
     alpha: float
     # Whether the call is ``evaluate``, whose measures need the smoother and one set of rows.
     measuring: bool
+    confidence: float | None = None  # of the test of calibration
 
     @property
     def smoothing(self) -> bool:
@@ -119,7 +120,7 @@ class Scoring:
 
     def check_size(self, n_families: int, n_tests: float) -> None:
         """Refuse more bins than can be held."""
-        bins = 10 if self.edges is None else len(self.edges) - 1
+        bins = 10 if isinstance(self.bins, str) else len(self.bins) - 1
         points = max(bins, self.folds, 0 if self.bandwidth is None else len(GRID))
         rows = n_families * len(self.scores) * points
         check_size(rows, n_tests, "The table of families, scores and bins", "Ask for fewer of one.")

@@ -31,7 +31,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
 
     # Ties are ordered by the candidates' keys, so that the order of the rows changes nothing.
     order = np.lexsort(codes[:, intake.index])
-    intake.narrow(order[(codes[:, intake.index] >= 0).all(axis=0)[order]])
+    intake.narrow(order[codes[:, intake.index].min(axis=0)[order] >= 0])
     intake.narrow(intake.tests.ordering())
     tests, clusters, truth = intake.tests, intake.clusters(), read_truth(intake)
     fold, weight = folds.assign(tests, clusters, n_folds, seed), by_row[intake.index]

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.aliases import Array
 from pdlfdr.engine.assessment.forecasts import Assessment, Forecasts
 from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.intake import Intake
-from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.assessment import kernel, tally
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.assessment import kernel, tally, verdict
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.pi0 import in_tail
 
@@ -22,25 +23,36 @@ _ANCHORS = np.arange(11) / 10
 
 def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
     """A row per family, score and point."""
-    per_score = [_points(assessment, name, scoring) for name in assessment.tallies]
-    columns = {name: np.stack([one[name] for one in per_score], axis=1) for name in per_score[0]}
-    place = np.indices(columns["n"].shape)
-    keep = np.ones(place.shape[1:], dtype=bool)
-    if (
-        scoring.edges is None and scoring.bandwidth is None
-    ):  # ties leave some quantile bins without width
-        keep = (columns["n"] > 0) | (columns["n"].sum(axis=2, keepdims=True) == 0)
-    names = np.array(list(assessment.tallies), dtype=object)[place[1, keep]]
-    flat = {name: values[keep] for name, values in columns.items()}
-    return assessment.families.table({"score": names, **flat}, place[0, keep])
+    return assessment.families.table(*points(assessment, scoring))
+
+
+def points(assessment: Assessment, scoring: Scoring) -> tuple[dict[str, Array], Ints]:
+    """The columns of that table, and the family of each row."""
+    parts = []
+    for name in assessment.tallies:
+        found = _points(assessment, name, scoring)
+        keep = np.ones(found["n"].shape, dtype=bool)
+        if (
+            isinstance(scoring.bins, str) and scoring.bandwidth is None
+        ):  # some of those have no width
+            keep = (found["n"] > 0) | (found["n"].sum(axis=1, keepdims=True) == 0)
+        flat = {key: values[keep] for key, values in found.items()}
+        parts.append(
+            (keep.nonzero()[0], {"score": np.full(keep.sum(), name, dtype=object), **flat})
+        )
+    family = np.concatenate([owner for owner, _ in parts])
+    order = np.argsort(family, kind="stable")
+    return {
+        key: np.concatenate([part[key] for _, part in parts])[order] for key in parts[0][1]
+    }, family[order]
 
 
 def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Floats]:
     sums = assessment.tallies[name]
     if scoring.bandwidth is None:
         (mean, rate), (rows, effective) = sums.bin_means(), sums.bin_sizes()
-        n = rows.round().astype(np.int64)
-        extra: dict[str, Any] = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
+        n: Array = rows.round().astype(np.int64)
+        extra: dict[str, Array] = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
     else:
         sigma = sums.bandwidths(scoring.width)
         rate, n, effective = sums.on_grid(sigma)
@@ -48,7 +60,8 @@ def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Fl
         extra = {"bandwidth": np.where(sums.losses[0] > 0, sigma, np.nan)[:, None]}
         extra["in_range"] = kernel.in_range(sums.nodes[0])
 
-    wider, share = assessment.inflation.get(name, 1.0), assessment.share
+    inflation = assessment.bin_inflation if scoring.bandwidth is None else assessment.grid_inflation
+    wider, share = inflation.get(name, 1.0), assessment.share
     if share is None:
         lower, upper = intervals.wilson(rate, effective / wider**2, LEVEL)
     else:
@@ -59,6 +72,9 @@ def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Fl
         )
     columns = {"mean_score": mean, "null_rate": rate, "null_rate_lower": lower}
     columns |= {"null_rate_upper": upper, "n": n, **extra}
+    if scoring.confidence is not None:  # only the plot asks for this
+        band = verdict.band(mean, effective / wider**2, assessment.pi0_error, scoring.confidence)
+        columns["chance_lower"], columns["chance_upper"] = band
     return {key: np.broadcast_to(values, rate.shape) for key, values in columns.items()}
 
 
@@ -67,16 +83,11 @@ def allow_for_clusters(
 ) -> None:
     """Record how much dependence within clusters widens each point's interval."""
     clusters, tests = intake.clusters(), intake.tests
-    if clusters is None:
+    if clusters is None or (scoring.measuring and scoring.confidence is None):
         return
     assessment.pi0_inflation = clusters.inflation(in_tail(tests), LEVEL)
-    for name, item in forecasts.items():
-        if scoring.bandwidth is None:
-            which = tally.bin_of(item.score, item.family, item.tally.edges)
-            weights = (1.0 * (which == b) for b in range(item.tally.bins.shape[2]))
-        else:
-            sigma = np.maximum(item.tally.bandwidths(scoring.width), 0.03)[item.family]
-            weights = (np.exp(-0.5 * ((item.score - t) / sigma) ** 2) for t in _ANCHORS)
+
+    def widening(item: Forecasts, weights: Iterable[Floats]) -> Floats:
         factors = []
         for weight in weights:
             # With pseudo-labels only the count at a point is random; with true labels, their mean.
@@ -84,10 +95,32 @@ def allow_for_clusters(
             residual = 1.0 if assessment.share is not None else _residual(item, weight, assessment)
             influence[item.kept] = weight * residual
             factors.append(clusters.inflation(influence, LEVEL))
-        found = np.column_stack(factors)
+        return np.column_stack(factors)
+
+    for name, item in forecasts.items():
+        which = tally.bin_of(item.score, item.family, item.tally.edges)
+        bins = (1.0 * (which == b) for b in range(item.tally.bins.shape[2]))
+        assessment.bin_inflation[name] = widening(item, bins)
         if scoring.bandwidth is not None:
-            found = found @ np.maximum(1 - 10 * np.abs(_ANCHORS[:, None] - kernel.GRID), 0)
-        assessment.inflation[name] = found
+            sigma = np.maximum(item.tally.bandwidths(scoring.width), 0.03)[item.family]
+            found = widening(
+                item, (np.exp(-0.5 * ((item.score - t) / sigma) ** 2) for t in _ANCHORS)
+            )
+            between = np.maximum(1 - 10 * np.abs(_ANCHORS[:, None] - kernel.GRID), 0)
+            assessment.grid_inflation[name] = found @ between
+
+
+def with_fuller_bins(assessment: Assessment) -> Assessment:
+    """Sparse bins joined, so that a diagram shows the score and not the noise."""
+    tallies, inflation = {}, {}
+    for name, sums in assessment.tallies.items():
+        tallies[name] = sums.merged(np.clip(sums.bin_sizes()[0].sum(axis=1) / 10, 25, 100))
+        if name in assessment.bin_inflation:
+            wider, filled = assessment.bin_inflation[name].copy(), tallies[name].bins[0] > 0
+            for b in range(wider.shape[1] - 1):  # a joined bin is as dependent as its worst part
+                wider[:, b + 1] = np.maximum(wider[:, b + 1], wider[:, b] * ~filled[:, b])
+            inflation[name] = wider
+    return replace(assessment, tallies=tallies, bin_inflation=inflation)
 
 
 def _residual(item: Forecasts, weight: Floats, assessment: Assessment) -> Floats:
@@ -117,4 +150,21 @@ def measures(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
     columns |= {
         name: np.column_stack([one[name] for one in metrics]).ravel() for name in metrics[0]
     }
+    if scoring.confidence is not None:
+        columns |= verdicts(assessment, scoring)
     return assessment.families.table(columns, np.arange(n).repeat(len(metrics)))
+
+
+def verdicts(assessment: Assessment, scoring: Scoring) -> dict[str, Floats]:
+    """The ECE, its noise and the p-value, by family and then by score."""
+    assert scoring.confidence is not None
+    level, error, wider = scoring.confidence, assessment.pi0_error, assessment.bin_inflation
+    found = [
+        (
+            sums.ece(),
+            *verdict.against_chance(sums, wider.get(name, 1.0), error, level, scoring.seed),
+        )
+        for name, sums in assessment.tallies.items()
+    ]
+    by_column = np.transpose(found, (1, 2, 0)).reshape(3, -1)
+    return dict(zip(("ece", "ece_noise", "calibration_p"), by_column, strict=True))

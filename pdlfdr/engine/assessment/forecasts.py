@@ -47,9 +47,22 @@ class Assessment:
     tallies: dict[str, Tally]
     m: Floats
     share: NullShare | None  # None where true labels were used
+    pi0_bias: Floats | float
     # With clusters, how much wider the intervals are: for pi0, and for each score's points.
     pi0_inflation: Floats | float = 1.0
-    inflation: dict[str, Floats] = field(default_factory=dict)
+    bin_inflation: dict[str, Floats] = field(default_factory=dict)
+    grid_inflation: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def pi0_error(self) -> Floats | None:
+        """How far log pi0 may be off, by chance or by bias; None for true labels."""
+        if self.share is None:
+            return None
+        # A test in the tail is in no other bin, which adds a little to the error of their ratio.
+        error: Floats = np.hypot(
+            self.share.error * np.ravel(self.pi0_inflation), self.pi0_bias / self.share.value
+        )
+        return 1.05 * error
 
 
 def judge(
@@ -89,7 +102,13 @@ def judge(
     return (
         intake,
         forecasts,
-        Assessment(rows.families, tallies, tests.m, share if truth is None else None),
+        Assessment(
+            rows.families,
+            tallies,
+            tests.m,
+            share if truth is None else None,
+            0.0 if whole is None else whole.bias,
+        ),
     )
 
 
@@ -166,13 +185,16 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
         unknown = np.isnan(score + held_out.label + common)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
         score, label, family = score[kept], held_out.label[kept], tests.codes[kept]
-        if scoring.edges is None:
+        weight = None if held_out.weight is None else held_out.weight[kept]
+        if not isinstance(scoring.bins, str):
+            edges = scoring.bins[None]
+        elif scoring.bins == "quantile":
             edges = tally.quantile_edges(score, family, tests.n_families, _QUANTILE_BINS)
         else:
-            edges = scoring.edges[None]
+            edges = tally.isotonic_edges(score, label, weight, family, tests.n_families)
         sums = tally.tally(
             score, label, held_out.best[kept], family, tests.n_families, edges, scoring.alpha,
-            None if held_out.weight is None else held_out.weight[kept], smoothing=scoring.smoothing,
+            weight, smoothing=scoring.smoothing,
         )  # fmt: skip
         forecasts[name] = Forecasts(kept, score, label, family, sums)
     if unordered:

@@ -46,4 +46,4 @@ def _has_few_digits(sample: Sample, scale: Scale) -> Ints:
         np.abs(low / step - (low / step).round()) < 1e-3
     )
     smallest = sample.x_at(sample.locate(np.zeros(len(family)), family, "right"), family, 1.0, 1.0)
-    return family[lattice & (ties >= 5) & (smallest * scale.unit < step / 2)]
+    return family.compress(lattice & (ties >= 5) & (smallest * scale.unit < step / 2))

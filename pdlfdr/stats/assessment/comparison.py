@@ -6,13 +6,14 @@ uniform, so the second term is E[y (1 - 2 ∫g)], and y has about the mean of 1{
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
+from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
@@ -33,24 +34,28 @@ def held_out_losses(
         training = tests.subset(rest)
         curves = _fit(training, weight[rest], estimator).curves
         area, unseen = curves.integral(scale), training.counts == 0
-        # Ranges are averaged over all the known values, since a fold may hold few.
-        score = tests.apply(curves.at)[held]
+        at: Callable[[Floats, Ints], Floats] = curves.at
         if unseen[tests.codes[held]].any():
             together = Tests(training.x, ONLY, 1, scale, training.above)
             pooled = _fit(together, weight[rest], replace(estimator, shrink=False)).curves
-            score = np.where(
-                unseen[tests.codes[held]], tests.apply(partial(_as_one, pooled))[held], score
+            at, area = (
+                partial(_or_pooled, curves, pooled, unseen),
+                np.where(unseen, pooled.integral(scale), area),
             )
-            area = np.where(unseen, pooled.integral(scale), area)
-        if truth is None:
-            loss[held] = score**2 + null[held] * (1 - 2 * area[tests.codes[held]])
+        if truth is None:  # a test that is known only by its range gets the mean loss over it
+            square = tests.apply(partial(_squared, at))[held]
+            loss[held] = square + null[held] * (1 - 2 * area[tests.codes[held]])
         else:
-            loss[held] = (score - truth[held]) ** 2
+            loss[held] = (tests.apply(at)[held] - truth[held]) ** 2
     return loss
 
 
-def _as_one(curves: Curves, t: Floats, family: Ints) -> Floats:
-    return curves.at(t, ONLY)
+def _or_pooled(own: Curves, pooled: Curves, unseen: Bools, t: Floats, family: Ints) -> Floats:
+    return np.where(unseen[family], pooled.at(t, ONLY), own.at(t, family))
+
+
+def _squared(at: Callable[[Floats, Ints], Floats], t: Floats, family: Ints) -> Floats:
+    return at(t, family) ** 2
 
 
 def _fit(tests: Tests, weight: Floats, estimator: Estimator) -> Fit:

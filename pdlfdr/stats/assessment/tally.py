@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel
+from pdlfdr.stats.estimation import isotonic
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,17 @@ class Tally:
             return self.bins[0], self.bins[0]
         return self.bins[3], self.bins[0] ** 2 / np.maximum(self.bins[4], 1)
 
+    def merged(self, least: Floats) -> Tally:
+        """Neighbouring bins joined until each has so many rows, in the place of the last."""
+        bins, rows = self.bins.copy(), self.bin_sizes()[0]
+        later, held = rows[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros(len(rows))
+        for b in range(rows.shape[1] - 1):
+            held += rows[:, b]
+            move = ((held < least) | (later[:, b + 1] < least / 2)) & (later[:, b + 1] > 0)
+            bins[:, move, b + 1] += bins[:, move, b]
+            bins[:, move, b], held[~move] = 0, 0
+        return replace(self, bins=bins)
+
     def on_grid(self, sigma: Floats) -> kernel.Smoothed:
         """The smoothed diagram."""
         count, label, _, *extra = self.nodes
@@ -50,6 +62,11 @@ class Tally:
         if bandwidth is not None:
             return np.full(self.losses.shape[1], bandwidth)
         return kernel.smooth_ece(self.nodes[2], self.losses[0], None)[1]
+
+    def ece(self) -> Floats:
+        """The mean absolute gap of the binned diagram."""
+        count, score, label = self.bins[:3]
+        return seg.ratio(np.abs(label - score).sum(axis=1), count.sum(axis=1))
 
     def metrics(self, bandwidth: float | None) -> dict[str, Floats]:
         """The columns of ``evaluate``."""
@@ -62,7 +79,7 @@ class Tally:
             "calibration": calibration,
             "refinement": brier - calibration,
             "regret": regret,
-            "ece": seg.ratio((count * gap).sum(axis=1), count.sum(axis=1)),
+            "ece": self.ece(),
             "smooth_ece": kernel.smooth_ece(self.nodes[2], self.losses[0], bandwidth)[0],
             "risk": risk,
         }
@@ -74,6 +91,24 @@ def quantile_edges(score: Floats, family: Ints, n_families: int, n_bins: int) ->
     sizes = ordered.sizes[:, None]
     rank = np.maximum(-(-sizes * np.arange(n_bins + 1) // n_bins) - 1, 0)
     return seg.pick(ordered.x, ordered.start[:-1, None] + rank, sizes > 0, np.nan)
+
+
+def isotonic_edges(
+    score: Floats, label: Floats, weight: Floats | None, family: Ints, n_families: int
+) -> Floats:
+    """Per family, the blocks of the labels' isotonic regression on the score.
+
+    They are those of Dimitriadis, Gneiting and Jordan (2021). The last edge is repeated as needed.
+    """
+    weight = np.ones(len(score)) if weight is None else weight
+    tests, labels = (
+        collect(score, family, v, np.zeros(n_families)) for v in (weight, weight * label)
+    )
+    blocks = tests.take(isotonic.block_ends(replace(tests, x=labels.ranks())))
+    place = np.minimum(np.arange(blocks.sizes.max(initial=1)), blocks.sizes[:, None] - 1)
+    filled = blocks.sizes[:, None] > 0
+    lowest = seg.pick(tests.x, tests.start[:-1, None], filled, np.nan)
+    return np.hstack([lowest, seg.pick(blocks.x, blocks.start[:-1, None] + place, filled, np.nan)])
 
 
 def bin_of(score: Floats, family: Ints, edges: Floats) -> Ints:

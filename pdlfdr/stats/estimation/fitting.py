@@ -75,6 +75,13 @@ class Fit:
         """How many tests a row above the threshold stands for, in each family."""
         return np.ones(self.seen.n_families) if self.ratio is None else self.ratio.value
 
+    @property
+    def bias(self) -> Floats:
+        """How far an estimated pi0 may be too high, because weak effects pass for nulls."""
+        if not isinstance(self.estimator.pi0, str):
+            return np.zeros(self.seen.n_families)
+        return pi0.excess(self.sample, self.scale, self.seen.m)
+
     def weigh(self, seen: Sample) -> Sample:
         """The tests that some rows of these families stand for."""
         return seen if self.ratio is None else selection.weigh(seen, self.scale, self.ratio.value)

@@ -14,7 +14,6 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.estimation.pi0 import excess
 
 Pair: TypeAlias = tuple[Floats, Floats]
 
@@ -40,9 +39,7 @@ def null_share(fit: Fit, level: float, inflation: Floats | float) -> Pair:
     lower, upper = around(
         share.value, (none, none), share.value, deviate(level) * share.error * inflation
     )
-    if isinstance(fit.estimator.pi0, str):
-        lower = np.maximum(lower - excess(fit.sample, fit.scale, fit.seen.m), lower / 2)
-    return lower, np.minimum(upper, 1.0)
+    return np.maximum(lower - fit.bias, lower / 2), np.minimum(upper, 1.0)
 
 
 def envelope(pairs: Iterable[Pair]) -> Pair:

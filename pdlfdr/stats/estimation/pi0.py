@@ -77,7 +77,7 @@ def excess(sample: Sample, scale: Scale, rows: Floats) -> Floats:
     start = np.maximum(2 * cut - 1, 0)
     before, below = rounding.count(sample, np.column_stack([start, cut]), scale).T
     fall = (below - before) / np.maximum(cut - start, 1e-9) - (sample.m - below) / (1 - cut)
-    return np.maximum(fall, 0) / np.maximum(sample.m, 1) / 2
+    return seg.ratio(np.maximum(fall, 0), 2 * np.maximum(sample.m, 1))
 
 
 def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:

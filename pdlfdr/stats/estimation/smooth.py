@@ -126,10 +126,11 @@ def odds_below(sample: Sample, scale: Scale) -> tuple[Floats, Floats]:
 def _posterior(counts: Floats, log_cell: Floats, log_prior: Floats) -> Floats:
     """The weight of each candidate model, up to a factor for each family."""
     tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
-    posterior = tempered @ log_cell
+    posterior: Floats = tempered @ log_cell
     posterior += log_prior
     posterior -= posterior.max(axis=1, keepdims=True)
-    return np.exp(np.maximum(posterior, -200, out=posterior), out=posterior)
+    np.exp(np.maximum(posterior, -200, out=posterior), out=posterior)
+    return posterior
 
 
 def _average(counts: Floats, cells: _Cells) -> Floats:

@@ -1,0 +1,59 @@
+"""What the reliability diagram of a calibrated score would look like, by chance alone.
+
+If a score is calibrated, a bin's pseudo-labels sum to its scores' sum times Gamma(n) / n, times the
+error of pi0. True labels sum to a binomial count.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.assessment.tally import Tally
+from pdlfdr.stats.estimation import intervals
+
+_FEWEST_DRAWS = 999
+
+
+def against_chance(
+    tally: Tally, inflation: Floats | float, pi0_error: Floats | None, level: float, seed: int
+) -> tuple[Floats, Floats]:
+    """Per family, the ECE that chance stays under, and the p-value of the one that was seen.
+
+    ``pi0_error`` is the standard error of log pi0, or None for true labels.
+    """
+    count, score, label = tally.bins[:3]
+    n, mean = tally.bin_sizes()[1] / inflation**2, score / np.maximum(count, 1)
+    seen = np.abs(label - score).sum(axis=1)
+    draws, rng = max(_FEWEST_DRAWS, round(20 / (1 - level)) - 1), np.random.default_rng(seed)
+    noise, p = np.empty((2, len(seen)))
+    batch = max(seg.CHUNK * 16 // (draws * count.shape[1]), 1)
+    for first in range(0, len(seen), batch):
+        rows = slice(first, first + batch)
+        shape = (draws, *count[rows].shape)
+        if pi0_error is None:
+            size = np.maximum(n[rows].round(), 1).astype(np.int64)
+            rate = rng.binomial(size, np.clip(mean[rows], 0, 1), shape) / size
+        else:
+            size = np.maximum(n[rows], 1)
+            error = np.minimum(pi0_error[rows, None], 2) * rng.standard_normal((*shape[:2], 1))
+            rate = mean[rows] * rng.standard_gamma(size, shape) / size * np.exp(error)
+        chance = (np.abs(rate - mean[rows]) * count[rows]).sum(axis=2)
+        noise[rows] = np.quantile(chance, level, axis=0, method="higher")
+        p[rows] = (1 + (chance >= seen[rows]).sum(axis=0)) / (1 + draws)
+    total = np.where(count.sum(axis=1) > 0, count.sum(axis=1), np.nan)
+    return noise / total, p + 0 * total
+
+
+def band(score: Floats, n: Floats, pi0_error: Floats | None, level: float) -> intervals.Pair:
+    """The range of the mean label of ``n`` tests that rightly have this score."""
+    from scipy.special import gammaincinv
+
+    n, z = np.maximum(n, 1), intervals.deviate(level)
+    if pi0_error is None:
+        margin = z * np.sqrt(np.maximum(score * (1 - score), 0) / n)
+        return np.maximum(score - margin, 0), np.minimum(score + margin, 1)
+    down, up = (np.log(gammaincinv(n, 0.5 + side * level / 2) / n) for side in (-1, 1))
+    shared = z * np.minimum(pi0_error, 2)[:, None]
+    return score * np.exp(-np.hypot(down, shared)), score * np.exp(np.hypot(up, shared))
