@@ -59,6 +59,9 @@ class PlotAccessor(_Namespace):
     curve = _method(plots.curve)
     reliability = _method(plots.reliability)
     groups = _method(plots.groups)
+    compare = _method(plots.compare)
+    sensitivity = _method(plots.sensitivity)
+    null = _method(plots.null)
 
 
 class LfdrAccessor(_Namespace):
@@ -82,7 +85,7 @@ class LfdrAccessor(_Namespace):
 
     @property
     def plot(self) -> PlotAccessor:
-        """Plots: overview, hist, curve, reliability and groups."""
+        """Plots: overview, hist, curve, reliability, groups, compare, sensitivity and null."""
         return PlotAccessor(self._data)
 
     def _hidden_column(self) -> str:

@@ -26,7 +26,7 @@ from pdlfdr.engine.assessment.forecasts import Assessment
 from pdlfdr.engine.call import Call, Levels, Request, Scoring
 from pdlfdr.engine.nulls import Nulls
 from pdlfdr.engine.summary import Summary
-from pdlfdr.engine.views import View
+from pdlfdr.engine.views import Drawing, View
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.segments import Floats
 
@@ -47,9 +47,7 @@ class Backend(Protocol):
         self, call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int
     ) -> pd.DataFrame: ...
     def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]: ...
-    def views(
-        self, call: Call, levels: Levels, allow: Callable[[int], None]
-    ) -> tuple[Families, list[View]]: ...
+    def views(self, call: Call, drawing: Drawing) -> tuple[Families, list[View]]: ...
 
 
 def open_data(data: Data) -> tuple[Table[Any], Backend]:

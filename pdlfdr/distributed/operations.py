@@ -14,7 +14,7 @@ from pdlfdr.distributed.estimation import columns, summary
 from pdlfdr.distributed.nulls import null, p_values
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.engine.call import Call, Levels, Scoring
-from pdlfdr.engine.views import View
+from pdlfdr.engine.views import Drawing, View
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = [
@@ -44,7 +44,7 @@ def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
     raise not_on_dask("assess", "reliability gives the same rates as a small table")
 
 
-def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Families, list[View]]:
+def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     raise not_on_dask("This plot", "plot.groups and plot.reliability can")
 
 

@@ -147,7 +147,7 @@ def by_family(
     unknown = np.isnan(values) & (counts > 0)
     if unknown.any():
         raise ValueError(f"{name}= has no entry for {families.describe(unknown)}.")
-    return np.nan_to_num(values, nan=unused)
+    return np.where(np.isnan(values), unused, values)
 
 
 def ratios(settings: Settings, families: Families, counts: Floats) -> Floats | None:

@@ -19,7 +19,7 @@ from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
 from pdlfdr.engine.columns import compute
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import Summary, fit_rows
-from pdlfdr.engine.views import View, look_at
+from pdlfdr.engine.views import Drawing, View, look_at
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
@@ -98,14 +98,12 @@ def _null_rates(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, F
     return result
 
 
-def views(call: Call, levels: Levels, allow: Callable[[int], None]) -> tuple[Families, list[View]]:
-    """What the plots draw of each family. ``allow`` may refuse their number."""
+def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
+    """What the plots draw of each family."""
     intake = _intake(call)
-    allow(intake.families.n)
-    fit = intake.fit(ranked=True)
-    return intake.families, look_at(
-        fit, intake.problems, fit_rows(intake, fit, levels), call.settings, levels
-    )
+    drawing.allow(intake.families.n)
+    fit, levels = intake.fit(ranked=True), drawing.levels
+    return intake.families, look_at(fit, intake.problems, fit_rows(intake, fit, levels), levels)
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:

@@ -140,7 +140,7 @@ def _rates(
 
     def per_null(fit: Fit) -> Floats:
         tests = weigh_count(significant, fit.seen, scale, fit.worth)
-        return fit.sample.m * limit / np.where(tests > 0, tests, np.nan)
+        return seg.ratio(fit.sample.m * limit, np.where(tests > 0, tests, np.nan))
 
     def bounds(fit: Fit, level: float) -> intervals.Pair:
         # A test that is significant is not in the upper tail, so the two counts vary oppositely.

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.call import Levels, Settings
+from pdlfdr.engine.call import Levels
 from pdlfdr.engine.notes import Problem
 from pdlfdr.engine.summary import Summary, curve_table
-from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.fitting import Fit
 
 MOST_POINTS = 1500
@@ -26,56 +25,79 @@ class View(NamedTuple):
     summary: pd.Series[float]
     curve: pd.DataFrame  # its rows of Calibrator.to_frame
     stepped: bool
-    unit: float  # the width of the range that nulls fill
+    scale: Scale
     top: float  # the end of the range in which tests were seen
-    sample: Sample
+    seen: Sample
     q_value: Floats
     pseudo_label: Floats
+    ratio: float  # how many tests a row above the scale's seam stands for
+    tests_per_row: float
     marks: list[tuple[str, float]]  # what looks wrong, and at which p-value
 
-    def histogram(self, edges: Floats) -> Floats:
-        """The density in bins that include their upper edge."""
-        below = self.sample.count(edges[None] / self.unit)[0]
-        below[0] = self.sample.count(edges[None, :1] / self.unit, "left")[0, 0]
-        density: Floats = np.diff(below) / np.diff(edges) / self.sample.m[0]
-        return density
+    @property
+    def unit(self) -> float:
+        """The width of the range that nulls fill."""
+        return self.scale.unit
+
+    def histogram(self, bins: int) -> tuple[Floats, Floats, Floats]:
+        """Edges; and in bins closed above, the density of the rows and of the tests not seen."""
+        edges = bar_edges(bins, self.top / self.unit)
+        below = self.seen.count(edges[None])[0]
+        below[0] = 0
+        hidden = (self.ratio - 1) * np.maximum(
+            below - self.seen.count(np.array([[self.scale.seam]]))[0], 0
+        )
+        width = np.diff(edges) * self.unit * self.seen.m[0]
+        return edges * self.unit, np.diff(below) / width, np.diff(hidden) / width
 
     def q_curve(self) -> tuple[Floats, Floats]:
         """The q-value at ranks that suit both a linear and a log axis."""
         n = len(self.q_value)
         ranks = np.append(np.linspace(1, n, MOST_POINTS), np.geomspace(1, n, MOST_POINTS))
         index = np.unique(ranks.round().astype(np.intp)) - 1
-        return self.sample.x[index] * self.unit, self.q_value[index]
+        return self.seen.x[index] * self.unit, self.q_value[index]
 
     def some_labels(self) -> tuple[Floats, Floats]:
         """The pseudo-labels at evenly spaced ranks."""
         step = -(-len(self.pseudo_label) // MOST_POINTS)
-        return self.sample.x[::step] * self.unit, self.pseudo_label[::step]
+        return self.seen.x[::step] * self.unit, self.pseudo_label[::step]
 
 
-def look_at(
-    fit: Fit, problems: Sequence[Problem], fitted: Summary, settings: Settings, levels: Levels
-) -> list[View]:
+class Drawing(NamedTuple):
+    """What a plot needs of each family, and how many families it can draw."""
+
+    levels: Levels
+    allow: Callable[[int], None]
+    bins: int = 20
+    pseudo_labels: bool = False
+
+
+def bar_edges(bins: int, top: float = 1.0) -> Floats:
+    return np.arange(bins + 1) / bins * top
+
+
+def look_at(fit: Fit, problems: Sequence[Problem], summary: Summary, levels: Levels) -> list[View]:
     """A view of each family."""
-    curves = pd.DataFrame(curve_table(fitted.curves, settings.scale, levels)[0])
-    owner, sample = seg.owners(fitted.curves.corners().start), fit.sample
-    q, label = isotonic.q_values(sample, fit.pi0), isotonic.pseudo_labels(sample, fit.pi0)
-    scale = settings.scale
+    scale, seen = fit.scale, fit.seen
+    columns, owner = curve_table(summary.curves, scale, levels)
+    curves, q, label = pd.DataFrame(columns), fit.ranked("q_value"), fit.ranked("pseudo_label")
     return [
         View(
-            fitted.table.iloc[g],
+            summary.table.iloc[g],
             curves[owner == g],
-            not settings.estimator.smooth,
-            scale.unit,
-            (sample.largest[g] or 1.0) if scale.has_absent else scale.unit,
-            sample.families(g, g + 1),
-            q[sample.start[g] : sample.start[g + 1]],
-            label[sample.start[g] : sample.start[g + 1]],
+            not fit.estimator.smooth,
+            scale,
+            (seen.largest[g] or 1.0) if scale.has_absent else scale.unit,
+            seen.families(g, g + 1),
+            q[seen.start[g] : seen.start[g + 1]],
+            label[seen.start[g] : seen.start[g + 1]],
+            fit.worth[g],
+            fit.sample.m[g] / max(seen.m[g], 1),
             [
                 (one.mark, one.finding.spot[g])
                 for one in problems
                 if one.mark and one.finding.where[g]
             ],
         )
-        for g in range(sample.n_families)
+        for g in range(seen.n_families)
     ]

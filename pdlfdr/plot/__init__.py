@@ -1,8 +1,11 @@
 """Plots. They never call ``show`` or change rcParams, and load matplotlib when first used."""
 
+from pdlfdr.plot._comparison import compare
 from pdlfdr.plot._composite import overview
 from pdlfdr.plot._diagram import reliability
 from pdlfdr.plot._fit import curve, hist
 from pdlfdr.plot._forest import groups
+from pdlfdr.plot._null import null
+from pdlfdr.plot._selection import sensitivity
 
-__all__ = ["curve", "groups", "hist", "overview", "reliability"]
+__all__ = ["compare", "curve", "groups", "hist", "null", "overview", "reliability", "sensitivity"]

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from pdlfdr.aliases import Data, Spec
-from pdlfdr.api import assessment, calls
+from pdlfdr.api import calls
 from pdlfdr.api.options import AssessOptions
 from pdlfdr.api.signatures import public
+from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import AS_TYPED, GivenAxes, add_legend, given_axes, titles
+from pdlfdr.plot._panels import AS_TYPED, GivenAxes, add_legend, check_count, given_axes, titles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +23,7 @@ _HEADINGS = ("The p-values", "What each one means", "Is each score calibrated?")
 
 @public(
     log="Use a logarithmic p axis for the curve.",
-    confidence="Draw pointwise bounds for the local FDR at this level.",
+    confidence="Draw bounds for the local FDR, and the range of a calibrated score, at this level.",
     ax="Three Axes per family; by default, those of a new figure.",
 )
 def overview(
@@ -43,15 +45,17 @@ def overview(
     The Figure.
     """
     levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
-    families, found = _fit.load(data, p, options, levels, _MOST_ROWS)
-    _, tables = _diagram.split(assessment.reliability(data, p, **options))
+    families, found = _fit.load(
+        data, p, options, Drawing(levels, partial(check_count, most=_MOST_ROWS))
+    )
+    _, tables = _diagram.load(data, p, options, confidence)
     if ax is None:
         import matplotlib.pyplot as plt
 
         size = (12, 0.8 + 3.1 * families.n)
         ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
     axes = given_axes(ax, 3 * families.n)
-    labels = (_fit.HIST_LABELS, _fit.curve_labels(log, False), _diagram.DIAGRAM_LABELS)
+    labels = (_fit.HIST_LABELS, _fit.curve_labels(log, False), _diagram.diagram_labels(confidence))
     for g, title in enumerate(titles(families, 45)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (

@@ -2,31 +2,61 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
-from pdlfdr.aliases import Data, Spec
-from pdlfdr.api import assessment
-from pdlfdr.api.options import AssessOptions
+from pdlfdr.aliases import Data, Series, Spec
+from pdlfdr.api import calls
+from pdlfdr.api.options import OPTIONS, AssessOptions, checked
+from pdlfdr.api.scores import with_scores
 from pdlfdr.api.signatures import public
-from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.plot._panels import COLOURS, GREY, NAMES, OTHER_COLOURS, GivenAxes, Panels, say_empty
+from pdlfdr.containers.families import Families
+from pdlfdr.engine.assessment import diagrams
+from pdlfdr.plot._panels import (
+    COLOURS,
+    GREY,
+    NAMES,
+    OTHER_COLOURS,
+    Corner,
+    GivenAxes,
+    Panels,
+    check_count,
+    say_empty,
+)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-DIAGRAM_LABELS = ("Score", "Share of true nulls", "lower right")
 _MARKERS = {"p_value": "s", "q_value": "D"}
 _TOP = 1.3
 
 
-@public()
+class Diagram(NamedTuple):
+    """One family's rows of ``reliability``, and with a confidence level those of ``evaluate``."""
+
+    points: pd.DataFrame
+    measures: pd.DataFrame | None
+    as_given: bool
+
+
+@public(
+    confidence="Show the band in which a calibrated score would lie, in place of the intervals, "
+    "and state each ECE beside what chance alone would stay under.",
+    bins=f"{OPTIONS['bins'].meaning} "
+    "If neither this nor bandwidth is given, sparse bins are joined.",
+)
 def reliability(
-    data: Data, p: Spec = None, *, ax: GivenAxes = None, **options: Unpack[AssessOptions]
+    data: Data,
+    p: Spec = None,
+    *,
+    confidence: float | None = None,
+    ax: GivenAxes = None,
+    **options: Unpack[AssessOptions],
 ) -> Any:
     """Each score against the share of true nulls among the tests that got it, with 95% intervals.
 
@@ -37,61 +67,106 @@ def reliability(
     -------
     The Axes, or with families an array of them (at most 36).
     """
-    families, tables = split(assessment.reliability(data, p, **options))
+    families, found = load(data, p, options, confidence)
     panels = Panels(families, ax)
-    drawn = [draw_diagram(*pair) for pair in zip(panels.axes, tables, strict=True)]
-    return panels.finish(drawn[0], *DIAGRAM_LABELS)
+    drawn = [draw_diagram(*pair) for pair in zip(panels.axes, found, strict=True)]
+    return panels.finish(drawn[0], *diagram_labels(confidence))
 
 
-def split(table: pd.DataFrame) -> tuple[Families, list[pd.DataFrame]]:
-    """A reliability table's families, in its order, and the rows of each."""
-    width = list(table.columns).index("score")
-    if not width:
-        return combine([]), [table]
-    keys = table.iloc[:, :width]
-    found = combine([factorize(name, column, keep_missing=True) for name, column in keys.items()])
-    codes, order = pd.factorize(found.codes)
-    assert found.keys is not None
-    rows = [part for _, part in table.iloc[:, width:].groupby(codes)]
-    return Families(codes, found.keys.take(order)), rows
+def diagram_labels(confidence: float | None) -> tuple[str, str, Corner]:
+    """The axis labels, and a place for the legend that keeps clear of the verdicts."""
+    return "Score", "Share of true nulls", "lower right" if confidence is None else (0.55, 0.14)
 
 
-def draw_diagram(ax: Axes, table: pd.DataFrame) -> list[Artist]:
+def load(
+    data: Data, p: Spec, options: AssessOptions, confidence: float | None
+) -> tuple[Families, list[Diagram]]:
+    backend, call = calls.begin(data, p, options)
+    call, scoring = with_scores(call, options, 0.2, measuring=False, confidence=confidence)
+    assessment, as_given = (
+        backend.assessment(call, scoring),
+        "bins" in options or scoring.bandwidth is not None,
+    )
+    families, measures = assessment.families, None
+    check_count(families.n)
+    if confidence is not None:
+        tested = assessment
+        if isinstance(scoring.bins, str) and scoring.bins == "isotonic":  # which cannot be tested
+            tested = backend.assessment(call, replace(scoring, bins=checked({})["bins"]))
+        measures = pd.DataFrame(diagrams.verdicts(tested, scoring))
+        measures["score"] = list(assessment.tallies) * families.n
+    columns, family = diagrams.points(
+        assessment if as_given else diagrams.with_fuller_bins(assessment), scoring
+    )
+    points, k = pd.DataFrame(columns), len(assessment.tallies)
+    return families, [
+        Diagram(
+            points[family == g],
+            None if measures is None else measures[g * k : (g + 1) * k],
+            as_given,
+        )
+        for g in range(families.n)
+    ]
+
+
+def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
     from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
 
+    table, measures, _ = diagram
     ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, zorder=1)
-    smooth, others, handles = "bandwidth" in table, cycle(OTHER_COLOURS), []
-    for name, points in table.groupby("score", sort=False):
+    others, handles = cycle(OTHER_COLOURS), list["Artist"]()
+    for i, (name, points) in enumerate(table.groupby("score", sort=False)):
         colour = COLOURS.get(str(name)) or next(others)
         marker, label = _MARKERS.get(str(name), "o"), NAMES.get(str(name), str(name))
         handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=label))
-        (_draw_smooth if smooth else _draw_bins)(ax, points, colour, marker, label)
+        _draw_score(ax, points, diagram, colour, marker, label)
+        if measures is not None:
+            _state(ax, measures.iloc[i], len(measures) - 1 - i, colour)
     if table["null_rate"].isna().all():
         say_empty(ax, "too few tests")
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, _TOP + 0.03))
+    if measures is not None:
+        return [*handles, Patch(color=GREY, alpha=0.25, linewidth=0, label="range if calibrated")]
     size = Line2D([], [], color=GREY, marker="o", markersize=8, lw=0, label="area: share of tests")
     return [*handles, size]
 
 
-def _draw_bins(ax: Axes, points: pd.DataFrame, colour: str, marker: str, label: str) -> None:
-    points = points[points["n"] > 0]
-    x = points["mean_score"]
-    ax.plot(x, points["null_rate"], color=colour, linewidth=1, label=label)
-    lower, upper = points["null_rate_lower"], points["null_rate_upper"].clip(upper=10)
-    ax.vlines(x, lower, upper, color=colour, linewidth=1, alpha=0.6)
+def _draw_score(
+    ax: Axes, points: pd.DataFrame, diagram: Diagram, colour: str, marker: str, label: str
+) -> None:
+    smooth = "bandwidth" in points
+    if smooth:  # away from the scores that occur, the smoother only repeats or blends distant ones
+        x, points = points["mean_score"], points.where((points["n"] >= 1) & points["in_range"])
+    else:
+        points = points[points["n"] > 0]
+        x = points["mean_score"]
+    rate = points["null_rate"] if diagram.as_given else points["null_rate"].clip(upper=_TOP)
+    ax.plot(x, rate, color=colour, linewidth=1.5 if smooth else 1, label=label)
+    kind = "null_rate" if diagram.measures is None else "chance"
+    lower, upper = (points[f"{kind}_{end}"].clip(upper=_TOP) for end in ("lower", "upper"))
+    if smooth or (kind == "chance" and len(points) > 1):
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.15, linewidth=0)
+    else:
+        width, alpha = (6, 0.15) if kind == "chance" else (1, 0.6)
+        ax.vlines(x, lower, upper, color=colour, linewidth=width, alpha=alpha)
+    if smooth:
+        points = points.dropna(subset="n")
+        points = points.iloc[np.linspace(0, len(points) - 1, -(-len(points) // 10)).astype(int)]
     _draw_markers(ax, points, colour, marker)
 
 
-def _draw_smooth(ax: Axes, points: pd.DataFrame, colour: str, marker: str, label: str) -> None:
-    # Away from the scores that occur, the smoother only repeats or blends distant ones.
-    seen = points.where((points["n"] >= 1) & points["in_range"])
-    x = points["mean_score"]
-    ax.plot(x, seen["null_rate"], color=colour, label=label)
-    lower, upper = seen["null_rate_lower"], seen["null_rate_upper"].clip(upper=10)
-    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-    shown = seen.dropna(subset="n")
-    spaced = np.linspace(0, len(shown) - 1, -(-len(shown) // 10)).astype(int)
-    _draw_markers(ax, shown.iloc[spaced], colour, marker)
+def _state(ax: Axes, row: Series, line: int, colour: str) -> None:
+    """The verdict on one score, in bold if it is miscalibrated."""
+    if np.isnan(row["ece"]):
+        return
+    beyond = row["ece"] > row["ece_noise"]
+    ax.annotate(
+        f"ECE {row['ece']:.3f} {'>' if beyond else '≤'} noise {row['ece_noise']:.3f}",
+        (1, 0), (-3, 3 + 9.5 * line), xycoords="axes fraction", textcoords="offset points",
+        ha="right", va="bottom", color=colour, fontsize="x-small",
+        fontweight="bold" if beyond else "normal",
+    )  # fmt: skip
 
 
 def _draw_markers(ax: Axes, points: pd.DataFrame, colour: str, marker: str) -> None:

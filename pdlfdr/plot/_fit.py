@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.call import Levels
-from pdlfdr.engine.views import View
+from pdlfdr.engine.views import Drawing, View
 from pdlfdr.inputs.checks import flag, whole
 from pdlfdr.plot._panels import (
     COLOURS,
     GREY,
-    MOST_PANELS,
     NAMES,
     WARNING,
     GivenAxes,
@@ -33,18 +32,14 @@ if TYPE_CHECKING:
 
 HIST_LABELS = ("p-value", "Density", "upper right")
 _HIGHEST_LABEL = 3.0
+_SQUEEZED_ABOVE = 4
 
 
 def load(
-    data: Data,
-    p: Spec,
-    options: FitOptions,
-    levels: Levels,
-    most: int = MOST_PANELS,
-    cluster: Keys = None,
+    data: Data, p: Spec, options: FitOptions, drawing: Drawing, cluster: Keys = None
 ) -> tuple[Families, list[View]]:
     backend, call = calls.begin(data, p, options, cluster)
-    return backend.views(call, levels, lambda n: check_count(n, most))
+    return backend.views(call, drawing)
 
 
 @public(bins="The number of bars.", log="Use a logarithmic density axis.")
@@ -59,12 +54,15 @@ def hist(
 ) -> Any:
     """The histogram of the p-values, with the uniform line, the pi0 level and the fitted density.
 
+    Where the first bar would dwarf the rest, the axis is logarithmic above the uniform line. A mark
+    shows where a warning applies, and pale bars show the tests that ``selection_ratio`` adds.
+
     Returns
     -------
     The Axes, or with families an array of them (at most 36).
     """
     bins, log = whole("bins", bins, 1, 10_000), flag("log", log)
-    families, found = load(data, p, options, Levels())
+    families, found = load(data, p, options, Drawing(Levels(), check_count, bins))
     panels = Panels(families, ax, share_y=False)
     drawn = [draw_hist(*pair, bins, log) for pair in zip(panels.axes, found, strict=True)]
     return panels.finish(max(drawn, key=len), *HIST_LABELS)
@@ -80,23 +78,68 @@ def _style(view: View) -> dict[str, Any]:
     return {"color": COLOURS["local_fdr"], "drawstyle": "steps-pre" if view.stepped else "default"}
 
 
+def _as_seen(view: View, x: Floats, density: Floats) -> tuple[Floats, Floats]:
+    """The density of the rows, which drops by the ratio at the threshold."""
+    seam = view.scale.seam
+    at = int(x.searchsorted(seam, "right"))
+    height = density[min(at, len(x) - 1)] if view.stepped else np.interp(seam, x, density)
+    x, density = (
+        np.insert(x, at, [seam, np.nextafter(seam, 1)]),
+        np.insert(density, at, [height] * 2),
+    )
+    return x, density / np.where(x > seam, view.ratio, 1)
+
+
+def _squeeze(ax: Axes, level: float, top: float) -> None:
+    """Linear up to the uniform line and logarithmic above, to show both pi0 and the first bar."""
+    ax.set_yscale("symlog", linthresh=level, linscale=1.2)
+    round_numbers = np.outer(10.0 ** np.arange(-1, 12), [1, 2, 5]).ravel()
+    ticks = [0, *round_numbers[(round_numbers > 0.3 * level) & (round_numbers <= top)]]
+    ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_yticks([], minor=True)
+
+
 def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Artist]:
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
-    edges = np.arange(bins + 1) / bins * view.top
-    height, pi0 = view.histogram(edges), view.summary["pi0"]
-    ax.bar(
-        edges[:-1], height, np.diff(edges), align="edge", color="#CFCFCF", edgecolor="white", lw=0.4
-    )
-    top = max(height.max(), 1 / view.unit) * (2 if log else 1.3)
+    (edges, height, hidden), pi0 = view.histogram(bins), view.summary["pi0"]
+    bars: dict[str, Any] = {
+        "width": np.diff(edges),
+        "align": "edge",
+        "edgecolor": "white",
+        "lw": 0.4,
+    }
+    ax.bar(edges[:-1], height, color="#CFCFCF", **bars)
+    # Densities are per row that was seen, so with selection all the tests have an area above 1.
+    level, tallest = view.tests_per_row / view.unit, (height + hidden).max()
+    squeezed = not log and tallest > _SQUEEZED_ABOVE * level
+    top = max(tallest, level) * (2 if log or squeezed else 1.3)
     x, density = _line(view, "density")
-    handles: list[Artist] = [
-        *ax.plot(x, np.minimum(density, 100 * top), label="fitted density", **_style(view)),
-        ax.axhline(1 / view.unit, color=GREY, linestyle="--", linewidth=1, label="uniform"),
-        ax.axhline(pi0 / view.unit, color="#D55E00", linestyle=":", label="null share π₀"),
+    density = np.minimum(density * view.tests_per_row, 100 * top)
+    handles: list[Artist] = []
+    if view.ratio > 1:
+        added = ax.bar(
+            edges[:-1],
+            hidden,
+            bottom=height,
+            color="#DCEBF5",
+            label="added by the correction",
+            **bars,
+        )
+        handles += [cast("Artist", added)]
+        handles += ax.plot(
+            x, density, label="density of all tests", linestyle="--", linewidth=1, **_style(view)
+        )
+        x, density = _as_seen(view, x, density)
+    handles += [
+        *ax.plot(x, density, label="fitted density", **_style(view)),
+        ax.axhline(level, color=GREY, linestyle="--", linewidth=1, label="uniform"),
+        ax.axhline(pi0 * level, color="#D55E00", linestyle=":", label="null share π₀"),
     ]
     note = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
+    if view.scale.selection_at is not None:
+        note += f"\nratio {view.ratio:.2g}"
     ax.text(0.14, 0.97, note, va="top", fontsize="small", transform=ax.transAxes)
     for i, (mark, spot) in enumerate(view.marks):
         ax.axvline(
@@ -109,7 +152,9 @@ def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Artist]:
         )  # fmt: skip
     if log:
         ax.set_yscale("log")
-    bottom = min(height[height > 0].min(), pi0 / view.unit) / 2 if log else 0
+    elif squeezed:
+        _squeeze(ax, level, top)
+    bottom = min(height[height > 0].min(), pi0 * level) / 2 if log else 0
     ax.set(xlim=(0, view.top), ylim=(bottom, top))
     return handles
 
@@ -138,10 +183,16 @@ def curve(
     The Axes, or with families an array of them (at most 36).
     """
     levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
-    families, found = load(data, p, options, levels, cluster=cluster)
+    families, found = load(
+        data,
+        p,
+        options,
+        Drawing(levels, check_count, pseudo_labels=flag("pseudo_labels", pseudo_labels)),
+        cluster,
+    )
     panels = Panels(families, ax)
     drawn = [
-        draw_curve(panel, view, levels, p_range(found, log), flag("pseudo_labels", pseudo_labels))
+        draw_curve(panel, view, levels, p_range(found, log), pseudo_labels)
         for panel, view in zip(panels.axes, found, strict=True)
     ]
     return panels.finish(max(drawn, key=len), *curve_labels(log, pseudo_labels))
@@ -159,7 +210,7 @@ def p_range(found: list[View], log: bool) -> tuple[float, float]:
     top = max((view.top for view in filled), default=1.0)
     starts = [top / 100]
     for view in filled:
-        x = view.sample.x * view.unit
+        x = view.seen.x * view.unit
         smallest = x.take(x.searchsorted(0, "right"), mode="clip")
         flat = view.curve.loc[view.curve["local_fdr"] <= 0.005, "p_value"]
         starts += [

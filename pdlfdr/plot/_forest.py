@@ -25,6 +25,7 @@ _LABELS = {
     "n_significant": "Tests with p ≤ {significance:g}",
     "fdr_significant": "Share of true nulls among p ≤ {significance:g}",
     "local_fdr_at_significance": "Local FDR at p = {significance:g}",
+    "selection_ratio": "Selection ratio",
     "shrink_weight": "Weight on the pooled curve",
 }
 

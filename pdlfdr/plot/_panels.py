@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
+Corner: TypeAlias = str | tuple[float, float]
 
 MOST_PANELS = 36
 # Okabe and Ito's colours, which are told apart with any common kind of colour blindness.
@@ -100,7 +101,7 @@ class Panels:
             for panel, title in zip(self.axes, titles(families, 28), strict=True):
                 panel.set_title(title, fontsize="medium", **AS_TYPED)
 
-    def finish(self, handles: Sequence[Artist], x: str, y: str, corner: str) -> Any:
+    def finish(self, handles: Sequence[Artist], x: str, y: str, corner: Corner) -> Any:
         """Label the axes, add the legend, and give what the plot returns."""
         for i, panel in enumerate(self.axes):
             if not self._grid or i + self._columns >= len(self.axes):

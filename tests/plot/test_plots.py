@@ -74,7 +74,7 @@ def test_curve(method):
 
 @pytest.mark.parametrize("bandwidth", [None, 0.1])
 def test_reliability(studies, bandwidth):
-    axes = studies.groupby("journal").lfdr.plot.reliability(bandwidth=bandwidth)
+    axes = studies.groupby("journal").lfdr.plot.reliability(bins=10, bandwidth=bandwidth)
     table = studies.lfdr.reliability(by="journal", bandwidth=bandwidth).query("n >= 1")
     assert [ax.get_title() for ax in axes] == ["A", "B", "C"]
     for score, label in [
@@ -168,3 +168,69 @@ def test_hist_marks_what_a_warning_names():
         ax = pdlfdr.plot.hist(np.r_[P, [0.5] * 200])
     assert list(line(ax, "_heap").get_xdata()) == [0.5, 0.5]
     assert "heap" in [text.get_text() for text in ax.texts]
+
+
+def test_hist_shows_pi0_beside_a_tall_first_bar():
+    ax = pdlfdr.plot.hist(reference.draw(5000, 0.3, 0, (0.1, 4))[0])
+    height = (ax.transData + ax.transAxes.inverted()).transform
+    assert height((0, line(ax, "null share").get_ydata()[0]))[1] > 0.1
+    assert height((0, ax.patches[0].get_height()))[1] < 1
+
+
+@pytest.mark.parametrize("method", ["isotonic", "smooth"])
+def test_hist_shows_what_the_correction_adds(method):
+    p = pdlfdr.simulate.TwoGroups(0.6).sample(20_000, selection_ratio=3)["p_value"]
+    ax = pdlfdr.plot.hist(p, selection_ratio=3, method=method)
+    seen, added = np.reshape([bar.get_height() for bar in ax.patches], (2, -1))
+    assert_allclose(seen, np.histogram(p, 20, (0, 1), density=True)[0])
+    assert_allclose(added, [0, *2 * seen[1:]])
+    x, density = line(ax, "fitted density").get_data()
+    assert density[x <= 0.05][-1] / density[x > 0.05][0] == pytest.approx(3)
+    assert np.interp(0.525, x, density) == pytest.approx(seen[10], rel=0.15)
+
+
+def test_the_diagram_suits_its_bins_and_states_a_verdict(studies):
+    axes = studies.lfdr.plot.reliability(by="journal", confidence=0.9)
+    table = studies.lfdr.evaluate(by="journal", confidence=0.9).query("journal == 'A'")
+    for text, (_, row) in zip(axes[0].texts, table.iterrows(), strict=True):
+        sign = ">" if row["calibration_p"] <= 0.1 else "≤"
+        assert text.get_text() == f"ECE {row['ece']:.3f} {sign} noise {row['ece_noise']:.3f}"
+    assert len(line(axes[0], "p-value").get_xdata()) < 10
+    assert all(item.get_xydata().max() <= ax.get_ylim()[1] for ax in axes for item in ax.lines)
+    given = studies.lfdr.plot.reliability(bins="isotonic", score="p_value", confidence=0.9)
+    expected = studies.lfdr.reliability(bins="isotonic", score="p_value")
+    assert_allclose(line(given, "p-value").get_xydata(), expected[["mean_score", "null_rate"]])
+
+
+def test_compare(studies):
+    candidates = {"$pooled^$": {}, "_own": {"by": "journal"}}
+    ax, table = studies.lfdr.plot.compare(candidates), studies.lfdr.compare(candidates)
+    bars, dots = ax.collections
+    assert_allclose(dots.get_offsets()[:, 0], table["difference"])
+    assert_allclose(
+        np.ptp(np.array(bars.get_segments())[:, :, 0], axis=1), 4 * table["difference_se"]
+    )
+    assert all(f">{name}<" in as_svg(ax) for name in candidates)
+
+
+def test_sensitivity(studies):
+    axes = studies.lfdr.plot.sensitivity(by="journal", cluster="article")
+    table = studies.lfdr.sensitivity(by="journal").query("journal == 'B'")
+    assert_allclose(
+        line(axes[1], "share").get_xydata(), table[["selection_ratio", "fdr_significant"]]
+    )
+    ratio = studies.lfdr.summary(by="journal", selection_ratio="auto")["selection_ratio"][1]
+    assert line(axes[1], "estimated").get_xdata()[0] == ratio
+    assert line(pdlfdr.plot.sensitivity(P, selection_ratio=3), "given").get_xdata()[0] == 3
+
+
+def test_null():
+    tests = pd.DataFrame(
+        {"z": np.random.default_rng(0).normal(0.5, 1.2, 4000), "g": ["$a^$", "b"] * 2000}
+    )
+    axes, table = tests.lfdr.plot.null(z="z", by="g"), tests.lfdr.empirical_null(z="z", by="g")
+    for label, peak in (("theoretical", 0), ("fitted", table["null_mean"][1])):
+        z, density = line(axes[1], label).get_data()
+        assert z[density.argmax()] == pytest.approx(peak, abs=0.02)
+    assert ">$a^$<" in as_svg(axes)
+    assert ">controls<" in as_svg(tests.lfdr.plot.null(z="z", controls=tests.index < 500))

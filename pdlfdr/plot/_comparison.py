@@ -1,0 +1,73 @@
+"""The candidates of ``compare``, side by side."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from pdlfdr.aliases import Data, Keys, Seed, Spec
+from pdlfdr.api import assessment
+from pdlfdr.api.candidates import Candidates
+from pdlfdr.api.options import FitOptions
+from pdlfdr.api.signatures import public
+from pdlfdr.plot._panels import (
+    AS_TYPED,
+    COLOURS,
+    GREY,
+    GivenAxes,
+    given_axes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@public(**assessment.COMPARE_MEANINGS, ax="The Axes to draw on; by default, a new one.")
+def compare(
+    data: Data,
+    p: Spec = None,
+    *,
+    candidates: Candidates = None,
+    folds: int = 5,
+    cluster: Keys = None,
+    labels: Spec = None,
+    rng: Seed = 0,
+    ax: GivenAxes = None,
+    **options: Unpack[FitOptions],
+) -> Axes:
+    """Each candidate's Brier score less that of the best, with two standard errors to either side.
+
+    A filled marker is the best, or as good for all that the data show. A hollow one is worse.
+
+    Returns
+    -------
+    The Axes.
+    """
+    table = assessment.compare(
+        data,
+        p,
+        candidates=candidates,
+        folds=folds,
+        cluster=cluster,
+        labels=labels,
+        rng=rng,
+        **options,
+    )
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.4, 1.3 + 0.32 * len(table)), layout="constrained")[1]
+    (ax,) = given_axes(ax, 1)
+    y, colour = np.arange(len(table)), COLOURS["local_fdr"]
+    difference, margin = table["difference"].to_numpy(), 2 * table["difference_se"].to_numpy()
+    ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+    ax.hlines(y, difference - margin, difference + margin, color=colour)
+    faces = [ax.get_facecolor() if worse else colour for worse in difference > margin]
+    ax.scatter(difference, y, 36, facecolors=faces, edgecolors=colour, zorder=3)
+    ax.set_yticks(y, [str(name) for name in table["candidate"]], **AS_TYPED)
+    ax.set(xlabel="Brier score less the best, ± 2 standard errors", ylim=(len(y) - 0.4, -0.6))
+    note = f"best: {table['brier'].iloc[0]:.4f}; hollow: clearly worse"
+    ax.set_title(note, loc="right", fontsize="small", color=GREY)
+    ax.locator_params(axis="x", nbins=6)
+    return ax
