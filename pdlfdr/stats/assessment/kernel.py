@@ -6,6 +6,8 @@ after that costs the same for any number of tests.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +22,10 @@ N = 4000
 GRID = np.arange(101) / 100
 NARROWEST = 0.002
 _NODES = np.arange(N + 1) / N
+_TERMS = (32, 128, 512, 2048)
+# Times 1 / σ, the number of terms after which the kernel's coefficients are e^-10, and e^-37.
+_CLOSE, _EXACT = 1.43, 2.74
+_HALVINGS = 9
 
 
 class Smoothed(NamedTuple):
@@ -93,53 +99,98 @@ def at_scores(
     count: Sparse, label: Sparse, bandwidth: Floats, score: Floats, family: Ints
 ) -> Floats:
     """The smoothed mean label at each test's own score. Tests are in family order."""
+    from scipy.fft import dct
+
     out = np.empty(len(score))
     start = family.searchsorted(np.arange(len(bandwidth) + 1))
-    for g in np.flatnonzero(np.diff(start)).tolist():
-        rows = slice(start[g], start[g + 1])
-        total, weight = (
-            np.interp(score[rows], _NODES, _blur(_spectrum(m[[g]]), bandwidth[[g]])[0])
+    # A lone test beside a million others must not drown in the error of cutting the series short.
+    level = np.searchsorted(_TERMS[:-1], _EXACT / bandwidth)
+    for terms, rows in _batches(level):
+        cells = min(16 * terms, N)
+        sizes = start[rows + 1] - start[rows]
+        tests, row = seg.ranges(start[rows], sizes), np.arange(len(rows)).repeat(sizes)
+        place = score[tests] * cells
+        left = np.minimum(place.astype(np.intp), cells - 1)
+        place -= left
+        left += row * (cells + 1)
+        blurred = (
+            dct(_blur(_spectrum(m[rows], terms), bandwidth[rows]), 1, cells + 1)
             for m in (label, count)
         )
-        out[rows] = np.maximum(total, 0) / weight
+        total, weight = (v.take(left) * (1 - place) + v.take(left + 1) * place for v in blurred)
+        out[tests] = np.maximum(total, 0) / weight
     return out
 
 
 def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
-    """The smooth calibration error, and its bandwidth: by default, the one that equals it."""
-    error, sigma = np.empty((2, len(n)))
-    for first in range(0, len(n), 64):
-        rows = slice(first, first + 64)
-        spectrum = _spectrum(residual[rows]) / np.maximum(n[rows, None], 1)
-        low, high = np.full((2, len(spectrum)), [[NARROWEST], [1.0]])
-        for _ in range(14 if bandwidth is None else 0):
-            middle = np.sqrt(low * high)
-            wider = _mass(_blur(spectrum, middle)) > middle
-            low, high = np.where(wider, middle, low), np.where(wider, high, middle)
-        sigma[rows] = np.sqrt(low * high) if bandwidth is None else bandwidth
-        error[rows] = _mass(_blur(spectrum, sigma[rows]))
+    """The smooth calibration error, and its bandwidth: by default, the one that equals it.
+
+    A kernel of width σ leaves about 1.5 / σ cosine terms, so each family starts with a few dozen,
+    and goes on to more only if its error is too small for those.
+    """
+    error, sigma = np.zeros((2, len(n)))
+    level = np.full(
+        len(n), 0 if bandwidth is None else np.searchsorted(_TERMS[:-1], _CLOSE / bandwidth)
+    )
+    for current in range(len(_TERMS)):
+        for terms, rows in _batches(np.where(level == current, level, -1)):
+            spectrum = _spectrum(residual[rows], terms) / np.maximum(n[rows, None], 1)
+            width = np.full(len(rows), bandwidth or max(_CLOSE / terms, NARROWEST))
+            if bandwidth is None:
+                finer = (_mass(spectrum, width) <= width) & (width > NARROWEST) & (n[rows] > 0)
+                level[rows[finer]] += 1
+                rows, spectrum = rows[~finer], spectrum[~finer]
+                width = _fixed_point(spectrum, width[~finer])
+            error[rows], sigma[rows] = _mass(spectrum, width), width
     return np.where(n > 0, error, np.nan), sigma
 
 
-def _spectrum(matrix: Sparse) -> Floats:
-    """Cosine coefficients, in which smoothing with reflection is a multiplication."""
+def _fixed_point(spectrum: Floats, low: Floats) -> Floats:
+    """The bandwidth, from ``low`` to 1, that equals its own error. The error falls as it grows."""
+    high = np.clip(_mass(spectrum, low), low, 1)
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(low * high)
+        error = _mass(spectrum, middle)
+        # The answer lies between a bandwidth and its error.
+        low, high = (
+            np.maximum(low, np.minimum(middle, error)),
+            np.minimum(high, np.maximum(middle, error)),
+        )
+    return np.sqrt(low * high)
+
+
+def _batches(level: Ints) -> Iterator[tuple[int, Ints]]:
+    """The families that need each number of terms, in groups that stay in the cache."""
+    for i, terms in enumerate(_TERMS):
+        rows, size = np.flatnonzero(level == i), max(8192 // terms, 1)
+        for first in range(0, len(rows), size):
+            yield terms, rows[first : first + size]
+
+
+@cache
+def _cosines(terms: int) -> Floats:
+    return np.cos(np.pi * np.outer(_NODES, np.arange(terms)))
+
+
+def _spectrum(matrix: Sparse, terms: int) -> Floats:
+    """The first cosine coefficients, in which smoothing with reflection is a multiplication."""
     from scipy.fft import dct
 
-    values = matrix.toarray()
+    if terms <= _TERMS[1]:
+        return np.asarray(matrix @ _cosines(terms))
+    values = matrix.toarray() / 2
     values[:, [0, -1]] *= 2  # an end node is its own mirror image
-    spectrum: Floats = dct(values, type=1)
-    return spectrum
+    return np.asarray(dct(values, type=1)[:, :terms])
 
 
 def _blur(spectrum: Floats, sigma: Floats) -> Floats:
-    from scipy.fft import idct
-
-    exponent = np.maximum(-0.5 * (np.pi * sigma[:, None] * np.arange(N + 1)) ** 2, -200)
-    values: Floats = idct(spectrum * np.exp(exponent), type=1)
-    return values
+    exponent = -0.5 * (np.pi * sigma[:, None] * np.arange(spectrum.shape[1])) ** 2
+    return np.asarray(spectrum * np.exp(np.maximum(exponent, -200)))
 
 
-def _mass(values: Floats) -> Floats:
-    size = np.abs(values)
-    total: Floats = size.sum(axis=1) - (size[:, 0] + size[:, -1]) / 2
-    return total
+def _mass(spectrum: Floats, sigma: Floats) -> Floats:
+    """The integral of the smoothed function's absolute value, by the midpoint rule."""
+    from scipy.fft import dct
+
+    values = dct(_blur(spectrum, sigma), type=3, n=min(8 * spectrum.shape[1], 4096))
+    return np.asarray(np.abs(values, out=values).mean(axis=1))
