@@ -126,7 +126,9 @@ def odds_below(sample: Sample, scale: Scale) -> tuple[Floats, Floats]:
 def _posterior(counts: Floats, log_cell: Floats, log_prior: Floats) -> Floats:
     """The weight of each candidate model, up to a factor for each family."""
     tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
-    posterior: Floats = tempered @ log_cell
+    used = tempered.any(axis=0)  # the upper tails are empty unless tests are absent
+    last = len(used) - int(used[::-1].argmax())
+    posterior: Floats = tempered[:, :last] @ log_cell[:last]
     posterior += log_prior
     posterior -= posterior.max(axis=1, keepdims=True)
     np.exp(np.maximum(posterior, -200, out=posterior), out=posterior)
@@ -149,7 +151,10 @@ def _refine(counts: Floats, weights: Floats, all_cells: _Cells) -> Floats:
     used = counts.any(axis=0)
     counts, cells = counts[:, used], all_cells.by_shape[:, used]
     prior = _ANCHOR * weights + _FOOTHOLD
-    rounds = np.clip(counts.sum(axis=1).round() // _TESTS_PER_ROUND, *_ROUNDS).astype(np.intp)
+    size = counts.sum(axis=1).round()
+    # Each round cuts the error to about size / (size + anchor) of itself, so few tests need few.
+    enough = np.ceil(25 / np.log1p(_ANCHOR / np.maximum(size, 1)))
+    rounds = np.minimum(np.clip(size // _TESTS_PER_ROUND, *_ROUNDS), enough).astype(np.intp)
     for done, goal in pairwise([0, *np.unique(rounds)]):
         rows = rounds >= goal
         active, seen, centre = weights[rows], counts[rows], prior[rows]
