@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pdlfdr.aliases import Vector
+from pdlfdr.aliases import Array, Vector
+from pdlfdr.inputs import bulk
 from pdlfdr.inputs.text import Relation
 from pdlfdr.messages import MOST_LISTED, CoercedWarning, show, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -29,7 +30,7 @@ class Entries(NamedTuple):
 
 
 def read(column: Vector, argument: str, parser: Parser) -> Entries:
-    """Convert a one-dimensional array or Series. Each distinct entry is parsed once."""
+    """Convert a one-dimensional array or Series."""
     kind = column.dtype.kind
     if kind in "fiu":
         if isinstance(column.dtype, np.dtype):
@@ -46,11 +47,26 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
         if inferred != "string":
             # True would be taken for 1 when hashed, and a list cannot be hashed.
             column = np.fromiter(map(_hashable, column), dtype=object, count=len(column))
+    probe = np.asarray(column[:: max(len(column) // 2000, 1)], dtype=object)
+    if len(column) > 5000 and len(pd.unique(probe)) > 0.9 * len(probe):  # few repeats to save on
+        return _parse(np.asarray(column, dtype=object), parser)
     codes, distinct = pd.factorize(column)
-    found = [_entry(item, parser) for item in np.asarray(distinct, dtype=object).tolist()]
-    found.append((Relation.MISSING, nan))
-    relation = np.array([item[0] for item in found], dtype=np.int8)
-    return Entries(np.array([item[1] for item in found])[codes], relation[codes])
+    value, relation = _parse(
+        np.append(np.asarray(distinct, dtype=object), np.array([None])), parser
+    )
+    assert relation is not None
+    return Entries(value[codes], relation[codes])
+
+
+def _parse(entries: Array, parser: Parser) -> Entries:
+    value, relation = np.full(len(entries), nan), np.full(len(entries), Relation.MISSING, np.int8)
+    rest = np.flatnonzero(~pd.isna(entries))
+    if len(rest) > 100 and pd.api.types.infer_dtype(entries[rest]) == "string":
+        simple, value[rest], relation[rest] = bulk.read(entries[rest].tolist(), parser)
+        rest = rest[~simple]
+    found = [_entry(item, parser) for item in entries[rest].tolist()]
+    relation[rest], value[rest] = [item[0] for item in found], [item[1] for item in found]
+    return Entries(value, relation)
 
 
 def read_flags(flags: Vector, labels: RowLabels, argument: str, problem: str) -> Floats:

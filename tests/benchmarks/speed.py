@@ -79,6 +79,40 @@ def against_the_peer():
     return result.assign(**{"times faster": result["peer"] / result["seconds"]})
 
 
+def many_groups():
+    """Times over that of "the loop": groupby.transform with the peer, on 2,000 groups of 20."""
+    table = pd.DataFrame({"p": reference.draw(40_000)[0], "g": np.arange(40_000) % 2000})
+    table["article"] = table.index // 8000
+    on = partial(partial, by="g")
+    calls = {
+        "calibrate": on(table.lfdr.calibrate),
+        "evaluate": on(table.lfdr.evaluate),
+        "assess(bandwidth=0.1)": on(table.lfdr.assess, bandwidth=0.1),
+        'local_fdr(method="smooth")': on(table.lfdr.local_fdr, method="smooth"),
+        "calibrate(confidence=, cluster=)": on(
+            table.lfdr.calibrate, confidence=0.95, cluster="article"
+        ),
+        "calibrate(selection_ratio=3)": on(table.lfdr.calibrate, selection_ratio=3),
+        'calibrate(selection_ratio="auto")': on(table.lfdr.calibrate, selection_ratio="auto"),
+        "evaluate(confidence=)": on(table.lfdr.evaluate, confidence=0.95),
+    }
+    loop = partial(table.groupby("g")["p"].transform, peer)
+    rows = {name: (seconds(call, 5), seconds(loop, 5)) for name, call in calls.items()}
+    times = pd.DataFrame(rows, ["seconds", "the loop"]).T
+    return times.assign(ratio=times["seconds"] / times["the loop"])
+
+
+def parsing():
+    """500,000 distinct texts, over pd.to_numeric on the bare numbers."""
+    bare = pd.Series(reference.draw(500_000)[0].astype(str).astype(object))
+    theirs = seconds(partial(pd.to_numeric, bare), 5)
+    forms = {"bare numbers": bare, '"p = ..."': "p = " + bare}
+    times = pd.Series(
+        {name: seconds(partial(pdlfdr.parse_p, texts), 5) for name, texts in forms.items()}
+    )
+    return pd.DataFrame({"seconds": times, "ratio": times / theirs})
+
+
 def growth():
     """From 10^6 to 10^7 tests. m log m grows 11.7 times."""
     rows = {}
@@ -95,6 +129,7 @@ def growth():
 def a_million():
     p = reference.draw(10**6)[0]
     typed = pd.Series(np.char.add("p = ", p.round(4).astype(str)))
+    z = pd.DataFrame({"z": np.random.default_rng(0).standard_normal(10**6)})
 
     def draw(plot, data):
         plot(data).figure.savefig(io.BytesIO(), format="png")
@@ -103,6 +138,12 @@ def a_million():
     calls = {
         "calibrate": partial(pdlfdr.calibrate, p),
         'local_fdr(method="smooth")': partial(pdlfdr.local_fdr, p, method="smooth"),
+        "calibrate(confidence=)": partial(pdlfdr.calibrate, p, confidence=0.95),
+        'calibrate(selection_ratio="auto")': partial(pdlfdr.calibrate, p, selection_ratio="auto"),
+        "add_p_value(z=)": partial(z.lfdr.add_p_value, z="z"),
+        'add_p_value(null="empirical")': partial(z.lfdr.add_p_value, z="z", null="empirical"),
+        "add_p_value(controls=)": partial(z.lfdr.add_p_value, z="z", controls=z.index < 10**4),
+        "compare": partial(pdlfdr.compare, p),
         "parse_p, 10^4 distinct texts": partial(pdlfdr.parse_p, typed),
         "plot.curve": partial(draw, pdlfdr.plot.curve, p),
         "plot.overview": partial(draw, pdlfdr.plot.overview, p),
@@ -117,5 +158,7 @@ if __name__ == "__main__":
     plt.switch_backend("Agg")
     report.machine("statsmodels")
     report.table("Against local_fdr_correction", against_the_peer())
+    report.table("2,000 groups of 20", many_groups())
+    report.table("parse_p", parsing())
     report.table("10^6 tests", a_million())
     report.table("Growth from 10^6 to 10^7 tests (m log m: 11.7)", growth())

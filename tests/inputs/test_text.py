@@ -153,3 +153,20 @@ def test_a_printed_zero_is_a_bound():
 
 def test_a_rounding_error_beyond_the_range():
     assert pdlfdr.parse_p([1 + 2**-52, "1.0000001", -1e-17])["value"].tolist() == [1, 1, 0]
+
+
+@pytest.mark.odd_data
+@settings(max_examples=40)
+@given(
+    st.lists(
+        st.from_regex(
+            r"[pP]? ?[=<>]{0,2} ?-?[01]?[.,]?[019]{0,4}([eE]-?[0-3])?[* \n≤]?", fullmatch=True
+        ),
+        min_size=1,
+    )
+)
+def test_many_entries_are_read_as_each_is_alone(texts):
+    filler = [f"0.{i + 1:04}" for i in range(6000)]
+    found = pdlfdr.parse_p([*texts, None, *filler], errors="coerce")[: len(texts)]
+    alone = pd.concat([pdlfdr.parse_p([one], errors="coerce") for one in texts], ignore_index=True)
+    pd.testing.assert_frame_equal(found, alone)
