@@ -16,7 +16,7 @@ from pdlfdr import messages
 from pdlfdr.containers.families import Families
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools
-from pdlfdr.stats.checks import heaps, steps, tails
+from pdlfdr.stats.checks import glance, heaps, steps, tails
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
 
@@ -148,6 +148,8 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
     One cause gets one problem: a sign that an earlier one explains is left out.
     """
     sample, scale, (typed, spread) = fit.seen, fit.scale, fit.marks
+    if typed is None and glance.is_clean(sample, fit.share, scale):
+        return []
     points = (sample if spread is None else spread.known).distinct()
     found = [blank(fit.share.blank & (sample.m > 0), fit.estimator)]
     clear = ~found[0].finding.where
@@ -236,9 +238,11 @@ def report(found: Sequence[Problem], families: Families) -> None:
         messages.warn(kind, " ".join(sentences))
 
 
-def join(found: Sequence[Problem], mild: Mapping[str, Bools] | None = None) -> NDArray[np.object_]:
+def join(
+    n: int, found: Sequence[Problem], mild: Mapping[str, Bools] | None = None
+) -> NDArray[np.object_]:
     """Each family's notes as one text."""
-    text = np.full(len(found[0].finding.where), "", dtype=object)
+    text = np.full(n, "", dtype=object)
 
     def add(where: Bools, notes: str | NDArray[np.object_]) -> None:
         text[where & (text != "")] += " Also, "
@@ -270,4 +274,4 @@ def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
     mild[f"there are too few tests (under {FEW_TESTS}) for a stable estimate."] = (
         sample.m < FEW_TESTS
     )
-    return join(found, mild)
+    return join(sample.n_families, found, mild)

@@ -185,7 +185,7 @@ class Nulls:
             "{0:,.0f} controls allow two-sided p-values down to {1:.2g}.",
             2 / (n + 1),
         )
-        found["notes"] = notes.join([*self._refusals, *self._doubts, floor])
+        found["notes"] = notes.join(self.families.n, [*self._refusals, *self._doubts, floor])
         return self.families.table(found)
 
 

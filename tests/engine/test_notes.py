@@ -155,3 +155,17 @@ def test_many_clean_families_are_quiet():
 
 def test_false_alarms_are_rare():
     assert alarms.false_alarms((100, 1000), 3) <= 0.01
+
+
+@pytest.mark.odd_data
+def test_the_quick_look_changes_no_verdict(monkeypatch):
+    rng, samples = np.random.default_rng(0), []
+    for seed in range(150):
+        p = reference.draw(1500, rng.uniform(0.1, 1), seed, (0.3, 6))[0]
+        samples.append(
+            p[(p < rng.choice([0.01, 0.05, 0.1, 0.8, 0.99])) | (rng.random(1500) < rng.random())]
+        )
+    quick = [pdlfdr.summary(p)["notes"].item() for p in samples]
+    assert 20 < quick.count("") < 130
+    monkeypatch.setattr("pdlfdr.stats.checks.glance.is_clean", lambda *args: False)
+    assert quick == [pdlfdr.summary(p)["notes"].item() for p in samples]

@@ -17,8 +17,8 @@ USUAL = (0.05, 0.01, 0.1)
 # large.
 _LEAST = np.log(1.3)
 # The regression is run only where a quick estimate is this many errors above 0.
-_SUSPECT = 2.0
-_CONTRAST = np.array([-0.5, 1.5, -1.5, 0.5])
+SUSPECT = 2.0
+CONTRAST = (-0.5, 1.5, -1.5, 0.5)
 
 
 def thresholds(scale: Scale) -> list[float]:
@@ -42,7 +42,7 @@ def find(
     # Bounds and rounding bend the quick estimate, and only the regression allows for them.
     quick = typed is None and scale.decimals is None
     suspect = asked & (
-        _quick(sample, scale).T > _SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
+        _quick(sample, scale).T > SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
     )
     for threshold, some in zip(thresholds(scale), suspect, strict=False):
         if not len(family := some.nonzero()[0]):
@@ -56,7 +56,7 @@ def find(
 
 
 @cache
-def _windows(scale: Scale) -> Floats:
+def windows(scale: Scale) -> Floats:
     """For each threshold, the edges of two equal windows on either side."""
     found = []
     for threshold in thresholds(scale):
@@ -71,7 +71,9 @@ def _windows(scale: Scale) -> Floats:
 
 def _quick(sample: Sample, scale: Scale) -> Floats:
     """Per family and threshold: the step between two straight lines, over its error."""
-    below = sample.even_count(_windows(scale)).reshape(sample.n_families, -1, 5)
+    below = sample.even_count(windows(scale)).reshape(sample.n_families, -1, 5)
     counts = below[..., 1:] - below[..., :-1] + 0.5
-    found: Floats = np.log(counts) @ _CONTRAST / np.sqrt((1 / np.maximum(counts, 3)) @ _CONTRAST**2)
+    found: Floats = (
+        np.log(counts) @ CONTRAST / np.sqrt((1 / np.maximum(counts, 3)) @ np.square(CONTRAST))
+    )
     return found

@@ -10,12 +10,14 @@ from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, level
 from pdlfdr.stats.estimation import pi0
 
-# Each range from a cut to 1 is compared with the range of the same width before it.
-_CUTS = np.array([0.6, 0.8, 0.9, 0.95])
+# Each of these is compared with the range of the same width after it, which ends at 1.
+RANGES = np.array([[0.2, 0.6], [0.6, 0.8], [0.8, 0.9], [0.9, 0.95]])
 MARKS = np.array([0.2, 0.5, 0.6, 0.8, 0.9, 0.95, 0.99, 1.0])
-_THIN = 0.35
+THIN = 0.35
 # Hardly any nulls: an estimate under the first share of a pair, and clearly under the second.
-_FEW_NULLS = ((0.15, 0.3), (0.2, 0.2))
+FEW_NULLS = ((0.15, 0.3), (0.2, 0.2))
+# With no more nulls than this expected above the largest p-value, no call finds the tail empty.
+SURELY_NOT_EMPTY = -np.log(level(1))
 # One-sided normal deviate for about one false note in 400.
 _CLEAR = 2.8
 
@@ -32,13 +34,14 @@ def thin(sample: Sample, n_families: float) -> Finding:
     """The density at the top is a small part of that before it. Under nulls it levels off."""
     from scipy.special import betainc
 
-    counts = sample.even_count(MARKS[None])
-    upper = sample.m[:, None] - counts[:, [2, 3, 4, 5]]
-    before = counts[:, [2, 3, 4, 5]] - counts[:, [0, 2, 3, 4]]
-    chance = betainc(np.maximum(before, 1e-9), upper + 1, 1 / (1 + _THIN))
+    start, cut = (
+        sample.even_count(RANGES.reshape(1, -1)).reshape(-1, len(RANGES), 2).transpose(2, 0, 1)
+    )
+    upper, before = sample.m[:, None] - cut, cut - start
+    chance = betainc(np.maximum(before, 1e-9), upper + 1, 1 / (1 + THIN))
     first = chance.argmin(axis=1), np.arange(len(chance))
     found = chance.min(axis=1) < level(n_families)
-    return Finding(found, _CUTS[first[0]], seg.ratio(upper, before).T[first])
+    return Finding(found, RANGES[first[0], 1], seg.ratio(upper, before).T[first])
 
 
 def few_nulls(sample: Sample, share: Floats, worth: Floats, n_families: float) -> Finding:
@@ -47,7 +50,7 @@ def few_nulls(sample: Sample, share: Floats, worth: Floats, n_families: float) -
 
     upper = sample.m - sample.even_count(MARKS[None, 1:2])[:, 0]
     found = np.zeros(len(share), dtype=bool)
-    for estimate, truth in _FEW_NULLS:
+    for estimate, truth in FEW_NULLS:
         chance = betainc(np.maximum(sample.m - upper, 1e-9), upper + 1, 1 - truth / 2 / worth)
         found |= (share < estimate) & (chance < level(n_families)) & (sample.m >= FEW_TESTS)
     return Finding(found, np.full(len(share), 0.5), share)

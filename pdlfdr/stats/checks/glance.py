@@ -1,0 +1,47 @@
+"""A quick look that clears most single families, in which the checks would cost more than the fit.
+
+It passes only what every check would pass, so it changes no verdict.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from math import log, sqrt
+
+import numpy as np
+
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.checks import steps, tails
+from pdlfdr.stats.estimation.pi0 import NullShare
+
+_PLAIN = Scale()
+
+
+@cache
+def _marks() -> Floats:
+    return np.concatenate([tails.RANGES.ravel(), steps.windows(_PLAIN)[0]])
+
+
+def is_clean(sample: Sample, null_share: NullShare, scale: Scale) -> bool:
+    x, m = sample.x, len(sample.x)
+    if len(sample.m) != 1 or sample.rank is not None or not m or scale != _PLAIN:
+        return False
+    share = null_share.value[0]
+    if null_share.blank[0] or x[0] == 0 or np.count_nonzero(x[1:] == x[:-1]):
+        return False
+    if share < tails.FEW_NULLS[-1][0] or share * m * (1 - x[-1]) > tails.SURELY_NOT_EMPTY:
+        return False
+    below, first = x.searchsorted(_marks(), "right").tolist(), tails.RANGES.size
+    if any(m - below[i + 1] < tails.THIN * (below[i + 1] - below[i]) for i in range(0, first, 2)):
+        return False
+    for i in range(first, len(below), 5):
+        size = variance = 0.0
+        for j, weight in enumerate(steps.CONTRAST, i):
+            count = below[j + 1] - below[j] + 0.5
+            size += weight * log(count)
+            variance += weight * weight / max(count, 3)
+        if size > steps.SUSPECT * sqrt(variance):
+            return False
+    return True
