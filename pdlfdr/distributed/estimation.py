@@ -27,7 +27,7 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import RANKED, Fit, Marks
+from pdlfdr.stats.estimation.fitting import Fit, Marks
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -102,7 +102,7 @@ def _answer(
 ) -> list[dict[str, Floats]]:
     """The ranked columns for the points that each partition sent to this slab."""
     sample = slabs.in_context(slab[0], digests[0])
-    values = {name: RANKED[name](outcome.fit.weigh(sample), outcome.fit.pi0) for name in names}
+    values = {name: outcome.fit.ranked(name, sample) for name in names}
     return [slabs.pick(sample, values, piece) for (piece,) in pieces]
 
 

@@ -18,7 +18,8 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array
     """Fit each family and give the requested columns."""
     intake = Intake(rows, settings)
     fit = intake.fit(ranked=bool(request.ranked))
-    ranked = {name: intake.tests.from_points(fit.ranked(name)) for name in request.ranked}
+    # The q-value needs the most room to work in, so it goes first.
+    ranked = {name: intake.ranked(fit, name) for name in sorted(request.ranked, reverse=True)}
     curves = fit.curves if request.needs_curve else None
     if (level := request.confidence) is not None:
         wider = inflation(intake, fit, 0.05, level)

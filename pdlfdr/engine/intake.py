@@ -50,10 +50,10 @@ class Intake:
         self.problems: list[notes.Problem] = []
 
     def fit(self, *, ranked: bool) -> Fit:
-        """Fit, and warn of serious problems. Only a ``ranked`` fit has every test as a point."""
+        """Fit, and warn of serious problems. ``ranked`` tests will be sorted anyway."""
         settings, tests = self.settings, self.tests
-        whole = ranked or callable(settings.estimator.pi0)
-        sample = tests.sample if whole else screen.sample_for_curves(tests, settings.scale)
+        whole = callable(settings.estimator.pi0)
+        sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
         marks, ratio = (
             Marks(self.typed(), tests.spread),
             ratios(settings, self.families, tests.counts),
@@ -62,6 +62,10 @@ class Intake:
         self.problems = notes.problems(fit, self.families.n * self.rows.pieces)
         notes.report(self.problems, self.families)
         return fit
+
+    def ranked(self, fit: Fit, name: str) -> Floats:
+        """Each test's pseudo-label or q-value."""
+        return self.tests.from_points(fit.ranked(name, self.tests.sample))
 
     def typed(self) -> Sample | None:
         """The tests that were given as "< x", and placed at x."""

@@ -64,7 +64,7 @@ def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple
     """Each family's mean of ``psi(p, y)``, in its form linear in y."""
     intake = _intake(call)
     fit, tests = intake.fit(ranked=True), intake.tests
-    label = tests.from_points(fit.ranked("pseudo_label"))
+    label = intake.ranked(fit, "pseudo_label")
 
     def at(y: float) -> Floats:
         return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
@@ -103,7 +103,9 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     intake = _intake(call)
     drawing.allow(intake.families.n)
     fit, levels = intake.fit(ranked=True), drawing.levels
-    return intake.families, look_at(fit, intake.problems, fit_rows(intake, fit, levels), levels)
+    return intake.families, look_at(
+        fit, intake.tests.sample, intake.problems, fit_rows(intake, fit, levels), levels
+    )
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:

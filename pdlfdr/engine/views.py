@@ -76,11 +76,17 @@ def bar_edges(bins: int, top: float = 1.0) -> Floats:
     return np.arange(bins + 1) / bins * top
 
 
-def look_at(fit: Fit, problems: Sequence[Problem], summary: Summary, levels: Levels) -> list[View]:
+def look_at(
+    fit: Fit, seen: Sample, problems: Sequence[Problem], summary: Summary, levels: Levels
+) -> list[View]:
     """A view of each family."""
-    scale, seen = fit.scale, fit.seen
+    scale = fit.scale
     columns, owner = curve_table(summary.curves, scale, levels)
-    curves, q, label = pd.DataFrame(columns), fit.ranked("q_value"), fit.ranked("pseudo_label")
+    curves, q, label = (
+        pd.DataFrame(columns),
+        fit.ranked("q_value", seen),
+        fit.ranked("pseudo_label", seen),
+    )
     return [
         View(
             summary.table.iloc[g],

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import buckets
+from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -65,19 +66,25 @@ def plan(counts: Ints, m: Floats, scale: Scale) -> Screen:
     return Screen(wanted, Sample(top, np.array([0, len(ends)]), skipped[-1:], skipped[ends]))
 
 
-def digest(x: Floats, m: Floats, scale: Scale) -> Sample:
+def digest(x: Floats, m: Floats, scale: Scale, *, ascending: bool = False) -> Sample:
     """A small sample with the same fit as ``x``, and the same counts at the landmarks."""
-    wanted, filler = plan(buckets.count(x, n_buckets(len(x))), m, scale)
-    kept = buckets.select(x, wanted)
-    kept.sort()
+    n = n_buckets(len(x))
+    if ascending:
+        first = np.append(x.searchsorted(np.arange(n + 1) / n), len(x))
+        wanted, filler = plan(np.diff(first), m, scale)
+        kept = x[seg.ranges(first[:-1][wanted], np.diff(first)[wanted])]
+    else:
+        wanted, filler = plan(buckets.count(x, n), m, scale)
+        kept = buckets.select(x, wanted)
+        kept.sort()
     exact = Sample(kept, np.array([0, len(kept)]), m)
     return exact.insert(filler) if len(filler.x) else exact
 
 
-def sample_for_curves(tests: Tests, scale: Scale) -> Sample:
-    """Enough to fit the curves and to write the notes, found by the fastest route."""
+def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
+    """Enough to fit the curves and to write the notes. ``ranked`` tests get sorted anyway."""
     if tests.n_families != 1 or tests.above is not None:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
-        return collect(tests.x, None, None, tests.m)
-    return digest(tests.x, tests.m, scale)
+        return tests.sample if ranked else collect(tests.x, None, None, tests.m)
+    return digest(tests.sample.x if ranked else tests.x, tests.m, tests.scale, ascending=ranked)

@@ -163,7 +163,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
     tests = intake.tests
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
-        "q_value": lambda: tests.from_points(whole.ranked("q_value")),
+        "q_value": lambda: intake.ranked(whole, "q_value"),
         "local_fdr": lambda: tests.apply(whole.curves.at),
     }
     for name, values in built_in.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import Floats, Ints, ranges
+from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, ranges
 
 
 def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats]:
@@ -23,26 +23,33 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
         return index, x[index]
 
     rows = np.uint64((1 << row_bits) - 1)
-    key = x.view(np.uint64) << np.uint64(2)  # the two leading bits are 0 for values up to 1
-    if family is not None and family_bits:
-        key >>= np.uint64(family_bits)
-        key |= family.astype(np.uint64) << np.uint64(64 - family_bits)
-    key &= ~rows
-    key |= np.arange(len(x), dtype=np.uint64)
+    key = np.empty(len(x), dtype=np.uint64)
+    for first in range(0, len(x), CHUNK):
+        part = slice(first, first + CHUNK)
+        # The two leading bits are 0 for values up to 1.
+        piece = np.left_shift(x[part].view(np.uint64), np.uint64(2), out=key[part])
+        if family is not None and family_bits:
+            piece >>= np.uint64(family_bits)
+            piece |= family[part].astype(np.uint64) << np.uint64(64 - family_bits)
+        piece &= ~rows
+        piece |= np.arange(first, first + len(piece), dtype=np.uint64)
     key.sort()
-    index = (key & rows).view(np.intp)
-    ordered = x.take(index)
+    ordered = np.empty(len(x))
+    for first in range(0, len(x), CHUNK):
+        part = slice(first, first + CHUNK)
+        ordered[part] = x[(key[part] & rows).view(np.intp)]
 
     descent = np.flatnonzero(ordered[1:] < ordered[:-1])
     descent = descent[(key[descent] ^ key[descent + 1]) <= rows]
     if len(descent):
         prefix = key[descent] & ~rows
         prefix = prefix[np.append(True, prefix[1:] != prefix[:-1])]
-        first = key.searchsorted(prefix)
-        doubtful = ranges(first, key.searchsorted(prefix | rows, "right") - first)
+        start = key.searchsorted(prefix)
+        doubtful = ranges(start, key.searchsorted(prefix | rows, "right") - start)
         repair = doubtful[np.lexsort((ordered[doubtful], key[doubtful] & ~rows))]
-        index[doubtful], ordered[doubtful] = index[repair], ordered[repair]
-    return index, ordered
+        key[doubtful], ordered[doubtful] = key[repair], ordered[repair]
+    key &= rows
+    return key.view(np.intp), ordered
 
 
 def _is_sorted(x: Floats, family: Ints | None) -> bool:

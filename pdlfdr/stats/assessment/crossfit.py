@@ -43,7 +43,9 @@ def cross_fit(
     fits = [fit(part.sample) for part in parts]
     for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
         if truth is None:
-            held_out.label[index] = held.from_points(own.ranked("pseudo_label", own.share.value))
+            held_out.label[index] = held.from_points(
+                own.ranked("pseudo_label", held.sample, own.share.value)
+            )
             held_out.best[index] = held.apply(own.curves.steps_at)
         else:
             held_out.label[index] = truth[index]

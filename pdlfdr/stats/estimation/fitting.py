@@ -90,12 +90,12 @@ class Fit:
         """The same kind of fit to some of these tests, with the ratio of them all."""
         return Fit(seen, self.estimator, self.scale, ratio=self.worth)
 
-    def ranked(self, name: str, share: Floats | None = None) -> Floats:
-        """The pseudo-label or the q-value at each point of ``seen``."""
-        values = RANKED[name](self.sample, self.pi0 if share is None else share)
-        if len(values) == len(self.seen.x):
+    def ranked(self, name: str, rows: Sample, share: Floats | None = None) -> Floats:
+        """The pseudo-label or the q-value at each point of all the rows, not of a digest."""
+        values = RANKED[name](self.weigh(rows), self.pi0 if share is None else share)
+        if len(values) == len(rows.x):
             return values
-        return values.repeat(self.seen.distinct().weights().astype(np.intp))
+        return values.repeat(rows.distinct().weights().astype(np.intp))
 
     @cached_property
     def _mixture(self) -> smooth.Mixture:
