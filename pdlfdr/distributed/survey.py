@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,10 @@ from pdlfdr.messages import Ledger, Recorded
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.buckets import Cells
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.scale import Scale
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 
 if TYPE_CHECKING:
@@ -100,8 +101,10 @@ class Survey:
         self.census = census = add(steps.census, *counted)
         if screened and not reader.keys:
             counts = graph.add_up([add(steps.bucket_counts, part, census) for part in parts])
-            wanted, filler = graph.unpack(add(steps.plan, counts, census), 2)
-            runs = [add(steps.candidates, part, census, wanted) for part in parts] + [filler]
+            cells = add(steps.split, counts, census)
+            counts = graph.add_up([add(steps.cell_counts, part, census, cells) for part in parts])
+            wanted, filler = graph.unpack(add(steps.plan, counts, census, cells), 2)
+            runs = [add(steps.candidates, part, census, cells, wanted) for part in parts] + [filler]
         else:
             runs = [add(partial(steps.sort, i), part, census) for i, part in enumerate(parts)]
 
@@ -184,18 +187,43 @@ class _Steps:
         layers = self.layers(self._tests(part, census), number)
         return [collect(t.x, t.codes, None, t.m).distinct() for t in layers]
 
-    def bucket_counts(self, part: pd.DataFrame, census: Census) -> Ints:
-        return buckets.count(
-            self._tests(part, census).tests.x, screen.n_buckets(census.counts[0, 0])
-        )
+    def bucket_counts(self, part: pd.DataFrame, census: Census) -> _Counts:
+        n = screen.n_buckets(census.counts[0, 0] / 8)
+        return _Counts(buckets.count(self._tests(part, census).tests.x, n))
 
-    def plan(self, counts: Ints, census: Census) -> tuple[Any, list[Sample]]:
-        wanted, filler = screen.plan(counts, census.m[0], self.settings.scale)
+    def split(self, counts: _Counts, census: Census) -> Cells:
+        return screen.split(counts.widened(), census.m[0], self.settings.scale)
+
+    def cell_counts(self, part: pd.DataFrame, census: Census, cells: Cells) -> _Counts:
+        return _Counts(cells.count(self._tests(part, census).tests.x))
+
+    def plan(self, counts: _Counts, census: Census, cells: Cells) -> tuple[Bools, list[Sample]]:
+        wanted, filler = screen.plan(
+            counts.widened(), census.m[0], self.settings.scale, cells.lower()
+        )
         return wanted, [filler]
 
-    def candidates(self, part: pd.DataFrame, census: Census, wanted: Any) -> list[Sample]:
-        kept = buckets.select(self._tests(part, census).tests.x, wanted)
+    def candidates(
+        self, part: pd.DataFrame, census: Census, cells: Cells, wanted: Bools
+    ) -> list[Sample]:
+        kept = cells.select(self._tests(part, census).tests.x, wanted)
         return [collect(kept, None, None, census.m[0]).distinct()]
+
+
+class _Counts:
+    """Counts in the narrowest type that holds them, since they travel."""
+
+    def __init__(self, counts: Ints) -> None:
+        self._counts = counts.astype(np.min_scalar_type(counts.max()))
+
+    def __sizeof__(self) -> int:
+        return self._counts.nbytes
+
+    def widened(self) -> Ints:
+        return self._counts.astype(np.intp)
+
+    def __add__(self, other: _Counts) -> _Counts:
+        return _Counts(self.widened() + other.widened())
 
 
 def _join_typed(
@@ -219,7 +247,7 @@ def _borders(n: int, census: Census, *probes: list[Piece]) -> tuple[Floats, Ints
     return slabs.borders([piece for run in probes for piece in run], census.m[0], n)
 
 
-def _cut(n: int, run: list[Sample], ends: tuple[Floats, Ints]) -> list[Any]:
+def _cut(n: int, run: list[Sample], ends: tuple[Floats, Ints]) -> list[tuple[Piece, ...]]:
     return list(zip(*(slabs.cut(layer, ends, n) for layer in run), strict=True))
 
 

@@ -3,6 +3,9 @@
 P-values are counted in equal buckets. The counts bound the convex minorant from above, and so
 rule out most buckets as homes of a vertex. Only the other buckets are sorted; each stretch
 between them becomes one weighted point. Counts add up, so the family may arrive in pieces.
+
+Where the buckets cannot be made fine enough, a second round counts again inside those that are
+left.
 """
 
 from __future__ import annotations
@@ -13,12 +16,15 @@ import numpy as np
 
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.buckets import Cells
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.checks import digest as needs
 from pdlfdr.stats.estimation import isotonic
+
+MOST_BUCKETS = 1 << 22
 
 
 class Screen(NamedTuple):
@@ -34,36 +40,50 @@ def n_buckets(m: float) -> int:
     Between vertices the empirical distribution strays about ``m^(1/3)`` tests from the minorant,
     so a bucket has to hold fewer than that to be ruled out.
     """
-    return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), 22)
+    return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), MOST_BUCKETS.bit_length() - 1)
 
 
-def plan(counts: Ints, m: Floats, scale: Scale) -> Screen:
-    """Keep every possible vertex, and what the checks read."""
-    n = len(counts) - 1
+def plan(counts: Ints, m: Floats, scale: Scale, lower: Floats | None = None) -> Screen:
+    """Keep every possible vertex, and what the checks read.
+
+    The cells are equal buckets, or begin at ``lower``. The last one holds the value 1 alone.
+    """
     filled = np.flatnonzero(counts)
     if not len(filled):
         return Screen(counts > 0, Sample(np.zeros(0), np.array([0, 0]), m))
+    if lower is None:
+        low, high = filled / (len(counts) - 1), (filled + 1) / (len(counts) - 1)
+    else:
+        low, high = lower[filled], np.append(lower, np.nextafter(1, 2))[filled + 1]
     rank = counts[filled].cumsum(dtype=np.float64)
-    hull = isotonic.knots(Sample((filled + 1) / n, np.array([0, len(rank)]), rank[-1:], rank))
-    bound = np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x))
-    keep = filled / n <= bound + 1e-12
-    landmarks = needs.landmarks(m, scale)[0]
-    near = filled.searchsorted((landmarks * n).astype(np.intp))[:, None] + np.arange(-3, 4)
+    hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
+    keep = low <= np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x)) * (1 + 1e-12)
+    near = high.searchsorted(needs.landmarks(m, scale)[0], "right")[:, None] + np.arange(-3, 4)
     keep[near.clip(0, len(keep) - 1)] = True
     keep[: needs.N_SMALLEST] = True
     stride = needs.stride(rank[-1:])
-    keep[1:] |= rank[1:] // stride > rank[:-1] // stride
+    keep[1:] |= np.diff(np.floor(rank / stride)) > 0
     heavy = np.flatnonzero(counts[filled] > stride)[:, None] + np.arange(
         -needs.AROUND, needs.AROUND + 1
     )
     keep[heavy.clip(0, len(keep) - 1)] = True
 
-    wanted = np.zeros(n + 1, dtype=bool)
+    wanted = np.zeros(len(counts), dtype=bool)
     wanted[filled[keep]] = True
-    ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last bucket is always kept
+    ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last cell is always kept
     skipped = np.where(keep, 0, counts[filled]).cumsum(dtype=np.float64)
-    top = np.nextafter((filled[ends] + 1) / n, 0)
-    return Screen(wanted, Sample(top, np.array([0, len(ends)]), skipped[-1:], skipped[ends]))
+    return Screen(
+        wanted,
+        Sample(np.nextafter(high[ends], 0), np.array([0, len(ends)]), skipped[-1:], skipped[ends]),
+    )
+
+
+def split(counts: Ints, m: Floats, scale: Scale) -> Cells:
+    """For a second round: the buckets that the first could not rule out, cut into finer cells."""
+    kept = counts * plan(counts, m, scale).wanted
+    kept[-1] = 0  # the value 1
+    each = max(kept.sum() / MOST_BUCKETS, counts.sum() ** (1 / 3) / 128, 8)
+    return Cells(2 ** np.ceil(np.log2(np.maximum(kept / each, 1))).astype(np.intp))
 
 
 def digest(x: Floats, m: Floats, scale: Scale, *, ascending: bool = False) -> Sample:

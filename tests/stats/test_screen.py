@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pdlfdr
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets, ordering
+from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.estimation import isotonic
 from tests import reference, strategies
 
 pytestmark = pytest.mark.odd_data
@@ -66,3 +68,19 @@ def test_packed_ordering_is_lexsort(rows):
     index, ordered = ordering.order(p, group, 4)
     assert_array_equal(index, np.lexsort((p, group)))
     assert_array_equal(ordered, p[index])
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_second_round_keeps_the_same_fit_in_fewer_points(shape):
+    p, m = SHAPES[shape](reference.draw(M)[0]), np.array([float(M)])
+    counts = buckets.count(p, 256)
+    cells = screen.split(counts, m, Scale())
+    wanted, filler = screen.plan(cells.count(p), m, Scale(), cells.lower())
+    kept = Sample(np.sort(cells.select(p, wanted)), np.array([0, cells.count(p)[wanted].sum()]), m)
+    found, whole = (
+        isotonic.knots(kept.insert(filler)),
+        isotonic.knots(Sample(np.sort(p), np.array([0, M]), m)),
+    )
+    assert_allclose(np.interp(whole.x, found.x, found.ranks()), whole.ranks(), rtol=1e-9)
+    if shape == "mixture":
+        assert len(kept.x) < counts[screen.plan(counts, m, Scale()).wanted].sum() / 2

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, owners, starts
 
 # Below this many values, sorting or searching is as fast.
 WORTHWHILE = 50_000
@@ -31,6 +31,41 @@ def select(x: Floats, wanted: Bools) -> Floats:
     """The values in the wanted buckets."""
     parts = [x[part].compress(wanted.take(b)) for part, b in _buckets(x, len(wanted) - 1)]
     return np.concatenate([x[:0], *parts])
+
+
+class Cells:
+    """Equal buckets, each cut into a power of two of equal cells."""
+
+    def __init__(self, parts: Ints) -> None:
+        self._n, self._parts = len(parts) - 1, parts.astype(np.int32)
+        self._first = starts(parts).astype(np.int32)
+
+    def __sizeof__(self) -> int:
+        return 2 * self._parts.nbytes
+
+    def lower(self) -> Floats:
+        """Where each cell begins."""
+        bucket = owners(self._first.astype(np.intp))
+        return np.asarray(
+            (bucket + (np.arange(len(bucket)) - self._first[bucket]) / self._parts[bucket])
+            / self._n
+        )
+
+    def _of(self, x: Floats) -> Iterator[tuple[slice, Ints]]:
+        for part, bucket in _buckets(x, self._n):
+            within = (x[part] * self._n - bucket) * self._parts.take(bucket)
+            yield part, within.astype(np.intp) + self._first.take(bucket).astype(np.intp)
+
+    def count(self, x: Floats) -> Ints:
+        counts = np.zeros(self._first[-1], dtype=np.intp)
+        for _, cell in self._of(x):
+            np.add.at(counts, cell, 1)
+        return counts
+
+    def select(self, x: Floats, wanted: Bools) -> Floats:
+        return np.concatenate(
+            [x[:0], *(x[part].compress(wanted.take(cell)) for part, cell in self._of(x))]
+        )
 
 
 def look_up(x: Floats, steps: Floats, function: Callable[[Floats], Floats]) -> Floats:
