@@ -57,7 +57,12 @@ def open_data(data: Data) -> tuple[Table[Any], Backend]:
     if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
         return GroupedTable(data), in_memory
     if isinstance(data, xr.Dataset | xr.DataArray):
-        return GridTable(data), in_memory
+        variables = data.variables.values() if isinstance(data, xr.Dataset) else [data.variable]
+        if not any(variable.chunks for variable in variables):
+            return GridTable(data), in_memory
+        from pdlfdr.distributed import grids
+
+        return GridTable(data), grids
     dask_frames = sys.modules.get("dask.dataframe")
     if dask_frames and isinstance(data, dask_frames.DataFrame | dask_frames.Series):
         from pdlfdr.distributed import operations, table

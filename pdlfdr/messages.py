@@ -43,6 +43,10 @@ class NullWarning(LfdrWarning):
     """The statistics do not suit the null distribution that was asked for."""
 
 
+class LoadWarning(LfdrWarning):
+    """A Dask-backed array had to be loaded whole."""
+
+
 class GuessworkWarning(LfdrWarning):
     """Many tests are known only as "ns" or "> x"."""
 

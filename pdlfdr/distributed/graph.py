@@ -30,6 +30,10 @@ class Graph:
         self.tasks[key] = (function, *arguments)
         return key
 
+    def compute(self, build: Callable[[Graph], TaskKey]) -> Any:
+        """Run the task that ``build`` adds."""
+        return Delayed(build(self), self.tasks).compute()
+
     def unpack(self, key: TaskKey, n: int) -> list[TaskKey]:
         """A task for each item of a sequence, so that workers fetch only what they need."""
         return [self.add(itemgetter(i), key) for i in range(n)]
@@ -69,6 +73,4 @@ class Source:
         return Graph(parts, token, tasks)
 
     def compute(self, build: Callable[[Graph], TaskKey]) -> Any:
-        """Run the task that ``build`` adds."""
-        graph = self.graph(tokenize(self, build))
-        return Delayed(build(graph), graph.tasks).compute()
+        return self.graph(tokenize(self, build)).compute(build)

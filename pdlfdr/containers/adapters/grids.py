@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise, product
 from math import prod
 from typing import Any, TypeGuard
 
@@ -19,7 +20,7 @@ from pdlfdr.containers.columns import Columns, Kernel, Rows
 from pdlfdr.containers.families import Families, Key, combine, factorize, key_frame
 from pdlfdr.containers.table import Grouping, Scope, Table
 from pdlfdr.containers.vectors import native
-from pdlfdr.messages import check_size, listing, show
+from pdlfdr.messages import LoadWarning, check_size, listing, show, warn
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
 _LONG_NAMES = {
@@ -131,6 +132,62 @@ class GridTable(Table[xr.DataArray]):
         return {dim: size for column in ordered for dim, size in column.sizes.items()}
 
     def rows(self, columns: Columns[xr.DataArray]) -> Rows:
+        if any(getattr(column.data, "npartitions", 1) > 1 for column in columns):
+            warn(
+                LoadWarning,
+                f"This call loads all {prod(self._layout(columns).values()):,} values of a "
+                "Dask-backed array into memory. Select a part first, or call .compute() to accept "
+                "that.",
+            )
+        return self._load(columns)
+
+    def slabs(self, columns: Columns[xr.DataArray]) -> Iterator[Rows]:
+        """The rows of a chunked array, some whole families at a time."""
+        import dask.array as da
+
+        sizes, lazy = self._layout(columns), next(c.data for c in columns if c.chunks)
+        limit = max(8 * prod(lazy.chunksize), 1 << 20)
+        wanted = tuple("auto" if dim in self.outer_dims else -1 for dim in sizes)
+        before = self._chunks(columns)
+        chunks = da.core.normalize_chunks(wanted, tuple(sizes.values()), limit, float, before)
+        ends = {dim: np.cumsum([0, *parts]) for dim, parts in zip(sizes, chunks, strict=True)}
+        shape = [sizes[dim] for dim in self.outer_dims]
+        for spans in product(*(pairwise(ends[dim]) for dim in self.outer_dims)):
+            where = {dim: slice(*span) for dim, span in zip(self.outer_dims, spans, strict=True)}
+            cut = partial(xr.DataArray.isel, indexers=where, missing_dims="ignore")
+            part = GridTable(
+                xr.Dataset(
+                    coords={
+                        d: self._axis(d, n)[where.get(d, slice(None))] for d, n in sizes.items()
+                    }
+                )
+            )
+            part.groupings = [replace(key, column=cut(key.column)) for key in self.groupings]
+            part.outer_dims = self.outer_dims
+            rows = part._load(columns.convert(cut))
+            cells = np.ravel_multi_index(
+                np.ix_(*(np.arange(*span) for span in spans)), shape
+            ).ravel()
+            families = replace(rows.families, cells=cells[rows.families.cells])
+            yield replace(rows, families=families, pieces=prod(shape) / len(cells))
+
+    def _chunks(self, columns: Columns[xr.DataArray]) -> tuple[tuple[int, ...], ...]:
+        given = {d: c for column in columns for d, c in column.variable.chunksizes.items()}
+        return tuple(given.get(dim, (size,)) for dim, size in self._layout(columns).items())
+
+    def blocks(
+        self, columns: Columns[xr.DataArray], chunks: tuple[tuple[int, ...], ...] | None = None
+    ) -> list[Any]:
+        """The columns and then the keys, as Dask arrays of one shape with the same chunks."""
+        sizes, chunks = self._layout(columns), chunks or self._chunks(columns)
+        by_dim = dict(zip(sizes, chunks, strict=True))
+        inputs = [
+            column.variable.to_base_variable().chunk({d: by_dim[d] for d in column.dims})
+            for column in (*columns, *(key.column for key in self.groupings))
+        ]
+        return [variable.set_dims(sizes).data.rechunk(chunks) for variable in inputs]
+
+    def _load(self, columns: Columns[xr.DataArray]) -> Rows:
         sizes = self._layout(columns)
 
         def labels(flat: Ints) -> list[Hashable]:
@@ -205,18 +262,11 @@ class GridTable(Table[xr.DataArray]):
 
         sizes = self._layout(columns)
         free = {"row": list(sizes), "family": self.outer_dims, "all": []}[scope]
-        given = {d: c for column in columns for d, c in column.variable.chunksizes.items()}
-        before = tuple(given.get(dim, (size,)) for dim, size in sizes.items())
-        chunks = before
+        chunks = before = self._chunks(columns)
         if any(len(parts) > 1 for dim, parts in zip(sizes, before, strict=True) if dim not in free):
             wanted = tuple("auto" if dim in free else -1 for dim in sizes)
             shape = tuple(sizes.values())
             chunks = da.core.normalize_chunks(wanted, shape, dtype=float, previous_chunks=before)
-        by_dim = dict(zip(sizes, chunks, strict=True))
-        inputs = [
-            column.variable.to_base_variable().chunk({d: by_dim[d] for d in column.dims})
-            for column in (*columns, *(key.column for key in self.groupings))
-        ]
         block = partial(
             _run_block,
             kernel=kernel,
@@ -230,7 +280,7 @@ class GridTable(Table[xr.DataArray]):
         )
         stacked = da.map_blocks(
             block,
-            *(variable.set_dims(sizes).data.rechunk(chunks) for variable in inputs),
+            *self.blocks(columns, chunks),
             new_axis=0,
             chunks=((len(dtypes),), *chunks),
             meta=np.empty((0,) * (len(sizes) + 1)),

@@ -182,3 +182,15 @@ def pool(sample: Sample) -> Sample:
     """All families as one."""
     weight = None if sample.rank is None else sample.weights()
     return collect(sample.x, None, weight, sample.m.sum(keepdims=True))
+
+
+def stack(samples: Sequence[Sample], order: Ints) -> tuple[Sample, Ints]:
+    """Samples of different families as one, in the given order of families; and that of points."""
+    start = seg.starts(np.concatenate([sample.sizes for sample in samples]))
+    sizes = np.diff(start)[order]
+    index = seg.ranges(start[order], sizes)
+    x, rank, m = (
+        np.concatenate(parts)
+        for parts in zip(*((s.x, s.ranks(), s.m) for s in samples), strict=True)
+    )
+    return Sample(x[index], seg.starts(sizes), m[order], rank[index]), index

@@ -1,0 +1,151 @@
+"""The operations, on a Dask-backed xarray object: the engine's, but for those that need not load
+it.
+
+Where outer dimensions index the families, a summary is made of one slab of them at a time. Where
+a family spans the array, its blocks are surveyed like the partitions of a DataFrame.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pdlfdr.aliases import Array
+from pdlfdr.containers.adapters.grids import GridTable
+from pdlfdr.containers.columns import Columns
+from pdlfdr.containers.families import Families, unite
+from pdlfdr.containers.vectors import native
+from pdlfdr.engine import operations
+from pdlfdr.engine.call import Call, Levels
+from pdlfdr.engine.intake import Intake
+from pdlfdr.engine.operations import (
+    assessment,
+    columns,
+    compare,
+    expectation,
+    null,
+    null_rates,
+    p_values,
+    views,
+)
+from pdlfdr.engine.summary import Summary, fit_rows
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample, stack
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation.curves import Band, Curves
+from pdlfdr.stats.estimation.pi0 import NullShare
+
+if TYPE_CHECKING:
+    from pdlfdr.distributed.graph import Graph, TaskKey
+    from pdlfdr.distributed.table import Reader
+
+__all__ = [
+    "assessment",
+    "columns",
+    "compare",
+    "expectation",
+    "null",
+    "null_rates",
+    "null_share",
+    "p_values",
+    "summary",
+    "views",
+]
+
+
+def summary(call: Call, levels: Levels) -> Summary:
+    table, values = cast(GridTable, call.table), cast(xr.DataArray, call.columns.values)
+    estimator = call.settings.estimator
+    if not values.chunks or not values.size or estimator.shrink:
+        return operations.summary(call, levels)
+    if table.outer_dims:
+        intakes = (
+            Intake(rows, call.settings)
+            for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns))
+        )
+        return _join(
+            [fit_rows(intake, intake.fit(ranked=False), levels) for intake in intakes],
+            len(table.groupings),
+        )
+    plain = values.dtype.kind in "fiu" and not callable(estimator.pi0) and not call.columns.clusters
+    if not (plain and find_spec("pyarrow")):  # which dask.dataframe needs
+        return operations.summary(call, levels)
+    from pdlfdr.distributed import estimation
+
+    return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
+
+
+def null_share(call: Call) -> tuple[Families, Floats]:
+    found = summary(call, Levels())
+    return found.families, found.table["pi0"].to_numpy()
+
+
+class _Blocks:
+    """A grid's blocks, offered as partitions."""
+
+    def __init__(self, table: GridTable) -> None:
+        self._table = table
+
+    def reduce(
+        self, build: Callable[[Reader, Graph], TaskKey], given: Columns[xr.DataArray]
+    ) -> Any:
+        from dask.base import tokenize
+        from dask.core import flatten
+
+        from pdlfdr.distributed.graph import Graph
+        from pdlfdr.distributed.table import Reader
+
+        arrays = self._table.blocks(given)
+        tasks = {key: task for array in arrays for key, task in array.__dask_graph__().items()}
+        graph = Graph([], tokenize(arrays, build), tasks)
+        keys = (flatten(array.__dask_keys__()) for array in arrays)
+        graph.parts = [graph.add(_as_frame, *block) for block in zip(*keys, strict=True)]
+        names = tuple((key.name, key.keep_missing) for key in self._table.groupings)
+        return graph.compute(partial(build, Reader(given.convert(lambda _: True), names)))
+
+
+def _as_frame(*blocks: Array) -> pd.DataFrame:
+    return pd.DataFrame({i: native(block.ravel()) for i, block in enumerate(blocks)}, copy=False)
+
+
+def _join(parts: Sequence[Summary], n_by: int) -> Summary:
+    """Summaries of different families as one, in the order that the whole array would give."""
+    keys = pd.concat([part.families.keys for part in parts], ignore_index=True)
+    cells = np.concatenate([cast(Array, part.families.cells) for part in parts])
+    order = np.lexsort((cells, unite([keys.iloc[:, :n_by]]).codes)) if n_by else np.argsort(cells)
+
+    def by_family(values: Sequence[Array]) -> Array:
+        return np.concatenate(values)[order]
+
+    def by_point(items: Sequence[tuple[Sample, *tuple[Floats, ...]]]) -> tuple[Any, ...]:
+        samples, *values = zip(*items, strict=True)
+        sample, index = stack(samples, order)
+        return sample, *(np.concatenate(column)[index] for column in values)
+
+    own = [part.curves for part in parts]
+    curves = Curves(
+        by_point([(one.knots,) for one in own])[0],
+        NullShare(*map(by_family, zip(*(one.share for one in own), strict=True))),
+        None if own[0].density is None else by_family([cast(Floats, one.density) for one in own]),
+        own[0].nodes,
+    )
+    if own[0].band is not None:
+        curves = replace(curves, band=Band(*by_point([cast(Band, one.band) for one in own])))
+    bounds = None
+    if any(part.bounds is not None for part in parts):
+        none = (
+            Sample(np.zeros(0), np.zeros(len(one.knots.start), np.intp), one.knots.m) for one in own
+        )
+        bounds = by_point(
+            [part.bounds or (empty, np.zeros(0)) for part, empty in zip(parts, none, strict=True)]
+        )
+    table = pd.concat([part.table for part in parts]).take(order).reset_index(drop=True)
+    families = Families(seg.ONLY, keys.take(order).reset_index(drop=True), cells[order])
+    return Summary(families, curves, table, bounds)
