@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -9,27 +10,29 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.distributed import slabs
 from pdlfdr.distributed.estimation import Outcome, gather
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
+from pdlfdr.engine.assessment import diagrams
 from pdlfdr.engine.assessment.forecasts import (
     Assessment,
     namesake_warning,
     read_truth,
+    score_of,
     score_tests,
     too_small,
 )
 from pdlfdr.engine.call import Call, Scoring, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.messages import Ledger, Recorded, warn_all
-from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.assessment import crossfit
+from pdlfdr.stats.assessment import crossfit, folds
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
@@ -41,18 +44,28 @@ if TYPE_CHECKING:
     from pdlfdr.distributed.table import Reader
 
 
-def assessment(call: Call, scoring: Scoring) -> Assessment:
-    """Compute the sums behind ``reliability`` and ``evaluate``."""
+def _begin(call: Call, scoring: Scoring) -> tuple[_Steps, Columns[Column]]:
     if isinstance(scoring.bins, str):
         raise not_on_dask(f'bins="{scoring.bins}"', "give a number of bins, or their edges")
     for name in call.columns.namesakes:
         namesake_warning(name)
-    call = call._replace(columns=replace(call.columns, namesakes={}))
+    return _Steps(call.settings, scoring, call.columns.labels is not None), replace(
+        call.columns, namesakes={}
+    )
 
-    steps = _Steps(call.settings, scoring, call.columns.labels is not None)
-    result, warnings = partitioned(call).reduce(steps.build, call.columns)
+
+def assessment(call: Call, scoring: Scoring) -> Assessment:
+    """Compute the sums behind ``reliability`` and ``evaluate``."""
+    steps, columns = _begin(call, scoring)
+    result, warnings = partitioned(call).reduce(steps.build, columns)
     warn_all(warnings)
     return cast(Assessment, result)
+
+
+def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
+    """The columns of ``assess``, lazily: each row looks its score up in the finished diagram."""
+    steps, columns = _begin(call, scoring)
+    return partitioned(call).look_up(steps.build_for_rows, steps.rates, columns, scoring.dtypes)
 
 
 @dataclass(frozen=True)
@@ -86,6 +99,16 @@ class _Steps:
     with_truth: bool
 
     def build(self, reader: Reader, graph: Graph) -> TaskKey:
+        return self._tasks(reader, graph)[-1]
+
+    def build_for_rows(
+        self, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
+    ) -> list[tuple[TaskKey, ...]]:
+        survey, fits, concluded = self._tasks(reader, graph)
+        found = graph.add(_reported, concluded)
+        return [(survey.census, fits, found, *own) for own in survey.ask(self.answer, fits, asked)]
+
+    def _tasks(self, reader: Reader, graph: Graph) -> tuple[Survey, TaskKey, TaskKey]:
         survey = Survey(graph, reader, self.settings, self.layers)
         blocks = [graph.add(self.blocks, slab) for slab in survey.slabs]
         fits = graph.add(self.fit, survey.census, survey.digests, *blocks)
@@ -94,7 +117,7 @@ class _Steps:
             graph.add(partial(self.tally, reader, i), part, survey.census, fits, *own)
             for i, (part, own) in enumerate(answers)
         ]
-        return graph.add(self.conclude, survey.census, fits, graph.add_up(sums))
+        return survey, fits, graph.add(self.conclude, survey.census, fits, graph.add_up(sums))
 
     @property
     def _kinds(self) -> list[str]:
@@ -108,8 +131,7 @@ class _Steps:
         return 1 + fold * len(self._kinds) + self._kinds.index(kind)
 
     def _fold(self, intake: Intake, number: int) -> Ints:
-        rng = np.random.default_rng([self.scoring.seed, number])
-        return rng.integers(self.scoring.folds, size=len(intake.tests.x))
+        return folds.by_value(intake.tests, self.scoring.folds, self.scoring.seed, number)
 
     def layers(self, intake: Intake, number: int) -> list[Tests]:
         fold, truth, found = self._fold(intake, number), read_truth(intake), [intake.tests]
@@ -169,13 +191,13 @@ class _Steps:
             i, j = self._layer("held", k), self._layer("rest", k)
             held = fits.whole.weigh(slabs.in_context(slab[i], digests[i]))
             values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
+            for answer, sent in zip(answers, pieces, strict=True):
+                answer.append(slabs.pick(held, values, sent[i]))
             if "q_value" in self.scoring.fitted:
                 rest = fits.whole.weigh(slabs.in_context(slab[j], digests[j]))
-                points = held.x, seg.owners(held.start)
-                values["q_value"] = isotonic.q_values_at(rest, fits.trained[k].pi0, *points)
-            for answer, sent in zip(answers, pieces, strict=True):
-                at = held.locate(sent[i].x, sent[i].family)
-                answer.append({name: column[at] for name, column in values.items()})
+                q_value = isotonic.q_value_function(rest, fits.trained[k].pi0)
+                for answer, sent in zip(answers, pieces, strict=True):
+                    answer[k]["q_value"] = q_value(sent[i].x, sent[i].family)
         return answers
 
     def tally(
@@ -188,6 +210,40 @@ class _Steps:
         *answers: list[dict[str, Floats]],
     ) -> _Sums:
         intake = census.prepare(reader(part), self.settings)
+        held_out = self._held_out(intake, number, fits, answers)
+        intake.settings = self.settings  # so that a score that is no probability is refused here
+        with Ledger(silent=True) as warnings:
+            forecasts = score_tests(intake, held_out, self.scoring)
+        return _Sums({name: item.tally for name, item in forecasts.items()}, warnings)
+
+    def rates(
+        self,
+        rows: Rows,
+        census: Census,
+        fits: _Folds,
+        found: Assessment,
+        *answers: list[dict[str, Floats]],
+    ) -> dict[str, Floats]:
+        intake = census.prepare(rows, self.settings)
+        held_out, result = self._held_out(intake, 0, fits, answers), {}
+        family = intake.tests.codes
+        judged = ~(fits.small[family] | (self.with_truth & np.isnan(held_out.label)))
+        for column, (name, spec) in zip(
+            self.scoring.dtypes, self.scoring.scores.items(), strict=True
+        ):
+            with Ledger(silent=True):
+                score = score_of(intake, held_out, name, spec)
+            kept, rate = judged & ~np.isnan(score), np.full(len(score), np.nan)
+            rate[kept] = diagrams.at_scores(
+                found.tallies[name], score[kept], family[kept], self.scoring
+            )
+            result[column] = intake.to_rows(rate)
+        return result
+
+    def _held_out(
+        self, intake: Intake, number: int, fits: _Folds, answers: Sequence[list[dict[str, Floats]]]
+    ) -> HeldOut:
+        """Put the partition's tests in order, and give each its label and its fitted scores."""
         fold, order = self._fold(intake, number), intake.tests.ordering()
         intake.narrow(order)
         fold, tests, truth = fold[order], intake.tests, read_truth(intake)
@@ -209,9 +265,7 @@ class _Steps:
                 score[index] = found[name] if name in found else held.apply(fits.trained[k].at)
         held_out.weight = intake.weights(fits.whole.worth)
         held_out.label[fits.small[tests.codes]] = np.nan
-        with Ledger(silent=True) as warnings:
-            scored = score_tests(intake, held_out, self.scoring)
-        return _Sums({name: item.tally for name, item in scored.items()}, warnings)
+        return held_out
 
     def conclude(self, census: Census, fits: _Folds, sums: _Sums) -> tuple[Assessment, Recorded]:
         own = fits.own
@@ -224,3 +278,8 @@ class _Steps:
             fits.whole.bias,
         )
         return result, fits.warnings | sums.warnings
+
+
+def _reported(concluded: tuple[Assessment, Recorded]) -> Assessment:
+    warn_all(concluded[1])
+    return concluded[0]

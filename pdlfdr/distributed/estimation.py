@@ -12,7 +12,9 @@ import pandas as pd
 
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Column, Rows
+from pdlfdr.containers.families import Families
 from pdlfdr.distributed import slabs
+from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
@@ -21,6 +23,7 @@ from pdlfdr.engine.columns import finish
 from pdlfdr.engine.dependence import Inflation
 from pdlfdr.engine.intake import ratios
 from pdlfdr.engine.summary import Counts, Summary, summarise
+from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.messages import Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
@@ -147,11 +150,57 @@ def summary(call: Call, levels: Levels) -> Summary:
 
 
 def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph) -> TaskKey:
+    return _summary_tasks(settings, levels, reader, graph)[-1]
+
+
+def _summary_tasks(
+    settings: Settings, levels: Levels, reader: Reader, graph: Graph
+) -> tuple[TaskKey, TaskKey, TaskKey]:
     survey = Survey(graph, reader, settings, screened=True)
     outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
     curves, count = graph.add(_curves, outcome), partial(_count, reader, settings, levels)
     counts = graph.add_up([graph.add(count, part, survey.census, curves) for part in graph.parts])
-    return graph.add(partial(_summarise, levels), survey.census, outcome, counts)
+    return (
+        survey.census,
+        outcome,
+        graph.add(partial(_summarise, levels), survey.census, outcome, counts),
+    )
+
+
+def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
+    """The bars are counted in the partitions. The q-value is drawn through the digest's points."""
+    if drawing.pseudo_labels:
+        raise not_on_dask("pseudo_labels=True", "plot a sample of the column that calibrate adds")
+    build = partial(_views, call.settings, drawing.levels, drawing.bins)
+    (found, warnings), outcome, below = partitioned(call).reduce(build, call.columns)
+    drawing.allow(found.families.n)
+    warn_all(warnings)
+    fit = outcome.fit
+    return found.families, look_at(fit, fit.seen, below, outcome.problems, found, drawing.levels)
+
+
+def _views(settings: Settings, levels: Levels, bins: int, reader: Reader, graph: Graph) -> TaskKey:
+    census, outcome, found = _summary_tasks(settings, levels, reader, graph)
+    ends, count = (
+        graph.add(partial(_bar_ends, bins), outcome),
+        partial(_count_bars, reader, settings),
+    )
+    below = graph.add_up([graph.add(count, part, census, ends) for part in graph.parts])
+    return graph.add(_together, found, outcome, below)
+
+
+def _bar_ends(bins: int, outcome: Outcome) -> Floats:
+    return bar_ends(outcome.fit, bins)
+
+
+def _count_bars(
+    reader: Reader, settings: Settings, part: pd.DataFrame, census: Census, ends: Floats
+) -> Floats:
+    return census.prepare(reader(part), settings).tests.sample.count(ends)
+
+
+def _together(*results: object) -> tuple[object, ...]:
+    return results
 
 
 def _count(

@@ -7,14 +7,12 @@ from collections.abc import Callable, Mapping
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families
-from pdlfdr.distributed.assessment import assessment
-from pdlfdr.distributed.estimation import columns, summary
+from pdlfdr.distributed.assessment import assessment, null_rates
+from pdlfdr.distributed.estimation import columns, summary, views
 from pdlfdr.distributed.nulls import null, p_values
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.engine.call import Call, Levels, Scoring
-from pdlfdr.engine.views import Drawing, View
+from pdlfdr.engine.call import Call, Levels
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = [
@@ -38,14 +36,6 @@ def null_share(call: Call) -> tuple[Families, Floats]:
 
 def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple[Families, Floats]:
     raise not_on_dask("expectation", "take the mean from the pseudo-labels of calibrate")
-
-
-def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
-    raise not_on_dask("assess", "reliability gives the same rates as a small table")
-
-
-def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
-    raise not_on_dask("This plot", "plot.groups and plot.reliability can")
 
 
 def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:

@@ -16,7 +16,9 @@ def check(call: Call) -> None:
     """Refuse the options that need every test of a family in one place."""
     estimator = call.settings.estimator
     if estimator.shrink:
-        raise not_on_dask("shrink=True", "families this large would hardly be shrunk")
+        raise not_on_dask(
+            "shrink=True", "its weights come from refitting all the tests as one family"
+        )
     if callable(estimator.pi0):
         raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
     if call.columns.clusters:

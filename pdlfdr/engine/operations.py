@@ -19,7 +19,7 @@ from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
 from pdlfdr.engine.columns import compute
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import Summary, fit_rows
-from pdlfdr.engine.views import Drawing, View, look_at
+from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
@@ -93,7 +93,7 @@ def _null_rates(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, F
     result = {}
     for name, item in zip(scoring.dtypes, forecasts.values(), strict=True):
         rate = np.full(len(intake.tests.x), np.nan)
-        rate[item.kept] = diagrams.at_tests(item, scoring)
+        rate[item.kept] = diagrams.at_scores(item.tally, item.score, item.family, scoring)
         result[name] = intake.to_rows(rate)
     return result
 
@@ -103,9 +103,9 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     intake = _intake(call)
     drawing.allow(intake.families.n)
     fit, levels = intake.fit(ranked=True), drawing.levels
-    return intake.families, look_at(
-        fit, intake.tests.sample, intake.problems, fit_rows(intake, fit, levels), levels
-    )
+    seen, found = intake.tests.sample, fit_rows(intake, fit, levels)
+    below = seen.count(bar_ends(fit, drawing.bins))
+    return intake.families, look_at(fit, seen, below, intake.problems, found, levels)
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:

@@ -27,7 +27,8 @@ class View(NamedTuple):
     stepped: bool
     scale: Scale
     top: float  # the end of the range in which tests were seen
-    seen: Sample
+    seen: Sample  # on Dask, a digest
+    below: Floats  # the rows up to the end of each bar
     q_value: Floats
     pseudo_label: Floats
     ratio: float  # how many tests a row above the scale's seam stands for
@@ -39,16 +40,15 @@ class View(NamedTuple):
         """The width of the range that nulls fill."""
         return self.scale.unit
 
-    def histogram(self, bins: int) -> tuple[Floats, Floats, Floats]:
+    def histogram(self) -> tuple[Floats, Floats, Floats]:
         """Edges; and in bins closed above, the density of the rows and of the tests not seen."""
-        edges = bar_edges(bins, self.top / self.unit)
-        below = self.seen.count(edges[None])[0]
-        below[0] = 0
-        hidden = (self.ratio - 1) * np.maximum(
-            below - self.seen.count(np.array([[self.scale.seam]]))[0], 0
+        edges = np.arange(len(self.below) + 1) / len(self.below) * self.top
+        below, seam = np.append(0, self.below), self.seen.count(np.array([[self.scale.seam]]))[0]
+        hidden, width = (
+            (self.ratio - 1) * np.maximum(below - seam, 0),
+            np.diff(edges) * self.seen.m[0],
         )
-        width = np.diff(edges) * self.unit * self.seen.m[0]
-        return edges * self.unit, np.diff(below) / width, np.diff(hidden) / width
+        return edges, np.diff(below) / width, np.diff(hidden) / width
 
     def q_curve(self) -> tuple[Floats, Floats]:
         """The q-value at ranks that suit both a linear and a log axis."""
@@ -72,12 +72,24 @@ class Drawing(NamedTuple):
     pseudo_labels: bool = False
 
 
-def bar_edges(bins: int, top: float = 1.0) -> Floats:
-    return np.arange(bins + 1) / bins * top
+def bar_ends(fit: Fit, bins: int) -> Floats:
+    """Per family, the upper end of each bar of the histogram."""
+    top = _top(fit) / fit.scale.unit
+    return np.arange(1, bins + 1) / bins * top[:, None]
+
+
+def _top(fit: Fit) -> Floats:
+    known = fit.scale.has_absent & (fit.seen.largest > 0)
+    return np.where(known, fit.seen.largest, fit.scale.unit)
 
 
 def look_at(
-    fit: Fit, seen: Sample, problems: Sequence[Problem], summary: Summary, levels: Levels
+    fit: Fit,
+    seen: Sample,
+    below: Floats,
+    problems: Sequence[Problem],
+    summary: Summary,
+    levels: Levels,
 ) -> list[View]:
     """A view of each family."""
     scale = fit.scale
@@ -93,8 +105,9 @@ def look_at(
             curves[owner == g],
             not fit.estimator.smooth,
             scale,
-            (seen.largest[g] or 1.0) if scale.has_absent else scale.unit,
+            _top(fit)[g],
             seen.families(g, g + 1),
+            below[g],
             q[seen.start[g] : seen.start[g + 1]],
             label[seen.start[g] : seen.start[g + 1]],
             fit.worth[g],

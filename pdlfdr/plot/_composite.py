@@ -59,7 +59,7 @@ def overview(
     for g, title in enumerate(titles(families, 45)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (
-            _fit.draw_hist(row[0], found[g], 20, log=False),
+            _fit.draw_hist(row[0], found[g], log=False),
             _fit.draw_curve(row[1], found[g], levels, _fit.p_range(found, log), False),
             _diagram.draw_diagram(row[2], tables[g]),
         )

@@ -64,7 +64,7 @@ def hist(
     bins, log = whole("bins", bins, 1, 10_000), flag("log", log)
     families, found = load(data, p, options, Drawing(Levels(), check_count, bins))
     panels = Panels(families, ax, share_y=False)
-    drawn = [draw_hist(*pair, bins, log) for pair in zip(panels.axes, found, strict=True)]
+    drawn = [draw_hist(*pair, log) for pair in zip(panels.axes, found, strict=True)]
     return panels.finish(max(drawn, key=len), *HIST_LABELS)
 
 
@@ -99,11 +99,11 @@ def _squeeze(ax: Axes, level: float, top: float) -> None:
     ax.set_yticks([], minor=True)
 
 
-def draw_hist(ax: Axes, view: View, bins: int, log: bool) -> list[Artist]:
+def draw_hist(ax: Axes, view: View, log: bool) -> list[Artist]:
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
-    (edges, height, hidden), pi0 = view.histogram(bins), view.summary["pi0"]
+    (edges, height, hidden), pi0 = view.histogram(), view.summary["pi0"]
     bars: dict[str, Any] = {
         "width": np.diff(edges),
         "align": "edge",

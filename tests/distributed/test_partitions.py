@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pdlfdr
+from pdlfdr.stats.assessment import folds
 from tests import reference, strategies
 
 dask = pytest.importorskip("dask")
@@ -159,8 +160,8 @@ def test_cross_fitting_equals_pandas_on_the_same_folds(options, monkeypatch):
         lambda d: d.lfdr.local_fdr(pi0=np.median),
         lambda d: d.lfdr.summary(cluster="article"),
         lambda d: d.lfdr.reliability(bins="quantile"),
-        lambda d: d.lfdr.assess(),
-        lambda d: d.lfdr.plot.hist(),
+        lambda d: d.lfdr.compare(),
+        lambda d: d.lfdr.plot.curve(pseudo_labels=True),
         lambda d: d.lfdr.local_fdr(by=np.zeros(2800)),
         lambda d: d.lfdr.local_fdr(by=pd.Grouper(key="journal", freq="D")),
         lambda d: d.assign(p="ns").lfdr.summary(),
@@ -180,3 +181,40 @@ def test_errors_and_warnings_come_when_computed(studies):
         with pytest.warns(pdlfdr.LfdrWarning, match="selected_below") as caught:
             compute()
         assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"by": "journal", "bandwidth": 0.1}, {"labels": "is_null", "folds": 3}], ids=str
+)
+def test_assess_is_lazy_and_equals_pandas_on_the_same_folds(studies, options, monkeypatch):
+    def by_value(tests, clusters, n, seed):
+        return folds.by_value(tests, n, seed, 0)
+
+    monkeypatch.setattr(folds, "assign", by_value)
+    with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed too early")):
+        lazy = split(studies, [5, 700, 700, 1900]).lfdr.assess(**options)
+    expected = studies.lfdr.assess(**options)
+    assert_frame_equal(lazy.compute(), expected, check_dtype=False, atol=1e-9)
+    assert_frame_equal(lazy.head(3), expected.head(3), check_dtype=False, atol=1e-9)
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize(
+    "options", [{}, {"by": "journal", "selection_ratio": 2}, {"n_tests": 9000}], ids=str
+)
+def test_plots_draw_what_pandas_draws(studies, options):
+    import matplotlib.pyplot as plt
+
+    lazy = split(studies, [5, 700, 1900])
+    found, expected = (
+        data.lfdr.plot.overview(confidence=0.9, **options).axes for data in (lazy, studies)
+    )
+    for ours, theirs in zip(found[:2], expected[:2], strict=True):
+        assert_allclose(*([bar.get_height() for bar in ax.patches] for ax in (ours, theirs)))
+        assert_allclose(ours.lines[0].get_xydata(), theirs.lines[0].get_xydata())
+        assert [text.get_text() for text in ours.texts] == [
+            text.get_text() for text in theirs.texts
+        ]
+    (x, q), (all_x, all_q) = (axes[1].lines[1].get_data() for axes in (found, expected))
+    assert_allclose(q, np.interp(x, all_x, all_q), atol=0.01)
+    plt.close("all")

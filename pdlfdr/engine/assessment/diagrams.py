@@ -14,6 +14,7 @@ from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel, tally, verdict
+from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.pi0 import in_tail
 
@@ -132,14 +133,14 @@ def _residual(item: Forecasts, weight: Floats, assessment: Assessment) -> Floats
     return residual
 
 
-def at_tests(item: Forecasts, scoring: Scoring) -> Floats:
-    """The diagram's height at each test's own score."""
-    sums = item.tally
+def at_scores(sums: Tally, score: Floats, family: Ints, scoring: Scoring) -> Floats:
+    """The diagram's height at each test's own score. Tests are in family order."""
     if scoring.bandwidth is not None:
-        sigma = sums.bandwidths(scoring.width)
-        return kernel.at_scores(sums.nodes[0], sums.nodes[1], sigma, item.score, item.family)
-    which = tally.bin_of(item.score, item.family, sums.edges)
-    return np.where(which < 0, np.nan, sums.bin_means()[1][item.family, which])
+        return kernel.at_scores(
+            sums.nodes[0], sums.nodes[1], sums.bandwidths(scoring.width), score, family
+        )
+    which = tally.bin_of(score, family, sums.edges)
+    return np.where(which < 0, np.nan, sums.bin_means()[1][family, which])
 
 
 def measures(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -63,7 +62,7 @@ def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:
     """A fitted score as a function of new p-values and their families."""
     if name == "local_fdr":
         return fit.curves.at
-    return partial(isotonic.q_values_at, fit.sample, fit.pi0)
+    return isotonic.q_value_function(fit.sample, fit.pi0)
 
 
 def combine(shares: list[NullShare], sizes: list[Floats]) -> NullShare:

@@ -35,6 +35,23 @@ def assign(tests: Tests, clusters: Clusters | None, folds: int, seed: int) -> In
     return fold if clusters is None else fold[clusters.code]
 
 
+def by_value(tests: Tests, folds: int, seed: int, piece: int) -> Ints:
+    """A fold for each test in a piece of a table, from its own p-value: the same in any piece.
+
+    Tied tests are still split at random, by their place among the ties and the piece's number.
+    """
+    index, points = tests.ordering(), tests.sample
+    runs = seg.starts(points.distinct().weights().astype(np.intp))
+    run = seg.owners(runs)
+    place = (np.arange(len(run)) - runs[run] + (piece << 32) + 1) * (np.diff(runs)[run] > 1)
+    salt = scramble(place.astype(np.uint64) + np.uint64(seed)) + tests.codes[index].astype(
+        np.uint64
+    )
+    fold = np.empty(len(index), dtype=np.intp)
+    fold[index] = scramble(scramble(salt) + points.x.view(np.uint64)) % np.uint64(folds)
+    return fold
+
+
 def _bits(x: Floats) -> NDArray[np.uint64]:
     """The leading bits alone, so that a recomputed p-value nearly always gives the same."""
     return x.astype(np.float32).view(np.uint32).astype(np.uint64) >> np.uint64(8)

@@ -8,6 +8,8 @@ keeps full relative accuracy at any magnitude.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
@@ -42,11 +44,15 @@ def q_values(sample: Sample, pi0: Floats) -> Floats:
     return q
 
 
-def q_values_at(sample: Sample, pi0: Floats, t: Floats, family: Ints) -> Floats:
-    """The q-value of the first point at or above each ``t``, and pi0 above the largest."""
-    position = sample.locate(t, family)
-    inside = position < sample.start[family + 1]
-    return pi0[family] * seg.pick(q_values(sample, np.ones_like(pi0)), position, inside, 1.0)
+def q_value_function(sample: Sample, pi0: Floats) -> Callable[[Floats, Ints], Floats]:
+    """The q-value of the first point at or above a new p-value, and pi0 above the largest."""
+    adjusted = q_values(sample, np.ones_like(pi0))
+
+    def at(t: Floats, family: Ints) -> Floats:
+        position = sample.locate(t, family)
+        return pi0[family] * seg.pick(adjusted, position, position < sample.start[family + 1], 1.0)
+
+    return at
 
 
 def knots(sample: Sample) -> Sample:
