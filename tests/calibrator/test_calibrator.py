@@ -18,7 +18,11 @@ import pdlfdr
 from pdlfdr import Calibrator
 from tests import reference, strategies
 
-STORED = Path(__file__).parents[1] / "stored" / "calibrators_v1.json"
+STORED = [
+    pytest.param(case, id=f"{path.stem}: {case['call']}")
+    for path in sorted(Path(__file__).parents[1].glob("stored/calibrators_v*.json"))
+    for case in json.loads(path.read_text())
+]
 OPTIONS = [
     {},
     {"by": "journal", "confidence": 0.9, "cluster": "article"},
@@ -148,11 +152,12 @@ def test_other_text_is_refused(text):
         Calibrator.from_json(text)
 
 
-@pytest.mark.parametrize("case", json.loads(STORED.read_text()), ids=lambda case: case["call"])
-def test_version_1_opens_whole(case):
-    """The stored file stands for users' files: add to it, but never write it again."""
+@pytest.mark.parametrize("case", STORED)
+def test_every_stored_version_opens_whole(case):
+    """The stored files stand for users' files: add to them, but never write them again."""
     calibrator = Calibrator.from_json(json.dumps(case["calibrator"]))
-    found = calibrator.predict(pd.DataFrame(case["new"]))
+    new = pd.DataFrame(case["new"])
+    found = calibrator.predict(new.astype({"day": "datetime64[us]"}) if "day" in new else new)
     assert_allclose(found, np.array(case["local_fdr"], dtype=float), rtol=1e-12)
     summary = calibrator.summary()
     for column in case["calibrator"]["summary"]:
@@ -167,3 +172,14 @@ def test_bins_of_a_column_are_not_taken_for_that_column(studies):
     with pytest.raises(ValueError, match="Pass the groups of the new data"):
         calibrator.predict(studies)
     assert calibrator.predict(studies, by=bins).equals(studies.lfdr.local_fdr(by=bins))
+
+
+def test_a_file_of_the_current_version_is_stored_and_is_written_as_it_was_read():
+    version = json.loads(pdlfdr.fit([0.1, 0.5, 0.9], pi0=1).to_json())["version"]
+    current = [one.values[0]["calibrator"] for one in STORED if f"_v{version}:" in one.id]
+    assert current
+    for record in current:
+        written = json.loads(Calibrator.from_json(json.dumps(record)).to_json())
+        assert [written[key] for key in ("scale", "curves", "band", "pooled")] == [
+            record[key] for key in ("scale", "curves", "band", "pooled")
+        ]
