@@ -34,14 +34,21 @@ def thin(sample: Sample, n_families: float) -> Finding:
     """The density at the top is a small part of that before it. Under nulls it levels off."""
     from scipy.special import betainc
 
-    start, cut = (
-        sample.even_count(RANGES.reshape(1, -1)).reshape(-1, len(RANGES), 2).transpose(2, 0, 1)
+    odds, allowed = 1 / (1 + THIN), level(n_families)
+    result = Finding(
+        np.zeros(sample.n_families, dtype=bool), *np.full((2, sample.n_families), np.nan)
     )
-    upper, before = sample.m[:, None] - cut, cut - start
-    chance = betainc(np.maximum(before, 1e-9), upper + 1, 1 / (1 + THIN))
-    first = chance.argmin(axis=1), np.arange(len(chance))
-    found = chance.min(axis=1) < level(n_families)
-    return Finding(found, RANGES[first[0], 1], seg.ratio(upper, before).T[first])
+    # The chance is at least odds**m, so smaller families need no counting.
+    large = np.flatnonzero(sample.m >= np.log(allowed) / np.log(odds))
+    counts = sample.even_count(RANGES.reshape(1, -1), large)
+    start, cut = counts[:, ::2], counts[:, 1::2]
+    upper, before = sample.m[large, None] - cut, cut - start
+    chance = betainc(np.maximum(before, 1e-9), upper + 1, odds)
+    first = np.arange(len(large)), chance.argmin(axis=1)
+    seen = chance[first] < allowed, RANGES[first[1], 1], seg.ratio(upper, before)[first]
+    for column, values in zip(result[:3], seen, strict=True):
+        column[large] = values
+    return result
 
 
 def few_nulls(sample: Sample, share: Floats, worth: Floats, n_families: float) -> Finding:
