@@ -65,7 +65,14 @@ def reliability(
 
     Returns
     -------
-    The Axes, or with families an array of them (at most 36).
+    Axes or array of Axes
+        The Axes, or with families an array of them (at most 36).
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> ax = tests.lfdr.plot.reliability(confidence=0.95)
     """
     families, found = load(data, p, options, confidence)
     panels = Panels(families, ax)
@@ -75,7 +82,7 @@ def reliability(
 
 def diagram_labels(confidence: float | None) -> tuple[str, str, Corner]:
     """The axis labels, and a place for the legend that keeps clear of the verdicts."""
-    return "Score", "Share of true nulls", "lower right" if confidence is None else (0.55, 0.14)
+    return "Score", "Share of true nulls", "lower right" if confidence is None else (1, 0.13)
 
 
 def load(

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
+# A legend's location, or the point at which its lower right corner lies.
 Corner: TypeAlias = str | tuple[float, float]
 
 MOST_PANELS = 36
@@ -65,6 +66,8 @@ def given_axes(ax: GivenAxes, n: int) -> list[Axes]:
 def add_legend(owner: Any, handles: Sequence[Artist], **placement: Any) -> None:
     """A legend in which any label is shown as typed, even one with a leading underscore."""
     placement = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"} | placement
+    if isinstance(placement["loc"], tuple):
+        placement |= {"loc": "lower right", "bbox_to_anchor": placement["loc"]}
     legend = owner.legend(handles, ["label"] * len(handles), **placement)
     for text, handle in zip(legend.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), **AS_TYPED)
