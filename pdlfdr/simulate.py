@@ -27,7 +27,8 @@ class Steps:
 
     This is how a fitted q-value or local FDR extends to new p-values.
 
-    >>> Steps([0.5, 0.1], [0.8, 0.3])([0.1, 0.2, 0.9])
+    >>> import pdlfdr
+    >>> pdlfdr.simulate.Steps([0.5, 0.1], [0.8, 0.3])([0.1, 0.2, 0.9])
     array([0.3, 0.8, 1. ])
     """
 
@@ -65,12 +66,15 @@ class TwoGroups:
     two_sided
         With a ``null`` that is symmetric about 0, count both tails.
 
+    Notes
+    -----
     A *score* is a vectorised function of p, a ``Steps``, or a ``Calibrator`` without groups. Step
     functions are integrated exactly, and others on a grid of about 80,000 cells.
 
     Examples
     --------
-    >>> model = TwoGroups(0.5, (0.5, 2.3))
+    >>> import pdlfdr
+    >>> model = pdlfdr.simulate.TwoGroups(0.5, (0.5, 2.3))
     >>> round(model.regret(lambda p: p), 5)
     0.02961
     """
@@ -175,7 +179,9 @@ class TwoGroups:
         if self._null is None:
             density = self._alternative.pdf(t)
         else:
-            edge = self._critical(np.maximum(t, 1e-100))
+            with np.errstate(all="ignore"):  # a heavy tail underflows, where the ratio is level
+                light = self._null.pdf(self._critical(np.array(1e-300))) > 1e-303
+            edge = self._critical(t if light else np.maximum(t, 1e-100))
             sides = [self._alternative.pdf(sign * edge) for sign in (1, -1)[: self._sides]]
             density = np.mean(sides, axis=0) / self._null.pdf(edge)
         return np.asarray(self.pi0 / np.maximum(self.pi0 + (1 - self.pi0) * density, 1e-300))
@@ -247,11 +253,24 @@ def regret_bound(m: int, pi0_error: float = 0.0) -> float:
     """The paper's bound on the expected Brier regret of the isotonic fit to ``m`` tests.
 
     ``pi0_error`` is the mean absolute error of the estimate of pi0.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> round(pdlfdr.simulate.regret_bound(10_000), 4)
+    0.0251
     """
     return risk_bound(m, 1.0, pi0_error)
 
 
 def risk_bound(m: int, alpha: float, pi0_error: float = 0.0) -> float:
-    """The paper's bound on the expected excess risk at ``alpha``, over the best monotone score."""
+    """The paper's bound on the expected excess risk at ``alpha``, over the best monotone score.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> round(pdlfdr.simulate.risk_bound(10_000, alpha=0.2), 4)
+    0.005
+    """
     error = number("pi0_error", pi0_error, lambda v: 0 <= v <= 1, "a number in [0, 1]")
     return fraction("alpha", alpha) * sqrt(2 * pi / whole("m", m, 1)) + 2 * error

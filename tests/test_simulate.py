@@ -79,3 +79,9 @@ def test_the_bounds_are_the_papers():
 def test_an_alternative_outside_the_unit_interval_needs_its_null():
     with pytest.raises(ValueError, match="null="):
         TwoGroups(0.5, stats.norm(2))
+
+
+def test_the_true_local_fdr_is_exact_far_out_in_the_tail():
+    model, p = TwoGroups(0.5, stats.norm(3), null=stats.norm()), np.array([1e-50, 1e-150, 1e-250])
+    odds = np.exp(3 * stats.norm.isf(p) - 4.5)
+    np.testing.assert_allclose(model.local_fdr(p), 1 / (1 + odds), rtol=1e-9)
