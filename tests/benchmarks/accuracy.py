@@ -19,7 +19,7 @@ import pdlfdr
 from pdlfdr.simulate import TwoGroups
 from tests import reference
 from tests.benchmarks import report
-from tests.benchmarks.models import SETS, Z
+from tests.benchmarks.models import HELD_OUT, SETS, Z
 
 OURS = ["isotonic", "smooth"]
 PEERS = ["statsmodels", "qvalue", "fdrtool"]
@@ -194,13 +194,8 @@ def shrinkage(models, m, draws, method):
     return total[0] / total[1]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", action="store_true", help="print every cell too")
-    parser.add_argument("--save-peers", type=Path, help="write the peers' errors, for the tests")
-    arguments, peers = parser.parse_args(), PEERS if has_r() else PEERS[:1]
-    warnings.simplefilter("ignore")
-    report.machine("statsmodels")
+def against_the_peers(arguments):
+    peers = PEERS if has_r() else PEERS[:1]
     print("Peers:", ", ".join(peers))
 
     cells = errors(peers)
@@ -228,6 +223,28 @@ def main():
     excess = {name: by_pi0[f"{name} excess"] / by_pi0[f"{name} chosen"] for name in OURS}
     report.table("That excess by pi0", pd.DataFrame(excess).join(by_pi0["smooth chosen"]))
 
+
+def intervals(arguments):
+    alternatives = {
+        "z, shift 2.5": (stats.norm(2.5), {"null": Z}),
+        **{
+            name: HELD_OUT[name]
+            for name in ("|z|, exponential effects", "chi-square(3)", "|t(5)|, shift 3.7")
+        },
+        "Beta(0.5, 2.3)": ((0.5, 2.3), {}),
+    }
+    top = {
+        (share, m, name): top_coverage(TwoGroups(1 - share, alternative, **options), m, draws)
+        for share in (0.01, 0.05, 0.2, 0.4)
+        for m, draws in ((300, 1000), (1500, 400), (20_000, 60))
+        for name, (alternative, options) in alternatives.items()
+    }
+    top = pd.DataFrame(top).T.rename_axis(["real", "m", "model"])
+    report.table(
+        "Coverage at the top, over five alternatives",
+        top.groupby(["real", "m"]).agg(["min", "mean", "max"]),
+    )
+    report.table("Mean width at m = 1,500", top.xs(1500, level="m")["width"].unstack())
     for title, given in (("given", True), ("estimated", False)):
         tables = {
             name: coverage(model, 1000, pi0=model.pi0 if given else "auto").T
@@ -245,6 +262,9 @@ def main():
         for m in (300, 3000)
     }
     report.table("Coverage in the reliability diagram", pd.DataFrame(diagram).T)
+
+
+def pooling(arguments):
     shrunk = {
         method: {
             "30 groups of 120": shrinkage(SIMILAR, 120, 50, method),
@@ -254,6 +274,58 @@ def main():
         for method in OURS
     }
     report.table("Error with shrink=True over that of separate fits", pd.DataFrame(shrunk))
+
+
+def main():
+    from tests.benchmarks import alarms, choosing, nulls, selection
+
+    def warnings_(arguments):
+        print(f"\nFalse alarms: {alarms.false_alarms((100, 500, 3000, 20_000), 10):.4f}")
+        report.table("Power of the warnings", alarms.power((1000, 5000, 20_000), 200))
+
+    def selection_(arguments):
+        report.table(
+            'selection_ratio="auto", held-out models', selection.errors(selection.HELD_OUT)
+        )
+        report.table(
+            "The same, tuned-on models",
+            selection.errors(selection.TUNED_ON, ((1000, 300), (10_000, 60))),
+        )
+
+    def nulls_(arguments):
+        cells = nulls.errors(has_r(), ((1000, 100), (10_000, 40)))
+        ratios, covered = np.log(cells.filter(like="over ")), cells.filter(like="covered")
+        report.table("The empirical null: error", np.exp(ratios.groupby("m").agg(["mean", "max"])))
+        report.table(
+            "Its coverage",
+            covered.groupby(["m", "share", "sides"]).mean().groupby("m").agg(["mean", "min"]),
+        )
+
+    def choosing_(arguments):
+        settings = {"alike": choosing.ALIKE, "unlike": choosing.UNLIKE}
+        report.table(
+            "compare",
+            pd.DataFrame({name: choosing.choices(*one, 100) for name, one in settings.items()}),
+        )
+        report.table("Rejected at 5%", choosing.verdicts(2000))
+        report.table("With dependent tests", choosing.clustered_verdicts(500).to_frame())
+
+    parts = {"peers": against_the_peers, "intervals": intervals, "pooling": pooling}
+    parts |= {
+        "warnings": warnings_,
+        "selection": selection_,
+        "nulls": nulls_,
+        "choosing": choosing_,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--cells", action="store_true", help="print every cell too")
+    parser.add_argument("--save-peers", type=Path, help="write the peers' errors, for the tests")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    report.machine("statsmodels")
+    for name in arguments.parts or parts:
+        parts[name](arguments)
 
 
 if __name__ == "__main__":

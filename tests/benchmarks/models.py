@@ -22,7 +22,7 @@ _TUNED_ON = {
     **{f"Beta{shape}": (shape, {}) for shape in ((0.2, 4), (1, 15), (0.3, 1))},
 }
 # These played no part in that choice, and none is in its dictionary. Do not tune on them.
-_HELD_OUT = {
+HELD_OUT = {
     "z, exponential effects": (stats.exponnorm(2), {"null": Z}),
     "|z|, exponential effects": (stats.exponnorm(3), _both(Z)),
     "|z|, half-normal effects": (stats.skewnorm(4, scale=17**0.5), _both(Z)),
@@ -52,5 +52,5 @@ SETS = {
         for pi0 in (0.5, 0.75, 0.9)
     },
     "tuned on": _cross(_TUNED_ON) | {("global null", 1): TwoGroups(1)},
-    "held out": _cross(_HELD_OUT),
+    "held out": _cross(HELD_OUT),
 }
