@@ -7,7 +7,7 @@ import inspect
 import re
 from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Concatenate, NoReturn, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
 
 import pandas as pd
 import xarray as xr
@@ -64,6 +64,16 @@ class PlotAccessor(_Namespace):
     null = _method(plots.null)
 
 
+class _Plots:
+    """Plots: overview, hist, curve, reliability, groups, compare, sensitivity and null."""
+
+    def __get__(self, accessor: LfdrAccessor | None, owner: type) -> PlotAccessor:
+        # On the class it gives the class, so that help() and the reference find the methods.
+        return cast(
+            PlotAccessor, PlotAccessor if accessor is None else PlotAccessor(accessor._data)
+        )
+
+
 class LfdrAccessor(_Namespace):
     """Local false discovery rates and their checks. ``x.lfdr.f(...)`` is ``f(x, ...)``."""
 
@@ -83,10 +93,7 @@ class LfdrAccessor(_Namespace):
     assess = _method(assessment.assess)
     compare = _method(assessment.compare)
 
-    @property
-    def plot(self) -> PlotAccessor:
-        """Plots: overview, hist, curve, reliability, groups, compare, sensitivity and null."""
-        return PlotAccessor(self._data)
+    plot = _Plots()
 
     def _hidden_column(self) -> str:
         """A hint for whoever meant a column named lfdr, if there is one."""

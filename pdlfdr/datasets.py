@@ -56,8 +56,15 @@ def simulated_journals(
 
     Returns
     -------
-    The columns ``journal``, ``field``, ``article`` (unique across journals), ``t``, ``df``, and
-    ``is_null``: the truth, which no real literature reveals.
+    DataFrame
+        The columns ``journal``, ``field``, ``article`` (unique across journals), ``t``, ``df``, and
+        ``is_null``: the truth, which no real literature reveals.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> pdlfdr.datasets.simulated_journals().shape
+    (17661, 6)
     """
     generator = np.random.default_rng(rng)
     parts, first = [], 1
@@ -108,7 +115,14 @@ def szucs_ioannidis(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
 
     Returns
     -------
-    The columns ``journal``, ``field``, ``article`` (unique within a journal), ``t`` and ``df``.
+    DataFrame
+        The columns ``journal``, ``field``, ``article`` (unique within a journal), ``t`` and ``df``.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> pdlfdr.datasets.szucs_ioannidis().shape  # doctest: +SKIP
+    (26841, 5)
     """
     matio = optional("matio", "datasets")
     file = _locate(path)

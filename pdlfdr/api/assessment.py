@@ -27,19 +27,30 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
 
     Returns
     -------
-    A row per family, score and bin, holding:
+    DataFrame
+        A row per family, score and bin, holding:
 
-    score, mean_score
-        The score's name, and its mean in the bin; with a bandwidth, the grid point.
-    null_rate, null_rate_lower, null_rate_upper
-        The mean label, not clipped, with a 95% interval. Missing for an empty bin.
-    n
-        The tests in the bin; with a bandwidth, each counted by its kernel weight.
-    bin_lower, bin_upper
-        The bin, which includes its upper edge.
-    bandwidth, in_range
-        In place of those, with a bandwidth: its value, and whether the score reaches the grid
-        point. Beyond its range the rate is an extrapolation.
+        score, mean_score
+            The score's name, and its mean in the bin; with a bandwidth, the grid point.
+        null_rate, null_rate_lower, null_rate_upper
+            The mean label, not clipped, with a 95% interval. Missing for an empty bin.
+        n
+            The tests in the bin; with a bandwidth, each counted by its kernel weight.
+        bin_lower, bin_upper
+            The bin, which includes its upper edge.
+        bandwidth, in_range
+            In place of those, with a bandwidth: its value, and whether the score reaches the grid
+            point. Beyond its range the rate is an extrapolation.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> table = tests.lfdr.reliability(score="p_value", bins=2)
+    >>> table[["mean_score", "null_rate", "n"]].round(2)
+       mean_score  null_rate     n
+    0        0.20       0.58  3089
+    1        0.74       0.94  1911
     """
     backend, call = begin(data, p, options)
     call, scoring = with_scores(call, options, 0.2, measuring=False)
@@ -63,21 +74,32 @@ def evaluate(
 
     Returns
     -------
-    A row per family and score, holding:
+    DataFrame
+        A row per family and score, holding:
 
-    brier
-        The mean of ``g² - 2 g y + y`` for score g and label y.
-    calibration, refinement
-        The mean squared gap of the binned diagram, and the rest of the Brier score.
-    regret
-        The Brier score less that of the best monotone score in hindsight.
-    ece, smooth_ece
-        The mean absolute gap of the binned diagram, and of the smoothed one.
-    risk
-        alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
-    ece_noise, calibration_p
-        With confidence=: the ece that a calibrated score would stay under with that probability,
-        and the p-value of the hypothesis that this one is calibrated.
+        brier
+            The mean of ``g² - 2 g y + y`` for score g and label y.
+        calibration, refinement
+            The mean squared gap of the binned diagram, and the rest of the Brier score.
+        regret
+            The Brier score less that of the best monotone score in hindsight.
+        ece, smooth_ece
+            The mean absolute gap of the binned diagram, and of the smoothed one.
+        risk
+            alpha for each missed effect, plus 1 - alpha for each false discovery, per test.
+        ece_noise, calibration_p
+            With confidence=: the ece that a calibrated score would stay under with that
+            probability, and the p-value of the hypothesis that this one is calibrated.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> tests.lfdr.evaluate(confidence=0.95)[["score", "ece", "ece_noise"]].round(2)
+           score   ece  ece_noise
+    0    p_value  0.31       0.05
+    1    q_value  0.23       0.07
+    2  local_fdr  0.03       0.09
     """
     backend, call = begin(data, p, options)
     call, scoring = with_scores(call, options, alpha, measuring=True, confidence=confidence)
@@ -105,7 +127,17 @@ def assess(
 
     Returns
     -------
-    A new table with a column ``<score>_reliability`` for each score.
+    DataFrame or Dataset
+        A new table with a column ``<score>_reliability`` for each score.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> tests.lfdr.assess(score="q_value").head(2).round(2)
+       p_value  is_null  q_value_reliability
+    0     0.89     True                 1.01
+    1     0.69     True                 0.90
     """
     check_naming(prefix, overwrite)
     backend, call = begin(data, p, options)
@@ -137,14 +169,26 @@ def compare(
 
     Returns
     -------
-    A row per candidate, holding:
+    DataFrame
+        A row per candidate, holding:
 
-    candidate
-        Its name.
-    brier
-        The estimated Brier score of its local FDR on new tests.
-    difference, difference_se
-        That less the best one, with its paired standard error. Within two errors, call it a tie.
+        candidate
+            Its name.
+        brier
+            The estimated Brier score of its local FDR on new tests.
+        difference, difference_se
+            That less the best one, with its paired standard error. Within two errors, call it a
+            tie.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> studies = pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    >>> table = studies.lfdr.compare({"pooled": {}, "by journal": {"by": "journal"}})
+    >>> table.round(3)
+        candidate  brier  difference  difference_se
+    0  by journal  0.073       0.000          0.000
+    1      pooled  0.075       0.002          0.001
     """
     if isinstance(p, Mapping) and candidates is None:  # compare({...}), as one would write it
         p, candidates = None, p

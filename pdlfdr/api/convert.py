@@ -28,17 +28,19 @@ def add_p_value(
 
     Returns
     -------
-    A new table, with these columns added:
+    DataFrame or Dataset
+        A new table, with these columns added:
 
-    p_value
-        Missing for a control, and in a family whose empirical null is refused.
-    direction
-        With null="empirical" or controls=: 1 or -1, for the side of the null's centre.
+        p_value
+            Missing for a control, and in a family whose empirical null is refused.
+        direction
+            With null="empirical" or controls=: 1 or -1, for the side of the null's centre.
 
     Examples
     --------
     >>> import pandas as pd
-    >>> add_p_value(pd.DataFrame({"t": [2.5, -0.4]}), t="t", df=20)
+    >>> import pdlfdr
+    >>> pd.DataFrame({"t": [2.5, -0.4]}).lfdr.add_p_value(t="t", df=20)
          t   p_value
     0  2.5  0.021234
     1 -0.4  0.693397
@@ -56,16 +58,26 @@ def empirical_null(data: Data, **options: Unpack[StatisticOptions]) -> pd.DataFr
 
     Returns
     -------
-    A row per family, holding:
+    DataFrame
+        A row per family, holding:
 
-    n_tests
-        The rows with a statistic, controls aside.
-    null_mean, null_mean_lower, null_mean_upper
-        The centre, with a 95% interval.
-    null_sd, null_sd_lower, null_sd_upper
-        The width, with a 95% interval.
-    notes
-        What looks wrong; and the smallest p-value that the controls allow.
+        n_tests
+            The rows with a statistic, controls aside.
+        null_mean, null_mean_lower, null_mean_upper
+            The centre, with a 95% interval.
+        null_sd, null_sd_lower, null_sd_upper
+            The width, with a 95% interval.
+        notes
+            What looks wrong; and the smallest p-value that the controls allow.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> genes = pd.DataFrame({"z": np.random.default_rng(0).normal(0.3, 1.2, 5000)})
+    >>> genes.lfdr.empirical_null(z="z")[["n_tests", "null_mean", "null_sd"]].round(1)
+       n_tests  null_mean  null_sd
+    0     5000        0.3      1.2
     """
     backend, call, how = begin_with_statistics(data, options, fitted=True)
     found = backend.null(call, how)
@@ -79,11 +91,13 @@ def parse_p(texts: str | Plain | Series, *, errors: Errors = "raise") -> pd.Data
 
     Returns
     -------
-    A DataFrame with the columns ``relation`` ("=", "<", ">" or "missing") and ``value``.
+    DataFrame
+        A DataFrame with the columns ``relation`` ("=", "<", ">" or "missing") and ``value``.
 
     Examples
     --------
-    >>> parse_p(["p = .03", "<0,001", "ns", "n/a"])
+    >>> import pdlfdr
+    >>> pdlfdr.parse_p(["p = .03", "<0,001", "ns", "n/a"])
       relation  value
     0        =  0.030
     1        <  0.001

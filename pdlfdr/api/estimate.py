@@ -38,11 +38,13 @@ def pseudo_label(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> A
 
     Returns
     -------
-    One value per test, labelled like the input.
+    ndarray, Series or DataArray
+        One value per test, labelled like the input.
 
     Examples
     --------
-    >>> pseudo_label([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+    >>> import pdlfdr
+    >>> pdlfdr.pseudo_label([0.01, 0.02, 0.3, 0.8], pi0=0.5)
     array([0.02, 0.02, 0.56, 1.  ])
     """
     return _values("pseudo_label", data, p, options)
@@ -58,11 +60,13 @@ def local_fdr(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
 
     Returns
     -------
-    One value per test, labelled like the input.
+    ndarray, Series or DataArray
+        One value per test, labelled like the input.
 
     Examples
     --------
-    >>> local_fdr([0.03, 0.04, 0.3, 0.9], pi0=0.5)
+    >>> import pdlfdr
+    >>> pdlfdr.local_fdr([0.03, 0.04, 0.3, 0.9], pi0=0.5)
     array([0.04, 0.04, 0.52, 1.  ])
     """
     return _values("local_fdr", data, p, options)
@@ -77,11 +81,13 @@ def q_value(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
 
     Returns
     -------
-    One value per test, labelled like the input.
+    ndarray, Series or DataArray
+        One value per test, labelled like the input.
 
     Examples
     --------
-    >>> q_value([0.03, 0.04, 0.3, 0.9], pi0=0.5)
+    >>> import pdlfdr
+    >>> pdlfdr.q_value([0.03, 0.04, 0.3, 0.9], pi0=0.5)
     array([0.04, 0.04, 0.2 , 0.45])
     """
     return _values("q_value", data, p, options)
@@ -109,11 +115,20 @@ def calibrate(
 
     Returns
     -------
-    A new table. A Series or array gives a DataFrame, and a DataArray a Dataset.
+    DataFrame or Dataset
+        A new table. A Series or array gives a DataFrame, and a DataArray a Dataset. It adds:
+
+        pseudo_label, local_fdr, q_value
+            As the functions of these names give them.
+        local_fdr_lower, local_fdr_upper
+            With confidence=: bounds for the true local FDR, which never fall as p rises.
+        reject
+            With alpha=: whether the local FDR is at most alpha. False where p is missing.
 
     Examples
     --------
-    >>> calibrate([0.03, 0.04, 0.3, 0.9], pi0=0.5, alpha=0.2)
+    >>> import pdlfdr
+    >>> pdlfdr.calibrate([0.03, 0.04, 0.3, 0.9], pi0=0.5, alpha=0.2)
        p_value  pseudo_label  local_fdr  q_value  reject
     0     0.03          0.06       0.04     0.04    True
     1     0.04          0.02       0.04     0.04    True
@@ -152,24 +167,35 @@ def summary(
 
     Returns
     -------
-    A DataFrame with the group keys as columns, or for xarray a Dataset, holding:
+    DataFrame or Dataset
+        A DataFrame with the group keys as columns, or for xarray a Dataset, holding:
 
-    n_tests, n_missing
-        The size of the family, and its rows that get no result.
-    pi0, pi0_lower, pi0_upper
-        The share of true nulls.
-    n_discoveries, p_threshold
-        How many tests have a local FDR of at most alpha, and the largest p-value among them.
-    n_significant, fdr_significant
-        How many tests are significant, and the estimated share of true nulls among them.
-    local_fdr_at_significance
-        The probability that a just significant test is a true null.
-    selection_ratio, selection_ratio_lower, selection_ratio_upper
-        With selection_ratio=, the ratio that was used, and for "auto" its interval.
-    shrink_weight
-        With shrink=True, the weight on the pooled curve.
-    notes
-        What looks wrong with the family, if anything.
+        n_tests, n_missing
+            The size of the family, and its rows that get no result.
+        pi0, pi0_lower, pi0_upper
+            The share of true nulls.
+        n_discoveries, p_threshold
+            How many tests have a local FDR of at most alpha, and the largest p-value among them.
+        n_significant, fdr_significant
+            How many tests are significant, and the estimated share of true nulls among them.
+        local_fdr_at_significance
+            The probability that a just significant test is a true null.
+        selection_ratio, selection_ratio_lower, selection_ratio_upper
+            With selection_ratio=, the ratio that was used, and for "auto" its interval.
+        shrink_weight
+            With shrink=True, the weight on the pooled curve.
+        notes
+            What looks wrong with the family, if anything.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> studies = pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    >>> studies.lfdr.summary(by="field")[["field", "n_tests", "pi0"]].round(2)
+              field  n_tests   pi0
+    0      Medicine     4503  0.65
+    1  Neuroscience     6541  0.43
+    2    Psychology     6617  0.48
     """
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
@@ -191,6 +217,19 @@ def fit(
     """Fit the local FDR curve of each family, to score new p-values or to store.
 
     alpha, significance and cluster affect only the summary that the Calibrator carries.
+
+    Returns
+    -------
+    Calibrator
+        The curves without the data.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> calibrator = tests.lfdr.fit()
+    >>> calibrator([0.001, 0.05]).round(2)
+    array([0.08, 0.44])
     """
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
@@ -213,7 +252,19 @@ def sensitivity(
 
     Returns
     -------
-    A row per family and ratio: the group keys, ``selection_ratio``, and the columns of ``summary``.
+    DataFrame
+        A row per family and ratio: the group keys, ``selection_ratio``, and the columns of
+        ``summary``.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> table = tests.lfdr.sensitivity(ratios=[1, 3])
+    >>> table[["selection_ratio", "pi0", "fdr_significant"]].round(2)
+       selection_ratio   pi0  fdr_significant
+    0              1.0  0.72             0.26
+    1              3.0  0.79             0.77
     """
     if options.get("selection_ratio") is not None:
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
@@ -232,12 +283,14 @@ def null_proportion(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -
 
     Returns
     -------
-    A float, or with families a Series by group (for xarray, a DataArray).
+    float, Series or DataArray
+        A float, or with families a Series by group (for xarray, a DataArray).
 
     Examples
     --------
     >>> import numpy as np
-    >>> round(null_proportion(np.linspace(0, 1, 1000) ** 2), 2)
+    >>> import pdlfdr
+    >>> round(pdlfdr.null_proportion(np.linspace(0, 1, 1000) ** 2), 2)
     0.54
     """
     backend, call = begin(data, p, options)
@@ -263,13 +316,15 @@ def expectation(
 
     Returns
     -------
-    A float, or with families a Series by group (for xarray, a DataArray).
+    float, Series or DataArray
+        A float, or with families a Series by group (for xarray, a DataArray).
 
     Examples
     --------
     The Brier score of the p-value, taken as a probability:
 
-    >>> round(expectation(lambda p, y: (y - p) ** 2, [0.03, 0.04, 0.3, 0.9], pi0=0.5), 4)
+    >>> import pdlfdr
+    >>> round(pdlfdr.expectation(lambda p, y: (y - p) ** 2, [0.03, 0.04, 0.3, 0.9], pi0=0.5), 4)
     0.0563
     """
     if not callable(psi):

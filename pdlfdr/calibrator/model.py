@@ -64,6 +64,13 @@ class Calibrator:
             The groups of the new data, where they cannot be found under the fitted names.
         errors
             "raise" or "coerce"; by default, as fitted.
+
+        Examples
+        --------
+        >>> import pdlfdr
+        >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+        >>> calibrator.predict([0.015, 0.25])
+        array([0.02, 0.56])
         """
         table = open_data(new)[0]
         if p is None and table.only is None and table.has(self._record.p_name):
@@ -139,7 +146,16 @@ class Calibrator:
         return self.predict(p)
 
     def summary(self) -> pd.DataFrame:
-        """The ``summary`` of the fitted data, at the levels that were given to ``fit``."""
+        """The ``summary`` of the fitted data, at the levels that were given to ``fit``.
+
+        Examples
+        --------
+        >>> import pdlfdr
+        >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+        >>> calibrator.summary()[["n_tests", "pi0"]]
+           n_tests  pi0
+        0        4  0.5
+        """
         fitted = self._record.summary
         return fitted.families.table(fitted.table.copy())
 
@@ -148,18 +164,46 @@ class Calibrator:
 
         An isotonic curve has a row for the upper end of each step, and a smooth one a row for each
         point of a grid. After ``fit(confidence=...)`` the bounds are there too.
+
+        Examples
+        --------
+        >>> import pdlfdr
+        >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+        >>> calibrator.to_frame().round(2)
+           p_value  local_fdr  density
+        0     0.02       0.02    25.00
+        1     0.30       0.56     0.89
+        2     0.80       1.00     0.50
         """
         record = self._record
         columns, family = curve_table(record.summary.curves, record.scale, record.levels)
         return record.summary.families.table(columns, family)
 
     def to_json(self) -> str:
-        """The Calibrator as JSON text, exactly, with a format version."""
+        """The Calibrator as JSON text, exactly, with a format version.
+
+        A key that cannot be stored exactly is a ValueError.
+
+        Examples
+        --------
+        >>> import pdlfdr
+        >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+        >>> calibrator.to_json()[:42]
+        '{"format":"pdlfdr.Calibrator","version":2,'
+        """
         return storage.dumps(self._record)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Calibrator:
-        """Read what ``to_json`` wrote. Damaged text, or a newer format, is a ValueError."""
+        """Read what ``to_json`` wrote. Damaged text, or a newer format, is a ValueError.
+
+        Examples
+        --------
+        >>> import pdlfdr
+        >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
+        >>> pdlfdr.Calibrator.from_json(calibrator.to_json()) == calibrator
+        True
+        """
         return cls(storage.loads(text))
 
     def __eq__(self, other: object) -> bool:

@@ -42,7 +42,14 @@ def compare(
 
     Returns
     -------
-    The Axes.
+    Axes
+        It has a row for each candidate, the best on top.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> ax = tests.lfdr.plot.compare()
     """
     table = assessment.compare(
         data,

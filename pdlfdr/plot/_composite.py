@@ -42,7 +42,14 @@ def overview(
 
     Returns
     -------
-    The Figure.
+    Figure
+        It has three panels for each family.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> figure = tests.lfdr.plot.overview()
     """
     levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
     families, found = _fit.load(

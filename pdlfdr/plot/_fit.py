@@ -59,7 +59,14 @@ def hist(
 
     Returns
     -------
-    The Axes, or with families an array of them (at most 36).
+    Axes or array of Axes
+        The Axes, or with families an array of them (at most 36).
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> ax = tests.lfdr.plot.hist(bins=40)
     """
     bins, log = whole("bins", bins, 1, 10_000), flag("log", log)
     families, found = load(data, p, options, Drawing(Levels(), check_count, bins))
@@ -180,7 +187,14 @@ def curve(
 
     Returns
     -------
-    The Axes, or with families an array of them (at most 36).
+    Axes or array of Axes
+        The Axes, or with families an array of them (at most 36).
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> ax = tests.lfdr.plot.curve(log=True, confidence=0.95)
     """
     levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
     families, found = load(

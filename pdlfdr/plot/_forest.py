@@ -53,7 +53,14 @@ def groups(
 
     Returns
     -------
-    The Axes.
+    Axes
+        It has a row for each family.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> studies = pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    >>> ax = studies.lfdr.plot.groups(by="journal", cluster="article")
     """
     levels: dict[str, Any] = {
         "alpha": alpha,

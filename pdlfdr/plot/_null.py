@@ -38,7 +38,15 @@ def null(
 
     Returns
     -------
-    The Axes, or with families an array of them (at most 36).
+    Axes or array of Axes
+        The Axes, or with families an array of them (at most 36).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> genes = pd.DataFrame({"z": np.random.default_rng(0).normal(0.3, 1.2, 5000)})
+    >>> ax = genes.lfdr.plot.null(z="z")
     """
     bins = whole("bins", bins, 1, 10_000)
     backend, call, how = calls.begin_with_statistics(data, options, fitted=True)

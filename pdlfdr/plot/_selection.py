@@ -50,7 +50,14 @@ def sensitivity(
 
     Returns
     -------
-    The Axes, or with families an array of them (at most 36).
+    Axes or array of Axes
+        The Axes, or with families an array of them (at most 36).
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> ax = tests.lfdr.plot.sensitivity()
     """
     shared: dict[str, Any] = {
         "significance": significance,
