@@ -22,13 +22,12 @@ _BINS = 10
 # The mixture's bins and its sizes of effect, both in null SDs. Weaker effects pass for nulls.
 _EDGES = np.linspace(-6, 6, 97)
 _EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])
-_ROUNDS = 100
+_ROUNDS = 100, 600
 _BATCH = 64
-# It fits if the chi-square of 12 bins within 3 SDs is under this. Its intervals are this much
-# wider.
+# It fits if the chi-square of 12 bins within 3 SDs is under this.
 _FITS = 24.0
+# Its intervals are this much wider, and allow for this share of the correction to be wrong.
 _WIDER = 1.15
-# They also allow for this share of the correction to be wrong.
 _LEFT_OVER = 0.2
 
 
@@ -186,16 +185,20 @@ def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
     shifts, n = np.concatenate([[0], _EFFECTS, -_EFFECTS]), len(counts)
     mean, sd = np.zeros((n, 1)), np.ones((n, 1))
     weight = np.tile(np.where(shifts == 0, 0.9, 0.1 / (len(shifts) - 1)), (n, 1))
-    for _ in range(_ROUNDS):
+    # EM creeps, and what it has left to do must be small beside a family's noise.
+    rounds = np.clip(4 * np.sqrt(counts.sum(axis=1, keepdims=True)), *_ROUNDS).round()
+    for done in range(int(rounds.max()) + 1):
         parts = (
             weight[:, None] * np.exp(-0.5 * (((x - mean) / sd)[..., None] - shifts) ** 2) + 1e-300
         )
         density = parts.sum(axis=2)
         parts *= (counts / density)[..., None]
-        weight, nulls = parts.sum(axis=1), parts[..., 0] + 1e-300
+        nulls, going = parts[..., 0] + 1e-300, done < rounds
         nulls /= nulls.sum(axis=1, keepdims=True)
-        mean = nulls @ x[:, None]
-        sd = np.sqrt(np.maximum(nulls @ x[:, None] ** 2 - mean**2 - width**2 / 12, 0.04))
+        variance = nulls @ x[:, None] ** 2 - (nulls @ x[:, None]) ** 2 - width**2 / 12
+        weight = np.where(going, parts.sum(axis=1), weight)
+        mean = np.where(going, nulls @ x[:, None], mean)
+        sd = np.where(going, np.sqrt(np.maximum(variance, 0.04)), sd)
     expected = density * (counts.sum(axis=1) / density.sum(axis=1))[:, None]
     seen, expected = (bins.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for bins in (counts, expected))
     chi2 = ((seen - expected) ** 2 / (expected + 1)).sum(axis=1)
