@@ -1,0 +1,49 @@
+"""Draw every picture of the manual, from simulated data: python docs/figures.py
+
+Each page's code is run in order, and an image link saves the figure that was drawn last. So a
+picture is always the output of the code above it.
+"""
+
+import doctest
+import io
+import os
+import re
+import tempfile
+import warnings
+from contextlib import chdir
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from PIL import Image
+
+DOCS = Path(__file__).resolve().parent
+PART = re.compile(r"^```(python|pycon)\n(.*?)^```|^!\[[^]]*\]\((images/.*?)\)", re.M | re.S)
+
+
+def draw(page, folder=DOCS):
+    names = {}
+    for kind, code, image in PART.findall(page.read_text(encoding="utf-8")):
+        if kind == "pycon":
+            code = "".join(example.source for example in doctest.DocTestParser().get_examples(code))
+        if kind:
+            exec(code, names)
+            continue
+        buffer = io.BytesIO()
+        plt.gcf().savefig(buffer, dpi=100)
+        small = (
+            Image.open(buffer)
+            .convert("RGB")
+            .quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)
+        )
+        small.save(folder / image, optimize=True)
+    plt.close("all")
+
+
+if __name__ == "__main__":
+    plt.switch_backend("Agg")
+    warnings.simplefilter("ignore")
+    os.makedirs(DOCS / "images", exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        for page in sorted(DOCS.glob("*.md")):
+            if "](images/" in page.read_text(encoding="utf-8"):
+                draw(page)
