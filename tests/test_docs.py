@@ -1,4 +1,4 @@
-"""The manual's code runs and prints what is shown, and its API page is complete."""
+"""The manual's code runs and prints what is shown, and its reference is complete."""
 
 import doctest
 import inspect
@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 import pdlfdr
-from pdlfdr.api.options import DEFAULTS, AssessOptions, FitOptions
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -21,8 +20,7 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
 }
-API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-OPERATIONS = dict(re.findall(r"(?m)^\| `([\w.]+)` \| (`\w+=.*?) \|", API))
+REFERENCE = set(re.findall(r"(?m)^   ([\w.]+)$", (ROOT / "docs" / "reference.rst").read_text()))
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -42,7 +40,8 @@ def test_code_blocks(page, tmp_path, monkeypatch):
                 )
                 assert not runner.run(test, clear_globs=False).failed
                 names = test.globs
-        assert len(caught) == code.count("# warns"), [str(warning.message) for warning in caught]
+        expected = code.count("# warns") + code.count("# warns twice")
+        assert len(caught) == expected, [str(warning.message) for warning in caught]
     plt.close("all")
 
 
@@ -50,28 +49,42 @@ def public(namespace):
     return {name for name in dir(namespace) if not name.startswith("_")}
 
 
-def test_the_api_page_lists_every_method():
-    accessor = pd.DataFrame().lfdr
-    assert set(OPERATIONS) == public(accessor) - {"plot"} | {
-        f"plot.{n}" for n in public(accessor.plot)
+ACCESSOR = pd.DataFrame.lfdr
+METHODS = sorted(public(ACCESSOR) - {"plot"} | {f"plot.{name}" for name in public(ACCESSOR.plot)})
+
+
+def test_the_reference_lists_everything_that_is_exported():
+    expected = {f"DataFrame.lfdr.{name}" for name in METHODS}
+    expected |= set(pdlfdr.__all__) - {*METHODS, "plot", "datasets", "simulate"}
+    expected |= {
+        f"{name}.{item}"
+        for name in ("datasets", "simulate")
+        for item in getattr(pdlfdr, name).__all__
     }
+    assert expected == REFERENCE
+    assert set(pdlfdr.plot.__all__) == public(ACCESSOR.plot)
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
-def test_the_api_page_gives_the_real_arguments(name):
-    _, own, rest = OPERATIONS[name].split("`")
-    shared = {
-        "": {},
-        ", *fitting*": FitOptions.__annotations__,
-        ", *judging*": AssessOptions.__annotations__,
-    }
-    written = own.split(", ") + [f"{key}={DEFAULTS[key]!r}" for key in shared[rest]]
-    method = operator.attrgetter(name)(pd.DataFrame().lfdr)
-    assert written == list(map(str, inspect.signature(method).parameters.values()))
+@pytest.mark.parametrize("name", [*METHODS, "parse_p", "expectation"])
+def test_each_function_documents_its_arguments_and_result_with_an_example(name):
+    function = operator.attrgetter(name)(pdlfdr)
+    assert all(
+        f"\n{argument}\n" in function.__doc__ for argument in inspect.signature(function).parameters
+    )
+    assert re.search(r"Returns\n-+\n.*Examples\n-+\n.*>>> ", function.__doc__, re.DOTALL)
 
 
-def test_everything_exported_is_documented():
-    names = {*pdlfdr.__all__, *pdlfdr.simulate.__all__, *pdlfdr.datasets.__all__}
-    names |= public(pdlfdr.Calibrator) | public(pdlfdr.simulate.TwoGroups)
-    assert not [name for name in names if not re.search(rf"[`.]{name}[`.(]", API)]
-    assert not [name for name, value in DEFAULTS.items() if f"`{name}={value!r}`" not in API]
+def test_the_gallery_shows_every_plot_and_every_picture_is_small():
+    text = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/*.md"))
+    pictures = {ROOT / "docs" / link for link in re.findall(r"\]\((images/.*?)\)", text)}
+    assert pictures == set(ROOT.glob("docs/images/*"))
+    assert max(path.stat().st_size for path in pictures) < 60_000
+    gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"\.lfdr\.plot\.(\w+)\(", gallery)) - {"NAME"} == set(pdlfdr.plot.__all__)
+
+
+def test_the_manual_stays_short():
+    assert (
+        sum(len(path.read_text(encoding="utf-8").split()) for path in ROOT.glob("docs/*.md"))
+        < 12_000
+    )

@@ -1,0 +1,25 @@
+"""The site, built offline with: sphinx-build -W docs site"""
+
+import pdlfdr
+
+project = "pdlfdr"
+release = pdlfdr.__version__
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+templates_path = ["_templates"]
+# autosummary does not look inside Markdown, so the reference is reStructuredText.
+source_suffix = {".md": "markdown", ".rst": "restructuredtext"}
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+maximum_signature_line_length = 400
+numpydoc_show_class_members = False
+default_role = "literal"
+smartquotes = False  # so that "smooth" can be copied into code
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"pdlfdr {release}"
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
+html_show_copyright = False
+html_show_sourcelink = False
+html_theme_options = {"secondary_sidebar_items": ["page-toc"], "navigation_with_keys": False}
+html_sidebars = {"gallery": []}
