@@ -36,7 +36,7 @@ from pdlfdr.messages import (
     ZeroWarning,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibrator",
