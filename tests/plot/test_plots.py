@@ -1,6 +1,7 @@
 """The plots draw the numbers that the public functions return."""
 
 import io
+import warnings
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -222,6 +223,14 @@ def test_sensitivity(studies):
     ratio = studies.lfdr.summary(by="journal", selection_ratio="auto")["selection_ratio"][1]
     assert line(axes[1], "estimated").get_xdata()[0] == ratio
     assert line(pdlfdr.plot.sensitivity(P, selection_ratio=3), "given").get_xdata()[0] == 3
+
+
+def test_sensitivity_warns_about_the_marked_ratio_alone():
+    printed = pdlfdr.simulate.TwoGroups(0.4, (0.1, 6)).sample(8000, selection_ratio=8)
+    with pytest.warns(pdlfdr.TailWarning):
+        printed.lfdr.plot.sensitivity(selection_ratio=1)
+    with warnings.catch_warnings(action="error"):
+        printed.lfdr.plot.sensitivity(selection_ratio=8)
 
 
 def test_null():
