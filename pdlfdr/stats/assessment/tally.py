@@ -114,7 +114,7 @@ def isotonic_edges(
 def bin_of(score: Floats, family: Ints, edges: Floats) -> Ints:
     """The bin of each score: closed above, the first also below. Outside them all, -1."""
     width = edges.shape[1]
-    row = family if len(edges) > 1 else seg.ONLY
+    row = seg.ONLY if len(edges) == 1 else family
     position = seg.search(edges.ravel(), np.arange(len(edges) + 1) * width, score, row, "left")
     position -= row * width
     position[score == edges[row, 0]] = 1

@@ -233,3 +233,10 @@ def test_scores_are_compared_on_the_same_rows():
     with pytest.warns(pdlfdr.ScoreWarning, match=f"{np.sum(P >= 0.1):,} of 3,000 are left out"):
         found = table.lfdr.evaluate(score=["full", "partial"])
     assert_array_equal(found["brier"], [table.lfdr.evaluate(score="partial")["brier"].item()] * 2)
+
+
+@pytest.mark.parametrize("bins", [10, "quantile", "isotonic"])
+def test_a_table_without_families_gives_empty_results(bins):
+    table = pd.DataFrame({"p": np.zeros(0), "g": np.zeros(0)})
+    for operation in (pdlfdr.assess, pdlfdr.reliability, pdlfdr.evaluate):
+        assert len(operation(table, by="g", bins=bins)) == 0
