@@ -197,18 +197,20 @@ def _say(words: str, spot: float, *figures: float) -> str:
     return words.format(*figures)
 
 
-def fit_rows(rows: Rows, how: Conversion) -> Nulls:
-    found = collect(*read_z(rows, how), rows.families)
+def _fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:
+    found = collect(z, control, rows.families)
     return Nulls(rows.families.without_rows(), found, how.null == "controls", rows.pieces)
+
+
+def fit_rows(rows: Rows, how: Conversion) -> Nulls:
+    return _fit(rows, how, *read_z(rows, how))
 
 
 def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> dict[str, Array]:
     """The columns that ``add_p_value`` adds."""
     if how.null != "theoretical":
         z, control = read_z(rows, how)
-        nulls = Nulls(
-            rows.families, collect(z, control, rows.families), how.null == "controls", rows.pieces
-        )
+        nulls = _fit(rows, how, z, control)
         nulls.report(strict=True)
         return nulls.p_values(z, control, rows.families.codes, how.alternative)
     read = statistics.read(rows.columns.arguments, rows.labels, how, marks)
