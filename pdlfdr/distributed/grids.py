@@ -1,5 +1,4 @@
-"""The operations, on a Dask-backed xarray object: the engine's, but for those that need not load
-it.
+"""The operations on a Dask-backed xarray object: the engine's, except where loading is needless.
 
 Where outer dimensions index the families, a summary is made of one slab of them at a time. Where
 a family spans the array, its blocks are surveyed like the partitions of a DataFrame.

@@ -23,6 +23,7 @@ from pdlfdr.inputs import statistics
 from pdlfdr.inputs.statistics import Conversion, DecimalMarks
 from pdlfdr.messages import Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Ints
 from pdlfdr.stats.null import Statistics
 
 
@@ -34,31 +35,17 @@ class _Collected:
 
     def __add__(self, other: _Collected) -> _Collected:
         families = unite([self.families.keys, other.families.keys])
-        parts = list(
-            zip(
-                (self.statistics, other.statistics),
-                np.split(families.codes, [self.families.n]),
-                strict=True,
-            )
-        )
-        z, family, weight, controls, owner = (
-            np.concatenate(column)
-            for column in zip(
-                *(
-                    (
-                        own.z,
-                        code[seg.owners(own.tests.start)],
-                        own.tests.weights(),
-                        own.controls,
-                        code[seg.owners(own.control_start)],
-                    )
-                    for own, code in parts
-                ),
-                strict=True,
-            )
-        )
+        mine, theirs = np.split(families.codes, [self.families.n])
+        pairs = zip(self._points(mine), other._points(theirs), strict=True)
+        z, family, weight, controls, owner = map(np.concatenate, pairs)
         both = Statistics.of(z, family, weight, (controls, owner), families.n)
         return _Collected(families.without_rows(), both, other.warnings | self.warnings)
+
+    def _points(self, code: Ints) -> tuple[Array, ...]:
+        """The tests' z, family and weight, and the controls' z and family, under new codes."""
+        own = self.statistics
+        family, owner = code[seg.owners(own.tests.start)], code[seg.owners(own.control_start)]
+        return own.z, family, own.tests.weights(), own.controls, owner
 
     def nulls(self, how: Conversion) -> Nulls:
         return Nulls(self.families, self.statistics, how.null == "controls")
