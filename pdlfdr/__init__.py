@@ -22,8 +22,11 @@ from pdlfdr.api.estimate import (
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.messages import (
     CoercedWarning,
+    DiscreteWarning,
     GuessworkWarning,
     HeapWarning,
+    InputWarning,
+    LabelWarning,
     LfdrWarning,
     LoadWarning,
     MissingKeyWarning,
@@ -41,8 +44,11 @@ __version__ = "0.2.0"
 __all__ = [
     "Calibrator",
     "CoercedWarning",
+    "DiscreteWarning",
     "GuessworkWarning",
     "HeapWarning",
+    "InputWarning",
+    "LabelWarning",
     "LfdrWarning",
     "LoadWarning",
     "MissingKeyWarning",

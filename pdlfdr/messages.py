@@ -11,12 +11,16 @@ from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any, TypeAlias
 
+from pdlfdr.advice import Advice, Remedy
+
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
 
 
 class LfdrWarning(UserWarning):
     """The numbers were computed, but something about the input may make them wrong."""
+
+    _remedies: tuple[Remedy, ...] = ()
 
 
 class TailWarning(LfdrWarning):
@@ -67,8 +71,20 @@ class ScoreWarning(LfdrWarning):
     """A score may not be what was meant, or cannot be judged as it is."""
 
 
+class DiscreteWarning(LfdrWarning):
+    """The p-values are heavily tied, as those of discrete tests are."""
+
+
+class InputWarning(LfdrWarning):
+    """A column may not hold what it is taken for: adjusted p-values, say, or ratios."""
+
+
+class LabelWarning(LfdrWarning):
+    """Labels that differ only by spaces or case make separate families."""
+
+
 # Messages by their class and, where a class covers several, their topic.
-Recorded: TypeAlias = dict[tuple[type[LfdrWarning], str], str]
+Recorded: TypeAlias = dict[tuple[type[LfdrWarning], str], tuple[Advice | str, ...]]
 
 _current: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
@@ -92,15 +108,16 @@ class Ledger:
         _current.reset(self._token)
 
 
-def warn(kind: type[LfdrWarning], message: str, topic: str = "") -> None:
+def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: str = "") -> None:
     """Warn at the caller's line, once per public call and kind."""
     ledger = _current.get()
     if ledger is not None:
         if (kind, topic) in ledger.seen:
             return
-        ledger.seen[kind, topic] = message
+        ledger.seen[kind, topic] = findings
         if ledger.silent:
             return
+    message = " ".join(map(str, findings))
     workers = sys.modules.get("distributed.worker")
     if workers and hasattr(workers.thread_state, "key"):
         workers.warn(message, kind)  # a worker's own warnings would end up in its log
@@ -110,13 +127,17 @@ def warn(kind: type[LfdrWarning], message: str, topic: str = "") -> None:
     # pandas and xarray are passed over too, since their ``pipe`` stands between us and the caller.
     while frame and _package(frame) in ("pdlfdr", "pandas", "xarray"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, kind, stacklevel=level)
+    warning = kind(message)
+    warning._remedies = tuple(
+        remedy for one in findings if isinstance(one, Advice) for remedy in one.remedies
+    )
+    warnings.warn(warning, stacklevel=level)
 
 
 def warn_all(recorded: Recorded) -> None:
     """Give the warnings that a silent ledger recorded."""
-    for (kind, topic), message in recorded.items():
-        warn(kind, message, topic)
+    for (kind, topic), findings in recorded.items():
+        warn(kind, *findings, topic=topic)
 
 
 def _package(frame: FrameType) -> str:

@@ -57,13 +57,18 @@ class Families:
         """The families alone, to be kept after the data are gone."""
         return replace(self, codes=ONLY)
 
-    def describe(self, mask: Bools) -> str:
-        """Name some families in a message."""
+    def describe(self, mask: Bools, room: int = 200) -> str:
+        """Name as many families as fit in so many characters, and count the rest."""
         if self.keys is None:
             return "the data"
         which = np.flatnonzero(mask)
         noun = "family" if len(which) == 1 else "families"
-        return f"{noun} {listing(self.labels(which[:MOST_LISTED]), len(which))}"
+        for most in range(MOST_LISTED, 0, -1):
+            text = f"{noun} {listing(self.labels(which[:most]), len(which), most)}"
+            if len(text) <= room:
+                return text
+        rest = f" and {len(which) - 1:,} more" * (len(which) > 1)
+        return f"{text[: max(room - len(rest) - 3, 12)]}...{rest}"
 
     def table(
         self, columns: dict[str, Any] | pd.DataFrame, family: Ints | None = None

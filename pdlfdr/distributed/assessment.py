@@ -177,7 +177,10 @@ class _Steps:
                 warn_all(outcome.warnings)
                 blank = np.any([curves[i].share.blank for i in held], axis=0)
                 blank &= ~small & (census.m[0] > 0)
-                notes.report([notes.blank(blank, self.settings.estimator)], census.families)
+                notes.report(
+                    [notes.blank(blank, self.settings.estimator, self.settings.scale)],
+                    census.families,
+                )
         return _Folds(
             [curves[i] for i in held], [curves[i] for i in rest], truth, small, whole, warnings
         )

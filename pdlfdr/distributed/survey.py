@@ -168,9 +168,9 @@ class _Steps:
         if self.settings.n_tests is not None:
             m = totals(self.settings.n_tests, families, total[0]) * m / np.maximum(total[0], 1)
         merged = {
-            kind: f"{message} (The rows and counts are those of one partition.)"
+            kind: (*findings, "(The rows and counts are those of one partition.)")
             for found in reversed(warnings)
-            for kind, message in found.items()
+            for kind, findings in found.items()
         }
         return Census(
             Families(seg.ONLY, families.keys),

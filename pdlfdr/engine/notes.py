@@ -6,140 +6,51 @@ note of the first family that it concerns.
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pdlfdr import messages
+from pdlfdr.advice import LONGEST, Advice, Remedy
 from pdlfdr.containers.families import Families
+from pdlfdr.engine import wording
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Bools
-from pdlfdr.stats.checks import glance, heaps, steps, tails
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks import glance, heaps, steps, tails, ties
+from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
 
-_FILTERED = (
-    "If the list was filtered, by significance, effect size or overlap, pure nulls look like "
-    "discoveries: pi0, the local FDR and the q-value are too low. Use the whole list. Failing "
-    "that, declare selected_below= (a cut-off in p) or n_tests= (how many tests there were), or "
-    "give pi0=."
-)
-_CLIFF = 4
+# Under the global null, the isotonic fit finds something in a share alpha of the families, however
+# small (Soloff, Xiang and Fithian 2024). So many families under this size expect 4 such finds.
+_TINY, _MANY_TINY = 30, 20
+_ALPHA = 0.2  # the default threshold for a discovery
 
 
 class Problem(NamedTuple):
-    """One finding, its words for a family, and a short name for its mark in a plot."""
+    """One finding, its advice for a family, and a short name for its mark in a plot."""
 
     kind: type[messages.LfdrWarning]
     finding: Finding
-    words: Callable[[float, float, float], str]  # of the spot, the figure and the other figure
+    advice: Callable[[Sign], Advice]
     mark: str = ""
 
     def note(self, g: int) -> str:
-        _, spot, figure, other = self.finding
-        return self.words(spot[g], figure[g], 0.0 if other is None else other[g])
+        return str(self.advice(self.finding.of(g)))
 
 
-def _empty(spot: float, figure: float, other: float) -> str:
-    return f"the upper tail of the p-values is empty: the largest is {spot:.3g}. {_FILTERED}"
-
-
-def _thin(spot: float, figure: float, other: float) -> str:
-    return (
-        f"the upper tail is thin: the density above p = {spot:.3g} is {figure:.2f} of that before "
-        f"it, where nulls would keep it level. {_FILTERED}"
-    )
-
-
-def _few_nulls(spot: float, figure: float, other: float) -> str:
-    return f"the upper tail holds hardly any nulls: pi0 is estimated at {figure:.3g}. {_FILTERED}"
-
-
-def _blank(spot: float, figure: float, other: float) -> str:
-    return (
-        "the upper tail has too few p-values to estimate pi0, so it is set to 1. If the results "
-        "were filtered by significance, pure nulls still look like discoveries, and the local FDR "
-        "is too low: declare selected_below= (the cut-off) or n_tests= (how many tests there "
-        "were). Otherwise give pi0=."
-    )
-
-
-def _failed(spot: float, figure: float, other: float) -> str:
-    return (
-        "the pi0 function gave no value in (0, 1], so pi0 is set to 1, which may be too high. Have "
-        "it return a value in that range."
-    )
-
-
-def _heap(spot: float, figure: float, other: float) -> str:
-    harm = (
-        "pi0 and the local FDR are too high"
-        if spot > 0.75
-        else "the local FDR up to that value is too low"
-    )
-    return (
-        f"there is a heap of {figure:,.0f} tests at p = {spot:.6g}, far more than at any value "
-        f"near it. If they are placeholders or background, {harm}: make them missing, as in "
-        f'.mask(p == {spot:.6g}). If they are bounds, pass them as text, such as "< {spot:.6g}".'
-    )
-
-
-def _zero_heap(spot: float, figure: float, other: float) -> str:
-    return (
-        f"there is a heap of {figure:,.0f} zeros, and the next value, {other:.2g}, is far above "
-        "underflow. Their local FDR of 0 is too low. If they are placeholders, make them missing, "
-        "as in .mask(p == 0). If they are rounded, declare decimals=."
-    )
-
-
-def _lattice(spot: float, figure: float, other: float) -> str:
-    digits = round(-np.log10(other))
-    rounded = f"If they are rounded, declare decimals={digits}. " * bool(
-        np.isclose(other, 10.0**-digits, rtol=1e-6)
-    )
-    return (
-        f"there are zeros ({figure:,.0f}) among p-values in steps of {other:.3g}. Their local FDR "
-        f"of 0 is too low. {rounded}If they come from B permutations, add the missing 1: "
-        f"(p * B + 1) / (B + 1), where B seems to be {1 / other:,.0f}."
-    )
-
-
-def _step(spot: float, figure: float, other: float) -> str:
-    size = (
-        f"it falls off a cliff, by a factor of {figure:.2g}"
-        if figure > _CLIFF
-        else f"it falls by a factor of {figure:.2g}"
-    )
-    at = "" if np.isclose(spot, 0.05) else f", selection_at={spot:g}"
-    return (
-        f"there is a step in density at p = {f'{spot:.2f}'[1:]}: {size}, a sign of selective "
-        "reporting. pi0, the local FDR and the q-value are then too low. Correct for it with "
-        f'selection_ratio="auto"{at}, or keep to the results below it with selected_below={spot:g}.'
-    )
-
-
-def _nothing_above(spot: float, figure: float, other: float) -> str:
-    return (
-        "no p-value lies above selection_at, so the selection ratio can be neither estimated nor "
-        f"applied, and the local FDR may be far too low. Use selected_below={spot:g} instead."
-    )
-
-
-def _guesswork(spot: float, figure: float, other: float) -> str:
-    return (
-        f'{figure:,.0f} tests are known only as "> x" or "ns", and few exact p-values show where '
-        "they lie, so pi0 may be far off either way. Recompute them with add_p_value, or keep the "
-        "rest and declare selected_below=."
-    )
-
-
-def blank(where: Bools, estimator: Estimator) -> Problem:
+def blank(
+    where: Bools, estimator: Estimator, scale: Scale, largest: Floats | None = None
+) -> Problem:
     """The families whose pi0 fell back to 1."""
-    nowhere = np.full(len(where), np.nan)
-    words = _failed if callable(estimator.pi0) else _blank
-    return Problem(messages.NullShareWarning, Finding(where, nowhere, nowhere), words)
+    at = np.full(len(where), np.nan) if largest is None else largest * scale.unit
+    words = wording.pi0_function_failed if callable(estimator.pi0) else wording.no_pi0
+    return Problem(messages.NullShareWarning, Finding(where, at, at), partial(words, scale))
 
 
 def problems(fit: Fit, n_families: float) -> list[Problem]:
@@ -147,95 +58,166 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
 
     One cause gets one problem: a sign that an earlier one explains is left out.
     """
-    sample, scale, (typed, spread) = fit.seen, fit.scale, fit.marks
-    if typed is None and glance.is_clean(sample, fit.share, scale):
+    if fit.marks.typed is None and glance.is_clean(fit.seen, fit.share, fit.scale):
         return []
-    points = (sample if spread is None else spread.known).distinct()
-    found = [blank(fit.share.blank & (sample.m > 0), fit.estimator)]
-    clear = ~found[0].finding.where
+    checks = _Checks(fit, n_families)
+    checks.family_sizes()
+    checks.empty_tail()
+    checks.ties_and_heaps()
+    checks.selection()
+    checks.thin_tail()
+    return checks.found
+
+
+class _Checks:
+    """The checks of one fit. ``clear`` marks the families in which nothing is explained yet."""
+
+    def __init__(self, fit: Fit, n_families: float) -> None:
+        self.fit, self.n_families = fit, n_families
+        self.sample, self.scale, spread = fit.seen, fit.scale, fit.marks.spread
+        self.points = (self.sample if spread is None else spread.known).distinct()
+        self.ties = ties.describe(self.points, self.scale)
+        self.found: list[Problem] = []
+        self.clear = np.ones(self.sample.n_families, dtype=bool)
+        self.reads_tail = not (self.scale.has_absent or isinstance(fit.estimator.pi0, float))
+        # How much a row in the upper tail counts toward pi0.
+        self.weight = np.maximum(fit.worth * self.sample.m / np.maximum(fit.sample.m, 1), 1)
+        self.level = tails.levels(self.sample, fit.share.value, n_families)
 
     def add(
+        self,
         kind: type[messages.LfdrWarning],
         finding: Finding,
-        words: Callable[[float, float, float], str],
-        mark: str,
+        words: Callable[[Scale, Sign], Advice],
+        mark: str = "",
         among: Bools | bool = True,
     ) -> Bools:
+        """Record a problem, and give the families that do not have it."""
         where = finding.where & among
         if where.any():
-            found.append(
-                Problem(
-                    kind, finding._replace(where=where, spot=finding.spot * scale.unit), words, mark
-                )
-            )
+            finding = finding._replace(where=where, spot=finding.spot * self.scale.unit)
+            self.found.append(Problem(kind, finding, partial(words, self.scale), mark))
         return ~where
 
-    worth = fit.worth  # toward pi0, of a row in the upper tail
-    if fit.ratio is not None:
-        worth = np.maximum(worth * sample.m / np.maximum(fit.sample.m, 1), 1)
-        nothing_above = Finding(
-            sample.largest <= scale.seam, np.full(len(worth), scale.selection_at), worth
+    def family_sizes(self) -> None:
+        m, estimator = self.sample.m, self.fit.estimator
+        tiny = (m > 0) & (m < _TINY) & (not (estimator.shrink or estimator.smooth))
+        many = tiny.sum() * self.n_families / max(len(m), 1) >= _MANY_TINY
+        finding = Finding(tiny & many, m, np.full(len(m), _TINY))
+        self.clear &= self.add(messages.SmallFamilyWarning, finding, wording.tiny_families)
+        failed = self.fit.share.blank & (m > 0) & self.clear
+        self.found.append(blank(failed, estimator, self.scale, self.sample.largest))
+        self.clear &= ~failed
+
+    def tail(self, finding: Finding, words: Callable[[Scale, Sign], Advice], mark: str) -> None:
+        """Filtering explains a lack of large p-values, unless small ones are lacking too."""
+        if not (where := finding.where & self.clear).any():
+            return
+        hump, pi0 = tails.has_hump(self.sample), self.fit.share.value
+        self.add(messages.TailWarning, finding, words, mark, where & ~hump)
+        humped = Finding(where & hump & (pi0 < 0.5), finding.spot, pi0)
+        self.add(messages.TailWarning, humped, wording.hump, mark)
+        self.clear &= ~where
+
+    def empty_tail(self) -> None:
+        sample = self.sample
+        if self.fit.ratio is not None:
+            finding = Finding(sample.largest <= self.scale.seam, sample.largest, sample.largest)
+            self.add(messages.StepWarning, finding, wording.nothing_above)
+        if self.reads_tail:
+            share = self.fit.share.value / self.weight
+            finding = tails.empty(sample, share, self.ties.dispersion, self.level)
+            self.tail(finding, wording.empty_tail, "empty tail")
+
+    def ties_and_heaps(self) -> None:
+        points, scale, kind = self.points, self.scale, messages.DiscreteWarning
+        lattice, _, uneven, discrete = self.ties
+        self.add(kind, Finding(discrete, points.m, points.m), wording.discrete)
+        self.add(kind, Finding(uneven & ~discrete, points.m, points.m), wording.adjusted)
+        if self.fit.estimator.smooth and points.rank is not None:
+            self.add(kind, self._smoothed_away(), wording.smoothed_away)
+        heap = heaps.heap(points, scale, self.fit.marks.typed, lattice, self.n_families)
+        if heap.where.any():
+            heap = heap._replace(other=1.0 * tails.levels_off(points))
+        self.clear &= self.add(messages.HeapWarning, heap, wording.heap, "heap", ~uneven)
+        if scale.decimals is None:
+            on_lattice, many = heaps.zeros(points, scale)
+            self.add(messages.ZeroWarning, on_lattice, wording.zeros_on_lattice, "zeros")
+            self.clear &= self.add(messages.HeapWarning, many, wording.heap_of_zeros, "heap")
+
+    def _smoothed_away(self) -> Finding:
+        """The ties at the smallest p-value are discoveries by the isotonic fit alone."""
+        points, curves, family = self.points, self.fit.curves, np.arange(self.points.n_families)
+        smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
+        tied = points.count(smallest[:, None])[:, 0]
+        lost = (curves.steps_at(smallest, family) <= _ALPHA) & (
+            curves.at(smallest, family) > _ALPHA
         )
-        add(messages.StepWarning, nothing_above, _nothing_above, "")
-    reads_tail = not (scale.has_absent or isinstance(fit.estimator.pi0, float))
-    if reads_tail:
-        clear &= add(
-            messages.TailWarning,
-            tails.empty(sample, fit.share.value / worth, n_families),
-            _empty,
-            "empty tail",
-            clear,
-        )
-    no_heap = add(messages.HeapWarning, heaps.heap(points, scale, typed, n_families), _heap, "heap")
-    if scale.decimals is None:
-        lattice, many = heaps.zeros(points, scale)
-        add(messages.ZeroWarning, lattice, _lattice, "zeros")
-        no_heap &= add(messages.HeapWarning, many, _zero_heap, "heap")
-    exact = np.ones(sample.n_families, dtype=bool)
-    if spread is not None:
-        guessed = spread.guesswork()
-        clear &= add(
-            messages.GuessworkWarning,
-            Finding(guessed > 0, guessed * np.nan, guessed),
-            _guesswork,
-            "",
-        )
-        # The shape above a threshold is then our own guess, and so would a step be.
-        exact = (
-            seg.sums(seg.owners(spread.bounds.start), spread.bounds.weights(), len(exact))
-            < 0.05 * sample.m
-        )
-    clear &= no_heap
-    clear &= add(
-        messages.StepWarning,
-        steps.find(sample, scale, typed, clear & exact, n_families),
-        _step,
-        "step",
-    )
-    if reads_tail and sample.m.max(initial=0) >= 10:
-        clear &= add(
-            messages.TailWarning, tails.thin(sample, n_families), _thin, "thin tail", clear
-        )
-        if scale.selected_below is None:  # among selected results, few nulls are to be expected
-            few = tails.few_nulls(sample, fit.share.value, worth, n_families)
-            add(messages.TailWarning, few, _few_nulls, "few nulls", clear)
-    return found
+        return Finding(lost & (tied >= heaps.least_heap(points.present)), smallest, tied)
+
+    def selection(self) -> None:
+        sample, (typed, spread) = self.sample, self.fit.marks
+        asked = ~self.ties.uneven & (self.ties.dispersion == 1)
+        if spread is not None:
+            guessed = spread.guesswork()
+            finding = Finding(guessed > 0, guessed * np.nan, guessed)
+            self.clear &= self.add(messages.GuessworkWarning, finding, wording.guesswork)
+            # The shape above a threshold is then our own guess, and so would a step be.
+            imputed = seg.sums(seg.owners(spread.bounds.start), spread.bounds.weights(), len(asked))
+            asked &= imputed < 0.05 * sample.m
+        finding = steps.find(sample, self.scale, typed, self.clear & asked, self.n_families)
+        self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
+
+    def thin_tail(self) -> None:
+        sample = self.sample
+        if not self.reads_tail or sample.m.max(initial=0) < 10:
+            return
+        finding = tails.thin(sample, self.ties.dispersion, self.level)
+        self.tail(finding, wording.thin_tail, "thin tail")
+        if (
+            self.scale.selected_below is None
+        ):  # among selected results, few nulls are to be expected
+            finding = tails.few_nulls(sample, self.fit.share.value, self.weight, self.n_families)
+            self.tail(finding, wording.few_nulls, "few nulls")
 
 
-def sentence(problem: Problem, families: Families) -> str:
+def sentence(problem: Problem, families: Families) -> Advice:
+    """The advice for the first family that has the problem, with as many names as fit."""
     where = problem.finding.where
-    which = " (the figures are those of the first)" * bool(problem.mark and where.sum() > 1)
-    return f"In {families.describe(where)}{which}, {problem.note(int(where.argmax()))}"
+    advice = problem.advice(problem.finding.of(int(where.argmax())))
+    which = " (figures of the first)" * bool(problem.mark and where.sum() > 1)
+    room = LONGEST - len(f"In {which}, {advice}")
+    return advice._replace(seen=f"In {families.describe(where, room)}{which}, {advice.seen}")
+
+
+def check_labels(families: Families) -> None:
+    """Warn of keys that differ only by spaces or case."""
+    for _, column in () if families.keys is None else families.keys.items():
+        if column.dtype.kind not in "OUT" and not isinstance(column.dtype, pd.StringDtype):
+            continue
+        first: dict[str, str] = {}
+        for label in column.unique():
+            if isinstance(label, str):
+                plain = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+                if (other := first.setdefault(plain, label)) != label:
+                    advice = Advice(
+                        f"by= has the labels {messages.show(other)} and {messages.show(label)}, "
+                        "which differ only by spaces or case.",
+                        "Each makes a family of its own, with a noisier fit.",
+                        (Remedy("If they mean the same", action="spell them alike"),),
+                    )
+                    return messages.warn(messages.LabelWarning, advice)
 
 
 def report(found: Sequence[Problem], families: Families) -> None:
     """Warn once for each kind of problem."""
-    kinds: dict[type[messages.LfdrWarning], list[str]] = {}
+    kinds: dict[type[messages.LfdrWarning], list[Advice]] = {}
     for problem in found:
         if problem.finding.where.any():
             kinds.setdefault(problem.kind, []).append(sentence(problem, families))
     for kind, sentences in kinds.items():
-        messages.warn(kind, " ".join(sentences))
+        messages.warn(kind, *sentences)
+    check_labels(families)
 
 
 def join(

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families
@@ -18,7 +19,7 @@ from pdlfdr.inputs.statistics import Conversion, DecimalMarks, Signed
 from pdlfdr.messages import NullWarning, warn
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.checks.finding import Finding, deviate
+from pdlfdr.stats.checks.finding import Finding, Sign, deviate
 from pdlfdr.stats.null import Null, Statistics
 
 _FEWEST = 100
@@ -146,7 +147,7 @@ class Nulls:
         if strict and refused and self.pieces == 1 and np.isnan(self.null.mean).all():
             raise ValueError(
                 "There is no null to use. "
-                f"{' '.join(notes.sentence(one, self.families) for one in refused)}"
+                f"{' '.join(str(notes.sentence(one, self.families)) for one in refused)}"
             )
         notes.report([*self._refusals, *self._doubts], self.families)
 
@@ -193,8 +194,8 @@ def _problem(where: Bools, figure: Floats, words: str, other: Floats | None = No
     return Problem(NullWarning, Finding(where, figure, figure, other), partial(_say, words), "null")
 
 
-def _say(words: str, spot: float, *figures: float) -> str:
-    return words.format(*figures)
+def _say(words: str, sign: Sign) -> Advice:
+    return Advice(words.format(sign.statistic, sign.detail))
 
 
 def _fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:

@@ -141,4 +141,4 @@ def refuse(
     if errors != "coerce":
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
         raise ValueError(message + (way_out if errors else ""))
-    warn(CoercedWarning, f"{message} They count as missing.", argument)
+    warn(CoercedWarning, f"{message} They count as missing.", topic=argument)

@@ -95,7 +95,8 @@ def judge(
     if whole is not None:
         held_out.weight = intake.weights(whole.worth)
         notes.report(
-            [notes.blank(share.blank & (tests.m > 0), settings.estimator)], intake.families
+            [notes.blank(share.blank & (tests.m > 0), settings.estimator, settings.scale)],
+            intake.families,
         )
     forecasts = score_tests(intake, held_out, scoring)
     tallies = {name: item.tally for name, item in forecasts.items()}
@@ -155,7 +156,7 @@ def namesake_warning(name: str) -> None:
         f"score={name!r} means the built-in score, which is not the table's column of that name. "
         f"To judge the column, pass score=data[{name!r}]. To judge the built-in score without "
         "this warning, drop or rename the column.",
-        name,
+        topic=name,
     )
 
 
@@ -228,7 +229,7 @@ def _common_rows(scores: Mapping[str, Floats]) -> Floats | float:
         f"The score {listing(partial_scores, len(partial_scores))} is missing for some tests, so "
         f"{dropped.sum():,} of {len(dropped):,} are left out for all the scores, which are "
         "compared on the same rows. To judge a score on all its rows, pass it alone.",
-        "rows",
+        topic="rows",
     )
     return np.where(dropped, np.nan, 0.0)
 

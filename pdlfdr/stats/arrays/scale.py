@@ -68,3 +68,11 @@ class Scale:
         power = 10.0**self.decimals
         border = (np.floor(t * self.unit * power - 0.5 + 1e-6) + offset + 0.5) / power / self.unit
         return np.where(t >= 1, 1.0, np.clip(border, 0, 1))
+
+    def as_given(self, x: float) -> float:
+        """The p-value in the user's table that is analysed as ``x``."""
+        p = x * self.unit
+        if self.decimals is not None:
+            return round(p - self.grain * self.unit / 2 * (x < 1), self.decimals)
+        options = (float(f"{p:.12g}"), p, np.nextafter(p, 0), np.nextafter(p, 1))
+        return float(next((option for option in options if option / self.unit == x), p))

@@ -13,13 +13,24 @@ FEW_TESTS = 50
 _FALSE_ALARM = 0.0005
 
 
+class Sign(NamedTuple):
+    """What a check found in one family."""
+
+    location: float  # the p-value at which it shows
+    statistic: float
+    detail: float
+
+
 class Finding(NamedTuple):
-    """The families that have a problem, the p-value where it shows, and a figure or two."""
+    """The families that have a problem, and the parts of each one's ``Sign``."""
 
     where: Bools
     spot: Floats
     figure: Floats
     other: Floats | None = None
+
+    def of(self, g: int) -> Sign:
+        return Sign(self.spot[g], self.figure[g], 0.0 if self.other is None else self.other[g])
 
 
 def level(n_families: float) -> float:

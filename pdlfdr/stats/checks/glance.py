@@ -33,6 +33,8 @@ def is_clean(sample: Sample, null_share: NullShare, scale: Scale) -> bool:
         return False
     if share < tails.FEW_NULLS[-1][0] or share * m * (1 - x[-1]) > tails.SURELY_NOT_EMPTY:
         return False
+    if tails.is_decisive(np.diff(x.searchsorted(tails.MARKS[:2], "right")), sample.m, share)[0]:
+        return False
     below, first = x.searchsorted(_marks(), "right").tolist(), tails.RANGES.size
     if any(m - below[i + 1] < tails.THIN * (below[i + 1] - below[i]) for i in range(0, first, 2)):
         return False

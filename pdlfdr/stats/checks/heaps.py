@@ -20,7 +20,9 @@ def least_heap(present: Floats) -> Floats:
     return np.maximum(present / 100, 10)
 
 
-def heap(points: Sample, scale: Scale, typed: Sample | None, n_families: float) -> Finding:
+def heap(
+    points: Sample, scale: Scale, typed: Sample | None, lattice: Bools, n_families: float
+) -> Finding:
     """The largest heap of each family: a value five times as common as its neighbours."""
     n = points.n_families
     found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
@@ -46,7 +48,7 @@ def heap(points: Sample, scale: Scale, typed: Sample | None, n_families: float) 
             usual = np.maximum(usual, other * heavy)
     # The least value that a method can give stands for all below it, and is no harm.
     floor = (at == points.start[family]) & (
-        x * scale.unit <= max(0.01, 0.51 * scale.grain * scale.unit)
+        lattice[family] | (x * scale.unit <= max(0.01, 0.51 * scale.grain * scale.unit))
     )
     clear = size > _TIMES * usual - np.log(level(n_families)) * (usual > 1)
     # Discrete tests tie at odd values, as genes with a single read do. That takes more to matter.
@@ -80,9 +82,11 @@ def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
         ) + 1.5 + (value[:, -1] >= scale.unit)
         step[family] = _lattice_step(value, known, tied)
         lattice = step > 0
-        many = (
-            ~lattice & (count >= 5) & ~_underflows(following, count >= least_heap(points.present))
-        )
+        # One very strong result does not explain hundreds of zeros, so a heap needs several.
+        large = count >= least_heap(points.present)
+        explained = _underflows(following, large)
+        explained[family] &= ~large[family] | (value[:, NEIGHBOURS - 1] < np.sqrt(value[:, 0]))
+        many = ~lattice & (count >= 5) & ~explained
     return Finding(lattice, np.zeros(n), count, step), Finding(many, np.zeros(n), count, following)
 
 

@@ -18,23 +18,53 @@ THIN = 0.35
 FEW_NULLS = ((0.15, 0.3), (0.2, 0.2))
 # With no more nulls than this expected above the largest p-value, no call finds the tail empty.
 SURELY_NOT_EMPTY = -np.log(level(1))
+# Where discoveries reach into the body of the histogram, they all rest on the tail, and a weaker
+# sign is enough. tests/benchmarks/alarms.py measures the false alarms that this level brings.
+_LEVEL_IF_DECISIVE = 0.015
+_ALPHA = 0.2  # the default threshold for a discovery
 # One-sided normal deviate for about one false note in 400.
 _CLEAR = 2.8
 
 
-def empty(sample: Sample, share: Floats, n_families: float) -> Finding:
+def is_decisive(body: Floats, m: Floats, share: Floats) -> Bools:
+    """Whether the ``body`` tests, those with p from 0.2 to 0.5, would be discoveries."""
+    return share * m * 0.3 <= _ALPHA * body
+
+
+def levels(sample: Sample, share: Floats, n_families: float) -> Floats:
+    """The significance level of each family's tail checks."""
+    body = np.diff(sample.even_count(MARKS[None, :2]))[:, 0]
+    decisive = is_decisive(body, sample.m, share) & (sample.m >= FEW_TESTS)
+    return np.where(decisive, _LEVEL_IF_DECISIVE / max(n_families, 1), level(n_families))
+
+
+def empty(sample: Sample, share: Floats, dispersion: Floats, allowed: Floats) -> Finding:
     """The top of the range is empty although nulls should have filled it."""
     largest = sample.largest
-    expected = share * sample.m * (1 - largest)
-    least = -np.log(level(n_families)) + 8 * (largest > pi0.storey_lambda(sample.m))
-    return Finding(expected > least, largest, largest)
+    expected = share * sample.m * (1 - largest) / dispersion
+    inside = (largest > pi0.storey_lambda(sample.m)) & (allowed <= level(1))
+    return Finding(expected > 8 * inside - np.log(allowed), largest, largest)
 
 
-def thin(sample: Sample, n_families: float) -> Finding:
+def has_hump(sample: Sample) -> Bools:
+    """Small p-values are scarcer than middling ones, which no filter brings about."""
+    low, middle = np.diff(sample.even_count(MARKS[None, [0, 4]]), prepend=0).T
+    return _exceeds(middle, low, 0.7 / 0.2)
+
+
+def levels_off(sample: Sample) -> Bools:
+    """Apart from any ones, the tests are mostly null, with a level upper tail."""
+    middle, high = np.diff(sample.count(np.array([[0.5, 0.8, 1.0]]), "left")).T
+    ones = sample.present - sample.count(np.ones((1, 1)), "left")[:, 0]
+    found: Bools = (high / 0.2 > 0.8 * middle / 0.3) & (high / 0.2 > 0.3 * (sample.m - ones))
+    return found
+
+
+def thin(sample: Sample, dispersion: Floats, allowed: Floats) -> Finding:
     """The density at the top is a small part of that before it. Under nulls it levels off."""
     from scipy.special import betainc
 
-    odds, allowed = 1 / (1 + THIN), level(n_families)
+    odds = 1 / (1 + THIN)
     result = Finding(
         np.zeros(sample.n_families, dtype=bool), *np.full((2, sample.n_families), np.nan)
     )
@@ -42,10 +72,10 @@ def thin(sample: Sample, n_families: float) -> Finding:
     large = np.flatnonzero(sample.m >= np.log(allowed) / np.log(odds))
     counts = sample.even_count(RANGES.reshape(1, -1), large)
     start, cut = counts[:, ::2], counts[:, 1::2]
-    upper, before = sample.m[large, None] - cut, cut - start
+    upper, before = np.array([sample.m[large, None] - cut, cut - start]) / dispersion[large, None]
     chance = betainc(np.maximum(before, 1e-9), upper + 1, odds)
     first = np.arange(len(large)), chance.argmin(axis=1)
-    seen = chance[first] < allowed, RANGES[first[1], 1], seg.ratio(upper, before)[first]
+    seen = chance[first] < allowed[large], RANGES[first[1], 1], seg.ratio(upper, before)[first]
     for column, values in zip(result[:3], seen, strict=True):
         column[large] = values
     return result

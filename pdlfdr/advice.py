@@ -1,0 +1,61 @@
+"""A warning's advice, held as data so that it can be tested. Its text is made from that data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+# The most characters in one finding, with the names of its families.
+LONGEST = 400
+
+
+class Yours(NamedTuple):
+    """The value of an argument that only the user knows."""
+
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """One thing to do, and the reading of the data under which it is right.
+
+    It is exactly one of: ``arguments`` to pass, where None means to leave one out; the value to
+    ``mask`` in the column called ``column``; or an ``action`` that no argument can take.
+    """
+
+    when: str = ""
+    arguments: Mapping[str, object] = field(default_factory=dict)
+    mask: float | None = None
+    column: str = "p"
+    action: str = ""
+
+    def __str__(self) -> str:
+        what = self.action
+        if self.mask is not None:
+            value = repr(float(self.mask)).removesuffix(".0")
+            what = f"make them missing, as in .mask({self.column} == {value})"
+        elif self.arguments:
+            given = [_as_code(*item) for item in self.arguments.items() if item[1] is not None]
+            dropped = [f"{name}=" for name, value in self.arguments.items() if value is None]
+            what = f"pass {', '.join(given)}" if given else f"leave out {', '.join(dropped)}"
+            if given and dropped:
+                what += f" in place of {', '.join(dropped)}"
+        return f"{self.when}, {what}." if self.when else f"{what[0].upper()}{what[1:]}."
+
+
+def _as_code(name: str, value: object) -> str:
+    if isinstance(value, Yours):
+        return f"{name}= ({value.meaning})"
+    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value!r}"
+
+
+class Advice(NamedTuple):
+    """What was seen, what it does to the result, and what to do."""
+
+    seen: str
+    effect: str = ""
+    remedies: tuple[Remedy, ...] = ()
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, (self.seen, self.effect, *map(str, self.remedies))))

@@ -1,0 +1,197 @@
+"""The advice for each sign that a family breaks the method's assumptions.
+
+Each function takes what a check found in one family. A remedy is offered only where it can run
+beside the call's other options. ``tests/benchmarks/advice.py`` follows each one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdlfdr.advice import Advice, Remedy, Yours
+from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.checks.finding import Sign
+
+_TOO_LOW = "pi0, the local FDR and the q-value are then too low."
+_FILTERED = "If the list was filtered, nulls look like discoveries."
+# A step this high is called a cliff. It changes the wording alone.
+_CLIFF = 4
+
+
+def _instead(scale: Scale, **arguments: object) -> dict[str, object]:
+    """Arguments that a selection ratio must make way for."""
+    if scale.selection_at is None:
+        return arguments
+    at = {} if scale.selection_at == 0.05 else {"selection_at": None}
+    return {**arguments, "selection_ratio": None, **at}
+
+
+def _declare(scale: Scale, largest: float = np.nan) -> tuple[Remedy, ...]:
+    cuts = [cut for cut in (0.001, 0.01, 0.05, 0.1) if largest <= cut < scale.unit]
+    cut = cuts[0] if cuts else Yours("the cut-off")
+    return (
+        Remedy(action="use the whole list"),
+        Remedy("If it was cut by p", _instead(scale, selected_below=cut)),
+        Remedy("Otherwise", _instead(scale, n_tests=Yours("the tests run"))),
+    )
+
+
+def empty_tail(scale: Scale, sign: Sign) -> Advice:
+    seen = f"the upper tail of the p-values is empty: the largest is {sign.location:.3g}."
+    return Advice(seen, _FILTERED, _declare(scale, sign.location))
+
+
+def thin_tail(scale: Scale, sign: Sign) -> Advice:
+    seen = (
+        f"the upper tail is thin: the density above p = {sign.location:.3g} is "
+        f"{sign.statistic:.2f} of that before it."
+    )
+    return Advice(seen, _FILTERED, _declare(scale))
+
+
+def few_nulls(scale: Scale, sign: Sign) -> Advice:
+    seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {sign.statistic:.3g}."
+    return Advice(seen, _FILTERED, _declare(scale))
+
+
+def hump(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        "the p-values form a hump with a thin upper tail, as those of tests on low counts do.",
+        f"pi0 is read from that tail, so its estimate of {sign.statistic:.2g} is too low.",
+        (Remedy(arguments={"pi0": 1}),),
+    )
+
+
+def no_pi0(scale: Scale, sign: Sign) -> Advice:
+    seen = "the upper tail has too few p-values to estimate pi0, so it is set to 1."
+    return Advice(seen, _FILTERED, _declare(scale, sign.location))
+
+
+def pi0_function_failed(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        "the pi0 function gave no value in (0, 1],",
+        "so pi0 is set to 1, which may be too high.",
+        (Remedy(action="have it return a value in that range"),),
+    )
+
+
+def heap(scale: Scale, sign: Sign) -> Advice:
+    """``sign.detail`` says whether the other p-values would still have a level upper tail."""
+    p = scale.as_given(sign.location / scale.unit)
+    seen = f"there is a heap of {sign.statistic:,.0f} tests at p = {p:.6g}."
+    too_high = "pi0 and the local FDR are too high."
+    if p == 1:  # dropping the ones of a discrete test would make nulls look like effects
+        keep = Remedy("If they are discrete tests", action="keep the ones")
+        raw = Remedy("If they are adjusted p-values", action="use the raw ones")
+        mask = (Remedy("If they are placeholders", mask=p),) if sign.detail else ()
+        return Advice(seen, too_high, (keep, raw, *mask))
+    return Advice(
+        seen,
+        too_high if sign.location > 0.75 else "The local FDR up to that value is too low.",
+        (
+            Remedy("If they are placeholders or background", mask=p),
+            Remedy("If they are bounds", action=f'pass them as text, such as "< {p:.6g}"'),
+        ),
+    )
+
+
+def heap_of_zeros(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        f"there is a heap of {sign.statistic:,.0f} zeros, too many for underflow.",
+        "Their local FDR of 0 is too low.",
+        (
+            Remedy("If they are placeholders", mask=0.0),
+            Remedy("If they are rounded", {"decimals": Yours("how many")}),
+        ),
+    )
+
+
+def zeros_on_lattice(scale: Scale, sign: Sign) -> Advice:
+    step = sign.detail
+    digits, draws = round(-np.log10(step)), f"{1 / step:.0f}"
+    rounded = Remedy("If they are rounded", {"decimals": digits})
+    permuted = Remedy(
+        f"If they come from B permutations (B seems to be {1 / step:,.0f})",
+        action=f"add the missing 1: (p * {draws} + 1) / ({draws} + 1)",
+    )
+    return Advice(
+        f"there are zeros ({sign.statistic:,.0f}) among p-values in steps of {step:.3g}.",
+        "Their local FDR of 0 is too low.",
+        (rounded, permuted) if np.isclose(step, 10.0**-digits, rtol=1e-6) else (permuted,),
+    )
+
+
+def step(scale: Scale, sign: Sign) -> Advice:
+    at = round(float(sign.location), 6)
+    size = "falls off a cliff," if sign.statistic > _CLIFF else "falls"
+    seen = (
+        f"there is a step in density at p = {f'{at:.2f}'[1:]}: it {size} by a factor of "
+        f"{sign.statistic:.2g}, a sign of selective reporting."
+    )
+    if scale.selection_at is not None or scale.selected_below or scale.has_absent:
+        lowest = min(at, scale.selection_at or 1)
+        return Advice(seen, _TOO_LOW, (Remedy("", _instead(scale, selected_below=lowest)),))
+    correction = {"selection_ratio": "auto"} | ({} if at == 0.05 else {"selection_at": at})
+    return Advice(
+        seen,
+        _TOO_LOW,
+        (Remedy("To correct for it", correction), Remedy("To assume less", {"selected_below": at})),
+    )
+
+
+def nothing_above(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        "no p-value lies above selection_at, so the selection ratio can be neither estimated nor "
+        "applied.",
+        "The local FDR may be far too low.",
+        (Remedy("", _instead(scale, selected_below=scale.selection_at)),),
+    )
+
+
+def guesswork(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        f'{sign.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values show '
+        "where they lie.",
+        "pi0 may be far off either way.",
+        (
+            Remedy(action="recompute them with add_p_value"),
+            Remedy("Failing that", _instead(scale, selected_below=scale.selection_at or 0.05)),
+        ),
+    )
+
+
+def discrete(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        "the p-values tie at uneven steps, as those of discrete tests do.",
+        "The local FDR is then too high, and discoveries are lost. The ones are real results.",
+        (Remedy(action="keep every row"),),
+    )
+
+
+def adjusted(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        "the values tie at uneven steps, as adjusted p-values and those of discrete tests do.",
+        "The local FDR is then too high, and discoveries are lost.",
+        (Remedy("If they were adjusted", action="use the raw p-values"),),
+    )
+
+
+def smoothed_away(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        f"{sign.statistic:,.0f} tests tie at the smallest p-value, {sign.location:.3g}, as "
+        "discrete "
+        "tests and ranks do.",
+        "A smooth curve misses that they may be far stronger, and they are lost as discoveries.",
+        (Remedy(arguments={"method": "isotonic"}),),
+    )
+
+
+def tiny_families(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        f"there are too few tests (under {sign.statistic:.0f}) for a fit of their own.",
+        "Up to one such family in five has a discovery by chance alone.",
+        (
+            Remedy("If by= is a measurement", action="pass it as covariates= instead"),
+            Remedy("Otherwise", {"shrink": True}),
+        ),
+    )
