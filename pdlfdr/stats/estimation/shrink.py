@@ -25,6 +25,9 @@ _LARGEST_SIMULATED = 4096
 _DECAY = -0.6
 # A family this many times further from the pool than noise explains is taken to be different.
 _OUTLIER = 3
+# Under this size the noise is far from normal, and among many families some would seem so by
+# chance.
+_SMALLEST_OUTLIER = 30
 # The pool's quantiles at which counts are compared.
 _SHARES = np.array([0.04, 0.12, 0.3, 0.6])
 # Counts may stray this many times further than noise explains; then the weight falls steeply.
@@ -69,9 +72,8 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     excess = m @ gap**2 - (np.count_nonzero(m) - 1) * variance
     spread = max(excess / (m.sum() - m @ m / m.sum()), 0)
     noise = variance / np.maximum(m, 1)
-    weight = np.where(
-        m > 0, noise / (noise + np.maximum(spread, gap**2 - _OUTLIER**2 * noise)), 1.0
-    )
+    own = (gap**2 - _OUTLIER**2 * noise) * (m >= _SMALLEST_OUTLIER)
+    weight = np.where(m > 0, noise / (noise + np.maximum(spread, own)), 1.0)
     return np.maximum(1 + (1 - weight) * gap / slope, _LEAST_SIGNAL), weight
 
 
@@ -105,7 +107,8 @@ def _weights(own: Curves, pooled: Pooled, scale: Scale, fit: Callable[[Sample], 
     # A family is part of the pool, so its own noise shows only in part.
     observed, visible = distance(own, pooled.at), noise * (1 - size / size.sum())
     spread = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
-    weight: Floats = noise / (noise + np.maximum(spread, observed - _OUTLIER * visible))
+    apart = (observed - _OUTLIER * visible) * (size >= _SMALLEST_OUTLIER)
+    weight: Floats = noise / (noise + np.maximum(spread, apart))
     return np.where(filled, weight, 0.0)
 
 

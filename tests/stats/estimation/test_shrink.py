@@ -55,3 +55,9 @@ def test_results_are_monotone_and_independent_of_row_order(rows, random):
 @pytest.mark.parametrize("method", accuracy.OURS)
 def test_small_unlike_groups_do_not_lose(method):
     assert accuracy.shrinkage(accuracy.UNLIKE, 120, 8, method) <= 1.05
+
+
+@pytest.mark.parametrize("size", [1, 3, 10])
+def test_tiny_families_of_nulls_make_no_discoveries_of_their_own(size):
+    p = np.random.default_rng(4).random(5000)
+    assert (pdlfdr.local_fdr(p, by=np.arange(5000) // size, shrink=True) <= 0.2).sum() <= 5
