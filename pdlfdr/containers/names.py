@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import TypeVar
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Spec
 from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column
 from pdlfdr.containers.table import Table
 from pdlfdr.inputs import names
-from pdlfdr.messages import listing
+from pdlfdr.messages import InputWarning, listing, show, warn
 
 C = TypeVar("C", bound=Column)
 
@@ -21,7 +22,34 @@ _WIDE = (
 
 
 def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
-    """The name and the column of the p-values."""
+    """The name and the column of the p-values, with a warning if the name says otherwise."""
+    name, column = _find(table, p)
+    if isinstance(name, str) and (advice := _doubt(name, table)):
+        warn(InputWarning, advice)
+    return name, column
+
+
+def _doubt(name: str, table: Table[C]) -> Advice | None:
+    if name in ("p", "p_value"):
+        return None
+    others = [other for other in table.names if isinstance(other, str)]
+    if permuted := names.permutation_p(name, others):
+        return Advice(
+            f"Beside {show(permuted)}, {show(name)} is the smallest of many p-values.",
+            "It is small under the null too, so nulls look like discoveries.",
+            (Remedy(arguments={"p": permuted}),),
+        )
+    if names.is_adjusted(name):
+        raw = next(filter(names.is_usual, others), None)
+        return Advice(
+            f"By its name, {show(name)} is already adjusted for multiple testing.",
+            "Such values are not uniform under the null, so the results mean nothing.",
+            (Remedy(arguments={"p": raw}) if raw else Remedy(action="use the raw p-values"),),
+        )
+    return None
+
+
+def _find(table: Table[C], p: Spec) -> tuple[Hashable, C]:
     if isinstance(p, list) and len(p) > 1 and all(map(table.has, p)):
         raise ValueError(f"p= names {len(p)} {table.noun}s. {_WIDE}")
     if p is not None:
@@ -46,6 +74,8 @@ def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
         raise several
     # add_p_value may have recomputed a column that was there. If they agree, either will do.
     column = keys.column(table, "p_value", "p")
+    if usual[-1] == "p_value" and usual.count("p_value") == 1:  # where add_p_value puts it
+        return "p_value", column
     for name in usual:
         if name != "p_value":
             column = table.checked_against(column, keys.column(table, name, "p"), 1e-6, several)
@@ -58,7 +88,9 @@ def _way_out(table: Table[C]) -> str:
     for mark in ("\t", ";", ",", "|", " "):
         split = [name.split(mark) for name in texts]
         if len(texts) <= 2 and any(
-            len(parts) > 1 + (mark == " ") and any(map(names.could_be_p, parts)) for parts in split
+            len(parts) > 1 + (mark == " ") and any(map(names.could_be_p, parts))
+            for parts in split
+            if not parts[0].casefold().lstrip("-−").startswith("log")
         ):
             sep = 'r"\\s+"' if mark == " " else repr(mark)
             return f"The header has not been split: read the file again with sep={sep}."
@@ -69,7 +101,10 @@ def _way_out(table: Table[C]) -> str:
                 f"with header={number} (for a spreadsheet, count blank rows too)."
             )
     if logs := [name for name in texts if names.is_logarithm(name)]:
-        return f"If {logs[0]!r} holds -log10 p, call add_p_value(neg_log10={logs[0]!r}) first."
+        return (
+            f"If {logs[0]!r} holds -log10 p, call add_p_value(neg_log10={logs[0]!r}) first. If its "
+            "values are below 0, negate them; divide a natural logarithm by log(10)."
+        )
     if len([name for name in texts if names.has_p_in_it(name)]) > 1:
         return f"Name one with p=. {_WIDE}"
     return "Name one with p=, or call add_p_value."

@@ -34,7 +34,7 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
     kind = column.dtype.kind
     if kind in "fiu":
         if isinstance(column.dtype, np.dtype):
-            return Entries(np.asarray(column, dtype=np.float64), None)
+            return Entries(_quietened(np.asarray(column)), None)
         return Entries(pd.Series(column).to_numpy(dtype=np.float64, na_value=nan), None)
     if kind in "bcmM":
         held = "booleans" if kind == "b" else f"values of type {column.dtype}"
@@ -56,6 +56,14 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
     )
     assert relation is not None
     return Entries(value[codes], relation[codes])
+
+
+def _quietened(numbers: Array) -> Floats:
+    """As float64. R's NA is a signalling NaN, on which every later step would warn."""
+    with np.errstate(invalid="ignore"):
+        value = numbers.astype(np.float64, copy=False)
+        missing = np.isnan(value.min(initial=0.0))
+    return np.where(np.isnan(value), nan, value) if missing else value
 
 
 def _parse(entries: Array, parser: Parser) -> Entries:

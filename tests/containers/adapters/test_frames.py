@@ -235,9 +235,11 @@ def test_the_p_value_column_of_other_tools_is_found(columns):
 def test_unclear_columns_are_errors_that_list_the_candidates(studies):
     with pytest.raises(KeyError, match=r"p=.*'padj'"):
         pd.DataFrame({"padj": P}).lfdr.local_fdr()
-    for other in ("pval", "p_value"):
-        with pytest.raises(ValueError, match=f"'p', '{other}'"):
-            pd.DataFrame({"p": P, other: P / 2}).lfdr.local_fdr()
+    for first in ("pval", "p_value"):
+        with pytest.raises(ValueError, match=f"'{first}', 'p'"):
+            pd.DataFrame({first: P / 2, "p": P}).lfdr.local_fdr()
+    last = pd.DataFrame({"p": P / 2, "p_value": P})  # as add_p_value leaves it
+    assert_array_equal(last.lfdr.local_fdr(), pdlfdr.local_fdr(P))
     with pytest.raises(KeyError, match=r"by='field'.*'journal'"):
         studies.lfdr.local_fdr(by="field")
     with pytest.raises(ValueError, match="matches 2 columns"):
