@@ -3,7 +3,9 @@
 import pdlfdr
 
 studies = pdlfdr.datasets.simulated_journals()
-result = studies.lfdr.add_p_value(t="t", df="df").lfdr.calibrate(by="journal", alpha=0.2)
+result = studies.lfdr.add_p_value(t="t", df="df", null="theoretical").lfdr.calibrate(
+    by="journal", alpha=0.2
+)
 shown = result[["journal", "t", "df", "p_value", "local_fdr", "q_value", "reject"]].head()
 print(shown.to_string(float_format="{:.3g}".format), "\n")
 

@@ -20,21 +20,20 @@ class Yours(NamedTuple):
 class Remedy:
     """One thing to do, and the reading of the data under which it is right.
 
-    It is exactly one of: ``arguments`` to pass, where None means to leave one out; the value to
-    ``mask`` in the column called ``column``; or an ``action`` that no argument can take.
+    It is exactly one of: ``arguments`` to pass, where None means to leave one out; the p-value to
+    ``mask``; or an ``action`` that no argument can take.
     """
 
     when: str = ""
     arguments: Mapping[str, object] = field(default_factory=dict)
     mask: float | None = None
-    column: str = "p"
     action: str = ""
 
     def __str__(self) -> str:
         what = self.action
         if self.mask is not None:
             value = repr(float(self.mask)).removesuffix(".0")
-            what = f"make them missing, as in .mask({self.column} == {value})"
+            what = f"make them missing, as in .mask(p == {value})"
         elif self.arguments:
             given = [_as_code(*item) for item in self.arguments.items() if item[1] is not None]
             dropped = [f"{name}=" for name, value in self.arguments.items() if value is None]

@@ -48,4 +48,4 @@ def studies():
 
 @pytest.fixture
 def literature():
-    return pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    return pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df", null="theoretical")

@@ -183,7 +183,8 @@ def compare(
     Examples
     --------
     >>> import pdlfdr
-    >>> studies = pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    >>> studies = pdlfdr.datasets.simulated_journals()
+    >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
     >>> table = studies.lfdr.compare({"pooled": {}, "by journal": {"by": "journal"}})
     >>> table.round(3)
         candidate  brier  difference  difference_se

@@ -90,14 +90,7 @@ def begin_with_statistics(
     given = checked(options)
     specs = {name: given[name] for name in statistics.ARGUMENTS if given[name] is not None}
     statistics.check_form(specs, given["alternative"], given["log"])
-    null = "controls" if given["controls"] is not None else "empirical" if fitted else given["null"]
-    if null == "controls" and given["null"] == "empirical" and not fitted:
-        raise ValueError('null="empirical" and controls= are two ways to find the null. Use one.')
-    if null != "theoretical" and not statistics.is_signed(specs):
-        raise ValueError(
-            'null="empirical" and controls= need a statistic with a sign: z, t, r or an estimate. '
-            "F, chi2 and neg_log10 have none."
-        )
+    null = _null(given, statistics.is_signed(specs), fitted)
     if "interval" in specs:
         specs["interval[0]"], specs["interval[1]"] = specs.pop("interval")
     table, backend = open_data(data)
@@ -109,6 +102,26 @@ def begin_with_statistics(
     )
     how = Conversion(given["alternative"], given["log"], given["confidence"], given["errors"], null)
     return backend, Call(table, settings(given), None, Columns(like, found, controls=controls)), how
+
+
+def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
+    """Which null to use, or None for the theoretical one with its check."""
+    null: str | None = given["null"]
+    from_data = null in ("empirical", "conservative")
+    if given["controls"] is not None:
+        if from_data and not fitted:
+            raise ValueError(f'null="{null}" and controls= are two ways to find the null. Use one.')
+        null = "controls"
+    elif fitted and not from_data:
+        null = "empirical"
+    if signed:
+        return null
+    if null not in (None, "theoretical"):
+        raise ValueError(
+            "A fitted null and controls= need a statistic with a sign: z, t, r or an estimate. "
+            "F, chi2 and neg_log10 have none."
+        )
+    return "theoretical"
 
 
 def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Column:

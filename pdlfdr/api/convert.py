@@ -32,9 +32,10 @@ def add_p_value(
         A new table, with these columns added:
 
         p_value
-            Missing for a control, and in a family whose empirical null is refused.
+            Missing for a control; and under a fitted null, for a heap of placeholders or a family
+            whose null is refused.
         direction
-            With null="empirical" or controls=: 1 or -1, for the side of the null's centre.
+            With a fitted null or controls=: 1 or -1, for the side of the null's centre.
 
     Examples
     --------

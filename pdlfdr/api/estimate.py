@@ -190,7 +190,8 @@ def summary(
     Examples
     --------
     >>> import pdlfdr
-    >>> studies = pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    >>> studies = pdlfdr.datasets.simulated_journals()
+    >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
     >>> studies.lfdr.summary(by="field")[["field", "n_tests", "pi0"]].round(2)
               field  n_tests   pi0
     0      Medicine     4503  0.65

@@ -159,13 +159,15 @@ class StatisticOptions(TableOptions, total=False):
     chi2: Annotated[Spec, Option(None, "A chi-square statistic, with df.")]
     r: Annotated[Spec, Option(None, "A Pearson correlation, with n.")]
     estimate: Annotated[Spec, Option(None,
-        "An estimate whose null value is 0 (1 with log=True), with se or interval.")]
+        "An estimate, with se, log_se or interval. Its null value is 0, or for a ratio 1.")]
     neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
     df: Annotated[Spec, Option(None,
         "Degrees of freedom (for F, of the numerator). With an estimate, use t, not the normal.")]
     df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
     n: Annotated[Spec, Option(None, "The number of pairs.")]
     se: Annotated[Spec, Option(None, "The standard error of the estimate.")]
+    log_se: Annotated[Spec, Option(None,
+        "For a ratio, such as an odds ratio: the standard error of its logarithm.")]
     interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
         "The two ends of the estimate's confidence interval, as (lower, upper).", _pair)]
     confidence: Annotated[float, Option(0.95, "The level of that interval.",
@@ -175,9 +177,11 @@ class StatisticOptions(TableOptions, total=False):
     alternative: Annotated[Literal["two-sided", "less", "greater"], Option("two-sided",
         '"two-sided", "less" or "greater". F and chi-square always use the upper tail.',
         lambda name, side: choice(name, side, ("two-sided", "less", "greater")))]
-    null: Annotated[Literal["theoretical", "empirical"], Option("theoretical",
-        '"theoretical", or "empirical" for a normal null fitted to the centre of each family.',
-        lambda name, null: choice(name, null, ("theoretical", "empirical")))]
+    null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
+        'By default the theoretical null, with a warning if the discoveries hang on it; '
+        '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
+        'each family, and "conservative" keeps its SD at 1 or more.',
+        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
     controls: Annotated[Spec, Option(None,
         "True for the rows known to be null. Each other row is ranked among its family's.")]
 # fmt: on

@@ -48,7 +48,7 @@ class _Collected:
         return own.z, family, own.tests.weights(), own.controls, owner
 
     def nulls(self, how: Conversion) -> Nulls:
-        return Nulls(self.families, self.statistics, how.null == "controls")
+        return Nulls(self.families, self.statistics, how)
 
 
 def _own_marks(reader: Reader, part: pd.DataFrame) -> DecimalMarks:
@@ -101,6 +101,9 @@ def _finish(
 ) -> dict[str, Array]:
     if fitted is None:
         return nulls.compute(rows, how, marks)
+    if not how.fits_null:  # the theoretical null has been checked on all the partitions together
+        with Ledger(silent=True):
+            return nulls.compute(rows, replace(how, null="theoretical", errors="coerce"), marks)
     rows = replace(rows, families=recode(rows.families, fitted.families))
     with Ledger(silent=True):  # the fit has raised the errors and warnings already
         z, control = nulls.read_z(rows, replace(how, errors="coerce"), marks)

@@ -101,10 +101,11 @@ class _Checks:
 
     def family_sizes(self) -> None:
         m, estimator = self.sample.m, self.fit.estimator
-        tiny = (m > 0) & (m < _TINY) & (not (estimator.shrink or estimator.smooth))
-        many = tiny.sum() * self.n_families / max(len(m), 1) >= _MANY_TINY
-        finding = Finding(tiny & many, m, np.full(len(m), _TINY))
-        self.clear &= self.add(messages.SmallFamilyWarning, finding, wording.tiny_families)
+        tiny = (m > 0) & (m < _TINY)
+        tiny &= tiny.sum() * self.n_families / max(len(m), 1) >= _MANY_TINY
+        finding, alone = Finding(tiny, m, m * 0 + _TINY), not estimator.shrink
+        self.add(messages.SmallFamilyWarning, finding, wording.tiny_families, among=alone)
+        self.clear &= ~tiny
         failed = self.fit.share.blank & (m > 0) & self.clear
         self.found.append(blank(failed, estimator, self.scale, self.sample.largest))
         self.clear &= ~failed
@@ -131,7 +132,7 @@ class _Checks:
 
     def ties_and_heaps(self) -> None:
         points, scale, kind = self.points, self.scale, messages.DiscreteWarning
-        lattice, _, uneven, discrete = self.ties
+        lattice, dispersion, uneven, discrete, _ = self.ties
         self.add(kind, Finding(discrete, points.m, points.m), wording.discrete)
         self.add(kind, Finding(uneven & ~discrete, points.m, points.m), wording.adjusted)
         if self.fit.estimator.smooth and points.rank is not None:
@@ -139,7 +140,9 @@ class _Checks:
         heap = heaps.heap(points, scale, self.fit.marks.typed, lattice, self.n_families)
         if heap.where.any():
             heap = heap._replace(other=1.0 * tails.levels_off(points))
-        self.clear &= self.add(messages.HeapWarning, heap, wording.heap, "heap", ~uneven)
+        # The counts of ranks are geometric, so the largest of a few hundred is many times the mean.
+        odd = ~uneven & (heap.figure >= heaps.SMALLEST_HEAP * dispersion)
+        self.clear &= self.add(messages.HeapWarning, heap, wording.heap, "heap", odd)
         if scale.decimals is None:
             on_lattice, many = heaps.zeros(points, scale)
             self.add(messages.ZeroWarning, on_lattice, wording.zeros_on_lattice, "zeros")
@@ -157,7 +160,7 @@ class _Checks:
 
     def selection(self) -> None:
         sample, (typed, spread) = self.sample, self.fit.marks
-        asked = ~self.ties.uneven & (self.ties.dispersion == 1)
+        asked = ~(self.ties.uneven | self.ties.ranks)
         if spread is not None:
             guessed = spread.guesswork()
             finding = Finding(guessed > 0, guessed * np.nan, guessed)

@@ -32,7 +32,7 @@ def _declare(scale: Scale, largest: float = np.nan) -> tuple[Remedy, ...]:
     return (
         Remedy(action="use the whole list"),
         Remedy("If it was cut by p", _instead(scale, selected_below=cut)),
-        Remedy("Otherwise", _instead(scale, n_tests=Yours("the tests run"))),
+        Remedy("If you lack it", _instead(scale, n_tests=Yours("the tests run"))),
     )
 
 
@@ -46,12 +46,13 @@ def thin_tail(scale: Scale, sign: Sign) -> Advice:
         f"the upper tail is thin: the density above p = {sign.location:.3g} is "
         f"{sign.statistic:.2f} of that before it."
     )
-    return Advice(seen, _FILTERED, _declare(scale))
+    return Advice(seen, _FILTERED, _declare(scale)[::2])
 
 
 def few_nulls(scale: Scale, sign: Sign) -> Advice:
     seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {sign.statistic:.3g}."
-    return Advice(seen, _FILTERED, _declare(scale))
+    real = Remedy("If nearly all effects are real", action="nothing is wrong")
+    return Advice(seen, _FILTERED, (*_declare(scale)[::2], real))
 
 
 def hump(scale: Scale, sign: Sign) -> Advice:

@@ -10,8 +10,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.aliases import Series, Vector
 from pdlfdr.inputs import columns, text
+from pdlfdr.messages import InputWarning, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
 _FORMS = (
@@ -22,6 +24,8 @@ _FORMS = (
     ("r", "n"),
     ("estimate", "se"),
     ("estimate", "se", "df"),
+    ("estimate", "log_se"),
+    ("estimate", "log_se", "df"),
     ("estimate", "interval"),
     ("estimate", "interval", "df"),
     ("neg_log10",),
@@ -37,12 +41,15 @@ _RULES: dict[str, _Rule] = {
     "df": (lambda v: v > 0, "a number above 0"),
     "df2": (lambda v: v > 0, "a number above 0"),
     "se": _POSITIVE,
+    "log_se": _POSITIVE,
     "r": (lambda v: np.abs(v) <= 1, "a number from -1 to 1"),
     "n": (lambda v: (v > 2) & (v < np.inf), "a sample size above 2"),
     "f": _NOT_NEGATIVE,
     "chi2": _NOT_NEGATIVE,
-    "neg_log10": (lambda v: v >= 0, "0 or more"),
+    "neg_log10": (lambda v: v >= 0, "0 or more; if the column holds log10 p, negate it"),
 }
+# Fewer estimates than this may all be positive by chance.
+_FEWEST_RATIOS = 20
 # These are never in the thousands, so a comma in them is a decimal comma.
 _SMALL = ("t", "z", "r", "neg_log10")
 # These are seldom fractions, so even a point in them may mark thousands.
@@ -57,10 +64,10 @@ def check_form(given: Collection[str], alternative: str, log: bool) -> None:
         got = ", ".join(f"{name}=" for name in given) or "none"
         forms = "; ".join(", ".join(f"{name}=" for name in form) for form in _FORMS)
         raise ValueError(f"add_p_value needs one of these sets of arguments: {forms}. Got {got}.")
-    if log and "interval" not in given:
+    if log and not {"interval", "log_se"} & set(given):
         raise ValueError(
-            "log=True goes with estimate= and interval=. With se=, give the log of the ratio as "
-            "estimate=, and the standard error of that log."
+            "log=True goes with estimate= and interval=. For a ratio with the standard error of "
+            "its log, pass log_se= in place of se=."
         )
     if set(given) & {"less": set(_UNSIGNED), "greater": {"neg_log10"}}.get(alternative, set()):
         raise ValueError(
@@ -77,7 +84,12 @@ class Conversion:
     log: bool
     level: float
     errors: str
-    null: str
+    null: str | None
+
+    @property
+    def fits_null(self) -> bool:
+        """Whether the p-values are computed against a null that the data give."""
+        return self.null not in (None, "theoretical")
 
 
 class Signed(NamedTuple):
@@ -85,6 +97,7 @@ class Signed(NamedTuple):
 
     statistic: Floats
     df: Floats | None
+    se: Floats | None = None  # that of the estimate, if there is one; for a ratio, of its log
 
     def p_value(self, alternative: str) -> Floats:
         from scipy import special
@@ -128,7 +141,7 @@ def read(
     """
     from scipy import special
 
-    errors, default = how.errors, _POSITIVE if how.log else _FINITE
+    errors, default = how.errors, _POSITIVE if how.log or "log_se" in given else _FINITE
     marks = decimal_marks(given) if marks is None else marks
     v = {
         name: _read(column, name, _RULES.get(name, default), labels, errors, marks)
@@ -160,10 +173,50 @@ def read(
             columns.refuse(bad, given["interval[0]"], labels, "interval", problem, errors)
             if how.log:
                 estimate, lower, upper = np.log([estimate, lower, upper])
+            else:
+                _check_symmetry(estimate, lower, upper)
             share = 0.5 + how.level / 2
             reach = special.ndtri(share) if df is None else special.stdtrit(df, share)
-            return Signed(estimate * 2 * reach / np.where(bad, np.nan, upper - lower), df)
-        return Signed(v["estimate"] / v["se"] if "se" in v else v["t" if "t" in v else "z"], df)
+            width = np.where(bad, np.nan, upper - lower)
+            return Signed(estimate * 2 * reach / width, df, width / (2 * reach))
+        if "log_se" in v:
+            return Signed(np.log(v["estimate"]) / v["log_se"], df, v["log_se"])
+        if "se" in v:
+            _check_centre(v["estimate"])
+            return Signed(v["estimate"] / v["se"], df, v["se"])
+        return Signed(v["t" if "t" in v else "z"], df)
+
+
+def _warn_of_ratios(seen: str, arguments: Mapping[str, object]) -> None:
+    effect = "They are tested against 0, so ratios would nearly all look significant."
+    warn(InputWarning, Advice(seen, effect, (Remedy("If they are ratios", arguments),)))
+
+
+def _check_centre(estimate: Floats) -> None:
+    """Differences lie around 0, and ratios around 1."""
+    if (estimate <= 0).any() or len(known := estimate[estimate > 0]) < _FEWEST_RATIOS:
+        return
+    low, middle, high = np.quantile(known, [0.1, 0.5, 0.9])
+    if low < 1 < high and abs(np.log(middle)) < np.log(high / low) / 4 and low > middle / 4:
+        _warn_of_ratios(
+            "The estimates are all positive and lie around 1, as odds ratios do.",
+            {"log_se": Yours("the standard error of the log"), "se": None},
+        )
+
+
+def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
+    """The interval of a difference is symmetric about it, and that of a ratio on the log scale."""
+    known = np.isfinite(estimate + lower + upper)
+    if not known.any() or (lower[known] <= 0).any():
+        return
+    plain = np.abs((lower + upper) / 2 / estimate - 1)[known].sum()
+    logged = np.abs(np.sqrt(lower * upper) / estimate - 1)[known].sum()
+    if logged < plain / 2 and (known.sum() >= _FEWEST_RATIOS or logged < plain / 4):
+        _warn_of_ratios(
+            "The intervals are all positive and symmetric on the log scale, as those of ratios "
+            "are.",
+            {"log": True},
+        )
 
 
 def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:

@@ -59,7 +59,8 @@ def groups(
     Examples
     --------
     >>> import pdlfdr
-    >>> studies = pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df")
+    >>> studies = pdlfdr.datasets.simulated_journals()
+    >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
     >>> ax = studies.lfdr.plot.groups(by="journal", cluster="article")
     """
     levels: dict[str, Any] = {

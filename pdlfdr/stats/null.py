@@ -12,7 +12,10 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.checks.heaps import least_heap, most_beside
+from pdlfdr.stats.estimation import isotonic, pi0
 
 # A Sample holds values in [0, 1]. On a lattice this fine, pieces of any size add up to a small one.
 _REACH = 64.0
@@ -29,10 +32,17 @@ _FITS = 24.0
 # Its intervals are this much wider, and allow for this share of the correction to be wrong.
 _WIDER = 1.15
 _LEFT_OVER = 0.2
+# A heap is this many times as common as any value beside it, and lies within so many SDs of 0.
+_HEAP_RATIO, _FARTHEST_HEAP = 5, 3.0
+_ALPHA = 0.2  # the default threshold for a discovery
 
 
 def _to_unit(z: Floats) -> Floats:
     return np.clip(z / (2 * _REACH) + 0.5, 0, 1)
+
+
+def _on_lattice(z: Floats) -> Floats:
+    return (_to_unit(z) * _LATTICE).round() / _LATTICE
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,7 @@ class Statistics:
     def of(
         cls, z: Floats, family: Ints, weight: Floats | None, controls: tuple[Floats, Ints], n: int
     ) -> Statistics:
-        x, m = (_to_unit(z) * _LATTICE).round() / _LATTICE, seg.sums(family, weight, n)
+        x, m = _on_lattice(z), seg.sums(family, weight, n)
         order = np.lexsort(controls)
         start = seg.starts(np.bincount(controls[1], minlength=n))
         return cls(collect(x, family, weight, m).distinct(), controls[0][order], start)
@@ -74,6 +84,48 @@ class Statistics:
         tests, family = self.tests, np.arange(self.tests.n_families)
         at = seg.search(tests.ranks(), tests.start, tests.m * share, family, "left")
         return seg.pick(self.z, at, at < tests.start[1:], 0.0)
+
+    def heaps(self) -> Bools:
+        """Which distinct values are placeholders, such as z = 0 for a gene that was not tested.
+
+        A heap far out is a cap on strong results, and discrete statistics tie everywhere.
+        """
+        tests, weight = self.tests, self.tests.weights()
+        heap = (weight >= tests.each(least_heap(tests.m))) & (np.abs(self.z) < _FARTHEST_HEAP)
+        at = np.flatnonzero(heap)
+        heap[at] = weight[at] > _HEAP_RATIO * most_beside(tests, at)
+        family, n = seg.owners(tests.start), tests.n_families
+        others = seg.sums(family, weight * ~heap, n)
+        tied = seg.sums(family, weight * (~heap & (weight >= tests.each(least_heap(others)))), n)
+        found: Bools = heap & (tied <= others / 2)[family]
+        return found
+
+    def without(self, points: Bools) -> Statistics:
+        """The statistics without some of their distinct values, among the controls too."""
+        if not points.any():
+            return self
+        family, owner = seg.owners(self.tests.start), seg.owners(self.control_start)
+        kept = ~self.is_at(points, self.controls, owner)
+        controls, weight = (self.controls[kept], owner[kept]), self.tests.weights()[~points]
+        return Statistics.of(self.z[~points], family[~points], weight, controls, len(self.tests.m))
+
+    def is_at(self, points: Bools, z: Floats, family: Ints) -> Bools:
+        """Which z equal one of the marked values of their family."""
+        marked, x = self.tests.take(np.flatnonzero(points)), _on_lattice(z)
+        found: Bools = marked.x_at(marked.locate(x, family), family, np.nan, np.nan) == x
+        return found
+
+    def n_discoveries(self, mean: Floats, sd: Floats, alternative: str) -> Floats:
+        """Per family, what the default fit would reject at alpha = 0.2 under this null."""
+        tests, family = self.tests, seg.owners(self.tests.start)
+        standard = (self.z - np.nan_to_num(mean)[family]) / np.fmax(sd, 1e-9)[family]
+        p = p_value(_cdf(standard), _cdf(-standard), alternative)
+        sample = collect(p, family, tests.weights(), tests.m)
+        knots = isotonic.knots(sample)
+        rejected = (
+            isotonic.pseudo_labels(knots, pi0.storey(sample, Scale(), tests.m).value) <= _ALPHA
+        )
+        return seg.sums(seg.owners(knots.start), knots.weights() * rejected, tests.n_families)
 
 
 class Null(NamedTuple):
@@ -205,21 +257,6 @@ def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
     return mean[:, 0], sd[:, 0], chi2 < _FITS
 
 
-def is_off(statistics: Statistics, null: Null, deviate: float) -> Bools:
-    """Whether the centre is clearly not standard normal, beyond what real effects explain."""
-    counts = np.diff(statistics.count(np.array([[-1.0, -0.5, 0.0, 0.5, 1.0]]))) + 0.5
-    errors = (null.bounds[0, 1] - null.mean, np.log(null.bounds[1, 1] / null.sd))
-    mean_margin, sd_margin = (error * deviate / _DEVIATE for error in errors)
-    # Effects add least to the counts nearest 0, where the standard normal has these odds.
-    tilt = np.abs(np.log(counts[:, :2].sum(axis=1) / counts[:, 2:].sum(axis=1)))
-    peak = counts[:, 1:3].sum(axis=1) / counts[:, [0, 3]].sum(axis=1) / 1.278
-    shifted = (np.abs(null.mean) - mean_margin > 0.1) & (tilt > 0.22) & (null.misfit < 0.1)
-    narrow = np.log(null.sd) + sd_margin < np.log(0.95)  # which no effect can bring about
-    wide = (np.log(null.sd) - sd_margin > np.log(1.15)) & (peak < 0.92) & (null.misfit < 0.03)
-    found: Bools = narrow | ((shifted | wide) & (null.share > 0.85) & (null.sd < 2))
-    return found
-
-
 def of_controls(statistics: Statistics) -> Null:
     """The controls' mean and SD."""
     from scipy.special import chdtri, stdtrit
@@ -234,6 +271,12 @@ def of_controls(statistics: Statistics) -> Null:
         [sd * np.sqrt(df / chdtri(df, q)) for q in (0.025, 0.975)],
     ]
     return Null(mean, sd, np.array(bounds), np.ones(len(n)), np.zeros(len(n)), np.zeros(len(n)))
+
+
+def p_value(less: Floats, greater: Floats, alternative: str) -> Floats:
+    """From the null's chances of a value at most z, and of one at least z."""
+    both = np.minimum(2 * np.minimum(less, greater), 1)
+    return {"less": less, "greater": greater}.get(alternative, both)
 
 
 def normal_tails(null: Null, z: Floats, family: Ints) -> tuple[Floats, Floats]:

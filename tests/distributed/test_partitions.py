@@ -83,7 +83,9 @@ def test_chains_stay_lazy(literature):
     calibrator = literature.lfdr.fit(by="field")
 
     def chain(data):
-        data = data.lfdr.add_p_value(t="t", df="df").lfdr.calibrate(by="journal", alpha=0.2)
+        data = data.lfdr.add_p_value(t="t", df="df", null="theoretical").lfdr.calibrate(
+            by="journal", alpha=0.2
+        )
         data = data.lfdr.calibrate(by="journal", alpha=0.2)
         data = data.assign(q=data["p_value"].lfdr.q_value(), new=calibrator.predict(data))
         return data[data["reject"]].lfdr.add_p_value(z="t", prefix="z_")

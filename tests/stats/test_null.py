@@ -1,5 +1,7 @@
 """The empirical null and negative controls, against an optimiser, SciPy and simulated truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,22 +98,48 @@ def test_every_container_and_statistic_agrees(how):
         assert_allclose(found["p_value"], expected["p_value"], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("mean", "sd"), [(0.5, 1), (0, 0.75), (0, 1.5)])
-def test_a_centre_that_is_clearly_off_warns(mean, sd):
+@pytest.mark.parametrize(("mean", "sd"), [(1, 1), (0, 1.5), (0, 2.5)])
+def test_a_centre_that_makes_the_discoveries_warns_with_both_counts(mean, sd):
     model = pdlfdr.simulate.TwoGroups(0.97, stats.norm(4), null=stats.norm(), two_sided=True)
     tests = model.sample(5000, null_mean=mean, null_sd=sd)
     assert_allclose(tests.query("is_null")["z"].agg(["mean", "std"]), [mean, sd], atol=0.05)
-    with pytest.warns(pdlfdr.NullWarning, match='null="empirical"'):
+    with pytest.warns(pdlfdr.NullWarning, match='null="conservative".*"theoretical"') as caught:
         assert_allclose(
             tests.lfdr.add_p_value(z="z", prefix="new_")["new_p_value"], tests["p_value"]
         )
+    counts = []
+    for chosen in ("theoretical", "conservative"):
+        with warnings.catch_warnings(action="ignore"):
+            found = tests[["z"]].lfdr.add_p_value(z="z", null=chosen).lfdr.summary()
+        counts.append(found["n_discoveries"].item())
+    assert "{:,} discoveries, but {:,} under".format(*counts) in str(caught[0].message)
+
+
+@pytest.mark.parametrize("sd", [0.7, 1.4])
+def test_the_conservative_null_is_the_fitted_one_with_an_sd_of_at_least_1(sd):
+    tests = TESTS.assign(z=TESTS["z"] / 1.2 * sd)
+    with warnings.catch_warnings(action="ignore"):
+        fitted = tests.lfdr.empirical_null(z="z").iloc[0]
+    z = (tests["z"] - fitted["null_mean"]) / max(fitted["null_sd"], 1)
+    found = tests.lfdr.add_p_value(z="z", null="conservative")
+    assert_allclose(found["p_value"], 2 * stats.norm.sf(abs(z)))
+
+
+@pytest.mark.parametrize("how", [{"null": "empirical"}, {"controls": "known"}], ids=str)
+def test_a_heap_stays_out_of_the_null_and_of_the_results(how):
+    padded = pd.concat([TESTS, TESTS[:4000].assign(z=0.0)], ignore_index=True)
+    with pytest.warns(pdlfdr.HeapWarning, match="at z = 0,"):
+        found = padded.lfdr.add_p_value(z="z", **how)["p_value"]
+    assert found[len(TESTS) :].isna().all()
+    assert_allclose(found[: len(TESTS)], TESTS.lfdr.add_p_value(z="z", **how)["p_value"])
 
 
 @pytest.mark.parametrize("m", [1000, 20_000])
 @pytest.mark.parametrize(("share", "sides"), [(0, 1), (0.3, 1), (0.5, 1), (0.4, 2), (0.7, 2)])
-def test_many_effects_or_no_sign_do_not_warn(m, share, sides):
+def test_a_decided_null_or_no_centre_does_not_warn(m, share, sides):
     tests = nulls.draw(m, 1, 0, 1, share, sides, 0)
-    for z in (tests["z"], tests["z"].abs(), tests["z"].where(tests["z"].abs() > 1.96)):
+    assert "direction" not in tests.lfdr.add_p_value(z="z", null="theoretical")
+    for z in (tests["z"].abs(), tests["z"].where(tests["z"].abs() > 1.96)):
         assert "direction" not in tests.lfdr.add_p_value(z=z)
 
 
@@ -135,6 +163,7 @@ def test_what_gives_no_null_is_refused(table, options, reason):
     ("table", "options", "reason"),
     [
         (nulls.draw(5000, 1, 0, 1, 0.7, 2, 0), {"null": "empirical"}, "not normal|mostly null"),
+        (TESTS, {"controls": TESTS.index % 45 == 0}, r"too few controls \(200\) for the top"),
         (TESTS[:190], {"controls": "known"}, r"few controls \(19\).*below 0.1\b"),
         (
             pd.concat([TESTS, TESTS[:9].assign(draw=7)]),

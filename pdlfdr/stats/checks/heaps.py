@@ -13,11 +13,21 @@ from pdlfdr.stats.checks.finding import Finding, level
 N_SMALLEST = 21
 NEIGHBOURS = 5
 _TIMES = 5
+# A heap of fewer tests, or of a smaller share, moves pi0 by less than its noise.
+SMALLEST_HEAP, _SMALLEST_SHARE = 10, 0.01
 
 
 def least_heap(present: Floats) -> Floats:
     """Fewer equal values than this can do no harm."""
-    return np.maximum(present / 100, 10)
+    return np.maximum(present * _SMALLEST_SHARE, SMALLEST_HEAP)
+
+
+def most_beside(points: Sample, at: Ints) -> Floats:
+    """The most tests at any of the few values next to each of these points."""
+    family = points.start.searchsorted(at, "right") - 1
+    around = at[:, None] + np.delete(np.arange(-NEIGHBOURS, NEIGHBOURS + 1), NEIGHBOURS)
+    inside = (around >= points.start[family, None]) & (around < points.start[family + 1, None])
+    return np.asarray(seg.pick(points.weights(), around, inside, 0.0).max(axis=1))
 
 
 def heap(
@@ -34,9 +44,7 @@ def heap(
     size = count[at]
     if typed is not None:
         size = size - _count_at(typed, x, family)
-    around = at[:, None] + np.delete(np.arange(-NEIGHBOURS, NEIGHBOURS + 1), NEIGHBOURS)
-    inside = (around >= points.start[family, None]) & (around < points.start[family + 1, None])
-    usual = seg.pick(count, around, inside, 0.0).max(axis=1)
+    usual = most_beside(points, at)
     # Where some authors round more than others, round values are common, but alike among
     # themselves.
     for step in (0.001, 0.01, 0.1):
@@ -85,7 +93,7 @@ def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
         # One very strong result does not explain hundreds of zeros, so a heap needs several.
         large = count >= least_heap(points.present)
         explained = _underflows(following, large)
-        explained[family] &= ~large[family] | (value[:, NEIGHBOURS - 1] < np.sqrt(value[:, 0]))
+        explained[family] &= ~large[family] | (value[:, NEIGHBOURS - 1] < value[:, 0] ** 0.8)
         many = ~lattice & (count >= 5) & ~explained
     return Finding(lattice, np.zeros(n), count, step), Finding(many, np.zeros(n), count, following)
 

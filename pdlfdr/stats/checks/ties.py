@@ -39,24 +39,32 @@ class Ties(NamedTuple):
     uneven: Bools
     # Many of them are at 1, or there are few values, so that the tests are discrete.
     discrete: Bools
+    # The values are ranks among controls or permutations, and so were not picked for print.
+    ranks: Bools
 
 
 def describe(points: Sample, scale: Scale) -> Ties:
     """Read the heavy ties, and four neighbouring values at each of 19 places in (0, 1)."""
     n = points.n_families
-    found = Ties(np.zeros(n, dtype=bool), np.ones(n), *np.zeros((2, n), dtype=bool))
+    found = Ties(np.zeros(n, dtype=bool), np.ones(n), *np.zeros((3, n), dtype=bool))
     family = np.flatnonzero((points.present >= FEW_TESTS) & (points.present > points.sizes))
     if not len(family):
         return found
     weight, column = points.weights(), family[:, None, None]
     position = points.locate(LAMBDAS[None], family[:, None], "right")[..., None] + np.arange(-2, 2)
     x = points.x_at(position, column, np.nan, np.nan)
+    x[:, 1:][position[:, 1:, 0] == position[:, :-1, 0]] = np.nan  # the same values again
     count = seg.pick(weight, position, ~np.isnan(x), np.nan)
     gap = np.diff(x).reshape(len(family), -1)
     equal = np.abs(gap / _median(gap)[:, None] - 1) < 0.02
-    lattice = equal.sum(axis=1) > _EQUAL_GAPS * np.isfinite(gap).sum(axis=1)
+    lattice = equal.sum(axis=1) > _EQUAL_GAPS * np.maximum(np.isfinite(gap).sum(axis=1), 6)
     scatter = _median((np.diff(count) ** 2 / (count[..., 1:] + count[..., :-1])).reshape(gap.shape))
     dispersed = lattice & (scatter > _OVERDISPERSED * _POISSON_MEDIAN)
+
+    unit = np.where(np.isnan(gap), 1, gap).min(axis=1, keepdims=True).clip(min=1e-9)
+    multiples = ~(np.abs(gap / unit - (gap / unit).round()) > 1e-3).any(axis=1)
+    decimal = _is_round(np.log10(unit[:, 0] * scale.unit), 0)
+    found.ranks[family] = dispersed | (multiples & ~decimal & (unit[:, 0] > 1e-6))
 
     upper = (x * scale.unit > 0.5) & (x < 1)
     repeated = (upper & (count > 1) & ~_is_round(x * scale.unit, 4)).sum(axis=(1, 2))
@@ -65,7 +73,7 @@ def describe(points: Sample, scale: Scale) -> Ties:
     ones = (points.present - points.count(np.ones((1, 1)), "left")[:, 0] >= least)[family]
     few = heaps.few_values(points)[family] & (points.sizes[family] > 2) & ones
     uneven = _heavily_tied(points, weight, least, scale, family) | few
-    uneven |= often & (ones | tails.rises(points)[family])
+    uneven |= often & ~found.ranks[family] & (ones | tails.rises(points)[family])
     uneven &= ~lattice
     found.lattice[family], found.uneven[family] = lattice, uneven
     found.discrete[family] = uneven & ones
@@ -86,7 +94,7 @@ def _heavily_tied(
 
 
 def _is_round(p: Floats, decimals: int) -> Bools:
-    found: Bools = np.abs(p - p.round(decimals)) < 1e-7
+    found: Bools = np.abs(p - p.round(decimals)) < 1e-6
     return found
 
 
