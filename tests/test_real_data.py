@@ -183,3 +183,25 @@ def test_a_covariate_finds_more_genes(read):
         genes.lfdr.q_value(**how) for how in ({}, {"by": by, "method": "smooth", "shrink": True})
     )
     assert (split <= 0.1).sum() > 1.2 * (pooled <= 0.1).sum()
+
+
+def test_null_splits_of_one_strain_warn_only_where_it_matters(read):
+    splits = read("yeast_null_splits")
+    for name in splits:
+        if name.startswith("wide"):
+            with pytest.warns(pdlfdr.NullWarning, match='null="conservative"'):
+                splits.lfdr.add_p_value(t=name, df=8)
+        else:
+            splits.lfdr.add_p_value(t=name, df=8)
+        with warnings.catch_warnings(action="ignore"):
+            advised = splits.lfdr.add_p_value(t=name, df=8, null="conservative")
+            assert advised.lfdr.summary()["n_discoveries"].item() <= 2
+
+
+def test_discrete_tests_and_low_counts_are_not_called_filtered(read):
+    genes = read("deseq2_pasilla").dropna(subset="pvalue")
+    lowest = genes[genes["baseMean"] <= genes["baseMean"].quantile(0.2)]
+    for table in (lowest, read("methylation")):
+        with pytest.warns(pdlfdr.DiscreteWarning) as caught:
+            table.lfdr.calibrate()
+        assert len(caught) == 1

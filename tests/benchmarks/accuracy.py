@@ -277,11 +277,12 @@ def pooling(arguments):
 
 
 def main():
-    from tests.benchmarks import alarms, choosing, nulls, selection
+    from tests.benchmarks import advice, alarms, choosing, nulls, selection
 
     def warnings_(arguments):
         print(f"\nFalse alarms: {alarms.false_alarms((100, 500, 3000, 20_000), 10):.4f}")
         report.table("Power of the warnings", alarms.power((1000, 5000, 20_000), 200))
+        report.table("The share of false discoveries, on following the advice", advice.table(10))
 
     def selection_(arguments):
         report.table(
