@@ -41,6 +41,8 @@ def encode(value: object) -> Json:
         return None
     if isinstance(value, float) and math.isinf(value):
         return {"float": str(value)}
+    if isinstance(value, int) and abs(value) >= 2**53:  # many readers of JSON would round it
+        return {"int": str(value)}
     if isinstance(value, str | int | float):
         return value
     if isinstance(value, dt.datetime | np.datetime64):
@@ -48,11 +50,11 @@ def encode(value: object) -> Json:
         named = stamp.tz is not None and not isinstance(stamp.tz, dt.timezone)
         return {"timestamp": [stamp.isoformat(), _zone(stamp) if named else None]}
     if isinstance(value, dt.timedelta | np.timedelta64):
-        return {"timedelta": pd.Timedelta(value).value}
+        return {"timedelta": encode(pd.Timedelta(value).value)}
     if isinstance(value, dt.date | dt.time):
         return {"date" if isinstance(value, dt.date) else "time": value.isoformat()}
     if isinstance(value, pd.Period):
-        return {"period": [value.ordinal, value.freqstr]}
+        return {"period": [encode(value.ordinal), value.freqstr]}
     if isinstance(value, pd.Interval):
         return {"interval": [encode(value.left), encode(value.right), value.closed]}
     if isinstance(value, Decimal):
@@ -131,12 +133,13 @@ def decode(stored: Json) -> Any:
             stamp = pd.Timestamp(content[0])
             return stamp if content[1] is None else stamp.tz_convert(content[1])
         case "period":
-            return pd.Period(ordinal=content[0], freq=content[1])
+            return pd.Period(ordinal=decode(content[0]), freq=content[1])
         case "interval":
             return pd.Interval(decode(content[0]), decode(content[1]), content[2])
     simple: dict[str, Callable[[Json], object]] = {
         "float": float,
-        "timedelta": pd.Timedelta,
+        "int": int,
+        "timedelta": lambda count: pd.Timedelta(decode(count)),
         "date": dt.date.fromisoformat,
         "time": dt.time.fromisoformat,
         "decimal": _decode_decimal,

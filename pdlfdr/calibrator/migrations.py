@@ -14,7 +14,12 @@ def _from_1(document: Json) -> Json:
     return document | {"band": None, "scale": document["scale"] | {"selection_at": None}}
 
 
-_STEPS = [_from_1]
+def _from_2(document: Json) -> Json:
+    """Version 3 writes integers from 2^53 on as text."""
+    return document
+
+
+_STEPS = [_from_1, _from_2]
 VERSION = len(_STEPS) + 1
 
 
