@@ -150,7 +150,7 @@ def _locate(path: str | os.PathLike[str] | None) -> Path:
     if path is not None:
         given = Path(path).expanduser()
         return given / _FILE if given.is_dir() else given
-    folder = os.environ.get("PDLFDR_DATA")
+    folder = os.path.expanduser(os.environ.get("PDLFDR_DATA", ""))
     if folder and (Path(folder) / _FILE).is_file():
         return Path(folder) / _FILE
     pooch = optional("pooch", "datasets")

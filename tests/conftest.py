@@ -29,7 +29,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real data sets, which are not part of the repository."""
-    folder = os.environ.get("PDLFDR_DATA")
+    folder = os.path.expanduser(os.environ.get("PDLFDR_DATA", ""))
     if not folder or not Path(folder).is_dir():
         pytest.skip("PDLFDR_DATA does not name a folder with the real data sets")
     return Path(folder).resolve()

@@ -24,13 +24,26 @@ from pdlfdr.distributed.graph import Graph, Source, TaskKey
 # Adds the tasks that give a result for each of the partitions that it is asked about.
 Build: TypeAlias = Callable[[Graph, Sequence[TaskKey]], list[TaskKey]]
 
-SHUFFLES = {"Merge", "ShuffleBase", "BaseSetIndexSortValues"}
-BY_POSITION = {
+# Kinds of step, by the names of Dask's classes. A step of any other kind is assumed to be neither.
+# These give the same set of rows, in whatever order their input comes.
+ORDER_FREE = {
+    "Elemwise",
+    "Filter",
+    "Repartition",
+    "Concat",
+    "IO",
+    "Merge",
+    "ShuffleBase",
+    "BaseSetIndexSortValues",
+}
+# These give their rows in the same order at each run, if their input does.
+REPEATABLE = {
+    "Blockwise",
+    "Repartition",
+    "Concat",
+    "IO",
     "Head",
     "Tail",
-    "Sample",
-    "Split",
-    "DropDuplicates",
     "Partitions",
     "CumulativeAggregations",
 }
@@ -52,13 +65,13 @@ def look_up(frame: dd.DataFrame, build: Build, meta: pd.DataFrame) -> dd.DataFra
 
 
 def may_vary(frame: dd.DataFrame) -> bool:
-    """Whether rows are picked by position after a shuffle, whose order differs from run to run."""
+    """Whether a step may depend on an order of rows that may differ from run to run."""
 
     def has(node: Any, names: set[str]) -> bool:
         return any(kind.__name__ in names for kind in type(node).__mro__)
 
-    picks = (node for node in frame.expr.walk() if has(node, BY_POSITION))
-    return any(has(below, SHUFFLES) for node in picks for below in node.walk())
+    picks = (node for node in frame.expr.walk() if not has(node, ORDER_FREE))
+    return any(not has(below, REPEATABLE) for node in picks for below in node.walk())
 
 
 def _apply(first: object, function: Callable[..., object], meta: object, *others: object) -> object:
@@ -82,8 +95,8 @@ class LookUp(_Declared, Elemwise):
     _parameters = ["frame", "build", "meta", "source"]  # noqa: RUF012
 
     def _lower(self) -> Exchange:
-        self.operand("source").partitions  # noqa: B018  (here, and not on the scheduler)
-        return Exchange(*self.operands)
+        # Here, and not on the scheduler. A shuffle that needs a cluster must not outlive it.
+        return Exchange(*self.operands[:-1], self.operand("source").for_current_scheduler())
 
 
 class Exchange(_Declared, CumulativeAggregations):

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import dask.dataframe as dd
 from dask.delayed import Delayed
 from dask.tokenize import tokenize
-from dask.utils import funcname
+from dask.utils import funcname, get_default_shuffle_method
 
 TaskKey: TypeAlias = tuple[str, int]
 
@@ -57,7 +57,7 @@ class Source:
     """
 
     def __init__(self, frame: dd.DataFrame) -> None:
-        self._frame, self._token = frame, tokenize(frame)
+        self._frame, self._token = frame, tokenize(frame, get_default_shuffle_method())
 
     def __dask_tokenize__(self) -> str:
         return str(self._token)
@@ -67,6 +67,13 @@ class Source:
         """The tasks, and the key of each partition. Optimising may compute, so it is put off."""
         frame = self._frame.optimize()
         return dict(frame.__dask_graph__()), frame.__dask_keys__()
+
+    def for_current_scheduler(self) -> Source:
+        """The source with its graph finished, for the way of shuffling that is now in force."""
+        fresh = Source(self._frame)
+        source = self if fresh._token == self._token else fresh
+        source.partitions  # noqa: B018
+        return source
 
     def graph(self, token: str) -> Graph:
         tasks, parts = self.partitions

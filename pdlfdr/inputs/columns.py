@@ -77,18 +77,16 @@ def _parse(entries: Array, parser: Parser) -> Entries:
     return Entries(value, relation)
 
 
+_FLAGS = {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0, "": nan}
+
+
 def read_flags(flags: Vector, labels: RowLabels, argument: str, problem: str) -> Floats:
-    """A column of yes and no, as 1, 0 and NaN."""
+    """A column of yes and no, of any type, as 1, 0 and NaN."""
     column = pd.Series(flags, copy=False)
-    value = np.where(column.isna(), np.nan, column.isin([1, True]))
-    refuse(
-        (value == 0) & ~column.isin([0, False]).to_numpy(dtype=bool),
-        column,
-        labels,
-        argument,
-        problem,
-        None,
-    )
+    codes, distinct = pd.factorize(column.map(str, "ignore") if column.dtype == object else column)
+    meanings = [_FLAGS.get(str(item).strip().casefold(), -1.0) for item in distinct]
+    value: Floats = np.array([*meanings, nan])[codes]
+    refuse(value < 0, column, labels, argument, problem, None)
     return value
 
 

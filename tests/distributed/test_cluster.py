@@ -1,5 +1,6 @@
 """A small version of tests/benchmarks/cluster.py: two worker processes on loopback."""
 
+import contextlib
 import os
 import time
 
@@ -14,8 +15,7 @@ dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 
 
-@pytest.fixture
-def client():
+def connect():
     with (
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -23,6 +23,9 @@ def client():
         distributed.Client(cluster) as client,
     ):
         yield client
+
+
+client = pytest.fixture(connect, name="client")
 
 
 def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
@@ -51,3 +54,11 @@ def test_warnings_reach_the_client(client):
     lazy = dd.from_pandas(pd.DataFrame({"p": reference.draw(1000)[0] / 20}), npartitions=3)
     with pytest.warns(pdlfdr.LfdrWarning, match="selected_below"):
         pdlfdr.local_fdr(lazy).compute()
+
+
+def test_a_lazy_result_after_a_shuffle_outlives_the_client():
+    table = pd.DataFrame({"p": reference.draw(2000)[0], "k": range(2000)})
+    with contextlib.contextmanager(connect)():
+        result = pdlfdr.calibrate(dd.from_pandas(table, npartitions=4).shuffle("k"))
+        first = result.compute().sort_index()
+    assert_allclose(result.compute().sort_index(), first)

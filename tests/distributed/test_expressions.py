@@ -135,7 +135,8 @@ def test_what_is_taken_from_dasks_private_classes():
 
     assert (
         subclasses(expressions.Elemwise.__mro__[2])
-        >= expressions.SHUFFLES | expressions.BY_POSITION
+        >= expressions.ORDER_FREE | expressions.REPEATABLE
     )
     assert expressions.may_vary(merge(lazy(TABLE)).head(compute=False))
+    assert expressions.may_vary(lazy(TABLE).assign(k=1).groupby("k").first(split_out=2))
     assert not expressions.may_vary(merge(lazy(TABLE).head(compute=False)))

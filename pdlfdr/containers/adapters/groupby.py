@@ -31,7 +31,7 @@ class GroupedTable(FrameTable):
         if data.ndim == 2 and grouped._selection is not None:
             data = data[grouped._selection]
         if isinstance(grouped.keys, pd.Grouper):
-            specs, columns = [grouped.keys], [as_array(parts[0].grouping_vector)]
+            specs, columns = [grouped.keys], [_labels(grouped._grouper, parts[0])]
             back = _way_back(grouped.keys, grouped._grouper, columns[0])
             if back is not None:
                 data, columns = data.take(back), [columns[0].take(back)]
@@ -76,10 +76,17 @@ def _keeps_missing(grouped: Any, spec: Any) -> bool:
     return not grouped.dropna
 
 
+def _labels(grouper: Any, part: Any) -> Vector:
+    """A key's values. With a missing time, pandas' own vector has the label of the bin before."""
+    if not hasattr(grouper, "binlabels"):
+        return as_array(part.grouping_vector)
+    return as_array(grouper.binlabels.repeat(np.diff(grouper.bins, prepend=0)))
+
+
 def _in_row_order(spec: Any, part: Any) -> Vector:
     """One of several keys. A Grouper sorts its own values, but then not the table."""
     inner = part.grouping_vector
-    values = as_array(inner.groupings[0].grouping_vector if hasattr(inner, "binlabels") else inner)
+    values = _labels(inner, part)
     back = _way_back(spec, inner, values) if isinstance(spec, pd.Grouper) else None
     return values if back is None else values.take(back)
 
