@@ -21,7 +21,7 @@ from pdlfdr.containers.families import Families
 from pdlfdr.engine import wording
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.scale import Scale
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import glance, heaps, steps, tails, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
@@ -166,8 +166,10 @@ class _Checks:
             finding = Finding(guessed > 0, guessed * np.nan, guessed)
             self.clear &= self.add(messages.GuessworkWarning, finding, wording.guesswork)
             # The shape above a threshold is then our own guess, and so would a step be.
-            imputed = seg.sums(seg.owners(spread.bounds.start), spread.bounds.weights(), len(asked))
-            asked &= imputed < 0.05 * sample.m
+            asked &= spread.counts < 0.05 * sample.m
+            if self.fit.ratio is not None and self.fit.ratio.by_guess is not None:
+                finding = Finding(self.fit.ratio.by_guess & self.clear, guessed, spread.counts)
+                self.clear &= self.add(messages.GuessworkWarning, finding, wording.ratio_by_guess)
         finding = steps.find(sample, self.scale, typed, self.clear & asked, self.n_families)
         self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
 
@@ -182,6 +184,24 @@ class _Checks:
         ):  # among selected results, few nulls are to be expected
             finding = tails.few_nulls(sample, self.fit.share.value, self.weight, self.n_families)
             self.tail(finding, wording.few_nulls, "few nulls")
+
+
+def concatenate(
+    parts: Sequence[Sequence[Problem]], sizes: Sequence[int], order: Ints
+) -> list[Problem]:
+    """The problems of several sets of families as those of one set, in the given order."""
+    start, found = seg.starts(np.array(sizes)), dict[object, tuple[Problem, Floats]]()
+    for i, problems in enumerate(parts):
+        for one in problems:
+            key = getattr(one.advice, "func", one.advice), one.mark
+            _, columns = found.setdefault(key, (one, np.zeros((4, start[-1]))))
+            columns[:, start[i] : start[i + 1]] = np.broadcast_arrays(
+                *(0 if values is None else values for values in one.finding)
+            )
+    return [
+        one._replace(finding=Finding(columns[0, order] > 0, *columns[1:, order]))
+        for one, columns in found.values()
+    ]
 
 
 def sentence(problem: Problem, families: Families) -> Advice:

@@ -17,7 +17,7 @@ from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.scale import Scale
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
@@ -33,6 +33,8 @@ class Counts:
     discoveries: Floats
     significant: Floats
     threshold: Floats
+    # The significant rows, with each imputed one counted by its share below the level.
+    below_level: Floats
 
     @classmethod
     def of(cls, intake: Intake, curves: Curves, levels: Levels) -> Counts:
@@ -46,11 +48,16 @@ class Counts:
         threshold = np.full(n, -1.0)
         np.maximum.at(threshold, codes[rejected], np.nan_to_num(intake.exact()[rejected], nan=-1))
         significant = intake.significant(levels.significance)
+        below: Floats | Bools = significant
+        if tests.above is not None:
+            limit = tests.scale.limit(levels.significance)
+            below = np.where(tests.above, tests.apply(lambda t, _: 1.0 * (t <= limit)), significant)
         return cls(
             rows - tests.counts,
             seg.sums(codes[rejected], None, n),
             seg.sums(codes[significant], None, n),
             np.where(threshold < 0, np.nan, threshold),
+            seg.sums(codes, below, n),
         )
 
     def __add__(self, other: Counts) -> Counts:
@@ -59,6 +66,7 @@ class Counts:
             self.discoveries + other.discoveries,
             self.significant + other.significant,
             np.fmax(self.threshold, other.threshold),
+            self.below_level + other.below_level,
         )
 
 
@@ -117,7 +125,7 @@ def summarise(
         "p_threshold": counts.threshold,
         "n_significant": counts.significant.astype(np.int64),
     }
-    rates = _rates([fit, *others], curves, counts.significant, levels, wider.significant)
+    rates = _rates([fit, *others], curves, counts.below_level, levels, wider.significant)
     columns |= {name: estimate(values) for name, values in rates.items()}
     if fit.ratio is not None:
         ends = zip(

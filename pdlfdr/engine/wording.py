@@ -161,6 +161,18 @@ def guesswork(scale: Scale, sign: Sign) -> Advice:
     )
 
 
+def ratio_by_guess(scale: Scale, sign: Sign) -> Advice:
+    return Advice(
+        f'{sign.statistic:,.0f} tests are known only as "ns" or by a bound, so the step at '
+        "selection_at cannot be seen clearly.",
+        "The estimated ratio is a guess.",
+        (
+            Remedy(action="recompute them with add_p_value"),
+            Remedy("Failing that", _instead(scale, selected_below=scale.selection_at)),
+        ),
+    )
+
+
 def discrete(scale: Scale, sign: Sign) -> Advice:
     return Advice(
         "the p-values tie at uneven steps, as those of discrete tests do.",

@@ -9,7 +9,7 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.scale import Scale
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 
 _GUIDES = 20
 
@@ -62,6 +62,17 @@ class Spread:
         owner = np.concatenate([seg.owners(known.start), family[source]])
         self.sample = collect(x, owner, np.append(weight, np.ones(len(even))), known.m)
         self._position = self.sample.locate(x, owner)
+
+    @property
+    def counts(self) -> Floats:
+        """The imputed tests of each family."""
+        return self.bounds.present
+
+    @property
+    def lacks_guides(self) -> Bools:
+        """The families in which many tests had few known values, or none, to be spread like."""
+        many = self._thin & (self.bounds.weights() >= _GUIDES)
+        return seg.sums(seg.owners(self.bounds.start), many, self.bounds.n_families) > 0
 
     def extremes(self) -> list[Sample]:
         """The samples with the most nulls and with the fewest that the ranges make plausible."""

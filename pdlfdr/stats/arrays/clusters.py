@@ -29,6 +29,7 @@ class Clusters:
         n = len(self.start) - 1
         size = np.maximum(seg.sums(self.family, None, n), 1)
         centred = influence - (seg.sums(self.family, influence, n) / size)[self.family]
+        centred[np.abs(centred) <= 1e-9 * np.abs(influence)] = 0  # a constant, but for rounding
         robust = seg.sums(self.owner, seg.sums(self.code, centred, len(self.owner)) ** 2, n)
         return self._widening(robust, seg.sums(self.family, centred**2, n), np.arange(n), level)
 

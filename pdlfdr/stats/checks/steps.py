@@ -47,7 +47,7 @@ def find(
     for threshold, some in zip(thresholds(scale), suspect, strict=False):
         if not len(family := some.nonzero()[0]):
             continue
-        size, _, evidence, _ = step.measure(sample, threshold, scale, typed, family)
+        size, _, evidence, *_ = step.measure(sample, threshold, scale, typed, family)
         clear = (evidence > np.maximum(best[family], deviate(n_families))) & (size > _LEAST)
         hit = family[clear]
         found.where[hit], found.spot[hit] = True, threshold / scale.unit

@@ -64,7 +64,7 @@ class Fit:
         if scale.selection_at is not None:
             pooled = estimator.shrink
             self.ratio = (
-                selection.estimate(seen, scale, marks.typed, pooled=pooled)
+                selection.estimate(seen, scale, marks.typed, marks.spread, pooled=pooled)
                 if ratio is None
                 else Ratio(ratio)
             )

@@ -5,11 +5,13 @@ The model is that of Mathur and VanderWeele (2020): one step, at one threshold.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats.arrays.censoring import Spread
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
@@ -23,6 +25,8 @@ _SHARPNESS = 4.0
 _MISFIT = 0.08
 # The interval allows this much for a density that bends too sharply for the regression.
 _BIAS = 0.05
+# A warning comes if imputed rows move the ratio by more than the usual width of its interval.
+_BY_GUESS = np.log(1.5)
 
 
 class Ratio(NamedTuple):
@@ -30,6 +34,8 @@ class Ratio(NamedTuple):
 
     value: Floats
     step: Step | None = None
+    # The families whose estimate hangs on where their "ns" or "< x" rows were placed.
+    by_guess: Bools | None = None
 
     @property
     def unknown(self) -> Bools:
@@ -43,15 +49,17 @@ class Ratio(NamedTuple):
     def bounds(self, level: float, inflation: Floats | float) -> tuple[Floats, Floats]:
         if self.step is None:
             return self.value, self.value
-        margin = NormalDist().inv_cdf(0.5 + level / 2) * np.hypot(
-            self.step.error * inflation, _BIAS
-        )
+        # The error allows for extra scatter already, and dependence is one cause of that.
+        wider = np.maximum(inflation / np.sqrt(self.step.dispersion), 1)
+        margin = NormalDist().inv_cdf(0.5 + level / 2) * np.hypot(self.step.error * wider, _BIAS)
         with np.errstate(over="ignore"):
             lower, upper = np.exp(self.step.size - margin), np.exp(self.step.size + margin)
         return np.clip(lower, 1, self.value), np.maximum(upper, self.value)
 
 
-def estimate(seen: Sample, scale: Scale, typed: Sample | None, *, pooled: bool) -> Ratio:
+def estimate(
+    seen: Sample, scale: Scale, typed: Sample | None, spread: Spread | None, *, pooled: bool
+) -> Ratio:
     """The step at the threshold, pulled to none unless it is clear."""
     assert scale.selection_at is not None
     found = step.measure(seen, scale.selection_at, scale, typed, np.arange(seen.n_families))
@@ -61,21 +69,47 @@ def estimate(seen: Sample, scale: Scale, typed: Sample | None, *, pooled: bool) 
         error=np.where(one_sided, np.inf, found.error),
         evidence=np.where(one_sided, 0, found.evidence),
     )
-    found = _sharpen(found, seen, scale, typed)
+    guessed = np.zeros(seen.n_families, dtype=bool) if spread is None else spread.counts > 0
+    found, by_guess = _sharpen(found, seen, scale, typed, ~guessed), None
+    if spread is not None:
+        found, by_guess = _allow_for_imputation(found, spread, scale, typed)
     if pooled and np.isfinite(found.error).sum() > 1:
         found = _pool(found)
     trust = 0.5 + 0.5 * np.tanh(_SHARPNESS / 2 * (found.evidence - _DOUBT))
-    return Ratio(np.exp(np.maximum(found.size, 0) * trust), found)
+    return Ratio(np.exp(np.maximum(found.size, 0) * trust), found, by_guess)
 
 
-def _sharpen(found: Step, seen: Sample, scale: Scale, typed: Sample | None) -> Step:
+def _allow_for_imputation(
+    found: Step, spread: Spread, scale: Scale, typed: Sample | None
+) -> tuple[Step, Bools]:
+    """Imputed rows are no observations of shape, so the error is that of the exact values.
+
+    The imputed rows may also lie far from the threshold, where they would not count at all. The
+    error therefore grows by half of the difference that they make.
+    """
+    known = replace(spread.known, m=spread.known.present)
+    exact = step.measure(known, scale.selection_at or 0, scale, typed, np.arange(known.n_families))
+    imputed, moved = spread.counts > 0, np.abs(exact.size - found.size)
+    blind = imputed & (np.isinf(exact.error) | spread.lacks_guides)
+    error = np.where(
+        imputed, np.hypot(np.maximum(exact.error, found.error), moved / 2), found.error
+    )
+    size, error = np.where(blind, 0, found.size), np.where(blind, np.inf, error)
+    evidence = np.where(imputed, np.minimum(found.evidence, size / error), found.evidence)
+    by_guess = (blind & np.isfinite(found.error)) | (imputed & (moved > _BY_GUESS))
+    return found._replace(size=size, error=error, evidence=evidence), by_guess
+
+
+def _sharpen(found: Step, seen: Sample, scale: Scale, typed: Sample | None, usable: Bools) -> Step:
     """Lean on the smooth method's shapes, as far as they are more precise and do not disagree.
 
     They read the step from the whole histogram, which takes a third off its variance in a small
     family.
     """
-    usable = np.isfinite(found.error) & ~step.has_two_decimals(
-        seen, scale, np.arange(seen.n_families)
+    usable = (
+        usable
+        & np.isfinite(found.error)
+        & ~step.has_two_decimals(seen, scale, np.arange(seen.n_families))
     )
     if typed is not None:  # the shapes cannot allow for heaps
         usable &= typed.sizes == 0

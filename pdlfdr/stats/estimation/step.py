@@ -34,6 +34,7 @@ class Step(NamedTuple):
     size: Floats
     error: Floats  # its standard error; infinite where the data say nothing
     evidence: Floats  # the signed root of the likelihood ratio statistic
+    dispersion: Floats  # how many times more the counts scatter than Poisson's
     # For groups of families: their bins' edges, and how far one more test in each moves ``size``.
     influence: Sequence[tuple[Ints, Floats, Floats]] = ()
 
@@ -77,14 +78,14 @@ def measure(
 ) -> Step:
     """The step in some of the families. ``typed`` holds the tests that were given as ``< x``."""
     printed = has_two_decimals(sample, scale, family)
-    found = np.zeros((3, len(family)))
+    found = np.zeros((4, len(family)))
     influence = []
     for rows, own in ((~printed, scale), (printed, as_printed(scale))):
         if rows.any():
             *values, pull = _measure(sample, threshold, own, typed, family[rows])
             found[:, rows] = values
             influence.append((family[rows], bins(threshold, own).edges, pull))
-    return Step(found[0], found[1], found[2], influence)
+    return Step(found[0], found[1], found[2], found[3], influence)
 
 
 def as_printed(scale: Scale) -> Scale:
@@ -109,7 +110,7 @@ def has_two_decimals(sample: Sample, scale: Scale, family: Ints) -> Bools:
 
 def _measure(
     sample: Sample, threshold: float, scale: Scale, typed: Sample | None, family: Ints
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, ...]:
     edges, design, width = bins(threshold, scale)
     at = threshold / scale.unit
     below = (
@@ -142,6 +143,7 @@ def _measure(
         beta[:, -1] * known,
         np.where(known, np.sqrt(scatter * inverse[:, -1, -1]), np.inf),
         np.sign(beta[:, -1]) * np.sqrt(np.maximum(gain, 0) / scatter) * known,
+        scatter,
         inverse[:, -1] @ design.T * (exposure > 0),
     )
 

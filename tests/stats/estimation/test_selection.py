@@ -103,6 +103,7 @@ def test_shrinking_pools_the_ratio():
         (lambda p: np.where((p > 0.05) & (p * 1e6 % 1 < 0.5), "ns", p.astype(str)), {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore::pdlfdr.GuessworkWarning")
 def test_printed_values(damage, options):
     printed = damage(SEEN["p_value"].to_numpy())
     row = pdlfdr.summary(printed, selection_ratio="auto", **options).iloc[0]
@@ -191,7 +192,7 @@ def test_simulated_journals_can_be_selected():
     )
     ratio = {"Psychology": 5, "Neuroscience": 1, "Medicine": 2}
     some = pdlfdr.datasets.simulated_journals(selection_ratio=ratio).lfdr.add_p_value(
-        t="t", df="df"
+        t="t", df="df", null="theoretical"
     )
     counts = [table.groupby([table["p_value"] > 0.05, "field"]).size() for table in (whole, some)]
     assert_allclose(counts[0] / counts[1], [1, 1, 1, 2, 1, 5], rtol=0.1)
