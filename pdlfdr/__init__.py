@@ -21,6 +21,7 @@ from pdlfdr.api.estimate import (
 )
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.messages import (
+    ArgumentWarning,
     CoercedWarning,
     DiscreteWarning,
     GuessworkWarning,
@@ -42,6 +43,7 @@ from pdlfdr.messages import (
 __version__ = "0.2.0"
 
 __all__ = [
+    "ArgumentWarning",
     "Calibrator",
     "CoercedWarning",
     "DiscreteWarning",

@@ -15,6 +15,7 @@ from pdlfdr.advice import Advice, Remedy
 
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
+IN_ONE_PIECE = "(The rows and counts are those of one partition.)"
 
 
 class LfdrWarning(UserWarning):
@@ -77,6 +78,10 @@ class DiscreteWarning(LfdrWarning):
 
 class InputWarning(LfdrWarning):
     """A column may not hold what it is taken for: adjusted p-values, say, or ratios."""
+
+
+class ArgumentWarning(LfdrWarning):
+    """An argument has no effect beside the others, or leaves a column out of date."""
 
 
 class LabelWarning(LfdrWarning):

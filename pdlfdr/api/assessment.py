@@ -149,7 +149,8 @@ COMPARE_MEANINGS = {
     "candidates": "A name for each way of fitting, with its by, dim, method, shrink and pi0. By "
     "default the two methods; and with by=, each of them pooled, separate and shrunk.",
     "by": "The groups of the default candidates, and of any mapping or cluster. It also holds for "
-    "your own candidates, if none of them has a by.",
+    "your own candidates, if none of them has a by. A selection ratio is estimated once, in these "
+    "groups, so that all candidates are judged on the same tests.",
 }
 
 
@@ -193,7 +194,7 @@ def compare(
     """
     if isinstance(p, Mapping) and candidates is None:  # compare({...}), as one would write it
         p, candidates = None, p
-    backend, call = begin(data, p, options, cluster)
+    backend, call = begin(data, p, options, cluster, regrouped=candidates is not None)
     if labels is not None:
         known = keys.column(call.table, labels, "labels", call.columns.values)
         call = call._replace(columns=replace(call.columns, labels=known))

@@ -10,9 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api import idle
 from pdlfdr.api.options import checked
 from pdlfdr.backends import Backend, open_data
-from pdlfdr.containers import keys
+from pdlfdr.containers import by_group, keys
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p
 from pdlfdr.containers.table import Table
@@ -70,14 +71,32 @@ def check_naming(prefix: str, overwrite: bool) -> None:
 
 
 def begin(
-    data: Data, p: Spec, options: Mapping[str, object], cluster: Keys = None
+    data: Data,
+    p: Spec,
+    options: Mapping[str, object],
+    cluster: Keys = None,
+    *,
+    regrouped: bool = False,
 ) -> tuple[Backend, Call]:
-    """Check the shared options, open the data, and find its p-values, families and clusters."""
+    """Check the shared options, open the data, and find its p-values, families and clusters.
+
+    ``regrouped`` says that the caller will form families of its own.
+    """
     given = checked(options)
     chosen = settings(given)
     table, backend = open_data(data)
+    for argument in ("n_tests", "selection_ratio"):
+        by_group.refuse_column(argument, options.get(argument), table)
     name, values = find_p(table, p)
     keys.group(table, given["by"], given["dim"], values)
+    idle.check(
+        options,
+        selection_at=given["selection_ratio"] is None and "without selection_ratio=",
+        pi0=given["n_tests"] is not None
+        and not isinstance(given["pi0"], float)
+        and "with n_tests=, unless it is a number",
+        shrink=not (table.groupings or table.outer_dims or regrouped) and "on a single family",
+    )
     specs = keys.several(table, given["cluster"] if cluster is None else cluster)
     clusters = tuple(keys.column(table, spec, "cluster", values) for spec in specs)
     return backend, Call(table, chosen, name, Columns(values, clusters=clusters))
@@ -91,11 +110,20 @@ def begin_with_statistics(
     specs = {name: given[name] for name in statistics.ARGUMENTS if given[name] is not None}
     statistics.check_form(specs, given["alternative"], given["log"])
     null = _null(given, statistics.is_signed(specs), fitted)
+    unused = null == "theoretical" and "where no null is fitted or checked"
+    idle.check(
+        options,
+        confidence="interval" not in specs and "without interval=",
+        null=fitted and given["null"] == "theoretical" and "where the null is fitted in any case",
+        alternative=fitted and null == "controls" and "on the null of the controls",
+        by=unused,
+        dim=unused,
+    )
     if "interval" in specs:
         specs["interval[0]"], specs["interval[1]"] = specs.pop("interval")
     table, backend = open_data(data)
     found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
-    like = max(found.values(), key=lambda column: column.ndim)
+    like = table.spanning(list(found.values()))
     keys.group(table, given["by"], given["dim"], like)
     controls = (
         keys.column(table, given["controls"], "controls", like) if null == "controls" else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from pdlfdr.api.calls import settings
 from pdlfdr.api.options import FitOptions, checked
@@ -23,18 +23,16 @@ def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -
             "large p-values, and those are absent."
         )
     given = _defaults(call, shared) if candidates is None else _check(candidates)
+    # Where no candidate names a grouping, that of the call holds for all.
+    regrouped = candidates is not None and any("by" in own for own in given.values())
+    inherited: Any = None if regrouped else shared.get("by")
     found = {}
     for name, own in given.items():
         options, table = checked({**shared, **own}), call.table
-        # Where no candidate names a grouping, that of the call holds for all.
-        if (
-            "by" in own
-            or "dim" in own
-            or (candidates and any("by" in one for one in given.values()))
-        ):
+        if "by" in own or own.get("dim") is not None or call.table.outer_dims or regrouped:
             table = table.ungrouped()
             dim = own["dim"] if "dim" in own else _spanned(call)
-            keys.group(table, own.get("by"), dim, call.columns.values)
+            keys.group(table, own.get("by", inherited), dim, call.columns.values)
         found[name] = call._replace(table=table, settings=settings(options))
     return found
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Errors, Plain, Series
 from pdlfdr.api.calls import begin_with_statistics, check_naming
 from pdlfdr.api.options import StatisticOptions
@@ -14,6 +17,14 @@ from pdlfdr.api.signatures import gives_table, public
 from pdlfdr.containers.vectors import as_array
 from pdlfdr.inputs import p_values
 from pdlfdr.inputs.checks import error_policy
+from pdlfdr.inputs.statistics import is_signed
+from pdlfdr.messages import ArgumentWarning, warn
+
+_ONE_SIDED = Advice(
+    "A one-sided p-value is not uniform within a direction.",
+    'With by="direction", nulls would get half their true local FDR.',
+    (Remedy(action="calibrate without it"),),
+)
 
 
 @gives_table
@@ -48,10 +59,18 @@ def add_p_value(
     """
     check_naming(prefix, overwrite)
     backend, call, how = begin_with_statistics(data, options, fitted=False)
-    return call.table.attach(backend.p_values(call, how), prefix, overwrite)
+    table, signed = call.table, is_signed(call.columns.arguments)
+    if how.fits_null and how.alternative != "two-sided":
+        warn(ArgumentWarning, _ONE_SIDED)
+    # A direction that an earlier call put beside its p-value is renewed with it.
+    if overwrite and signed and (prefix + "p_value", prefix + "direction") in pairwise(table.names):
+        old = table.named(prefix + "direction", "prefix")
+        how = replace(how, renews_direction=old.dtype == np.dtype(float))
+    related = ("direction",) if not signed else ()
+    return table.attach(backend.p_values(call, how), prefix, overwrite, related)
 
 
-@public(null="Makes no difference here, so that the arguments of add_p_value can be passed on.")
+@public(null='"conservative" reports an SD of at least 1.')
 def empirical_null(data: Data, **options: Unpack[StatisticOptions]) -> pd.DataFrame:
     """The null of each family on the z scale: fitted to its centre, or that of its controls.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api import idle
 from pdlfdr.api.calls import begin, check_naming, levels, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
@@ -20,6 +21,8 @@ from pdlfdr.engine.call import COLUMNS, Request
 from pdlfdr.engine.summary import by_ratio
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
+
+_ALL_COLUMNS = (*Request(COLUMNS, 0.2, 0.95).dtypes,)
 
 
 def _values(name: str, data: Data, p: Spec, options: FitOptions) -> Any:
@@ -78,7 +81,8 @@ def q_value(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     """Storey's q-value: the false discovery rate of the list that ends with each test.
 
     It is pi0 times the Benjamini-Hochberg value. It describes a list, not the test itself.
-
+    With ``shrink=True`` only its pi0 is pooled, so in a small family it can contradict the local
+    FDR, which is the one to trust.
     Returns
     -------
     ndarray, Series or DataArray
@@ -144,8 +148,9 @@ def calibrate(
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(COLUMNS)}.")
+    idle.check({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     backend, call = begin(data, p, options, cluster)
-    return call.table.attach(backend.columns(call, request), prefix, overwrite)
+    return call.table.attach(backend.columns(call, request), prefix, overwrite, _ALL_COLUMNS)
 
 
 _CONFIDENCE = "Add bounds for the two rates, at this level. pi0 always has bounds, by default 95%."
@@ -313,8 +318,8 @@ def expectation(
 
     Any function of a binary label is linear in it, so this is the mean of
     ``psi(p, 0) + (psi(p, 1) - psi(p, 0)) * pseudo_label``. Passing the pseudo-label to ``psi``
-    itself would be wrong.
-
+    itself would be wrong. With ``selection_ratio=`` the mean is over all the tests that were run.
+    With ``n_tests=`` it is over the rows, since ``psi`` cannot be evaluated for the absent tests.
     Returns
     -------
     float, Series or DataArray

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pdlfdr.aliases import ByGroup, Errors, FunctionOfP, Keys, Seed, Spec
 from pdlfdr.calibrator.model import Calibrator
+from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.engine.call import PerFamily
 from pdlfdr.inputs import checks
 from pdlfdr.inputs.checks import choice, fraction, number, whole
@@ -19,11 +20,15 @@ from pdlfdr.stats.estimation.pi0 import ESTIMATORS
 
 
 class Option(NamedTuple):
-    """``check(name, value)`` gives the value to use. Columns are checked against the data."""
+    """``check(name, value)`` gives the value to use. Columns are checked against the data.
+
+    ``tests/api/test_together.py`` tries the ``examples`` of each fitting option with all others.
+    """
 
     default: str | float | None
     meaning: str
     check: Callable[[str, Any], Any] = lambda name, value: value
+    examples: tuple[object, ...] = ()
 
 
 def _pi0(name: str, value: object) -> object:
@@ -37,9 +42,14 @@ def _method(name: str, value: object) -> str:
     return choice(name, value, ("isotonic", "smooth"), "; did you mean pi0=?" * misplaced)
 
 
+def _by_group(given: ByGroup, check: Callable[[object], float]) -> GroupValues:
+    levels = tuple(given.index.names) if isinstance(given, pd.Series) else ()
+    return GroupValues({key: check(value) for key, value in given.items()}, levels)
+
+
 def _n_tests(name: str, value: object) -> PerFamily:
     if isinstance(value, Mapping | pd.Series):
-        return {key: whole(name, count, 0) for key, count in value.items()}
+        return _by_group(value, lambda count: whole(name, count, 0))
     return whole(name, value, 1)
 
 
@@ -49,7 +59,7 @@ def _ratio(name: str, value: object) -> PerFamily | str:
         return number(name, ratio, lambda v: 1 <= v <= LARGEST_RATIO, wanted)
 
     if isinstance(value, Mapping | pd.Series):
-        return {key: one(ratio) for key, ratio in value.items()}
+        return _by_group(value, one)
     return "auto" if isinstance(value, str) and value == "auto" else one(value)
 
 
@@ -88,7 +98,7 @@ class TableOptions(TypedDict, total=False):
         "other dimensions is a family.")]
     errors: Annotated[Errors, Option("raise",
         '"raise", or "coerce" to count unusable entries as missing, with a warning.',
-        checks.error_policy)]
+        checks.error_policy, ("coerce",))]
 
 
 class DataOptions(TableOptions, total=False):
@@ -96,18 +106,19 @@ class DataOptions(TableOptions, total=False):
 
     selected_below: Annotated[float | None, Option(None,
         "Only results with p at or below this were kept. Other rows get missing results.",
-        fraction)]
+        fraction, (0.05, 0.5))]
     selection_ratio: Annotated["float | ByGroup | Literal['auto'] | None", Option(None,
         "Results with p at or below selection_at were this many times as likely to be reported as "
-        'the others: a number of 1 or more, a mapping by group, or "auto" to estimate it.', _ratio)]
+        'the others: a number of 1 or more, a mapping by group, or "auto" to estimate it.',
+        _ratio, (3, "auto"))]
     selection_at: Annotated[float, Option(0.05,
         "The threshold at which reporting changes.",
-        lambda name, at: number(name, at, lambda v: 0 < v < 1, "a number between 0 and 1"))]
+        lambda name, at: number(name, at, lambda v: 0 < v < 1, "a number between 0 and 1"), (0.1,))]
     n_tests: Annotated["int | ByGroup | None", Option(None,
         "The rows are the smallest p-values out of this many tests: a number for every family, or "
-        "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests)]
+        "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests, (5000,))]
     decimals: Annotated[int | None, Option(None,
-        "The p-values were rounded to this many decimals.", checks.decimals)]
+        "The p-values were rounded to this many decimals.", checks.decimals, (2,))]
 
 
 class FitOptions(DataOptions, total=False):
@@ -118,12 +129,13 @@ class FitOptions(DataOptions, total=False):
         Option("auto",
         'The share of true nulls: "storey", "smoother", "bootstrap", a number in (0, 1], or a '
         'function of one family\'s p-values. "auto" is "storey", or the smooth method\'s own '
-        "estimate.", _pi0)]
+        "estimate.", _pi0, (0.8, "bootstrap"))]
     method: Annotated[Literal["isotonic", "smooth"], Option("isotonic",
-        '"isotonic" for the paper\'s step function, or "smooth" for a continuous curve.', _method)]
+        '"isotonic" for the paper\'s step function, or "smooth" for a continuous curve.',
+        _method, ("smooth",))]
     shrink: Annotated[bool, Option(False,
         "Pull each family toward the pooled curve, by an amount learnt from the data.",
-        checks.flag)]
+        checks.flag, (True,))]
 
 
 class AssessOptions(FitOptions, total=False):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import FunctionOfP, Seed
+from pdlfdr.api import idle
 from pdlfdr.api.options import checked
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.containers import keys
@@ -44,6 +45,16 @@ def with_scores(
             columns[name] = keys.column(table, spec, "score", p)
     labels = None if given["labels"] is None else keys.column(table, given["labels"], "labels", p)
     fitted = any(_is_built_in(spec) and spec != "p_value" for spec in scores.values())
+    unfitted = not fitted and "where no score is fitted"
+    idle.check(
+        options,
+        bins=given["bandwidth"] is not None
+        and not measuring
+        and confidence is None
+        and "with bandwidth=",
+        folds=unfitted,
+        rng=confidence is None and unfitted,
+    )
     scoring = Scoring(
         scores,
         given["folds"] if fitted else 1,

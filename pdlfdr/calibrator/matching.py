@@ -24,6 +24,13 @@ def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> 
     if table.grouped and by is not None:
         raise ValueError("by= was given for data that is already grouped. Use one of the two.")
     names, recalled = list(known.columns), [*record.by, *record.dims]
+    for dim in record.dims:
+        size = table.unlabelled_size(dim)
+        if by is None and size is not None and size != (fitted := known[dim].nunique()):
+            raise ValueError(
+                f"The dimension {dim!r} has no coordinate, and {size} positions where the fit had "
+                f"{fitted}, so its families cannot be matched. Give it a coordinate before slicing."
+            )
     own, table = table.groupings if table.grouped else None, table.ungrouped()
 
     def find(spec: KeySpec, slot: int) -> Grouping[Column]:

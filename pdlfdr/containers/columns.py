@@ -13,6 +13,9 @@ from pdlfdr.containers.families import Families
 from pdlfdr.messages import MissingKeyWarning, listing, warn
 from pdlfdr.stats.arrays.segments import Bools, Ints
 
+# Under this key in its ``attrs``, a block of a grid that poses as a partition names its rows.
+ROW_NAMES = "pdlfdr.row_names"
+
 
 class Column(Protocol):
     """A column in its container's own form, which may be lazy."""

@@ -46,12 +46,7 @@ class Families:
     def hashable_labels(self) -> list[Hashable]:
         """The same, with None for every kind of missing value, so that equal keys compare equal."""
 
-        def plain(label: Any) -> Hashable:
-            if isinstance(label, tuple):
-                return tuple(map(plain, label))
-            return None if pd.isna(label) else label
-
-        return list(map(plain, self.labels()))
+        return list(map(hashable, self.labels()))
 
     def without_rows(self) -> Families:
         """The families alone, to be kept after the data are gone."""
@@ -87,6 +82,13 @@ class Families:
 
 
 UNGROUPED = Families(ONLY, None)
+
+
+def hashable(label: Any) -> Hashable:
+    """A key with None for every kind of missing value."""
+    if isinstance(label, tuple):
+        return tuple(map(hashable, label))
+    return None if pd.isna(label) else label
 
 
 def factorize(name: Hashable, values: Vector, keep_missing: bool = False) -> Key:

@@ -12,11 +12,12 @@ from typing import Any, Generic, Literal, TypeAlias, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Array, Index, Spec, Vector
 from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.containers.vectors import as_array
-from pdlfdr.messages import show
+from pdlfdr.messages import ArgumentWarning, listing, show, warn
 from pdlfdr.stats.arrays.segments import Floats
 
 # What a result for one row depends on: that row, its family, or the whole table.
@@ -87,6 +88,14 @@ class Table(ABC, Generic[C]):
     def constant(self, value: float) -> C:
         """A column with one value."""
 
+    def spanning(self, columns: Sequence[C]) -> C:
+        """A column with the shape that these have together."""
+        return max(columns, key=lambda column: column.ndim)
+
+    def unlabelled_size(self, dim: Hashable) -> int | None:
+        """The size of a dimension that has positions but no labels."""
+        return None
+
     def first_rows(self) -> list[list[object]]:
         """The top of the table, if it is at hand: a misplaced header shows there."""
         return []
@@ -130,8 +139,19 @@ class Table(ABC, Generic[C]):
             return float(values[0])
         return families.table({name: values}).set_index(list(families.keys.columns))[name]
 
-    def attach(self, columns: Mapping[str, C], prefix: str, overwrite: bool) -> Any:
-        """Add columns, but never change one silently."""
+    def attach(
+        self, columns: Mapping[str, C], prefix: str, overwrite: bool, related: Iterable[str] = ()
+    ) -> Any:
+        """Add columns, but never change one silently, or leave a ``related`` one out of date."""
+        stale = [
+            prefix + name for name in related if name not in columns and self.has(prefix + name)
+        ]
+        if overwrite and stale and any(self.has(prefix + name) for name in columns):
+            seen = f"The table keeps {listing(stale, len(stale))} from an earlier call."
+            effect = "These may not match the results that are overwritten."
+            warn(
+                ArgumentWarning, Advice(seen, effect, (Remedy(action="drop them"),)), topic="stale"
+            )
         new = {prefix + name: column for name, column in columns.items()}
         for name, column in new.items():
             if self.has(name) and not overwrite:

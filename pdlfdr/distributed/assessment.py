@@ -17,7 +17,7 @@ from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.distributed.survey import Census, Survey, partitioned
 from pdlfdr.engine import notes
-from pdlfdr.engine.assessment import diagrams
+from pdlfdr.engine.assessment import diagrams, monotone
 from pdlfdr.engine.assessment.forecasts import (
     Assessment,
     namesake_warning,
@@ -83,11 +83,13 @@ class _Folds:
 @dataclass(frozen=True)
 class _Sums:
     tallies: dict[str, Tally]
+    orders: dict[str, monotone.Order]
     warnings: Recorded
 
     def __add__(self, other: _Sums) -> _Sums:
         tallies = {name: sums + other.tallies[name] for name, sums in self.tallies.items()}
-        return _Sums(tallies, other.warnings | self.warnings)
+        orders = {name: one + other.orders[name] for name, one in self.orders.items()}
+        return _Sums(tallies, orders, other.warnings | self.warnings)
 
 
 @dataclass(frozen=True)
@@ -216,8 +218,8 @@ class _Steps:
         held_out = self._held_out(intake, number, fits, answers)
         intake.settings = self.settings  # so that a score that is no probability is refused here
         with Ledger(silent=True) as warnings:
-            forecasts = score_tests(intake, held_out, self.scoring)
-        return _Sums({name: item.tally for name, item in forecasts.items()}, warnings)
+            forecasts, orders = score_tests(intake, held_out, self.scoring)
+        return _Sums({name: item.tally for name, item in forecasts.items()}, orders, warnings)
 
     def rates(
         self,
@@ -280,7 +282,9 @@ class _Steps:
             None if self.with_truth else share,
             fits.whole.bias,
         )
-        return result, fits.warnings | sums.warnings
+        with Ledger(silent=True) as warnings:
+            monotone.report(sums.orders, census.families)
+        return result, fits.warnings | sums.warnings | warnings
 
 
 def _reported(concluded: tuple[Assessment, Recorded]) -> Assessment:

@@ -6,7 +6,7 @@ a family spans the array, its blocks are surveyed like the partitions of a DataF
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pdlfdr.aliases import Array
-from pdlfdr.containers.adapters.grids import GridTable
-from pdlfdr.containers.columns import Columns
+from pdlfdr.aliases import Array, Index
+from pdlfdr.containers.adapters.grids import GridTable, name_cells
+from pdlfdr.containers.columns import ROW_NAMES, Columns
 from pdlfdr.containers.families import Families, unite
 from pdlfdr.containers.vectors import native
-from pdlfdr.engine import operations
+from pdlfdr.engine import notes, operations
 from pdlfdr.engine.call import Call, Levels
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import (
@@ -35,9 +35,10 @@ from pdlfdr.engine.operations import (
     views,
 )
 from pdlfdr.engine.summary import Summary, fit_rows
+from pdlfdr.messages import IN_ONE_PIECE, Ledger, Recorded, warn_all
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, stack
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation.curves import Band, Curves
 from pdlfdr.stats.estimation.pi0 import NullShare
 
@@ -65,20 +66,30 @@ def summary(call: Call, levels: Levels) -> Summary:
     if not values.chunks or not values.size or estimator.shrink:
         return operations.summary(call, levels)
     if table.outer_dims:
-        intakes = (
-            Intake(rows, call.settings)
-            for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns))
-        )
-        return _join(
-            [fit_rows(intake, intake.fit(ranked=False), levels) for intake in intakes],
-            len(table.groupings),
-        )
+        return _by_slab(call, levels)
     plain = values.dtype.kind in "fiu" and not callable(estimator.pi0) and not call.columns.clusters
     if not (plain and find_spec("pyarrow")):  # which dask.dataframe needs
         return operations.summary(call, levels)
     from pdlfdr.distributed import estimation
 
     return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
+
+
+def _by_slab(call: Call, levels: Levels) -> Summary:
+    """Each slab is fitted in silence, so that one warning can name the families of them all."""
+    table, parts, problems, recorded = cast(GridTable, call.table), [], [], Recorded()
+    for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns)):
+        with Ledger(silent=True) as of_rows:
+            intake = Intake(rows, call.settings)
+        with Ledger(silent=True):
+            parts.append(fit_rows(intake, intake.fit(ranked=False), levels))
+        problems.append(intake.problems)
+        recorded = {kind: (*said, IN_ONE_PIECE) for kind, said in of_rows.items()} | recorded
+    warn_all(recorded)
+    whole, order = _join(parts, len(table.groupings))
+    sizes = [part.families.n for part in parts]
+    notes.report(notes.concatenate(problems, sizes, order), whole.families)
+    return whole
 
 
 def null_share(call: Call) -> tuple[Families, Floats]:
@@ -95,6 +106,7 @@ class _Blocks:
     def reduce(
         self, build: Callable[[Reader, Graph], TaskKey], given: Columns[xr.DataArray]
     ) -> Any:
+        from dask.array.core import slices_from_chunks
         from dask.base import tokenize
         from dask.core import flatten
 
@@ -105,16 +117,24 @@ class _Blocks:
         tasks = {key: task for array in arrays for key, task in array.__dask_graph__().items()}
         graph = Graph([], tokenize(arrays, build), tasks)
         keys = (flatten(array.__dask_keys__()) for array in arrays)
-        graph.parts = [graph.add(_as_frame, *block) for block in zip(*keys, strict=True)]
+        axes = self._table.axes(given)
+        graph.parts = [
+            graph.add(
+                partial(_as_frame, {d: axes[d][s] for d, s in zip(axes, span, strict=True)}), *block
+            )
+            for span, *block in zip(slices_from_chunks(arrays[0].chunks), *keys, strict=True)
+        ]
         names = tuple((key.name, key.keep_missing) for key in self._table.groupings)
         return graph.compute(partial(build, Reader(given.convert(lambda _: True), names)))
 
 
-def _as_frame(*blocks: Array) -> pd.DataFrame:
-    return pd.DataFrame({i: native(block.ravel()) for i, block in enumerate(blocks)}, copy=False)
+def _as_frame(axes: Mapping[Hashable, Index], *blocks: Array) -> pd.DataFrame:
+    frame = pd.DataFrame({i: native(block.ravel()) for i, block in enumerate(blocks)}, copy=False)
+    frame.attrs[ROW_NAMES] = partial(name_cells, axes)
+    return frame
 
 
-def _join(parts: Sequence[Summary], n_by: int) -> Summary:
+def _join(parts: Sequence[Summary], n_by: int) -> tuple[Summary, Ints]:
     """Summaries of different families as one, in the order that the whole array would give."""
     keys = pd.concat([part.families.keys for part in parts], ignore_index=True)
     cells = np.concatenate([cast(Array, part.families.cells) for part in parts])
@@ -147,4 +167,4 @@ def _join(parts: Sequence[Summary], n_by: int) -> Summary:
         )
     table = pd.concat([part.table for part in parts]).take(order).reset_index(drop=True)
     families = Families(seg.ONLY, keys.take(order).reset_index(drop=True), cells[order])
-    return Summary(families, curves, table, bounds)
+    return Summary(families, curves, table, bounds), order

@@ -20,7 +20,7 @@ from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.slabs import Piece
 from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.intake import Intake, totals
-from pdlfdr.messages import Ledger, Recorded
+from pdlfdr.messages import IN_ONE_PIECE, Ledger, Recorded
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
@@ -168,7 +168,7 @@ class _Steps:
         if self.settings.n_tests is not None:
             m = totals(self.settings.n_tests, families, total[0]) * m / np.maximum(total[0], 1)
         merged = {
-            kind: (*findings, "(The rows and counts are those of one partition.)")
+            kind: (*findings, IN_ONE_PIECE)
             for found in reversed(warnings)
             for kind, findings in found.items()
         }

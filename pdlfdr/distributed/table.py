@@ -14,7 +14,7 @@ from dask.dataframe.api import are_co_aligned
 from dask.tokenize import tokenize
 
 from pdlfdr.aliases import Array, Index, Series, Spec, Vector
-from pdlfdr.containers.columns import Columns, Kernel, Rows
+from pdlfdr.containers.columns import ROW_NAMES, Columns, Kernel, Rows
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.containers.vectors import native
@@ -36,7 +36,7 @@ class Reader:
         return Rows(
             self.roles.filled(columns),
             combine([factorize(name, next(columns), keep) for name, keep in self.keys]),
-            lambda rows: part.index.take(rows).tolist(),
+            part.attrs.get(ROW_NAMES) or (lambda rows: part.index.take(rows).tolist()),
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from pdlfdr.aliases import FunctionOfP
+from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.inputs.statistics import may_be_unclear
@@ -19,7 +20,7 @@ from pdlfdr.stats.estimation.fitting import Estimator
 COLUMNS = ("pseudo_label", "local_fdr", "q_value")
 BUILT_IN = ("p_value", "q_value", "local_fdr")
 # One number for all families, or one for each group.
-PerFamily: TypeAlias = float | Mapping[Hashable, float]
+PerFamily: TypeAlias = float | GroupValues
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from pdlfdr.aliases import FunctionOfP
+from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.engine import notes
@@ -143,11 +142,9 @@ def by_family(
     name: str, given: PerFamily, families: Families, counts: Floats, unused: float
 ) -> Floats:
     """An option's value for each family. A family without tests needs none."""
-    if not isinstance(given, Mapping):
+    if not isinstance(given, GroupValues):
         return np.full(families.n, float(given))
-    if families.keys is None:
-        raise ValueError(f"{name}= is a mapping by group, but there is no by=. Give one number.")
-    values = np.array([given.get(key, np.nan) for key in families.labels()], dtype=float)
+    values = given.for_families(name, families)
     unknown = np.isnan(values) & (counts > 0)
     if unknown.any():
         raise ValueError(f"{name}= has no entry for {families.describe(unknown)}.")

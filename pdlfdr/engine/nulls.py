@@ -24,7 +24,9 @@ _CHECKED = 200_000
 
 
 def dtypes(how: Conversion) -> dict[str, type]:
-    return {"p_value": float} | ({"direction": float} if how.fits_null else {})
+    return {"p_value": float} | (
+        {"direction": float} if how.fits_null or how.renews_direction else {}
+    )
 
 
 def read_z(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> tuple[Floats, Bools]:
@@ -168,7 +170,10 @@ def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> d
         return {"p_value": read}
     if how.null is None and len(read.statistic) >= null_checks.FEWEST:
         _check_theoretical(read, rows, how)
-    return {"p_value": read.p_value(how.alternative)}
+    found: dict[str, Array] = {"p_value": read.p_value(how.alternative)}
+    if how.renews_direction:
+        found["direction"] = np.sign(read.statistic) + (read.statistic == 0)
+    return found
 
 
 def _check_theoretical(signed: Signed, rows: Rows, how: Conversion) -> None:

@@ -38,6 +38,10 @@ __all__ = [
 ]
 
 
+# So many values take 128 MB, which is the size of a chunk by default in Dask.
+_ONE_BLOCK = 1 << 24
+
+
 def _intake(call: Call) -> Intake:
     return Intake(call.table.rows(call.columns), call.settings)
 
@@ -110,13 +114,12 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:
     """The columns that ``add_p_value`` adds."""
-    scope: Scope = "row" if how.null == "theoretical" else "family"
-    return call.table.map(
-        partial(nulls.compute, how=how),
-        call.columns,
-        nulls.dtypes(how),
-        "all" if call.reads_text else scope,
-    )
+    scope: Scope = "family" if how.fits_null else "row"
+    # In one block, a chunked array gets exactly the warnings and errors that it would in memory.
+    small = getattr(call.columns.values, "size", 0) <= _ONE_BLOCK
+    if call.reads_text or (small and how.null != "theoretical"):
+        scope = "all"
+    return call.table.map(partial(nulls.compute, how=how), call.columns, nulls.dtypes(how), scope)
 
 
 def null(call: Call, how: Conversion) -> nulls.Nulls:

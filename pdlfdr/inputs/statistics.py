@@ -85,6 +85,7 @@ class Conversion:
     level: float
     errors: str
     null: str | None
+    renews_direction: bool = False
 
     @property
     def fits_null(self) -> bool:
@@ -105,6 +106,8 @@ class Signed(NamedTuple):
         t = self.statistic
         edge = t if alternative == "less" else -t if alternative == "greater" else -np.abs(t)
         tail: Floats = special.ndtr(edge) if self.df is None else special.stdtr(self.df, edge)
+        if self.df is not None and (far := edge < -1e100).any():  # there, SciPy's t² overflows
+            tail[far] = special.ndtr(Signed(edge[far], self.df[far]).z())
         return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
 
     def z(self) -> Floats:
@@ -220,12 +223,14 @@ def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
 
 
 def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:
-    """With infinite degrees of freedom on one side, F is a chi-square, or the inverse of one."""
+    """With vastly more degrees of freedom on one side, F is a chi-square, or the inverse of one."""
     from scipy import special
 
     with np.errstate(all="ignore"):
-        limit = np.where(np.isinf(df2), special.chdtrc(df, f * df), special.chdtr(df2, df2 / f))
-        return np.asarray(np.where(np.isinf(df + df2), limit, special.fdtrc(df, df2, f)))
+        limit = np.where(df2 > df, special.chdtrc(df, f * df), special.chdtr(df2, df2 / f))
+        return np.asarray(
+            np.where(np.maximum(df / df2, df2 / df) > 1e12, limit, special.fdtrc(df, df2, f))
+        )
 
 
 def _read(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls
+from pdlfdr.api import calls, idle
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
@@ -197,6 +197,7 @@ def curve(
     >>> ax = tests.lfdr.plot.curve(log=True, confidence=0.95)
     """
     levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
+    idle.check({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     families, found = load(
         data,
         p,
@@ -264,10 +265,12 @@ def draw_curve(
     guide: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
     handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **guide))
     threshold, count = view.summary["p_threshold"], view.summary["n_discoveries"]
-    note = "no discoveries"
-    if not np.isnan(threshold):
+    note = (
+        f"{count:,} {'discovery' if count == 1 else 'discoveries'}" if count else "no discoveries"
+    )
+    if not np.isnan(threshold):  # it is missing where all of them were typed as bounds
         ax.axvline(threshold, **guide)
-        note = f"{count:,} {'discovery' if count == 1 else 'discoveries'}\nat p ≤ {threshold:.2g}"
+        note += f"\nat p ≤ {threshold:.2g}"
     place = (
         (0.03, 0.97, "left", "top")
         if limits[0] or pseudo_labels

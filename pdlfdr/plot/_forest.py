@@ -91,7 +91,11 @@ def groups(
     label = _LABELS.get(column, column).format(**levels)
     if f"{column}_lower" in table:
         lower, upper = table[f"{column}_lower"], table[f"{column}_upper"]
-        ax.hlines(y, lower, upper, color=colour)
+        endless = np.isinf(upper.to_numpy())
+        edge = 1.2 * np.nanmax([*upper[~endless], *value, 0])
+        ax.hlines(y, lower, upper.mask(endless, edge), color=colour)
+        if endless.any():
+            ax.plot(np.full(endless.sum(), edge), y[endless], ">", color=colour)
         if (upper > lower).any():
             label += f", with {100 * (confidence or 0.95):g}% interval"
     noted = (table["notes"] != "").to_numpy()

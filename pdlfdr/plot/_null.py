@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 _CONTROLS = "#009E73"
 
 
-@public(bins="The number of bars.", null="Makes no difference here: both nulls are drawn.")
+@public(
+    bins="The number of bars.",
+    null='"conservative" draws the fitted null with an SD of at least 1.',
+)
 def null(
     data: Data, *, bins: int = 60, ax: GivenAxes = None, **options: Unpack[StatisticOptions]
 ) -> Any:

@@ -1,5 +1,6 @@
 """The empirical null and negative controls, against an optimiser, SciPy and simulated truth."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -46,7 +47,9 @@ def test_it_is_near_the_known_null_and_its_intervals_cover(share, sides):
 
 @pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
 def test_p_values_are_against_the_fitted_null(alternative):
-    found = TESTS.lfdr.add_p_value(z="z", null="empirical", by="draw", alternative=alternative)
+    warns = pytest.warns(pdlfdr.ArgumentWarning, match='by="direction"')
+    with contextlib.nullcontext() if alternative == "two-sided" else warns:
+        found = TESTS.lfdr.add_p_value(z="z", null="empirical", by="draw", alternative=alternative)
     fitted = TESTS.lfdr.empirical_null(z="z", by="draw").loc[TESTS["draw"]].reset_index()
     z = (TESTS["z"] - fitted["null_mean"]) / fitted["null_sd"]
     tails = {"less": stats.norm.cdf(z), "greater": stats.norm.sf(z)}

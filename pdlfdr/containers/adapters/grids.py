@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -114,6 +114,14 @@ class GridTable(Table[xr.DataArray]):
     def constant(self, value: float) -> xr.DataArray:
         return xr.DataArray(value)
 
+    def spanning(self, columns: Sequence[xr.DataArray]) -> xr.DataArray:
+        largest = super().spanning(columns)
+        whole = all(set(column.dims) <= set(largest.dims) for column in columns)
+        return largest if whole else xr.broadcast(largest, *columns)[0]
+
+    def unlabelled_size(self, dim: Hashable) -> int | None:
+        return None if dim in self._data.coords else self._data.sizes.get(dim)
+
     def span(self, dim: Hashable | Iterable[Hashable], like: xr.DataArray) -> None:
         if dim is None or dim is ...:
             dim = like.dims
@@ -132,7 +140,7 @@ class GridTable(Table[xr.DataArray]):
         return {dim: size for column in ordered for dim, size in column.sizes.items()}
 
     def rows(self, columns: Columns[xr.DataArray]) -> Rows:
-        if any(getattr(column.data, "npartitions", 1) > 1 for column in columns):
+        if any(column.size and getattr(column.data, "npartitions", 1) > 1 for column in columns):
             warn(
                 LoadWarning,
                 f"This call loads all {prod(self._layout(columns).values()):,} values of a "
@@ -182,7 +190,7 @@ class GridTable(Table[xr.DataArray]):
         sizes, chunks = self._layout(columns), chunks or self._chunks(columns)
         by_dim = dict(zip(sizes, chunks, strict=True))
         inputs = [
-            column.variable.to_base_variable().chunk({d: by_dim[d] for d in column.dims})
+            _in_numpy_type(column).chunk({d: by_dim[d] for d in column.dims})
             for column in (*columns, *(key.column for key in self.groupings))
         ]
         return [variable.set_dims(sizes).data.rechunk(chunks) for variable in inputs]
@@ -190,15 +198,13 @@ class GridTable(Table[xr.DataArray]):
     def _load(self, columns: Columns[xr.DataArray]) -> Rows:
         sizes = self._layout(columns)
 
-        def labels(flat: Ints) -> list[Hashable]:
-            place = zip(sizes, np.unravel_index(flat, tuple(sizes.values()) or 1), strict=False)
-            axes = [
-                [f"{dim}={self._axis(dim, sizes[dim])[i]}" for i in index] for dim, index in place
-            ]
-            return [", ".join(cell) for cell in zip(*axes, strict=True)] or list(flat)
-
+        labels = partial(name_cells, self.axes(columns))
         flat = columns.convert(lambda column: _flatten(column.variable, sizes))
         return Rows(flat, self._families(sizes), labels)
+
+    def axes(self, columns: Columns[xr.DataArray]) -> dict[Hashable, Index]:
+        """The labels along each dimension of the result."""
+        return {dim: self._axis(dim, size) for dim, size in self._layout(columns).items()}
 
     def _axis(self, dim: Hashable, size: int) -> Index:
         if dim in self._data.indexes:
@@ -241,7 +247,7 @@ class GridTable(Table[xr.DataArray]):
         scope: Scope,
     ) -> dict[str, xr.DataArray]:
         sizes = self._layout(columns)
-        if any(column.chunks for column in columns):
+        if any(column.chunks for column in columns) and all(sizes.values()):
             arrays = self._map_blocks(kernel, columns, dtypes, scope)
         else:
             flat = kernel(self.rows(columns))
@@ -274,7 +280,7 @@ class GridTable(Table[xr.DataArray]):
             groupings=[
                 Grouping(key.name, np.zeros(0), None, key.keep_missing) for key in self.groupings
             ],
-            axes={dim: self._axis(dim, size) for dim, size in sizes.items()},
+            axes=self.axes(columns),
             outer_dims=list(self.outer_dims),
             outputs=list(dtypes),
         )
@@ -285,6 +291,8 @@ class GridTable(Table[xr.DataArray]):
             chunks=((len(dtypes),), *chunks),
             meta=np.empty((0,) * (len(sizes) + 1)),
         )
+        if scope == "all":
+            stacked = stacked.rechunk((-1, *before))
         return {name: stacked[i].astype(dtype) for i, (name, dtype) in enumerate(dtypes.items())}
 
     def labelled(self, column: xr.DataArray, name: str, like: xr.DataArray) -> Any:
@@ -323,6 +331,20 @@ class GridTable(Table[xr.DataArray]):
         if families.keys is None:
             return float(values[0])
         return self.per_family(families.table({name: values}), families)[name]
+
+
+def name_cells(axes: Mapping[Hashable, Index], flat: Ints) -> list[Hashable]:
+    """Cells by their coordinates, for a message."""
+    place = np.unravel_index(flat, tuple(map(len, axes.values())) or 1)
+    parts = [[f"{dim}={axes[dim][i]}" for i in at] for dim, at in zip(axes, place, strict=False)]
+    return [", ".join(cell) for cell in zip(*parts, strict=True)] or list(flat)
+
+
+def _in_numpy_type(column: xr.DataArray) -> xr.Variable:
+    """Dask arrays cannot hold pandas' own types, such as categories."""
+    if isinstance(column.dtype, np.dtype):
+        return column.variable.to_base_variable()
+    return xr.Variable(column.dims, np.asarray(column.values))
 
 
 def _flatten(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Array:

@@ -13,6 +13,7 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import agree
 from pdlfdr.engine import notes
+from pdlfdr.engine.assessment import monotone
 from pdlfdr.engine.call import Scoring, Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import columns, text
@@ -98,7 +99,8 @@ def judge(
             [notes.blank(share.blank & (tests.m > 0), settings.estimator, settings.scale)],
             intake.families,
         )
-    forecasts = score_tests(intake, held_out, scoring)
+    forecasts, orders = score_tests(intake, held_out, scoring)
+    monotone.report(orders, intake.families)
     tallies = {name: item.tally for name, item in forecasts.items()}
     return (
         intake,
@@ -173,14 +175,15 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
             namesake_warning(name)
 
 
-def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str, Forecasts]:
-    """Tally each score, for tests in family and p-value order."""
-    tests, forecasts, unordered, scores = intake.tests, {}, [], {}
+def score_tests(
+    intake: Intake, held_out: HeldOut, scoring: Scoring
+) -> tuple[dict[str, Forecasts], dict[str, monotone.Order]]:
+    """Tally each score and check each given one, for tests in family and p-value order."""
+    tests, forecasts, orders, scores = intake.tests, {}, {}, {}
     for name, spec in scoring.scores.items():
         scores[name] = score_of(intake, held_out, name, spec)
-        given = not isinstance(spec, str) and intake.rows.columns.labels is None
-        if given and (mask := _unordered(intake, scores[name])).any():
-            unordered.append(f"{name!r} in {intake.families.describe(mask)}")
+        if not isinstance(spec, str) and intake.rows.columns.labels is None:
+            orders[name] = monotone.Order.of(intake, scores[name])
     common = _common_rows(scores) if scoring.measuring else 0.0
     for name, score in scores.items():
         unknown = np.isnan(score + held_out.label + common)
@@ -198,14 +201,7 @@ def score_tests(intake: Intake, held_out: HeldOut, scoring: Scoring) -> dict[str
             weight, smoothing=scoring.smoothing,
         )  # fmt: skip
         forecasts[name] = Forecasts(kept, score, label, family, sums)
-    if unordered:
-        warn(
-            ScoreWarning,
-            f"Not monotone in p: score {'; '.join(unordered)}. Pseudo-labels can judge only a "
-            "score that depends on p alone within a family. If it was fitted by group, pass the "
-            "same by=.",
-        )
-    return forecasts
+    return forecasts, orders
 
 
 def score_of(
@@ -246,16 +242,3 @@ def _given(intake: Intake, name: str, function: FunctionOfP | None) -> Floats:
     problem = f"The score {name!r} must be a probability, in [0, 1]."
     columns.refuse(bad, column, rows.labels, "score", problem, intake.settings.errors)
     return np.clip(np.where(bad, np.nan, value)[intake.index], 0, 1)
-
-
-def _unordered(intake: Intake, score: Floats) -> Bools:
-    """The families in which the score falls as p rises, or differs at equal p."""
-    tests = intake.tests
-    known = ~np.isnan(score + intake.exact())
-    x, score, family = tests.x[known], score[known], tests.codes[known]
-    rise = np.diff(score)
-    # Declared rounding can make ties of values that a score rightly tells apart.
-    tied = np.diff(x) == 0
-    same = np.diff(intake.exact()[known]) == 0
-    wrong = np.where(tied, same & (np.abs(rise) > 1e-9), rise < -1e-9) & (np.diff(family) == 0)
-    return seg.sums(family[1:], wrong, tests.n_families) > 0

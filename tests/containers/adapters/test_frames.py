@@ -153,6 +153,7 @@ OPTIONS = [{}, {"method": "smooth"}, {"shrink": True}, {"pi0": "smoother"}, {"n_
 
 @pytest.mark.parametrize("by", [None, "journal", ["journal", "article"]])
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.filterwarnings("ignore::pdlfdr.ArgumentWarning")
 def test_empty_table(studies, by, options):
     empty, n = studies.iloc[:0], int(by is None)
     options = {"by": by, **options}
@@ -207,7 +208,7 @@ def test_existing_columns_are_never_changed_silently(studies):
     with pytest.raises(ValueError, match=r"'pseudo_label' exists.*prefix=.*overwrite=True"):
         once.lfdr.calibrate()
     pooled = studies.lfdr.local_fdr()
-    assert_allclose(once.lfdr.calibrate(overwrite=True)["local_fdr"], pooled)
+    assert_allclose(once.lfdr.calibrate(alpha=0.2, overwrite=True)["local_fdr"], pooled)
     both = once.lfdr.calibrate(prefix="all_")
     assert_allclose(both["all_local_fdr"], pooled)
     assert_series_equal(both["local_fdr"], once["local_fdr"])
