@@ -277,7 +277,7 @@ def pooling(arguments):
 
 
 def main():
-    from tests.benchmarks import advice, alarms, choosing, nulls, selection
+    from tests.benchmarks import advice, alarms, choosing, nulls, pairs, selection
 
     def warnings_(arguments):
         print(f"\nFalse alarms: {alarms.false_alarms((100, 500, 3000, 20_000), 10):.4f}")
@@ -317,6 +317,7 @@ def main():
         "selection": selection_,
         "nulls": nulls_,
         "choosing": choosing_,
+        "pairs": lambda _: report.table("Overconfidence, by pair of options", pairs.errors(5)),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
