@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Seed
-from pdlfdr.inputs.reporting import reported
+from pdlfdr.inputs.publication import reported
 from pdlfdr.messages import optional
 
 __all__ = ["simulated_journals", "szucs_ioannidis"]

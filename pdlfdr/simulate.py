@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pdlfdr.aliases import Seed
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.inputs.checks import fraction, number, whole
-from pdlfdr.inputs.reporting import reported
+from pdlfdr.inputs.publication import reported
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]

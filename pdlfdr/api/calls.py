@@ -20,7 +20,7 @@ from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator
 
 # What ``options.checked`` gives.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pdlfdr.engine.call import Call, Levels
 from pdlfdr.engine.summary import Summary
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 
 
 @dataclass(frozen=True)

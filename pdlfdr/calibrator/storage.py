@@ -18,8 +18,8 @@ from pdlfdr.engine.call import Levels
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import bands
 from pdlfdr.stats.estimation.curves import Band, Curves, Pooled

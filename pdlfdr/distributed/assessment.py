@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.containers.columns import Column, Columns, Rows
-from pdlfdr.distributed import slabs
+from pdlfdr.distributed import range_partitions
 from pdlfdr.distributed.estimation import Outcome, gather
+from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.slabs import Piece
-from pdlfdr.distributed.survey import Census, Survey, partitioned
+from pdlfdr.distributed.sort import Census, Survey, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import diagrams, monotone
 from pdlfdr.engine.assessment.forecasts import (
@@ -194,12 +194,12 @@ class _Steps:
         answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
         for k in range(self.scoring.folds):
             i, j = self._layer("held", k), self._layer("rest", k)
-            held = fits.whole.weigh(slabs.in_context(slab[i], digests[i]))
+            held = fits.whole.weigh(range_partitions.in_context(slab[i], digests[i]))
             values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
             for answer, sent in zip(answers, pieces, strict=True):
-                answer.append(slabs.pick(held, values, sent[i]))
+                answer.append(range_partitions.pick(held, values, sent[i]))
             if "q_value" in self.scoring.fitted:
-                rest = fits.whole.weigh(slabs.in_context(slab[j], digests[j]))
+                rest = fits.whole.weigh(range_partitions.in_context(slab[j], digests[j]))
                 q_value = isotonic.q_value_function(rest, fits.trained[k].pi0)
                 for answer, sent in zip(answers, pieces, strict=True):
                     answer[k]["q_value"] = q_value(sent[i].x, sent[i].family)

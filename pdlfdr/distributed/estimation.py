@@ -13,15 +13,15 @@ import pandas as pd
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families
-from pdlfdr.distributed import slabs
+from pdlfdr.distributed import range_partitions
+from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.slabs import Piece
-from pdlfdr.distributed.survey import Census, Survey, partitioned
+from pdlfdr.distributed.sort import Census, Survey, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Levels, Request, Settings
-from pdlfdr.engine.columns import finish
 from pdlfdr.engine.dependence import Inflation
 from pdlfdr.engine.intake import ratios
+from pdlfdr.engine.per_test import finish
 from pdlfdr.engine.summary import Counts, Summary, summarise
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.messages import Ledger, Recorded, warn_all
@@ -104,9 +104,9 @@ def _answer(
     *pieces: list[Piece],
 ) -> list[dict[str, Floats]]:
     """The ranked columns for the points that each partition sent to this slab."""
-    sample = slabs.in_context(slab[0], digests[0])
+    sample = range_partitions.in_context(slab[0], digests[0])
     values = {name: outcome.fit.ranked(name, sample) for name in names}
-    return [slabs.pick(sample, values, piece) for (piece,) in pieces]
+    return [range_partitions.pick(sample, values, piece) for (piece,) in pieces]
 
 
 def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:

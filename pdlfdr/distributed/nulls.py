@@ -14,7 +14,7 @@ from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families, recode, unite
 from pdlfdr.distributed.graph import Graph, TaskKey
-from pdlfdr.distributed.survey import partitioned
+from pdlfdr.distributed.sort import partitioned
 from pdlfdr.distributed.table import Reader
 from pdlfdr.engine import nulls
 from pdlfdr.engine.call import Call

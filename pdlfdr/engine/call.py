@@ -12,7 +12,7 @@ from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.inputs.statistics import may_be_unclear
 from pdlfdr.messages import check_size
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import GRID
 from pdlfdr.stats.estimation.fitting import Estimator

@@ -9,9 +9,9 @@ import numpy as np
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation.density_step import Step
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import in_tail
-from pdlfdr.stats.estimation.step import Step
 
 
 class Inflation(NamedTuple):

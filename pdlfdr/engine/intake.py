@@ -10,7 +10,7 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import PerFamily, Settings
-from pdlfdr.inputs import columns, p_values
+from pdlfdr.inputs import entries, p_values
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
@@ -134,7 +134,7 @@ class Intake:
             missing = np.zeros(len(column), dtype=bool)
             missing[self.index] = key.codes[self.index] < 0
             problem = "Every test needs a cluster; give a lone test a label of its own."
-            columns.refuse(missing, column, self.rows.labels, "cluster", problem, None)
+            entries.refuse(missing, column, self.rows.labels, "cluster", problem, None)
         return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
 
 

@@ -20,9 +20,9 @@ from pdlfdr.advice import LONGEST, Advice, Remedy
 from pdlfdr.containers.families import Families
 from pdlfdr.engine import wording
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.checks import glance, heaps, steps, tails, ties
+from pdlfdr.stats.checks import heaps, precheck, tails, thresholds, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
 
@@ -58,7 +58,7 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
 
     One cause gets one problem: a sign that an earlier one explains is left out.
     """
-    if fit.marks.typed is None and glance.is_clean(fit.seen, fit.share, fit.scale):
+    if fit.marks.typed is None and precheck.is_clean(fit.seen, fit.share, fit.scale):
         return []
     checks = _Checks(fit, n_families)
     checks.family_sizes()
@@ -170,7 +170,7 @@ class _Checks:
             if self.fit.ratio is not None and self.fit.ratio.by_guess is not None:
                 finding = Finding(self.fit.ratio.by_guess & self.clear, guessed, spread.counts)
                 self.clear &= self.add(messages.GuessworkWarning, finding, wording.ratio_by_guess)
-        finding = steps.find(sample, self.scale, typed, self.clear & asked, self.n_families)
+        finding = thresholds.find(sample, self.scale, typed, self.clear & asked, self.n_families)
         self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
 
     def thin_tail(self) -> None:

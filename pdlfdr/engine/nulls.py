@@ -13,7 +13,7 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.engine import notes, null_checks
 from pdlfdr.engine.notes import Problem
-from pdlfdr.inputs import columns, statistics
+from pdlfdr.inputs import entries, statistics
 from pdlfdr.inputs.statistics import Conversion, DecimalMarks, Signed
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -40,7 +40,7 @@ def read_z(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> tu
     if flags is None:
         return z, np.zeros(len(z), dtype=bool)
     problem = "A control is marked 1 or True, and any other row 0 or False."
-    return z, columns.read_flags(flags, rows.labels, "controls", problem) == 1
+    return z, entries.read_flags(flags, rows.labels, "controls", problem) == 1
 
 
 def collect(z: Floats, control: Bools, families: Families) -> Statistics:

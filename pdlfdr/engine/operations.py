@@ -16,8 +16,8 @@ from pdlfdr.engine.assessment import diagrams
 from pdlfdr.engine.assessment.comparison import compare
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
-from pdlfdr.engine.columns import compute
 from pdlfdr.engine.intake import Intake
+from pdlfdr.engine.per_test import compute
 from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.inputs.statistics import Conversion

@@ -15,8 +15,8 @@ from pdlfdr.engine.call import Levels
 from pdlfdr.engine.dependence import Inflation, inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.bands import with_band

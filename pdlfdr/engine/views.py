@@ -11,8 +11,8 @@ import pandas as pd
 from pdlfdr.engine.call import Levels
 from pdlfdr.engine.notes import Problem
 from pdlfdr.engine.summary import Summary, curve_table
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation.fitting import Fit
 

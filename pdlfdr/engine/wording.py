@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdlfdr.advice import Advice, Remedy, Yours
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.checks.finding import Sign
 
 _TOO_LOW = "pi0, the local FDR and the q-value are then too low."

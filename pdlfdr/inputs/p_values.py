@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdlfdr.aliases import Vector
-from pdlfdr.inputs import columns, names, text
+from pdlfdr.inputs import entries, names, text
 from pdlfdr.inputs.text import Relation
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
 _RULE = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
@@ -50,9 +50,9 @@ class Reading(NamedTuple):
         return x
 
 
-def read(column: Vector, labels: columns.RowLabels, errors: str, argument: str = "p") -> Reading:
+def read(column: Vector, labels: entries.RowLabels, errors: str, argument: str = "p") -> Reading:
     """Read numbers or text as p-values."""
-    value, relation = columns.read(column, argument, text.read_p)
+    value, relation = entries.read(column, argument, text.read_p)
     low, high = value.min(initial=1.0), value.max(initial=0.0)
     complete = bool(low >= 0 and high <= 1)
     if not complete or relation is not None:
@@ -64,21 +64,21 @@ def read(column: Vector, labels: columns.RowLabels, errors: str, argument: str =
         if bad.any():
             advice, harmless = _advice(value, column, bad)
             policy = errors if harmless or errors == "coerce" else None
-            columns.refuse(bad, column, labels, argument, f"{_RULE} {advice}".strip(), policy)
+            entries.refuse(bad, column, labels, argument, f"{_RULE} {advice}".strip(), policy)
             value, complete = np.where(bad, np.nan, value), False
     if not low > 0 and np.signbit(value).any():
         value = np.abs(value)  # -0.0, whose sign would show in the results
     if relation is None:
-        return Reading(value, complete, precision=columns.precision(column))
+        return Reading(value, complete, precision=entries.precision(column))
     present = ~np.isnan(value)
     below, above = (present & (relation == r) for r in (Relation.BELOW, Relation.ABOVE))
-    return Reading(value, complete, below, above, columns.precision(column))
+    return Reading(value, complete, below, above, entries.precision(column))
 
 
 def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
     """The likely cause and its remedy; and whether the bad entries could be left out safely."""
-    entries = np.asarray(column.take(np.flatnonzero(bad)[:1000]), dtype=object)
-    texts = [entry for entry in entries if isinstance(entry, str)]
+    items = np.asarray(column.take(np.flatnonzero(bad)[:1000]), dtype=object)
+    texts = [entry for entry in items if isinstance(entry, str)]
     name = getattr(column, "name", None)
     if header := [entry for entry in texts if entry == name or names.could_be_p(entry)]:
         return (

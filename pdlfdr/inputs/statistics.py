@@ -12,7 +12,7 @@ import pandas as pd
 
 from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.aliases import Series, Vector
-from pdlfdr.inputs import columns, text
+from pdlfdr.inputs import entries, text
 from pdlfdr.messages import InputWarning, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
@@ -134,7 +134,7 @@ def is_signed(given: Collection[str]) -> bool:
 
 def read(
     given: Mapping[str, Vector],
-    labels: columns.RowLabels,
+    labels: entries.RowLabels,
     how: Conversion,
     marks: DecimalMarks | None = None,
 ) -> Signed | Floats:
@@ -154,13 +154,13 @@ def read(
         return np.asarray(10.0 ** -v["neg_log10"])
     if "f" in v:
         both = np.isinf(v["df"]) & np.isinf(v["df2"])
-        columns.refuse(
+        entries.refuse(
             both, given["df"], labels, "df", "Only one of df and df2 can be infinite.", errors
         )
         return _f_tail(v["f"], np.where(both, np.nan, v["df"]), v["df2"])
     if "chi2" in v:
         endless = np.isinf(v["df"])
-        columns.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
+        entries.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
         return np.asarray(special.chdtrc(np.where(endless, np.nan, v["df"]), v["chi2"]))
 
     # With this many degrees of freedom, t is normal to the last digit.
@@ -173,7 +173,7 @@ def read(
             estimate, lower, upper = (v[k] for k in ("estimate", "interval[0]", "interval[1]"))
             bad = (lower >= upper) | (estimate < lower) | (estimate > upper)
             problem = "An interval must have lower < upper, with the estimate between them."
-            columns.refuse(bad, given["interval[0]"], labels, "interval", problem, errors)
+            entries.refuse(bad, given["interval[0]"], labels, "interval", problem, errors)
             if how.log:
                 estimate, lower, upper = np.log([estimate, lower, upper])
             else:
@@ -237,11 +237,11 @@ def _read(
     column: Vector,
     name: str,
     rule: _Rule,
-    labels: columns.RowLabels,
+    labels: entries.RowLabels,
     errors: str,
     marks: DecimalMarks,
 ) -> Floats:
-    value, relation = columns.read(column, name, text.read_statistic)
+    value, relation = entries.read(column, name, text.read_statistic)
     bad = ~rule[0](value) & ~np.isnan(value)
     problem = f"Each must be {rule[1]}."
     if relation is not None:
@@ -250,13 +250,13 @@ def _read(
         if unclear.any():
             bad |= unclear
             problem += ' "1,234" and "1.234" could show decimals or thousands: convert such text.'
-    columns.refuse(bad, column, labels, name, problem, errors)
+    entries.refuse(bad, column, labels, name, problem, errors)
     return np.where(bad, np.nan, value)
 
 
 def _texts(column: Vector) -> Series:
-    entries = pd.Series(np.asarray(column, dtype=object), dtype=object)
-    return entries.map(lambda item: item if isinstance(item, str) else "")
+    items = pd.Series(np.asarray(column, dtype=object), dtype=object)
+    return items.map(lambda item: item if isinstance(item, str) else "")
 
 
 def may_be_unclear(name: str, dtype: object) -> bool:

@@ -167,5 +167,5 @@ def test_the_quick_look_changes_no_verdict(monkeypatch):
         )
     quick = [pdlfdr.summary(p)["notes"].item() for p in samples]
     assert 20 < quick.count("") < 130
-    monkeypatch.setattr("pdlfdr.stats.checks.glance.is_clean", lambda *args: False)
+    monkeypatch.setattr("pdlfdr.stats.checks.precheck.is_clean", lambda *args: False)
     assert quick == [pdlfdr.summary(p)["notes"].item() for p in samples]

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pdlfdr
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets, ordering
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.estimation import isotonic
 from tests import reference, strategies
 

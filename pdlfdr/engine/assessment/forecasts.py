@@ -16,7 +16,7 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import monotone
 from pdlfdr.engine.call import Scoring, Settings
 from pdlfdr.engine.intake import Intake
-from pdlfdr.inputs import columns, text
+from pdlfdr.inputs import entries, text
 from pdlfdr.messages import ScoreWarning, SmallFamilyWarning, listing, warn
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -149,7 +149,7 @@ def read_truth(intake: Intake) -> Floats | None:
     if rows.columns.labels is None:
         return None
     problem = "A label is 1 or True where the null is true, and otherwise 0 or False."
-    return columns.read_flags(rows.columns.labels, rows.labels, "labels", problem)[intake.index]
+    return entries.read_flags(rows.columns.labels, rows.labels, "labels", problem)[intake.index]
 
 
 def namesake_warning(name: str) -> None:
@@ -235,10 +235,10 @@ def _given(intake: Intake, name: str, function: FunctionOfP | None) -> Floats:
     column = (
         rows.columns.scores[name] if function is None else intake.to_rows(intake.evaluate(function))
     )
-    value, relation = columns.read(column, "score", text.read_statistic)
+    value, relation = entries.read(column, "score", text.read_statistic)
     bad = (value < 0) | (value > 1 + 1e-9)
     if relation is not None:
         bad |= relation == text.Relation.UNREADABLE
     problem = f"The score {name!r} must be a probability, in [0, 1]."
-    columns.refuse(bad, column, rows.labels, "score", problem, intake.settings.errors)
+    entries.refuse(bad, column, rows.labels, "score", problem, intake.settings.errors)
     return np.clip(np.where(bad, np.nan, value)[intake.index], 0, 1)

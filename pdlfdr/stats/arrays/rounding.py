@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats, Ints, Side
 
 # In smaller families the bias is far below the noise, and the ties are too few to be sure.

@@ -10,8 +10,8 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import Spread
 from pdlfdr.stats.arrays.ordering import order
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample, collect
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 
 

@@ -6,10 +6,10 @@ from functools import cache
 
 import numpy as np
 
-from pdlfdr.stats.arrays.scale import Scale
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.checks import heaps, steps, tails
-from pdlfdr.stats.estimation import pi0, step
+from pdlfdr.stats.checks import heaps, tails, thresholds
+from pdlfdr.stats.estimation import density_step, pi0
 from pdlfdr.stats.estimation.shapes import EDGES
 
 # The points at each end of a family, and those on each side of a landmark or a heap.
@@ -19,10 +19,10 @@ AROUND = heaps.NEIGHBOURS + 1
 
 @cache
 def _fixed(scale: Scale) -> Floats:
-    thresholds = [*steps.thresholds(scale), *filter(None, [scale.selection_at])]
-    scales = (scale, step.as_printed(scale))
-    edges = [step.bins(at, own).edges for at in thresholds for own in scales]
-    edges.append(np.minimum(step.ROUND_VALUES.ravel() / scale.unit, 1))
+    levels = [*thresholds.usual(scale), *filter(None, [scale.selection_at])]
+    scales = (scale, density_step.as_printed(scale))
+    edges = [density_step.bins(at, own).edges for at in levels for own in scales]
+    edges.append(np.minimum(density_step.ROUND_VALUES.ravel() / scale.unit, 1))
     return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, tails.MARKS, *edges]))
 
 

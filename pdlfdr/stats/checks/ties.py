@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import heaps, tails
 from pdlfdr.stats.checks.finding import FEW_TESTS

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays.censoring import Spread
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic, pi0, selection, shrink, smooth
 from pdlfdr.stats.estimation.curves import Curves

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays.censoring import Spread
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.estimation import smooth, step
-from pdlfdr.stats.estimation.step import Step
+from pdlfdr.stats.estimation import density_step, smooth
+from pdlfdr.stats.estimation.density_step import Step
 
 # An estimated step counts by half when it is this many errors above 0.
 _DOUBT = 2.4
@@ -62,7 +62,7 @@ def estimate(
 ) -> Ratio:
     """The step at the threshold, pulled to none unless it is clear."""
     assert scale.selection_at is not None
-    found = step.measure(seen, scale.selection_at, scale, typed, np.arange(seen.n_families))
+    found = density_step.measure(seen, scale.selection_at, scale, typed, np.arange(seen.n_families))
     one_sided = _rows_below(seen, scale) > seen.m - 0.5
     found = found._replace(
         size=np.where(one_sided, 0, found.size),
@@ -88,7 +88,9 @@ def _allow_for_imputation(
     error therefore grows by half of the difference that they make.
     """
     known = replace(spread.known, m=spread.known.present)
-    exact = step.measure(known, scale.selection_at or 0, scale, typed, np.arange(known.n_families))
+    exact = density_step.measure(
+        known, scale.selection_at or 0, scale, typed, np.arange(known.n_families)
+    )
     imputed, moved = spread.counts > 0, np.abs(exact.size - found.size)
     blind = imputed & (np.isinf(exact.error) | spread.lacks_guides)
     error = np.where(
@@ -109,7 +111,7 @@ def _sharpen(found: Step, seen: Sample, scale: Scale, typed: Sample | None, usab
     usable = (
         usable
         & np.isfinite(found.error)
-        & ~step.has_two_decimals(seen, scale, np.arange(seen.n_families))
+        & ~density_step.has_two_decimals(seen, scale, np.arange(seen.n_families))
     )
     if typed is not None:  # the shapes cannot allow for heaps
         usable &= typed.sizes == 0

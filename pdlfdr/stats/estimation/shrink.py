@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import rounding
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import shapes
 from pdlfdr.stats.estimation.shapes import EDGES, NODES, library

@@ -10,10 +10,10 @@ from math import log, sqrt
 
 import numpy as np
 
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.checks import steps, tails
+from pdlfdr.stats.checks import tails, thresholds
 from pdlfdr.stats.estimation.pi0 import NullShare
 
 _PLAIN = Scale()
@@ -21,7 +21,7 @@ _PLAIN = Scale()
 
 @cache
 def _marks() -> Floats:
-    return np.concatenate([tails.RANGES.ravel(), steps.windows(_PLAIN)[0]])
+    return np.concatenate([tails.RANGES.ravel(), thresholds.windows(_PLAIN)[0]])
 
 
 def is_clean(sample: Sample, null_share: NullShare, scale: Scale) -> bool:
@@ -40,10 +40,10 @@ def is_clean(sample: Sample, null_share: NullShare, scale: Scale) -> bool:
         return False
     for i in range(first, len(below), 5):
         size = variance = 0.0
-        for j, weight in enumerate(steps.CONTRAST, i):
+        for j, weight in enumerate(thresholds.CONTRAST, i):
             count = below[j + 1] - below[j] + 0.5
             size += weight * log(count)
             variance += weight * weight / max(count, 3)
-        if size > steps.SUSPECT * sqrt(variance):
+        if size > thresholds.SUSPECT * sqrt(variance):
             return False
     return True

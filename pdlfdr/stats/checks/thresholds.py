@@ -6,11 +6,11 @@ from functools import cache
 
 import numpy as np
 
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, deviate
-from pdlfdr.stats.estimation import step
+from pdlfdr.stats.estimation import density_step
 
 USUAL = (0.05, 0.01, 0.1)
 # With millions of tests the polynomial's lack of fit is significant, so a step must also be this
@@ -21,7 +21,7 @@ SUSPECT = 2.0
 CONTRAST = (-0.5, 1.5, -1.5, 0.5)
 
 
-def thresholds(scale: Scale) -> list[float]:
+def usual(scale: Scale) -> list[float]:
     """Those that lie inside the analysed range, and for which no ratio is given."""
     return [
         threshold
@@ -37,17 +37,17 @@ def find(
     n = sample.n_families
     found, best = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n)), np.zeros(n)
     asked = asked & (sample.present >= FEW_TESTS)
-    if not asked.any() or not thresholds(scale):
+    if not asked.any() or not usual(scale):
         return found
     # Bounds and rounding bend the quick estimate, and only the regression allows for them.
     quick = typed is None and scale.decimals is None
     suspect = asked & (
         _quick(sample, scale).T > SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
     )
-    for threshold, some in zip(thresholds(scale), suspect, strict=False):
+    for threshold, some in zip(usual(scale), suspect, strict=False):
         if not len(family := some.nonzero()[0]):
             continue
-        size, _, evidence, *_ = step.measure(sample, threshold, scale, typed, family)
+        size, _, evidence, *_ = density_step.measure(sample, threshold, scale, typed, family)
         clear = (evidence > np.maximum(best[family], deviate(n_families))) & (size > _LEAST)
         hit = family[clear]
         found.where[hit], found.spot[hit] = True, threshold / scale.unit
@@ -59,8 +59,8 @@ def find(
 def windows(scale: Scale) -> Floats:
     """For each threshold, the edges of two equal windows on either side."""
     found = []
-    for threshold in thresholds(scale):
-        edges = step.bins(threshold, scale).edges
+    for threshold in usual(scale):
+        edges = density_step.bins(threshold, scale).edges
         found.append(
             edges.take(
                 edges.searchsorted(threshold / scale.unit) + np.arange(-10, 11, 5), mode="clip"

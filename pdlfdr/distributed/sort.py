@@ -15,9 +15,9 @@ import pandas as pd
 
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, recode, unite
-from pdlfdr.distributed import refusals, slabs
+from pdlfdr.distributed import range_partitions, refusals
+from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.slabs import Piece
 from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.intake import Intake, totals
 from pdlfdr.messages import IN_ONE_PIECE, Ledger, Recorded
@@ -25,8 +25,8 @@ from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.buckets import Cells
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample, collect
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 
@@ -236,24 +236,26 @@ def _join_typed(
         for i, own in enumerate(typed)
         if own is not None
     ]
-    return slabs.join(pieces, m) if pieces else None
+    return range_partitions.join(pieces, m) if pieces else None
 
 
 def _probes(run: list[Sample]) -> list[Piece]:
-    return [slabs.probe(layer) for layer in run]
+    return [range_partitions.probe(layer) for layer in run]
 
 
 def _borders(n: int, census: Census, *probes: list[Piece]) -> tuple[Floats, Ints]:
-    return slabs.borders([piece for run in probes for piece in run], census.m[0], n)
+    return range_partitions.borders([piece for run in probes for piece in run], census.m[0], n)
 
 
 def _cut(n: int, run: list[Sample], ends: tuple[Floats, Ints]) -> list[tuple[Piece, ...]]:
-    return list(zip(*(slabs.cut(layer, ends, n) for layer in run), strict=True))
+    return list(zip(*(range_partitions.cut(layer, ends, n) for layer in run), strict=True))
 
 
 def _join(census: Census, *pieces: Sequence[Piece]) -> list[Sample]:
-    return [slabs.join([item[i] for item in pieces], m) for i, m in enumerate(census.m)]
+    return [range_partitions.join([item[i] for item in pieces], m) for i, m in enumerate(census.m)]
 
 
 def _thin(scale: Scale, slab: list[Sample], census: Census) -> list[Piece]:
-    return [slabs.thin(layer, scale, n) for layer, n in zip(slab, census.counts, strict=True)]
+    return [
+        range_partitions.thin(layer, scale, n) for layer, n in zip(slab, census.counts, strict=True)
+    ]

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import Scale
 from pdlfdr.stats.arrays.sample import Sample, collect
-from pdlfdr.stats.arrays.scale import Scale
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.checks import digest as needs
 from pdlfdr.stats.estimation import isotonic
