@@ -91,13 +91,13 @@ class LabelWarning(LfdrWarning):
 # Messages by their class and, where a class covers several, their topic.
 Recorded: TypeAlias = dict[tuple[type[LfdrWarning], str], tuple[Advice | str, ...]]
 
-_current: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+_current: ContextVar[WarningCollector | None] = ContextVar("ledger", default=None)
 
 
-class Ledger:
+class WarningCollector:
     """A scope in which each kind of warning is given once; nested calls share the outermost.
 
-    A silent ledger only records, so that a Dask task can hand its warnings to whoever reports.
+    A silent collector only records, so that a Dask task can hand its warnings to whoever reports.
     """
 
     def __init__(self, *, silent: bool = False) -> None:
@@ -115,12 +115,12 @@ class Ledger:
 
 def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: str = "") -> None:
     """Warn at the caller's line, once per public call and kind."""
-    ledger = _current.get()
-    if ledger is not None:
-        if (kind, topic) in ledger.seen:
+    collector = _current.get()
+    if collector is not None:
+        if (kind, topic) in collector.seen:
             return
-        ledger.seen[kind, topic] = findings
-        if ledger.silent:
+        collector.seen[kind, topic] = findings
+        if collector.silent:
             return
     message = " ".join(map(str, findings))
     workers = sys.modules.get("distributed.worker")
@@ -140,7 +140,7 @@ def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: str = "") -> N
 
 
 def warn_all(recorded: Recorded) -> None:
-    """Give the warnings that a silent ledger recorded."""
+    """Give the warnings that a silent collector recorded."""
     for (kind, topic), findings in recorded.items():
         warn(kind, *findings, topic=topic)
 

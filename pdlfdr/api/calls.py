@@ -20,21 +20,21 @@ from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
-_ON_SCALE = [field.name for field in fields(Scale) if field.name in checked({})]
+_REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
 
 
 def settings(given: Checked) -> Settings:
     pi0, absent = given["pi0"], given["n_tests"] is not None
     if absent and not isinstance(pi0, float):
         pi0 = 1.0
-    ratio, scale = given["selection_ratio"], {name: given[name] for name in _ON_SCALE}
+    ratio, reporting = given["selection_ratio"], {name: given[name] for name in _REPORTING}
     if ratio is None:
-        scale["selection_at"] = None
+        reporting["selection_at"] = None
     elif absent or given["selected_below"] is not None:
         raise ValueError(
             "selection_ratio= cannot be combined with selected_below= or n_tests=: it needs the "
@@ -42,7 +42,7 @@ def settings(given: Checked) -> Settings:
         )
     return Settings(
         Estimator(pi0, given["method"] == "smooth", given["shrink"]),
-        Scale(has_absent=absent, **scale),
+        Reporting(has_absent=absent, **reporting),
         given["errors"],
         given["n_tests"],
         None if isinstance(ratio, str) else ratio,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from pdlfdr.aliases import Data, Frame, Grid, Plain
 from pdlfdr.api.options import DEFAULTS, GROUPS, OPTIONS
-from pdlfdr.messages import Ledger
+from pdlfdr.messages import WarningCollector
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +53,7 @@ def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
                     f"{min(kwargs.keys() - known)!r}. "
                     f"It takes: {', '.join(parameter.name for parameter in parameters)}."
                 )
-            with Ledger():
+            with WarningCollector():
                 return function(*args, **kwargs)
 
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

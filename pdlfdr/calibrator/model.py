@@ -23,7 +23,7 @@ from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import curve_table
 from pdlfdr.inputs.checks import error_policy
-from pdlfdr.messages import Ledger, listing
+from pdlfdr.messages import WarningCollector, listing
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation.fitting import Estimator
@@ -75,7 +75,7 @@ class Calibrator:
         table = open_data(new)[0]
         if p is None and table.only is None and table.has(self._record.p_name):
             p = self._record.p_name
-        with Ledger():
+        with WarningCollector():
             _, like = find_p(table, p)
             return table.labelled(self._column(table, like, by, errors), "local_fdr", like)
 
@@ -88,7 +88,9 @@ class Calibrator:
         record = self._record
         table = group_like(table, record, by, like)
         policy = error_policy("errors", record.errors if errors is None else errors)
-        kernel = partial(self._predict_rows, settings=Settings(Estimator(), record.scale, policy))
+        kernel = partial(
+            self._predict_rows, settings=Settings(Estimator(), record.reporting, policy)
+        )
         return table.map(kernel, Columns(like), {"local_fdr": float}, "row")["local_fdr"]
 
     def _predict_rows(self, rows: Rows, settings: Settings) -> dict[str, Floats]:
@@ -104,7 +106,7 @@ class Calibrator:
         family = np.broadcast_to(family, values.shape)
         if tests.above is not None:
             values[tests.above] = self._above(tests.x[tests.above], family[tests.above])
-        if self._record.scale.has_absent:
+        if self._record.reporting.has_absent:
             values[fitted.curves.is_beyond(tests.x, family)] = np.nan
         if not fitted.curves.knots.sizes.all():
             values[fitted.curves.knots.sizes[family] == 0] = np.nan
@@ -129,9 +131,9 @@ class Calibrator:
         means: dict[tuple[int, float], float] = {}
         if fitted.bounds is not None:
             seen, values = fitted.bounds
-            pairs = zip(seg.owners(seen.start).tolist(), seen.x.tolist(), strict=True)
+            pairs = zip(seg.group_ids(seen.start).tolist(), seen.x.tolist(), strict=True)
             means = dict(zip(pairs, values.tolist(), strict=True))
-        end = self._record.scale.range_end
+        end = self._record.reporting.range_end
         wanted = list(zip(family.tolist(), bound.tolist(), strict=True))
         means |= {
             (g, x): fitted.curves.mean_between(x, float(end(np.array(x))), g)
@@ -176,7 +178,7 @@ class Calibrator:
         2     0.80       1.00     0.50
         """
         record = self._record
-        columns, family = curve_table(record.summary.curves, record.scale, record.levels)
+        columns, family = curve_table(record.summary.curves, record.reporting, record.levels)
         return record.summary.families.table(columns, family)
 
     def to_json(self) -> str:
@@ -230,12 +232,15 @@ class Calibrator:
         parts.append("isotonic" if curves.density is None else "smooth")
         if len(pi0 := fitted.table["pi0"].dropna()):
             parts.append(f"pi0 {_span(pi0, '.3f')} ({record.pi0})")
-        if record.scale.selection_at is not None and len(pi0):
+        if record.reporting.selection_at is not None and len(pi0):
             ratios = _span(fitted.table["selection_ratio"], ".3g")
-            parts.append(f"selection ratio {ratios} at {record.scale.selection_at:g}")
-        options = {"selected_below": record.scale.selected_below, "decimals": record.scale.decimals}
+            parts.append(f"selection ratio {ratios} at {record.reporting.selection_at:g}")
+        options = {
+            "selected_below": record.reporting.selected_below,
+            "decimals": record.reporting.decimals,
+        }
         parts += [f"{name}={value}" for name, value in options.items() if value is not None]
-        parts += ["n_tests given"] * record.scale.has_absent + ["shrunk"] * (
+        parts += ["n_tests given"] * record.reporting.has_absent + ["shrunk"] * (
             curves.pooled is not None
         )
         return f"<Calibrator: {', '.join(parts)}>"

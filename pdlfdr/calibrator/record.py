@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pdlfdr.engine.call import Call, Levels
 from pdlfdr.engine.summary import Summary
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Record:
     """The curves, and how they were fitted."""
 
     summary: Summary
-    scale: Scale
+    reporting: Reporting
     levels: Levels
     errors: str
     pi0: str  # the estimator's name
@@ -31,4 +31,4 @@ class Record:
             pi0 = "mixture" if settings.estimator.smooth else "storey"
         name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
         keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
-        return cls(summary, settings.scale, levels, settings.errors, name, call.p_name, *keys)
+        return cls(summary, settings.reporting, levels, settings.errors, name, call.p_name, *keys)

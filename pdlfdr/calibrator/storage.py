@@ -18,12 +18,12 @@ from pdlfdr.engine.call import Levels
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import bands
 from pdlfdr.stats.estimation.curves import Band, Curves, Pooled
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
 FORMAT = "pdlfdr.Calibrator"
 _DAMAGE = (
@@ -44,7 +44,7 @@ def dumps(record: Record) -> str:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "scale": asdict(record.scale),
+        "scale": asdict(record.reporting),
         "levels": asdict(record.levels),
         "errors": record.errors,
         "pi0": record.pi0,
@@ -126,7 +126,7 @@ def _dump_points(points: Sample) -> Json:
 
 
 def _dump_curves(curves: Curves) -> Json:
-    knots, share = curves.knots, curves.share
+    knots, share = curves.knots, curves.pi0_estimate
     return {
         "m": knots.m.tolist(),
         "pi0": share.value.tolist(),
@@ -180,7 +180,7 @@ def _load_points(stored: Json, n: int) -> Sample:
 
 
 def _ascends(values: Floats, start: Ints) -> Bools:
-    return (np.diff(values) > 0) | (np.diff(seg.owners(start)) > 0)
+    return (np.diff(values) > 0) | (np.diff(seg.group_ids(start)) > 0)
 
 
 def _load_curves(stored: Json, n: int) -> Curves:
@@ -188,9 +188,11 @@ def _load_curves(stored: Json, n: int) -> Curves:
     rank = _numbers(stored["rank"], len(points.x), "rank")
     knots = Sample(points.x, points.start, _numbers(stored["m"], n, "m", 1e30), rank)
     _require(np.all(knots.weights() > 0) and np.all(knots.present < knots.m + 0.5), "rank")
-    blank = np.array([error is None for error in stored["pi0_error"]], dtype=bool)
+    is_fallback = np.array([error is None for error in stored["pi0_error"]], dtype=bool)
     error = _numbers([e or 0 for e in stored["pi0_error"]], n, "pi0_error")
-    share = NullShare(_numbers(stored["pi0"], n, "pi0", 1), np.where(blank, np.inf, error), blank)
+    share = Pi0Estimate(
+        _numbers(stored["pi0"], n, "pi0", 1), np.where(is_fallback, np.inf, error), is_fallback
+    )
     _require(share.value > 0, "pi0")
     curves = Curves(knots, share)
     _require(_ascends(curves.levels, knots.start) | (np.diff(curves.levels) == 0), "curve")
@@ -238,8 +240,8 @@ def _load_record(document: Json) -> Record:
         points = _load_points(stored, n)
         bounds = points, _numbers(stored["local_fdr"], len(points.x), "bounds", 1 + 1e-9)
 
-    scale, levels = Scale(**document["scale"]), Levels(**document["levels"])
-    for name, value in (asdict(scale) | asdict(levels)).items():
+    reporting, levels = Reporting(**document["scale"]), Levels(**document["levels"])
+    for name, value in (asdict(reporting) | asdict(levels)).items():
         if value is not None or name not in (
             "selected_below",
             "decimals",
@@ -252,7 +254,7 @@ def _load_record(document: Json) -> Record:
     _require(isinstance(document["pi0"], str), "pi0")
     return Record(
         Summary(families, curves, summary, bounds),
-        scale,
+        reporting,
         levels,
         checks.error_policy("errors", document["errors"]),
         document["pi0"],

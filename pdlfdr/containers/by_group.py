@@ -27,7 +27,7 @@ class GroupValues(NamedTuple):
                 f"{argument}= is a mapping by group, but there is no by=. Give one number."
             )
         names = list(families.keys.columns)
-        place = {name: i for i, name in enumerate(names)}
+        place: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
         unnamed = [i for name, i in place.items() if str(name).startswith("group")]
         order = [
             place.get(name, i if name is None or i in unnamed else -1)

@@ -1,4 +1,4 @@
-"""Calibration tables on a Dask table: labels and scores come from slabs, sums from partitions."""
+"""Calibration tables on a Dask table: labels come from ranges of p, and sums from partitions."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pdlfdr.distributed import range_partitions
 from pdlfdr.distributed.estimation import Outcome, gather
 from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.sort import Census, Survey, partitioned
+from pdlfdr.distributed.sort import DistributedSort, FamilyCounts, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import diagrams, monotone
 from pdlfdr.engine.assessment.forecasts import (
@@ -28,7 +28,7 @@ from pdlfdr.engine.assessment.forecasts import (
 )
 from pdlfdr.engine.call import Call, Scoring, Settings
 from pdlfdr.engine.intake import Intake
-from pdlfdr.messages import Ledger, Recorded, warn_all
+from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays.sample import Sample, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -106,20 +106,22 @@ class _Steps:
     def build_for_rows(
         self, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
     ) -> list[tuple[TaskKey, ...]]:
-        survey, fits, concluded = self._tasks(reader, graph)
+        sort, fits, concluded = self._tasks(reader, graph)
         found = graph.add(_reported, concluded)
-        return [(survey.census, fits, found, *own) for own in survey.ask(self.answer, fits, asked)]
+        return [
+            (sort.family_counts, fits, found, *own) for own in sort.ask(self.answer, fits, asked)
+        ]
 
-    def _tasks(self, reader: Reader, graph: Graph) -> tuple[Survey, TaskKey, TaskKey]:
-        survey = Survey(graph, reader, self.settings, self.layers)
-        blocks = [graph.add(self.blocks, slab) for slab in survey.slabs]
-        fits = graph.add(self.fit, survey.census, survey.digests, *blocks)
-        answers = zip(graph.parts, survey.ask(self.answer, fits), strict=True)
+    def _tasks(self, reader: Reader, graph: Graph) -> tuple[DistributedSort, TaskKey, TaskKey]:
+        sort = DistributedSort(graph, reader, self.settings, self.layers)
+        blocks = [graph.add(self.blocks, range_partition) for range_partition in sort.ranges]
+        fits = graph.add(self.fit, sort.family_counts, sort.digests, *blocks)
+        answers = zip(graph.parts, sort.ask(self.answer, fits), strict=True)
         sums = [
-            graph.add(partial(self.tally, reader, i), part, survey.census, fits, *own)
+            graph.add(partial(self.tally, reader, i), part, sort.family_counts, fits, *own)
             for i, (part, own) in enumerate(answers)
         ]
-        return survey, fits, graph.add(self.conclude, survey.census, fits, graph.add_up(sums))
+        return sort, fits, graph.add(self.conclude, sort.family_counts, fits, graph.add_up(sums))
 
     @property
     def _kinds(self) -> list[str]:
@@ -147,59 +149,68 @@ class _Steps:
             found += [intake.tests.subset(np.flatnonzero(masks[kind])) for kind in self._kinds]
         return found
 
-    def blocks(self, slab: list[Sample]) -> list[tuple[Sample, Sample]]:
-        """The slab's true labels, pooled as far as they can be without knowing any weights."""
-        seam = self.settings.scale.seam
+    def blocks(self, range_partition: list[Sample]) -> list[tuple[Sample, Sample]]:
+        """A range partition's true labels, pooled as far as they can be without any weights."""
+        selection_threshold = self.settings.reporting.selection_threshold
         return [
             crossfit.truth_blocks(
-                slab[self._layer("labelled", k)], slab[self._layer("null", k)], seam
+                range_partition[self._layer("labelled", k)],
+                range_partition[self._layer("null", k)],
+                selection_threshold,
             )
             for k in range(self.scoring.folds if self.with_truth else 0)
         ]
 
     def fit(
-        self, census: Census, digests: list[Sample], *blocks: list[tuple[Sample, Sample]]
+        self,
+        family_counts: FamilyCounts,
+        digests: list[Sample],
+        *blocks: list[tuple[Sample, Sample]],
     ) -> _Folds:
-        self.scoring.check_size(census.families.n, census.counts[0].sum())
+        self.scoring.check_size(family_counts.families.n, family_counts.counts[0].sum())
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
-        outcome = Outcome.of(self.settings, census, digests)
+        outcome = Outcome.of(self.settings, family_counts, digests)
         whole = outcome.fit
-        curves = {i: whole.alike(digests[i]).curves for i in {*held, *rest}}
+        curves = {i: whole.refit(digests[i]).curves for i in {*held, *rest}}
         truth = [
             crossfit.truth_blocks(whole.weigh(merge(tests)), whole.weigh(merge(nulls)))
             for tests, nulls in (zip(*fold, strict=True) for fold in zip(*blocks, strict=True))
         ]
-        small = np.zeros(census.families.n, dtype=bool)
-        with Ledger(silent=True) as warnings:
-            warn_all(census.warnings)
+        small = np.zeros(family_counts.families.n, dtype=bool)
+        with WarningCollector(silent=True) as warnings:
+            warn_all(family_counts.warnings)
             if self.scoring.fitted:
-                small = too_small(census.counts[held], census.families)
+                small = too_small(family_counts.counts[held], family_counts.families)
             if self.scoring.fitted or not self.with_truth:
                 warn_all(outcome.warnings)
-                blank = np.any([curves[i].share.blank for i in held], axis=0)
-                blank &= ~small & (census.m[0] > 0)
+                is_fallback = np.any([curves[i].pi0_estimate.is_fallback for i in held], axis=0)
+                is_fallback &= ~small & (family_counts.m[0] > 0)
                 notes.report(
-                    [notes.blank(blank, self.settings.estimator, self.settings.scale)],
-                    census.families,
+                    [notes.fallback(is_fallback, self.settings.estimator, self.settings.reporting)],
+                    family_counts.families,
                 )
         return _Folds(
             [curves[i] for i in held], [curves[i] for i in rest], truth, small, whole, warnings
         )
 
     def answer(
-        self, slab: list[Sample], digests: list[Sample], fits: _Folds, *pieces: list[Piece]
+        self,
+        range_partition: list[Sample],
+        digests: list[Sample],
+        fits: _Folds,
+        *pieces: list[Piece],
     ) -> list[list[dict[str, Floats]]]:
         """By partition and fold: the pseudo-labels and q-values of the points that were sent."""
         answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
         for k in range(self.scoring.folds):
             i, j = self._layer("held", k), self._layer("rest", k)
-            held = fits.whole.weigh(range_partitions.in_context(slab[i], digests[i]))
+            held = fits.whole.weigh(range_partitions.in_context(range_partition[i], digests[i]))
             values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
             for answer, sent in zip(answers, pieces, strict=True):
                 answer.append(range_partitions.pick(held, values, sent[i]))
             if "q_value" in self.scoring.fitted:
-                rest = fits.whole.weigh(range_partitions.in_context(slab[j], digests[j]))
+                rest = fits.whole.weigh(range_partitions.in_context(range_partition[j], digests[j]))
                 q_value = isotonic.q_value_function(rest, fits.trained[k].pi0)
                 for answer, sent in zip(answers, pieces, strict=True):
                     answer[k]["q_value"] = q_value(sent[i].x, sent[i].family)
@@ -210,33 +221,33 @@ class _Steps:
         reader: Reader,
         number: int,
         part: pd.DataFrame,
-        census: Census,
+        family_counts: FamilyCounts,
         fits: _Folds,
         *answers: list[dict[str, Floats]],
     ) -> _Sums:
-        intake = census.prepare(reader(part), self.settings)
+        intake = family_counts.prepare(reader(part), self.settings)
         held_out = self._held_out(intake, number, fits, answers)
         intake.settings = self.settings  # so that a score that is no probability is refused here
-        with Ledger(silent=True) as warnings:
+        with WarningCollector(silent=True) as warnings:
             forecasts, orders = score_tests(intake, held_out, self.scoring)
         return _Sums({name: item.tally for name, item in forecasts.items()}, orders, warnings)
 
     def rates(
         self,
         rows: Rows,
-        census: Census,
+        family_counts: FamilyCounts,
         fits: _Folds,
         found: Assessment,
         *answers: list[dict[str, Floats]],
     ) -> dict[str, Floats]:
-        intake = census.prepare(rows, self.settings)
+        intake = family_counts.prepare(rows, self.settings)
         held_out, result = self._held_out(intake, 0, fits, answers), {}
         family = intake.tests.codes
         judged = ~(fits.small[family] | (self.with_truth & np.isnan(held_out.label)))
         for column, (name, spec) in zip(
             self.scoring.dtypes, self.scoring.scores.items(), strict=True
         ):
-            with Ledger(silent=True):
+            with WarningCollector(silent=True):
                 score = score_of(intake, held_out, name, spec)
             kept, rate = judged & ~np.isnan(score), np.full(len(score), np.nan)
             rate[kept] = diagrams.at_scores(
@@ -268,22 +279,24 @@ class _Steps:
                 held_out.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
             for name, score in held_out.scores.items():
                 score[index] = found[name] if name in found else held.apply(fits.trained[k].at)
-        held_out.weight = intake.weights(fits.whole.worth)
+        held_out.weight = intake.weights(fits.whole.selection_ratio)
         held_out.label[fits.small[tests.codes]] = np.nan
         return held_out
 
-    def conclude(self, census: Census, fits: _Folds, sums: _Sums) -> tuple[Assessment, Recorded]:
+    def conclude(
+        self, family_counts: FamilyCounts, fits: _Folds, sums: _Sums
+    ) -> tuple[Assessment, Recorded]:
         own = fits.own
-        share = crossfit.combine([c.share for c in own], [c.knots.m for c in own])
+        share = crossfit.combine([c.pi0_estimate for c in own], [c.knots.m for c in own])
         result = Assessment(
-            census.families,
+            family_counts.families,
             sums.tallies,
-            census.m[0],
+            family_counts.m[0],
             None if self.with_truth else share,
             fits.whole.bias,
         )
-        with Ledger(silent=True) as warnings:
-            monotone.report(sums.orders, census.families)
+        with WarningCollector(silent=True) as warnings:
+            monotone.report(sums.orders, family_counts.families)
         return result, fits.warnings | sums.warnings | warnings
 
 

@@ -1,4 +1,4 @@
-"""Estimates on a Dask table. They run the same statistics as in memory, on digests and slabs."""
+"""Estimates on a Dask table: the same statistics as in memory, on digests and ranges of p."""
 
 from __future__ import annotations
 
@@ -16,21 +16,21 @@ from pdlfdr.containers.families import Families
 from pdlfdr.distributed import range_partitions
 from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.sort import Census, Survey, partitioned
+from pdlfdr.distributed.sort import DistributedSort, FamilyCounts, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Levels, Request, Settings
 from pdlfdr.engine.dependence import Inflation
 from pdlfdr.engine.intake import ratios
 from pdlfdr.engine.per_test import finish
-from pdlfdr.engine.summary import Counts, Summary, summarise
+from pdlfdr.engine.summary import RowCounts, Summary, summarise
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
-from pdlfdr.messages import Ledger, Recorded, warn_all
+from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Fit, Marks
+from pdlfdr.stats.estimation.fitting import Censoring, Fit
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -46,18 +46,18 @@ class Outcome:
     warnings: Recorded
 
     @classmethod
-    def of(cls, settings: Settings, census: Census, digests: list[Sample]) -> Outcome:
+    def of(cls, settings: Settings, family_counts: FamilyCounts, digests: list[Sample]) -> Outcome:
         fit = Fit(
             digests[0],
             settings.estimator,
-            settings.scale,
-            Marks(census.typed),
-            ratios(settings, census.families, census.counts[0]),
+            settings.reporting,
+            Censoring(family_counts.typed),
+            ratios(settings, family_counts.families, family_counts.counts[0]),
         )
-        with Ledger(silent=True) as warnings:
-            problems = notes.problems(fit, census.families.n)
-            notes.report(problems, census.families)
-        return cls(fit, problems, {**census.warnings, **warnings})
+        with WarningCollector(silent=True) as warnings:
+            problems = notes.problems(fit, family_counts.families.n)
+            notes.report(problems, family_counts.families)
+        return cls(fit, problems, {**family_counts.warnings, **warnings})
 
 
 def _curves(outcome: Outcome) -> Curves:
@@ -67,7 +67,7 @@ def _curves(outcome: Outcome) -> Curves:
 def _curves_and_warnings(level: float | None, outcome: Outcome) -> Curves:
     warn_all(outcome.warnings)
     fit = outcome.fit
-    return fit.curves if level is None else with_band(fit, fit.others(level), level, None)
+    return fit.curves if level is None else with_band(fit, fit.sensitivity_fits(level), level, None)
 
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
@@ -87,30 +87,30 @@ def _per_test(
     asked: Sequence[TaskKey],
 ) -> list[tuple[TaskKey, ...]]:
     names = request.ranked or ["q_value"] * verify
-    survey = Survey(graph, reader, settings, screened=not names)
-    outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
+    sort = DistributedSort(graph, reader, settings, screened=not names)
+    outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
     curves = graph.add(partial(_curves_and_warnings, request.confidence), outcome)
     if not names:
-        return [(survey.census, curves)] * len(asked)
-    answers = survey.ask(partial(_answer, names), outcome, asked)
-    return [(survey.census, curves, *own) for own in answers]
+        return [(sort.family_counts, curves)] * len(asked)
+    answers = sort.ask(partial(_answer, names), outcome, asked)
+    return [(sort.family_counts, curves, *own) for own in answers]
 
 
 def _answer(
     names: list[str],
-    slab: list[Sample],
+    range_partition: list[Sample],
     digests: list[Sample],
     outcome: Outcome,
     *pieces: list[Piece],
 ) -> list[dict[str, Floats]]:
-    """The ranked columns for the points that each partition sent to this slab."""
-    sample = range_partitions.in_context(slab[0], digests[0])
+    """The ranked columns for the points that each partition sent to this range partition."""
+    sample = range_partitions.in_context(range_partition[0], digests[0])
     values = {name: outcome.fit.ranked(name, sample) for name in names}
     return [range_partitions.pick(sample, values, piece) for (piece,) in pieces]
 
 
 def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
-    """One value per test, from the slabs' answers, which have one per distinct point."""
+    """One value per test, from the range partitions' answers, which have one per distinct point."""
     points, found = tests.sample.distinct(), {}
     for name in answers[0]:
         values = np.concatenate([answer[name] for answer in answers])
@@ -127,11 +127,11 @@ def _finish(
     request: Request,
     verify: bool,
     rows: Rows,
-    census: Census,
+    family_counts: FamilyCounts,
     curves: Curves,
     *answers: Mapping[str, Floats],
 ) -> dict[str, Array]:
-    intake = census.prepare(rows, settings)
+    intake = family_counts.prepare(rows, settings)
     found = gather(intake.tests, answers) if answers else {}
     if verify and any(np.isnan(values).any() for values in found.values()):
         raise ValueError(
@@ -156,14 +156,16 @@ def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph
 def _summary_tasks(
     settings: Settings, levels: Levels, reader: Reader, graph: Graph
 ) -> tuple[TaskKey, TaskKey, TaskKey]:
-    survey = Survey(graph, reader, settings, screened=True)
-    outcome = graph.add(partial(Outcome.of, settings), survey.census, survey.digests)
+    sort = DistributedSort(graph, reader, settings, screened=True)
+    outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
     curves, count = graph.add(_curves, outcome), partial(_count, reader, settings, levels)
-    counts = graph.add_up([graph.add(count, part, survey.census, curves) for part in graph.parts])
+    counts = graph.add_up(
+        [graph.add(count, part, sort.family_counts, curves) for part in graph.parts]
+    )
     return (
-        survey.census,
+        sort.family_counts,
         outcome,
-        graph.add(partial(_summarise, levels), survey.census, outcome, counts),
+        graph.add(partial(_summarise, levels), sort.family_counts, outcome, counts),
     )
 
 
@@ -176,16 +178,18 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     drawing.allow(found.families.n)
     warn_all(warnings)
     fit = outcome.fit
-    return found.families, look_at(fit, fit.seen, below, outcome.problems, found, drawing.levels)
+    return found.families, look_at(
+        fit, fit.observed, below, outcome.problems, found, drawing.levels
+    )
 
 
 def _views(settings: Settings, levels: Levels, bins: int, reader: Reader, graph: Graph) -> TaskKey:
-    census, outcome, found = _summary_tasks(settings, levels, reader, graph)
+    family_counts, outcome, found = _summary_tasks(settings, levels, reader, graph)
     ends, count = (
         graph.add(partial(_bar_ends, bins), outcome),
         partial(_count_bars, reader, settings),
     )
-    below = graph.add_up([graph.add(count, part, census, ends) for part in graph.parts])
+    below = graph.add_up([graph.add(count, part, family_counts, ends) for part in graph.parts])
     return graph.add(_together, found, outcome, below)
 
 
@@ -194,9 +198,13 @@ def _bar_ends(bins: int, outcome: Outcome) -> Floats:
 
 
 def _count_bars(
-    reader: Reader, settings: Settings, part: pd.DataFrame, census: Census, ends: Floats
+    reader: Reader,
+    settings: Settings,
+    part: pd.DataFrame,
+    family_counts: FamilyCounts,
+    ends: Floats,
 ) -> Floats:
-    return census.prepare(reader(part), settings).tests.sample.count(ends)
+    return family_counts.prepare(reader(part), settings).tests.sample.count(ends)
 
 
 def _together(*results: object) -> tuple[object, ...]:
@@ -208,14 +216,16 @@ def _count(
     settings: Settings,
     levels: Levels,
     part: pd.DataFrame,
-    census: Census,
+    family_counts: FamilyCounts,
     curves: Curves,
-) -> Counts:
-    return Counts.of(census.prepare(reader(part), settings), curves, levels)
+) -> RowCounts:
+    return RowCounts.of(family_counts.prepare(reader(part), settings), curves, levels)
 
 
 def _summarise(
-    levels: Levels, census: Census, outcome: Outcome, counts: Counts
+    levels: Levels, family_counts: FamilyCounts, outcome: Outcome, counts: RowCounts
 ) -> tuple[Summary, Recorded]:
-    found = summarise(census.families, outcome.fit, outcome.problems, counts, levels, Inflation())
+    found = summarise(
+        family_counts.families, outcome.fit, outcome.problems, counts, levels, Inflation()
+    )
     return found, outcome.warnings

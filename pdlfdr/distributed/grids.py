@@ -35,12 +35,12 @@ from pdlfdr.engine.operations import (
     views,
 )
 from pdlfdr.engine.summary import Summary, fit_rows
-from pdlfdr.messages import IN_ONE_PIECE, Ledger, Recorded, warn_all
+from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, stack
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation.curves import Band, Curves
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -79,9 +79,9 @@ def _by_slab(call: Call, levels: Levels) -> Summary:
     """Each slab is fitted in silence, so that one warning can name the families of them all."""
     table, parts, problems, recorded = cast(GridTable, call.table), [], [], Recorded()
     for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns)):
-        with Ledger(silent=True) as of_rows:
+        with WarningCollector(silent=True) as of_rows:
             intake = Intake(rows, call.settings)
-        with Ledger(silent=True):
+        with WarningCollector(silent=True):
             parts.append(fit_rows(intake, intake.fit(ranked=False), levels))
         problems.append(intake.problems)
         recorded = {kind: (*said, IN_ONE_PIECE) for kind, said in of_rows.items()} | recorded
@@ -151,7 +151,7 @@ def _join(parts: Sequence[Summary], n_by: int) -> tuple[Summary, Ints]:
     own = [part.curves for part in parts]
     curves = Curves(
         by_point([(one.knots,) for one in own])[0],
-        NullShare(*map(by_family, zip(*(one.share for one in own), strict=True))),
+        Pi0Estimate(*map(by_family, zip(*(one.pi0_estimate for one in own), strict=True))),
         None if own[0].density is None else by_family([cast(Floats, one.density) for one in own]),
         own[0].nodes,
     )

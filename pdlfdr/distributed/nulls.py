@@ -21,7 +21,7 @@ from pdlfdr.engine.call import Call
 from pdlfdr.engine.nulls import Nulls
 from pdlfdr.inputs import statistics
 from pdlfdr.inputs.statistics import Conversion, DecimalMarks
-from pdlfdr.messages import Ledger, Recorded, warn_all
+from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Ints
 from pdlfdr.stats.null import Statistics
@@ -44,7 +44,7 @@ class _Collected:
     def _points(self, code: Ints) -> tuple[Array, ...]:
         """The tests' z, family and weight, and the controls' z and family, under new codes."""
         own = self.statistics
-        family, owner = code[seg.owners(own.tests.start)], code[seg.owners(own.control_start)]
+        family, owner = code[seg.group_ids(own.tests.start)], code[seg.group_ids(own.control_start)]
         return own.z, family, own.tests.weights(), own.controls, owner
 
     def nulls(self, how: Conversion) -> Nulls:
@@ -69,7 +69,7 @@ def _collect(
     reader: Reader, how: Conversion, part: pd.DataFrame, marks: DecimalMarks
 ) -> _Collected:
     rows = reader(part)
-    with Ledger(silent=True) as warnings:
+    with WarningCollector(silent=True) as warnings:
         found = nulls.collect(*nulls.read_z(rows, how, marks), rows.families)
     return _Collected(rows.families.without_rows(), found, warnings)
 
@@ -102,10 +102,10 @@ def _finish(
     if fitted is None:
         return nulls.compute(rows, how, marks)
     if not how.fits_null:  # the theoretical null has been checked on all the partitions together
-        with Ledger(silent=True):
+        with WarningCollector(silent=True):
             return nulls.compute(rows, replace(how, null="theoretical", errors="coerce"), marks)
     rows = replace(rows, families=recode(rows.families, fitted.families))
-    with Ledger(silent=True):  # the fit has raised the errors and warnings already
+    with WarningCollector(silent=True):  # the fit has raised the errors and warnings already
         z, control = nulls.read_z(rows, replace(how, errors="coerce"), marks)
     return fitted.p_values(z, control, rows.families.codes, how.alternative)
 

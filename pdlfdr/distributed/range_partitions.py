@@ -1,8 +1,9 @@
-"""Exact statistics for a sample that is cut into slabs: ranges of (family, p-value).
+"""Exact statistics for a sample that is cut into range partitions: ranges of (family, p-value).
 
-A vertex of a family's convex minorant is a vertex within its slab too. So each slab is thinned to
-a few points, the thinned slabs form a *digest* with the same fit as the whole, and a slab set
-among the digest's other points has the true ranks and neighbours of its tests.
+A vertex of a family's convex minorant is a vertex within its range partition too. So each range
+partition is thinned to a few points, the thinned range partitions form a *digest* with the same fit
+as the whole, and a range partition set among the digest's other points has the true ranks and
+neighbours of its tests.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.checks import digest as needs
@@ -57,51 +58,60 @@ def probe(run: Sample) -> Piece:
     return found._replace(weight=np.full(len(found.x), float(stride)))
 
 
-def borders(probes: Sequence[Piece], m: Floats, n_slabs: int) -> tuple[Floats, Ints]:
-    """The upper ends of all slabs but the last, such that they hold about equally many points."""
+def borders(probes: Sequence[Piece], m: Floats, n_ranges: int) -> tuple[Floats, Ints]:
+    """The upper ends of all ranges but the last, such that they hold equally many points."""
     points = join(probes, m)
     total = points.weights().cumsum()
     if not len(total):
         return np.zeros(0), np.zeros(0, dtype=np.intp)
-    index = total.searchsorted(total[-1] * np.arange(1, n_slabs) / n_slabs)
-    return points.x[index], seg.owners(points.start)[index]
+    index = total.searchsorted(total[-1] * np.arange(1, n_ranges) / n_ranges)
+    return points.x[index], seg.group_ids(points.start)[index]
 
 
-def cut(run: Sample, ends: tuple[Floats, Ints], n_slabs: int) -> list[Piece]:
-    """One piece of a sorted sample for each slab."""
-    edges = np.full(n_slabs + 1, len(run.x))
+def cut(run: Sample, ends: tuple[Floats, Ints], n_ranges: int) -> list[Piece]:
+    """One piece of a sorted sample for each range partition."""
+    edges = np.full(n_ranges + 1, len(run.x))
     edges[0], edges[1 : len(ends[0]) + 1] = 0, run.locate(*ends, "right")
     return [piece(run, np.arange(first, stop)) for first, stop in pairwise(edges)]
 
 
-def thin(slab: Sample, scale: Scale, present: Floats) -> Piece:
-    """The points of a slab that a fit or a check can depend on, weighted for those between."""
-    # Placing the slab further from the origin than it truly is can only keep more vertices.
-    far = replace(slab, rank=slab.ranks() + slab.each(slab.m))
-    family = np.flatnonzero(slab.sizes > needs.N_SMALLEST)[:, None]
-    near = slab.locate(needs.landmarks(slab.m[family[:, 0]], scale), family, "right")
-    keep = np.zeros(len(slab.x), dtype=bool)
+def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piece:
+    """The points that a fit or a check can depend on, weighted for those between them."""
+    # Placing the range partition further from the origin than it truly is can only keep more
+    # vertices.
+    far = replace(
+        range_partition, rank=range_partition.ranks() + range_partition.each(range_partition.m)
+    )
+    family = np.flatnonzero(range_partition.sizes > needs.N_SMALLEST)[:, None]
+    near = range_partition.locate(
+        needs.landmarks(range_partition.m[family[:, 0]], reporting), family, "right"
+    )
+    keep = np.zeros(len(range_partition.x), dtype=bool)
     keep[isotonic.block_ends(far)] = True
-    keep[seg.ranges(slab.start[:-1], np.minimum(slab.sizes, needs.N_SMALLEST))] = True
-    # A heap or a landmark may lie just across the border, in the next slab.
-    last = np.minimum(slab.sizes, needs.AROUND)
-    keep[seg.ranges(slab.start[1:] - last, last)] = True
-    stride, rank = slab.each(needs.stride(present)), slab.ranks()
-    keep |= rank // stride > (rank - slab.weights()) // stride
-    heavy = np.flatnonzero(slab.weights() > stride)
+    keep[
+        seg.ranges(range_partition.start[:-1], np.minimum(range_partition.sizes, needs.N_SMALLEST))
+    ] = True
+    # A heap or a landmark may lie just across the border, in the next range partition.
+    last = np.minimum(range_partition.sizes, needs.AROUND)
+    keep[seg.ranges(range_partition.start[1:] - last, last)] = True
+    stride, rank = range_partition.each(needs.stride(present)), range_partition.ranks()
+    keep |= rank // stride > (rank - range_partition.weights()) // stride
+    heavy = np.flatnonzero(range_partition.weights() > stride)
     for centres, reach in ((near, 3), (heavy, needs.AROUND)):
         for offset in range(-reach, reach + 1):
             keep[np.clip(centres + offset, 0, len(keep) - 1)] = True
-    kept = slab.take(np.flatnonzero(keep))
+    kept = range_partition.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))
 
 
-def in_context(slab: Sample, digest: Sample) -> Sample:
-    """The slab's points, among those of the digest that lie outside it."""
-    family = seg.owners(digest.start)
-    smallest = seg.pick(slab.x, slab.start[:-1], slab.sizes > 0, np.nan)
-    outside = ~((digest.x >= smallest[family]) & (digest.x <= slab.largest[family]))
-    return slab.insert(join([piece(digest, np.flatnonzero(outside))], slab.m))
+def in_context(range_partition: Sample, digest: Sample) -> Sample:
+    """The range partition's points, among those of the digest that lie outside it."""
+    family = seg.group_ids(digest.start)
+    smallest = seg.pick(
+        range_partition.x, range_partition.start[:-1], range_partition.sizes > 0, np.nan
+    )
+    outside = ~((digest.x >= smallest[family]) & (digest.x <= range_partition.largest[family]))
+    return range_partition.insert(join([piece(digest, np.flatnonzero(outside))], range_partition.m))
 
 
 def pick(sample: Sample, values: Mapping[str, Floats], asked: Piece) -> dict[str, Floats]:

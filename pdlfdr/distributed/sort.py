@@ -1,4 +1,5 @@
-"""The task graph that sorts a Dask table's tests into slabs, and thins those into digests.
+"""The task graph that sorts a Dask table's tests into range partitions, and thins those into
+digests.
 
 Each *layer* is a subset of the tests that needs a fit of its own: all of them, or a fold.
 """
@@ -20,12 +21,12 @@ from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.intake import Intake, totals
-from pdlfdr.messages import IN_ONE_PIECE, Ledger, Recorded
+from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.buckets import Cells
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -47,7 +48,7 @@ def partitioned(call: Call) -> PartitionedTable:
 
 
 @dataclass(frozen=True)
-class Census:
+class FamilyCounts:
     """What the first pass learns. Families are those of the whole table."""
 
     families: Families
@@ -69,7 +70,7 @@ class Census:
 
 
 def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, Recorded]:
-    with Ledger(silent=True) as warnings:
+    with WarningCollector(silent=True) as warnings:
         intake = Intake(rows, replace(settings, n_tests=None))
     return intake, warnings
 
@@ -79,8 +80,9 @@ def everything(intake: Intake, number: int) -> list[Tests]:
     return [intake.tests]
 
 
-class Survey:
-    """Adds the tasks ``census``, ``pieces[part][slab]``, ``slabs`` and ``digests`` to a graph.
+class DistributedSort:
+    """Adds the tasks ``family_counts``, ``pieces[part][range_partition]``, ``ranges`` and
+    ``digests`` to a graph.
 
     All but the first give a list with an item per layer. ``screened`` leaves out the tests that
     cannot affect the curve before anything is sent, which is possible for a single family.
@@ -98,23 +100,37 @@ class Survey:
         self._graph, self._steps = graph, _Steps(reader, settings, layers)
         add, parts, steps = graph.add, graph.parts, self._steps
         counted = [add(partial(steps.count, i), part) for i, part in enumerate(parts)]
-        self.census = census = add(steps.census, *counted)
+        self.family_counts = family_counts = add(steps.family_counts, *counted)
         if screened and not reader.keys:
-            counts = graph.add_up([add(steps.bucket_counts, part, census) for part in parts])
-            cells = add(steps.split, counts, census)
-            counts = graph.add_up([add(steps.cell_counts, part, census, cells) for part in parts])
-            wanted, filler = graph.unpack(add(steps.plan, counts, census, cells), 2)
-            runs = [add(steps.candidates, part, census, cells, wanted) for part in parts] + [filler]
+            counts = graph.add_up([add(steps.bucket_counts, part, family_counts) for part in parts])
+            cells = add(steps.split, counts, family_counts)
+            counts = graph.add_up(
+                [add(steps.cell_counts, part, family_counts, cells) for part in parts]
+            )
+            wanted, filler = graph.unpack(add(steps.plan, counts, family_counts, cells), 2)
+            runs = [add(steps.candidates, part, family_counts, cells, wanted) for part in parts] + [
+                filler
+            ]
         else:
-            runs = [add(partial(steps.sort, i), part, census) for i, part in enumerate(parts)]
+            runs = [
+                add(partial(steps.sort, i), part, family_counts) for i, part in enumerate(parts)
+            ]
 
-        # Beyond 32 partitions a slab takes in more than one, or the pieces would swamp Dask.
+        # Beyond 32 partitions a range partition takes in more than one, or the pieces would swamp
+        # Dask.
         self._n = min(len(parts), max(32, len(parts) // 8))
-        self._ends = add(partial(_borders, self._n), census, *(add(_probes, run) for run in runs))
+        self._ends = add(
+            partial(_borders, self._n), family_counts, *(add(_probes, run) for run in runs)
+        )
         self.pieces = self._cut(runs)
-        self.slabs = [add(_join, census, *column) for column in zip(*self.pieces, strict=True)]
-        thinned = [add(partial(_thin, settings.scale), slab, census) for slab in self.slabs]
-        self.digests = add(_join, census, *thinned)
+        self.ranges = [
+            add(_join, family_counts, *column) for column in zip(*self.pieces, strict=True)
+        ]
+        thinned = [
+            add(partial(_thin, settings.reporting), range_partition, family_counts)
+            for range_partition in self.ranges
+        ]
+        self.digests = add(_join, family_counts, *thinned)
 
     def _cut(self, runs: Sequence[TaskKey]) -> list[list[TaskKey]]:
         graph, n = self._graph, self._n
@@ -126,18 +142,24 @@ class Survey:
         fitted: TaskKey,
         parts: Sequence[TaskKey] | None = None,
     ) -> list[tuple[TaskKey, ...]]:
-        """For each partition, its item of every ``answer(slab, digests, fitted, *pieces)``.
+        """For each partition, its item of every ``answer(range_partition, digests, fitted,
+        *pieces)``.
 
         ``parts`` are other partitions than those that were surveyed, to be asked about instead.
         """
         graph, sent = self._graph, self.pieces
         if parts is not None:
             sent = self._cut(
-                [graph.add(partial(self._steps.sort, 0), part, self.census) for part in parts]
+                [
+                    graph.add(partial(self._steps.sort, 0), part, self.family_counts)
+                    for part in parts
+                ]
             )
         answers = [
-            graph.unpack(graph.add(answer, slab, self.digests, fitted, *pieces), len(pieces))
-            for slab, *pieces in zip(self.slabs, *sent, strict=True)
+            graph.unpack(
+                graph.add(answer, range_partition, self.digests, fitted, *pieces), len(pieces)
+            )
+            for range_partition, *pieces in zip(self.ranges, *sent, strict=True)
         ]
         return list(zip(*answers, strict=True))
 
@@ -159,7 +181,7 @@ class _Steps:
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
         return intake.families.keys, np.array(counts), intake.typed(), warnings
 
-    def census(self, *counted: _Counted) -> Census:
+    def family_counts(self, *counted: _Counted) -> FamilyCounts:
         keys, counts, typed, warnings = zip(*counted, strict=True)
         families, stacked = unite(keys), np.hstack(counts)
         codes = families.codes
@@ -172,7 +194,7 @@ class _Steps:
             for found in reversed(warnings)
             for kind, findings in found.items()
         }
-        return Census(
+        return FamilyCounts(
             Families(seg.ONLY, families.keys),
             total[1:],
             m,
@@ -180,34 +202,36 @@ class _Steps:
             merged,
         )
 
-    def _tests(self, part: pd.DataFrame, census: Census) -> Intake:
-        return census.prepare(self.reader(part), self.settings)
+    def _tests(self, part: pd.DataFrame, family_counts: FamilyCounts) -> Intake:
+        return family_counts.prepare(self.reader(part), self.settings)
 
-    def sort(self, number: int, part: pd.DataFrame, census: Census) -> list[Sample]:
-        layers = self.layers(self._tests(part, census), number)
+    def sort(self, number: int, part: pd.DataFrame, family_counts: FamilyCounts) -> list[Sample]:
+        layers = self.layers(self._tests(part, family_counts), number)
         return [collect(t.x, t.codes, None, t.m).distinct() for t in layers]
 
-    def bucket_counts(self, part: pd.DataFrame, census: Census) -> _Counts:
-        n = screen.n_buckets(census.counts[0, 0] / 8)
-        return _Counts(buckets.count(self._tests(part, census).tests.x, n))
+    def bucket_counts(self, part: pd.DataFrame, family_counts: FamilyCounts) -> _Counts:
+        n = screen.n_buckets(family_counts.counts[0, 0] / 8)
+        return _Counts(buckets.count(self._tests(part, family_counts).tests.x, n))
 
-    def split(self, counts: _Counts, census: Census) -> Cells:
-        return screen.split(counts.widened(), census.m[0], self.settings.scale)
+    def split(self, counts: _Counts, family_counts: FamilyCounts) -> Cells:
+        return screen.split(counts.widened(), family_counts.m[0], self.settings.reporting)
 
-    def cell_counts(self, part: pd.DataFrame, census: Census, cells: Cells) -> _Counts:
-        return _Counts(cells.count(self._tests(part, census).tests.x))
+    def cell_counts(self, part: pd.DataFrame, family_counts: FamilyCounts, cells: Cells) -> _Counts:
+        return _Counts(cells.count(self._tests(part, family_counts).tests.x))
 
-    def plan(self, counts: _Counts, census: Census, cells: Cells) -> tuple[Bools, list[Sample]]:
+    def plan(
+        self, counts: _Counts, family_counts: FamilyCounts, cells: Cells
+    ) -> tuple[Bools, list[Sample]]:
         wanted, filler = screen.plan(
-            counts.widened(), census.m[0], self.settings.scale, cells.lower()
+            counts.widened(), family_counts.m[0], self.settings.reporting, cells.lower()
         )
         return wanted, [filler]
 
     def candidates(
-        self, part: pd.DataFrame, census: Census, cells: Cells, wanted: Bools
+        self, part: pd.DataFrame, family_counts: FamilyCounts, cells: Cells, wanted: Bools
     ) -> list[Sample]:
-        kept = cells.select(self._tests(part, census).tests.x, wanted)
-        return [collect(kept, None, None, census.m[0]).distinct()]
+        kept = cells.select(self._tests(part, family_counts).tests.x, wanted)
+        return [collect(kept, None, None, family_counts.m[0]).distinct()]
 
 
 class _Counts:
@@ -232,7 +256,7 @@ def _join_typed(
     """The partitions' bounds as one sample. ``codes`` has their families, end to end."""
     first = seg.starts(np.array([layers.shape[1] for layers in counts]))
     pieces = [
-        Piece(own.x, codes[first[i] + seg.owners(own.start)], own.weights())
+        Piece(own.x, codes[first[i] + seg.group_ids(own.start)], own.weights())
         for i, own in enumerate(typed)
         if own is not None
     ]
@@ -243,19 +267,27 @@ def _probes(run: list[Sample]) -> list[Piece]:
     return [range_partitions.probe(layer) for layer in run]
 
 
-def _borders(n: int, census: Census, *probes: list[Piece]) -> tuple[Floats, Ints]:
-    return range_partitions.borders([piece for run in probes for piece in run], census.m[0], n)
+def _borders(n: int, family_counts: FamilyCounts, *probes: list[Piece]) -> tuple[Floats, Ints]:
+    return range_partitions.borders(
+        [piece for run in probes for piece in run], family_counts.m[0], n
+    )
 
 
 def _cut(n: int, run: list[Sample], ends: tuple[Floats, Ints]) -> list[tuple[Piece, ...]]:
     return list(zip(*(range_partitions.cut(layer, ends, n) for layer in run), strict=True))
 
 
-def _join(census: Census, *pieces: Sequence[Piece]) -> list[Sample]:
-    return [range_partitions.join([item[i] for item in pieces], m) for i, m in enumerate(census.m)]
-
-
-def _thin(scale: Scale, slab: list[Sample], census: Census) -> list[Piece]:
+def _join(family_counts: FamilyCounts, *pieces: Sequence[Piece]) -> list[Sample]:
     return [
-        range_partitions.thin(layer, scale, n) for layer, n in zip(slab, census.counts, strict=True)
+        range_partitions.join([item[i] for item in pieces], m)
+        for i, m in enumerate(family_counts.m)
+    ]
+
+
+def _thin(
+    reporting: Reporting, range_partition: list[Sample], family_counts: FamilyCounts
+) -> list[Piece]:
+    return [
+        range_partitions.thin(layer, reporting, n)
+        for layer, n in zip(range_partition, family_counts.counts, strict=True)
     ]

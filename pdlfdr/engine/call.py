@@ -12,7 +12,7 @@ from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.inputs.statistics import may_be_unclear
 from pdlfdr.messages import check_size
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import GRID
 from pdlfdr.stats.estimation.fitting import Estimator
@@ -28,7 +28,7 @@ class Settings:
     """How the p-values are to be read and fitted."""
 
     estimator: Estimator
-    scale: Scale
+    reporting: Reporting
     errors: str
     n_tests: PerFamily | None = None
     # If the scale has a threshold of selection and this is None, the ratio is estimated.

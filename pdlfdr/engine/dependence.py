@@ -35,18 +35,18 @@ def inflation(intake: Intake, fit: Fit, significance: float, level: float) -> In
         share: Floats = member / np.maximum(seg.sums(codes, member, n), 1)[codes]
         return share
 
-    tail: Floats = relative(in_tail(tests)) * (fit.share.error > 0)[codes]
+    tail: Floats = relative(in_tail(tests)) * (fit.pi0_estimate.error > 0)[codes]
     step = None if fit.ratio is None else fit.ratio.step
     block = np.minimum(knots.locate(tests.x, codes), knots.start[codes + 1] - 1)
     return Inflation(
         clusters.inflation(tail, level),
         clusters.inflation(tail - relative(intake.significant(significance).astype(float)), level),
-        clusters.inflation_by_block(tail, block, seg.owners(knots.start), level),
-        1.0 if step is None else clusters.inflation(_pull(intake, step), level),
+        clusters.inflation_by_block(tail, block, seg.group_ids(knots.start), level),
+        1.0 if step is None else clusters.inflation(_influence(intake, step), level),
     )
 
 
-def _pull(intake: Intake, step: Step) -> Floats:
+def _influence(intake: Intake, step: Step) -> Floats:
     """How far each test moves the estimated step of its family."""
     tests, found = intake.tests, np.zeros(len(intake.tests.x))
     for families, edges, by_bin in step.influence:

@@ -17,7 +17,7 @@ from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.estimation.fitting import Fit, Marks
+from pdlfdr.stats.estimation.fitting import Censoring, Fit
 
 
 class Intake:
@@ -27,10 +27,10 @@ class Intake:
         self.rows, self.settings = rows, settings
         self.families = families = rows.families
         self.reading = reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
-        x = reading.on(settings.scale)
+        x = reading.on(settings.reporting)
         keyless = families.keys is not None and families.codes.min(initial=0) < 0
         self.index: Ints | slice = slice(None)
-        if keyless or not reading.complete or settings.scale.selected_below is not None:
+        if keyless or not reading.complete or settings.reporting.selected_below is not None:
             valid = ~np.isnan(x)
             if keyless:
                 rows.warn_keyless(valid)
@@ -38,14 +38,17 @@ class Intake:
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
         above = None if reading.above is None else reading.above[self.index]
-        x, scale = x[self.index], settings.scale
-        if scale.cut_off is not None and reading.below is not None and above is not None:
-            vague = (reading.below & (reading.value == scale.cut_off))[self.index]
-            x, above = np.where(vague, scale.vague[0], x), above | vague
-        self.tests = tests = Tests(x, family, families.n, scale, above)
+        x, reporting = x[self.index], settings.reporting
+        if reporting.cut_off is not None and reading.below is not None and above is not None:
+            censoring_interval = (reading.below & (reading.value == reporting.cut_off))[self.index]
+            x, above = (
+                np.where(censoring_interval, reporting.censoring_interval[0], x),
+                above | censoring_interval,
+            )
+        self.tests = tests = Tests(x, family, families.n, reporting, above)
         if settings.n_tests is not None:
             total = totals(settings.n_tests, families, tests.counts)
-            self.tests = Tests(tests.x, family, families.n, scale, above, total)
+            self.tests = Tests(tests.x, family, families.n, reporting, above, total)
         self.problems: list[notes.Problem] = []
 
     def fit(self, *, ranked: bool) -> Fit:
@@ -53,11 +56,11 @@ class Intake:
         settings, tests = self.settings, self.tests
         whole = callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
-        marks, ratio = (
-            Marks(self.typed(), tests.spread),
+        censoring, ratio = (
+            Censoring(self.typed(), tests.imputation),
             ratios(settings, self.families, tests.counts),
         )
-        fit = Fit(sample, settings.estimator, settings.scale, marks, ratio)
+        fit = Fit(sample, settings.estimator, settings.reporting, censoring, ratio)
         self.problems = notes.problems(fit, self.families.n * self.rows.pieces)
         notes.report(self.problems, self.families)
         return fit
@@ -96,10 +99,12 @@ class Intake:
 
     def weights(self, ratio: Floats) -> Floats | None:
         """How many tests each one stands for, under selection with this ratio for each family."""
-        if self.settings.scale.selection_at is None:
+        if self.settings.reporting.selection_at is None:
             return None
-        seam = self.settings.scale.seam
-        return self.tests.apply(lambda t, family: np.where(t > seam, ratio[family], 1.0))
+        selection_threshold = self.settings.reporting.selection_threshold
+        return self.tests.apply(
+            lambda t, family: np.where(t > selection_threshold, ratio[family], 1.0)
+        )
 
     def significant(self, level: float) -> Bools:
         """Which tests were reported at or below the level."""
@@ -121,8 +126,8 @@ class Intake:
         values, above = call(self.reading.value[self.index]), self.tests.above
         if above is None:
             return values
-        unit = self.settings.scale.unit
-        return np.where(above, self.tests.apply(lambda t, family: call(t * unit)), values)
+        truncation = self.settings.reporting.truncation
+        return np.where(above, self.tests.apply(lambda t, family: call(t * truncation)), values)
 
     def clusters(self) -> Clusters | None:
         """The tests' clusters, if the call has any."""

@@ -20,7 +20,7 @@ from pdlfdr.advice import LONGEST, Advice, Remedy
 from pdlfdr.containers.families import Families
 from pdlfdr.engine import wording
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import heaps, precheck, tails, thresholds, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
@@ -44,13 +44,13 @@ class Problem(NamedTuple):
         return str(self.advice(self.finding.of(g)))
 
 
-def blank(
-    where: Bools, estimator: Estimator, scale: Scale, largest: Floats | None = None
+def fallback(
+    where: Bools, estimator: Estimator, reporting: Reporting, largest: Floats | None = None
 ) -> Problem:
     """The families whose pi0 fell back to 1."""
-    at = np.full(len(where), np.nan) if largest is None else largest * scale.unit
+    at = np.full(len(where), np.nan) if largest is None else largest * reporting.truncation
     words = wording.pi0_function_failed if callable(estimator.pi0) else wording.no_pi0
-    return Problem(messages.NullShareWarning, Finding(where, at, at), partial(words, scale))
+    return Problem(messages.NullShareWarning, Finding(where, at, at), partial(words, reporting))
 
 
 def problems(fit: Fit, n_families: float) -> list[Problem]:
@@ -58,7 +58,9 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
 
     One cause gets one problem: a sign that an earlier one explains is left out.
     """
-    if fit.marks.typed is None and precheck.is_clean(fit.seen, fit.share, fit.scale):
+    if fit.censoring.typed is None and precheck.is_clean(
+        fit.observed, fit.pi0_estimate, fit.reporting
+    ):
         return []
     checks = _Checks(fit, n_families)
     checks.family_sizes()
@@ -74,29 +76,37 @@ class _Checks:
 
     def __init__(self, fit: Fit, n_families: float) -> None:
         self.fit, self.n_families = fit, n_families
-        self.sample, self.scale, spread = fit.seen, fit.scale, fit.marks.spread
-        self.points = (self.sample if spread is None else spread.known).distinct()
-        self.ties = ties.describe(self.points, self.scale)
+        self.sample, self.reporting, imputation = (
+            fit.observed,
+            fit.reporting,
+            fit.censoring.imputation,
+        )
+        self.points = (self.sample if imputation is None else imputation.known).distinct()
+        self.ties = ties.describe(self.points, self.reporting)
         self.found: list[Problem] = []
         self.clear = np.ones(self.sample.n_families, dtype=bool)
-        self.reads_tail = not (self.scale.has_absent or isinstance(fit.estimator.pi0, float))
+        self.reads_tail = not (self.reporting.has_absent or isinstance(fit.estimator.pi0, float))
         # How much a row in the upper tail counts toward pi0.
-        self.weight = np.maximum(fit.worth * self.sample.m / np.maximum(fit.sample.m, 1), 1)
-        self.level = tails.levels(self.sample, fit.share.value, n_families)
+        self.weight = np.maximum(
+            fit.selection_ratio * self.sample.m / np.maximum(fit.reweighted.m, 1), 1
+        )
+        self.level = tails.levels(self.sample, fit.pi0_estimate.value, n_families)
 
     def add(
         self,
         kind: type[messages.LfdrWarning],
         finding: Finding,
-        words: Callable[[Scale, Sign], Advice],
+        words: Callable[[Reporting, Sign], Advice],
         mark: str = "",
         among: Bools | bool = True,
     ) -> Bools:
         """Record a problem, and give the families that do not have it."""
         where = finding.where & among
         if where.any():
-            finding = finding._replace(where=where, spot=finding.spot * self.scale.unit)
-            self.found.append(Problem(kind, finding, partial(words, self.scale), mark))
+            finding = finding._replace(
+                where=where, location=finding.location * self.reporting.truncation
+            )
+            self.found.append(Problem(kind, finding, partial(words, self.reporting), mark))
         return ~where
 
     def family_sizes(self) -> None:
@@ -106,45 +116,47 @@ class _Checks:
         finding, alone = Finding(tiny, m, m * 0 + _TINY), not estimator.shrink
         self.add(messages.SmallFamilyWarning, finding, wording.tiny_families, among=alone)
         self.clear &= ~tiny
-        failed = self.fit.share.blank & (m > 0) & self.clear
-        self.found.append(blank(failed, estimator, self.scale, self.sample.largest))
+        failed = self.fit.pi0_estimate.is_fallback & (m > 0) & self.clear
+        self.found.append(fallback(failed, estimator, self.reporting, self.sample.largest))
         self.clear &= ~failed
 
-    def tail(self, finding: Finding, words: Callable[[Scale, Sign], Advice], mark: str) -> None:
+    def tail(self, finding: Finding, words: Callable[[Reporting, Sign], Advice], mark: str) -> None:
         """Filtering explains a lack of large p-values, unless small ones are lacking too."""
         if not (where := finding.where & self.clear).any():
             return
-        hump, pi0 = tails.has_hump(self.sample), self.fit.share.value
+        hump, pi0 = tails.has_hump(self.sample), self.fit.pi0_estimate.value
         self.add(messages.TailWarning, finding, words, mark, where & ~hump)
-        humped = Finding(where & hump & (pi0 < 0.5), finding.spot, pi0)
+        humped = Finding(where & hump & (pi0 < 0.5), finding.location, pi0)
         self.add(messages.TailWarning, humped, wording.hump, mark)
         self.clear &= ~where
 
     def empty_tail(self) -> None:
         sample = self.sample
         if self.fit.ratio is not None:
-            finding = Finding(sample.largest <= self.scale.seam, sample.largest, sample.largest)
+            finding = Finding(
+                sample.largest <= self.reporting.selection_threshold, sample.largest, sample.largest
+            )
             self.add(messages.StepWarning, finding, wording.nothing_above)
         if self.reads_tail:
-            share = self.fit.share.value / self.weight
+            share = self.fit.pi0_estimate.value / self.weight
             finding = tails.empty(sample, share, self.ties.dispersion, self.level)
             self.tail(finding, wording.empty_tail, "empty tail")
 
     def ties_and_heaps(self) -> None:
-        points, scale, kind = self.points, self.scale, messages.DiscreteWarning
+        points, reporting, kind = self.points, self.reporting, messages.DiscreteWarning
         lattice, dispersion, uneven, discrete, _ = self.ties
         self.add(kind, Finding(discrete, points.m, points.m), wording.discrete)
         self.add(kind, Finding(uneven & ~discrete, points.m, points.m), wording.adjusted)
         if self.fit.estimator.smooth and points.rank is not None:
             self.add(kind, self._smoothed_away(), wording.smoothed_away)
-        heap = heaps.heap(points, scale, self.fit.marks.typed, lattice, self.n_families)
+        heap = heaps.heap(points, reporting, self.fit.censoring.typed, lattice, self.n_families)
         if heap.where.any():
-            heap = heap._replace(other=1.0 * tails.levels_off(points))
+            heap = heap._replace(detail=tails.levels_off(points).astype(float))
         # The counts of ranks are geometric, so the largest of a few hundred is many times the mean.
-        odd = ~uneven & (heap.figure >= heaps.SMALLEST_HEAP * dispersion)
+        odd = ~uneven & (heap.statistic >= heaps.SMALLEST_HEAP * dispersion)
         self.clear &= self.add(messages.HeapWarning, heap, wording.heap, "heap", odd)
-        if scale.decimals is None:
-            on_lattice, many = heaps.zeros(points, scale)
+        if reporting.decimals is None:
+            on_lattice, many = heaps.zeros(points, reporting)
             self.add(messages.ZeroWarning, on_lattice, wording.zeros_on_lattice, "zeros")
             self.clear &= self.add(messages.HeapWarning, many, wording.heap_of_zeros, "heap")
 
@@ -159,18 +171,20 @@ class _Checks:
         return Finding(lost & (tied >= heaps.least_heap(points.present)), smallest, tied)
 
     def selection(self) -> None:
-        sample, (typed, spread) = self.sample, self.fit.marks
+        sample, (typed, imputation) = self.sample, self.fit.censoring
         asked = ~(self.ties.uneven | self.ties.ranks)
-        if spread is not None:
-            guessed = spread.guesswork()
+        if imputation is not None:
+            guessed = imputation.guesswork()
             finding = Finding(guessed > 0, guessed * np.nan, guessed)
             self.clear &= self.add(messages.GuessworkWarning, finding, wording.guesswork)
             # The shape above a threshold is then our own guess, and so would a step be.
-            asked &= spread.counts < 0.05 * sample.m
+            asked &= imputation.counts < 0.05 * sample.m
             if self.fit.ratio is not None and self.fit.ratio.by_guess is not None:
-                finding = Finding(self.fit.ratio.by_guess & self.clear, guessed, spread.counts)
+                finding = Finding(self.fit.ratio.by_guess & self.clear, guessed, imputation.counts)
                 self.clear &= self.add(messages.GuessworkWarning, finding, wording.ratio_by_guess)
-        finding = thresholds.find(sample, self.scale, typed, self.clear & asked, self.n_families)
+        finding = thresholds.find(
+            sample, self.reporting, typed, self.clear & asked, self.n_families
+        )
         self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
 
     def thin_tail(self) -> None:
@@ -180,9 +194,11 @@ class _Checks:
         finding = tails.thin(sample, self.ties.dispersion, self.level)
         self.tail(finding, wording.thin_tail, "thin tail")
         if (
-            self.scale.selected_below is None
+            self.reporting.selected_below is None
         ):  # among selected results, few nulls are to be expected
-            finding = tails.few_nulls(sample, self.fit.share.value, self.weight, self.n_families)
+            finding = tails.few_nulls(
+                sample, self.fit.pi0_estimate.value, self.weight, self.n_families
+            )
             self.tail(finding, wording.few_nulls, "few nulls")
 
 
@@ -263,16 +279,16 @@ def join(
 
 def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
     """The column ``notes`` of a summary: the problems, and milder ones that bring no warning."""
-    sample = fit.seen
+    sample = fit.observed
     mild = {
         "the histogram rises toward 1 or has a spike there, so nulls are not uniform.": tails.rises(
             sample
         )
     }
-    if fit.scale.decimals is None:
+    if fit.reporting.decimals is None:
         mild["the p-values take very few distinct values."] = heaps.few_values(sample.distinct())
     if fit.ratio is not None:
-        unknown = fit.ratio.unknown & (sample.largest > fit.scale.seam)
+        unknown = fit.ratio.unknown & (sample.largest > fit.reporting.selection_threshold)
         mild["too few tests lie near selection_at to estimate the selection ratio, so it is 1."] = (
             unknown
         )

@@ -12,7 +12,7 @@ from pdlfdr.messages import HeapWarning, NullWarning
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.checks.finding import Finding, Sign, deviate
+from pdlfdr.stats.checks.finding import Finding, Sign, alarm_z
 from pdlfdr.stats.null import Null, Statistics
 
 # With fewer tests, the SD of a fitted null is off by more than a fifth (tests/benchmarks/nulls.py).
@@ -63,7 +63,7 @@ def heaps(statistics: Statistics, marked: Bools, left_out: bool) -> Problem:
     at = np.flatnonzero(marked)
     at = at[np.argsort(statistics.tests.weights()[at], kind="stable")]
     z, size = np.zeros((2, statistics.tests.n_families))
-    family = seg.owners(statistics.tests.start)[at]
+    family = seg.group_ids(statistics.tests.start)[at]
     z[family], size[family] = statistics.z[at], statistics.tests.weights()[at]
     seen = "there is a heap of {1:,.0f} statistics at z = {0:.3g}, as placeholders make."
     remedy = Remedy("If those rows were never tested", action="make their statistic missing")
@@ -135,7 +135,7 @@ def misfit(fitted: Null, n_families: float) -> list[Problem]:
     """The centre does not look like a normal null among a minority of effects."""
     harm = "Real effects may be taken for the null, so that the p-values are too high."
     either = "Near the centre the p-values may then be too high, and in heavy tails too low."
-    odd = (fitted.evidence > deviate(n_families)) & (fitted.misfit > _MISFIT)
+    odd = (fitted.evidence > alarm_z(n_families)) & (fitted.misfit > _MISFIT)
     minority, wide = ~odd & (fitted.share < _MOSTLY), ~odd & (fitted.sd > _WIDEST)
     not_normal = "the centre of z is not normal: its counts are off by {0:.0%}."
     not_null = "the tests are not mostly null: the centre accounts for {0:.0%} of them."

@@ -74,7 +74,7 @@ def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple
         return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
 
     base = at(0.0)
-    values, weight = base + (at(1.0) - base) * label, intake.weights(fit.worth)
+    values, weight = base + (at(1.0) - base) * label, intake.weights(fit.selection_ratio)
     total = seg.sums(tests.codes, values if weight is None else values * weight, tests.n_families)
     return intake.families, seg.ratio(total, seg.sums(tests.codes, weight, tests.n_families))
 
@@ -107,9 +107,9 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     intake = _intake(call)
     drawing.allow(intake.families.n)
     fit, levels = intake.fit(ranked=True), drawing.levels
-    seen, found = intake.tests.sample, fit_rows(intake, fit, levels)
-    below = seen.count(bar_ends(fit, drawing.bins))
-    return intake.families, look_at(fit, seen, below, intake.problems, found, levels)
+    observed, found = intake.tests.sample, fit_rows(intake, fit, levels)
+    below = observed.count(bar_ends(fit, drawing.bins))
+    return intake.families, look_at(fit, observed, below, intake.problems, found, levels)
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:

@@ -23,7 +23,7 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array
     curves = fit.curves if request.needs_curve else None
     if (level := request.confidence) is not None:
         wider = inflation(intake, fit, 0.05, level)
-        curves = with_band(fit, fit.others(level, wider.ratio), level, wider.blocks)
+        curves = with_band(fit, fit.sensitivity_fits(level, wider.ratio), level, wider.blocks)
     return finish(intake, curves, ranked, request)
 
 

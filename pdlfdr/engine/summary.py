@@ -15,7 +15,7 @@ from pdlfdr.engine.call import Levels
 from pdlfdr.engine.dependence import Inflation, inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import intervals
@@ -26,7 +26,7 @@ from pdlfdr.stats.estimation.selection import weigh_count
 
 
 @dataclass(frozen=True)
-class Counts:
+class RowCounts:
     """Per family, what is counted over rows. Counts of pieces add up."""
 
     missing: Floats
@@ -37,7 +37,7 @@ class Counts:
     below_level: Floats
 
     @classmethod
-    def of(cls, intake: Intake, curves: Curves, levels: Levels) -> Counts:
+    def of(cls, intake: Intake, curves: Curves, levels: Levels) -> RowCounts:
         tests, families = intake.tests, intake.families
         codes, n = tests.codes, families.n
         if families.keys is None:
@@ -50,8 +50,10 @@ class Counts:
         significant = intake.significant(levels.significance)
         below: Floats | Bools = significant
         if tests.above is not None:
-            limit = tests.scale.limit(levels.significance)
-            below = np.where(tests.above, tests.apply(lambda t, _: 1.0 * (t <= limit)), significant)
+            limit = tests.reporting.limit(levels.significance)
+            below = np.where(
+                tests.above, tests.apply(lambda t, _: (t <= limit).astype(float)), significant
+            )
         return cls(
             rows - tests.counts,
             seg.sums(codes[rejected], None, n),
@@ -60,8 +62,8 @@ class Counts:
             seg.sums(codes, below, n),
         )
 
-    def __add__(self, other: Counts) -> Counts:
-        return Counts(
+    def __add__(self, other: RowCounts) -> RowCounts:
+        return RowCounts(
             self.missing + other.missing,
             self.discoveries + other.discoveries,
             self.significant + other.significant,
@@ -83,13 +85,14 @@ class Summary:
 
 def fit_rows(intake: Intake, fit: Fit, levels: Levels) -> Summary:
     """Summarise families that are in memory."""
-    tests, counts = intake.tests, Counts.of(intake, fit.curves, levels)
+    tests, counts = intake.tests, RowCounts.of(intake, fit.curves, levels)
     wider = inflation(intake, fit, levels.significance, levels.confidence or 0.95)
     found = summarise(intake.families, fit, intake.problems, counts, levels, wider)
-    if tests.spread is None:
+    if tests.imputation is None:
         return found
     return replace(
-        found, bounds=(tests.spread.bounds, tests.spread.average(fit.curves.at(*tests.points())))
+        found,
+        bounds=(tests.imputation.bounds, tests.imputation.average(fit.curves.at(*tests.points()))),
     )
 
 
@@ -97,13 +100,13 @@ def summarise(
     families: Families,
     fit: Fit,
     problems: Sequence[notes.Problem],
-    counts: Counts,
+    counts: RowCounts,
     levels: Levels,
     wider: Inflation,
 ) -> Summary:
     """The curves and their table, from a fit and what was counted over its rows."""
-    curves, m, level = fit.curves, fit.seen.m, levels.confidence or 0.95
-    others = fit.others(level, wider.ratio)
+    curves, m, level = fit.curves, fit.observed.m, levels.confidence or 0.95
+    others = fit.sensitivity_fits(level, wider.ratio)
     if levels.confidence is not None:
         curves = with_band(fit, others, level, wider.blocks)
 
@@ -130,7 +133,7 @@ def summarise(
     if fit.ratio is not None:
         ends = zip(
             ("", "_lower", "_upper"),
-            (fit.worth, *fit.ratio.bounds(level, wider.ratio)),
+            (fit.selection_ratio, *fit.ratio.bounds(level, wider.ratio)),
             strict=True,
         )
         columns |= {f"selection_ratio{end}": estimate(values) for end, values in ends}
@@ -143,21 +146,21 @@ def summarise(
 def _rates(
     fits: Sequence[Fit], curves: Curves, significant: Floats, levels: Levels, wider: Floats | float
 ) -> dict[str, Floats]:
-    scale, m, level = fits[0].scale, fits[0].seen.m, levels.confidence
-    family, limit = np.arange(len(m)), np.full(len(m), scale.limit(levels.significance))
+    reporting, m, level = fits[0].reporting, fits[0].observed.m, levels.confidence
+    family, limit = np.arange(len(m)), np.full(len(m), reporting.limit(levels.significance))
 
     def per_null(fit: Fit) -> Floats:
-        tests = weigh_count(significant, fit.seen, scale, fit.worth)
-        return seg.ratio(fit.sample.m * limit, np.where(tests > 0, tests, np.nan))
+        tests = weigh_count(significant, fit.observed, reporting, fit.selection_ratio)
+        return seg.ratio(fit.reweighted.m * limit, np.where(tests > 0, tests, np.nan))
 
     def bounds(fit: Fit, level: float) -> intervals.Pair:
         # A test that is significant is not in the upper tail, so the two counts vary oppositely.
-        share = fit.share
+        share = fit.pi0_estimate
         error = np.sqrt(share.error**2 + (share.error > 0) * 2 / np.maximum(m, 1))
         down, up = intervals.count_margins(significant, m, level)
         rate, margin = (
             np.minimum(share.value * per_null(fit), 1.0),
-            intervals.deviate(level) * error,
+            intervals.critical_z(level) * error,
         )
         return intervals.around(rate, (down * wider, up * wider), share.value, margin * wider)
 
@@ -170,27 +173,29 @@ def _rates(
     # A declared cut-off says that no test below it is absent, though not where the next one lies.
     beyond, covered = (
         curves.is_beyond(limit, family),
-        levels.significance <= (scale.selected_below or 0),
+        levels.significance <= (reporting.selected_below or 0),
     )
-    cut = scale.selected_below is not None and not covered
+    cut = reporting.selected_below is not None and not covered
     return {
         name + end: np.where(unknown, np.nan, values)
         for name, rate, unknown in (
-            ("fdr_significant", fdr, (beyond & (not covered)) | (cut and scale.has_absent)),
+            ("fdr_significant", fdr, (beyond & (not covered)) | (cut and reporting.has_absent)),
             ("local_fdr_at_significance", local, beyond | cut),
         )
         for end, values in rate.items()
     }
 
 
-def curve_table(curves: Curves, scale: Scale, levels: Levels) -> tuple[dict[str, Floats], Ints]:
+def curve_table(
+    curves: Curves, reporting: Reporting, levels: Levels
+) -> tuple[dict[str, Floats], Ints]:
     """The columns of ``Calibrator.to_frame``, and the family of each row."""
     corners = curves.corners()
-    t, family = corners.x, seg.owners(corners.start)
-    columns = {"p_value": t * scale.unit, "local_fdr": curves.at(t, family)}
+    t, family = corners.x, seg.group_ids(corners.start)
+    columns = {"p_value": t * reporting.truncation, "local_fdr": curves.at(t, family)}
     if levels.confidence is not None:
         columns["local_fdr_lower"], columns["local_fdr_upper"] = curves.bounds_at(t, family)
-    columns["density"] = seg.ratio(curves.density_at(t, family), np.array(scale.unit))
+    columns["density"] = seg.ratio(curves.density_at(t, family), np.array(reporting.truncation))
     return columns, family
 
 

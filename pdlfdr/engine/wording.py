@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdlfdr.advice import Advice, Remedy, Yours
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.checks.finding import Sign
 
 _TOO_LOW = "pi0, the local FDR and the q-value are then too low."
@@ -18,44 +18,44 @@ _FILTERED = "If the list was filtered, nulls look like discoveries."
 _CLIFF = 4
 
 
-def _instead(scale: Scale, **arguments: object) -> dict[str, object]:
+def _instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
     """Arguments that a selection ratio must make way for."""
-    if scale.selection_at is None:
+    if reporting.selection_at is None:
         return arguments
-    at = {} if scale.selection_at == 0.05 else {"selection_at": None}
+    at = {} if reporting.selection_at == 0.05 else {"selection_at": None}
     return {**arguments, "selection_ratio": None, **at}
 
 
-def _declare(scale: Scale, largest: float = np.nan) -> tuple[Remedy, ...]:
-    cuts = [cut for cut in (0.001, 0.01, 0.05, 0.1) if largest <= cut < scale.unit]
+def _declare(reporting: Reporting, largest: float = np.nan) -> tuple[Remedy, ...]:
+    cuts = [cut for cut in (0.001, 0.01, 0.05, 0.1) if largest <= cut < reporting.truncation]
     cut = cuts[0] if cuts else Yours("the cut-off")
     return (
         Remedy(action="use the whole list"),
-        Remedy("If it was cut by p", _instead(scale, selected_below=cut)),
-        Remedy("If you lack it", _instead(scale, n_tests=Yours("the tests run"))),
+        Remedy("If it was cut by p", _instead(reporting, selected_below=cut)),
+        Remedy("If you lack it", _instead(reporting, n_tests=Yours("the tests run"))),
     )
 
 
-def empty_tail(scale: Scale, sign: Sign) -> Advice:
+def empty_tail(reporting: Reporting, sign: Sign) -> Advice:
     seen = f"the upper tail of the p-values is empty: the largest is {sign.location:.3g}."
-    return Advice(seen, _FILTERED, _declare(scale, sign.location))
+    return Advice(seen, _FILTERED, _declare(reporting, sign.location))
 
 
-def thin_tail(scale: Scale, sign: Sign) -> Advice:
+def thin_tail(reporting: Reporting, sign: Sign) -> Advice:
     seen = (
         f"the upper tail is thin: the density above p = {sign.location:.3g} is "
         f"{sign.statistic:.2f} of that before it."
     )
-    return Advice(seen, _FILTERED, _declare(scale)[::2])
+    return Advice(seen, _FILTERED, _declare(reporting)[::2])
 
 
-def few_nulls(scale: Scale, sign: Sign) -> Advice:
+def few_nulls(reporting: Reporting, sign: Sign) -> Advice:
     seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {sign.statistic:.3g}."
     real = Remedy("If nearly all effects are real", action="nothing is wrong")
-    return Advice(seen, _FILTERED, (*_declare(scale)[::2], real))
+    return Advice(seen, _FILTERED, (*_declare(reporting)[::2], real))
 
 
-def hump(scale: Scale, sign: Sign) -> Advice:
+def hump(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "the p-values form a hump with a thin upper tail, as those of tests on low counts do.",
         f"pi0 is read from that tail, so its estimate of {sign.statistic:.2g} is too low.",
@@ -63,12 +63,12 @@ def hump(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def no_pi0(scale: Scale, sign: Sign) -> Advice:
+def no_pi0(reporting: Reporting, sign: Sign) -> Advice:
     seen = "the upper tail has too few p-values to estimate pi0, so it is set to 1."
-    return Advice(seen, _FILTERED, _declare(scale, sign.location))
+    return Advice(seen, _FILTERED, _declare(reporting, sign.location))
 
 
-def pi0_function_failed(scale: Scale, sign: Sign) -> Advice:
+def pi0_function_failed(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "the pi0 function gave no value in (0, 1],",
         "so pi0 is set to 1, which may be too high.",
@@ -76,9 +76,9 @@ def pi0_function_failed(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def heap(scale: Scale, sign: Sign) -> Advice:
+def heap(reporting: Reporting, sign: Sign) -> Advice:
     """``sign.detail`` says whether the other p-values would still have a level upper tail."""
-    p = scale.as_given(sign.location / scale.unit)
+    p = reporting.as_given(sign.location / reporting.truncation)
     seen = f"there is a heap of {sign.statistic:,.0f} tests at p = {p:.6g}."
     too_high = "pi0 and the local FDR are too high."
     if p == 1:  # dropping the ones of a discrete test would make nulls look like effects
@@ -96,7 +96,7 @@ def heap(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def heap_of_zeros(scale: Scale, sign: Sign) -> Advice:
+def heap_of_zeros(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f"there is a heap of {sign.statistic:,.0f} zeros, too many for underflow.",
         "Their local FDR of 0 is too low.",
@@ -107,7 +107,7 @@ def heap_of_zeros(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def zeros_on_lattice(scale: Scale, sign: Sign) -> Advice:
+def zeros_on_lattice(reporting: Reporting, sign: Sign) -> Advice:
     step = sign.detail
     digits, draws = round(-np.log10(step)), f"{1 / step:.0f}"
     rounded = Remedy("If they are rounded", {"decimals": digits})
@@ -122,16 +122,16 @@ def zeros_on_lattice(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def step(scale: Scale, sign: Sign) -> Advice:
+def step(reporting: Reporting, sign: Sign) -> Advice:
     at = round(float(sign.location), 6)
     size = "falls off a cliff," if sign.statistic > _CLIFF else "falls"
     seen = (
         f"there is a step in density at p = {f'{at:.2f}'[1:]}: it {size} by a factor of "
         f"{sign.statistic:.2g}, a sign of selective reporting."
     )
-    if scale.selection_at is not None or scale.selected_below or scale.has_absent:
-        lowest = min(at, scale.selection_at or 1)
-        return Advice(seen, _TOO_LOW, (Remedy("", _instead(scale, selected_below=lowest)),))
+    if reporting.selection_at is not None or reporting.selected_below or reporting.has_absent:
+        lowest = min(at, reporting.selection_at or 1)
+        return Advice(seen, _TOO_LOW, (Remedy("", _instead(reporting, selected_below=lowest)),))
     correction = {"selection_ratio": "auto"} | ({} if at == 0.05 else {"selection_at": at})
     return Advice(
         seen,
@@ -140,40 +140,42 @@ def step(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def nothing_above(scale: Scale, sign: Sign) -> Advice:
+def nothing_above(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "no p-value lies above selection_at, so the selection ratio can be neither estimated nor "
         "applied.",
         "The local FDR may be far too low.",
-        (Remedy("", _instead(scale, selected_below=scale.selection_at)),),
+        (Remedy("", _instead(reporting, selected_below=reporting.selection_at)),),
     )
 
 
-def guesswork(scale: Scale, sign: Sign) -> Advice:
+def guesswork(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f'{sign.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values show '
         "where they lie.",
         "pi0 may be far off either way.",
         (
             Remedy(action="recompute them with add_p_value"),
-            Remedy("Failing that", _instead(scale, selected_below=scale.selection_at or 0.05)),
+            Remedy(
+                "Failing that", _instead(reporting, selected_below=reporting.selection_at or 0.05)
+            ),
         ),
     )
 
 
-def ratio_by_guess(scale: Scale, sign: Sign) -> Advice:
+def ratio_by_guess(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f'{sign.statistic:,.0f} tests are known only as "ns" or by a bound, so the step at '
         "selection_at cannot be seen clearly.",
         "The estimated ratio is a guess.",
         (
             Remedy(action="recompute them with add_p_value"),
-            Remedy("Failing that", _instead(scale, selected_below=scale.selection_at)),
+            Remedy("Failing that", _instead(reporting, selected_below=reporting.selection_at)),
         ),
     )
 
 
-def discrete(scale: Scale, sign: Sign) -> Advice:
+def discrete(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "the p-values tie at uneven steps, as those of discrete tests do.",
         "The local FDR is then too high, and discoveries are lost. The ones are real results.",
@@ -181,7 +183,7 @@ def discrete(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def adjusted(scale: Scale, sign: Sign) -> Advice:
+def adjusted(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "the values tie at uneven steps, as adjusted p-values and those of discrete tests do.",
         "The local FDR is then too high, and discoveries are lost.",
@@ -189,7 +191,7 @@ def adjusted(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def smoothed_away(scale: Scale, sign: Sign) -> Advice:
+def smoothed_away(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f"{sign.statistic:,.0f} tests tie at the smallest p-value, {sign.location:.3g}, as "
         "discrete "
@@ -199,7 +201,7 @@ def smoothed_away(scale: Scale, sign: Sign) -> Advice:
     )
 
 
-def tiny_families(scale: Scale, sign: Sign) -> Advice:
+def tiny_families(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f"there are too few tests (under {sign.statistic:.0f}) for a fit of their own.",
         "Up to one such family in five has a discovery by chance alone.",

@@ -10,7 +10,7 @@ import numpy as np
 from pdlfdr.aliases import Vector
 from pdlfdr.inputs import entries, names, text
 from pdlfdr.inputs.text import Relation
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
 _RULE = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
@@ -33,20 +33,26 @@ class Reading(NamedTuple):
         inside: Bools = self.value <= limit
         return inside if self.above is None else inside & ~(self.above & (self.value >= limit))
 
-    def on(self, scale: Scale) -> Floats:
+    def on(self, reporting: Reporting) -> Floats:
         """The values to analyse; NaN for those that selection would not have kept."""
         x = self.value
-        if scale.decimals is not None:
-            power = 10.0**scale.decimals
+        if reporting.decimals is not None:
+            power = 10.0**reporting.decimals
             top = (np.ceil(x * power - 0.5 - 1e-6) + 0.5) / power
             if self.below is not None and self.above is not None:
                 # A bound is not a rounded value, except for "< .000".
                 top = np.where((self.below & (x > 0)) | self.above, x, top)
             x = np.minimum(top, 1.0)
-        elif scale.selection_at is not None and self.precision is not np.float64:
-            x = np.where(self.at_most(scale.selection_at), np.minimum(x, scale.selection_at), x)
-        if scale.selected_below is not None:
-            x = np.where(self.at_most(scale.selected_below), np.minimum(x / scale.unit, 1), np.nan)
+        elif reporting.selection_at is not None and self.precision is not np.float64:
+            x = np.where(
+                self.at_most(reporting.selection_at), np.minimum(x, reporting.selection_at), x
+            )
+        if reporting.selected_below is not None:
+            x = np.where(
+                self.at_most(reporting.selected_below),
+                np.minimum(x / reporting.truncation, 1),
+                np.nan,
+            )
         return x
 
 

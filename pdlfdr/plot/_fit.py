@@ -87,14 +87,16 @@ def _style(view: View) -> dict[str, Any]:
 
 def _as_seen(view: View, x: Floats, density: Floats) -> tuple[Floats, Floats]:
     """The density of the rows, which drops by the ratio at the threshold."""
-    seam = view.scale.seam
-    at = int(x.searchsorted(seam, "right"))
-    height = density[min(at, len(x) - 1)] if view.stepped else np.interp(seam, x, density)
+    selection_threshold = view.reporting.selection_threshold
+    at = int(x.searchsorted(selection_threshold, "right"))
+    height = (
+        density[min(at, len(x) - 1)] if view.stepped else np.interp(selection_threshold, x, density)
+    )
     x, density = (
-        np.insert(x, at, [seam, np.nextafter(seam, 1)]),
+        np.insert(x, at, [selection_threshold, np.nextafter(selection_threshold, 1)]),
         np.insert(density, at, [height] * 2),
     )
-    return x, density / np.where(x > seam, view.ratio, 1)
+    return x, density / np.where(x > selection_threshold, view.ratio, 1)
 
 
 def _squeeze(ax: Axes, level: float, top: float) -> None:
@@ -119,7 +121,7 @@ def draw_hist(ax: Axes, view: View, log: bool) -> list[Artist]:
     }
     ax.bar(edges[:-1], height, color="#CFCFCF", **bars)
     # Densities are per row that was seen, so with selection all the tests have an area above 1.
-    level, tallest = view.tests_per_row / view.unit, (height + hidden).max()
+    level, tallest = view.tests_per_row / view.truncation, (height + hidden).max()
     squeezed = not log and tallest > _SQUEEZED_ABOVE * level
     top = max(tallest, level) * (2 if log or squeezed else 1.3)
     x, density = _line(view, "density")
@@ -145,16 +147,16 @@ def draw_hist(ax: Axes, view: View, log: bool) -> list[Artist]:
         ax.axhline(pi0 * level, color="#D55E00", linestyle=":", label="null share π₀"),
     ]
     note = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
-    if view.scale.selection_at is not None:
+    if view.reporting.selection_at is not None:
         note += f"\nratio {view.ratio:.2g}"
     ax.text(0.14, 0.97, note, va="top", fontsize="small", transform=ax.transAxes)
-    for i, (mark, spot) in enumerate(view.marks):
+    for i, (mark, location) in enumerate(view.marks):
         ax.axvline(
-            spot, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
+            location, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
         )
-        side, shift = ("right", -3) if spot > view.top / 2 else ("left", 3)
+        side, shift = ("right", -3) if location > view.top / 2 else ("left", 3)
         ax.annotate(
-            mark, (spot, 0.62 - 0.09 * i), (shift, 0), xycoords=ax.get_xaxis_transform(),
+            mark, (location, 0.62 - 0.09 * i), (shift, 0), xycoords=ax.get_xaxis_transform(),
             textcoords="offset points", ha=side, color=WARNING, fontsize="small",
         )  # fmt: skip
     if log:
@@ -225,7 +227,7 @@ def p_range(found: list[View], log: bool) -> tuple[float, float]:
     top = max((view.top for view in filled), default=1.0)
     starts = [top / 100]
     for view in filled:
-        x = view.seen.x * view.unit
+        x = view.observed.x * view.truncation
         smallest = x.take(x.searchsorted(0, "right"), mode="clip")
         flat = view.curve.loc[view.curve["local_fdr"] <= 0.005, "p_value"]
         starts += [

@@ -13,7 +13,7 @@ from pdlfdr.api import calls, estimate
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
-from pdlfdr.messages import Ledger
+from pdlfdr.messages import WarningCollector
 from pdlfdr.plot._panels import (
     COLOURS,
     WARNING,
@@ -73,7 +73,7 @@ def sensitivity(
         data, p, selection_ratio="auto" if marked is None else marked, **shared
     ).summary()
     check_count(len(chosen))
-    with Ledger(silent=True):  # the marked ratio is the reading that warnings are about
+    with WarningCollector(silent=True):  # the marked ratio is the reading that warnings are about
         table = estimate.sensitivity(data, p, ratios=values, **shared)
     width, k = list(chosen.columns).index("n_tests"), len(values)
     panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks.heaps import least_heap, most_beside
@@ -20,7 +20,7 @@ from pdlfdr.stats.estimation import isotonic, pi0
 # A Sample holds values in [0, 1]. On a lattice this fine, pieces of any size add up to a small one.
 _REACH = 64.0
 _LATTICE = 2.0**23
-_DEVIATE = 1.959964
+_CRITICAL_Z = 1.959964
 _BINS = 10
 # The mixture's bins and its sizes of effect, both in null SDs. Weaker effects pass for nulls.
 _EDGES = np.linspace(-6, 6, 97)
@@ -94,7 +94,7 @@ class Statistics:
         heap = (weight >= tests.each(least_heap(tests.m))) & (np.abs(self.z) < _FARTHEST_HEAP)
         at = np.flatnonzero(heap)
         heap[at] = weight[at] > _HEAP_RATIO * most_beside(tests, at)
-        family, n = seg.owners(tests.start), tests.n_families
+        family, n = seg.group_ids(tests.start), tests.n_families
         others = seg.sums(family, weight * ~heap, n)
         tied = seg.sums(family, weight * (~heap & (weight >= tests.each(least_heap(others)))), n)
         found: Bools = heap & (tied <= others / 2)[family]
@@ -104,7 +104,7 @@ class Statistics:
         """The statistics without some of their distinct values, among the controls too."""
         if not points.any():
             return self
-        family, owner = seg.owners(self.tests.start), seg.owners(self.control_start)
+        family, owner = seg.group_ids(self.tests.start), seg.group_ids(self.control_start)
         kept = ~self.is_at(points, self.controls, owner)
         controls, weight = (self.controls[kept], owner[kept]), self.tests.weights()[~points]
         return Statistics.of(self.z[~points], family[~points], weight, controls, len(self.tests.m))
@@ -117,15 +117,15 @@ class Statistics:
 
     def n_discoveries(self, mean: Floats, sd: Floats, alternative: str) -> Floats:
         """Per family, what the default fit would reject at alpha = 0.2 under this null."""
-        tests, family = self.tests, seg.owners(self.tests.start)
+        tests, family = self.tests, seg.group_ids(self.tests.start)
         standard = (self.z - np.nan_to_num(mean)[family]) / np.fmax(sd, 1e-9)[family]
         p = p_value(_cdf(standard), _cdf(-standard), alternative)
         sample = collect(p, family, tests.weights(), tests.m)
         knots = isotonic.knots(sample)
         rejected = (
-            isotonic.pseudo_labels(knots, pi0.storey(sample, Scale(), tests.m).value) <= _ALPHA
+            isotonic.pseudo_labels(knots, pi0.storey(sample, Reporting(), tests.m).value) <= _ALPHA
         )
-        return seg.sums(seg.owners(knots.start), knots.weights() * rejected, tests.n_families)
+        return seg.sums(seg.group_ids(knots.start), knots.weights() * rejected, tests.n_families)
 
 
 class Null(NamedTuple):
@@ -142,7 +142,7 @@ class Null(NamedTuple):
 def fit_centre(statistics: Statistics) -> Null:
     """Start from the median and the quartiles, fit within a window around them, and repeat."""
     tests, z = statistics.tests, statistics.z
-    n, family, weight = tests.n_families, seg.owners(tests.start), tests.weights()
+    n, family, weight = tests.n_families, seg.group_ids(tests.start), tests.weights()
     reach = np.maximum(4.3 * np.exp(-0.26 * np.log10(np.maximum(tests.m, 1))), 1)
     mean = statistics.quantile(0.5)
     sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / 1.349
@@ -163,7 +163,7 @@ def fit_centre(statistics: Statistics) -> Null:
     misfit = np.sqrt(np.maximum(chi2 - df, 0) / np.maximum(sums[0], 1))
     evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
 
-    margins = np.array([[-_DEVIATE], [_DEVIATE]])
+    margins = np.array([[-_CRITICAL_Z], [_CRITICAL_Z]])
     bounds = np.array([mean + margins * errors[0] * half, sd * np.exp(margins * errors[1])])
     share = sums[0] / np.maximum(tests.m * chance.sum(axis=1), 1e-9)
     return Null(mean, sd, bounds, share, misfit, evidence)
@@ -197,8 +197,8 @@ def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
     slopes = np.array([[variance, 2 * location * variance], [0 * variance, variance]]).transpose(
         2, 0, 1
     )
-    spread = np.einsum("fij,fjk,fik->if", slopes, inverse, slopes) / count
-    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(spread)), 10)
+    variances = np.einsum("fij,fjk,fik->if", slopes, inverse, slopes) / count
+    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(variances)), 10)
 
 
 def fit(statistics: Statistics) -> Null:
@@ -261,7 +261,7 @@ def of_controls(statistics: Statistics) -> Null:
     """The controls' mean and SD."""
     from scipy.special import chdtri, stdtrit
 
-    n, family = statistics.n_controls, seg.owners(statistics.control_start)
+    n, family = statistics.n_controls, seg.group_ids(statistics.control_start)
     z, df = np.clip(statistics.controls, -_REACH, _REACH), np.where(n > 1, n - 1, np.nan)
     mean = seg.ratio(seg.sums(family, z, len(n)), n)
     sd = np.sqrt(seg.sums(family, (z - mean[family]) ** 2, len(n)) / df)

@@ -17,7 +17,7 @@ import numpy as np
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.buckets import Cells
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -43,7 +43,7 @@ def n_buckets(m: float) -> int:
     return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), MOST_BUCKETS.bit_length() - 1)
 
 
-def plan(counts: Ints, m: Floats, scale: Scale, lower: Floats | None = None) -> Screen:
+def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = None) -> Screen:
     """Keep every possible vertex, and what the checks read.
 
     The cells are equal buckets, or begin at ``lower``. The last one holds the value 1 alone.
@@ -58,7 +58,7 @@ def plan(counts: Ints, m: Floats, scale: Scale, lower: Floats | None = None) -> 
     rank = counts[filled].cumsum(dtype=np.float64)
     hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
     keep = low <= np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x)) * (1 + 1e-12)
-    near = high.searchsorted(needs.landmarks(m, scale)[0], "right")[:, None] + np.arange(-3, 4)
+    near = high.searchsorted(needs.landmarks(m, reporting)[0], "right")[:, None] + np.arange(-3, 4)
     keep[near.clip(0, len(keep) - 1)] = True
     keep[: needs.N_SMALLEST] = True
     stride = needs.stride(rank[-1:])
@@ -78,23 +78,23 @@ def plan(counts: Ints, m: Floats, scale: Scale, lower: Floats | None = None) -> 
     )
 
 
-def split(counts: Ints, m: Floats, scale: Scale) -> Cells:
+def split(counts: Ints, m: Floats, reporting: Reporting) -> Cells:
     """For a second round: the buckets that the first could not rule out, cut into finer cells."""
-    kept = counts * plan(counts, m, scale).wanted
+    kept = counts * plan(counts, m, reporting).wanted
     kept[-1] = 0  # the value 1
     each = max(kept.sum() / MOST_BUCKETS, counts.sum() ** (1 / 3) / 128, 8)
     return Cells(2 ** np.ceil(np.log2(np.maximum(kept / each, 1))).astype(np.intp))
 
 
-def digest(x: Floats, m: Floats, scale: Scale, *, ascending: bool = False) -> Sample:
+def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = False) -> Sample:
     """A small sample with the same fit as ``x``, and the same counts at the landmarks."""
     n = n_buckets(len(x))
     if ascending:
         first = np.append(x.searchsorted(np.arange(n + 1) / n), len(x))
-        wanted, filler = plan(np.diff(first), m, scale)
+        wanted, filler = plan(np.diff(first), m, reporting)
         kept = x[seg.ranges(first[:-1][wanted], np.diff(first)[wanted])]
     else:
-        wanted, filler = plan(buckets.count(x, n), m, scale)
+        wanted, filler = plan(buckets.count(x, n), m, reporting)
         kept = buckets.select(x, wanted)
         kept.sort()
     exact = Sample(kept, np.array([0, len(kept)]), m)
@@ -107,4 +107,4 @@ def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
         return tests.sample if ranked else collect(tests.x, None, None, tests.m)
-    return digest(tests.sample.x if ranked else tests.x, tests.m, tests.scale, ascending=ranked)
+    return digest(tests.sample.x if ranked else tests.x, tests.m, tests.reporting, ascending=ranked)

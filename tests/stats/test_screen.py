@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pdlfdr
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets, ordering
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.estimation import isotonic
 from tests import reference, strategies
@@ -59,7 +59,7 @@ def test_digest_gives_the_summary_of_the_whole(shape, options, monkeypatch):
 
 def test_most_p_values_are_never_sorted():
     p = reference.draw(10**6)[0]
-    assert len(screen.digest(p, np.array([1e6]), Scale()).x) < len(p) / 5
+    assert len(screen.digest(p, np.array([1e6]), Reporting()).x) < len(p) / 5
 
 
 @given(strategies.grouped)
@@ -74,8 +74,8 @@ def test_packed_ordering_is_lexsort(rows):
 def test_a_second_round_keeps_the_same_fit_in_fewer_points(shape):
     p, m = SHAPES[shape](reference.draw(M)[0]), np.array([float(M)])
     counts = buckets.count(p, 256)
-    cells = screen.split(counts, m, Scale())
-    wanted, filler = screen.plan(cells.count(p), m, Scale(), cells.lower())
+    cells = screen.split(counts, m, Reporting())
+    wanted, filler = screen.plan(cells.count(p), m, Reporting(), cells.lower())
     kept = Sample(np.sort(cells.select(p, wanted)), np.array([0, cells.count(p)[wanted].sum()]), m)
     found, whole = (
         isotonic.knots(kept.insert(filler)),
@@ -83,4 +83,4 @@ def test_a_second_round_keeps_the_same_fit_in_fewer_points(shape):
     )
     assert_allclose(np.interp(whole.x, found.x, found.ranks()), whole.ranks(), rtol=1e-9)
     if shape == "mixture":
-        assert len(kept.x) < counts[screen.plan(counts, m, Scale()).wanted].sum() / 2
+        assert len(kept.x) < counts[screen.plan(counts, m, Reporting()).wanted].sum() / 2

@@ -20,7 +20,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
     """The table of ``compare``. Of a candidate, only its families and its estimator are read."""
     rows = call.table.rows(call.columns)
     intake = Intake(rows, call.settings)
-    weight = intake.weights(intake.fit(ranked=False).worth)
+    weight = intake.weights(intake.fit(ranked=False).selection_ratio)
     by_row = intake.to_rows(np.ones(len(intake.tests.x)) if weight is None else weight)
     groupings = [
         one.table.rows(Columns(call.columns.values)).families for one in candidates.values()
@@ -44,7 +44,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
     losses = np.array(
         [
             comparison.held_out_losses(
-                Tests(tests.x, code[intake.index], families.n, tests.scale, tests.above),
+                Tests(tests.x, code[intake.index], families.n, tests.reporting, tests.above),
                 weight, fold, one.settings.estimator, truth,
             )
             for one, families, code in zip(candidates.values(), groupings, codes, strict=True)

@@ -62,12 +62,12 @@ def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Fl
         extra["in_range"] = kernel.in_range(sums.nodes[0])
 
     inflation = assessment.bin_inflation if scoring.bandwidth is None else assessment.grid_inflation
-    wider, share = inflation.get(name, 1.0), assessment.share
+    wider, share = inflation.get(name, 1.0), assessment.pi0_estimate
     if share is None:
         lower, upper = intervals.wilson(rate, effective / wider**2, LEVEL)
     else:
         down, up = intervals.count_margins(effective, assessment.m[:, None], LEVEL)
-        margin = intervals.deviate(LEVEL) * share.error * assessment.pi0_inflation
+        margin = intervals.critical_z(LEVEL) * share.error * assessment.pi0_inflation
         lower, upper = intervals.around(
             rate, (down * wider, up * wider), share.value[:, None], margin[:, None]
         )
@@ -93,7 +93,9 @@ def allow_for_clusters(
         for weight in weights:
             # With pseudo-labels only the count at a point is random; with true labels, their mean.
             influence = np.zeros(len(tests.x))
-            residual = 1.0 if assessment.share is not None else _residual(item, weight, assessment)
+            residual = (
+                1.0 if assessment.pi0_estimate is not None else _residual(item, weight, assessment)
+            )
             influence[item.kept] = weight * residual
             factors.append(clusters.inflation(influence, LEVEL))
         return np.column_stack(factors)

@@ -24,7 +24,7 @@ from pdlfdr.stats.assessment import crossfit, folds, tally
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
 _QUANTILE_BINS = 10
 
@@ -47,7 +47,7 @@ class Assessment:
     families: Families
     tallies: dict[str, Tally]
     m: Floats
-    share: NullShare | None  # None where true labels were used
+    pi0_estimate: Pi0Estimate | None  # None where true labels were used
     pi0_bias: Floats | float
     # With clusters, how much wider the intervals are: for pi0, and for each score's points.
     pi0_inflation: Floats | float = 1.0
@@ -57,11 +57,12 @@ class Assessment:
     @property
     def pi0_error(self) -> Floats | None:
         """How far log pi0 may be off, by chance or by bias; None for true labels."""
-        if self.share is None:
+        if self.pi0_estimate is None:
             return None
         # A test in the tail is in no other bin, which adds a little to the error of their ratio.
         error: Floats = np.hypot(
-            self.share.error * np.ravel(self.pi0_inflation), self.pi0_bias / self.share.value
+            self.pi0_estimate.error * np.ravel(self.pi0_inflation),
+            self.pi0_bias / self.pi0_estimate.value,
         )
         return 1.05 * error
 
@@ -74,16 +75,16 @@ def judge(
     scoring.check_size(rows.families.n, len(intake.tests.x))
     intake.narrow(intake.tests.ordering())
     truth = read_truth(intake)
-    selected = settings.scale.selection_at is not None
+    selected = settings.reporting.selection_at is not None
     whole = intake.fit(ranked=True) if truth is None or scoring.fitted or selected else None
     if whole is not None:
         _check_namesakes(intake, whole)
     fold = _split(intake, scoring)
     tests, truth = intake.tests, read_truth(intake)
     fit = (
-        partial(Fit, estimator=settings.estimator, scale=settings.scale)
+        partial(Fit, estimator=settings.estimator, reporting=settings.reporting)
         if whole is None
-        else whole.alike
+        else whole.refit
     )
     held_out, share = crossfit.cross_fit(
         tests,
@@ -94,9 +95,13 @@ def judge(
         truth,
     )
     if whole is not None:
-        held_out.weight = intake.weights(whole.worth)
+        held_out.weight = intake.weights(whole.selection_ratio)
         notes.report(
-            [notes.blank(share.blank & (tests.m > 0), settings.estimator, settings.scale)],
+            [
+                notes.fallback(
+                    share.is_fallback & (tests.m > 0), settings.estimator, settings.reporting
+                )
+            ],
             intake.families,
         )
     forecasts, orders = score_tests(intake, held_out, scoring)

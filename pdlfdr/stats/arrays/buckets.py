@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, owners, starts
+from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, group_ids, starts
 
 # Below this many values, sorting or searching is as fast.
 WORTHWHILE = 50_000
@@ -45,7 +45,7 @@ class Cells:
 
     def lower(self) -> Floats:
         """Where each cell begins."""
-        bucket = owners(self._first.astype(np.intp))
+        bucket = group_ids(self._first.astype(np.intp))
         return np.asarray(
             (bucket + (np.arange(len(bucket)) - self._first[bucket]) / self._parts[bucket])
             / self._n

@@ -10,8 +10,9 @@ from pdlfdr.stats.arrays.segments import Floats
 
 
 @dataclass(frozen=True)
-class Scale:
-    """A rounded value is analysed at the top of its rounding interval, and divided by ``unit``.
+class Reporting:
+    """A rounded value is analysed at the top of its rounding interval, and divided by
+    ``truncation``.
 
     With ``n_tests`` the tests above ``selected_below`` are counted as absent, not scaled away.
     """
@@ -22,14 +23,14 @@ class Scale:
     selection_at: float | None = None  # only with a selection ratio
 
     @property
-    def unit(self) -> float:
+    def truncation(self) -> float:
         """The p-value that is analysed as 1."""
         return 1.0 if self.selected_below is None or self.has_absent else self.selected_below
 
     @property
-    def grain(self) -> float:
+    def rounding_width(self) -> float:
         """The width of a rounding interval."""
-        return 0.0 if self.decimals is None else 10.0**-self.decimals / self.unit
+        return 0.0 if self.decimals is None else 10.0**-self.decimals / self.truncation
 
     @property
     def cut_off(self) -> float | None:
@@ -37,42 +38,46 @@ class Scale:
         return self.selected_below or self.selection_at
 
     @property
-    def seam(self) -> float:
+    def selection_threshold(self) -> float:
         """Where the rows that stand for one test end."""
         return self.limit(self.selection_at or 1.0)
 
     @property
-    def vague(self) -> tuple[float, float]:
+    def censoring_interval(self) -> tuple[float, float]:
         """The range of a test typed as "< cut-off": from a fifth of that up to it.
 
         The lower end is moved a hair, so that it also tells this range from that of a "> x".
         """
-        top = (self.cut_off or 1.0) / self.unit
+        top = (self.cut_off or 1.0) / self.truncation
         return top / 5 * (1 + 1e-12), top
 
     def range_end(self, low: Floats) -> Floats:
         """The upper end of the ranges that start at ``low``."""
-        return np.where(low == self.vague[0], self.vague[1], 1.0)
+        return np.where(low == self.censoring_interval[0], self.censoring_interval[1], 1.0)
 
     def limit(self, level: float) -> float:
         """Where the tests reported as ``p <= level`` end."""
         if self.decimals is not None:
             power = 10.0**self.decimals
             level = (np.floor(level * power + 1e-6) + 0.5) / power
-        return min(min(level, self.selected_below or 1.0) / self.unit, 1.0)
+        return min(min(level, self.selected_below or 1.0) / self.truncation, 1.0)
 
     def edge(self, t: Floats, offset: int = 0) -> Floats:
         """The last border of a rounding interval at or below ``t``, or one that many further."""
         if self.decimals is None:
             return t
         power = 10.0**self.decimals
-        border = (np.floor(t * self.unit * power - 0.5 + 1e-6) + offset + 0.5) / power / self.unit
+        border = (
+            (np.floor(t * self.truncation * power - 0.5 + 1e-6) + offset + 0.5)
+            / power
+            / self.truncation
+        )
         return np.where(t >= 1, 1.0, np.clip(border, 0, 1))
 
     def as_given(self, x: float) -> float:
         """The p-value in the user's table that is analysed as ``x``."""
-        p = x * self.unit
+        p = x * self.truncation
         if self.decimals is not None:
-            return round(p - self.grain * self.unit / 2 * (x < 1), self.decimals)
+            return round(p - self.rounding_width * self.truncation / 2 * (x < 1), self.decimals)
         options = (float(f"{p:.12g}"), p, np.nextafter(p, 0), np.nextafter(p, 1))
-        return float(next((option for option in options if option / self.unit == x), p))
+        return float(next((option for option in options if option / self.truncation == x), p))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints, Side
 
@@ -18,18 +18,18 @@ PROBE = 0.8
 
 
 def count(
-    sample: Sample, t: Floats, scale: Scale, side: Side = "right", *, even: bool = False
+    sample: Sample, t: Floats, reporting: Reporting, side: Side = "right", *, even: bool = False
 ) -> Floats:
     """The tests whose p-value, before rounding, was at most ``t``: a row per family."""
-    if scale.decimals is not None:
+    if reporting.decimals is not None:
         return sample.even_count(t)
     found = sample.even_count(t) if even else sample.count(t, side)
-    if sample.m.max(initial=0) >= _FEWEST and len(family := _has_few_digits(sample, scale)):
+    if sample.m.max(initial=0) >= _FEWEST and len(family := _has_few_digits(sample, reporting)):
         found[family] = sample.centred_count(t if len(t) == 1 else t[family], family)
     return found
 
 
-def _has_few_digits(sample: Sample, scale: Scale) -> Ints:
+def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
     """The families printed to a few significant digits, which no option can declare.
 
     Their large values are neighbours on a decimal lattice, and their smallest are finer than it.
@@ -40,10 +40,10 @@ def _has_few_digits(sample: Sample, scale: Scale) -> Ints:
     ties = (sample.count(pair, family=family) - sample.count(pair, "left", family)).min(axis=1)
     if not (ties >= 5).any():
         return family[:0]
-    low, high = pair.T * scale.unit
+    low, high = pair.T * reporting.truncation
     step = 10 ** np.log10(high - low).round()
     lattice = (np.abs((high - low) / step - 1) < 1e-3) & (
         np.abs(low / step - (low / step).round()) < 1e-3
     )
     smallest = sample.x_at(sample.locate(np.zeros(len(family)), family, "right"), family, 1.0, 1.0)
-    return family.compress(lattice & (ties >= 5) & (smallest * scale.unit < step / 2))
+    return family.compress(lattice & (ties >= 5) & (smallest * reporting.truncation < step / 2))

@@ -66,7 +66,7 @@ class Sample:
         """The number of tests at each point."""
         if self.rank is None:
             return np.ones(len(self.x))
-        return seg.differences(self.rank, seg.heads(self.start))
+        return seg.differences(self.rank, seg.first_indices(self.start))
 
     def locate(self, t: Floats, family: Ints, side: Side = "left") -> Ints:
         """The position of the first point at (``"left"``) or above (``"right"``) each ``t``."""
@@ -136,7 +136,7 @@ class Sample:
     def insert(self, other: Sample) -> Sample:
         """Add a few weighted points, none equal to one of ours, without sorting again."""
         points = self.distinct()
-        slot = points.locate(other.x, seg.owners(other.start))
+        slot = points.locate(other.x, seg.group_ids(other.start))
         start = points.start + other.start
         rank = seg.scan(np.add, np.insert(points.weights(), slot, other.weights()), start)
         return Sample(np.insert(points.x, slot, other.x), start, self.m, rank)
@@ -172,7 +172,7 @@ def merge(samples: Sequence[Sample]) -> Sample:
     grouped = samples[0].n_families != 1
     return collect(
         np.concatenate([sample.x for sample in samples]),
-        np.concatenate([seg.owners(sample.start) for sample in samples]) if grouped else None,
+        np.concatenate([seg.group_ids(sample.start) for sample in samples]) if grouped else None,
         np.concatenate([sample.weights() for sample in samples]) if weighted else None,
         np.sum([sample.m for sample in samples], axis=0),
     )

@@ -31,12 +31,12 @@ def starts(sizes: Ints) -> Ints:
     return start
 
 
-def owners(start: Ints) -> Ints:
+def group_ids(start: Ints) -> Ints:
     """The family of each element."""
     return np.arange(len(start) - 1).repeat(start[1:] - start[:-1])
 
 
-def heads(start: Ints) -> Ints:
+def first_indices(start: Ints) -> Ints:
     """The first position of each family that is not empty."""
     return start[:-1][start[1:] > start[:-1]]
 
@@ -59,7 +59,7 @@ def run_ends(values: Floats, start: Ints) -> Bools:
     """Mark the last element of each run of equal values within a family."""
     last = np.ones(len(values), dtype=bool)
     np.not_equal(values[1:], values[:-1], out=last[:-1])
-    last[heads(start) - 1] = True
+    last[first_indices(start) - 1] = True
     return last
 
 

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import Spread
+from pdlfdr.stats.arrays.censoring import Imputation
 from pdlfdr.stats.arrays.ordering import order
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 
@@ -27,11 +27,11 @@ class Tests:
         x: Floats,
         family: Ints,
         n_families: int,
-        scale: Scale,
+        reporting: Reporting,
         above: Bools | None = None,
         total: Floats | None = None,
     ) -> None:
-        self.x, self.scale = x, scale
+        self.x, self.reporting = x, reporting
         self.n_families = n_families
         self.family = ONLY if n_families == 1 else family
         self.above = above if above is not None and above.any() else None
@@ -54,7 +54,7 @@ class Tests:
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
-        return Tests(self.x[index], family, self.n_families, self.scale, above, total)
+        return Tests(self.x[index], family, self.n_families, self.reporting, above, total)
 
     def ordering(self) -> Ints:
         """The permutation into family and p-value order, with "> x" just after "= x"."""
@@ -69,41 +69,41 @@ class Tests:
         return index, Sample(x, seg.starts(self.counts.astype(np.intp)), self.m)
 
     @cached_property
-    def spread(self) -> Spread | None:
+    def imputation(self) -> Imputation | None:
         if self.above is None:
             return None
         known, bounds = (
             collect(self.x[rows], self.codes[rows], None, self.m)
             for rows in (~self.above, self.above)
         )
-        return Spread(known, bounds, self.scale)
+        return Imputation(known, bounds, self.reporting)
 
     @property
     def sample(self) -> Sample:
         """Every test. Values at its points go back to the rows through ``from_points``."""
-        return self._ordered[1] if self.spread is None else self.spread.sample
+        return self._ordered[1] if self.imputation is None else self.imputation.sample
 
     def from_points(self, values: Floats) -> Floats:
         """One value per test, from one per point of ``sample``."""
         out = np.empty(len(self.x))
-        if self.spread is None or self.above is None:
+        if self.imputation is None or self.above is None:
             out[self._ordered[0]] = values
             return out
         known, above = ~self.above, self.above
         out[known] = values[self.sample.locate(self.x[known], self.codes[known])]
-        bound = self.spread.bounds.locate(self.x[above], self.codes[above])
-        out[above] = self.spread.average(values)[bound]
+        bound = self.imputation.bounds.locate(self.x[above], self.codes[above])
+        out[above] = self.imputation.average(values)[bound]
         return out
 
     def points(self) -> tuple[Floats, Ints]:
         """The p-values and families at which to evaluate a function, before ``collapse``."""
-        if self.spread is None:
+        if self.imputation is None:
             return self.x, self.family
-        return self.sample.x, seg.owners(self.sample.start)
+        return self.sample.x, seg.group_ids(self.sample.start)
 
     def collapse(self, values: Floats) -> Floats:
         """One value per test, from values at ``points``."""
-        return values if self.spread is None else self.from_points(values)
+        return values if self.imputation is None else self.from_points(values)
 
     def apply(self, function: Callable[[Floats, Ints], Floats]) -> Floats:
         """``function(p, family)`` for each test, averaged over the range of a bounded one."""

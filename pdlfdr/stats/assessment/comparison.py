@@ -26,21 +26,21 @@ def held_out_losses(
     tests: Tests, weight: Floats, fold: Ints, estimator: Estimator, truth: Floats | None
 ) -> Floats:
     """Each test's loss under the curve that the other folds give its family."""
-    scale, loss = tests.scale, np.empty(len(tests.x))
-    cut = float(scale.edge(np.array([_LAMBDA]))[0])
+    reporting, loss = tests.reporting, np.empty(len(tests.x))
+    cut = float(reporting.edge(np.array([_LAMBDA]))[0])
     null = tests.apply(lambda t, family: (t > cut) / (1 - cut))
     for k in np.unique(fold):
         held, rest = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
         training = tests.subset(rest)
         curves = _fit(training, weight[rest], estimator).curves
-        area, unseen = curves.integral(scale), training.counts == 0
+        area, unseen = curves.integral(reporting), training.counts == 0
         at: Callable[[Floats, Ints], Floats] = curves.at
         if unseen[tests.codes[held]].any():
-            together = Tests(training.x, ONLY, 1, scale, training.above)
+            together = Tests(training.x, ONLY, 1, reporting, training.above)
             pooled = _fit(together, weight[rest], replace(estimator, shrink=False)).curves
             at, area = (
                 partial(_or_pooled, curves, pooled, unseen),
-                np.where(unseen, pooled.integral(scale), area),
+                np.where(unseen, pooled.integral(reporting), area),
             )
         if truth is None:  # a test that is known only by its range gets the mean loss over it
             square = tests.apply(partial(_squared, at))[held]
@@ -60,10 +60,10 @@ def _squared(at: Callable[[Floats, Ints], Floats], t: Floats, family: Ints) -> F
 
 def _fit(tests: Tests, weight: Floats, estimator: Estimator) -> Fit:
     """Under selection, a family's ratio is the mean weight of its rows above the threshold."""
-    above = (tests.x > tests.scale.seam) | (weight > 1)
+    above = (tests.x > tests.reporting.selection_threshold) | (weight > 1)
     total, rows = (seg.sums(tests.codes, v, tests.n_families) for v in (weight * above, above))
     return Fit(
-        tests.sample, estimator, tests.scale, ratio=np.maximum(total / np.maximum(rows, 1), 1)
+        tests.sample, estimator, tests.reporting, ratio=np.maximum(total / np.maximum(rows, 1), 1)
     )
 
 

@@ -13,7 +13,7 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
 
 @dataclass
@@ -33,7 +33,7 @@ def cross_fit(
     fit: Callable[[Sample], Fit],
     names: Collection[str],
     truth: Floats | None,
-) -> tuple[HeldOut, NullShare]:
+) -> tuple[HeldOut, Pi0Estimate]:
     """Judge each fold by its own pseudo-labels (or the truth), and score it from the others."""
     n = len(tests.x)
     held_out = HeldOut(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
@@ -43,7 +43,7 @@ def cross_fit(
     for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
         if truth is None:
             held_out.label[index] = held.from_points(
-                own.ranked("pseudo_label", held.sample, own.share.value)
+                own.ranked("pseudo_label", held.sample, own.pi0_estimate.value)
             )
             held_out.best[index] = held.apply(own.curves.steps_at)
         else:
@@ -55,33 +55,39 @@ def cross_fit(
         trained = fits[1 - k] if folds == 2 else fit(tests.subset(others).sample)
         for name in names:
             held_out.scores[name][index] = held.apply(score_function(trained, name))
-    return held_out, combine([own.share for own in fits], [part.m for part in parts])
+    return held_out, combine([own.pi0_estimate for own in fits], [part.m for part in parts])
 
 
 def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:
     """A fitted score as a function of new p-values and their families."""
     if name == "local_fdr":
         return fit.curves.at
-    return isotonic.q_value_function(fit.sample, fit.pi0)
+    return isotonic.q_value_function(fit.reweighted, fit.pi0)
 
 
-def combine(shares: list[NullShare], sizes: list[Floats]) -> NullShare:
+def combine(shares: list[Pi0Estimate], sizes: list[Floats]) -> Pi0Estimate:
     """The folds' estimates of pi0 as one, weighted by their sizes."""
     weight = np.maximum(np.array(sizes), 1e-9)
     weight /= weight.sum(axis=0)
-    value, error, blank = (np.array(column) for column in zip(*shares, strict=True))
+    value, error, is_fallback = (np.array(column) for column in zip(*shares, strict=True))
     mean = np.minimum((weight * value).sum(axis=0), 1)
-    return NullShare(mean, np.sqrt(((weight * error) ** 2).sum(axis=0)), blank.sum(axis=0) > 0)
+    return Pi0Estimate(
+        mean, np.sqrt(((weight * error) ** 2).sum(axis=0)), is_fallback.sum(axis=0) > 0
+    )
 
 
-def truth_blocks(tests: Sample, nulls: Sample, seam: float = 1.0) -> tuple[Sample, Sample]:
+def truth_blocks(
+    tests: Sample, nulls: Sample, selection_threshold: float = 1.0
+) -> tuple[Sample, Sample]:
     """The isotonic regression of true labels on p, as running counts of tests and of nulls."""
     points = tests.distinct()
-    family = seg.owners(points.start)
+    family = seg.group_ids(points.start)
     running = nulls.rank_before(nulls.locate(points.x, family, "right"), family)
     cost = running
-    if seam < 1:  # steeper above the seam than any block below it can be, so that none crosses it
-        below = points.each(points.count(np.array([[seam]]))[:, 0])
+    if (
+        selection_threshold < 1
+    ):  # steeper above the threshold than any block below it can be, so that none crosses it
+        below = points.each(points.count(np.array([[selection_threshold]]))[:, 0])
         cost = running + 2 * np.maximum(points.ranks() - below, 0)
     ends = isotonic.block_ends(replace(points, x=cost))
     blocks = points.take(ends)

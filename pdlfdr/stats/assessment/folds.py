@@ -25,7 +25,7 @@ def assign(tests: Tests, clusters: Clusters | None, folds: int, seed: int) -> In
     total = np.append(np.uint64(0), scramble(_bits(tests.x)).cumsum(dtype=np.uint64))
     salt = scramble(total[start[1:]] - total[start[:-1]] + np.uint64(seed))
     start = start if clusters is None else clusters.start
-    family = seg.owners(start)
+    family = seg.group_ids(start)
     place = np.arange(len(family)) - start[family]
     lot = (scramble(salt[family] + place.astype(np.uint64)) >> np.uint64(11)) * 2.0**-53
     fold = np.empty(len(family), dtype=np.intp)
@@ -42,7 +42,7 @@ def by_value(tests: Tests, folds: int, seed: int, piece: int) -> Ints:
     """
     index, points = tests.ordering(), tests.sample
     runs = seg.starts(points.distinct().weights().astype(np.intp))
-    run = seg.owners(runs)
+    run = seg.group_ids(runs)
     place = (np.arange(len(run)) - runs[run] + (piece << 32) + 1) * (np.diff(runs)[run] > 1)
     salt = scramble(place.astype(np.uint64) + np.uint64(seed)) + tests.codes[index].astype(
         np.uint64

@@ -50,7 +50,7 @@ def band(score: Floats, n: Floats, pi0_error: Floats | None, level: float) -> in
     """The range of the mean label of ``n`` tests that rightly have this score."""
     from scipy.special import gammaincinv
 
-    n, z = np.maximum(n, 1), intervals.deviate(level)
+    n, z = np.maximum(n, 1), intervals.critical_z(level)
     if pi0_error is None:
         margin = z * np.sqrt(np.maximum(score * (1 - score), 0) / n)
         return np.maximum(score - margin, 0), np.minimum(score + margin, 1)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.checks import heaps, tails, thresholds
 from pdlfdr.stats.estimation import density_step, pi0
@@ -18,17 +18,17 @@ AROUND = heaps.NEIGHBOURS + 1
 
 
 @cache
-def _fixed(scale: Scale) -> Floats:
-    levels = [*thresholds.usual(scale), *filter(None, [scale.selection_at])]
-    scales = (scale, density_step.as_printed(scale))
-    edges = [density_step.bins(at, own).edges for at in levels for own in scales]
-    edges.append(np.minimum(density_step.ROUND_VALUES.ravel() / scale.unit, 1))
+def _fixed(reporting: Reporting) -> Floats:
+    levels = [*thresholds.usual(reporting), *filter(None, [reporting.selection_at])]
+    reportings = (reporting, density_step.as_printed(reporting))
+    edges = [density_step.bins(at, own).edges for at in levels for own in reportings]
+    edges.append(np.minimum(density_step.ROUND_VALUES.ravel() / reporting.truncation, 1))
     return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, tails.MARKS, *edges]))
 
 
-def landmarks(m: Floats, scale: Scale) -> Floats:
+def landmarks(m: Floats, reporting: Reporting) -> Floats:
     """Per family, every p-value at which an estimator or a check counts tests."""
-    fixed, cut = _fixed(scale), pi0.storey_lambda(m)
+    fixed, cut = _fixed(reporting), pi0.storey_lambda(m)
     return np.column_stack(
         [cut, np.maximum(2 * cut - 1, 0), np.broadcast_to(fixed, (len(m), len(fixed)))]
     )

@@ -25,12 +25,14 @@ class Finding(NamedTuple):
     """The families that have a problem, and the parts of each one's ``Sign``."""
 
     where: Bools
-    spot: Floats
-    figure: Floats
-    other: Floats | None = None
+    location: Floats
+    statistic: Floats
+    detail: Floats | None = None
 
     def of(self, g: int) -> Sign:
-        return Sign(self.spot[g], self.figure[g], 0.0 if self.other is None else self.other[g])
+        return Sign(
+            self.location[g], self.statistic[g], 0.0 if self.detail is None else self.detail[g]
+        )
 
 
 def level(n_families: float) -> float:
@@ -39,6 +41,6 @@ def level(n_families: float) -> float:
 
 
 @cache
-def deviate(n_families: float) -> float:
+def alarm_z(n_families: float) -> float:
     """That level as a normal deviate."""
     return -NormalDist().inv_cdf(level(n_families))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks.finding import Finding, level
@@ -31,7 +31,7 @@ def most_beside(points: Sample, at: Ints) -> Floats:
 
 
 def heap(
-    points: Sample, scale: Scale, typed: Sample | None, lattice: Bools, n_families: float
+    points: Sample, reporting: Reporting, typed: Sample | None, lattice: Bools, n_families: float
 ) -> Finding:
     """The largest heap of each family: a value five times as common as its neighbours."""
     n = points.n_families
@@ -48,24 +48,28 @@ def heap(
     # Where some authors round more than others, round values are common, but alike among
     # themselves.
     for step in (0.001, 0.01, 0.1):
-        near = (x * scale.unit / step).round()
-        on_grid = (np.abs(near * step / scale.unit - x) < 1e-9) & (near > 0)
+        near = (x * reporting.truncation / step).round()
+        on_grid = (np.abs(near * step / reporting.truncation - x) < 1e-9) & (near > 0)
         for side in (-1, 1):
-            other = _count_at(points, (near + side) * step / scale.unit, family)
+            other = _count_at(points, (near + side) * step / reporting.truncation, family)
             heavy = on_grid & (near + side > 0) & (other >= least_heap(points.present)[family])
             usual = np.maximum(usual, other * heavy)
     # The least value that a method can give stands for all below it, and is no harm.
     floor = (at == points.start[family]) & (
-        lattice[family] | (x * scale.unit <= max(0.01, 0.51 * scale.grain * scale.unit))
+        lattice[family]
+        | (
+            x * reporting.truncation
+            <= max(0.01, 0.51 * reporting.rounding_width * reporting.truncation)
+        )
     )
     clear = size > _TIMES * usual - np.log(level(n_families)) * (usual > 1)
     # Discrete tests tie at odd values, as genes with a single read do. That takes more to matter.
-    odd = np.abs(x * scale.unit * 1e4 - (x * scale.unit * 1e4).round()) > 1e-3
+    odd = np.abs(x * reporting.truncation * 1e4 - (x * reporting.truncation * 1e4).round()) > 1e-3
     enough = size >= least_heap(points.present[family] * (1 + 2 * odd))
     real = clear & enough & ~floor & (x > 0)
     order = np.flatnonzero(real)[np.argsort(size[real], kind="stable")]
     found.where[family[order]] = True
-    found.spot[family[order]], found.figure[family[order]] = x[order], size[order]
+    found.location[family[order]], found.statistic[family[order]] = x[order], size[order]
     return found
 
 
@@ -74,7 +78,7 @@ def _count_at(points: Sample, x: Floats, family: Ints) -> Floats:
     return points.rank_before(above, family) - points.rank_before(below, family)
 
 
-def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
+def zeros(points: Sample, reporting: Reporting) -> tuple[Finding, Finding]:
     """Zeros among values on a lattice, with its step; and zeros that are too many for underflow."""
     n = points.n_families
     family = np.flatnonzero(seg.pick(points.x, points.start[:-1], points.sizes > 0, 1.0) == 0)
@@ -82,12 +86,12 @@ def zeros(points: Sample, scale: Scale) -> tuple[Finding, Finding]:
     count, step, following = np.zeros((3, n))
     if len(family):
         position = points.start[family, None] + np.arange(1, N_SMALLEST)
-        value = points.x_at(position, family[:, None], 1.0, 1.0) * scale.unit
+        value = points.x_at(position, family[:, None], 1.0, 1.0) * reporting.truncation
         count[family], following[family] = points.ranks()[points.start[family]], value[:, 0]
-        known = value < scale.unit
-        tied = points.count(value[:, -1:] / scale.unit, family=family)[:, 0] > known.sum(
+        known = value < reporting.truncation
+        tied = points.count(value[:, -1:] / reporting.truncation, family=family)[:, 0] > known.sum(
             axis=1
-        ) + 1.5 + (value[:, -1] >= scale.unit)
+        ) + 1.5 + (value[:, -1] >= reporting.truncation)
         step[family] = _lattice_step(value, known, tied)
         lattice = step > 0
         # One very strong result does not explain hundreds of zeros, so a heap needs several.

@@ -10,13 +10,13 @@ from math import log, sqrt
 
 import numpy as np
 
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.checks import tails, thresholds
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
-_PLAIN = Scale()
+_PLAIN = Reporting()
 
 
 @cache
@@ -24,12 +24,12 @@ def _marks() -> Floats:
     return np.concatenate([tails.RANGES.ravel(), thresholds.windows(_PLAIN)[0]])
 
 
-def is_clean(sample: Sample, null_share: NullShare, scale: Scale) -> bool:
+def is_clean(sample: Sample, null_share: Pi0Estimate, reporting: Reporting) -> bool:
     x, m = sample.x, len(sample.x)
-    if len(sample.m) != 1 or sample.rank is not None or not m or scale != _PLAIN:
+    if len(sample.m) != 1 or sample.rank is not None or not m or reporting != _PLAIN:
         return False
     share = null_share.value[0]
-    if null_share.blank[0] or x[0] == 0 or np.count_nonzero(x[1:] == x[:-1]):
+    if null_share.is_fallback[0] or x[0] == 0 or np.count_nonzero(x[1:] == x[:-1]):
         return False
     if share < tails.FEW_NULLS[-1][0] or share * m * (1 - x[-1]) > tails.SURELY_NOT_EMPTY:
         return False

@@ -81,14 +81,14 @@ def thin(sample: Sample, dispersion: Floats, allowed: Floats) -> Finding:
     return result
 
 
-def few_nulls(sample: Sample, share: Floats, worth: Floats, n_families: float) -> Finding:
-    """Nearly every test seems real. A null above 0.5 counts ``worth`` times toward pi0."""
+def few_nulls(sample: Sample, share: Floats, weight: Floats, n_families: float) -> Finding:
+    """Nearly every test seems real. A null above 0.5 counts ``weight`` times toward pi0."""
     from scipy.special import betainc
 
     upper = sample.m - sample.even_count(MARKS[None, 1:2])[:, 0]
     found = np.zeros(len(share), dtype=bool)
     for estimate, truth in FEW_NULLS:
-        chance = betainc(np.maximum(sample.m - upper, 1e-9), upper + 1, 1 - truth / 2 / worth)
+        chance = betainc(np.maximum(sample.m - upper, 1e-9), upper + 1, 1 - truth / 2 / weight)
         found |= (share < estimate) & (chance < level(n_families)) & (sample.m >= FEW_TESTS)
     return Finding(found, np.full(len(share), 0.5), share)
 

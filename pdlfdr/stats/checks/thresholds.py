@@ -6,10 +6,10 @@ from functools import cache
 
 import numpy as np
 
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, deviate
+from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, alarm_z
 from pdlfdr.stats.estimation import density_step
 
 USUAL = (0.05, 0.01, 0.1)
@@ -21,57 +21,58 @@ SUSPECT = 2.0
 CONTRAST = (-0.5, 1.5, -1.5, 0.5)
 
 
-def usual(scale: Scale) -> list[float]:
+def usual(reporting: Reporting) -> list[float]:
     """Those that lie inside the analysed range, and for which no ratio is given."""
     return [
         threshold
         for threshold in USUAL
-        if threshold < 0.8 * scale.unit and threshold != scale.selection_at
+        if threshold < 0.8 * reporting.truncation and threshold != reporting.selection_at
     ]
 
 
 def find(
-    sample: Sample, scale: Scale, typed: Sample | None, asked: Bools, n_families: float
+    sample: Sample, reporting: Reporting, typed: Sample | None, asked: Bools, n_families: float
 ) -> Finding:
     """The clearest step of each family that is asked about."""
     n = sample.n_families
     found, best = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n)), np.zeros(n)
     asked = asked & (sample.present >= FEW_TESTS)
-    if not asked.any() or not usual(scale):
+    if not asked.any() or not usual(reporting):
         return found
     # Bounds and rounding bend the quick estimate, and only the regression allows for them.
-    quick = typed is None and scale.decimals is None
+    quick = typed is None and reporting.decimals is None
     suspect = asked & (
-        _quick(sample, scale).T > SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
+        _quick(sample, reporting).T > SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
     )
-    for threshold, some in zip(usual(scale), suspect, strict=False):
+    for threshold, some in zip(usual(reporting), suspect, strict=False):
         if not len(family := some.nonzero()[0]):
             continue
-        size, _, evidence, *_ = density_step.measure(sample, threshold, scale, typed, family)
-        clear = (evidence > np.maximum(best[family], deviate(n_families))) & (size > _LEAST)
+        size, _, evidence, *_ = density_step.measure(sample, threshold, reporting, typed, family)
+        clear = (evidence > np.maximum(best[family], alarm_z(n_families))) & (size > _LEAST)
         hit = family[clear]
-        found.where[hit], found.spot[hit] = True, threshold / scale.unit
-        found.figure[hit], best[hit] = np.exp(size[clear]), evidence[clear]
+        found.where[hit], found.location[hit] = True, threshold / reporting.truncation
+        found.statistic[hit], best[hit] = np.exp(size[clear]), evidence[clear]
     return found
 
 
 @cache
-def windows(scale: Scale) -> Floats:
+def windows(reporting: Reporting) -> Floats:
     """For each threshold, the edges of two equal windows on either side."""
     found = []
-    for threshold in usual(scale):
-        edges = density_step.bins(threshold, scale).edges
+    for threshold in usual(reporting):
+        edges = density_step.bins(threshold, reporting).edges
         found.append(
             edges.take(
-                edges.searchsorted(threshold / scale.unit) + np.arange(-10, 11, 5), mode="clip"
+                edges.searchsorted(threshold / reporting.truncation) + np.arange(-10, 11, 5),
+                mode="clip",
             )
         )
     return np.reshape(found, (1, -1))
 
 
-def _quick(sample: Sample, scale: Scale) -> Floats:
+def _quick(sample: Sample, reporting: Reporting) -> Floats:
     """Per family and threshold: the step between two straight lines, over its error."""
-    below = sample.even_count(windows(scale)).reshape(sample.n_families, -1, 5)
+    below = sample.even_count(windows(reporting)).reshape(sample.n_families, -1, 5)
     counts = below[..., 1:] - below[..., :-1] + 0.5
     found: Floats = (
         np.log(counts) @ CONTRAST / np.sqrt((1 / np.maximum(counts, 3)) @ np.square(CONTRAST))

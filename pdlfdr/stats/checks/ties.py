@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import heaps, tails
@@ -43,7 +43,7 @@ class Ties(NamedTuple):
     ranks: Bools
 
 
-def describe(points: Sample, scale: Scale) -> Ties:
+def describe(points: Sample, reporting: Reporting) -> Ties:
     """Read the heavy ties, and four neighbouring values at each of 19 places in (0, 1)."""
     n = points.n_families
     found = Ties(np.zeros(n, dtype=bool), np.ones(n), *np.zeros((3, n), dtype=bool))
@@ -63,16 +63,16 @@ def describe(points: Sample, scale: Scale) -> Ties:
 
     unit = np.where(np.isnan(gap), 1, gap).min(axis=1, keepdims=True).clip(min=1e-9)
     multiples = ~(np.abs(gap / unit - (gap / unit).round()) > 1e-3).any(axis=1)
-    decimal = _is_round(np.log10(unit[:, 0] * scale.unit), 0)
+    decimal = _is_round(np.log10(unit[:, 0] * reporting.truncation), 0)
     found.ranks[family] = dispersed | (multiples & ~decimal & (unit[:, 0] > 1e-6))
 
-    upper = (x * scale.unit > 0.5) & (x < 1)
-    repeated = (upper & (count > 1) & ~_is_round(x * scale.unit, 4)).sum(axis=(1, 2))
+    upper = (x * reporting.truncation > 0.5) & (x < 1)
+    repeated = (upper & (count > 1) & ~_is_round(x * reporting.truncation, 4)).sum(axis=(1, 2))
     often = repeated > _REPEATED * np.maximum(upper.sum(axis=(1, 2)), 20)
     least = heaps.least_heap(points.present)
     ones = (points.present - points.count(np.ones((1, 1)), "left")[:, 0] >= least)[family]
     few = heaps.few_values(points)[family] & (points.sizes[family] > 2) & ones
-    uneven = _heavily_tied(points, weight, least, scale, family) | few
+    uneven = _heavily_tied(points, weight, least, reporting, family) | few
     uneven |= often & ~found.ranks[family] & (ones | tails.rises(points)[family])
     uneven &= ~lattice
     found.lattice[family], found.uneven[family] = lattice, uneven
@@ -82,12 +82,12 @@ def describe(points: Sample, scale: Scale) -> Ties:
 
 
 def _heavily_tied(
-    points: Sample, weight: Floats, least: Floats, scale: Scale, family: Ints
+    points: Sample, weight: Floats, least: Floats, reporting: Reporting, family: Ints
 ) -> Bools:
     """Authors round, so ties at small values or at two decimals say nothing."""
-    at = np.flatnonzero((weight >= points.each(least)) & (points.x * scale.unit > 0.1))
+    at = np.flatnonzero((weight >= points.each(least)) & (points.x * reporting.truncation > 0.1))
     owner, n = points.start.searchsorted(at, "right") - 1, points.n_families
-    odd = seg.sums(owner, ~_is_round(points.x[at] * scale.unit, 2), n)
+    odd = seg.sums(owner, ~_is_round(points.x[at] * reporting.truncation, 2), n)
     tied = seg.sums(owner, weight[at], n) >= _TIED_SHARE * points.present
     found: Bools = (tied & (odd >= _ODD_TIES))[family]
     return found

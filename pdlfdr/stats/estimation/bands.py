@@ -18,7 +18,7 @@ from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation.curves import Band, Curves
 from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.estimation.intervals import around, deviate, envelope
+from pdlfdr.stats.estimation.intervals import around, critical_z, envelope
 
 # Quantiles of the pivot, simulated by tests/benchmarks/pivot.py.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
@@ -37,18 +37,20 @@ def with_band(fit: Fit, others: Sequence[Fit], level: float, inflation: Floats |
     if not others:
         return replace(curves, band=bands[0])
     x = np.concatenate([band.points.x for band in bands])
-    family = np.concatenate([seg.owners(band.points.start) for band in bands])
+    family = np.concatenate([seg.group_ids(band.points.start) for band in bands])
     points = collect(x, family, None, curves.knots.m).distinct()
-    bounds = envelope(band.at(points.x, seg.owners(points.start)) for band in bands)
+    bounds = envelope(band.at(points.x, seg.group_ids(points.start)) for band in bands)
     return replace(curves, band=Band(points, *bounds))
 
 
 def _of_fit(fit: Fit, main: Curves, level: float, inflation: Floats | None) -> Band:
-    knots, seen, typed = fit.curves.knots, fit.seen, fit.marks.typed
-    family, first = seg.owners(knots.start), seg.heads(knots.start)
-    rows = seg.differences(seen.rank_before(seen.locate(knots.x, family, "right"), family), first)
+    knots, observed, typed = fit.curves.knots, fit.observed, fit.censoring.typed
+    family, first = seg.group_ids(knots.start), seg.first_indices(knots.start)
+    rows = seg.differences(
+        observed.rank_before(observed.locate(knots.x, family, "right"), family), first
+    )
     # The tests of a rounding interval or of a "< x" are at one point, but the truth varies over it.
-    coarse = seg.differences(knots.x, first) < 3.5 * fit.scale.grain
+    coarse = seg.differences(knots.x, first) < 3.5 * fit.reporting.rounding_width
     if typed is not None:
         at = typed.locate(knots.x, family)
         coarse |= typed.x_at(at, family, np.nan, np.nan) == knots.x
@@ -63,9 +65,9 @@ def band(
     from scipy.special import gammaincinv
 
     knots, tail = curves.knots, (1 - level) / 2
-    family, block = seg.owners(knots.start), np.arange(len(knots.x))
-    pi0, fit = curves.share.value[family], np.minimum(curves.levels, 1.0)
-    pi0_margin = deviate(level) * curves.share.error[family] * inflation
+    family, block = seg.group_ids(knots.start), np.arange(len(knots.x))
+    pi0, fit = curves.pi0_estimate.value[family], np.minimum(curves.levels, 1.0)
+    pi0_margin = critical_z(level) * curves.pi0_estimate.error[family] * inflation
     n, weight = rows / inflation**2, knots.weights()
 
     c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)

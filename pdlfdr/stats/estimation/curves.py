@@ -11,11 +11,11 @@ import numpy as np
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.estimation import isotonic, smooth
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.shapes import NODES
 
 
@@ -27,7 +27,7 @@ class Curves:
     """
 
     knots: Sample
-    share: NullShare
+    pi0_estimate: Pi0Estimate
     density: Floats | None = None
     nodes: Floats = field(default_factory=lambda: NODES)
     pooled: Pooled | None = None
@@ -36,7 +36,7 @@ class Curves:
     @property
     def pi0(self) -> Floats:
         """The pi0 that is reported, which is shrunk along with the curve."""
-        own = self.share.value
+        own = self.pi0_estimate.value
         if self.pooled is None:
             return own
         return np.minimum(own + self.pooled.weight * (self.pooled.pi0 - own), 1.0)
@@ -44,7 +44,7 @@ class Curves:
     @cached_property
     def levels(self) -> Floats:
         """The isotonic fit in each block, before the cap at 1."""
-        return isotonic.pseudo_labels(self.knots, self.share.value)
+        return isotonic.pseudo_labels(self.knots, self.pi0_estimate.value)
 
     def in_block(self, values: Floats, t: Floats, family: Ints, beyond: float) -> Floats:
         """The value of the block that holds each ``t``."""
@@ -66,7 +66,7 @@ class Curves:
         if self.density is None:
             own = self.steps_at(t, family)
         else:
-            own = np.minimum(self.share.value[family] / self._own_density(t, family), 1.0)
+            own = np.minimum(self.pi0_estimate.value[family] / self._own_density(t, family), 1.0)
         if self.pooled is None:
             return own
         weight = self.pooled.weight[family]
@@ -86,7 +86,9 @@ class Curves:
     def _own_density(self, t: Floats, family: Ints) -> Floats:
         if self.density is not None:
             return smooth.density_at(self.density, self.nodes, t, family)
-        return seg.ratio(self.share.value[family], self.in_block(self.levels, t, family, np.inf))
+        return seg.ratio(
+            self.pi0_estimate.value[family], self.in_block(self.levels, t, family, np.inf)
+        )
 
     def density_at(self, t: Floats, family: Ints) -> Floats:
         """The fitted density of the p-values."""
@@ -104,12 +106,12 @@ class Curves:
         if self.density is not None:
             x, family, shared = np.zeros(0), np.zeros(0, dtype=np.intp), self.nodes
         else:
-            x, family = knots.x, seg.owners(knots.start)
+            x, family = knots.x, seg.group_ids(knots.start)
             shared = np.zeros(0) if self.pooled is None else self.pooled.curves.knots.x
         if self.band is not None and self.density is None:
             x, family = (
                 np.append(x, self.band.points.x),
-                np.append(family, seg.owners(self.band.points.start)),
+                np.append(family, seg.group_ids(self.band.points.start)),
             )
         filled = np.flatnonzero(knots.sizes)
         size, remedy = len(x) + len(shared) * len(filled), "Call predict at the p-values you need."
@@ -119,24 +121,33 @@ class Curves:
         x = np.where(self.is_beyond(x, family), knots.largest[family], x)
         return collect(x, family, None, knots.m).distinct()
 
-    def integral(self, scale: Scale) -> Floats:
+    def integral(self, reporting: Reporting) -> Floats:
         """Each family's mean local FDR over a uniform p, rounded as the scale says.
 
         Between two corners a curve is constant or a power of p, so Gauss's rule is exact for steps
         and good to about six digits otherwise.
         """
         corners, n = self.corners(), self.knots.n_families
-        lattice = np.arange(0, 1, scale.grain) if scale.grain >= 1e-3 else np.zeros(0)
-        shared = np.append(scale.edge(lattice, 1), 1.0)
+        lattice = (
+            np.arange(0, 1, reporting.rounding_width)
+            if reporting.rounding_width >= 1e-3
+            else np.zeros(0)
+        )
+        shared = np.append(reporting.edge(lattice, 1), 1.0)
         x = np.append(corners.x, np.tile(shared, n))
-        family = np.append(seg.owners(corners.start), np.arange(n).repeat(len(shared)))
+        family = np.append(seg.group_ids(corners.start), np.arange(n).repeat(len(shared)))
         ends = collect(x, family, None, self.knots.m).distinct()
-        family, width = seg.owners(ends.start), seg.differences(ends.x, seg.heads(ends.start))
+        family, width = (
+            seg.group_ids(ends.start),
+            seg.differences(ends.x, seg.first_indices(ends.start)),
+        )
         total = np.zeros(len(width))
         for node, weight in zip(
             *np.polynomial.legendre.leggauss(1 if self.density is None else 6), strict=True
         ):
-            total += weight / 2 * self.at(scale.edge(ends.x - width * (1 - node) / 2, 1), family)
+            total += (
+                weight / 2 * self.at(reporting.edge(ends.x - width * (1 - node) / 2, 1), family)
+            )
         return seg.sums(family, total * width, n)
 
     def mean_between(self, bound: float, end: float, g: int) -> float:

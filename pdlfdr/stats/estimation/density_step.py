@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
@@ -46,27 +46,29 @@ class Bins(NamedTuple):
 
 
 @cache
-def bins(threshold: float, scale: Scale) -> Bins:
+def bins(threshold: float, reporting: Reporting) -> Bins:
     """Equal bins in z, moved onto the borders of any rounding."""
     normal = NormalDist()
     centre = -normal.inv_cdf(threshold / 2)
     z = np.maximum(centre + np.linspace(_REACH, -_REACH, 2 * _BINS_PER_SIDE + 1), 0)
     p = np.array([math.erfc(value / math.sqrt(2)) for value in z])
     p[_BINS_PER_SIDE] = threshold
-    at = threshold / scale.unit
-    edges = np.minimum(p / scale.unit, 1)
-    if scale.decimals is not None:
-        edges = np.append(scale.edge(edges), scale.edge(np.array([at]), 1))
+    at = threshold / reporting.truncation
+    edges = np.minimum(p / reporting.truncation, 1)
+    if reporting.decimals is not None:
+        edges = np.append(reporting.edge(edges), reporting.edge(np.array([at]), 1))
     edges = np.unique(edges[edges > 0])
-    z = np.array([-normal.inv_cdf(edge * scale.unit / 2) for edge in edges])
+    z = np.array([-normal.inv_cdf(edge * reporting.truncation / 2) for edge in edges])
     middle, below = (z[1:] + z[:-1]) / 2 - centre, edges[1:] <= at
     # A rounding interval that holds the threshold has tests from both sides.
     width = -np.diff(z) * (below | (edges[:-1] >= at))
-    width *= (edges[1:] < 1) | (scale.decimals is None)
-    if scale.selection_at is not None and scale.selection_at != threshold:
+    width *= (edges[1:] < 1) | (reporting.decimals is None)
+    if reporting.selection_at is not None and reporting.selection_at != threshold:
         # Keep to this side of the declared step.
         width *= (
-            edges[1:] <= scale.selection_at if threshold < scale.seam else edges[:-1] >= scale.seam
+            edges[1:] <= reporting.selection_at
+            if threshold < reporting.selection_threshold
+            else edges[:-1] >= reporting.selection_threshold
         )
     return Bins(
         edges, np.column_stack([middle[:, None] ** np.arange(len(_RIDGE) - 1), below]), width
@@ -74,23 +76,23 @@ def bins(threshold: float, scale: Scale) -> Bins:
 
 
 def measure(
-    sample: Sample, threshold: float, scale: Scale, typed: Sample | None, family: Ints
+    sample: Sample, threshold: float, reporting: Reporting, typed: Sample | None, family: Ints
 ) -> Step:
     """The step in some of the families. ``typed`` holds the tests that were given as ``< x``."""
-    printed = has_two_decimals(sample, scale, family)
+    printed = has_two_decimals(sample, reporting, family)
     found = np.zeros((4, len(family)))
     influence = []
-    for rows, own in ((~printed, scale), (printed, as_printed(scale))):
+    for rows, own in ((~printed, reporting), (printed, as_printed(reporting))):
         if rows.any():
-            *values, pull = _measure(sample, threshold, own, typed, family[rows])
+            *values, influence_by_bin = _measure(sample, threshold, own, typed, family[rows])
             found[:, rows] = values
-            influence.append((family[rows], bins(threshold, own).edges, pull))
+            influence.append((family[rows], bins(threshold, own).edges, influence_by_bin))
     return Step(found[0], found[1], found[2], found[3], influence)
 
 
-def as_printed(scale: Scale) -> Scale:
+def as_printed(reporting: Reporting) -> Reporting:
     """The scale for families in which many values have two decimals, though none was declared."""
-    return replace(scale, decimals=min(scale.decimals or 2, 2))
+    return replace(reporting, decimals=min(reporting.decimals or 2, 2))
 
 
 # Each of two round values, as the ends of its rounding interval and of itself.
@@ -99,23 +101,23 @@ ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 
 )
 
 
-def has_two_decimals(sample: Sample, scale: Scale, family: Ints) -> Bools:
-    counts = sample.count(ROUND_VALUES.reshape(1, -1) / scale.unit, family=family).reshape(
-        -1, 2, 2, 2
-    )
+def has_two_decimals(sample: Sample, reporting: Reporting, family: Ints) -> Bools:
+    counts = sample.count(
+        ROUND_VALUES.reshape(1, -1) / reporting.truncation, family=family
+    ).reshape(-1, 2, 2, 2)
     around, tied = (counts[..., 1] - counts[..., 0]).sum(axis=1).T
     found: Bools = tied > 0.2 * around + 2 * np.sqrt(around) + 2
     return found
 
 
 def _measure(
-    sample: Sample, threshold: float, scale: Scale, typed: Sample | None, family: Ints
+    sample: Sample, threshold: float, reporting: Reporting, typed: Sample | None, family: Ints
 ) -> tuple[Floats, ...]:
-    edges, design, width = bins(threshold, scale)
-    at = threshold / scale.unit
+    edges, design, width = bins(threshold, reporting)
+    at = threshold / reporting.truncation
     below = (
         sample.count(edges[None], family=family)
-        if scale.grain
+        if reporting.rounding_width
         else sample.even_count(edges[None], family)
     )
     floor = np.zeros(len(family))
@@ -131,19 +133,19 @@ def _measure(
 
     beta, mean, inverse = _regress(counts, exposure, design, _RIDGE)
     plain, without, _ = _regress(counts, exposure, design[:, :-1], _RIDGE[:-1])
-    gain = 2 * (counts * np.log(mean / without) - mean + without).sum(axis=1)
-    gain += plain**2 @ _RIDGE[:-1] - beta**2 @ _RIDGE
+    deviance_drop = 2 * (counts * np.log(mean / without) - mean + without).sum(axis=1)
+    deviance_drop += plain**2 @ _RIDGE[:-1] - beta**2 @ _RIDGE
     # Rounding, dependence and lack of fit all show as scatter beyond Poisson's.
     filled = mean >= 1
-    scatter = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
-    scatter = np.maximum((scatter + 4) / np.maximum(filled.sum(axis=1) - 1, 4), 1)
+    dispersion = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
+    dispersion = np.maximum((dispersion + 4) / np.maximum(filled.sum(axis=1) - 1, 4), 1)
     side = design[:, -1] > 0
     known = ((exposure > 0) @ side > 0) & ((exposure > 0) @ ~side > 0) & (counts.sum(axis=1) >= 10)
     return (
         beta[:, -1] * known,
-        np.where(known, np.sqrt(scatter * inverse[:, -1, -1]), np.inf),
-        np.sign(beta[:, -1]) * np.sqrt(np.maximum(gain, 0) / scatter) * known,
-        scatter,
+        np.where(known, np.sqrt(dispersion * inverse[:, -1, -1]), np.inf),
+        np.sign(beta[:, -1]) * np.sqrt(np.maximum(deviance_drop, 0) / dispersion) * known,
+        dispersion,
         inverse[:, -1] @ design.T * (exposure > 0),
     )
 
@@ -152,7 +154,7 @@ def _allow_for_bounds(
     below: Floats, edges: Floats, at: float, typed: Sample, family: Ints
 ) -> tuple[Floats, Floats]:
     """Spread "< x" over x / 5 to x, and find the p-value under which such entries blur the bins."""
-    owner, count = seg.owners(typed.start), typed.weights()
+    owner, count = seg.group_ids(typed.start), typed.weights()
     x = np.maximum(typed.x, 1e-300)[:, None]
     moved = np.clip(1 + np.log(edges / x) / np.log(5), 0, 1) - (edges >= x)
     change, floor = np.zeros((typed.n_families, len(edges))), np.zeros(typed.n_families)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.censoring import Spread
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.censoring import Imputation
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import isotonic, pi0, selection, shrink, smooth
 from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.pi0 import NullShare
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.selection import Ratio
 
 LARGEST_RATIO = 1e6
@@ -32,63 +32,69 @@ class Estimator:
     shrink: bool = False
 
 
-class Marks(NamedTuple):
+class Censoring(NamedTuple):
     """Which tests were typed as bounds: those given as "< x", and those that had to be spread."""
 
     typed: Sample | None = None
-    spread: Spread | None = None
+    imputation: Imputation | None = None
 
 
-_UNMARKED = Marks()
+_UNCENSORED = Censoring()
 
 
 class Fit:
     """The estimates for a sample, each computed when first needed.
 
-    ``seen`` holds the rows, and ``sample`` the tests that they stand for. They differ where the
+    ``observed`` holds the rows, and ``sample`` the tests that they stand for. They differ where the
     scale has a threshold of selection: by the given ``ratio`` for each family, or by an estimated
     one.
     """
 
     def __init__(
         self,
-        seen: Sample,
+        observed: Sample,
         estimator: Estimator,
-        scale: Scale,
-        marks: Marks = _UNMARKED,
+        reporting: Reporting,
+        censoring: Censoring = _UNCENSORED,
         ratio: Floats | None = None,
     ) -> None:
-        self.seen = self.sample = seen
-        self.estimator, self.scale, self.marks = estimator, scale, marks
+        self.observed = self.reweighted = observed
+        self.estimator, self.reporting, self.censoring = estimator, reporting, censoring
         self.ratio: Ratio | None = None
-        if scale.selection_at is not None:
+        if reporting.selection_at is not None:
             pooled = estimator.shrink
             self.ratio = (
-                selection.estimate(seen, scale, marks.typed, marks.spread, pooled=pooled)
+                selection.estimate(
+                    observed, reporting, censoring.typed, censoring.imputation, pooled=pooled
+                )
                 if ratio is None
                 else Ratio(ratio)
             )
-            self.sample = self.weigh(seen)
+            self.reweighted = self.weigh(observed)
 
     @property
-    def worth(self) -> Floats:
+    def selection_ratio(self) -> Floats:
         """How many tests a row above the threshold stands for, in each family."""
-        return np.ones(self.seen.n_families) if self.ratio is None else self.ratio.value
+        return np.ones(self.observed.n_families) if self.ratio is None else self.ratio.value
 
     @property
     def bias(self) -> Floats:
         """How far an estimated pi0 may be too high, because weak effects pass for nulls."""
         if not isinstance(self.estimator.pi0, str):
-            return np.zeros(self.seen.n_families)
-        return pi0.excess(self.sample, self.scale, self.seen.m)
+            return np.zeros(self.observed.n_families)
+        return pi0.excess(self.reweighted, self.reporting, self.observed.m)
 
-    def weigh(self, seen: Sample) -> Sample:
+    def weigh(self, observed: Sample) -> Sample:
         """The tests that some rows of these families stand for."""
-        return seen if self.ratio is None else selection.weigh(seen, self.scale, self.ratio.value)
+        return (
+            observed
+            if self.ratio is None
+            else selection.weigh(observed, self.reporting, self.ratio.value)
+        )
 
-    def alike(self, seen: Sample) -> Fit:
+    def refit(self, observed: Sample) -> Fit:
         """The same kind of fit to some of these tests, with the ratio of them all."""
-        return Fit(seen, self.estimator, self.scale, ratio=self.worth)
+        return Fit(observed, self.estimator, self.reporting, ratio=self.selection_ratio)
 
     def ranked(self, name: str, rows: Sample, share: Floats | None = None) -> Floats:
         """The pseudo-label or the q-value at each point of all the rows, not of a digest."""
@@ -99,38 +105,41 @@ class Fit:
 
     @cached_property
     def _mixture(self) -> smooth.Mixture:
-        return smooth.fit(self.sample, self.scale)
+        return smooth.fit(self.reweighted, self.reporting)
 
     @cached_property
-    def share(self) -> NullShare:
+    def pi0_estimate(self) -> Pi0Estimate:
         """Each family's own pi0."""
         choice = self.estimator.pi0
         if callable(choice):
-            return pi0.custom(self.sample, choice)
+            return pi0.custom(self.reweighted, choice)
         if not isinstance(choice, str):
-            return pi0.given(np.full(self.sample.n_families, choice))
+            return pi0.given(np.full(self.reweighted.n_families, choice))
         share = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
-            self.sample, self.scale, self.seen.m
+            self.reweighted, self.reporting, self.observed.m
         )
         if self.ratio is not None:  # the error is that of the rows, not of their weights
             error = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
-                self.seen, self.scale, self.seen.m
+                self.observed, self.reporting, self.observed.m
             ).error
             share = share._replace(error=error)
         if choice == "auto" and self.estimator.smooth:
-            return share._replace(value=np.where(share.blank, 1.0, self._mixture.pi0))
+            return share._replace(value=np.where(share.is_fallback, 1.0, self._mixture.pi0))
         return share
 
     @cached_property
     def _shrunk(self) -> tuple[Curves, Floats]:
-        own = Curves(isotonic.knots(self.sample), self.share)
+        own = Curves(isotonic.knots(self.reweighted), self.pi0_estimate)
         if self.estimator.smooth:
             own = replace(own, density=self._mixture.density, nodes=self._mixture.nodes)
-        if not self.estimator.shrink or np.count_nonzero(self.sample.sizes) < 2:
-            return own, np.zeros(self.sample.n_families)
-        alone, scale = replace(self.estimator, shrink=False), replace(self.scale, selection_at=None)
+        if not self.estimator.shrink or np.count_nonzero(self.reweighted.sizes) < 2:
+            return own, np.zeros(self.reweighted.n_families)
+        alone, reporting = (
+            replace(self.estimator, shrink=False),
+            replace(self.reporting, selection_at=None),
+        )
         return shrink.shrink(
-            self.sample, own, self.scale, lambda other: Fit(other, alone, scale).curves
+            self.reweighted, own, self.reporting, lambda other: Fit(other, alone, reporting).curves
         )
 
     @property
@@ -144,18 +153,20 @@ class Fit:
     @property
     def pi0(self) -> Floats:
         """The pi0 that is reported, which is shrunk along with the curve."""
-        return self.curves.pi0 if self.estimator.shrink else self.share.value
+        return self.curves.pi0 if self.estimator.shrink else self.pi0_estimate.value
 
-    def others(self, level: float, inflation: Floats | float = 1.0) -> list[Fit]:
+    def sensitivity_fits(self, level: float, inflation: Floats | float = 1.0) -> list[Fit]:
         """Isotonic fits under the extremes of what had to be guessed or estimated."""
-        spread, ratios = self.marks.spread, [self.worth]
+        imputation, ratios = self.censoring.imputation, [self.selection_ratio]
         if self.ratio is not None and self.ratio.step is not None:
             ratios = [np.minimum(end, LARGEST_RATIO) for end in self.ratio.bounds(level, inflation)]
-        elif spread is None:
+        elif imputation is None:
             return []
-        samples = [self.seen] if spread is None else spread.extremes()
+        samples = [self.observed] if imputation is None else imputation.extremes()
         choice = self.estimator.pi0
         plain = Estimator("storey" if callable(choice) else choice)
         return [
-            Fit(seen, plain, self.scale, self.marks, ratio) for seen in samples for ratio in ratios
+            Fit(observed, plain, self.reporting, self.censoring, ratio)
+            for observed in samples
+            for ratio in ratios
         ]

@@ -18,7 +18,7 @@ from pdlfdr.stats.estimation.fitting import Fit
 Pair: TypeAlias = tuple[Floats, Floats]
 
 
-def deviate(level: float) -> float:
+def critical_z(level: float) -> float:
     """The normal quantile of a two-sided interval."""
     from scipy.special import ndtri
 
@@ -34,10 +34,10 @@ def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pai
 
 def null_share(fit: Fit, level: float, inflation: Floats | float) -> Pair:
     """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
-    share = fit.share
+    share = fit.pi0_estimate
     none = np.zeros(len(share.value))
     lower, upper = around(
-        share.value, (none, none), share.value, deviate(level) * share.error * inflation
+        share.value, (none, none), share.value, critical_z(level) * share.error * inflation
     )
     return np.maximum(lower - fit.bias, lower / 2), np.minimum(upper, 1.0)
 
@@ -62,7 +62,7 @@ def count_margins(n: Floats, m: Floats, level: float) -> Pair:
 
 def wilson(rate: Floats, n: Floats, level: float) -> Pair:
     """The score interval for the mean of ``n`` binary labels."""
-    k = seg.ratio(np.array(deviate(level) ** 2), np.where(n > 0, n, np.nan))
+    k = seg.ratio(np.array(critical_z(level) ** 2), np.where(n > 0, n, np.nan))
     centre = (rate + k / 2) / (1 + k)
     half = np.sqrt(np.maximum(k * rate * (1 - rate), 0) + k**2 / 4) / (1 + k)
     return np.minimum(np.maximum(centre - half, 0), rate), np.maximum(centre + half, rate)

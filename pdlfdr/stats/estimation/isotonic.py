@@ -23,7 +23,7 @@ _LIFT = 2.0**600
 def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
     """``m * pi0`` times the gap below each point, shared equally by tied tests."""
     points = sample.distinct()
-    label = seg.differences(points.x, seg.heads(points.start))
+    label = seg.differences(points.x, seg.first_indices(points.start))
     if points.rank is None:
         label *= points.each(points.m * pi0)
         return label
@@ -79,7 +79,7 @@ def _pool_together(sample: Sample) -> Ints:
     settles rounding in the blocks of large ones, so that fitted values never decrease.
     """
     x, rank, index = sample.x * _LIFT, sample.ranks(), np.arange(len(sample.x))
-    first = seg.heads(sample.start)
+    first = seg.first_indices(sample.start)
     while True:
         slope = seg.differences(x, first) / seg.differences(rank, first)
         keep = np.empty(len(x), dtype=bool)

@@ -11,7 +11,7 @@ import numpy as np
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import rounding
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
@@ -21,12 +21,12 @@ LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
 _FEWEST_FOR_SPLINE = 20
 
 
-class NullShare(NamedTuple):
+class Pi0Estimate(NamedTuple):
     """Per family: pi0, the standard error of its logarithm, and whether it fell back to 1."""
 
     value: Floats
     error: Floats
-    blank: Bools
+    is_fallback: Bools
 
 
 def storey_lambda(m: Floats) -> Floats:
@@ -34,53 +34,53 @@ def storey_lambda(m: Floats) -> Floats:
     return 1 - np.maximum(m, 1) ** -0.2
 
 
-def given(value: Floats) -> NullShare:
+def given(value: Floats) -> Pi0Estimate:
     """A value that is taken as known."""
-    return NullShare(value, np.zeros(len(value)), np.zeros(len(value), dtype=bool))
+    return Pi0Estimate(value, np.zeros(len(value)), np.zeros(len(value), dtype=bool))
 
 
-def storey(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
+def storey(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
     """``(1 + #{p > λ}) / (m (1 - λ))``. λ follows the number of ``rows``, as the noise does."""
     m, cut = np.maximum(sample.m, 1), storey_lambda(rows)
-    tail = sample.m - rounding.count(sample, cut[:, None], scale)[:, 0]
+    tail = sample.m - rounding.count(sample, cut[:, None], reporting)[:, 0]
     error = np.sqrt((1 - tail / (m + 1)) / (1 + tail))
     return _bounded((1 + tail) / (m * (1 - cut)), error, tail < 0.5)
 
 
-def smoother(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
+def smoother(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
     """Storey and Tibshirani (2003): a spline through the estimates on a grid, at its end."""
-    m, tail = _tails(sample, scale)
+    m, tail = _tails(sample, reporting)
     weight = _spline_end() / (1 - LAMBDAS)
     value = (tail * weight).sum(axis=1)
     # The estimate is the mean, over tests, of a step function of p.
     square = (-np.diff(tail, append=0) * weight.cumsum() ** 2).sum(axis=1)
     error = seg.ratio(np.sqrt(np.maximum(square - value**2, 0) / m), value)
-    blank = (m * tail[:, -1] < 0.5) | (m < _FEWEST_FOR_SPLINE) | (value <= 0)
-    return _bounded(value, error, blank)
+    is_fallback = (m * tail[:, -1] < 0.5) | (m < _FEWEST_FOR_SPLINE) | (value <= 0)
+    return _bounded(value, error, is_fallback)
 
 
-def bootstrap(sample: Sample, scale: Scale, rows: Floats) -> NullShare:
+def bootstrap(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
     """Storey, Taylor and Siegmund (2004): the grid estimate of least estimated squared error."""
-    m, tail = _tails(sample, scale)
+    m, tail = _tails(sample, reporting)
     estimates = tail / (1 - LAMBDAS)
     variance = tail * (1 - tail) / (m[:, None] * (1 - LAMBDAS) ** 2)
     loss = variance + (estimates - np.quantile(estimates, 0.1, axis=1, keepdims=True)) ** 2
     best = np.where(loss == loss.min(axis=1, keepdims=True), estimates, np.inf).argmin(axis=1)
     value = estimates[np.arange(len(m)), best]
     # The threshold is chosen for a low estimate, so its own variance would be too hopeful.
-    return _bounded(value, storey(sample, scale, rows).error, m * tail[:, -1] < 0.5)
+    return _bounded(value, storey(sample, reporting, rows).error, m * tail[:, -1] < 0.5)
 
 
-def excess(sample: Sample, scale: Scale, rows: Floats) -> Floats:
+def excess(sample: Sample, reporting: Reporting, rows: Floats) -> Floats:
     """How far Storey's estimate is too high, if the density falls on to 1 as it does before λ."""
     cut = storey_lambda(rows)
     start = np.maximum(2 * cut - 1, 0)
-    before, below = rounding.count(sample, np.column_stack([start, cut]), scale).T
+    before, below = rounding.count(sample, np.column_stack([start, cut]), reporting).T
     fall = (below - before) / np.maximum(cut - start, 1e-9) - (sample.m - below) / (1 - cut)
     return seg.ratio(np.maximum(fall, 0), 2 * np.maximum(sample.m, 1))
 
 
-def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
+def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:
     """A user's estimator. It may fail on some families, but not on all."""
     value = np.ones(sample.n_families)
     filled = np.flatnonzero(sample.sizes)
@@ -91,31 +91,33 @@ def custom(sample: Sample, function: Callable[[Floats], float]) -> NullShare:
         if np.ndim(answer) or np.asarray(answer).dtype.kind not in "fiu":
             raise ValueError(f"The pi0= function must return one number; got {answer!r:.60}.")
         value[g] = answer
-    blank = ~((value > 0) & (value <= 1))
-    if len(filled) and blank[filled].all():
+    is_fallback = ~((value > 0) & (value <= 1))
+    if len(filled) and is_fallback[filled].all():
         raise ValueError(
             f"The pi0= function must return a number in (0, 1]; got {value[filled[0]]}. "
             "If it can exceed 1, have it return min(1, estimate)."
         )
-    return _bounded(value, np.zeros(len(value)), blank)
+    return _bounded(value, np.zeros(len(value)), is_fallback)
 
 
-ESTIMATORS: dict[str, Callable[[Sample, Scale, Floats], NullShare]] = {
+ESTIMATORS: dict[str, Callable[[Sample, Reporting, Floats], Pi0Estimate]] = {
     "storey": storey,
     "smoother": smoother,
     "bootstrap": bootstrap,
 }
 
 
-def _bounded(value: Floats, error: Floats, blank: Bools) -> NullShare:
-    return NullShare(
-        np.where(blank, 1.0, np.minimum(value, 1.0)), np.where(blank, np.inf, error), blank
+def _bounded(value: Floats, error: Floats, is_fallback: Bools) -> Pi0Estimate:
+    return Pi0Estimate(
+        np.where(is_fallback, 1.0, np.minimum(value, 1.0)),
+        np.where(is_fallback, np.inf, error),
+        is_fallback,
     )
 
 
-def _tails(sample: Sample, scale: Scale) -> tuple[Floats, Floats]:
+def _tails(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
     m = np.maximum(sample.m, 1)
-    return m, (sample.m[:, None] - rounding.count(sample, LAMBDAS[None], scale, "left")) / m[
+    return m, (sample.m[:, None] - rounding.count(sample, LAMBDAS[None], reporting, "left")) / m[
         :, None
     ]
 

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.censoring import Spread
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.censoring import Imputation
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation import density_step, smooth
 from pdlfdr.stats.estimation.density_step import Step
 
 # An estimated step counts by half when it is this many errors above 0.
-_DOUBT = 2.4
+_MIDPOINT_Z = 2.4
 _SHARPNESS = 4.0
 # How far the log step is off, at least, because no shape is quite the family's.
 _MISFIT = 0.08
@@ -58,41 +58,50 @@ class Ratio(NamedTuple):
 
 
 def estimate(
-    seen: Sample, scale: Scale, typed: Sample | None, spread: Spread | None, *, pooled: bool
+    observed: Sample,
+    reporting: Reporting,
+    typed: Sample | None,
+    imputation: Imputation | None,
+    *,
+    pooled: bool,
 ) -> Ratio:
     """The step at the threshold, pulled to none unless it is clear."""
-    assert scale.selection_at is not None
-    found = density_step.measure(seen, scale.selection_at, scale, typed, np.arange(seen.n_families))
-    one_sided = _rows_below(seen, scale) > seen.m - 0.5
+    assert reporting.selection_at is not None
+    found = density_step.measure(
+        observed, reporting.selection_at, reporting, typed, np.arange(observed.n_families)
+    )
+    one_sided = _rows_below(observed, reporting) > observed.m - 0.5
     found = found._replace(
         size=np.where(one_sided, 0, found.size),
         error=np.where(one_sided, np.inf, found.error),
         evidence=np.where(one_sided, 0, found.evidence),
     )
-    guessed = np.zeros(seen.n_families, dtype=bool) if spread is None else spread.counts > 0
-    found, by_guess = _sharpen(found, seen, scale, typed, ~guessed), None
-    if spread is not None:
-        found, by_guess = _allow_for_imputation(found, spread, scale, typed)
+    guessed = (
+        np.zeros(observed.n_families, dtype=bool) if imputation is None else imputation.counts > 0
+    )
+    found, by_guess = _sharpen(found, observed, reporting, typed, ~guessed), None
+    if imputation is not None:
+        found, by_guess = _allow_for_imputation(found, imputation, reporting, typed)
     if pooled and np.isfinite(found.error).sum() > 1:
         found = _pool(found)
-    trust = 0.5 + 0.5 * np.tanh(_SHARPNESS / 2 * (found.evidence - _DOUBT))
+    trust = 0.5 + 0.5 * np.tanh(_SHARPNESS / 2 * (found.evidence - _MIDPOINT_Z))
     return Ratio(np.exp(np.maximum(found.size, 0) * trust), found, by_guess)
 
 
 def _allow_for_imputation(
-    found: Step, spread: Spread, scale: Scale, typed: Sample | None
+    found: Step, imputation: Imputation, reporting: Reporting, typed: Sample | None
 ) -> tuple[Step, Bools]:
     """Imputed rows are no observations of shape, so the error is that of the exact values.
 
     The imputed rows may also lie far from the threshold, where they would not count at all. The
     error therefore grows by half of the difference that they make.
     """
-    known = replace(spread.known, m=spread.known.present)
+    known = replace(imputation.known, m=imputation.known.present)
     exact = density_step.measure(
-        known, scale.selection_at or 0, scale, typed, np.arange(known.n_families)
+        known, reporting.selection_at or 0, reporting, typed, np.arange(known.n_families)
     )
-    imputed, moved = spread.counts > 0, np.abs(exact.size - found.size)
-    blind = imputed & (np.isinf(exact.error) | spread.lacks_guides)
+    imputed, moved = imputation.counts > 0, np.abs(exact.size - found.size)
+    blind = imputed & (np.isinf(exact.error) | imputation.lacks_guides)
     error = np.where(
         imputed, np.hypot(np.maximum(exact.error, found.error), moved / 2), found.error
     )
@@ -102,7 +111,9 @@ def _allow_for_imputation(
     return found._replace(size=size, error=error, evidence=evidence), by_guess
 
 
-def _sharpen(found: Step, seen: Sample, scale: Scale, typed: Sample | None, usable: Bools) -> Step:
+def _sharpen(
+    found: Step, observed: Sample, reporting: Reporting, typed: Sample | None, usable: Bools
+) -> Step:
     """Lean on the smooth method's shapes, as far as they are more precise and do not disagree.
 
     They read the step from the whole histogram, which takes a third off its variance in a small
@@ -111,20 +122,23 @@ def _sharpen(found: Step, seen: Sample, scale: Scale, typed: Sample | None, usab
     usable = (
         usable
         & np.isfinite(found.error)
-        & ~density_step.has_two_decimals(seen, scale, np.arange(seen.n_families))
+        & ~density_step.has_two_decimals(observed, reporting, np.arange(observed.n_families))
     )
     if typed is not None:  # the shapes cannot allow for heaps
         usable &= typed.sizes == 0
-    if scale.grain > 0.005 or not usable.any():
+    if reporting.rounding_width > 0.005 or not usable.any():
         return found
-    below = np.maximum(_rows_below(seen, scale), 0.5)
-    above = np.maximum(seen.m - below, 0.5)
-    odds, variance = smooth.odds_below(seen, scale)
+    below = np.maximum(_rows_below(observed, reporting), 0.5)
+    above = np.maximum(observed.m - below, 0.5)
+    odds, variance = smooth.odds_below(observed, reporting)
     size, variance = np.log(below / above) - odds, variance + 1 / below + 1 / above
-    gain = np.where(usable, np.maximum(found.error**2 - variance, 0), 0)
-    misfit = np.maximum((size - found.size) ** 2 - 4 * gain, _MISFIT**2)
-    weight = gain / (gain + misfit)
-    size, error = found.size + weight * (size - found.size), np.sqrt(found.error**2 - weight * gain)
+    variance_saved = np.where(usable, np.maximum(found.error**2 - variance, 0), 0)
+    misfit = np.maximum((size - found.size) ** 2 - 4 * variance_saved, _MISFIT**2)
+    weight = variance_saved / (variance_saved + misfit)
+    size, error = (
+        found.size + weight * (size - found.size),
+        np.sqrt(found.error**2 - weight * variance_saved),
+    )
     # The interval keeps the regression's width, which does not rest on any shape.
     return found._replace(size=size, evidence=np.where(weight > 0, size / error, found.evidence))
 
@@ -138,9 +152,9 @@ def _pool(found: Step) -> Step:
     per_unit = total - precision @ precision / total
     between = max(scatter - (known.sum() - 1), np.sqrt((known.sum() - 1) / 2)) / per_unit
     weight = precision / (1 + between * precision)
-    mean, pull = weight @ found.size / weight.sum(), 1 / (1 + between * precision)
-    size = found.size + pull * (mean - found.size)
-    error = np.sqrt(between * pull + pull**2 / weight.sum())
+    mean, shrinkage = weight @ found.size / weight.sum(), 1 / (1 + between * precision)
+    size = found.size + shrinkage * (mean - found.size)
+    error = np.sqrt(between * shrinkage + shrinkage**2 / weight.sum())
     # Whether there is selection at all is judged from all the families together.
     shared = mean * np.sqrt(weight.sum())
     return found._replace(
@@ -148,18 +162,18 @@ def _pool(found: Step) -> Step:
     )
 
 
-def _rows_below(seen: Sample, scale: Scale) -> Floats:
-    return seen.count(np.array([[scale.seam]]))[:, 0]
+def _rows_below(observed: Sample, reporting: Reporting) -> Floats:
+    return observed.count(np.array([[reporting.selection_threshold]]))[:, 0]
 
 
-def weigh(seen: Sample, scale: Scale, ratio: Floats) -> Sample:
+def weigh(observed: Sample, reporting: Reporting, ratio: Floats) -> Sample:
     """All the tests that were run, as distinct points."""
-    points, below = seen.distinct(), _rows_below(seen, scale)
+    points, below = observed.distinct(), _rows_below(observed, reporting)
     rank = points.ranks()
     rank = rank + points.each(ratio - 1) * np.maximum(rank - points.each(below), 0)
-    return Sample(points.x, points.start, seen.m + (ratio - 1) * (seen.m - below), rank)
+    return Sample(points.x, points.start, observed.m + (ratio - 1) * (observed.m - below), rank)
 
 
-def weigh_count(rows: Floats, seen: Sample, scale: Scale, ratio: Floats) -> Floats:
+def weigh_count(rows: Floats, observed: Sample, reporting: Reporting, ratio: Floats) -> Floats:
     """The tests that each family's smallest so many rows stand for."""
-    return rows + (ratio - 1) * np.maximum(rows - _rows_below(seen, scale), 0)
+    return rows + (ratio - 1) * np.maximum(rows - _rows_below(observed, reporting), 0)

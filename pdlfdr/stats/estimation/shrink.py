@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
@@ -35,20 +35,20 @@ _SLACK, _POWER = 1.1, 3
 
 
 def shrink(
-    sample: Sample, own: Curves, scale: Scale, fit: Callable[[Sample], Curves]
+    sample: Sample, own: Curves, reporting: Reporting, fit: Callable[[Sample], Curves]
 ) -> tuple[Curves, Floats]:
     """The shrunk curves, and the weight of the unadapted pooled curve after both steps."""
     curves = fit(pool(sample))
     signal, first = _signal(sample, curves)
-    share = curves.share.value
-    if (own.share.value == share).all():  # pi0 was given
-        pooled = Pooled(curves, signal, own.share.value, first)
+    share = curves.pi0_estimate.value
+    if (own.pi0_estimate.value == share).all():  # pi0 was given
+        pooled = Pooled(curves, signal, own.pi0_estimate.value, first)
     else:
         signal = np.minimum(signal, seg.ratio(1 - share / 10, 1 - share))  # keep pi0 well above 0
         pooled = Pooled(curves, signal, 1 - signal * (1 - share), first)
-    second = _weights(own, pooled, scale, fit)
+    second = _weights(own, pooled, reporting, fit)
     if own.density is not None:
-        second *= _alike(sample, pooled, scale)
+        second *= _alike(sample, pooled, reporting)
     return replace(own, pooled=replace(pooled, weight=second)), first * second
 
 
@@ -59,10 +59,10 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     over uniform p, and at 1 the mean over the pool. It is also the efficient score at 1.
     """
     m, count = sample.m, sample.weights()
-    gain = 1 - pooled.at(sample.x, ONLY)  # absent tests count as 0
-    total = seg.sums(seg.owners(sample.start), count * gain, len(m))
+    non_null = 1 - pooled.at(sample.x, ONLY)  # absent tests count as 0
+    total = seg.sums(seg.group_ids(sample.start), count * non_null, len(m))
     mean = total.sum() / m.sum()
-    variance = count @ gain**2 / m.sum() - mean**2
+    variance = count @ non_null**2 / m.sum() - mean**2
     slope = mean - np.mean(1 - pooled.at((np.arange(4096) + 0.5) / 4096, ONLY))
     if min(variance, slope) < 1e-12:
         return np.ones(len(m)), np.ones(len(m))
@@ -70,15 +70,17 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     # DerSimonian and Laird's estimate of the variance between families.
     gap = total / np.maximum(m, 1) - mean
     excess = m @ gap**2 - (np.count_nonzero(m) - 1) * variance
-    spread = max(excess / (m.sum() - m @ m / m.sum()), 0)
+    between = max(excess / (m.sum() - m @ m / m.sum()), 0)
     noise = variance / np.maximum(m, 1)
     own = (gap**2 - _OUTLIER**2 * noise) * (m >= _SMALLEST_OUTLIER)
-    weight = np.where(m > 0, noise / (noise + np.maximum(spread, own)), 1.0)
+    weight = np.where(m > 0, noise / (noise + np.maximum(between, own)), 1.0)
     return np.maximum(1 + (1 - weight) * gap / slope, _LEAST_SIGNAL), weight
 
 
-def _weights(own: Curves, pooled: Pooled, scale: Scale, fit: Callable[[Sample], Curves]) -> Floats:
-    """``noise / (noise + spread)``, the weight on the adapted pooled curve.
+def _weights(
+    own: Curves, pooled: Pooled, reporting: Reporting, fit: Callable[[Sample], Curves]
+) -> Floats:
+    """``noise / (noise + between)``, the weight on the adapted pooled curve.
 
     The noise is the mean squared error of fits to families of the same size drawn from the
     pooled distribution. The spread is what the real families' distance from the pool exceeds it by.
@@ -100,26 +102,26 @@ def _weights(own: Curves, pooled: Pooled, scale: Scale, fit: Callable[[Sample], 
 
     capped = np.clip(size, 1, _LARGEST_SIMULATED)
     ladder = np.unique(np.geomspace(capped[filled].min(), capped.max(), 5).round().astype(int))
-    errors = [distance(fit(_draw(knots, n, scale)), plain).mean() + 1e-300 for n in ladder]
+    errors = [distance(fit(_draw(knots, n, reporting)), plain).mean() + 1e-300 for n in ladder]
     noise = np.exp(np.interp(np.log(capped), np.log(ladder), np.log(errors)))
     noise *= (np.maximum(size, 1) / capped) ** _DECAY
 
     # A family is part of the pool, so its own noise shows only in part.
     observed, visible = distance(own, pooled.at), noise * (1 - size / size.sum())
-    spread = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
+    between = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
     apart = (observed - _OUTLIER * visible) * (size >= _SMALLEST_OUTLIER)
-    weight: Floats = noise / (noise + np.maximum(spread, apart))
+    weight: Floats = noise / (noise + np.maximum(between, apart))
     return np.where(filled, weight, 0.0)
 
 
-def _alike(sample: Sample, pooled: Pooled, scale: Scale) -> float:
+def _alike(sample: Sample, pooled: Pooled, reporting: Reporting) -> float:
     """From 0 to 1: how well the adapted pooled curve accounts for the families' raw counts.
 
     Smooth fits to small families lean on one prior, so they look more alike than the families are,
     and the distance between them understates the spread. Counts do not.
     """
     everything = pooled.curves.knots
-    cuts = np.unique(scale.edge(_quantiles(everything, _SHARES)))[None]
+    cuts = np.unique(reporting.edge(_quantiles(everything, _SHARES)))[None]
     seen = np.diff(sample.count(cuts), prepend=0, append=sample.m[:, None])
     share = seen.sum(axis=0) / sample.m.sum()
     uniform = np.diff(cuts, prepend=0, append=1)
@@ -140,9 +142,9 @@ def _quantiles(knots: Sample, u: Floats) -> Floats:
     return np.asarray(np.interp(u * rank[-1], np.append(0, rank), np.append(0, knots.x)))
 
 
-def _draw(knots: Sample, size: int, scale: Scale) -> Sample:
+def _draw(knots: Sample, size: int, reporting: Reporting) -> Sample:
     """Families of one size from the fitted distribution. The seed is fixed: results repeat."""
     n = int(np.clip(40_000 // size, 16, 128))
-    x = scale.edge(_quantiles(knots, np.random.default_rng(size).random(n * size)), 1)
+    x = reporting.edge(_quantiles(knots, np.random.default_rng(size).random(n * size)), 1)
     m = np.full(n, np.round(size * knots.m[0] / knots.present[0]))
-    return collect(x, seg.owners(np.arange(n + 1) * size), None, m)
+    return collect(x, seg.group_ids(np.arange(n + 1) * size), None, m)

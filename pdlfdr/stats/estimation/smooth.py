@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import rounding
-from pdlfdr.stats.arrays.reporting import Scale
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import shapes
@@ -25,9 +25,9 @@ from pdlfdr.stats.estimation.shapes import EDGES, NODES, library
 # the one candidate that fits best, whose pi0 can be well off.
 _EVIDENCE = 1500
 # In the second stage the first counts as this many tests, and every shape keeps a foothold.
-_ANCHOR = 1000
-_FOOTHOLD = 0.003
-# EM converges more slowly the more the data outweigh that anchor, so its rounds grow with them.
+_PRIOR_STRENGTH = 1000
+_PSEUDOCOUNT = 0.003
+# EM converges more slowly the more the data outweigh that prior, so its rounds grow with them.
 _ROUNDS = (200, 5000)
 _TESTS_PER_ROUND = 50
 _BATCH = 128
@@ -49,26 +49,30 @@ class _Cells(NamedTuple):
     by_candidate: Floats  # its logarithm
 
 
-def fit(sample: Sample, scale: Scale) -> Mixture:
+def fit(sample: Sample, reporting: Reporting) -> Mixture:
     """pi0 is the density at p = 1: whatever cannot be told from the null counts as null."""
-    plain = Scale() if scale.decimals is None else Scale(scale.unit, scale.decimals)
+    plain = (
+        Reporting()
+        if reporting.decimals is None
+        else Reporting(reporting.truncation, reporting.decimals)
+    )
     cells, (nodes, density) = _cells(plain), _nodes(plain)
     weights = np.empty((sample.n_families, len(density)))
     for first in range(0, sample.n_families, _BATCH):
-        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, scale)
+        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, reporting)
         weights[first : first + _BATCH] = _refine(counts, _average(counts, cells), cells)
     mixture = np.minimum.accumulate(weights @ density, axis=1)
-    share = mixture[:, -1] if scale.decimals is None else weights @ library().density[:, -1]
+    share = mixture[:, -1] if reporting.decimals is None else weights @ library().density[:, -1]
     return Mixture(np.minimum(share, 1.0), mixture, nodes)
 
 
 @lru_cache(4)
-def _nodes(scale: Scale) -> tuple[Floats, Floats]:
+def _nodes(reporting: Reporting) -> tuple[Floats, Floats]:
     """The nodes, and each shape's density there. A rounded value has the mean over its interval."""
-    if scale.decimals is None:
+    if reporting.decimals is None:
         return NODES, library().density
-    top = np.unique(scale.edge(np.append(NODES, np.arange(8) * scale.grain), 1))
-    low = np.minimum(scale.edge(top - min(scale.grain, 1) / 100), top * (1 - 1e-4))
+    top = np.unique(reporting.edge(np.append(NODES, np.arange(8) * reporting.rounding_width), 1))
+    low = np.minimum(reporting.edge(top - min(reporting.rounding_width, 1) / 100), top * (1 - 1e-4))
     density = shapes.mean_density(low, top)
     return np.append(NODES[0], top), np.column_stack([density[:, 0], density])
 
@@ -82,9 +86,9 @@ def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Float
     return value
 
 
-def _cell_counts(sample: Sample, edges: Floats, scale: Scale) -> Floats:
+def _cell_counts(sample: Sample, edges: Floats, reporting: Reporting) -> Floats:
     """Counts in each bin, then in each upper tail. Absent tests are known only to be in a tail."""
-    below = rounding.count(sample, edges[None, 1:], scale, even=True)
+    below = rounding.count(sample, edges[None, 1:], reporting, even=True)
     last = np.clip(edges.searchsorted(sample.largest, "right") - 1, 1, len(edges) - 2)
     cut = np.flatnonzero(sample.m - sample.present > 0.5)
     tails = np.zeros(below.shape)
@@ -94,9 +98,9 @@ def _cell_counts(sample: Sample, edges: Floats, scale: Scale) -> Floats:
 
 
 @lru_cache(4)
-def _cells(scale: Scale, seam: float = 1.0) -> _Cells:
+def _cells(reporting: Reporting, selection_threshold: float = 1.0) -> _Cells:
     """A rounded value says nothing about its place in its interval, so no edge lies inside one."""
-    edges, known = np.unique(np.append(scale.edge(EDGES), seam)), library()
+    edges, known = np.unique(np.append(reporting.edge(EDGES), selection_threshold)), library()
     cdf = shapes.cdf(edges)
     cells = np.maximum(np.hstack([np.diff(cdf), 1 - cdf[:, :-1]]), 0)
     share = known.shares[:, None, None]
@@ -104,20 +108,24 @@ def _cells(scale: Scale, seam: float = 1.0) -> _Cells:
     return _Cells(edges, cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy())
 
 
-def odds_below(sample: Sample, scale: Scale) -> tuple[Floats, Floats]:
-    """The posterior mean and variance of the log odds that a test lies below the scale's seam.
+def odds_below(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
+    """The posterior mean and variance of the log odds that a test lies below the selection
+    threshold.
 
     Only the shape on each side counts, not how many tests it has, so selection changes nothing.
     """
-    cells, prior = _cells(Scale(decimals=scale.decimals), scale.seam), library().log_prior.ravel()
-    split, n = int(cells.edges.searchsorted(scale.seam)), len(cells.edges) - 1
+    cells, prior = (
+        _cells(Reporting(decimals=reporting.decimals), reporting.selection_threshold),
+        library().log_prior.ravel(),
+    )
+    split, n = int(cells.edges.searchsorted(reporting.selection_threshold)), len(cells.edges) - 1
     log_cell = cells.by_candidate[:n]
     below, above = (np.log(np.exp(part).sum(axis=0)) for part in np.split(log_cell, [split]))
     within, odds = log_cell - np.where(np.arange(n)[:, None] < split, below, above), below - above
     mean, square = np.empty((2, sample.n_families))
     for first in range(0, sample.n_families, _BATCH):
         rows = slice(first, first + _BATCH)
-        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, scale)[:, :n]
+        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, reporting)[:, :n]
         posterior = _posterior(counts, within, prior)
         mean[rows], square[rows] = np.array([odds, odds**2]) @ posterior.T / posterior.sum(axis=1)
     return mean, np.maximum(square - mean**2, 0)
@@ -150,10 +158,10 @@ def _refine(counts: Floats, weights: Floats, all_cells: _Cells) -> Floats:
     """EM steps toward the posterior mode under a Dirichlet prior centred on ``weights``."""
     used = counts.any(axis=0)
     counts, cells = counts[:, used], all_cells.by_shape[:, used]
-    prior = _ANCHOR * weights + _FOOTHOLD
+    prior = _PRIOR_STRENGTH * weights + _PSEUDOCOUNT
     size = counts.sum(axis=1).round()
-    # Each round cuts the error to about size / (size + anchor) of itself, so few tests need few.
-    enough = np.ceil(25 / np.log1p(_ANCHOR / np.maximum(size, 1)))
+    # Each round cuts the error to about size / (size + strength) of itself, so few tests need few.
+    enough = np.ceil(25 / np.log1p(_PRIOR_STRENGTH / np.maximum(size, 1)))
     rounds = np.minimum(np.clip(size // _TESTS_PER_ROUND, *_ROUNDS), enough).astype(np.intp)
     for done, goal in pairwise([0, *np.unique(rounds)]):
         rows = rounds >= goal
