@@ -25,11 +25,11 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import heaps, precheck, tails, thresholds, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
+from pdlfdr.stats.paper import ALPHA
 
 # Under the global null, the isotonic fit finds something in a share alpha of the families, however
 # small (Soloff, Xiang and Fithian 2024). So many families under this size expect 4 such finds.
 _TINY, _MANY_TINY = 30, 20
-_ALPHA = 0.2  # the default threshold for a discovery
 
 
 class Problem(NamedTuple):
@@ -165,9 +165,7 @@ class _Checks:
         points, curves, family = self.points, self.fit.curves, np.arange(self.points.n_families)
         smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
         tied = points.count(smallest[:, None])[:, 0]
-        lost = (curves.steps_at(smallest, family) <= _ALPHA) & (
-            curves.at(smallest, family) > _ALPHA
-        )
+        lost = (curves.steps_at(smallest, family) <= ALPHA) & (curves.at(smallest, family) > ALPHA)
         return Finding(lost & (tied >= heaps.least_heap(points.present)), smallest, tied)
 
     def selection(self) -> None:

@@ -16,6 +16,7 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks.heaps import least_heap, most_beside
 from pdlfdr.stats.estimation import isotonic, pi0
+from pdlfdr.stats.paper import ALPHA
 
 # A Sample holds values in [0, 1]. On a lattice this fine, pieces of any size add up to a small one.
 _REACH = 64.0
@@ -34,7 +35,6 @@ _WIDER = 1.15
 _LEFT_OVER = 0.2
 # A heap is this many times as common as any value beside it, and lies within so many SDs of 0.
 _HEAP_RATIO, _FARTHEST_HEAP = 5, 3.0
-_ALPHA = 0.2  # the default threshold for a discovery
 
 
 def _to_unit(z: Floats) -> Floats:
@@ -123,7 +123,7 @@ class Statistics:
         sample = collect(p, family, tests.weights(), tests.m)
         knots = isotonic.knots(sample)
         rejected = (
-            isotonic.pseudo_labels(knots, pi0.storey(sample, Reporting(), tests.m).value) <= _ALPHA
+            isotonic.pseudo_labels(knots, pi0.storey(sample, Reporting(), tests.m).value) <= ALPHA
         )
         return seg.sums(seg.group_ids(knots.start), knots.weights() * rejected, tests.n_families)
 

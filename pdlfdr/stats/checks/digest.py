@@ -11,6 +11,7 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.checks import heaps, tails, thresholds
 from pdlfdr.stats.estimation import density_step, pi0
 from pdlfdr.stats.estimation.shapes import EDGES
+from pdlfdr.stats.paper import storey_lambda
 
 # The points at each end of a family, and those on each side of a landmark or a heap.
 N_SMALLEST = heaps.N_SMALLEST
@@ -28,7 +29,7 @@ def _fixed(reporting: Reporting) -> Floats:
 
 def landmarks(m: Floats, reporting: Reporting) -> Floats:
     """Per family, every p-value at which an estimator or a check counts tests."""
-    fixed, cut = _fixed(reporting), pi0.storey_lambda(m)
+    fixed, cut = _fixed(reporting), storey_lambda(m)
     return np.column_stack(
         [cut, np.maximum(2 * cut - 1, 0), np.broadcast_to(fixed, (len(m), len(fixed)))]
     )

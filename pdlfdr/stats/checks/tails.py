@@ -8,7 +8,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, level
-from pdlfdr.stats.estimation import pi0
+from pdlfdr.stats.paper import ALPHA, storey_lambda
 
 # Each of these is compared with the range of the same width after it, which ends at 1.
 RANGES = np.array([[0.2, 0.6], [0.6, 0.8], [0.8, 0.9], [0.9, 0.95]])
@@ -21,14 +21,13 @@ SURELY_NOT_EMPTY = -np.log(level(1))
 # Where discoveries reach into the body of the histogram, they all rest on the tail, and a weaker
 # sign is enough. tests/benchmarks/alarms.py measures the false alarms that this level brings.
 _LEVEL_IF_DECISIVE = 0.015
-_ALPHA = 0.2  # the default threshold for a discovery
 # One-sided normal deviate for about one false note in 400.
 _CLEAR = 2.8
 
 
 def is_decisive(body: Floats, m: Floats, share: Floats) -> Bools:
     """Whether the ``body`` tests, those with p from 0.2 to 0.5, would be discoveries."""
-    return share * m * 0.3 <= _ALPHA * body
+    return share * m * 0.3 <= ALPHA * body
 
 
 def levels(sample: Sample, share: Floats, n_families: float) -> Floats:
@@ -42,7 +41,7 @@ def empty(sample: Sample, share: Floats, dispersion: Floats, allowed: Floats) ->
     """The top of the range is empty although nulls should have filled it."""
     largest = sample.largest
     expected = share * sample.m * (1 - largest) / dispersion
-    inside = (largest > pi0.storey_lambda(sample.m)) & (allowed <= level(1))
+    inside = (largest > storey_lambda(sample.m)) & (allowed <= level(1))
     return Finding(expected > 8 * inside - np.log(allowed), largest, largest)
 
 

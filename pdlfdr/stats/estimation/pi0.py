@@ -15,6 +15,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.paper import storey_lambda
 
 # The grid of R's qvalue, bit for bit, so that rounded p-values fall on the same side of it.
 LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
@@ -27,11 +28,6 @@ class Pi0Estimate(NamedTuple):
     value: Floats
     error: Floats
     is_fallback: Bools
-
-
-def storey_lambda(m: Floats) -> Floats:
-    """The threshold ``1 - m ** (-1/5)``."""
-    return 1 - np.maximum(m, 1) ** -0.2
 
 
 def given(value: Floats) -> Pi0Estimate:
