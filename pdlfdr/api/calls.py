@@ -21,11 +21,17 @@ from pdlfdr.engine.call import Call, Levels, Settings
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator
+from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator, Isotonic, Method
+from pdlfdr.stats.estimation.methods import Pooling, Smooth
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
 _REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
+
+
+def _method(given: Checked) -> Method:
+    method: Method = Smooth() if given["method"] == "smooth" else Isotonic()
+    return Pooling(method) if given["shrink"] else method
 
 
 def settings(given: Checked) -> Settings:
@@ -41,7 +47,7 @@ def settings(given: Checked) -> Settings:
             "rows above the threshold, and they say that there are none. Use one of them."
         )
     return Settings(
-        Estimator(pi0, given["method"] == "smooth", given["shrink"]),
+        Estimator(pi0, _method(given)),
         Reporting(has_absent=absent, **reporting),
         given["errors"],
         given["n_tests"],

@@ -28,7 +28,7 @@ class Record:
         settings, table = call.settings, call.table
         pi0 = settings.estimator.pi0
         if pi0 == "auto":
-            pi0 = "mixture" if settings.estimator.smooth else "storey"
+            pi0 = "mixture" if settings.estimator.method.is_smooth else "storey"
         name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
         keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
         return cls(summary, settings.reporting, levels, settings.errors, name, call.p_name, *keys)

@@ -263,22 +263,15 @@ class _Steps:
         fold, order = self._fold(intake, number), intake.tests.ordering()
         intake.narrow(order)
         fold, tests, truth = fold[order], intake.tests, read_truth(intake)
-        n = len(tests.x)
-        held_out = HeldOut(
-            np.empty(n), np.empty(n), {name: np.empty(n) for name in self.scoring.fitted}
-        )
-        for k, own in enumerate(zip(*answers, strict=True)):
-            index = np.flatnonzero(fold == k)
-            held = tests.subset(index)
-            found = gather(held, own)
-            if truth is None:
-                held_out.label[index] = found["label"]
-                held_out.best[index] = held.apply(fits.own[k].steps_at)
-            else:
-                held_out.label[index] = truth[index]
-                held_out.best[index] = held.apply(partial(crossfit.truth_rate, fits.truth[k]))
-            for name, score in held_out.scores.items():
-                score[index] = found[name] if name in found else held.apply(fits.trained[k].at)
+
+        def of(k: int, index: Ints, held: Tests) -> crossfit.Fold:
+            found = gather(held, [answer[k] for answer in answers])
+            labels, blocks = (
+                (found["label"], None) if truth is None else (truth[index], fits.truth[k])
+            )
+            return crossfit.Fold(fits.own[k], fits.trained[k], labels, found.get("q_value"), blocks)
+
+        held_out = crossfit.hold_out(tests, fold, self.scoring.folds, self.scoring.fitted, of)
         held_out.weight = intake.weights(fits.whole.selection_ratio)
         held_out.label[fits.small[tests.codes]] = np.nan
         return held_out

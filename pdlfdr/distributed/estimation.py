@@ -105,7 +105,9 @@ def _answer(
 ) -> list[dict[str, Floats]]:
     """The ranked columns for the points that each partition sent to this range partition."""
     sample = range_partitions.in_context(range_partition[0], digests[0])
-    values = {name: outcome.fit.ranked(name, sample) for name in names}
+    values = {"q_value": outcome.fit.q_values(sample)} if "q_value" in names else {}
+    if "pseudo_label" in names:
+        values["pseudo_label"] = outcome.fit.pseudo_labels(sample)
     return [range_partitions.pick(sample, values, piece) for (piece,) in pieces]
 
 

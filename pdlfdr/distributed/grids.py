@@ -63,7 +63,7 @@ __all__ = [
 def summary(call: Call, levels: Levels) -> Summary:
     table, values = cast(GridTable, call.table), cast(xr.DataArray, call.columns.values)
     estimator = call.settings.estimator
-    if not values.chunks or not values.size or estimator.shrink:
+    if not values.chunks or not values.size or estimator.method.pools:
         return operations.summary(call, levels)
     if table.outer_dims:
         return _by_slab(call, levels)
@@ -82,8 +82,9 @@ def _by_slab(call: Call, levels: Levels) -> Summary:
         with WarningCollector(silent=True) as of_rows:
             intake = Intake(rows, call.settings)
         with WarningCollector(silent=True):
-            parts.append(fit_rows(intake, intake.fit(ranked=False), levels))
-        problems.append(intake.problems)
+            fit = intake.fit(ranked=False)
+            problems.append(intake.check(fit))
+            parts.append(fit_rows(intake, fit, problems[-1], levels))
         recorded = {kind: (*said, IN_ONE_PIECE) for kind, said in of_rows.items()} | recorded
     warn_all(recorded)
     whole, order = _join(parts, len(table.groupings))

@@ -82,24 +82,8 @@ def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piec
     far = replace(
         range_partition, rank=range_partition.ranks() + range_partition.each(range_partition.m)
     )
-    family = np.flatnonzero(range_partition.sizes > needs.N_SMALLEST)[:, None]
-    near = range_partition.locate(
-        needs.landmarks(range_partition.m[family[:, 0]], reporting), family, "right"
-    )
-    keep = np.zeros(len(range_partition.x), dtype=bool)
+    keep = needs.needed(range_partition, reporting, present)
     keep[isotonic.block_ends(far)] = True
-    keep[
-        seg.ranges(range_partition.start[:-1], np.minimum(range_partition.sizes, needs.N_SMALLEST))
-    ] = True
-    # A heap or a landmark may lie just across the border, in the next range partition.
-    last = np.minimum(range_partition.sizes, needs.AROUND)
-    keep[seg.ranges(range_partition.start[1:] - last, last)] = True
-    stride, rank = range_partition.each(needs.stride(present)), range_partition.ranks()
-    keep |= rank // stride > (rank - range_partition.weights()) // stride
-    heavy = np.flatnonzero(range_partition.weights() > stride)
-    for centres, reach in ((near, 3), (heavy, needs.AROUND)):
-        for offset in range(-reach, reach + 1):
-            keep[np.clip(centres + offset, 0, len(keep) - 1)] = True
     kept = range_partition.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))
 

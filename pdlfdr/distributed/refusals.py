@@ -15,7 +15,7 @@ def not_on_dask(what: str, instead: str) -> NotImplementedError:
 def check(call: Call) -> None:
     """Refuse the options that need every test of a family in one place."""
     estimator = call.settings.estimator
-    if estimator.shrink:
+    if estimator.method.pools:
         raise not_on_dask(
             "shrink=True", "its weights come from refitting all the tests as one family"
         )

@@ -36,7 +36,7 @@ class Settings:
 
     @property
     def scope(self) -> Scope:
-        return "all" if self.estimator.shrink else "family"
+        return "all" if self.estimator.method.pools else "family"
 
 
 class Call(NamedTuple):

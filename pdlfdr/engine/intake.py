@@ -49,10 +49,9 @@ class Intake:
         if settings.n_tests is not None:
             total = totals(settings.n_tests, families, tests.counts)
             self.tests = Tests(tests.x, family, families.n, reporting, above, total)
-        self.problems: list[notes.Problem] = []
 
     def fit(self, *, ranked: bool) -> Fit:
-        """Fit, and warn of serious problems. ``ranked`` tests will be sorted anyway."""
+        """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
         settings, tests = self.settings, self.tests
         whole = callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
@@ -60,14 +59,25 @@ class Intake:
             Censoring(self.typed(), tests.imputation),
             ratios(settings, self.families, tests.counts),
         )
-        fit = Fit(sample, settings.estimator, settings.reporting, censoring, ratio)
-        self.problems = notes.problems(fit, self.families.n * self.rows.pieces)
-        notes.report(self.problems, self.families)
+        return Fit(sample, settings.estimator, settings.reporting, censoring, ratio)
+
+    def check(self, fit: Fit) -> list[notes.Problem]:
+        """The stage after the fit: look for broken assumptions, and warn of them."""
+        problems = notes.problems(fit, self.families.n * self.rows.pieces)
+        notes.report(problems, self.families)
+        return problems
+
+    def checked_fit(self, *, ranked: bool) -> Fit:
+        """Both stages, for a result that has no notes."""
+        fit = self.fit(ranked=ranked)
+        self.check(fit)
         return fit
 
-    def ranked(self, fit: Fit, name: str) -> Floats:
-        """Each test's pseudo-label or q-value."""
-        return self.tests.from_points(fit.ranked(name, self.tests.sample))
+    def pseudo_labels(self, fit: Fit) -> Floats:
+        return self.tests.from_points(fit.pseudo_labels(self.tests.sample))
+
+    def q_values(self, fit: Fit) -> Floats:
+        return self.tests.from_points(fit.q_values(self.tests.sample))
 
     def typed(self) -> Sample | None:
         """The tests that were given as "< x", and placed at x."""

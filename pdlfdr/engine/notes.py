@@ -113,7 +113,7 @@ class _Checks:
         m, estimator = self.sample.m, self.fit.estimator
         tiny = (m > 0) & (m < _TINY)
         tiny &= tiny.sum() * self.n_families / max(len(m), 1) >= _MANY_TINY
-        finding, alone = Finding(tiny, m, m * 0 + _TINY), not estimator.shrink
+        finding, alone = Finding(tiny, m, m * 0 + _TINY), not estimator.method.pools
         self.add(messages.SmallFamilyWarning, finding, wording.tiny_families, among=alone)
         self.clear &= ~tiny
         failed = self.fit.pi0_estimate.is_fallback & (m > 0) & self.clear
@@ -147,7 +147,7 @@ class _Checks:
         lattice, dispersion, uneven, discrete, _ = self.ties
         self.add(kind, Finding(discrete, points.m, points.m), wording.discrete)
         self.add(kind, Finding(uneven & ~discrete, points.m, points.m), wording.adjusted)
-        if self.fit.estimator.smooth and points.rank is not None:
+        if self.fit.estimator.method.is_smooth and points.rank is not None:
             self.add(kind, self._smoothed_away(), wording.smoothed_away)
         heap = heaps.heap(points, reporting, self.fit.censoring.typed, lattice, self.n_families)
         if heap.where.any():

@@ -55,20 +55,23 @@ def columns(call: Call, request: Request) -> dict[str, Column]:
 def summary(call: Call, levels: Levels) -> Summary:
     """The curves, and the table that describes them."""
     intake = _intake(call)
-    return fit_rows(intake, intake.fit(ranked=False), levels)
+    fit = intake.fit(ranked=False)
+    return fit_rows(intake, fit, intake.check(fit), levels)
 
 
 def null_share(call: Call) -> tuple[Families, Floats]:
     """Each family's pi0."""
     intake = _intake(call)
-    return intake.families, np.where(intake.tests.m > 0, intake.fit(ranked=False).pi0, np.nan)
+    return intake.families, np.where(
+        intake.tests.m > 0, intake.checked_fit(ranked=False).pi0, np.nan
+    )
 
 
 def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple[Families, Floats]:
     """Each family's mean of ``psi(p, y)``, in its form linear in y."""
     intake = _intake(call)
-    fit, tests = intake.fit(ranked=True), intake.tests
-    label = intake.ranked(fit, "pseudo_label")
+    fit, tests = intake.checked_fit(ranked=True), intake.tests
+    label = intake.pseudo_labels(fit)
 
     def at(y: float) -> Floats:
         return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
@@ -107,9 +110,10 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     intake = _intake(call)
     drawing.allow(intake.families.n)
     fit, levels = intake.fit(ranked=True), drawing.levels
-    observed, found = intake.tests.sample, fit_rows(intake, fit, levels)
+    problems = intake.check(fit)
+    observed, found = intake.tests.sample, fit_rows(intake, fit, problems, levels)
     below = observed.count(bar_ends(fit, drawing.bins))
-    return intake.families, look_at(fit, observed, below, intake.problems, found, levels)
+    return intake.families, look_at(fit, observed, below, problems, found, levels)
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:

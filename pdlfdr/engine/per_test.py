@@ -17,9 +17,12 @@ from pdlfdr.stats.estimation.curves import Curves
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array]:
     """Fit each family and give the requested columns."""
     intake = Intake(rows, settings)
-    fit = intake.fit(ranked=bool(request.ranked))
-    # The q-value needs the most room to work in, so it goes first.
-    ranked = {name: intake.ranked(fit, name) for name in sorted(request.ranked, reverse=True)}
+    fit = intake.checked_fit(ranked=bool(request.ranked))
+    ranked = {}
+    if "q_value" in request.columns:  # it needs the most room to work in, so it goes first
+        ranked["q_value"] = intake.q_values(fit)
+    if "pseudo_label" in request.columns:
+        ranked["pseudo_label"] = intake.pseudo_labels(fit)
     curves = fit.curves if request.needs_curve else None
     if (level := request.confidence) is not None:
         wider = inflation(intake, fit, 0.05, level)

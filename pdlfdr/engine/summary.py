@@ -83,11 +83,13 @@ class Summary:
     bounds: tuple[Sample, Floats] | None = None
 
 
-def fit_rows(intake: Intake, fit: Fit, levels: Levels) -> Summary:
+def fit_rows(
+    intake: Intake, fit: Fit, problems: Sequence[notes.Problem], levels: Levels
+) -> Summary:
     """Summarise families that are in memory."""
     tests, counts = intake.tests, RowCounts.of(intake, fit.curves, levels)
     wider = inflation(intake, fit, levels.significance, levels.confidence or 0.95)
-    found = summarise(intake.families, fit, intake.problems, counts, levels, wider)
+    found = summarise(intake.families, fit, problems, counts, levels, wider)
     if tests.imputation is None:
         return found
     return replace(
@@ -137,8 +139,9 @@ def summarise(
             strict=True,
         )
         columns |= {f"selection_ratio{end}": estimate(values) for end, values in ends}
-    if fit.estimator.shrink:
-        columns["shrink_weight"] = estimate(fit.shrink_weight)
+    if fit.estimator.method.pools:
+        weight = curves.shrink_weight
+        columns["shrink_weight"] = estimate(np.zeros(len(m)) if weight is None else weight)
     table = pd.DataFrame(columns | {"notes": notes.write(problems, fit)})
     return Summary(families.without_rows(), curves, table)
 

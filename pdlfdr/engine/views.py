@@ -99,14 +99,14 @@ def look_at(
     columns, owner = curve_table(summary.curves, reporting, levels)
     curves, q, label = (
         pd.DataFrame(columns),
-        fit.ranked("q_value", observed),
-        fit.ranked("pseudo_label", observed),
+        fit.q_values(observed),
+        fit.pseudo_labels(observed),
     )
     return [
         View(
             summary.table.iloc[g],
             curves[owner == g],
-            not fit.estimator.smooth,
+            not fit.estimator.method.is_smooth,
             reporting,
             _top(fit)[g],
             observed.families(g, g + 1),

@@ -58,16 +58,7 @@ def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = N
     rank = counts[filled].cumsum(dtype=np.float64)
     hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
     keep = low <= np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x)) * (1 + 1e-12)
-    near = high.searchsorted(needs.landmarks(m, reporting)[0], "right")[:, None] + np.arange(-3, 4)
-    keep[near.clip(0, len(keep) - 1)] = True
-    keep[: needs.N_SMALLEST] = True
-    stride = needs.stride(rank[-1:])
-    keep[1:] |= np.diff(np.floor(rank / stride)) > 0
-    heavy = np.flatnonzero(counts[filled] > stride)[:, None] + np.arange(
-        -needs.AROUND, needs.AROUND + 1
-    )
-    keep[heavy.clip(0, len(keep) - 1)] = True
-
+    keep |= needs.needed(Sample(high, np.array([0, len(rank)]), m, rank), reporting, rank[-1:])
     wanted = np.zeros(len(counts), dtype=bool)
     wanted[filled[keep]] = True
     ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last cell is always kept

@@ -20,7 +20,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
     """The table of ``compare``. Of a candidate, only its families and its estimator are read."""
     rows = call.table.rows(call.columns)
     intake = Intake(rows, call.settings)
-    weight = intake.weights(intake.fit(ranked=False).selection_ratio)
+    weight = intake.weights(intake.checked_fit(ranked=False).selection_ratio)
     by_row = intake.to_rows(np.ones(len(intake.tests.x)) if weight is None else weight)
     groupings = [
         one.table.rows(Columns(call.columns.values)).families for one in candidates.values()

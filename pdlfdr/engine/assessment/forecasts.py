@@ -76,7 +76,7 @@ def judge(
     intake.narrow(intake.tests.ordering())
     truth = read_truth(intake)
     selected = settings.reporting.selection_at is not None
-    whole = intake.fit(ranked=True) if truth is None or scoring.fitted or selected else None
+    whole = intake.checked_fit(ranked=True) if truth is None or scoring.fitted or selected else None
     if whole is not None:
         _check_namesakes(intake, whole)
     fold = _split(intake, scoring)
@@ -171,7 +171,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
     tests = intake.tests
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
-        "q_value": lambda: intake.ranked(whole, "q_value"),
+        "q_value": lambda: intake.q_values(whole),
         "local_fdr": lambda: tests.apply(whole.curves.at),
     }
     for name, values in built_in.items():

@@ -7,7 +7,6 @@ uniform, so the second term is E[y (1 - 2 ∫g)], and y has about the mean of 1{
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -37,7 +36,7 @@ def held_out_losses(
         at: Callable[[Floats, Ints], Floats] = curves.at
         if unseen[tests.codes[held]].any():
             together = Tests(training.x, ONLY, 1, reporting, training.above)
-            pooled = _fit(together, weight[rest], replace(estimator, shrink=False)).curves
+            pooled = _fit(together, weight[rest], estimator).curves
             at, area = (
                 partial(_or_pooled, curves, pooled, unseen),
                 np.where(unseen, pooled.integral(reporting), area),

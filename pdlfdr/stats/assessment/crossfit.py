@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
@@ -26,6 +28,42 @@ class HeldOut:
     weight: Floats | None = None  # how many tests each stands for, under selection
 
 
+class Fold(NamedTuple):
+    """What judges and scores the tests of one fold. The arrays have a value for each of them."""
+
+    own: Curves  # fitted to the fold itself
+    trained: Curves | None  # fitted to the other folds, if a score needs it
+    labels: Floats  # its pseudo-labels, or the truth
+    q_values: Floats | None
+    truth: tuple[Sample, Sample] | None  # ``truth_blocks`` of its true labels
+
+
+def hold_out(
+    tests: Tests,
+    fold: Ints,
+    folds: int,
+    names: Collection[str],
+    of: Callable[[int, Ints, Tests], Fold],
+) -> HeldOut:
+    """Put the folds together. ``of`` takes a fold's number, its positions and its tests."""
+    n = len(tests.x)
+    held_out = HeldOut(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
+    for k in range(folds):
+        index = np.flatnonzero(fold == k)
+        held = tests.subset(index)
+        own, trained, held_out.label[index], q_values, truth = of(k, index, held)
+        held_out.best[index] = (
+            held.apply(own.steps_at)
+            if truth is None
+            else truth_rate(truth, held.apply(lambda t, family: t), held.codes)
+        )
+        if "q_value" in names:
+            held_out.scores["q_value"][index] = q_values
+        if "local_fdr" in names and trained is not None:
+            held_out.scores["local_fdr"][index] = held.apply(trained.at)
+    return held_out
+
+
 def cross_fit(
     tests: Tests,
     fold: Ints,
@@ -35,34 +73,26 @@ def cross_fit(
     truth: Floats | None,
 ) -> tuple[HeldOut, Pi0Estimate]:
     """Judge each fold by its own pseudo-labels (or the truth), and score it from the others."""
-    n = len(tests.x)
-    held_out = HeldOut(np.empty(n), np.empty(n), {name: np.empty(n) for name in names})
-    rows = [np.flatnonzero(fold == k) for k in range(folds)]
-    parts = [tests.subset(index) for index in rows]
-    fits = [fit(part.sample) for part in parts]
-    for k, (index, held, own) in enumerate(zip(rows, parts, fits, strict=True)):
-        if truth is None:
-            held_out.label[index] = held.from_points(
-                own.ranked("pseudo_label", held.sample, own.pi0_estimate.value)
+    fits = [fit(tests.subset(np.flatnonzero(fold == k)).sample) for k in range(folds)]
+
+    def of(k: int, index: Ints, held: Tests) -> Fold:
+        own, trained, q_values = fits[k], None, None
+        if names:
+            trained = (
+                fits[1 - k] if folds == 2 else fit(tests.subset(np.flatnonzero(fold != k)).sample)
             )
-            held_out.best[index] = held.apply(own.curves.steps_at)
-        else:
-            held_out.label[index] = truth[index]
-            held_out.best[index] = _best_for_truth(held, truth[index], own)
-        if not names:
-            continue
-        others = np.flatnonzero(fold != k)
-        trained = fits[1 - k] if folds == 2 else fit(tests.subset(others).sample)
-        for name in names:
-            held_out.scores[name][index] = held.apply(score_function(trained, name))
-    return held_out, combine([own.pi0_estimate for own in fits], [part.m for part in parts])
+        if trained is not None and "q_value" in names:
+            q_values = held.apply(isotonic.q_value_function(trained.reweighted, trained.pi0))
+        curves = None if trained is None else trained.curves
+        if truth is not None:
+            return Fold(
+                own.curves, curves, truth[index], q_values, _fit_truth(held, truth[index], own)
+            )
+        labels = held.from_points(own.pseudo_labels(held.sample, own.pi0_estimate.value))
+        return Fold(own.curves, curves, labels, q_values, None)
 
-
-def score_function(fit: Fit, name: str) -> Callable[[Floats, Ints], Floats]:
-    """A fitted score as a function of new p-values and their families."""
-    if name == "local_fdr":
-        return fit.curves.at
-    return isotonic.q_value_function(fit.reweighted, fit.pi0)
+    estimate = combine([own.pi0_estimate for own in fits], [own.observed.m for own in fits])
+    return hold_out(tests, fold, folds, names, of), estimate
 
 
 def combine(shares: list[Pi0Estimate], sizes: list[Floats]) -> Pi0Estimate:
@@ -101,9 +131,9 @@ def truth_rate(blocks: tuple[Sample, Sample], t: Floats, family: Ints) -> Floats
     return seg.pick(nulls.weights() / tests.weights(), position, position < len(tests.x), np.nan)
 
 
-def _best_for_truth(tests: Tests, truth: Floats, fit: Fit) -> Floats:
+def _fit_truth(tests: Tests, truth: Floats, fit: Fit) -> tuple[Sample, Sample]:
     x = tests.apply(lambda t, family: t)
     labelled, nulls = (
         collect(x[rows], tests.codes[rows], None, tests.m) for rows in (truth >= 0, truth == 1)
     )
-    return truth_rate(truth_blocks(fit.weigh(labelled), fit.weigh(nulls)), x, tests.codes)
+    return truth_blocks(fit.weigh(labelled), fit.weigh(nulls))

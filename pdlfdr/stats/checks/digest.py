@@ -6,8 +6,10 @@ from functools import cache
 
 import numpy as np
 
+from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks import heaps, tails, thresholds
 from pdlfdr.stats.estimation import density_step, pi0
 from pdlfdr.stats.estimation.shapes import EDGES
@@ -16,6 +18,7 @@ from pdlfdr.stats.paper import storey_lambda
 # The points at each end of a family, and those on each side of a landmark or a heap.
 N_SMALLEST = heaps.N_SMALLEST
 AROUND = heaps.NEIGHBOURS + 1
+_BESIDE_LANDMARK = 3  # ties.describe reads two, and a third makes their weights exact
 
 
 @cache
@@ -38,3 +41,22 @@ def landmarks(m: Floats, reporting: Reporting) -> Floats:
 def stride(present: Floats) -> Floats:
     """No point of a digest stands for more than twice this many tests, unless they are tied."""
     return np.floor(heaps.least_heap(present) / 2 - 0.5)
+
+
+def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
+    """Which of these distinct points, or cells, the checks and the estimators of pi0 can read.
+
+    The points may be a range of a larger family, which has ``present`` tests.
+    """
+    keep, sizes = np.zeros(len(points.x), dtype=bool), points.sizes
+    keep[seg.ranges(points.start[:-1], np.minimum(sizes, N_SMALLEST))] = True
+    # A heap or a landmark may lie just across the border, in the next range.
+    keep[seg.ranges(points.start[1:] - np.minimum(sizes, AROUND), np.minimum(sizes, AROUND))] = True
+    every, rank, weight = points.each(stride(present)), points.ranks(), points.weights()
+    keep |= rank // every > (rank - weight) // every
+    family = np.flatnonzero(sizes > N_SMALLEST)[:, None]
+    near = points.locate(landmarks(points.m[family[:, 0]], reporting), family, "right")
+    for centres, reach in ((near, _BESIDE_LANDMARK), (np.flatnonzero(weight > every), AROUND)):
+        for offset in range(-reach, reach + 1):
+            keep[np.clip(centres + offset, 0, len(keep) - 1)] = True
+    return keep

@@ -32,6 +32,7 @@ class Curves:
     nodes: Floats = field(default_factory=lambda: NODES)
     pooled: Pooled | None = None
     band: Band | None = None
+    shrink_weight: Floats | None = None  # that of the unadapted pooled curve
 
     @property
     def pi0(self) -> Floats:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,14 +13,37 @@ from pdlfdr.stats.arrays.censoring import Imputation
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import isotonic, pi0, selection, shrink, smooth
+from pdlfdr.stats.estimation import isotonic, pi0, selection
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.selection import Ratio
 
+# A limit that keeps the weighted counts exact in float64. No literature comes near it.
 LARGEST_RATIO = 1e6
-# These depend on a test's rank in its family, and not just on the fitted curve.
-RANKED = {"pseudo_label": isotonic.pseudo_labels, "q_value": isotonic.q_values}
+
+
+class Method(Protocol):
+    """A way of fitting. ``methods.py`` has all but the paper's."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its curves are continuous, and ``pi0="auto"`` is its own estimate."""
+
+    @property
+    def pools(self) -> bool:
+        """Whether a family's result depends on the other families."""
+
+    def curves(self, fit: Fit) -> Curves: ...
+
+
+@dataclass(frozen=True)
+class Isotonic:
+    """The paper's step function."""
+
+    is_smooth = pools = False
+
+    def curves(self, fit: Fit) -> Curves:
+        return Curves(isotonic.knots(fit.reweighted), fit.tail_estimate)
 
 
 @dataclass(frozen=True)
@@ -28,8 +51,7 @@ class Estimator:
     """The statistical choices."""
 
     pi0: str | float | Callable[[Floats], float] = "auto"
-    smooth: bool = False
-    shrink: bool = False
+    method: Method = Isotonic()  # noqa: RUF009  (it is immutable)
 
 
 class Censoring(NamedTuple):
@@ -45,9 +67,8 @@ _UNCENSORED = Censoring()
 class Fit:
     """The estimates for a sample, each computed when first needed.
 
-    ``observed`` holds the rows, and ``sample`` the tests that they stand for. They differ where the
-    scale has a threshold of selection: by the given ``ratio`` for each family, or by an estimated
-    one.
+    ``observed`` holds the rows, and ``reweighted`` the tests that they stand for. They differ under
+    selective reporting: by the given ``ratio`` for each family, or by an estimated one.
     """
 
     def __init__(
@@ -62,7 +83,7 @@ class Fit:
         self.estimator, self.reporting, self.censoring = estimator, reporting, censoring
         self.ratio: Ratio | None = None
         if reporting.selection_at is not None:
-            pooled = estimator.shrink
+            pooled = estimator.method.pools
             self.ratio = (
                 selection.estimate(
                     observed, reporting, censoring.typed, censoring.imputation, pooled=pooled
@@ -96,64 +117,43 @@ class Fit:
         """The same kind of fit to some of these tests, with the ratio of them all."""
         return Fit(observed, self.estimator, self.reporting, ratio=self.selection_ratio)
 
-    def ranked(self, name: str, rows: Sample, share: Floats | None = None) -> Floats:
-        """The pseudo-label or the q-value at each point of all the rows, not of a digest."""
-        values = RANKED[name](self.weigh(rows), self.pi0 if share is None else share)
-        if len(values) == len(rows.x):
-            return values
-        return values.repeat(rows.distinct().weights().astype(np.intp))
-
     @cached_property
-    def _mixture(self) -> smooth.Mixture:
-        return smooth.fit(self.reweighted, self.reporting)
-
-    @cached_property
-    def pi0_estimate(self) -> Pi0Estimate:
-        """Each family's own pi0."""
+    def tail_estimate(self) -> Pi0Estimate:
+        """pi0 as given, or as estimated from the upper tail. A method may improve on it."""
         choice = self.estimator.pi0
         if callable(choice):
             return pi0.custom(self.reweighted, choice)
         if not isinstance(choice, str):
             return pi0.given(np.full(self.reweighted.n_families, choice))
-        share = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
-            self.reweighted, self.reporting, self.observed.m
-        )
-        if self.ratio is not None:  # the error is that of the rows, not of their weights
-            error = pi0.ESTIMATORS["storey" if choice == "auto" else choice](
-                self.observed, self.reporting, self.observed.m
-            ).error
-            share = share._replace(error=error)
-        if choice == "auto" and self.estimator.smooth:
-            return share._replace(value=np.where(share.is_fallback, 1.0, self._mixture.pi0))
-        return share
+        estimate = pi0.ESTIMATORS["storey" if choice == "auto" else choice]
+        found = estimate(self.reweighted, self.reporting, self.observed.m)
+        if self.ratio is None:
+            return found
+        # The error is that of the rows, not of their weights.
+        return found._replace(error=estimate(self.observed, self.reporting, self.observed.m).error)
 
     @cached_property
-    def _shrunk(self) -> tuple[Curves, Floats]:
-        own = Curves(isotonic.knots(self.reweighted), self.pi0_estimate)
-        if self.estimator.smooth:
-            own = replace(own, density=self._mixture.density, nodes=self._mixture.nodes)
-        if not self.estimator.shrink or np.count_nonzero(self.reweighted.sizes) < 2:
-            return own, np.zeros(self.reweighted.n_families)
-        alone, reporting = (
-            replace(self.estimator, shrink=False),
-            replace(self.reporting, selection_at=None),
-        )
-        return shrink.shrink(
-            self.reweighted, own, self.reporting, lambda other: Fit(other, alone, reporting).curves
-        )
-
-    @property
     def curves(self) -> Curves:
-        return self._shrunk[0]
+        return self.estimator.method.curves(self)
 
     @property
-    def shrink_weight(self) -> Floats:
-        return self._shrunk[1]
+    def pi0_estimate(self) -> Pi0Estimate:
+        """Each family's own pi0."""
+        return self.curves.pi0_estimate if self.estimator.method.is_smooth else self.tail_estimate
 
     @property
     def pi0(self) -> Floats:
         """The pi0 that is reported, which is shrunk along with the curve."""
-        return self.curves.pi0 if self.estimator.shrink else self.pi0_estimate.value
+        return self.curves.pi0 if self.estimator.method.pools else self.pi0_estimate.value
+
+    def pseudo_labels(self, rows: Sample, pi0: Floats | None = None) -> Floats:
+        """One for each point of all the rows, not of a digest."""
+        labels = isotonic.pseudo_labels(self.weigh(rows), self.pi0 if pi0 is None else pi0)
+        return _for_each_point(labels, rows)
+
+    def q_values(self, rows: Sample) -> Floats:
+        """One for each point of all the rows, not of a digest."""
+        return _for_each_point(isotonic.q_values(self.weigh(rows), self.pi0), rows)
 
     def sensitivity_fits(self, level: float, inflation: Floats | float = 1.0) -> list[Fit]:
         """Isotonic fits under the extremes of what had to be guessed or estimated."""
@@ -170,3 +170,10 @@ class Fit:
             for observed in samples
             for ratio in ratios
         ]
+
+
+def _for_each_point(values: Floats, rows: Sample) -> Floats:
+    """Weighing merges tied points, and this parts them again."""
+    if len(values) == len(rows.x):
+        return values
+    return values.repeat(rows.distinct().weights().astype(np.intp))

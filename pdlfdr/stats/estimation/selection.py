@@ -17,6 +17,7 @@ from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation import density_step, smooth
 from pdlfdr.stats.estimation.density_step import Step
+from pdlfdr.stats.estimation.random_effects import between_variance
 
 # An estimated step counts by half when it is this many errors above 0.
 _MIDPOINT_Z = 2.4
@@ -146,11 +147,10 @@ def _sharpen(
 def _pool(found: Step) -> Step:
     """Pull each family toward the mean, as in DerSimonian and Laird's random-effects model."""
     precision = found.error**-2
-    known, total = precision > 0, precision.sum()
-    scatter = precision @ (found.size - precision @ found.size / total) ** 2
-    # The variance between families is itself uncertain, so it is never taken as quite 0.
-    per_unit = total - precision @ precision / total
-    between = max(scatter - (known.sum() - 1), np.sqrt((known.sum() - 1) / 2)) / per_unit
+    # The variance between families is itself uncertain, so it is never taken as quite 0: its
+    # excess is at least half the standard deviation of Q.
+    least = np.sqrt((np.count_nonzero(precision) - 1) / 2)
+    between = between_variance(found.size, precision, least)
     weight = precision / (1 + between * precision)
     mean, shrinkage = weight @ found.size / weight.sum(), 1 / (1 + between * precision)
     size = found.size + shrinkage * (mean - found.size)

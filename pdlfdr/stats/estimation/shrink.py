@@ -17,6 +17,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
+from pdlfdr.stats.estimation.random_effects import between_variance
 
 _GRID = 64
 _LEAST_SIGNAL = 0.01
@@ -36,8 +37,8 @@ _SLACK, _POWER = 1.1, 3
 
 def shrink(
     sample: Sample, own: Curves, reporting: Reporting, fit: Callable[[Sample], Curves]
-) -> tuple[Curves, Floats]:
-    """The shrunk curves, and the weight of the unadapted pooled curve after both steps."""
+) -> Curves:
+    """The shrunk curves."""
     curves = fit(pool(sample))
     signal, first = _signal(sample, curves)
     share = curves.pi0_estimate.value
@@ -49,7 +50,7 @@ def shrink(
     second = _weights(own, pooled, reporting, fit)
     if own.density is not None:
         second *= _alike(sample, pooled, reporting)
-    return replace(own, pooled=replace(pooled, weight=second)), first * second
+    return replace(own, pooled=replace(pooled, weight=second), shrink_weight=first * second)
 
 
 def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
@@ -67,10 +68,8 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     if min(variance, slope) < 1e-12:
         return np.ones(len(m)), np.ones(len(m))
 
-    # DerSimonian and Laird's estimate of the variance between families.
     gap = total / np.maximum(m, 1) - mean
-    excess = m @ gap**2 - (np.count_nonzero(m) - 1) * variance
-    between = max(excess / (m.sum() - m @ m / m.sum()), 0)
+    between = between_variance(gap, m / variance)
     noise = variance / np.maximum(m, 1)
     own = (gap**2 - _OUTLIER**2 * noise) * (m >= _SMALLEST_OUTLIER)
     weight = np.where(m > 0, noise / (noise + np.maximum(between, own)), 1.0)

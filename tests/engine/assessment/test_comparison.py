@@ -77,7 +77,7 @@ def test_it_is_the_direct_cross_validation(monkeypatch):
 def test_a_smooth_curve_is_integrated_to_six_digits():
     calibrator = TESTS.lfdr.fit(method="smooth")
     record, grid = calibrator._record, (np.arange(10**6) + 0.5) / 10**6
-    assert record.summary.curves.integral(record.scale)[0] == pytest.approx(
+    assert record.summary.curves.integral(record.reporting)[0] == pytest.approx(
         calibrator(grid).mean(), abs=1e-6
     )
 
