@@ -15,8 +15,21 @@ def _from_1(document: Json) -> Json:
 
 
 def _from_2(document: Json) -> Json:
-    """Version 3 writes integers from 2^53 on as text."""
-    return document
+    """Version 3 flags a "< cut-off", which version 2 marked by raising its lower end a hair."""
+    bounds, scale = document["bounds"], document["scale"]
+    if bounds is not None:
+        cut_off = scale["selected_below"] or scale["selection_at"]
+        low = (1.0 if scale["selected_below"] and not scale["has_absent"] else cut_off or 1.0) / 5
+        is_below = [p == low * (1 + 1e-12) for p in bounds["p"]]
+        if sum(bounds["sizes"]) != len(is_below) or min(bounds["sizes"]) < 0:
+            raise ValueError("invalid sizes")
+        bounds = {
+            "family": [g for g, size in enumerate(bounds["sizes"]) for _ in range(size)],
+            "low": [low if below else p for p, below in zip(bounds["p"], is_below, strict=True)],
+            "is_below": is_below,
+            "local_fdr": bounds["local_fdr"],
+        }
+    return document | {"bounds": bounds}
 
 
 _STEPS = [_from_1, _from_2]

@@ -25,7 +25,9 @@ from pdlfdr.engine.summary import curve_table
 from pdlfdr.inputs.checks import error_policy
 from pdlfdr.messages import WarningCollector, listing
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.fitting import Estimator
 
 
@@ -104,8 +106,8 @@ class Calibrator:
             return {"local_fdr": intake.to_rows(tests.x)}
         values = fitted.curves.at(tests.x, family)
         family = np.broadcast_to(family, values.shape)
-        if tests.above is not None:
-            values[tests.above] = self._above(tests.x[tests.above], family[tests.above])
+        if tests.censored is not None:
+            values[tests.censored] = self._censored(tests, family[tests.censored])
         if self._record.reporting.has_absent:
             values[fitted.curves.is_beyond(tests.x, family)] = np.nan
         if not fitted.curves.knots.sizes.all():
@@ -125,21 +127,20 @@ class Calibrator:
             )
         return found
 
-    def _above(self, bound: Floats, family: Ints) -> Floats:
-        """The mean over a range: as in the fit if that bound occurred, else from the curve."""
-        fitted = self._record.summary
-        means: dict[tuple[int, float], float] = {}
+    def _censored(self, tests: Tests, family: Ints) -> Floats:
+        """The mean over an interval: as in the fit if that bound occurred, else from the curve."""
+        fitted, (own, which) = self._record.summary, tests.bounds
+        wanted, which = Bounds.of(family, own.low[which], own.is_below[which])
+        known: dict[tuple[int, float, bool], float] = {}
         if fitted.bounds is not None:
-            seen, values = fitted.bounds
-            pairs = zip(seg.group_ids(seen.start).tolist(), seen.x.tolist(), strict=True)
-            means = dict(zip(pairs, values.tolist(), strict=True))
-        end = self._record.reporting.range_end
-        wanted = list(zip(family.tolist(), bound.tolist(), strict=True))
-        means |= {
-            (g, x): fitted.curves.mean_between(x, float(end(np.array(x))), g)
-            for g, x in set(wanted) - set(means)
-        }
-        return np.array([means[pair] for pair in wanted])
+            known = dict(zip(zip(*fitted.bounds[0], strict=True), fitted.bounds[1], strict=True))
+        means = [
+            known[key] if key in known else fitted.curves.mean_between(key[1], high, key[0])
+            for key, high in zip(
+                zip(*wanted, strict=True), wanted.high(tests.reporting), strict=True
+            )
+        ]
+        return np.array(means)[which]
 
     def __call__(self, p: Data) -> Any:
         """The local FDR of each value, for a Calibrator without groups."""

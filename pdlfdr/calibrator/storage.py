@@ -18,6 +18,7 @@ from pdlfdr.engine.call import Levels
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -69,7 +70,7 @@ def dumps(record: Record) -> str:
         "bounds": None
         if bounds is None
         else {
-            **_dump_points(bounds[0]),
+            **{name: values.tolist() for name, values in bounds[0]._asdict().items()},
             "local_fdr": bounds[1].tolist(),
         },
     }
@@ -237,8 +238,11 @@ def _load_record(document: Json) -> Record:
         )
     bounds = None
     if (stored := document["bounds"]) is not None:
-        points = _load_points(stored, n)
-        bounds = points, _numbers(stored["local_fdr"], len(points.x), "bounds", 1 + 1e-9)
+        family, low, values = (
+            _numbers(stored[name], len(stored["is_below"]), "bounds", most)
+            for name, most in (("family", n - 1), ("low", 1), ("local_fdr", 1 + 1e-9))
+        )
+        bounds = Bounds(family.astype(np.intp), low, np.array(stored["is_below"], bool)), values
 
     reporting, levels = Reporting(**document["scale"]), Levels(**document["levels"])
     for name, value in (asdict(reporting) | asdict(levels)).items():

@@ -37,6 +37,7 @@ from pdlfdr.engine.operations import (
 from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.sample import Sample, stack
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation.curves import Band, Curves
@@ -158,14 +159,15 @@ def _join(parts: Sequence[Summary], n_by: int) -> tuple[Summary, Ints]:
     )
     if own[0].band is not None:
         curves = replace(curves, band=Band(*by_point([cast(Band, one.band) for one in own])))
-    bounds = None
-    if any(part.bounds is not None for part in parts):
-        none = (
-            Sample(np.zeros(0), np.zeros(len(one.knots.start), np.intp), one.knots.m) for one in own
-        )
-        bounds = by_point(
-            [part.bounds or (empty, np.zeros(0)) for part, empty in zip(parts, none, strict=True)]
-        )
+    bounds, first = None, seg.starts(np.array([part.families.n for part in parts]))
+    if found := [
+        (first[i] + part.bounds[0].family, *part.bounds[0][1:], part.bounds[1])
+        for i, part in enumerate(parts)
+        if part.bounds is not None
+    ]:
+        family, low, is_below, values = map(np.concatenate, zip(*found, strict=True))
+        joined, which = Bounds.of(np.argsort(order)[family], low, is_below)
+        bounds = joined, values[np.argsort(which)]
     table = pd.concat([part.table for part in parts]).take(order).reset_index(drop=True)
     families = Families(seg.ONLY, keys.take(order).reset_index(drop=True), cells[order])
     return Summary(families, curves, table, bounds), order

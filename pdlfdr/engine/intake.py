@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pdlfdr.aliases import FunctionOfP
@@ -13,6 +15,7 @@ from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.inputs import entries, p_values
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.censoring import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -37,18 +40,14 @@ class Intake:
                 valid &= families.codes >= 0
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
-        above = None if reading.above is None else reading.above[self.index]
-        x, reporting = x[self.index], settings.reporting
-        if reporting.cut_off is not None and reading.below is not None and above is not None:
-            censoring_interval = (reading.below & (reading.value == reporting.cut_off))[self.index]
-            x, above = (
-                np.where(censoring_interval, reporting.censoring_interval[0], x),
-                above | censoring_interval,
-            )
-        self.tests = tests = Tests(x, family, families.n, reporting, above)
+        x, reporting, censoring = x[self.index], settings.reporting, None
+        if reading.below is not None and reading.above is not None:
+            below = (reading.below & (reading.value == reporting.cut_off))[self.index]
+            censoring = (reading.above[self.index] * ABOVE + below * BELOW_CUT_OFF).astype(np.int8)
+            x = np.where(below, reporting.censoring_interval[0], x)
+        self.tests = tests = Tests(x, family, families.n, reporting, censoring)
         if settings.n_tests is not None:
-            total = totals(settings.n_tests, families, tests.counts)
-            self.tests = Tests(tests.x, family, families.n, reporting, above, total)
+            self.tests = replace(tests, total=totals(settings.n_tests, families, tests.counts))
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
@@ -84,7 +83,7 @@ class Intake:
         if self.reading.below is None:
             return None
         rows = self.reading.below[self.index]
-        rows = rows if self.tests.above is None else rows & ~self.tests.above
+        rows = rows if self.tests.censored is None else rows & ~self.tests.censored
         if not rows.any():
             return None
         return collect(self.tests.x[rows], self.tests.codes[rows], None, self.tests.m).distinct()
@@ -105,7 +104,9 @@ class Intake:
     def exact(self) -> Floats:
         """Each test's p-value as it was given; NaN for one that is known only by its range."""
         value = self.reading.value[self.index]
-        return value if self.tests.above is None else np.where(self.tests.above, np.nan, value)
+        return (
+            value if self.tests.censored is None else np.where(self.tests.censored, np.nan, value)
+        )
 
     def weights(self, ratio: Floats) -> Floats | None:
         """How many tests each one stands for, under selection with this ratio for each family."""
@@ -133,7 +134,7 @@ class Intake:
                 )
             return np.broadcast_to(values, p.shape)
 
-        values, above = call(self.reading.value[self.index]), self.tests.above
+        values, above = call(self.reading.value[self.index]), self.tests.censored
         if above is None:
             return values
         truncation = self.settings.reporting.truncation

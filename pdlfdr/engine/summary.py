@@ -15,8 +15,8 @@ from pdlfdr.engine.call import Levels
 from pdlfdr.engine.dependence import Inflation, inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.bands import with_band
@@ -49,10 +49,10 @@ class RowCounts:
         np.maximum.at(threshold, codes[rejected], np.nan_to_num(intake.exact()[rejected], nan=-1))
         significant = intake.significant(levels.significance)
         below: Floats | Bools = significant
-        if tests.above is not None:
+        if tests.censored is not None:
             limit = tests.reporting.limit(levels.significance)
             below = np.where(
-                tests.above, tests.apply(lambda t, _: (t <= limit).astype(float)), significant
+                tests.censored, tests.apply(lambda t, _: (t <= limit).astype(float)), significant
             )
         return cls(
             rows - tests.counts,
@@ -79,8 +79,8 @@ class Summary:
     families: Families
     curves: Curves
     table: pd.DataFrame
-    # The lower ends of the ranges that occurred, and the local FDR that each got.
-    bounds: tuple[Sample, Floats] | None = None
+    # The censoring intervals that occurred, and the local FDR that each got.
+    bounds: tuple[Bounds, Floats] | None = None
 
 
 def fit_rows(

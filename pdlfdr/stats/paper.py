@@ -45,7 +45,7 @@ def null_proportion(p: Floats) -> float:
     """π0. With no p-value above λ there is nothing to go on, and it is 1."""
     cut = storey_lambda(np.array(float(len(p))))
     above = np.sum(p > cut)
-    return float(min(1, (1 + above) / (len(p) * (1 - cut)))) if above else 1.0
+    return min(1.0, float((1 + above) / (len(p) * (1 - cut)))) if above else 1.0
 
 
 def pseudo_labels(p: Floats, pi0: float) -> Floats:

@@ -12,7 +12,6 @@ from pdlfdr.containers.columns import Columns
 from pdlfdr.engine.assessment.forecasts import read_truth
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.intake import Intake
-from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.assessment import comparison, folds
 
 
@@ -44,7 +43,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
     losses = np.array(
         [
             comparison.held_out_losses(
-                Tests(tests.x, code[intake.index], families.n, tests.reporting, tests.above),
+                replace(tests, family=code[intake.index], n_families=families.n),
                 weight, fold, one.settings.estimator, truth,
             )
             for one, families, code in zip(candidates.values(), groupings, codes, strict=True)

@@ -8,6 +8,9 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats
 
+# Authors print the tightest usual bound, so "< .05" lies above .01: a fifth of it.
+BOUND_REACH = 5
+
 
 @dataclass(frozen=True)
 class Reporting:
@@ -19,12 +22,12 @@ class Reporting:
 
     selected_below: float | None = None
     decimals: int | None = None
-    has_absent: bool = False
+    has_absent: bool = False  # whether ``n_tests`` counts tests that have no row
     selection_at: float | None = None  # only with a selection ratio
 
     @property
     def truncation(self) -> float:
-        """The p-value that is analysed as 1."""
+        """The p-value at which the list was cut, and which is analysed as 1."""
         return 1.0 if self.selected_below is None or self.has_absent else self.selected_below
 
     @property
@@ -39,21 +42,14 @@ class Reporting:
 
     @property
     def selection_threshold(self) -> float:
-        """Where the rows that stand for one test end."""
+        """``selection_at`` on the analysed scale. A row above it stands for several tests."""
         return self.limit(self.selection_at or 1.0)
 
     @property
     def censoring_interval(self) -> tuple[float, float]:
-        """The range of a test typed as "< cut-off": from a fifth of that up to it.
-
-        The lower end is moved a hair, so that it also tells this range from that of a "> x".
-        """
+        """The range of a test that was typed as "< cut-off"."""
         top = (self.cut_off or 1.0) / self.truncation
-        return top / 5 * (1 + 1e-12), top
-
-    def range_end(self, low: Floats) -> Floats:
-        """The upper end of the ranges that start at ``low``."""
-        return np.where(low == self.censoring_interval[0], self.censoring_interval[1], 1.0)
+        return top / BOUND_REACH, top
 
     def limit(self, level: float) -> float:
         """Where the tests reported as ``p <= level`` end."""

@@ -3,43 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import Imputation
+from pdlfdr.stats.arrays.censoring import BELOW_CUT_OFF, EXACT, Bounds, Imputation
 from pdlfdr.stats.arrays.ordering import order
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 
 
+@dataclass(eq=False)
 class Tests:
-    """Tests in any order, none of them missing.
+    """Tests in any order, none of them missing."""
 
-    ``family`` may be ``ONLY``. ``above`` marks tests that lie in a range that starts at their
-    ``x``. ``total`` is the size of each family where some of its tests are absent.
-    """
+    x: Floats  # the analysed p-value; for a censored test, the lower end of its interval
+    family: Ints  # which may be ``ONLY``
+    n_families: int
+    reporting: Reporting
+    censoring: NDArray[np.int8] | None = None  # EXACT, ABOVE or BELOW_CUT_OFF
+    total: Floats | None = None  # the size of each family, where some of its tests are absent
 
-    def __init__(
-        self,
-        x: Floats,
-        family: Ints,
-        n_families: int,
-        reporting: Reporting,
-        above: Bools | None = None,
-        total: Floats | None = None,
-    ) -> None:
-        self.x, self.reporting = x, reporting
-        self.n_families = n_families
-        self.family = ONLY if n_families == 1 else family
-        self.above = above if above is not None and above.any() else None
-        self.total = total
-        self.counts = (
-            np.array([float(len(x))]) if n_families == 1 else seg.sums(family, None, n_families)
-        )
-        self.m = self.counts if total is None else total
+    def __post_init__(self) -> None:
+        if self.n_families == 1:
+            self.family = ONLY
+        if self.censoring is not None and not self.censoring.any():
+            self.censoring = None
+        self.censored: Bools | None = None if self.censoring is None else self.censoring != EXACT
+        self.counts = seg.sums(self.codes, None, self.n_families)
+        self.m = self.counts if self.total is None else self.total
 
     @property
     def codes(self) -> Ints:
@@ -49,18 +45,18 @@ class Tests:
     def subset(self, index: Ints) -> Tests:
         """Some of the tests, with their share of the absent ones."""
         family = ONLY if self.n_families == 1 else self.family[index]
-        above = None if self.above is None else self.above[index]
+        censoring = None if self.censoring is None else self.censoring[index]
         total = None
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
-        return Tests(self.x[index], family, self.n_families, self.reporting, above, total)
+        return Tests(self.x[index], family, self.n_families, self.reporting, censoring, total)
 
     def ordering(self) -> Ints:
         """The permutation into family and p-value order, with "> x" just after "= x"."""
-        if self.above is None:
+        if self.censored is None:
             return self._ordered[0]
-        x = np.where(self.above, np.nextafter(self.x, 1), self.x)
+        x = np.where(self.censored, np.nextafter(self.x, 1), self.x)
         return order(x, self.codes, self.n_families)[0]
 
     @cached_property
@@ -69,14 +65,19 @@ class Tests:
         return index, Sample(x, seg.starts(self.counts.astype(np.intp)), self.m)
 
     @cached_property
+    def bounds(self) -> tuple[Bounds, Ints]:
+        """The distinct censoring intervals, and that of each censored test."""
+        assert self.censoring is not None
+        rows = self.censoring != EXACT
+        return Bounds.of(self.codes[rows], self.x[rows], self.censoring[rows] == BELOW_CUT_OFF)
+
+    @cached_property
     def imputation(self) -> Imputation | None:
-        if self.above is None:
+        if self.censored is None:
             return None
-        known, bounds = (
-            collect(self.x[rows], self.codes[rows], None, self.m)
-            for rows in (~self.above, self.above)
-        )
-        return Imputation(known, bounds, self.reporting)
+        known = collect(self.x[~self.censored], self.codes[~self.censored], None, self.m)
+        bounds, which = self.bounds
+        return Imputation(known, bounds, np.bincount(which).astype(float), self.reporting)
 
     @property
     def sample(self) -> Sample:
@@ -86,13 +87,12 @@ class Tests:
     def from_points(self, values: Floats) -> Floats:
         """One value per test, from one per point of ``sample``."""
         out = np.empty(len(self.x))
-        if self.imputation is None or self.above is None:
+        if self.imputation is None or self.censored is None:
             out[self._ordered[0]] = values
             return out
-        known, above = ~self.above, self.above
+        known, above = ~self.censored, self.censored
         out[known] = values[self.sample.locate(self.x[known], self.codes[known])]
-        bound = self.imputation.bounds.locate(self.x[above], self.codes[above])
-        out[above] = self.imputation.average(values)[bound]
+        out[above] = self.imputation.average(values)[self.bounds[1]]
         return out
 
     def points(self) -> tuple[Floats, Ints]:

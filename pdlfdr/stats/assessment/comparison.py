@@ -7,6 +7,7 @@ uniform, so the second term is E[y (1 - 2 ∫g)], and y has about the mean of 1{
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,7 +36,7 @@ def held_out_losses(
         area, unseen = curves.integral(reporting), training.counts == 0
         at: Callable[[Floats, Ints], Floats] = curves.at
         if unseen[tests.codes[held]].any():
-            together = Tests(training.x, ONLY, 1, reporting, training.above)
+            together = replace(training, n_families=1)
             pooled = _fit(together, weight[rest], estimator).curves
             at, area = (
                 partial(_or_pooled, curves, pooled, unseen),

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.reporting import BOUND_REACH, Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
@@ -156,7 +156,7 @@ def _allow_for_bounds(
     """Spread "< x" over x / 5 to x, and find the p-value under which such entries blur the bins."""
     owner, count = seg.group_ids(typed.start), typed.weights()
     x = np.maximum(typed.x, 1e-300)[:, None]
-    moved = np.clip(1 + np.log(edges / x) / np.log(5), 0, 1) - (edges >= x)
+    moved = np.clip(1 + np.log(edges / x) / np.log(BOUND_REACH), 0, 1) - (edges >= x)
     change, floor = np.zeros((typed.n_families, len(edges))), np.zeros(typed.n_families)
     np.add.at(change, owner, count[:, None] * moved)
     many = (count >= 5) & (typed.x < at / 2)

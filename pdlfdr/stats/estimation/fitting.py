@@ -51,7 +51,7 @@ class Estimator:
     """The statistical choices."""
 
     pi0: str | float | Callable[[Floats], float] = "auto"
-    method: Method = Isotonic()  # noqa: RUF009  (it is immutable)
+    method: Method = Isotonic()
 
 
 class Censoring(NamedTuple):
