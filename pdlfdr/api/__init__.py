@@ -1,1 +1,1 @@
-"""The public functions and the Calibrator."""
+"""The public functions: their signatures, docstrings and option checks."""

@@ -42,6 +42,14 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
             In place of those, with a bandwidth: its value, and whether the score reaches the grid
             point. Beyond its range the rate is an extrapolation.
 
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
+    Błasiok and Nakkiran (2024), Smooth ECE, ICLR.
+
+    Dimitriadis, Gneiting and Jordan (2021), PNAS 118, e2016191118.
+
     Examples
     --------
     >>> import pdlfdr
@@ -91,6 +99,12 @@ def evaluate(
             With confidence=: the ece that a calibrated score would stay under with that
             probability, and the p-value of the hypothesis that this one is calibrated.
 
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
+    Błasiok and Nakkiran (2024), Smooth ECE, ICLR.
+
     Examples
     --------
     >>> import pdlfdr
@@ -129,6 +143,10 @@ def assess(
     -------
     DataFrame or Dataset
         A new table with a column ``<score>_reliability`` for each score.
+
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
 
     Examples
     --------

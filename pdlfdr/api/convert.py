@@ -48,6 +48,10 @@ def add_p_value(
         direction
             With a fitted null or controls=: 1 or -1, for the side of the null's centre.
 
+    References
+    ----------
+    Efron (2004), J. Am. Stat. Assoc. 99, 96-104.
+
     Examples
     --------
     >>> import pandas as pd
@@ -89,6 +93,10 @@ def empirical_null(data: Data, **options: Unpack[StatisticOptions]) -> pd.DataFr
             The width, with a 95% interval.
         notes
             What looks wrong; and the smallest p-value that the controls allow.
+
+    References
+    ----------
+    Efron (2004), J. Am. Stat. Assoc. 99, 96-104.
 
     Examples
     --------

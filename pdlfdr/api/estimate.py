@@ -44,6 +44,10 @@ def pseudo_label(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> A
     ndarray, Series or DataArray
         One value per test, labelled like the input.
 
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
     Examples
     --------
     >>> import pdlfdr
@@ -66,6 +70,10 @@ def local_fdr(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     ndarray, Series or DataArray
         One value per test, labelled like the input.
 
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
     Examples
     --------
     >>> import pdlfdr
@@ -87,6 +95,10 @@ def q_value(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     -------
     ndarray, Series or DataArray
         One value per test, labelled like the input.
+
+    References
+    ----------
+    Storey (2002), J. R. Stat. Soc. B 64, 479-498.
 
     Examples
     --------
@@ -128,6 +140,12 @@ def calibrate(
             With confidence=: bounds for the true local FDR, which never fall as p rises.
         reject
             With alpha=: whether the local FDR is at most alpha. False where p is missing.
+
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
+    Soloff, Xiang and Fithian (2024), The edge of discovery, Ann. Statist. 52, 580-601.
 
     Examples
     --------
@@ -192,6 +210,10 @@ def summary(
         notes
             What looks wrong with the family, if anything.
 
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
     Examples
     --------
     >>> import pdlfdr
@@ -229,6 +251,10 @@ def fit(
     Calibrator
         The curves without the data.
 
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+
     Examples
     --------
     >>> import pdlfdr
@@ -262,6 +288,10 @@ def sensitivity(
         A row per family and ratio: the group keys, ``selection_ratio``, and the columns of
         ``summary``.
 
+    References
+    ----------
+    Mathur and VanderWeele (2020), J. R. Stat. Soc. C 69, 1091-1119.
+
     Examples
     --------
     >>> import pdlfdr
@@ -287,10 +317,20 @@ def null_proportion(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -
     "storey" is ``min(1, (1 + #{p > λ}) / (m (1 - λ)))`` with ``λ = 1 - m ** (-1/5)``. "smoother"
     and "bootstrap" are those of R's qvalue. With nothing to go on, pi0 is 1, with a warning.
 
+    The count above λ allows for rounding. With ``decimals=``, the tests of the rounding interval
+    that holds λ are shared between its sides. So are those of a family of 2,000 or more that is
+    visibly printed to a few significant digits. Under selection, each row counts as the tests that
+    it stands for. With ``method="smooth"``, "auto" is the fitted density at p = 1.
     Returns
     -------
     float, Series or DataArray
         A float, or with families a Series by group (for xarray, a DataArray).
+
+    References
+    ----------
+    Storey, Taylor and Siegmund (2004), J. R. Stat. Soc. B 66, 187-205.
+
+    Storey and Tibshirani (2003), PNAS 100, 9440-9445.
 
     Examples
     --------
@@ -324,6 +364,10 @@ def expectation(
     -------
     float, Series or DataArray
         A float, or with families a Series by group (for xarray, a DataArray).
+
+    References
+    ----------
+    Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
 
     Examples
     --------

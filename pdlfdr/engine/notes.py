@@ -30,6 +30,10 @@ from pdlfdr.stats.paper import ALPHA
 # Under the global null, the isotonic fit finds something in a share alpha of the families, however
 # small (Soloff, Xiang and Fithian 2024). So many families under this size expect 4 such finds.
 _TINY, _MANY_TINY = 30, 20
+# A smaller share of imputed tests cannot make a step of the least size that is reported.
+_FEW_IMPUTED = 0.05
+# Under a hump, a pi0 above this leaves the local FDR far from the threshold for discoveries.
+_LOW_PI0 = 0.5
 
 
 class Problem(NamedTuple):
@@ -126,7 +130,7 @@ class _Checks:
             return
         hump, pi0 = tails.has_hump(self.sample), self.fit.pi0_estimate.value
         self.add(messages.TailWarning, finding, words, mark, where & ~hump)
-        humped = Finding(where & hump & (pi0 < 0.5), finding.location, pi0)
+        humped = Finding(where & hump & (pi0 < _LOW_PI0), finding.location, pi0)
         self.add(messages.TailWarning, humped, wording.hump, mark)
         self.clear &= ~where
 
@@ -176,7 +180,7 @@ class _Checks:
             finding = Finding(guessed > 0, guessed * np.nan, guessed)
             self.clear &= self.add(messages.GuessworkWarning, finding, wording.guesswork)
             # The shape above a threshold is then our own guess, and so would a step be.
-            asked &= imputation.counts < 0.05 * sample.m
+            asked &= imputation.counts < _FEW_IMPUTED * sample.m
             if self.fit.ratio is not None and self.fit.ratio.by_guess is not None:
                 finding = Finding(self.fit.ratio.by_guess & self.clear, guessed, imputation.counts)
                 self.clear &= self.add(messages.GuessworkWarning, finding, wording.ratio_by_guess)

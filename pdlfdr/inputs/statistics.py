@@ -50,6 +50,10 @@ _RULES: dict[str, _Rule] = {
 }
 # Fewer estimates than this may all be positive by chance.
 _FEWEST_RATIOS = 20
+# Estimates look like ratios if, on the log scale, their median is this many times closer to 1 than
+# their deciles are apart; intervals do if they are this many times more symmetric there. Chosen on
+# the ratios and their look-alikes in tests/engine/test_advice.py.
+_CLOSER = 4
 # These are never in the thousands, so a comma in them is a decimal comma.
 _SMALL = ("t", "z", "r", "neg_log10")
 # These are seldom fractions, so even a point in them may mark thousands.
@@ -200,7 +204,11 @@ def _check_centre(estimate: Floats) -> None:
     if (estimate <= 0).any() or len(known := estimate[estimate > 0]) < _FEWEST_RATIOS:
         return
     low, middle, high = np.quantile(known, [0.1, 0.5, 0.9])
-    if low < 1 < high and abs(np.log(middle)) < np.log(high / low) / 4 and low > middle / 4:
+    if (
+        low < 1 < high
+        and abs(np.log(middle)) < np.log(high / low) / _CLOSER
+        and low > middle / _CLOSER
+    ):
         _warn_of_ratios(
             "The estimates are all positive and lie around 1, as odds ratios do.",
             {"log_se": Yours("the standard error of the log"), "se": None},
@@ -214,7 +222,7 @@ def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
         return
     plain = np.abs((lower + upper) / 2 / estimate - 1)[known].sum()
     logged = np.abs(np.sqrt(lower * upper) / estimate - 1)[known].sum()
-    if logged < plain / 2 and (known.sum() >= _FEWEST_RATIOS or logged < plain / 4):
+    if logged < plain / 2 and (known.sum() >= _FEWEST_RATIOS or logged < plain / _CLOSER):
         _warn_of_ratios(
             "The intervals are all positive and symmetric on the log scale, as those of ratios "
             "are.",

@@ -1,6 +1,10 @@
 """The null distribution of z statistics: fitted to their centre, or read from negative controls.
 
 The fit is the truncated-normal maximum likelihood of Efron (2004, 2007). Not in the paper.
+
+References
+----------
+Efron (2004), J. Am. Stat. Assoc. 99, 96-104.
 """
 
 from __future__ import annotations
@@ -21,18 +25,22 @@ from pdlfdr.stats.paper import ALPHA
 # A Sample holds values in [0, 1]. On a lattice this fine, pieces of any size add up to a small one.
 _REACH = 64.0
 _LATTICE = 2.0**23
-_CRITICAL_Z = 1.959964
+_CRITICAL_Z = 1.959964  # of a 95% interval
+_IQR = 1.349  # of the standard normal
+# The window of the fit is _WINDOW * exp(-_NARROWING * log10 m) SDs to each side, as in R's locfdr.
+_WINDOW, _NARROWING = 4.3, 0.26
+# The rest were chosen on the models of tests/benchmarks/nulls.py.
+# The centre's fit is judged in so many bins.
 _BINS = 10
 # The mixture's bins and its sizes of effect, both in null SDs. Weaker effects pass for nulls.
 _EDGES = np.linspace(-6, 6, 97)
 _EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])
-_ROUNDS = 100, 600
-_BATCH = 64
-# It fits if the chi-square of 12 bins within 3 SDs is under this.
+# The fewest and the most rounds of EM, its starting share of nulls, and the families in one batch.
+_ROUNDS, _START, _BATCH = (100, 600), 0.9, 64
+# The mixture fits if the chi-square of 12 bins within 3 SDs is under this, its upper 2% point.
 _FITS = 24.0
 # Its intervals are this much wider, and allow for this share of the correction to be wrong.
-_WIDER = 1.15
-_LEFT_OVER = 0.2
+_WIDER, _LEFT_OVER = 1.15, 0.2
 # A heap is this many times as common as any value beside it, and lies within so many SDs of 0.
 _HEAP_RATIO, _FARTHEST_HEAP = 5, 3.0
 
@@ -143,9 +151,9 @@ def fit_centre(statistics: Statistics) -> Null:
     """Start from the median and the quartiles, fit within a window around them, and repeat."""
     tests, z = statistics.tests, statistics.z
     n, family, weight = tests.n_families, seg.group_ids(tests.start), tests.weights()
-    reach = np.maximum(4.3 * np.exp(-0.26 * np.log10(np.maximum(tests.m, 1))), 1)
+    reach = np.maximum(_WINDOW * np.exp(-_NARROWING * np.log10(np.maximum(tests.m, 1))), 1)
     mean = statistics.quantile(0.5)
-    sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / 1.349
+    sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / _IQR
     for _ in range(2):
         centre, half = mean, np.maximum(reach * sd, 1e-9)
         u = (z - centre[family]) / half[family]
@@ -236,7 +244,7 @@ def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
     x, width = (_EDGES[1:] + _EDGES[:-1]) / 2, _EDGES[1] - _EDGES[0]
     shifts, n = np.concatenate([[0], _EFFECTS, -_EFFECTS]), len(counts)
     mean, sd = np.zeros((n, 1)), np.ones((n, 1))
-    weight = np.tile(np.where(shifts == 0, 0.9, 0.1 / (len(shifts) - 1)), (n, 1))
+    weight = np.tile(np.where(shifts == 0, _START, (1 - _START) / (len(shifts) - 1)), (n, 1))
     # EM creeps, and what it has left to do must be small beside a family's noise.
     rounds = np.clip(4 * np.sqrt(counts.sum(axis=1, keepdims=True)), *_ROUNDS).round()
     for done in range(int(rounds.max()) + 1):

@@ -18,8 +18,13 @@ from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.pi0 import in_tail
 
-LEVEL = 0.95
-_ANCHORS = np.arange(11) / 10
+LEVEL = 0.95  # of the diagram's intervals
+# The design effect of a smoothed diagram is measured at these scores, with a kernel at least wide
+# enough to reach between them, and is interpolated.
+_ANCHORS, _NARROWEST = np.arange(11) / 10, 0.03
+# A plot joins bins until each has a tenth of the rows, within these limits: a mean of n
+# pseudo-labels has a relative error of 1 / √n, so 20% to 10%.
+_FULL_BIN = (25, 100)
 
 
 def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
@@ -105,7 +110,7 @@ def allow_for_clusters(
         bins = (1.0 * (which == b) for b in range(item.tally.bins.shape[2]))
         assessment.bin_inflation[name] = widening(item, bins)
         if scoring.bandwidth is not None:
-            sigma = np.maximum(item.tally.bandwidths(scoring.width), 0.03)[item.family]
+            sigma = np.maximum(item.tally.bandwidths(scoring.width), _NARROWEST)[item.family]
             found = widening(
                 item, (np.exp(-0.5 * ((item.score - t) / sigma) ** 2) for t in _ANCHORS)
             )
@@ -117,7 +122,7 @@ def with_fuller_bins(assessment: Assessment) -> Assessment:
     """Sparse bins joined, so that a diagram shows the score and not the noise."""
     tallies, inflation = {}, {}
     for name, sums in assessment.tallies.items():
-        tallies[name] = sums.merged(np.clip(sums.bin_sizes()[0].sum(axis=1) / 10, 25, 100))
+        tallies[name] = sums.merged(np.clip(sums.bin_sizes()[0].sum(axis=1) / 10, *_FULL_BIN))
         if name in assessment.bin_inflation:
             wider, filled = assessment.bin_inflation[name].copy(), tallies[name].bins[0] > 0
             for b in range(wider.shape[1] - 1):  # a joined bin is as dependent as its worst part

@@ -26,7 +26,11 @@ from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
+# As many as the default of ``bins``.
 _QUANTILE_BINS = 10
+# A test in the tail is in no other bin, which adds a little to the error of their ratio. This keeps
+# the level of the verdict in tests/benchmarks/choosing.py.
+_TAIL_COVARIANCE = 1.05
 
 
 @dataclass
@@ -59,12 +63,11 @@ class Assessment:
         """How far log pi0 may be off, by chance or by bias; None for true labels."""
         if self.pi0_estimate is None:
             return None
-        # A test in the tail is in no other bin, which adds a little to the error of their ratio.
         error: Floats = np.hypot(
             self.pi0_estimate.error * np.ravel(self.pi0_inflation),
             self.pi0_bias / self.pi0_estimate.value,
         )
-        return 1.05 * error
+        return _TAIL_COVARIANCE * error
 
 
 def judge(

@@ -1,4 +1,9 @@
-"""Dependent tests, and how much they widen an interval."""
+"""Dependent tests, and how much they widen an interval.
+
+References
+----------
+Liang and Zeger (1986), Biometrika 73, 13-22.
+"""
 
 from __future__ import annotations
 

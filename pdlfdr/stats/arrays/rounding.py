@@ -12,9 +12,12 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints, Side
 
-# In smaller families the bias is far below the noise, and the ties are too few to be sure.
+# In smaller families, the bias of half a printed step (0.005 / (1 - λ)) is under a third of the
+# noise.
 _FEWEST = 2000
-PROBE = 0.8
+# The lattice is looked for at this p-value, near Storey's λ, and needs so many ties there. The
+# fewest tests give about 20 at each value of two digits.
+PROBE, _TIES = 0.8, 5
 
 
 def count(
@@ -38,7 +41,7 @@ def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
     position = sample.locate(np.full(len(family), PROBE), family, "right")
     pair = np.column_stack([sample.x_at(position + i, family, np.nan, np.nan) for i in (-1, 0)])
     ties = (sample.count(pair, family=family) - sample.count(pair, "left", family)).min(axis=1)
-    if not (ties >= 5).any():
+    if not (ties >= _TIES).any():
         return family[:0]
     low, high = pair.T * reporting.truncation
     step = 10 ** np.log10(high - low).round()
@@ -46,4 +49,4 @@ def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
         np.abs(low / step - (low / step).round()) < 1e-3
     )
     smallest = sample.x_at(sample.locate(np.zeros(len(family)), family, "right"), family, 1.0, 1.0)
-    return family.compress(lattice & (ties >= 5) & (smallest * reporting.truncation < step / 2))
+    return family.compress(lattice & (ties >= _TIES) & (smallest * reporting.truncation < step / 2))

@@ -1,1 +1,1 @@
-"""AssessOptions scores: folds, cross-fitting, and the sums behind the diagrams."""
+"""Judge scores: folds, cross-fitting, and the sums behind the diagrams."""

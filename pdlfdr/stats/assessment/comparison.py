@@ -18,7 +18,8 @@ from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
 
-# At 0.5 weak effects bias the differences. The last digit keeps it clear of two-digit values.
+# At 0.5, weak effects bias the differences (tests/benchmarks/choosing.py). The last digit keeps it
+# clear of values with two decimals.
 _LAMBDA = 0.705
 
 

@@ -11,6 +11,7 @@ from pdlfdr.stats.arrays.ordering import order
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 
+# Storey's estimate needs a test above λ, which five nulls give 99.8% of the time.
 FEWEST_PER_FOLD = 5
 
 

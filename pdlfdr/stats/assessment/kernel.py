@@ -2,6 +2,10 @@
 
 Scores are first shared between the two nearest of ``N + 1`` equally spaced nodes. Everything
 after that costs the same for any number of tests.
+
+References
+----------
+Błasiok and Nakkiran (2024), Smooth ECE, ICLR.
 """
 
 from __future__ import annotations
@@ -18,13 +22,15 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 # A SciPy sparse array with a row per family and a column per node. SciPy has no types for these.
 Sparse: TypeAlias = Any
 
-N = 4000
+# Nodes, and the narrowest bandwidth, which spans eight of them.
+N, NARROWEST = 4000, 0.002
 GRID = np.arange(101) / 100
-NARROWEST = 0.002
 _NODES = np.arange(N + 1) / N
+# The lengths of cosine series that are tried. They change the time, and not the result.
 _TERMS = (32, 128, 512, 2048)
 # Times 1 / σ, the number of terms after which the kernel's coefficients are e^-10, and e^-37.
 _CLOSE, _EXACT = 1.43, 2.74
+# Each at least halves the range of log σ, which leaves about 1% of σ.
 _HALVINGS = 9
 
 

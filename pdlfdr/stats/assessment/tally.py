@@ -1,4 +1,10 @@
-"""Sums over tests from which every calibration table follows. Tallies of pieces add up."""
+"""Sums over tests from which every calibration table follows. Tallies of pieces add up.
+
+References
+----------
+Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
+Dimitriadis, Gneiting and Jordan (2021), PNAS 118, e2016191118.
+"""
 
 from __future__ import annotations
 

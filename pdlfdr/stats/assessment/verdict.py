@@ -13,7 +13,10 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import intervals
 
+# The usual number for a Monte Carlo test, which gives p-values down to 0.001.
 _FEWEST_DRAWS = 999
+# A larger error of log pi0, as when it fell back to 1, already makes the verdict say nothing.
+_LARGEST_ERROR = 2
 
 
 def against_chance(
@@ -37,7 +40,9 @@ def against_chance(
             rate = rng.binomial(size, np.clip(mean[rows], 0, 1), shape) / size
         else:
             size = np.maximum(n[rows], 1)
-            error = np.minimum(pi0_error[rows, None], 2) * rng.standard_normal((*shape[:2], 1))
+            error = np.minimum(pi0_error[rows, None], _LARGEST_ERROR) * rng.standard_normal(
+                (*shape[:2], 1)
+            )
             rate = mean[rows] * rng.standard_gamma(size, shape) / size * np.exp(error)
         chance = (np.abs(rate - mean[rows]) * count[rows]).sum(axis=2)
         noise[rows] = np.quantile(chance, level, axis=0, method="higher")
@@ -55,5 +60,5 @@ def band(score: Floats, n: Floats, pi0_error: Floats | None, level: float) -> in
         margin = z * np.sqrt(np.maximum(score * (1 - score), 0) / n)
         return np.maximum(score - margin, 0), np.minimum(score + margin, 1)
     down, up = (np.log(gammaincinv(n, 0.5 + side * level / 2) / n) for side in (-1, 1))
-    shared = z * np.minimum(pi0_error, 2)[:, None]
+    shared = z * np.minimum(pi0_error, _LARGEST_ERROR)[:, None]
     return score * np.exp(-np.hypot(down, shared)), score * np.exp(np.hypot(up, shared))

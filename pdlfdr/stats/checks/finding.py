@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
+# Below this, Storey's estimate of pi0 = 0.5 has a relative error of more than a quarter.
 FEW_TESTS = 50
-# The chance that one check raises a false alarm in a call, however many families the call has.
+# The chance that one check raises a false alarm in a call, however many families the call has. With
+# about ten checks, that keeps false alarms well under 1%.
 _FALSE_ALARM = 0.0005
 
 

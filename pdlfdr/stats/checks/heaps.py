@@ -10,9 +10,16 @@ from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks.finding import Finding, level
 
-N_SMALLEST = 21
-NEIGHBOURS = 5
+# How many of the smallest values are read for a lattice, and how many on each side of a heap.
+N_SMALLEST, NEIGHBOURS = 21, 5
+# A heap is this many times as common as its neighbours. This and the next three were set so that
+# tests/benchmarks/alarms.py finds 5% placeholders, and passes rounded and permutation p-values.
 _TIMES = 5
+_HIGHEST_FLOOR = 0.01  # the least value of 100 permutations, or of two decimals
+_FEWEST_ZEROS = 5
+_CLOSE_POWER = 0.8  # values lie close to underflow if they are under the smallest to this power
+# The smallest positive value that 1 - cdf, float32 and float64 leave beside zeros from underflow.
+_ONE_MINUS_CDF, _FLOAT32, _FLOAT64 = (5e-17, 1e-14), (1e-46, 1e-34), 1e-100
 # A heap of fewer tests, or of a smaller share, moves pi0 by less than its noise.
 SMALLEST_HEAP, _SMALLEST_SHARE = 10, 0.01
 
@@ -59,7 +66,7 @@ def heap(
         lattice[family]
         | (
             x * reporting.truncation
-            <= max(0.01, 0.51 * reporting.rounding_width * reporting.truncation)
+            <= max(_HIGHEST_FLOOR, 0.51 * reporting.rounding_width * reporting.truncation)
         )
     )
     clear = size > _TIMES * usual - np.log(level(n_families)) * (usual > 1)
@@ -97,8 +104,10 @@ def zeros(points: Sample, reporting: Reporting) -> tuple[Finding, Finding]:
         # One very strong result does not explain hundreds of zeros, so a heap needs several.
         large = count >= least_heap(points.present)
         explained = _underflows(following, large)
-        explained[family] &= ~large[family] | (value[:, NEIGHBOURS - 1] < value[:, 0] ** 0.8)
-        many = ~lattice & (count >= 5) & ~explained
+        explained[family] &= ~large[family] | (
+            value[:, NEIGHBOURS - 1] < value[:, 0] ** _CLOSE_POWER
+        )
+        many = ~lattice & (count >= _FEWEST_ZEROS) & ~explained
     return Finding(lattice, np.zeros(n), count, step), Finding(many, np.zeros(n), count, following)
 
 
@@ -121,9 +130,9 @@ def _lattice_step(value: Floats, known: Bools, tied: Bools) -> Floats:
 
 def _underflows(following: Floats, many: Bools) -> Bools:
     """Whether the next value shows that the zeros are p-values too small for the arithmetic."""
-    one_minus_cdf = (following > 5e-17) & (following < 1e-14)
-    single = (following > 1e-46) & (following < 1e-34)
-    return one_minus_cdf | single | (following < np.where(many, 1e-100, 1e-14))
+    one_minus_cdf = (following > _ONE_MINUS_CDF[0]) & (following < _ONE_MINUS_CDF[1])
+    single = (following > _FLOAT32[0]) & (following < _FLOAT32[1])
+    return one_minus_cdf | single | (following < np.where(many, _FLOAT64, _ONE_MINUS_CDF[1]))
 
 
 def few_values(points: Sample) -> Bools:

@@ -13,9 +13,18 @@ from pdlfdr.stats.paper import ALPHA, storey_lambda
 # Each of these is compared with the range of the same width after it, which ends at 1.
 RANGES = np.array([[0.2, 0.6], [0.6, 0.8], [0.8, 0.9], [0.9, 0.95]])
 MARKS = np.array([0.2, 0.5, 0.6, 0.8, 0.9, 0.95, 0.99, 1.0])
+# A tail is thin under this share of the density before it; and there are hardly any nulls if pi0 is
+# estimated under the first of a pair, and is clearly under the second. Both pass the clean models
+# of tests/benchmarks/alarms.py, whose pi0 goes down to 0.3.
 THIN = 0.35
-# Hardly any nulls: an estimate under the first share of a pair, and clearly under the second.
 FEW_NULLS = ((0.15, 0.3), (0.2, 0.2))
+# A short gap below 1 harms pi0 little, so it must be e to this power less likely to be reported.
+_SHORT_GAP = 8
+# A histogram rises if it is so many times higher above 0.8, or above 0.99, than before. These and
+# the next two change notes and wording, but no estimate.
+_RISE, _SPIKE = 1.05, 2.5
+# A tail is level if its last part is this share as high as the one before, and pi0 is at least so.
+_LEVEL, _LEAST_PI0 = 0.8, 0.3
 # With no more nulls than this expected above the largest p-value, no call finds the tail empty.
 SURELY_NOT_EMPTY = -np.log(level(1))
 # Where discoveries reach into the body of the histogram, they all rest on the tail, and a weaker
@@ -42,7 +51,7 @@ def empty(sample: Sample, share: Floats, dispersion: Floats, allowed: Floats) ->
     largest = sample.largest
     expected = share * sample.m * (1 - largest) / dispersion
     inside = (largest > storey_lambda(sample.m)) & (allowed <= level(1))
-    return Finding(expected > 8 * inside - np.log(allowed), largest, largest)
+    return Finding(expected > _SHORT_GAP * inside - np.log(allowed), largest, largest)
 
 
 def has_hump(sample: Sample) -> Bools:
@@ -55,7 +64,9 @@ def levels_off(sample: Sample) -> Bools:
     """Apart from any ones, the tests are mostly null, with a level upper tail."""
     middle, high = np.diff(sample.count(np.array([[0.5, 0.8, 1.0]]), "left")).T
     ones = sample.present - sample.count(np.ones((1, 1)), "left")[:, 0]
-    found: Bools = (high / 0.2 > 0.8 * middle / 0.3) & (high / 0.2 > 0.3 * (sample.m - ones))
+    found: Bools = (high / 0.2 > _LEVEL * middle / 0.3) & (
+        high / 0.2 > _LEAST_PI0 * (sample.m - ones)
+    )
     return found
 
 
@@ -95,8 +106,8 @@ def few_nulls(sample: Sample, share: Floats, weight: Floats, n_families: float) 
 def rises(sample: Sample) -> Bools:
     """The density is higher above 0.8, or above 0.99, than before."""
     middle, high, top = np.diff(sample.even_count(MARKS[None, [1, 3, 6, 7]])).T
-    climbing = _exceeds(high + top, middle, 1.05 * 0.2 / 0.3)
-    return climbing | _exceeds(top, middle + high + 10, 2.5 * 0.01 / 0.49)
+    climbing = _exceeds(high + top, middle, _RISE * 0.2 / 0.3)
+    return climbing | _exceeds(top, middle + high + 10, _SPIKE * 0.01 / 0.49)
 
 
 def _exceeds(a: Floats, b: Floats, odds: float) -> Bools:

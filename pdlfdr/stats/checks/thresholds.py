@@ -12,12 +12,15 @@ from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, alarm_z
 from pdlfdr.stats.estimation import density_step
 
+# The thresholds of significance in common use.
 USUAL = (0.05, 0.01, 0.1)
 # With millions of tests the polynomial's lack of fit is significant, so a step must also be this
-# large.
+# large. tests/benchmarks/alarms.py measures the false alarms that are left.
 _LEAST = np.log(1.3)
-# The regression is run only where a quick estimate is this many errors above 0.
+# The regression is run only where a quick estimate is this many standard errors above 0: far fewer
+# than a warning needs, so that it saves time and changes no verdict.
 SUSPECT = 2.0
+# Of four equal windows: the line through the first two less that through the last two, midway.
 CONTRAST = (-0.5, 1.5, -1.5, 0.5)
 
 

@@ -4,6 +4,10 @@ A block of many tests gets the pivotal interval of Deng, Han and Zhang (2021),
 ``fit * exp(±c / sqrt(n))``. A block of few is too short for that limit, and the true curve may rise
 manyfold across it. But the curve is monotone: the mean pseudo-label of any n tests to the right
 bounds it above, and of any to the left below, up to a Gamma(n) / n factor.
+
+References
+----------
+Deng, Han and Zhang (2021), Ann. Statist. 49, 2021-2052.
 """
 
 from __future__ import annotations
@@ -23,8 +27,10 @@ from pdlfdr.stats.estimation.intervals import around, critical_z, envelope
 # Quantiles of the pivot, simulated by tests/benchmarks/pivot.py.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
 PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
-_FEW = 30
-_WINDOWS = (1, 2, 4)
+# Blocks under this size are too short for the pivot, and are bounded by so many blocks beside them.
+# So are those narrower than so many rounding intervals. Chosen for the coverage at the top of the
+# table, in tests/benchmarks/accuracy.py.
+_FEW, _WINDOWS, _FEW_INTERVALS = 30, (1, 2, 4), 3.5
 
 
 def with_band(fit: Fit, others: Sequence[Fit], level: float, inflation: Floats | None) -> Curves:
@@ -50,7 +56,7 @@ def _of_fit(fit: Fit, main: Curves, level: float, inflation: Floats | None) -> B
         observed.rank_before(observed.locate(knots.x, family, "right"), family), first
     )
     # The tests of a rounding interval or of a "< x" are at one point, but the truth varies over it.
-    coarse = seg.differences(knots.x, first) < 3.5 * fit.reporting.rounding_width
+    coarse = seg.differences(knots.x, first) < _FEW_INTERVALS * fit.reporting.rounding_width
     if typed is not None:
         at = typed.locate(knots.x, family)
         coarse |= typed.x_at(at, family, np.nan, np.nan) == knots.x

@@ -21,11 +21,20 @@ from pdlfdr.stats.arrays.reporting import BOUND_REACH, Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-_BINS_PER_SIDE = 15
-_REACH = 1.05
+# The window and the prior were chosen on TUNED_ON in tests/benchmarks/selection.py.
+# There are so many bins on each side of the threshold, within this distance in z.
+_BINS_PER_SIDE, _REACH = 15, 1.05
 # The precision of a normal prior on each power from 0 to 7, and then on the step.
 _RIDGE = 1 / np.array([1000, 7, 1.4, 1, 0.8, 0.8, 0.6, 0.4, 7]) ** 2
+# Newton's steps, from a start at the counts themselves.
 _ROUNDS = 8
+# A value that so many tests share is a floor or a bound; and a window needs so many tests.
+_TIES, _FEWEST = 5, 10
+# The dispersion is pulled toward 1, as if by so many more bins.
+_PRIOR_BINS = 4
+# Values count as printed to two decimals if, beyond noise, this share sit at .02 and .03. Exact
+# values put 0.06 there.
+_TWO_DECIMALS = 0.2
 
 
 class Step(NamedTuple):
@@ -106,7 +115,7 @@ def has_two_decimals(sample: Sample, reporting: Reporting, family: Ints) -> Bool
         ROUND_VALUES.reshape(1, -1) / reporting.truncation, family=family
     ).reshape(-1, 2, 2, 2)
     around, tied = (counts[..., 1] - counts[..., 0]).sum(axis=1).T
-    found: Bools = tied > 0.2 * around + 2 * np.sqrt(around) + 2
+    found: Bools = tied > _TWO_DECIMALS * around + 2 * np.sqrt(around) + 2
     return found
 
 
@@ -125,7 +134,7 @@ def _measure(
         below, floor = _allow_for_bounds(below, edges, at, typed, family)
     # The least value that a permutation test or a printer can give stands for all below it.
     smallest = seg.pick(sample.x, sample.start[family], sample.sizes[family] > 0, 0.0)
-    least = (sample.count(smallest[:, None], family=family)[:, 0] >= 5) & (smallest < at)
+    least = (sample.count(smallest[:, None], family=family)[:, 0] >= _TIES) & (smallest < at)
     floor = np.maximum(floor, smallest * least)
     top = np.where(sample.m - sample.present > 0.5, sample.largest, 1.0)[family]
     exposure = width * (edges[:-1] >= floor[:, None] * (1 - 1e-9)) * (edges[1:] <= top[:, None])
@@ -138,9 +147,13 @@ def _measure(
     # Rounding, dependence and lack of fit all show as scatter beyond Poisson's.
     filled = mean >= 1
     dispersion = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
-    dispersion = np.maximum((dispersion + 4) / np.maximum(filled.sum(axis=1) - 1, 4), 1)
+    dispersion = np.maximum(
+        (dispersion + _PRIOR_BINS) / np.maximum(filled.sum(axis=1) - 1, _PRIOR_BINS), 1
+    )
     side = design[:, -1] > 0
-    known = ((exposure > 0) @ side > 0) & ((exposure > 0) @ ~side > 0) & (counts.sum(axis=1) >= 10)
+    known = (
+        ((exposure > 0) @ side > 0) & ((exposure > 0) @ ~side > 0) & (counts.sum(axis=1) >= _FEWEST)
+    )
     return (
         beta[:, -1] * known,
         np.where(known, np.sqrt(dispersion * inverse[:, -1, -1]), np.inf),
@@ -159,7 +172,7 @@ def _allow_for_bounds(
     moved = np.clip(1 + np.log(edges / x) / np.log(BOUND_REACH), 0, 1) - (edges >= x)
     change, floor = np.zeros((typed.n_families, len(edges))), np.zeros(typed.n_families)
     np.add.at(change, owner, count[:, None] * moved)
-    many = (count >= 5) & (typed.x < at / 2)
+    many = (count >= _TIES) & (typed.x < at / 2)
     np.maximum.at(floor, owner[many], typed.x[many])
     return below + change[family], floor[family]
 

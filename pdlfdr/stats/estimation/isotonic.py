@@ -4,6 +4,10 @@ The running sum of the pseudo-labels is ``m * pi0`` times the sorted p-value. Th
 regression is therefore the slope of the greatest convex minorant of p against rank, and its
 blocks do not depend on pi0. Each fitted value is computed from the two ends of its block, which
 keeps full relative accuracy at any magnitude.
+
+References
+----------
+Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737.
 """
 
 from __future__ import annotations

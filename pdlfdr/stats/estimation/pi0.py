@@ -1,4 +1,10 @@
-"""Estimators of the share of true nulls, with their standard errors."""
+"""Estimators of the share of true nulls, with their standard errors.
+
+References
+----------
+Storey, Taylor and Siegmund (2004), J. R. Stat. Soc. B 66, 187-205.
+Storey and Tibshirani (2003), PNAS 100, 9440-9445.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +25,11 @@ from pdlfdr.stats.paper import storey_lambda
 
 # The grid of R's qvalue, bit for bit, so that rounded p-values fall on the same side of it.
 LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
+# The spline goes through 19 estimates, so it needs more tests than that.
 _FEWEST_FOR_SPLINE = 20
+# As in R's qvalue: the spline's degrees of freedom, and the quantile that stands in for the true
+# pi0.
+_SPLINE_DF, _QUANTILE = 3, 0.1
 
 
 class Pi0Estimate(NamedTuple):
@@ -60,7 +70,7 @@ def bootstrap(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate
     m, tail = _tails(sample, reporting)
     estimates = tail / (1 - LAMBDAS)
     variance = tail * (1 - tail) / (m[:, None] * (1 - LAMBDAS) ** 2)
-    loss = variance + (estimates - np.quantile(estimates, 0.1, axis=1, keepdims=True)) ** 2
+    loss = variance + (estimates - np.quantile(estimates, _QUANTILE, axis=1, keepdims=True)) ** 2
     best = np.where(loss == loss.min(axis=1, keepdims=True), estimates, np.inf).argmin(axis=1)
     value = estimates[np.arange(len(m)), best]
     # The threshold is chosen for a low estimate, so its own variance would be too hopeful.
@@ -127,7 +137,7 @@ def _spline_end() -> Floats:
     second = np.diff(np.eye(n), 2, axis=0)
     overlap = (4 * np.eye(n - 2) + np.eye(n - 2, k=1) + np.eye(n - 2, k=-1)) / 6
     roughness, basis = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))
-    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - 3, 1e-3, 1e6)
+    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - _SPLINE_DF, 1e-3, 1e6)
     row: Floats = (basis[-1] / (1 + penalty * roughness)) @ basis.T
     return row
 

@@ -1,6 +1,10 @@
 """Selective reporting: each row above a threshold stands for several tests. Not in the paper.
 
 The model is that of Mathur and VanderWeele (2020): one step, at one threshold.
+
+References
+----------
+Mathur and VanderWeele (2020), J. R. Stat. Soc. C 69, 1091-1119.
 """
 
 from __future__ import annotations
@@ -19,13 +23,18 @@ from pdlfdr.stats.estimation import density_step, smooth
 from pdlfdr.stats.estimation.density_step import Step
 from pdlfdr.stats.estimation.random_effects import between_variance
 
-# An estimated step counts by half when it is this many errors above 0.
-_MIDPOINT_Z = 2.4
-_SHARPNESS = 4.0
-# How far the log step is off, at least, because no shape is quite the family's.
+# The next four were chosen on TUNED_ON in tests/benchmarks/selection.py.
+# The estimate is shrunk toward no step along a logistic curve: by half when the step is this many
+# standard errors high, and with this slope.
+_MIDPOINT_Z, _SHARPNESS = 2.4, 4.0
+# How far the log step from the shapes is off, at least, because no shape is quite the family's.
 _MISFIT = 0.08
 # The interval allows this much for a density that bends too sharply for the regression.
 _BIAS = 0.05
+# The shapes are not used beside rounding that is wider than their bins near .05.
+_COARSEST = 0.005
+# The two estimates disagree beyond this many standard errors of their difference.
+_DISAGREE_Z = 2
 # A warning comes if imputed rows move the ratio by more than the usual width of its interval.
 _BY_GUESS = np.log(1.5)
 
@@ -127,14 +136,14 @@ def _sharpen(
     )
     if typed is not None:  # the shapes cannot allow for heaps
         usable &= typed.sizes == 0
-    if reporting.rounding_width > 0.005 or not usable.any():
+    if reporting.rounding_width > _COARSEST or not usable.any():
         return found
     below = np.maximum(_rows_below(observed, reporting), 0.5)
     above = np.maximum(observed.m - below, 0.5)
     odds, variance = smooth.odds_below(observed, reporting)
     size, variance = np.log(below / above) - odds, variance + 1 / below + 1 / above
     variance_saved = np.where(usable, np.maximum(found.error**2 - variance, 0), 0)
-    misfit = np.maximum((size - found.size) ** 2 - 4 * variance_saved, _MISFIT**2)
+    misfit = np.maximum((size - found.size) ** 2 - _DISAGREE_Z**2 * variance_saved, _MISFIT**2)
     weight = variance_saved / (variance_saved + misfit)
     size, error = (
         found.size + weight * (size - found.size),

@@ -29,9 +29,13 @@ NODES = np.concatenate(
     ]
 )
 
-_GLOBAL_NULL = 0.07
-_BLENDED = 0.2
-_N_BLENDS = 300
+# The prior, like the grids of shapes below, was chosen on "tuned on" in tests/benchmarks/models.py.
+# It gives these weights to the global null and to blends of shapes, of which there are so many.
+_GLOBAL_NULL, _BLENDED, _N_BLENDS = 0.07, 0.2, 300
+# The log prior of a shape falls by this times its density at p = 1.
+_NULL_LIKE = 3
+# pi0 has a Beta prior with this first parameter, and a second of 1.
+_PI0_POWER = 3
 
 
 class Library(NamedTuple):
@@ -96,7 +100,7 @@ def library() -> Library:
 
     # An alternative that reaches p = 1 is partly indistinguishable from the null; favour the null.
     prior = np.concatenate([np.full(len(shapes), w / len(shapes)) for w, shapes in kinds])
-    prior *= np.exp(-3 * density[1:, -1])
+    prior *= np.exp(-_NULL_LIKE * density[1:, -1])
     prior /= prior.sum()
 
     # Blends of three shapes, laid out by a low-discrepancy sequence and not by a random one.
@@ -109,7 +113,7 @@ def library() -> Library:
 
     # pi0 is Beta(3, 1), on a grid that is finest near its ends, with an atom at 1.
     cuts = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
-    mass = np.append(np.diff(cuts**3) * (1 - _GLOBAL_NULL), _GLOBAL_NULL)
+    mass = np.append(np.diff(cuts**_PI0_POWER) * (1 - _GLOBAL_NULL), _GLOBAL_NULL)
     return Library(
         density,
         np.vstack([np.eye(len(density))[1:], blends]),

@@ -19,13 +19,15 @@ from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.curves import Curves, Pooled
 from pdlfdr.stats.estimation.random_effects import between_variance
 
-_GRID = 64
-_LEAST_SIGNAL = 0.01
-_LARGEST_SIMULATED = 4096
-# The rate at which the squared error falls with size, from the paper's simulations.
-_DECAY = -0.6
+# Distances between curves are taken at so many quantiles, and noise is simulated up to this size.
+_GRID, _LARGEST_SIMULATED = 64, 4096
+# A family keeps this share of the pool's signal, and of its pi0, so that no density or pi0 is 0.
+_LEAST_SIGNAL, _LEAST_PI0 = 0.01, 0.1
+# The rest were chosen on the families of "pooling" in tests/benchmarks/accuracy.py.
 # A family this many times further from the pool than noise explains is taken to be different.
 _OUTLIER = 3
+# The rate at which the squared error falls with size, from the paper's simulations.
+_DECAY = -0.6
 # Under this size the noise is far from normal, and among many families some would seem so by
 # chance.
 _SMALLEST_OUTLIER = 30
@@ -45,7 +47,9 @@ def shrink(
     if (own.pi0_estimate.value == share).all():  # pi0 was given
         pooled = Pooled(curves, signal, own.pi0_estimate.value, first)
     else:
-        signal = np.minimum(signal, seg.ratio(1 - share / 10, 1 - share))  # keep pi0 well above 0
+        signal = np.minimum(
+            signal, seg.ratio(1 - share * _LEAST_PI0, 1 - share)
+        )  # keep pi0 well above 0
         pooled = Pooled(curves, signal, 1 - signal * (1 - share), first)
     second = _weights(own, pooled, reporting, fit)
     if own.density is not None:

@@ -21,15 +21,15 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import shapes
 from pdlfdr.stats.estimation.shapes import EDGES, NODES, library
 
+# These were chosen on "tuned on" in tests/benchmarks/models.py.
 # The first stage reads at most this many tests' worth of evidence. With more it would commit to
 # the one candidate that fits best, whose pi0 can be well off.
 _EVIDENCE = 1500
-# In the second stage the first counts as this many tests, and every shape keeps a foothold.
-_PRIOR_STRENGTH = 1000
-_PSEUDOCOUNT = 0.003
+# In the second stage the first counts as this many tests, and each shape as this many more.
+_PRIOR_STRENGTH, _PSEUDOCOUNT = 1000, 0.003
 # EM converges more slowly the more the data outweigh that prior, so its rounds grow with them.
-_ROUNDS = (200, 5000)
-_TESTS_PER_ROUND = 50
+_ROUNDS, _TESTS_PER_ROUND = (200, 5000), 50
+# Families that are fitted at once. This changes the time alone.
 _BATCH = 128
 
 
