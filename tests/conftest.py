@@ -49,3 +49,16 @@ def studies():
 @pytest.fixture
 def literature():
     return pdlfdr.datasets.simulated_journals().lfdr.add_p_value(t="t", df="df", null="theoretical")
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = [
+        one
+        for one in terminalreporter.stats.get("skipped", [])
+        if "PDLFDR_DATA" in str(one.longrepr)
+    ]
+    if skipped:
+        message = f"{len(skipped)} REAL-DATA TESTS WERE SKIPPED: PDLFDR_DATA names no folder"
+        terminalreporter.write_sep("!", message, yellow=True, bold=True)
+        if os.environ.get("GITHUB_ACTIONS"):
+            terminalreporter.write_line(f"::warning::{message}")

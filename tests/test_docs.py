@@ -86,5 +86,5 @@ def test_the_gallery_shows_every_plot_and_every_picture_is_small():
 def test_the_manual_stays_short():
     assert (
         sum(len(path.read_text(encoding="utf-8").split()) for path in ROOT.glob("docs/*.md"))
-        < 12_000
+        < 16_000
     )

@@ -37,22 +37,26 @@ def test_quickstart(run):
     assert float(stated) == pytest.approx(float(real), abs=0.006)
 
 
+@pytest.mark.slow
 def test_field_map(run):
     assert "n_discoveries" in run("field_map.py", saves=["field_map"])
 
 
+@pytest.mark.slow
 def test_paper_simulation(run):
     printed = run("paper_simulation.py", "--quick", saves=["paper_simulation"])
     assert "0.02961" in printed
     assert float(re.findall(r"Largest difference: (\S+)", printed)[-1]) < 0.25
 
 
+@pytest.mark.slow
 def test_paper_real_data(run, real_data):
     saves = [f"real_data_{name}" for name in ("pooled", "fields", "journals")]
     printed = run("paper_real_data.py", saves=saves, PDLFDR_DATA=str(real_data))
     assert "1065 p-values in [.04, .05] and 519 in" in printed
 
 
+@pytest.mark.slow
 def test_the_notebook(tmp_path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient

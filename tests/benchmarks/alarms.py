@@ -19,10 +19,10 @@ def warns(p):
     return bool(caught)
 
 
-def false_alarms(sizes, draws):
+def false_alarms(sizes, draws, sets=tuple(SETS)):
     """The share of calls that warn, over every alternative and pi0 from 0.3 to 1."""
     rng, found = np.random.default_rng(0), []
-    models = {name: model for group in SETS.values() for (name, _), model in group.items()}
+    models = {name: model for group in sets for (name, _), model in SETS[group].items()}
     for model in map(copy.copy, models.values()):
         for model.pi0 in (0.3, 0.6, 0.9, 1.0):
             found += [warns(model.sample(m, rng)["p_value"]) for m in sizes for _ in range(draws)]

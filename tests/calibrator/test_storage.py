@@ -115,6 +115,7 @@ ODD = [
 ODD += [{"decimal": "1e99999999"}, {"decimal": "x"}, {"tuple": [1]}, {"timedelta": 10**30}]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=400)
 @given(st.sampled_from(OPTIONS), st.integers(0, 500), st.sampled_from(ODD))

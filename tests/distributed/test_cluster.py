@@ -28,6 +28,7 @@ def connect():
 client = pytest.fixture(connect, name="client")
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     table = pd.DataFrame({"p": reference.draw(400_000)[0]})
     dd.from_pandas(table, npartitions=8).to_parquet(tmp_path / "in")
@@ -56,6 +57,7 @@ def test_warnings_reach_the_client(client):
         pdlfdr.local_fdr(lazy).compute()
 
 
+@pytest.mark.slow
 def test_a_lazy_result_after_a_shuffle_outlives_the_client():
     table = pd.DataFrame({"p": reference.draw(2000)[0], "k": range(2000)})
     with contextlib.contextmanager(connect)():

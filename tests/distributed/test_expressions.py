@@ -75,6 +75,7 @@ LOOKS = {
 steps = st.lists(st.sampled_from(list(STEPS)), max_size=3, unique=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Insufficient elements")
 @settings(max_examples=80)
 @given(

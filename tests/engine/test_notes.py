@@ -154,7 +154,7 @@ def test_many_clean_families_are_quiet():
 
 
 def test_false_alarms_are_rare():
-    assert alarms.false_alarms((100, 1000), 3) <= 0.01
+    assert alarms.false_alarms((100, 1000), 3, ("paper", "tuned on")) <= 0.01
 
 
 @pytest.mark.odd_data

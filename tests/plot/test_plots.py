@@ -121,6 +121,7 @@ def test_users_text_is_drawn_as_typed(studies, name):
     assert all(f">{text}<" in svg for text in [*names.values(), *scores.values()])
 
 
+@pytest.mark.slow
 @pytest.mark.odd_data
 @pytest.mark.parametrize("name", PLOTS)
 @pytest.mark.parametrize(
@@ -153,6 +154,7 @@ def test_too_many_panels_are_refused(name):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_a_million_tests_make_a_small_file():
     p = reference.draw(10**6)[0]
     assert len(as_svg(pdlfdr.plot.overview(p))) < 200_000

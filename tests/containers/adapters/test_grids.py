@@ -47,6 +47,7 @@ def as_frame(ds):
     )
 
 
+@pytest.mark.slow
 @given(
     st.tuples(*[st.integers(1, 5)] * 3),
     st.permutations(DIMS),

@@ -23,6 +23,7 @@ def noiseless(g, nulls, effects):
 TESTS = pd.concat([noiseless(0, 15_000, 15_000), noiseless(1, 27_001, 3001)], ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options"),
     [

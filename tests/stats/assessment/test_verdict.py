@@ -14,6 +14,7 @@ pytestmark = pytest.mark.odd_data
 MODEL = pdlfdr.simulate.TwoGroups(0.75)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"pi0": 0.75}, {"labels": "is_null"}], ids=str)
 @pytest.mark.parametrize("m", [300, 2000])
 def test_the_true_local_fdr_is_seldom_rejected(m, options):
@@ -24,6 +25,7 @@ def test_the_q_value_is_rejected():
     assert choosing.rejections(accuracy.families(MODEL, 1000, 100), "q_value") >= 0.9
 
 
+@pytest.mark.slow
 def test_clusters_keep_the_level():
     found = choosing.clustered_verdicts(150)
     assert found["pi0=0.6, cluster=None"] > 0.07

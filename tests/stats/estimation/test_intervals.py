@@ -16,22 +16,26 @@ pytestmark = pytest.mark.odd_data
 MODEL = pdlfdr.simulate.TwoGroups(0.75)
 
 
+@pytest.mark.slow
 def test_coverage_and_width_with_pi0_given():
     table = accuracy.coverage(MODEL, 500, pi0=0.75)
     assert table["coverage"].min() >= 0.92
     assert table["width"].mean() <= 0.2
 
 
+@pytest.mark.slow
 def test_coverage_with_pi0_estimated():
     assert accuracy.coverage(MODEL, 500)["coverage"].min() >= 0.92
 
 
+@pytest.mark.slow
 def test_clusters_restore_coverage():
     table = accuracy.clustered_coverage(400)
     assert table.loc["fdr_significant", "cluster=None"] < 0.85
     assert table["cluster=article"].min() >= 0.92
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [300, 3000])
 @pytest.mark.parametrize("labels", [None, "is_null"])
 @pytest.mark.parametrize("bandwidth", [None, 0.05])

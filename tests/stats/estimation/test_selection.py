@@ -39,9 +39,18 @@ def test_a_whole_ratio_equals_repeated_rows(rows, k, at, options):
     assert_allclose(found[COLUMNS], expected[COLUMNS], rtol=1e-8, atol=1e-300)
 
 
+@pytest.mark.held_out
 @pytest.mark.odd_data
 def test_auto_beats_both_extremes_and_does_little_harm():
     found = selection.errors(selection.HELD_OUT, ((10_000, 5),), (1, 5))
+    assert found.loc[5, "error"].max() <= 0.1
+    assert found.loc[1, "error"].max() <= 1.2
+    assert found["coverage"].mean() >= 0.9
+
+
+@pytest.mark.odd_data
+def test_auto_beats_both_extremes_on_the_models_that_it_was_tuned_on():
+    found = selection.errors(selection.TUNED_ON, ((10_000, 10),), (1, 5))
     assert found.loc[5, "error"].max() <= 0.1
     assert found.loc[1, "error"].max() <= 1.2
     assert found["coverage"].mean() >= 0.9
@@ -108,7 +117,9 @@ def test_printed_values(damage, options):
     printed = damage(SEEN["p_value"].to_numpy())
     row = pdlfdr.summary(printed, selection_ratio="auto", **options).iloc[0]
     assert row["selection_ratio"] == pytest.approx(4, rel=0.25)
-    assert row["pi0_lower"] < 0.7 < row["pi0_upper"] < row["pi0_lower"] + 0.5
+    assert row["pi0_lower"] < 0.7 < row["pi0_upper"]
+    # Where "ns" rows lie is unknown, and the ratio's interval must allow for that.
+    assert row["pi0_upper"] - row["pi0_lower"] < (0.6 if "ns" in printed.tolist() else 0.5)
 
 
 @pytest.mark.parametrize("bandwidth", [None, 0.05])

@@ -17,7 +17,7 @@ from tests.benchmarks.models import SETS
 pytestmark = pytest.mark.odd_data
 
 
-@pytest.mark.parametrize("group", ["paper", "held out"])
+@pytest.mark.parametrize("group", ["paper", pytest.param("held out", marks=pytest.mark.held_out)])
 def test_it_beats_the_best_peer_without_overconfidence(group):
     stored = pd.read_csv(Path(__file__).parents[2] / "stored" / "peer_errors.csv", comment="#")
     stored = stored.query("set == @group and m == 300").set_index(["model", "pi0"])
@@ -60,6 +60,7 @@ def test_a_flat_tail_is_not_taken_for_signal(shape):
     assert pdlfdr.null_proportion(p, method="smooth") == pytest.approx(0.7, abs=0.025)
 
 
+@pytest.mark.held_out
 def test_a_large_family_follows_its_data_where_no_simple_model_fits():
     model = SETS["held out"]["logistic, shift 3", 0.4]
     p = model.sample(300_000)["p_value"]
