@@ -9,7 +9,6 @@ import numpy as np
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation.density_step import Step
 from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import in_tail
 
@@ -42,15 +41,5 @@ def inflation(intake: Intake, fit: Fit, significance: float, level: float) -> In
         clusters.inflation(tail, level),
         clusters.inflation(tail - relative(intake.significant(significance).astype(float)), level),
         clusters.inflation_by_block(tail, block, seg.group_ids(knots.start), level),
-        1.0 if step is None else clusters.inflation(_influence(intake, step), level),
+        1.0 if step is None else clusters.inflation(step.influence_of(tests), level),
     )
-
-
-def _influence(intake: Intake, step: Step) -> Floats:
-    """How far each test moves the estimated step of its family."""
-    tests, found = intake.tests, np.zeros(len(intake.tests.x))
-    for families, edges, by_bin in step.influence:
-        table = np.zeros((tests.n_families, len(edges) + 1))
-        table[families, 1:-1] = by_bin
-        found += table[tests.codes, edges.searchsorted(tests.x)]
-    return found

@@ -20,6 +20,7 @@ from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.estimation.density_step import Step
 from pdlfdr.stats.estimation.fitting import Censoring, Fit
 
 
@@ -62,9 +63,15 @@ class Intake:
 
     def check(self, fit: Fit) -> list[notes.Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
-        problems = notes.problems(fit, self.families.n * self.rows.pieces)
+        inflation = self._inflation if self.rows.columns.clusters else None
+        problems = notes.problems(fit, self.families.n * self.rows.pieces, inflation)
         notes.report(problems, self.families)
         return problems
+
+    def _inflation(self, step: Step) -> Floats:
+        clusters = self.clusters()
+        assert clusters is not None
+        return clusters.inflation(step.influence_of(self.tests), 0.95)
 
     def checked_fit(self, *, ranked: bool) -> Fit:
         """Both stages, for a result that has no notes."""

@@ -24,6 +24,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import heaps, precheck, tails, thresholds, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
+from pdlfdr.stats.estimation.density_step import Step
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
 from pdlfdr.stats.paper import ALPHA
 
@@ -57,10 +58,13 @@ def fallback(
     return Problem(messages.NullShareWarning, Finding(where, at, at), partial(words, reporting))
 
 
-def problems(fit: Fit, n_families: float) -> list[Problem]:
+def problems(
+    fit: Fit, n_families: float, inflation: Callable[[Step], Floats] | None = None
+) -> list[Problem]:
     """What makes the numbers badly wrong, in a call that has this many families in all.
 
-    One cause gets one problem: a sign that an earlier one explains is left out.
+    One cause gets one problem: a sign that an earlier one explains is left out. ``inflation`` says
+    how much clusters widen the error of a step.
     """
     if fit.censoring.typed is None and precheck.is_clean(
         fit.observed, fit.pi0_estimate, fit.reporting
@@ -70,7 +74,7 @@ def problems(fit: Fit, n_families: float) -> list[Problem]:
     checks.family_sizes()
     checks.empty_tail()
     checks.ties_and_heaps()
-    checks.selection()
+    checks.selection(inflation)
     checks.thin_tail()
     return checks.found
 
@@ -172,7 +176,7 @@ class _Checks:
         lost = (curves.steps_at(smallest, family) <= ALPHA) & (curves.at(smallest, family) > ALPHA)
         return Finding(lost & (tied >= heaps.least_heap(points.present)), smallest, tied)
 
-    def selection(self) -> None:
+    def selection(self, inflation: Callable[[Step], Floats] | None) -> None:
         sample, (typed, imputation) = self.sample, self.fit.censoring
         asked = ~(self.ties.uneven | self.ties.ranks)
         if imputation is not None:
@@ -187,7 +191,21 @@ class _Checks:
         finding = thresholds.find(
             sample, self.reporting, typed, self.clear & asked, self.n_families
         )
-        self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
+        if (at := self.reporting.selection_at) is None:
+            self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
+            return
+        # The correction checks its own model, and gives the answer that does without it.
+        asked &= self.clear & ~finding.where & (sample.largest > self.reporting.selection_threshold)
+        gradual = thresholds.gradual(
+            sample, self.reporting, typed, asked, inflation, self.n_families
+        )
+        if (gradual | finding.where).any():
+            second = np.where(gradual, at, finding.location)
+            share = thresholds.share_if_cut(sample, self.reporting, np.minimum(second, at))
+            misfit = Finding(gradual | finding.where, second, share)
+            self.clear &= self.add(
+                messages.StepWarning, misfit, wording.not_one_step, "not one step"
+            )
 
     def thin_tail(self) -> None:
         sample = self.sample
@@ -198,9 +216,9 @@ class _Checks:
         if (
             self.reporting.selected_below is None
         ):  # among selected results, few nulls are to be expected
-            finding = tails.few_nulls(
-                sample, self.fit.pi0_estimate.value, self.weight, self.n_families
-            )
+            # An estimated ratio explains the lack of nulls only if it brings pi0 up.
+            weight = 1.0 if self.fit.ratio is None or self.fit.ratio.step else self.weight
+            finding = tails.few_nulls(sample, self.fit.pi0_estimate.value, weight, self.n_families)
             self.tail(finding, wording.few_nulls, "few nulls")
 
 

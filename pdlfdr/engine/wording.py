@@ -52,7 +52,10 @@ def thin_tail(reporting: Reporting, sign: Sign) -> Advice:
 def few_nulls(reporting: Reporting, sign: Sign) -> Advice:
     seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {sign.statistic:.3g}."
     real = Remedy("If nearly all effects are real", action="nothing is wrong")
-    return Advice(seen, _FILTERED, (*_declare(reporting)[::2], real))
+    whole, _, count = _declare(reporting)
+    if reporting.selection_at is not None:
+        count = Remedy("To assume less", _instead(reporting, selected_below=reporting.selection_at))
+    return Advice(seen, _FILTERED, (whole, count, real))
 
 
 def hump(reporting: Reporting, sign: Sign) -> Advice:
@@ -129,14 +132,29 @@ def step(reporting: Reporting, sign: Sign) -> Advice:
         f"there is a step in density at p = {f'{at:.2f}'[1:]}: it {size} by a factor of "
         f"{sign.statistic:.2g}, a sign of selective reporting."
     )
-    if reporting.selection_at is not None or reporting.selected_below or reporting.has_absent:
-        lowest = min(at, reporting.selection_at or 1)
-        return Advice(seen, _TOO_LOW, (Remedy("", _instead(reporting, selected_below=lowest)),))
+    if reporting.selected_below or reporting.has_absent:
+        return Advice(seen, _TOO_LOW, (Remedy(arguments={"selected_below": at}),))
     correction = {"selection_ratio": "auto"} | ({} if at == 0.05 else {"selection_at": at})
     return Advice(
         seen,
         _TOO_LOW,
         (Remedy("To correct for it", correction), Remedy("To assume less", {"selected_below": at})),
+    )
+
+
+def not_one_step(reporting: Reporting, sign: Sign) -> Advice:
+    at, other = reporting.selection_at or 0.0, round(float(sign.location), 6)
+    how = (
+        "reporting falls off gradually"
+        if other == round(at, 6)
+        else f"there is another at {other:g}"
+    )
+    cut = min(at, other)
+    return Advice(
+        f"one step at p = {at:g} does not describe the selection: {how}.",
+        f"The local FDR and its intervals are then too low. The results with p ≤ {cut:g} alone put "
+        f"their share of nulls at {sign.statistic:.2g}, which errs high.",
+        (Remedy("For that reading", _instead(reporting, selected_below=cut)),),
     )
 
 

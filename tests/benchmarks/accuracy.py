@@ -285,6 +285,7 @@ def main():
         report.table("The share of false discoveries, on following the advice", advice.table(10))
 
     def selection_(arguments):
+        report.table("Selection that is not one step", selection.misfits(100))
         report.table(
             'selection_ratio="auto", held-out models', selection.errors(selection.HELD_OUT)
         )

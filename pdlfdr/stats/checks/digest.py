@@ -26,6 +26,8 @@ def _fixed(reporting: Reporting) -> Floats:
     levels = [*thresholds.usual(reporting), *filter(None, [reporting.selection_at])]
     reportings = (reporting, density_step.as_printed(reporting))
     edges = [density_step.bins(at, own).edges for at in levels for own in reportings]
+    if (at := reporting.selection_at) is not None:
+        edges += [density_step.bins(at, own, density_step.RAMP_REACH).edges for own in reportings]
     edges.append(np.minimum(density_step.ROUND_VALUES.ravel() / reporting.truncation, 1))
     return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, tails.MARKS, *edges]))
 

@@ -91,7 +91,7 @@ def thin(sample: Sample, dispersion: Floats, allowed: Floats) -> Finding:
     return result
 
 
-def few_nulls(sample: Sample, share: Floats, weight: Floats, n_families: float) -> Finding:
+def few_nulls(sample: Sample, share: Floats, weight: Floats | float, n_families: float) -> Finding:
     """Nearly every test seems real. A null above 0.5 counts ``weight`` times toward pi0."""
     from scipy.special import betainc
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
+from statistics import NormalDist
 
 import numpy as np
 
@@ -10,7 +13,8 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, alarm_z
-from pdlfdr.stats.estimation import density_step
+from pdlfdr.stats.estimation import density_step, pi0
+from pdlfdr.stats.estimation.density_step import Step
 
 # The thresholds of significance in common use.
 USUAL = (0.05, 0.01, 0.1)
@@ -22,6 +26,10 @@ _LEAST = np.log(1.3)
 SUSPECT = 2.0
 # Of four equal windows: the line through the first two less that through the last two, midway.
 CONTRAST = (-0.5, 1.5, -1.5, 0.5)
+# The z of real effects in t tests with 4 degrees of freedom is narrow, which looks like a rise of
+# up to this much on the log scale. Beyond that, a rise is tested at this level in each call
+# (tests/benchmarks/selection.py).
+_SMALL_DF_BEND, _GRADUAL_LEVEL = 0.35, 0.02
 
 
 def usual(reporting: Reporting) -> list[float]:
@@ -55,6 +63,38 @@ def find(
         hit = family[clear]
         found.where[hit], found.location[hit] = True, threshold / reporting.truncation
         found.statistic[hit], best[hit] = np.exp(size[clear]), evidence[clear]
+    return found
+
+
+def gradual(
+    sample: Sample,
+    reporting: Reporting,
+    typed: Sample | None,
+    asked: Bools,
+    inflation: Callable[[Step], Floats] | None,
+    n_families: float,
+) -> Bools:
+    """The families in which reporting rises gradually toward the declared threshold."""
+    asked = asked & (sample.present >= FEW_TESTS)
+    if reporting.selection_at is None or not asked.any():
+        return np.zeros(len(asked), dtype=bool)
+    family = np.flatnonzero(asked)
+    ramp = density_step.measure_ramp(sample, reporting.selection_at, reporting, typed, family)
+    error = ramp.error if inflation is None else ramp.widened(inflation(ramp)[family])
+    critical = -NormalDist().inv_cdf(_GRADUAL_LEVEL / max(n_families, 1))
+    asked[family] = ramp.size - _SMALL_DF_BEND > critical * error
+    return asked
+
+
+def share_if_cut(sample: Sample, reporting: Reporting, cut: Floats) -> Floats:
+    """Each family's share of nulls among p ≤ cut, as ``selected_below`` would estimate it."""
+    found = np.ones(len(cut))
+    for at in np.unique(cut[cut > 0]).tolist():
+        points = sample.distinct()
+        kept = points.take(np.flatnonzero(points.x <= reporting.limit(at)))
+        below = Sample(np.minimum(kept.x / at, 1), kept.start, kept.present, kept.rank)
+        own = replace(reporting, selected_below=at, selection_at=None)
+        found = np.where(cut == at, pi0.storey(below, own, below.m).value, found)
     return found
 
 

@@ -8,7 +8,7 @@ holds the higher powers back until there are enough tests to need them.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from statistics import NormalDist
@@ -20,6 +20,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import BOUND_REACH, Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 
 # The window and the prior were chosen on TUNED_ON in tests/benchmarks/selection.py.
 # There are so many bins on each side of the threshold, within this distance in z.
@@ -35,6 +36,11 @@ _PRIOR_BINS = 4
 # Values count as printed to two decimals if, beyond noise, this share sit at .02 and .03. Exact
 # values put 0.06 there.
 _TWO_DECIMALS = 0.2
+# A gradual rise is a logistic curve in z, with one of these offsets from the threshold and scales.
+# It needs a wider window, and a stiffer polynomial (powers 0 to 4, the step, the rise). Chosen on
+# GRADUAL and TUNED_ON in tests/benchmarks/selection.py.
+_RAMPS, RAMP_REACH = ((-0.3, 0.15), (-0.1, 0.15), (0.1, 0.2)), 1.3
+_RAMP_RIDGE = 1 / np.array([1000, 7, 1, 0.2, 0.06, 7, 3]) ** 2
 
 
 class Step(NamedTuple):
@@ -47,6 +53,19 @@ class Step(NamedTuple):
     # For groups of families: their bins' edges, and how far one more test in each moves ``size``.
     influence: Sequence[tuple[Ints, Floats, Floats]] = ()
 
+    def influence_of(self, tests: Tests) -> Floats:
+        """How far each test moves the size in its family."""
+        found = np.zeros(len(tests.x))
+        for families, edges, by_bin in self.influence:
+            table = np.zeros((tests.n_families, len(edges) + 1))
+            table[families, 1:-1] = by_bin
+            found += table[tests.codes, edges.searchsorted(tests.x)]
+        return found
+
+    def widened(self, inflation: Floats | float) -> Floats:
+        """The error under dependence, of which its dispersion holds a part already."""
+        return np.asarray(self.error * np.maximum(inflation / np.sqrt(self.dispersion), 1))
+
 
 class Bins(NamedTuple):
     edges: Floats  # ascending, on the analysed scale
@@ -55,11 +74,11 @@ class Bins(NamedTuple):
 
 
 @cache
-def bins(threshold: float, reporting: Reporting) -> Bins:
+def bins(threshold: float, reporting: Reporting, reach: float = _REACH) -> Bins:
     """Equal bins in z, moved onto the borders of any rounding."""
     normal = NormalDist()
     centre = -normal.inv_cdf(threshold / 2)
-    z = np.maximum(centre + np.linspace(_REACH, -_REACH, 2 * _BINS_PER_SIDE + 1), 0)
+    z = np.maximum(centre + np.linspace(reach, -reach, 2 * _BINS_PER_SIDE + 1), 0)
     p = np.array([math.erfc(value / math.sqrt(2)) for value in z])
     p[_BINS_PER_SIDE] = threshold
     at = threshold / reporting.truncation
@@ -88,14 +107,39 @@ def measure(
     sample: Sample, threshold: float, reporting: Reporting, typed: Sample | None, family: Ints
 ) -> Step:
     """The step in some of the families. ``typed`` holds the tests that were given as ``< x``."""
+    return _by_precision(_fit_step, _REACH, sample, threshold, reporting, typed, family)
+
+
+def measure_ramp(
+    sample: Sample, threshold: float, reporting: Reporting, typed: Sample | None, family: Ints
+) -> Step:
+    """The clearest gradual rise in reporting near the threshold, beside any step there.
+
+    For a mixture of normals, log f(z) + z² / 2 is convex, so the log density cannot rise and then
+    level off within a fraction of an SD. A gradual preference for significance makes it do so.
+    """
+    return _by_precision(_fit_ramp, RAMP_REACH, sample, threshold, reporting, typed, family)
+
+
+def _by_precision(
+    fit: Callable[[Floats, Floats, Floats], tuple[Floats, ...]],
+    reach: float,
+    sample: Sample,
+    threshold: float,
+    reporting: Reporting,
+    typed: Sample | None,
+    family: Ints,
+) -> Step:
+    """Fit each family in bins that suit how its values were printed."""
     printed = has_two_decimals(sample, reporting, family)
-    found = np.zeros((4, len(family)))
-    influence = []
+    found, influence = np.zeros((4, len(family))), []
     for rows, own in ((~printed, reporting), (printed, as_printed(reporting))):
         if rows.any():
-            *values, influence_by_bin = _measure(sample, threshold, own, typed, family[rows])
+            laid = bins(threshold, own, reach)
+            counts, exposure = _count(sample, laid, threshold, own, typed, family[rows])
+            *values, by_bin = fit(counts, exposure, laid.design)
             found[:, rows] = values
-            influence.append((family[rows], bins(threshold, own).edges, influence_by_bin))
+            influence.append((family[rows], laid.edges, by_bin))
     return Step(found[0], found[1], found[2], found[3], influence)
 
 
@@ -119,10 +163,16 @@ def has_two_decimals(sample: Sample, reporting: Reporting, family: Ints) -> Bool
     return found
 
 
-def _measure(
-    sample: Sample, threshold: float, reporting: Reporting, typed: Sample | None, family: Ints
-) -> tuple[Floats, ...]:
-    edges, design, width = bins(threshold, reporting)
+def _count(
+    sample: Sample,
+    laid: Bins,
+    threshold: float,
+    reporting: Reporting,
+    typed: Sample | None,
+    family: Ints,
+) -> tuple[Floats, Floats]:
+    """The tests in each bin, and its width in z; 0 for a bin that cannot be used."""
+    edges, _, width = laid
     at = threshold / reporting.truncation
     below = (
         sample.count(edges[None], family=family)
@@ -138,18 +188,38 @@ def _measure(
     floor = np.maximum(floor, smallest * least)
     top = np.where(sample.m - sample.present > 0.5, sample.largest, 1.0)[family]
     exposure = width * (edges[:-1] >= floor[:, None] * (1 - 1e-9)) * (edges[1:] <= top[:, None])
-    counts = np.maximum(np.diff(below), 0) * (exposure > 0)
+    return np.maximum(np.diff(below), 0) * (exposure > 0), exposure
 
+
+def _dispersion(counts: Floats, mean: Floats) -> Floats:
+    """Rounding, dependence and lack of fit all show as scatter beyond Poisson's."""
+    filled = mean >= 1
+    pearson = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
+    return np.asarray(
+        np.maximum((pearson + _PRIOR_BINS) / np.maximum(filled.sum(axis=1) - 1, _PRIOR_BINS), 1)
+    )
+
+
+def _fit_ramp(counts: Floats, exposure: Floats, design: Floats) -> tuple[Floats, ...]:
+    found = []
+    for centre, width in _RAMPS:
+        ramp = 0.5 + 0.5 * np.tanh((design[:, 1] - centre) / (2 * width))
+        full = np.column_stack([design[:, : len(_RAMP_RIDGE) - 2], design[:, -1], ramp])
+        beta, mean, inverse = _regress(counts, exposure, full, _RAMP_RIDGE)
+        dispersion = _dispersion(counts, mean)
+        error = np.sqrt(dispersion * inverse[:, -1, -1])
+        influence = inverse[:, -1] @ full.T * (exposure > 0)
+        found.append((beta[:, -1], error, beta[:, -1] / error, dispersion, influence))
+    clearest = np.argmax([one[2] for one in found], axis=0), np.arange(len(counts))
+    return tuple(np.array(values)[clearest] for values in zip(*found, strict=True))
+
+
+def _fit_step(counts: Floats, exposure: Floats, design: Floats) -> tuple[Floats, ...]:
     beta, mean, inverse = _regress(counts, exposure, design, _RIDGE)
     plain, without, _ = _regress(counts, exposure, design[:, :-1], _RIDGE[:-1])
     deviance_drop = 2 * (counts * np.log(mean / without) - mean + without).sum(axis=1)
     deviance_drop += plain**2 @ _RIDGE[:-1] - beta**2 @ _RIDGE
-    # Rounding, dependence and lack of fit all show as scatter beyond Poisson's.
-    filled = mean >= 1
-    dispersion = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
-    dispersion = np.maximum(
-        (dispersion + _PRIOR_BINS) / np.maximum(filled.sum(axis=1) - 1, _PRIOR_BINS), 1
-    )
+    dispersion = _dispersion(counts, mean)
     side = design[:, -1] > 0
     known = (
         ((exposure > 0) @ side > 0) & ((exposure > 0) @ ~side > 0) & (counts.sum(axis=1) >= _FEWEST)

@@ -59,9 +59,9 @@ class Ratio(NamedTuple):
     def bounds(self, level: float, inflation: Floats | float) -> tuple[Floats, Floats]:
         if self.step is None:
             return self.value, self.value
-        # The error allows for extra scatter already, and dependence is one cause of that.
-        wider = np.maximum(inflation / np.sqrt(self.step.dispersion), 1)
-        margin = NormalDist().inv_cdf(0.5 + level / 2) * np.hypot(self.step.error * wider, _BIAS)
+        margin = NormalDist().inv_cdf(0.5 + level / 2) * np.hypot(
+            self.step.widened(inflation), _BIAS
+        )
         with np.errstate(over="ignore"):
             lower, upper = np.exp(self.step.size - margin), np.exp(self.step.size + margin)
         return np.clip(lower, 1, self.value), np.maximum(upper, self.value)

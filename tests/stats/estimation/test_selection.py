@@ -1,5 +1,7 @@
 """selection_ratio=, against repeated rows and simulated truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,3 +209,19 @@ def test_simulated_journals_can_be_selected():
     )
     counts = [table.groupby([table["p_value"] > 0.05, "field"]).size() for table in (whole, some)]
     assert_allclose(counts[0] / counts[1], [1, 1, 1, 2, 1, 5], rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ["gradual", "near misses", "two steps"])
+def test_selection_that_is_not_one_step_warns_with_the_cautious_answer(name):
+    table = selection.reported(np.random.default_rng(0), 8000, selection.GRADUAL[name])
+    with pytest.warns(pdlfdr.StepWarning, match="does not describe.*selected_below=0.05") as caught:
+        table.lfdr.summary(selection_ratio="auto")
+    with warnings.catch_warnings(action="ignore"):
+        cautious = table.lfdr.summary(selected_below=0.05)["fdr_significant"].item()
+    assert f"at {cautious:.2g}," in str(caught[0].message)
+
+
+@pytest.mark.parametrize("df", [None, 4])
+@pytest.mark.parametrize("name", selection.ONE_STEP)
+def test_one_step_or_none_seldom_warns(name, df):
+    assert selection.misfit(selection.ONE_STEP[name], 2000, 20, df)["warns"] <= 0.05
