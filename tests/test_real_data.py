@@ -146,9 +146,9 @@ def test_sea_surface_trends_equal_pandas(real_data, dim, by):
 
 
 def test_the_selection_ratio_of_real_data(szucs, read):
-    assert szucs.lfdr.summary(selection_ratio="auto")["selection_ratio"].item() == pytest.approx(
-        2, abs=0.25
-    )
+    with pytest.warns(pdlfdr.StepWarning, match="does not describe"):
+        ratio = szucs.lfdr.summary(selection_ratio="auto")["selection_ratio"].item()
+    assert ratio == pytest.approx(2, abs=0.25)
     assert read("hedenfalk").lfdr.summary(selection_ratio="auto")["selection_ratio"].item() < 1.01
 
 
@@ -205,3 +205,19 @@ def test_discrete_tests_and_low_counts_are_not_called_filtered(read):
         with pytest.warns(pdlfdr.DiscreteWarning) as caught:
             table.lfdr.calibrate()
         assert len(caught) == 1
+
+
+def test_fishers_test_equals_r_and_its_ranges_add_discoveries(read):
+    table = read("methylation").lfdr.add_p_value(counts=("a", "b", "c", "d"))
+    assert_allclose(table["p_value"], table["p"], rtol=1e-9)
+    found = [(table.lfdr.q_value(p_lower="p_lower", pi0=pi0) <= 0.05).sum() for pi0 in (1, "auto")]
+    assert found == [415, 600]
+
+
+def test_mixed_precision_needs_no_choice(read):
+    table = read("jager_leek_2014")
+    typed = np.where(table["pvalueTruncated"] == 1, "<", "") + table["pvalue"].astype(str)
+    found = table.lfdr.summary(typed, by="journal", selected_below=0.05, decimals="auto")
+    assert found.set_index("journal").loc["JAMA", "fdr_significant"] == pytest.approx(
+        0.31, abs=0.01
+    )

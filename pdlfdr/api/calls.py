@@ -11,7 +11,7 @@ import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import idle
-from pdlfdr.api.options import checked
+from pdlfdr.api.options import DEFAULTS, checked
 from pdlfdr.backends import Backend, open_data
 from pdlfdr.containers import by_group, keys
 from pdlfdr.containers.columns import Column, Columns
@@ -29,6 +29,20 @@ Checked: TypeAlias = Mapping[str, Any]
 _REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
 
 
+_SELECTED = "selected discrete tests do not spread evenly below a cut-off, so nulls would be missed"
+_NOT_WITH_P_LOWER = {
+    "decimals": "both say what range a test stands for",
+    "selected_below": _SELECTED,
+    "selection_ratio": _SELECTED,
+}
+
+
+def _refuse_beside(name: str, given: Checked, reasons: Mapping[str, str]) -> None:
+    for other, reason in reasons.items():
+        if given[other] is not DEFAULTS[other] and given[other] != DEFAULTS[other]:
+            raise ValueError(f"{name}= cannot be combined with {other}=: {reason}.")
+
+
 def _method(given: Checked) -> Method:
     method: Method = Smooth() if given["method"] == "smooth" else Isotonic()
     return Pooling(method) if given["shrink"] else method
@@ -39,6 +53,11 @@ def settings(given: Checked) -> Settings:
     if absent and not isinstance(pi0, float):
         pi0 = 1.0
     ratio, reporting = given["selection_ratio"], {name: given[name] for name in _REPORTING}
+    if given["p_lower"] is not None:
+        reporting["ranges"] = "discrete"
+        _refuse_beside("p_lower", given, _NOT_WITH_P_LOWER)
+    elif given["decimals"] == "auto":
+        reporting |= {"decimals": None, "ranges": "printed"}
     if ratio is None:
         reporting["selection_at"] = None
     elif absent or given["selected_below"] is not None:
@@ -105,7 +124,19 @@ def begin(
     )
     specs = keys.several(table, given["cluster"] if cluster is None else cluster)
     clusters = tuple(keys.column(table, spec, "cluster", values) for spec in specs)
-    return backend, Call(table, chosen, name, Columns(values, clusters=clusters))
+    lower = (
+        None
+        if given["p_lower"] is None
+        else keys.column(table, given["p_lower"], "p_lower", values)
+    )
+    names = (
+        {}
+        if lower is None
+        else {"p_lower": keys.recall(table, given["p_lower"], values) or "p_lower"}
+    )
+    return backend, Call(
+        table, chosen, name, Columns(values, lower=lower, clusters=clusters), **names
+    )
 
 
 def begin_with_statistics(
@@ -125,8 +156,8 @@ def begin_with_statistics(
         by=unused,
         dim=unused,
     )
-    if "interval" in specs:
-        specs["interval[0]"], specs["interval[1]"] = specs.pop("interval")
+    for name in ("interval", "counts"):
+        specs |= {f"{name}[{i}]": part for i, part in enumerate(specs.pop(name, ()))}
     table, backend = open_data(data)
     found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
     like = table.spanning(list(found.values()))
@@ -134,7 +165,14 @@ def begin_with_statistics(
     controls = (
         keys.column(table, given["controls"], "controls", like) if null == "controls" else None
     )
-    how = Conversion(given["alternative"], given["log"], given["confidence"], given["errors"], null)
+    how = Conversion(
+        given["alternative"],
+        given["log"],
+        given["confidence"],
+        given["errors"],
+        null,
+        is_discrete=given["counts"] is not None,
+    )
     return backend, Call(table, settings(given), None, Columns(like, found, controls=controls)), how
 
 
@@ -153,7 +191,7 @@ def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
     if null not in (None, "theoretical"):
         raise ValueError(
             "A fitted null and controls= need a statistic with a sign: z, t, r or an estimate. "
-            "F, chi2 and neg_log10 have none."
+            "F, chi2, counts and neg_log10 have none."
         )
     return "theoretical"
 

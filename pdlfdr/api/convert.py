@@ -45,6 +45,8 @@ def add_p_value(
         p_value
             Missing for a control; and under a fitted null, for a heap of placeholders or a family
             whose null is refused.
+        p_lower
+            With counts=: the next smaller p-value that the table's margins allow, or 0.
         direction
             With a fitted null or controls=: 1 or -1, for the side of the null's centre.
 
@@ -70,7 +72,7 @@ def add_p_value(
     if overwrite and signed and (prefix + "p_value", prefix + "direction") in pairwise(table.names):
         old = table.named(prefix + "direction", "prefix")
         how = replace(how, renews_direction=old.dtype == np.dtype(float))
-    related = ("direction",) if not signed else ()
+    related = ("p_lower",) if signed else ("p_lower", "direction")
     return table.attach(backend.p_values(call, how), prefix, overwrite, related)
 
 

@@ -75,10 +75,20 @@ def _bins(name: str, bins: object) -> Floats | str:
     return edges
 
 
-def _pair(name: str, value: object) -> object:
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise ValueError(f"{name}={show(value)} must be a pair: (lower, upper).")
-    return value
+def _decimals(name: str, value: object) -> int | str:
+    if isinstance(value, str):
+        return choice(name, value, ["auto"], ", or a whole number")
+    return checks.decimals(name, value)
+
+
+def _parts(*parts: str) -> Callable[[str, object], object]:
+    def check(name: str, value: object) -> object:
+        if not isinstance(value, tuple | list) or len(value) != len(parts):
+            kind = "a pair" if len(parts) == 2 else f"{len(parts)} columns"
+            raise ValueError(f"{name}={show(value)} must be {kind}: ({', '.join(parts)}).")
+        return value
+
+    return check
 
 
 def _bandwidth(name: str, value: object) -> float | str:
@@ -117,8 +127,12 @@ class DataOptions(TableOptions, total=False):
     n_tests: Annotated["int | ByGroup | None", Option(None,
         "The rows are the smallest p-values out of this many tests: a number for every family, or "
         "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests, (5000,))]
-    decimals: Annotated[int | None, Option(None,
-        "The p-values were rounded to this many decimals.", checks.decimals, (2,))]
+    decimals: Annotated[int | Literal["auto"] | None, Option(None,
+        'The p-values were rounded to this many decimals. "auto" takes each row\'s rounding '
+        "interval from its own last digit.", _decimals, (2, "auto"))]
+    p_lower: Annotated[Spec, Option(None,
+        "For discrete tests, the column with each test's next smaller attainable p-value, or 0.",
+        examples=("lower",))]
 
 
 class FitOptions(DataOptions, total=False):
@@ -181,7 +195,11 @@ class StatisticOptions(TableOptions, total=False):
     log_se: Annotated[Spec, Option(None,
         "For a ratio, such as an odds ratio: the standard error of its logarithm.")]
     interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
-        "The two ends of the estimate's confidence interval, as (lower, upper).", _pair)]
+        "The two ends of the estimate's confidence interval, as (lower, upper).",
+        _parts("lower", "upper"))]
+    counts: Annotated["tuple[Spec, Spec, Spec, Spec] | list[Spec] | None", Option(None,
+        "The cells (a, b, c, d) of the table [[a, b], [c, d]], for Fisher's exact test.",
+        _parts(*"abcd"))]
     confidence: Annotated[float, Option(0.95, "The level of that interval.",
         lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
     log: Annotated[bool, Option(False,

@@ -15,7 +15,10 @@ def _from_1(document: Json) -> Json:
 
 
 def _from_2(document: Json) -> Json:
-    """Version 3 flags a "< cut-off", which version 2 marked by raising its lower end a hair."""
+    """Version 3 adds ranges and covariates, and flags a "< cut-off".
+
+    Version 2 marked that by raising its lower end a hair.
+    """
     bounds, scale = document["bounds"], document["scale"]
     if bounds is not None:
         cut_off = scale["selected_below"] or scale["selection_at"]
@@ -29,7 +32,7 @@ def _from_2(document: Json) -> Json:
             "is_below": is_below,
             "local_fdr": bounds["local_fdr"],
         }
-    return document | {"bounds": bounds}
+    return document | {"bounds": bounds, "scale": scale | {"ranges": None}, "p_lower": None}
 
 
 _STEPS = [_from_1, _from_2]

@@ -15,6 +15,7 @@ from pdlfdr.backends import open_data
 from pdlfdr.calibrator import storage
 from pdlfdr.calibrator.matching import group_like
 from pdlfdr.calibrator.record import Record
+from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.names import find_p
@@ -93,7 +94,12 @@ class Calibrator:
         kernel = partial(
             self._predict_rows, settings=Settings(Estimator(), record.reporting, policy)
         )
-        return table.map(kernel, Columns(like), {"local_fdr": float}, "row")["local_fdr"]
+        lower = (
+            None if record.p_lower is None else keys.column(table, record.p_lower, "p_lower", like)
+        )
+        return table.map(kernel, Columns(like, lower=lower), {"local_fdr": float}, "row")[
+            "local_fdr"
+        ]
 
     def _predict_rows(self, rows: Rows, settings: Settings) -> dict[str, Floats]:
         fitted = self._record.summary
@@ -104,7 +110,9 @@ class Calibrator:
         family = self._matched(rows.families, tests.counts)[tests.family]
         if not len(tests.x):
             return {"local_fdr": intake.to_rows(tests.x)}
-        values = fitted.curves.at(tests.x, family)
+        values = fitted.curves.of(
+            replace(tests, family=family, n_families=fitted.families.n, censoring=None, total=None)
+        )
         family = np.broadcast_to(family, values.shape)
         if tests.censored is not None:
             values[tests.censored] = self._censored(tests, family[tests.censored])

@@ -22,6 +22,7 @@ class Record:
     p_name: Hashable
     by: tuple[Hashable, ...]  # what finds each key in new data; None if nothing can
     dims: tuple[Hashable, ...]
+    p_lower: Hashable = None
 
     @classmethod
     def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
@@ -31,4 +32,13 @@ class Record:
             pi0 = "mixture" if settings.estimator.method.is_smooth else "storey"
         name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
         keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
-        return cls(summary, settings.reporting, levels, settings.errors, name, call.p_name, *keys)
+        return cls(
+            summary,
+            settings.reporting,
+            levels,
+            settings.errors,
+            name,
+            call.p_name,
+            *keys,
+            call.p_lower,
+        )

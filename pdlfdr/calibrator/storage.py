@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,12 @@ _DAMAGE = (
     RuntimeError,
     AssertionError,
 )
-_CHECKS = {"decimals": checks.decimals, "has_absent": checks.flag, "confidence": checks.level}
+_CHECKS: dict[str, Callable[[str, object], object]] = {
+    "decimals": checks.decimals,
+    "has_absent": checks.flag,
+    "confidence": checks.level,
+    "ranges": partial(checks.choice, choices=("printed", "discrete")),
+}
 
 
 def dumps(record: Record) -> str:
@@ -50,6 +56,7 @@ def dumps(record: Record) -> str:
         "errors": record.errors,
         "pi0": record.pi0,
         **_dump_keys(record),
+        "p_lower": codec.encode(record.p_lower),
         "summary": codec.encode_frame(fitted.table),
         "curves": _dump_curves(curves),
         "pooled": None
@@ -245,13 +252,10 @@ def _load_record(document: Json) -> Record:
         bounds = Bounds(family.astype(np.intp), low, np.array(stored["is_below"], bool)), values
 
     reporting, levels = Reporting(**document["scale"]), Levels(**document["levels"])
+    p_lower = codec.decode(document["p_lower"])
+    _require((p_lower is not None) == (reporting.ranges == "discrete"), "p_lower")
     for name, value in (asdict(reporting) | asdict(levels)).items():
-        if value is not None or name not in (
-            "selected_below",
-            "decimals",
-            "selection_at",
-            "confidence",
-        ):
+        if value is not None or name in ("has_absent", "alpha", "significance"):
             _CHECKS.get(name, checks.fraction)(name, value)
     if levels.confidence is not None:
         curves = replace(curves, band=_load_band(document["band"], curves, levels.confidence))
@@ -265,4 +269,5 @@ def _load_record(document: Json) -> Record:
         p_name,
         by,
         dims,
+        p_lower,
     )

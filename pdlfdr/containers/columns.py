@@ -39,6 +39,7 @@ class Columns(Generic[C]):
     arguments: Mapping[str, C] = field(default_factory=dict)
     # A column that ``values`` is about to replace.
     previous: C | None = None
+    lower: C | None = None  # ``p_lower``
     labels: C | None = None
     controls: C | None = None
     clusters: Sequence[C] = ()

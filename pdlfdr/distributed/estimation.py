@@ -30,7 +30,7 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.bands import with_band
 from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Censoring, Fit
+from pdlfdr.stats.estimation.fitting import Fit
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -51,7 +51,7 @@ class Outcome:
             digests[0],
             settings.estimator,
             settings.reporting,
-            Censoring(family_counts.typed),
+            family_counts.censoring,
             ratios(settings, family_counts.families, family_counts.counts[0]),
         )
         with WarningCollector(silent=True) as warnings:

@@ -69,7 +69,9 @@ def summary(call: Call, levels: Levels) -> Summary:
     if table.outer_dims:
         return _by_slab(call, levels)
     plain = values.dtype.kind in "fiu" and not callable(estimator.pi0) and not call.columns.clusters
-    if not (plain and find_spec("pyarrow")):  # which dask.dataframe needs
+    if call.settings.reporting.ranges or not (
+        plain and find_spec("pyarrow")
+    ):  # which dask.dataframe needs
         return operations.summary(call, levels)
     from pdlfdr.distributed import estimation
 

@@ -21,5 +21,9 @@ def check(call: Call) -> None:
         )
     if callable(estimator.pi0):
         raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
+    if call.settings.reporting.ranges is not None:
+        raise not_on_dask(
+            'p_lower= or decimals="auto"', "fit a sample, and apply it with Calibrator.predict"
+        )
     if call.columns.clusters:
         raise not_on_dask("cluster=", "leave it out")

@@ -30,6 +30,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.estimation.fitting import Censoring
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 # The layers of one partition, from its tests and its number.
 Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
 # One partition's keys, tests by layer and family, typed bounds and warnings.
-_Counted: TypeAlias = tuple[pd.DataFrame | None, Floats, Sample | None, Recorded]
+_Counted: TypeAlias = tuple[pd.DataFrame | None, Floats, Sample | None, Sample | None, Recorded]
 
 
 def partitioned(call: Call) -> PartitionedTable:
@@ -54,7 +55,7 @@ class FamilyCounts:
     families: Families
     counts: Floats  # tests present, by layer and family
     m: Floats  # the same, with their share of the absent tests
-    typed: Sample | None  # the tests given as "< x"
+    censoring: Censoring
     warnings: Recorded
 
     def prepare(self, rows: Rows, settings: Settings) -> Intake:
@@ -179,10 +180,10 @@ class _Steps:
                 'Spreading "ns", "> x", or "< x" at a cut-off', "recompute those p-values"
             )
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
-        return intake.families.keys, np.array(counts), intake.typed(), warnings
+        return intake.families.keys, np.array(counts), intake.typed(), intake.finer(), warnings
 
     def family_counts(self, *counted: _Counted) -> FamilyCounts:
-        keys, counts, typed, warnings = zip(*counted, strict=True)
+        keys, counts, typed, finer, warnings = zip(*counted, strict=True)
         families, stacked = unite(keys), np.hstack(counts)
         codes = families.codes
         total = np.array([seg.sums(codes, layer, families.n) for layer in stacked])
@@ -198,7 +199,10 @@ class _Steps:
             Families(seg.ONLY, families.keys),
             total[1:],
             m,
-            _join_typed(typed, counts, codes, total[0]),
+            Censoring(
+                _join_typed(typed, counts, codes, total[0]),
+                finer=_join_typed(finer, counts, codes, total[0]),
+            ),
             merged,
         )
 

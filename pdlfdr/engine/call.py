@@ -46,6 +46,7 @@ class Call(NamedTuple):
     settings: Settings
     p_name: Hashable
     columns: Columns[Column]
+    p_lower: Hashable = None  # the name under which new data is to have that column
 
     @property
     def reads_text(self) -> bool:

@@ -12,7 +12,7 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import PerFamily, Settings
-from pdlfdr.inputs import entries, p_values
+from pdlfdr.inputs import entries, p_values, ranges
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import ABOVE, BELOW_CUT_OFF
@@ -31,10 +31,21 @@ class Intake:
         self.rows, self.settings = rows, settings
         self.families = families = rows.families
         self.reading = reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
-        x = reading.on(settings.reporting)
+        x, ends = reading.on(settings.reporting), None
+        self.printed: Tests | None = None  # the tests at the values that are in the table
+        if settings.reporting.ranges is not None:
+            ends = ranges.read(
+                reading,
+                rows.columns.values,
+                rows.columns.lower,
+                rows.labels,
+                settings.reporting,
+                settings.errors,
+            )
+            x = np.where(np.isnan(ends[0]), np.nan, x)
         keyless = families.keys is not None and families.codes.min(initial=0) < 0
         self.index: Ints | slice = slice(None)
-        if keyless or not reading.complete or settings.reporting.selected_below is not None:
+        if keyless or ends or not reading.complete or settings.reporting.selected_below is not None:
             valid = ~np.isnan(x)
             if keyless:
                 rows.warn_keyless(valid)
@@ -49,17 +60,27 @@ class Intake:
         self.tests = tests = Tests(x, family, families.n, reporting, censoring)
         if settings.n_tests is not None:
             self.tests = replace(tests, total=totals(settings.n_tests, families, tests.counts))
+        if ends is not None:
+            low, high = (end[self.index] for end in ends)
+            if tests.censored is not None:
+                low, high = (np.where(tests.censored, x, end) for end in (low, high))
+            self.printed = self.tests if reporting.ranges == "printed" else None
+            self.tests = replace(self.tests, x=high, lower=low)
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
         settings, tests = self.settings, self.tests
         whole = callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
-        censoring, ratio = (
-            Censoring(self.typed(), tests.imputation),
-            ratios(settings, self.families, tests.counts),
-        )
-        return Fit(sample, settings.estimator, settings.reporting, censoring, ratio)
+        ratio, as_printed = ratios(settings, self.families, tests.counts), None
+        if (printed := self.printed) is not None:
+            plain, censoring = (
+                replace(settings.reporting, ranges=None),
+                Censoring(self.typed(), printed.imputation),
+            )
+            as_printed = Fit(printed.sample, settings.estimator, plain, censoring, ratio)
+        censoring = Censoring(self.typed(), tests.imputation, self.finer(), as_printed)
+        return Fit(sample, settings.estimator, settings.reporting, censoring, ratio, tests)
 
     def check(self, fit: Fit) -> list[notes.Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
@@ -87,18 +108,32 @@ class Intake:
 
     def typed(self) -> Sample | None:
         """The tests that were given as "< x", and placed at x."""
-        if self.reading.below is None:
+        return None if self.reading.below is None else self._some(self.reading.below[self.index])
+
+    def finer(self) -> Sample | None:
+        """The tests that have more digits than ``decimals`` says."""
+        if (decimals := self.settings.reporting.decimals) is None:
             return None
-        rows = self.reading.below[self.index]
-        rows = rows if self.tests.censored is None else rows & ~self.tests.censored
-        if not rows.any():
-            return None
-        return collect(self.tests.x[rows], self.tests.codes[rows], None, self.tests.m).distinct()
+        value = self.reading.value[self.index]
+        rows = np.abs(value - value.round(decimals)) > 1e-6 * value
+        return self._some(
+            rows if self.reading.below is None else rows & ~self.reading.below[self.index]
+        )
+
+    def _some(self, rows: Bools) -> Sample | None:
+        tests = self.tests
+        rows = rows if tests.censored is None else rows & ~tests.censored
+        return (
+            collect(tests.x[rows], tests.codes[rows], None, tests.m).distinct()
+            if rows.any()
+            else None
+        )
 
     def narrow(self, index: Ints) -> None:
         """Keep some of the tests, in the given order."""
         self.index = index if isinstance(self.index, slice) else self.index[index]
         self.tests = self.tests.subset(index)
+        self.printed = self.printed and self.printed.subset(index)
 
     def to_rows(self, values: Floats) -> Floats:
         """One value per row, from one per test."""

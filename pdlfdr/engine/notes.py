@@ -83,7 +83,8 @@ class _Checks:
     """The checks of one fit. ``clear`` marks the families in which nothing is explained yet."""
 
     def __init__(self, fit: Fit, n_families: float) -> None:
-        self.fit, self.n_families = fit, n_families
+        self.ranges, self.n_families = fit.reporting.ranges, n_families
+        self.fit = fit = fit.censoring.as_printed or fit
         self.sample, self.reporting, imputation = (
             fit.observed,
             fit.reporting,
@@ -152,18 +153,26 @@ class _Checks:
 
     def ties_and_heaps(self) -> None:
         points, reporting, kind = self.points, self.reporting, messages.DiscreteWarning
+        if self.ranges == "discrete":
+            return
         lattice, dispersion, uneven, discrete, _ = self.ties
         self.add(kind, Finding(discrete, points.m, points.m), wording.discrete)
         self.add(kind, Finding(uneven & ~discrete, points.m, points.m), wording.adjusted)
-        if self.fit.estimator.method.is_smooth and points.rank is not None:
+        if self.fit.estimator.method.is_smooth and points.rank is not None and not self.ranges:
             self.add(kind, self._smoothed_away(), wording.smoothed_away)
-        heap = heaps.heap(points, reporting, self.fit.censoring.typed, lattice, self.n_families)
+        heap = heaps.heap(
+            points,
+            reporting,
+            (self.fit.censoring.typed, self.fit.censoring.finer),
+            lattice,
+            self.n_families,
+        )
         if heap.where.any():
             heap = heap._replace(detail=tails.levels_off(points).astype(float))
         # The counts of ranks are geometric, so the largest of a few hundred is many times the mean.
         odd = ~uneven & (heap.statistic >= heaps.SMALLEST_HEAP * dispersion)
         self.clear &= self.add(messages.HeapWarning, heap, wording.heap, "heap", odd)
-        if reporting.decimals is None:
+        if reporting.decimals is None and not self.ranges:
             on_lattice, many = heaps.zeros(points, reporting)
             self.add(messages.ZeroWarning, on_lattice, wording.zeros_on_lattice, "zeros")
             self.clear &= self.add(messages.HeapWarning, many, wording.heap_of_zeros, "heap")
@@ -177,8 +186,8 @@ class _Checks:
         return Finding(lost & (tied >= heaps.least_heap(points.present)), smallest, tied)
 
     def selection(self, inflation: Callable[[Step], Floats] | None) -> None:
-        sample, (typed, imputation) = self.sample, self.fit.censoring
-        asked = ~(self.ties.uneven | self.ties.ranks)
+        sample, (typed, imputation, *_) = self.sample, self.fit.censoring
+        asked = ~(self.ties.uneven | self.ties.ranks | (self.ranges == "discrete"))
         if imputation is not None:
             guessed = imputation.guesswork()
             finding = Finding(guessed > 0, guessed * np.nan, guessed)
@@ -305,7 +314,7 @@ def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
             sample
         )
     }
-    if fit.reporting.decimals is None:
+    if fit.reporting.decimals is None and fit.reporting.ranges is None:
         mild["the p-values take very few distinct values."] = heaps.few_values(sample.distinct())
     if fit.ratio is not None:
         unknown = fit.ratio.unknown & (sample.largest > fit.reporting.selection_threshold)

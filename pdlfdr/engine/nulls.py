@@ -24,9 +24,12 @@ _CHECKED = 200_000
 
 
 def dtypes(how: Conversion) -> dict[str, type]:
-    return {"p_value": float} | (
-        {"direction": float} if how.fits_null or how.renews_direction else {}
-    )
+    wanted = {
+        "p_value": True,
+        "p_lower": how.is_discrete,
+        "direction": how.fits_null or how.renews_direction,
+    }
+    return {name: float for name in wanted if wanted[name]}
 
 
 def read_z(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> tuple[Floats, Bools]:
@@ -167,7 +170,7 @@ def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> d
         return nulls.p_values(z, control, rows.families.codes, how.alternative)
     read = statistics.read(rows.columns.arguments, rows.labels, how, marks)
     if not isinstance(read, Signed):
-        return {"p_value": read}
+        return dict(read)
     if how.null is None and len(read.statistic) >= null_checks.FEWEST:
         _check_theoretical(read, rows, how)
     found: dict[str, Array] = {"p_value": read.p_value(how.alternative)}

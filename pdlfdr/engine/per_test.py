@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.engine.call import Request, Settings
@@ -36,11 +38,15 @@ def finish(
     """Add what follows from the curves to the ranked columns, and lay all out by row."""
     values, level = dict(ranked), request.confidence
     if curves is not None:
-        values["local_fdr"] = intake.tests.apply(curves.at)
+        values["local_fdr"] = curves.of(intake.tests)
         if level is not None:
             lower, upper = curves.bounds_at(*intake.tests.points())
-            values["local_fdr_lower"] = intake.tests.collapse(lower)
-            values["local_fdr_upper"] = intake.tests.collapse(upper)
+            values["local_fdr_lower"] = np.minimum(
+                intake.tests.collapse(lower), values["local_fdr"]
+            )
+            values["local_fdr_upper"] = np.maximum(
+                intake.tests.collapse(upper), values["local_fdr"]
+            )
     result: dict[str, Array] = {name: intake.to_rows(v) for name, v in values.items()}
     if request.alpha is not None:
         result["reject"] = result["local_fdr"] <= request.alpha

@@ -33,7 +33,7 @@ class RowCounts:
     discoveries: Floats
     significant: Floats
     threshold: Floats
-    # The significant rows, with each imputed one counted by its share below the level.
+    # The significant rows, with each range or bound counted by its share below the level.
     below_level: Floats
 
     @classmethod
@@ -44,15 +44,15 @@ class RowCounts:
             rows = np.array([float(len(intake.reading.value))])
         else:
             rows = seg.sums(families.codes + 1, None, n + 1)[1:]
-        rejected = tests.apply(curves.at) <= levels.alpha
+        rejected = curves.of(tests) <= levels.alpha
         threshold = np.full(n, -1.0)
         np.maximum.at(threshold, codes[rejected], np.nan_to_num(intake.exact()[rejected], nan=-1))
         significant = intake.significant(levels.significance)
         below: Floats | Bools = significant
-        if tests.censored is not None:
-            limit = tests.reporting.limit(levels.significance)
-            below = np.where(
-                tests.censored, tests.apply(lambda t, _: (t <= limit).astype(float)), significant
+        if not tests.are_points:
+            share = 1 - tests.share_above(np.full(n, tests.reporting.limit(levels.significance)))
+            below = (
+                share if tests.lower is not None else np.where(intake.exact() >= 0, below, share)
             )
         return cls(
             rows - tests.counts,

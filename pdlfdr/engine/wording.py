@@ -14,6 +14,9 @@ from pdlfdr.stats.checks.finding import Sign
 
 _TOO_LOW = "pi0, the local FDR and the q-value are then too low."
 _FILTERED = "If the list was filtered, nulls look like discoveries."
+_DECLARE_DISCRETE = Remedy(
+    "For discrete tests", {"p_lower": Yours("each test's next smaller attainable p-value")}
+)
 # A step this high is called a cliff. It changes the wording alone.
 _CLIFF = 4
 
@@ -114,6 +117,7 @@ def zeros_on_lattice(reporting: Reporting, sign: Sign) -> Advice:
     step = sign.detail
     digits, draws = round(-np.log10(step)), f"{1 / step:.0f}"
     rounded = Remedy("If they are rounded", {"decimals": digits})
+    mixed = Remedy("If the precision varies", {"decimals": "auto"})
     permuted = Remedy(
         f"If they come from B permutations (B seems to be {1 / step:,.0f})",
         action=f"add the missing 1: (p * {draws} + 1) / ({draws} + 1)",
@@ -121,7 +125,7 @@ def zeros_on_lattice(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f"there are zeros ({sign.statistic:,.0f}) among p-values in steps of {step:.3g}.",
         "Their local FDR of 0 is too low.",
-        (rounded, permuted) if np.isclose(step, 10.0**-digits, rtol=1e-6) else (permuted,),
+        (rounded, mixed, permuted) if np.isclose(step, 10.0**-digits, rtol=1e-6) else (permuted,),
     )
 
 
@@ -147,7 +151,7 @@ def not_one_step(reporting: Reporting, sign: Sign) -> Advice:
     how = (
         "reporting falls off gradually"
         if other == round(at, 6)
-        else f"there is another at {other:g}"
+        else f"there is another at p = {f'{other:.2f}'[1:]}"
     )
     cut = min(at, other)
     return Advice(
@@ -197,7 +201,7 @@ def discrete(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "the p-values tie at uneven steps, as those of discrete tests do.",
         "The local FDR is then too high, and discoveries are lost. The ones are real results.",
-        (Remedy(action="keep every row"),),
+        (_DECLARE_DISCRETE,),
     )
 
 
@@ -205,7 +209,7 @@ def adjusted(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         "the values tie at uneven steps, as adjusted p-values and those of discrete tests do.",
         "The local FDR is then too high, and discoveries are lost.",
-        (Remedy("If they were adjusted", action="use the raw p-values"),),
+        (Remedy("If they were adjusted", action="use the raw p-values"), _DECLARE_DISCRETE),
     )
 
 

@@ -14,6 +14,7 @@ from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.aliases import Series, Vector
 from pdlfdr.inputs import entries, text
 from pdlfdr.messages import InputWarning, warn
+from pdlfdr.stats import fisher
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
 _FORMS = (
@@ -28,10 +29,12 @@ _FORMS = (
     ("estimate", "log_se", "df"),
     ("estimate", "interval"),
     ("estimate", "interval", "df"),
+    ("counts",),
     ("neg_log10",),
 )
 ARGUMENTS = tuple(dict.fromkeys(name for form in _FORMS for name in form))
-_UNSIGNED = ("f", "chi2", "neg_log10")
+_UNSIGNED = ("f", "chi2", "neg_log10", "counts", "counts[0]")
+CELLS = tuple(f"counts[{i}]" for i in range(4))
 
 _Rule = tuple[Callable[[Floats], Bools], str]
 _FINITE: _Rule = (np.isfinite, "a finite number")
@@ -44,6 +47,7 @@ _RULES: dict[str, _Rule] = {
     "log_se": _POSITIVE,
     "r": (lambda v: np.abs(v) <= 1, "a number from -1 to 1"),
     "n": (lambda v: (v > 2) & (v < np.inf), "a sample size above 2"),
+    **dict.fromkeys(CELLS, (lambda v: (v >= 0) & (v < 1e15) & (v == np.floor(v)), "a count")),
     "f": _NOT_NEGATIVE,
     "chi2": _NOT_NEGATIVE,
     "neg_log10": (lambda v: v >= 0, "0 or more; if the column holds log10 p, negate it"),
@@ -57,7 +61,7 @@ _CLOSER = 4
 # These are never in the thousands, so a comma in them is a decimal comma.
 _SMALL = ("t", "z", "r", "neg_log10")
 # These are seldom fractions, so even a point in them may mark thousands.
-_COUNTS = ("df", "df2", "n")
+_COUNTS = ("df", "df2", "n", *CELLS)
 _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
 DecimalMarks: TypeAlias = frozenset[tuple[str, str]]
 
@@ -73,7 +77,9 @@ def check_form(given: Collection[str], alternative: str, log: bool) -> None:
             "log=True goes with estimate= and interval=. For a ratio with the standard error of "
             "its log, pass log_se= in place of se=."
         )
-    if set(given) & {"less": set(_UNSIGNED), "greater": {"neg_log10"}}.get(alternative, set()):
+    if set(given) & {"less": {"f", "chi2", "neg_log10"}, "greater": {"neg_log10"}}.get(
+        alternative, set()
+    ):
         raise ValueError(
             f"alternative={alternative!r} needs a statistic with a sign. F and chi-square tests "
             "use their upper tail, and neg_log10= is already a p-value."
@@ -90,6 +96,7 @@ class Conversion:
     errors: str
     null: str | None
     renews_direction: bool = False
+    is_discrete: bool = False
 
     @property
     def fits_null(self) -> bool:
@@ -141,8 +148,8 @@ def read(
     labels: entries.RowLabels,
     how: Conversion,
     marks: DecimalMarks | None = None,
-) -> Signed | Floats:
-    """The statistic in columns named as in ``add_p_value``; if it has no sign, its p-value.
+) -> Signed | dict[str, Floats]:
+    """The statistic in columns named as in ``add_p_value``; if it has no sign, the new columns.
 
     An interval has two columns. ``marks`` are those of the whole table, if these rows are a part.
     """
@@ -155,17 +162,19 @@ def read(
         for name, column in given.items()
     }
     if "neg_log10" in v:
-        return np.asarray(10.0 ** -v["neg_log10"])
+        return {"p_value": np.asarray(10.0 ** -v["neg_log10"])}
+    if CELLS[0] in v:
+        return _fisher(pd.DataFrame(v), how.alternative)
     if "f" in v:
         both = np.isinf(v["df"]) & np.isinf(v["df2"])
         entries.refuse(
             both, given["df"], labels, "df", "Only one of df and df2 can be infinite.", errors
         )
-        return _f_tail(v["f"], np.where(both, np.nan, v["df"]), v["df2"])
+        return {"p_value": _f_tail(v["f"], np.where(both, np.nan, v["df"]), v["df2"])}
     if "chi2" in v:
         endless = np.isinf(v["df"])
         entries.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
-        return np.asarray(special.chdtrc(np.where(endless, np.nan, v["df"]), v["chi2"]))
+        return {"p_value": special.chdtrc(np.where(endless, np.nan, v["df"]), v["chi2"])}
 
     # With this many degrees of freedom, t is normal to the last digit.
     df = np.minimum(v["df"], 1e25) if "df" in v else None
@@ -228,6 +237,16 @@ def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
             "are.",
             {"log": True},
         )
+
+
+def _fisher(cells: pd.DataFrame, alternative: str) -> dict[str, Floats]:
+    """Each distinct table is tested once."""
+    complete = cells.dropna()
+    which = complete.groupby(list(CELLS), sort=False).ngroup().to_numpy()
+    found = np.full((2, len(cells)), np.nan)
+    tested = fisher.exact_test(complete.drop_duplicates().to_numpy().T, alternative)
+    found[:, complete.index] = np.array(tested)[:, which]
+    return {"p_value": found[0], "p_lower": found[1]}
 
 
 def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:

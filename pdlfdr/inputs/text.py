@@ -83,6 +83,15 @@ def read_p(text: str) -> tuple[Relation, float]:
     return relation, value
 
 
+def last_place(text: str) -> float:
+    """The value of a 1 in the last digit of a typed p-value: 0.001 for ".030", 1e-8 for "3e-8"."""
+    if not (match := _P_VALUE.fullmatch(_normalise(text))):
+        return nan
+    parts = match.groupdict("")
+    exponent = int("".join(parts[name] for name in "abcde").replace(" ", "") or 0)
+    return float(f"1e{exponent - len(parts['digits'].replace(',', '.').partition('.')[2])}")
+
+
 def read_statistic(text: str) -> tuple[Relation, float]:
     """A typed number, which may have a decimal comma or a typographic minus."""
     if text.strip().casefold().lstrip("+") in ("inf", "infinity", "∞"):

@@ -277,7 +277,7 @@ def pooling(arguments):
 
 
 def main():
-    from tests.benchmarks import advice, alarms, choosing, nulls, pairs, selection
+    from tests.benchmarks import advice, alarms, choosing, nulls, pairs, ranges, selection
 
     def warnings_(arguments):
         print(f"\nFalse alarms: {alarms.false_alarms((100, 500, 3000, 20_000), 10):.4f}")
@@ -293,6 +293,14 @@ def main():
             "The same, tuned-on models",
             selection.errors(selection.TUNED_ON, ((1000, 300), (10_000, 60))),
         )
+
+    def ranges_(arguments):
+        found = {
+            m: {"rounding": ranges.mixed_rounding(30, method=m), **ranges.discrete(30, method=m)}
+            for m in OURS
+        }
+        found["p <= .05 alone"] = {"rounding": ranges.mixed_rounding(30, selected_below=0.05)}
+        report.table("Mixed rounding, and discrete tests", pd.DataFrame(found))
 
     def nulls_(arguments):
         cells = nulls.errors(has_r(), ((1000, 100), (10_000, 40)))
@@ -316,6 +324,7 @@ def main():
     parts |= {
         "warnings": warnings_,
         "selection": selection_,
+        "ranges": ranges_,
         "nulls": nulls_,
         "choosing": choosing_,
         "pairs": lambda _: report.table("Overconfidence, by pair of options", pairs.errors(5)),

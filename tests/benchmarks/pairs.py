@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tests.benchmarks.advice import mixture
+from tests.benchmarks.ranges import as_printed
 
 M = 30_000
 
@@ -31,6 +32,7 @@ DAMAGE = {
     "cut at .5": (lambda t, rng: t[t["exact"] <= 0.5], {"selected_below": 0.5}),
     "the top third": (lambda t, rng: t[t["exact"] <= 0.12], {"n_tests": M, "pi0": 0.7}),
     "rounded": (lambda t, rng: t.assign(p=t["p"].round(3)), {"decimals": 3}),
+    "as printed": (lambda t, rng: t.assign(p=as_printed(t["exact"], rng)), {"decimals": "auto"}),
     "some ns": (_typed(lambda p: p > 0.05, "ns"), {}),
     "some < .001": (_typed(lambda p: p < 0.001, "<.001"), {}),
 }

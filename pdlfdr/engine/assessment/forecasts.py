@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -84,19 +83,8 @@ def judge(
         _check_namesakes(intake, whole)
     fold = _split(intake, scoring)
     tests, truth = intake.tests, read_truth(intake)
-    fit = (
-        partial(Fit, estimator=settings.estimator, reporting=settings.reporting)
-        if whole is None
-        else whole.refit
-    )
-    held_out, share = crossfit.cross_fit(
-        tests,
-        fold,
-        scoring.folds,
-        fit,
-        scoring.fitted,
-        truth,
-    )
+    like = whole or Fit(tests.sample, settings.estimator, settings.reporting)
+    held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
     if whole is not None:
         held_out.weight = intake.weights(whole.selection_ratio)
         notes.report(
@@ -175,7 +163,7 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
         "q_value": lambda: intake.q_values(whole),
-        "local_fdr": lambda: tests.apply(whole.curves.at),
+        "local_fdr": lambda: whole.curves.of(tests),
     }
     for name, values in built_in.items():
         column = intake.rows.columns.namesakes.get(name)

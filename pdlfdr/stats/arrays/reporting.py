@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class Reporting:
     decimals: int | None = None
     has_absent: bool = False  # whether ``n_tests`` counts tests that have no row
     selection_at: float | None = None  # only with a selection ratio
+    # Whether each test stands for a range of its own: by its last digit, or as a discrete test.
+    ranges: Literal["printed", "discrete"] | None = None
 
     @property
     def truncation(self) -> float:

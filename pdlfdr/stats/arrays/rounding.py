@@ -24,8 +24,8 @@ def count(
     sample: Sample, t: Floats, reporting: Reporting, side: Side = "right", *, even: bool = False
 ) -> Floats:
     """The tests whose p-value, before rounding, was at most ``t``: a row per family."""
-    if reporting.decimals is not None:
-        return sample.even_count(t)
+    if reporting.decimals is not None or reporting.ranges is not None:
+        return sample.even_count(t, whole=reporting.ranges is None)
     found = sample.even_count(t) if even else sample.count(t, side)
     if sample.m.max(initial=0) >= _FEWEST and len(family := _has_few_digits(sample, reporting)):
         found[family] = sample.centred_count(t if len(t) == 1 else t[family], family)

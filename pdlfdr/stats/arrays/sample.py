@@ -91,7 +91,7 @@ class Sample:
         inside = seg.pick(self.x, position, position < self.start[family + 1], after)
         return np.where(position < self.start[family], before, inside)
 
-    def even_count(self, t: Floats, family: Ints | None = None) -> Floats:
+    def even_count(self, t: Floats, family: Ints | None = None, *, whole: bool = True) -> Floats:
         """``count``, with the tests at one point spaced evenly over the gap below it.
 
         A histogram of these counts is free of the combs that rounding leaves.
@@ -101,7 +101,8 @@ class Sample:
         low, high = (self.x_at(position + i, column, 0.0, np.inf) for i in (-1, 0))
         below = self.rank_before(position, column)
         tied = self.count(high, family=family) - below
-        return below + np.floor(tied * ((t - low) / (high - low)))
+        part = tied * ((t - low) / (high - low))
+        return below + (np.floor(part) if whole else part)
 
     def centred_count(self, t: Floats, family: Ints) -> Floats:
         """``count``, with the tests at one point spaced evenly from midway to either neighbour."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import BELOW_CUT_OFF, EXACT, Bounds, Imputation
 from pdlfdr.stats.arrays.ordering import order
+from pdlfdr.stats.arrays.ranges import Density, Ranges
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
@@ -27,6 +28,8 @@ class Tests:
     reporting: Reporting
     censoring: NDArray[np.int8] | None = None  # EXACT, ABOVE or BELOW_CUT_OFF
     total: Floats | None = None  # the size of each family, where some of its tests are absent
+    lower: Floats | None = None  # where tests stand for ranges (lower, x]; an exact one's is x
+    density: Density | None = None  # what they are spread like within those, if not evenly
 
     def __post_init__(self) -> None:
         if self.n_families == 1:
@@ -44,20 +47,50 @@ class Tests:
 
     def subset(self, index: Ints) -> Tests:
         """Some of the tests, with their share of the absent ones."""
-        family = ONLY if self.n_families == 1 else self.family[index]
-        censoring = None if self.censoring is None else self.censoring[index]
-        total = None
+        family, total = ONLY if self.n_families == 1 else self.family[index], None
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
-        return Tests(self.x[index], family, self.n_families, self.reporting, censoring, total)
+        censoring = None if self.censoring is None else self.censoring[index]
+        lower = None if self.lower is None else self.lower[index]
+        return Tests(
+            self.x[index], family, self.n_families, self.reporting, censoring, total, lower
+        )
+
+    @property
+    def are_points(self) -> bool:
+        """Whether each test has one p-value, and not a range or a bound."""
+        return self.censored is None and self.lower is None
+
+    @property
+    def _known(self) -> Bools | slice:
+        return slice(None) if self.censored is None else ~self.censored
+
+    @cached_property
+    def _ranges(self) -> Ranges | None:
+        if self.lower is None:
+            return None
+        return Ranges(
+            self.lower[self._known],
+            self.x[self._known],
+            self.codes[self._known],
+            self.m,
+            None,
+            self.density,
+        )
 
     def ordering(self) -> Ints:
         """The permutation into family and p-value order, with "> x" just after "= x"."""
-        if self.censored is None:
+        if self.are_points:
             return self._ordered[0]
-        x = np.where(self.censored, np.nextafter(self.x, 1), self.x)
-        return order(x, self.codes, self.n_families)[0]
+        x = (
+            self.x
+            if self.censored is None
+            else np.where(self.censored, np.nextafter(self.x, 1), self.x)
+        )
+        if self.lower is None:
+            return order(x, self.codes, self.n_families)[0]
+        return np.lexsort((self.lower, x, self.codes))
 
     @cached_property
     def _ordered(self) -> tuple[Ints, Sample]:
@@ -75,35 +108,54 @@ class Tests:
     def imputation(self) -> Imputation | None:
         if self.censored is None:
             return None
-        known = collect(self.x[~self.censored], self.codes[~self.censored], None, self.m)
+        known = (
+            collect(self.x[self._known], self.codes[self._known], None, self.m)
+            if self._ranges is None
+            else self._ranges.sample
+        )
         bounds, which = self.bounds
         return Imputation(known, bounds, np.bincount(which).astype(float), self.reporting)
 
     @property
     def sample(self) -> Sample:
         """Every test. Values at its points go back to the rows through ``from_points``."""
-        return self._ordered[1] if self.imputation is None else self.imputation.sample
+        spread = self.imputation or self._ranges
+        return self._ordered[1] if spread is None else spread.sample
 
     def from_points(self, values: Floats) -> Floats:
         """One value per test, from one per point of ``sample``."""
-        out = np.empty(len(self.x))
-        if self.imputation is None or self.censored is None:
+        out, known = np.empty(len(self.x)), self._known
+        if self.are_points:
             out[self._ordered[0]] = values
             return out
-        known, above = ~self.censored, self.censored
-        out[known] = values[self.sample.locate(self.x[known], self.codes[known])]
-        out[above] = self.imputation.average(values)[self.bounds[1]]
+        if self._ranges is None:
+            out[known] = values[self.sample.locate(self.x[known], self.codes[known])]
+        else:
+            cells = self._ranges.sample
+            out[known] = self._ranges.average(
+                values[self.sample.locate(cells.x, seg.group_ids(cells.start))]
+            )
+        if self.imputation is not None:
+            out[self.censored] = self.imputation.average(values)[self.bounds[1]]
         return out
+
+    def share_above(self, cut: Floats) -> Floats:
+        """How much of each test lies above its family's ``cut``: from 0 to 1."""
+        share = self.apply(lambda t, family: (t > cut[family]).astype(float))
+        if self.lower is None:
+            return share
+        part = seg.ratio(self.x - cut[self.family], self.x - self.lower)
+        return np.where(self.lower < self.x, np.clip(part, 0, 1), share)
 
     def points(self) -> tuple[Floats, Ints]:
         """The p-values and families at which to evaluate a function, before ``collapse``."""
-        if self.imputation is None:
+        if self.are_points:
             return self.x, self.family
         return self.sample.x, seg.group_ids(self.sample.start)
 
     def collapse(self, values: Floats) -> Floats:
         """One value per test, from values at ``points``."""
-        return values if self.imputation is None else self.from_points(values)
+        return values if self.are_points else self.from_points(values)
 
     def apply(self, function: Callable[[Floats, Ints], Floats]) -> Floats:
         """``function(p, family)`` for each test, averaged over the range of a bounded one."""

@@ -29,7 +29,7 @@ def held_out_losses(
     """Each test's loss under the curve that the other folds give its family."""
     reporting, loss = tests.reporting, np.empty(len(tests.x))
     cut = float(reporting.edge(np.array([_LAMBDA]))[0])
-    null = tests.apply(lambda t, family: (t > cut) / (1 - cut))
+    null = tests.share_above(np.full(tests.n_families, cut)) / (1 - cut)
     for k in np.unique(fold):
         held, rest = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
         training = tests.subset(rest)
@@ -64,7 +64,11 @@ def _fit(tests: Tests, weight: Floats, estimator: Estimator) -> Fit:
     above = (tests.x > tests.reporting.selection_threshold) | (weight > 1)
     total, rows = (seg.sums(tests.codes, v, tests.n_families) for v in (weight * above, above))
     return Fit(
-        tests.sample, estimator, tests.reporting, ratio=np.maximum(total / np.maximum(rows, 1), 1)
+        tests.sample,
+        estimator,
+        tests.reporting,
+        ratio=np.maximum(total / np.maximum(rows, 1), 1),
+        tests=tests,
     )
 
 

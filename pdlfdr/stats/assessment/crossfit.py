@@ -10,7 +10,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample, collect
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.curves import Curves
@@ -60,7 +60,7 @@ def hold_out(
         if "q_value" in names:
             held_out.scores["q_value"][index] = q_values
         if "local_fdr" in names and trained is not None:
-            held_out.scores["local_fdr"][index] = held.apply(trained.at)
+            held_out.scores["local_fdr"][index] = trained.of(held)
     return held_out
 
 
@@ -68,19 +68,22 @@ def cross_fit(
     tests: Tests,
     fold: Ints,
     folds: int,
-    fit: Callable[[Sample], Fit],
+    whole: Fit,
     names: Collection[str],
     truth: Floats | None,
 ) -> tuple[HeldOut, Pi0Estimate]:
     """Judge each fold by its own pseudo-labels (or the truth), and score it from the others."""
-    fits = [fit(tests.subset(np.flatnonzero(fold == k)).sample) for k in range(folds)]
+
+    def fit(rows: Bools) -> Fit:
+        some = tests.subset(np.flatnonzero(rows))
+        return whole.refit(some.sample, some)
+
+    fits = [fit(fold == k) for k in range(folds)]
 
     def of(k: int, index: Ints, held: Tests) -> Fold:
         own, trained, q_values = fits[k], None, None
         if names:
-            trained = (
-                fits[1 - k] if folds == 2 else fit(tests.subset(np.flatnonzero(fold != k)).sample)
-            )
+            trained = fits[1 - k] if folds == 2 else fit(fold != k)
         if trained is not None and "q_value" in names:
             q_values = held.apply(isotonic.q_value_function(trained.reweighted, trained.pi0))
         curves = None if trained is None else trained.curves

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
@@ -38,9 +40,16 @@ def most_beside(points: Sample, at: Ints) -> Floats:
 
 
 def heap(
-    points: Sample, reporting: Reporting, typed: Sample | None, lattice: Bools, n_families: float
+    points: Sample,
+    reporting: Reporting,
+    others: Iterable[Sample | None],
+    lattice: Bools,
+    n_families: float,
 ) -> Finding:
-    """The largest heap of each family: a value five times as common as its neighbours."""
+    """The largest heap of each family: a value five times as common as its neighbours.
+
+    ``others`` hold tests that are placed at a value, but do not have it in the table.
+    """
     n = points.n_families
     found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
     count = points.weights()
@@ -49,8 +58,8 @@ def heap(
         return found
     family, x = points.start.searchsorted(at, "right") - 1, points.x[at]
     size = count[at]
-    if typed is not None:
-        size = size - _count_at(typed, x, family)
+    for placed in others:
+        size = size if placed is None else size - _count_at(placed, x, family)
     usual = most_beside(points, at)
     # Where some authors round more than others, round values are common, but alike among
     # themselves.

@@ -14,9 +14,12 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic, smooth
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.shapes import NODES
+
+_EXACT = Reporting()
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,61 @@ class Curves:
         weight = self.pooled.weight[family]
         return np.minimum((1 - weight) * own + weight * self.pooled.at(t, family), 1.0)
 
+    def of(self, tests: Tests) -> Floats:
+        """Each test's local FDR: the curve at its p-value, or its mean over the test's range."""
+        if tests.lower is None:
+            return tests.apply(self.at)
+        values = self.mean_over(tests.lower, tests.x, tests.codes)
+        return (
+            values
+            if tests.censored is None
+            else np.where(tests.censored, tests.apply(self.at), values)
+        )
+
+    def mean_over(self, low: Floats, high: Floats, family: Ints) -> Floats:
+        """The mean local FDR over each range (low, high]; where they are equal, its value there."""
+        values, wide = self.at(high, family), np.flatnonzero(low < high)
+        low, high, family = low[wide], high[wide], family[wide]
+        corners = self.corners()
+        owner, first = seg.group_ids(corners.start), seg.first_indices(corners.start)
+        before = np.roll(corners.x, 1)
+        before[first] = 0
+        # Areas are kept as logarithms, since a width of 1e-300 times its local FDR would underflow.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pieces = np.log(self._gauss(before, corners.x, owner)) + np.log(corners.x - before)
+            area = seg.scan(np.logaddexp, pieces, corners.start)
+
+            def up_to(t: Floats) -> Floats:
+                """The area from 0 to t, over the width of the range."""
+                last = corners.locate(t, family) - 1
+                start, inside = corners.x_at(last, family, 0.0, 0.0), last >= corners.start[family]
+                whole = np.exp(seg.pick(area, last, inside, -np.inf) - np.log(high - low))
+                return np.asarray(
+                    whole + self._gauss(start, t, family) * ((t - start) / (high - low))
+                )
+
+            mean = up_to(high) - up_to(low)
+        values[wide] = np.clip(mean, self.at(np.nextafter(low, 1), family), values[wide])
+        return values
+
+    def _gauss(
+        self, low: Floats, high: Floats, family: Ints, reporting: Reporting = _EXACT
+    ) -> Floats:
+        """The mean between two corners, where a curve is constant or a power of p.
+
+        Gauss's rule is exact for steps, and good to about six digits otherwise.
+        """
+        total = np.zeros(len(high))
+        for node, weight in zip(
+            *np.polynomial.legendre.leggauss(1 if self.density is None else 6), strict=True
+        ):
+            total += (
+                weight
+                / 2
+                * self.at(reporting.edge(high - (high - low) * (1 - node) / 2, 1), family)
+            )
+        return total
+
     def bounds_at(self, t: Floats, family: Ints) -> tuple[Floats, Floats]:
         """The band, stretched if need be to hold the estimate."""
         assert self.band is not None
@@ -123,11 +181,7 @@ class Curves:
         return collect(x, family, None, knots.m).distinct()
 
     def integral(self, reporting: Reporting) -> Floats:
-        """Each family's mean local FDR over a uniform p, rounded as the scale says.
-
-        Between two corners a curve is constant or a power of p, so Gauss's rule is exact for steps
-        and good to about six digits otherwise.
-        """
+        """Each family's mean local FDR over a uniform p, rounded as ``reporting`` says."""
         corners, n = self.corners(), self.knots.n_families
         lattice = (
             np.arange(0, 1, reporting.rounding_width)
@@ -142,14 +196,7 @@ class Curves:
             seg.group_ids(ends.start),
             seg.differences(ends.x, seg.first_indices(ends.start)),
         )
-        total = np.zeros(len(width))
-        for node, weight in zip(
-            *np.polynomial.legendre.leggauss(1 if self.density is None else 6), strict=True
-        ):
-            total += (
-                weight / 2 * self.at(reporting.edge(ends.x - width * (1 - node) / 2, 1), family)
-            )
-        return seg.sums(family, total * width, n)
+        return seg.sums(family, self._gauss(ends.x - width, ends.x, family, reporting) * width, n)
 
     def mean_between(self, bound: float, end: float, g: int) -> float:
         """The mean local FDR in a range, under the fitted distribution of family ``g``."""

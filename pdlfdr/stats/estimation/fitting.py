@@ -13,6 +13,7 @@ from pdlfdr.stats.arrays.censoring import Imputation
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic, pi0, selection
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
@@ -59,6 +60,10 @@ class Censoring(NamedTuple):
 
     typed: Sample | None = None
     imputation: Imputation | None = None
+    # Those with more digits than ``decimals`` says, which the analysis rounds.
+    finer: Sample | None = None
+    # The fit to the values as they were printed, where each is spread over its rounding interval.
+    as_printed: Fit | None = None
 
 
 _UNCENSORED = Censoring()
@@ -78,11 +83,16 @@ class Fit:
         reporting: Reporting,
         censoring: Censoring = _UNCENSORED,
         ratio: Floats | None = None,
+        tests: Tests | None = None,
     ) -> None:
+        self.tests = tests  # the rows one by one, where they are in memory
         self.observed = self.reweighted = observed
         self.estimator, self.reporting, self.censoring = estimator, reporting, censoring
         self.ratio: Ratio | None = None
-        if reporting.selection_at is not None:
+        if censoring.as_printed is not None and ratio is None:  # spreading would blur the step
+            self.ratio = censoring.as_printed.ratio
+            self.reweighted = self.weigh(observed)
+        elif reporting.selection_at is not None:
             pooled = estimator.method.pools
             self.ratio = (
                 selection.estimate(
@@ -113,9 +123,11 @@ class Fit:
             else selection.weigh(observed, self.reporting, self.ratio.value)
         )
 
-    def refit(self, observed: Sample) -> Fit:
+    def refit(self, observed: Sample, tests: Tests | None = None) -> Fit:
         """The same kind of fit to some of these tests, with the ratio of them all."""
-        return Fit(observed, self.estimator, self.reporting, ratio=self.selection_ratio)
+        return Fit(
+            observed, self.estimator, self.reporting, ratio=self.selection_ratio, tests=tests
+        )
 
     @cached_property
     def tail_estimate(self) -> Pi0Estimate:

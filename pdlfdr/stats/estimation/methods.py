@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pdlfdr.stats.estimation import shrink, smooth
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit, Isotonic, Method
+
+# EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
+_RESPREADS = 3
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,12 @@ class Smooth:
 
     def curves(self, fit: Fit) -> Curves:
         mixture, steps = smooth.fit(fit.reweighted, fit.reporting), Isotonic().curves(fit)
+        if fit.tests is not None and fit.reporting.ranges == "printed":
+            # Even spreading leaves plateaus, as over the (0, .005] of "0.00", that no shape has.
+            for _ in range(_RESPREADS):
+                density = partial(smooth.density_at, mixture.density, mixture.nodes)
+                spread = fit.weigh(replace(fit.tests, density=density).sample)
+                mixture = smooth.fit(spread, fit.reporting)
         pi0 = steps.pi0_estimate
         if fit.estimator.pi0 == "auto":
             pi0 = pi0._replace(value=np.where(pi0.is_fallback, 1.0, mixture.pi0))

@@ -144,5 +144,4 @@ def _spline_end() -> Floats:
 
 def in_tail(tests: Tests) -> Floats:
     """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
-    cut = storey_lambda(tests.m)
-    return tests.apply(lambda t, family: (t > cut[family]).astype(float))
+    return tests.share_above(storey_lambda(tests.m))

@@ -221,7 +221,8 @@ def test_selection_that_is_not_one_step_warns_with_the_cautious_answer(name):
     assert f"at {cautious:.2g}," in str(caught[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 4])
 @pytest.mark.parametrize("name", selection.ONE_STEP)
 def test_one_step_or_none_seldom_warns(name, df):
-    assert selection.misfit(selection.ONE_STEP[name], 2000, 20, df)["warns"] <= 0.05
+    assert selection.misfit(selection.ONE_STEP[name], 2000, 100, df)["warns"] <= 0.05
