@@ -1,0 +1,1 @@
+"""A local FDR that depends on covariates too. Not in the paper."""

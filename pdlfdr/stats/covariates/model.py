@@ -1,0 +1,132 @@
+"""One family's local FDR as a function of p and of the covariates x.
+
+The pooled smooth density is split into the null and *parts*, from weak effects to strong ones. The
+covariates move the weights of those, through three additive functions:
+
+    log odds of an effect       a(x)
+    log weight of part k        log v(k) + b(x) s(k) + c(x) s(k)², up to a constant
+
+Here v is the part's pooled weight and s its standardised strength. So a says how common effects
+are, b how strong, and c how varied. The local FDR is the null's weight over the density. Each
+part's density falls as p rises, so for fixed x the local FDR never does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
+
+N_FUNCTIONS = 3  # a, b and c
+# A range of p is averaged over by Gauss's rule with this many points.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+class Term(NamedTuple):
+    """What one covariate adds to the three functions, as a step function of its value."""
+
+    is_category: bool
+    levels: Floats  # each category's code, or the upper end of each step
+    has_missing: bool
+    effects: Floats  # function x level; the last level is that of a missing value
+
+    def level_of(self, x: Floats) -> tuple[Ints, Bools]:
+        """Each value's level, and whether it had one. A number out of range takes the last."""
+        missing, n = np.isnan(x), len(self.levels)
+        level = np.where(missing | (n == 0), n, np.minimum(self.levels.searchsorted(x), n - 1))
+        seen = np.append(self.levels, np.nan)[level] == x if self.is_category else level < n
+        return level, np.where(missing, self.has_missing, seen)
+
+
+def weights(functions: Floats, pooled: Floats, strength: Floats) -> Floats:
+    """The weight of the null and of each part (rows) for each column of the three functions."""
+    found = np.empty((len(pooled), functions.shape[1]))
+    tilt = np.column_stack([strength, strength**2]) @ functions[1:]
+    tilt -= tilt.max(axis=0)
+    np.multiply(np.exp(tilt, out=tilt), pooled[1:, None], out=found[1:])
+    odds = pooled[1:].sum() / pooled[0] * np.exp(np.clip(functions[0], -50, 50))
+    found[0] = 1 / (1 + odds)
+    found[1:] *= odds * found[0] / found[1:].sum(axis=0)
+    return found
+
+
+@dataclass(frozen=True)
+class Model:
+    """The weights are those among the rows. Under selection a part's rows stand for more tests."""
+
+    terms: tuple[Term, ...]
+    intercepts: Floats
+    pooled: Floats  # the weights where the three functions are 0
+    strength: Floats
+    tests_per_row: Floats
+    density: Floats  # of the null and each part (rows) at the nodes, per row that was reported
+    nodes: Floats
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether no covariate was found to matter."""
+        return not any(term.effects.any() for term in self.terms)
+
+    def weights(self, x: Floats) -> Floats:
+        """A column for each row of covariates. A category that was not seen adds nothing."""
+        functions = np.tile(self.intercepts[:, None], len(x))
+        for term, values in zip(self.terms, x.T, strict=True):
+            if term.effects.any():
+                level, seen = term.level_of(values)
+                functions += term.effects[:, level] * seen
+        return weights(functions, self.pooled, self.strength)
+
+    def prior_null(self, x: Floats) -> Floats:
+        """The share of nulls among the tests with these covariates."""
+        out = np.empty(len(x))
+        for first in range(0, len(x), CHUNK):
+            w = self.weights(x[first : first + CHUNK])
+            out[first : first + CHUNK] = w[0] * self.tests_per_row[0] / (self.tests_per_row @ w)
+        return out
+
+    def _at(self, w: Floats, t: Floats) -> Floats:
+        """With the density log-log linear between the nodes, as the pooled one is."""
+        nodes = self.nodes
+        place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
+        left = np.minimum(place.astype(np.intp), len(nodes) - 2)
+        high, low = (np.einsum("kn,kn->n", w, self.density.take(left + i, axis=1)) for i in (0, 1))
+        density = np.clip(high * (low / high) ** (place - left), low, high)
+        return np.asarray(np.minimum(w[0] * self.density[0, 0] / density, 1.0))
+
+    def at(self, x: Floats, t: Floats) -> Floats:
+        """The local FDR of each row of covariates at its own p-value."""
+        out = np.empty(len(t))
+        for first in range(0, len(t), CHUNK // 8):
+            rows = slice(first, first + CHUNK // 8)
+            out[rows] = self._at(self.weights(x[rows]), t[rows])
+        return out
+
+    def over(self, x: Floats, low: Floats, high: Floats, censored: Bools) -> Floats:
+        """Its mean over ranges: by density for a censored test, and otherwise even."""
+        w, mean, inverse = self.weights(x), np.zeros(len(x)), np.zeros(len(x))
+        for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
+            value = self._at(w, low + (high - low) * node)
+            mean += weight * value
+            inverse += weight / np.maximum(value, 1e-300)
+        return np.minimum(np.where(censored, 1 / inverse, mean), 1.0)
+
+    def on_nodes(self, x: Floats, nodes: Ints | slice = slice(None)) -> Floats:
+        """The curve of each row of covariates, at some of the nodes."""
+        w = self.weights(x)
+        return np.asarray(
+            np.minimum(w[0, :, None] * self.density[0, 0] / (w.T @ self.density[:, nodes]), 1.0)
+        )
+
+    def integral(self, x: Floats, rounded: bool) -> Floats:
+        """Each row's mean local FDR over a uniform p. A rounded p takes the top of its interval."""
+        nodes = np.flatnonzero(self.nodes > 1e-8)
+        width = np.diff(self.nodes[nodes], prepend=0)
+        weight = width if rounded else (width + np.append(width[1:], 0)) / 2
+        parts = [
+            self.on_nodes(x[i : i + CHUNK // 8], nodes) @ weight
+            for i in range(0, len(x), CHUNK // 8)
+        ]
+        return np.concatenate([np.zeros(0), *parts])
