@@ -23,6 +23,7 @@ from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.messages import (
     ArgumentWarning,
     CoercedWarning,
+    CovariateWarning,
     DiscreteWarning,
     GuessworkWarning,
     HeapWarning,
@@ -46,6 +47,7 @@ __all__ = [
     "ArgumentWarning",
     "Calibrator",
     "CoercedWarning",
+    "CovariateWarning",
     "DiscreteWarning",
     "GuessworkWarning",
     "HeapWarning",

@@ -62,6 +62,7 @@ class PlotAccessor(_Namespace):
     compare = _method(plots.compare)
     sensitivity = _method(plots.sensitivity)
     null = _method(plots.null)
+    covariates = _method(plots.covariates)
 
 
 class _Plots:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any, TypeAlias
@@ -78,6 +80,10 @@ class DiscreteWarning(LfdrWarning):
 
 class InputWarning(LfdrWarning):
     """A column may not hold what it is taken for: adjusted p-values, say, or ratios."""
+
+
+class CovariateWarning(LfdrWarning):
+    """A covariate is constant or depends on the result, or there are too many of them."""
 
 
 class ArgumentWarning(LfdrWarning):
@@ -174,6 +180,16 @@ def optional(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which comes with the extra pdlfdr[{extra}]. "
             f'In a checkout of pdlfdr, run: pip install ".[{extra}]"'
         ) from error
+
+
+@contextmanager
+def progress(total: int, name: str) -> Iterator[Callable[[], object]]:
+    """A function to call after each step. If tqdm is installed, a bar shows after two seconds."""
+    if find_spec("tqdm") is None:
+        yield lambda: None
+        return
+    with importlib.import_module("tqdm").tqdm(total=total, desc=name, delay=2, leave=False) as bar:
+        yield bar.update
 
 
 def check_size(rows: float, tests: float, what: str, remedy: str) -> None:

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -62,3 +63,10 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_sep("!", message, yellow=True, bold=True)
         if os.environ.get("GITHUB_ACTIONS"):
             terminalreporter.write_line(f"::warning::{message}")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -221,3 +221,25 @@ def test_mixed_precision_needs_no_choice(read):
     assert found.set_index("journal").loc["JAMA", "fdr_significant"] == pytest.approx(
         0.31, abs=0.01
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "covariate", "least"),
+    [
+        ("estrogen", "ord_high", 1450),
+        ("bottomly", "log_count", 2100),
+        ("deseq2_pasilla", "baseMean", 1150),
+    ],
+)
+def test_covariates_add_discoveries(read, name, covariate, least):
+    assert (read(name).lfdr.q_value(covariates=covariate) <= 0.1).sum() >= least
+
+
+def test_the_size_of_the_effect_is_no_covariate(read):
+    with pytest.warns(pdlfdr.CovariateWarning, match="depends on p"):
+        read("deseq2_pasilla").lfdr.local_fdr(covariates="log2FoldChange")
+
+
+def test_a_negative_brier_score_is_explained(read):
+    with pytest.warns(pdlfdr.ScoreWarning, match="negative"):
+        assert read("deseq2_pasilla").lfdr.compare()["brier"].min() == 0

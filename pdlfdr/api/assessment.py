@@ -23,10 +23,8 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
     """The reliability diagram: among tests with about the same score, the share of true nulls.
 
     A calibrated score has ``null_rate`` near ``mean_score``. Pseudo-labels stand in for the
-    truth, so the check cannot see a wrong pi0, or nulls that are not uniform.
-
-    Returns
-    -------
+    truth, so the check cannot see a wrong pi0, or nulls that are not uniform. With ``covariates=``,
+    the nulls in each bin are counted from the held-out tests with large p-values. Returns -------
     DataFrame
         A row per family, score and bin, holding:
 
@@ -164,8 +162,10 @@ def assess(
 
 
 COMPARE_MEANINGS = {
-    "candidates": "A name for each way of fitting, with its by, dim, method, shrink and pi0. By "
-    "default the two methods; and with by=, each of them pooled, separate and shrunk.",
+    "candidates": "A name for each way of fitting, with its by, dim, method, shrink, pi0 and "
+    "covariates. By "
+    "default the two methods; with by=, each of them pooled, separate and shrunk; and with "
+    "covariates=, the fit that uses them.",
     "by": "The groups of the default candidates, and of any mapping or cluster. It also holds for "
     "your own candidates, if none of them has a by. A selection ratio is estimated once, in these "
     "groups, so that all candidates are judged on the same tests.",
@@ -194,7 +194,8 @@ def compare(
         candidate
             Its name.
         brier
-            The estimated Brier score of its local FDR on new tests.
+            The estimated Brier score of its local FDR on new tests. If the best estimate is
+            negative, all are raised so that it is 0.
         difference, difference_se
             That less the best one, with its paired standard error. Within two errors, call it a
             tie.

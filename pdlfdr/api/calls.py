@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import fields
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import idle
@@ -22,13 +23,18 @@ from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator, Isotonic, Method
-from pdlfdr.stats.estimation.methods import Pooling, Smooth
+from pdlfdr.stats.estimation.methods import Pooling, Smooth, WithCovariates
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
 _REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
 
 
+_NOT_WITH_COVARIATES = {
+    "shrink": "to let groups borrow strength, pass the group as a covariate in place of by=",
+    "pi0": "the share of nulls then varies with the covariates, and is fitted with them",
+    "n_tests": "the covariates of the absent tests are unknown",
+}
 _SELECTED = "selected discrete tests do not spread evenly below a cut-off, so nulls would be missed"
 _NOT_WITH_P_LOWER = {
     "decimals": "both say what range a test stands for",
@@ -44,6 +50,9 @@ def _refuse_beside(name: str, given: Checked, reasons: Mapping[str, str]) -> Non
 
 
 def _method(given: Checked) -> Method:
+    if given["covariates"] is not None:
+        _refuse_beside("covariates", given, _NOT_WITH_COVARIATES)
+        return WithCovariates()
     method: Method = Smooth() if given["method"] == "smooth" else Isotonic()
     return Pooling(method) if given["shrink"] else method
 
@@ -74,7 +83,19 @@ def settings(given: Checked) -> Settings:
     )
 
 
-def levels(alpha: float, significance: float, confidence: float | None) -> Levels:
+def refuse_intervals(confidence: float | None, options: Mapping[str, object]) -> None:
+    if confidence is not None and options.get("covariates") is not None:
+        raise ValueError(
+            "confidence= cannot be combined with covariates=: the bounds come from the tests next "
+            "in p, whose covariates differ, so they would not cover. Check the fit with "
+            "reliability(), or get intervals for groups with by=."
+        )
+
+
+def levels(
+    alpha: float, significance: float, confidence: float | None, options: Mapping[str, object]
+) -> Levels:
+    refuse_intervals(confidence, options)
     return Levels(
         checks.fraction("alpha", alpha),
         checks.fraction("significance", significance),
@@ -135,8 +156,40 @@ def begin(
         else {"p_lower": keys.recall(table, given["p_lower"], values) or "p_lower"}
     )
     return backend, Call(
-        table, chosen, name, Columns(values, lower=lower, clusters=clusters), **names
+        table,
+        chosen,
+        name,
+        Columns(
+            values,
+            lower=lower,
+            covariates=covariates(table, given["covariates"], values),
+            clusters=clusters,
+        ),
+        **names,
     )
+
+
+def covariates(table: Table[Column], given: Keys, like: Column) -> dict[Hashable, Column]:
+    """Each covariate, under the name that new data is to have it by.
+
+    One that is not a column of the data is called "covariate_1" and so on, unless it has a name
+    that no column has.
+    """
+    found: dict[Hashable, Column] = {}
+    specs = (
+        [given[name] for name in given]
+        if isinstance(given, pd.DataFrame)
+        else keys.several(table, given)
+    )
+    for i, spec in enumerate(specs, 1):
+        column, own = keys.column(table, spec, "covariates", like), getattr(spec, "name", None)
+        name = keys.recall(table, spec, like)
+        if name is None:
+            name = f"covariate_{i}" if own is None or table.is_name(own) or own in found else own
+        found[name] = column
+    if given is not None and not found:
+        raise ValueError("covariates= is empty. Name at least one column, or leave it out.")
+    return found
 
 
 def begin_with_statistics(

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
-from pdlfdr.api.calls import settings
+from pdlfdr.api.calls import covariates, settings
 from pdlfdr.api.options import FitOptions, checked
 from pdlfdr.containers import keys
+from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Call
 from pdlfdr.messages import show
 
 Candidates: TypeAlias = Mapping[str, FitOptions] | None
-_OWN = ("by", "dim", "method", "shrink", "pi0")
+_OWN = ("by", "dim", "method", "shrink", "pi0", "covariates")
 
 
 def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -> dict[str, Call]:
@@ -26,14 +28,19 @@ def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -
     # Where no candidate names a grouping, that of the call holds for all.
     regrouped = candidates is not None and any("by" in own for own in given.values())
     inherited: Any = None if regrouped else shared.get("by")
-    found = {}
+    found, tables = {}, dict[object, Table[Any]]()
     for name, own in given.items():
         options, table = checked({**shared, **own}), call.table
         if "by" in own or own.get("dim") is not None or call.table.outer_dims or regrouped:
-            table = table.ungrouped()
-            dim = own["dim"] if "dim" in own else _spanned(call)
-            keys.group(table, own.get("by", inherited), dim, call.columns.values)
-        found[name] = call._replace(table=table, settings=settings(options))
+            by, dim = own.get("by", inherited), own["dim"] if "dim" in own else _spanned(call)
+            if (key := (id(by), repr(dim))) not in tables:
+                tables[key] = call.table.ungrouped()
+                keys.group(tables[key], by, dim, call.columns.values)
+            table = tables[key]
+        columns = replace(
+            call.columns, covariates=covariates(table, options["covariates"], call.columns.values)
+        )
+        found[name] = call._replace(table=table, settings=settings(options), columns=columns)
     return found
 
 
@@ -59,6 +66,9 @@ def _defaults(call: Call, shared: Mapping[str, object]) -> dict[str, Mapping[str
         for method in ("isotonic", "smooth")
         for name, way in ways.items()
     }
+    if shared.get("covariates") is not None:
+        every = {name: own | {"covariates": None} for name, own in every.items()}
+        every |= {f"covariates{name}": way for name, way in ways.items() if not way.get("shrink")}
     fixed = [name for name in ("method", "shrink") if name in shared]
     return {
         name: own

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import idle
-from pdlfdr.api.calls import begin, check_naming, levels, selection_ratios
+from pdlfdr.api.calls import begin, check_naming, levels, refuse_intervals, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.calibrator.model import Calibrator
@@ -22,7 +22,7 @@ from pdlfdr.engine.summary import by_ratio
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
 
-_ALL_COLUMNS = (*Request(COLUMNS, 0.2, 0.95).dtypes,)
+_ALL_COLUMNS = (*Request(COLUMNS, 0.2, 0.95).dtypes, "prior_null")
 
 
 def _values(name: str, data: Data, p: Spec, options: FitOptions) -> Any:
@@ -136,6 +136,9 @@ def calibrate(
 
         pseudo_label, local_fdr, q_value
             As the functions of these names give them.
+        prior_null
+            With covariates=: the share of nulls among tests with this row's covariates. The q-value
+            is then the mean local FDR of the tests whose local FDR is at most this one.
         local_fdr_lower, local_fdr_upper
             With confidence=: bounds for the true local FDR, which never fall as p rises.
         reject
@@ -158,14 +161,16 @@ def calibrate(
     3     0.90          1.20       1.00     0.45   False
     """
     check_naming(prefix, overwrite)
-    names = COLUMNS if columns is None else np.atleast_1d(np.array(columns, dtype=object))
+    offered = COLUMNS if options.get("covariates") is None else (*COLUMNS, "prior_null")
+    names = offered if columns is None else np.atleast_1d(np.array(columns, dtype=object))
     request = Request(
-        tuple(dict.fromkeys(checks.choice("columns", name, COLUMNS) for name in names)),
+        tuple(dict.fromkeys(checks.choice("columns", name, offered) for name in names)),
         None if alpha is None else checks.fraction("alpha", alpha),
         None if confidence is None else checks.level("confidence", confidence),
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(COLUMNS)}.")
+    refuse_intervals(confidence, options)
     idle.check({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     backend, call = begin(data, p, options, cluster)
     return call.table.attach(backend.columns(call, request), prefix, overwrite, _ALL_COLUMNS)
@@ -196,9 +201,10 @@ def summary(
         n_tests, n_missing
             The size of the family, and its rows that get no result.
         pi0, pi0_lower, pi0_upper
-            The share of true nulls.
+            The share of true nulls; with covariates=, the mean of prior_null.
         n_discoveries, p_threshold
             How many tests have a local FDR of at most alpha, and the largest p-value among them.
+            With covariates= there is no one threshold, and it is missing.
         n_significant, fdr_significant
             How many tests are significant, and the estimated share of true nulls among them.
         local_fdr_at_significance
@@ -225,7 +231,7 @@ def summary(
     1  Neuroscience     6541  0.43
     2    Psychology     6617  0.48
     """
-    wanted = levels(alpha, significance, confidence)
+    wanted = levels(alpha, significance, confidence, options)
     backend, call = begin(data, p, options, cluster)
     found = backend.summary(call, wanted)
     return call.table.per_family(found.families.table(found.table), found.families)
@@ -263,7 +269,7 @@ def fit(
     >>> calibrator([0.001, 0.05]).round(2)
     array([0.08, 0.44])
     """
-    wanted = levels(alpha, significance, confidence)
+    wanted = levels(alpha, significance, confidence, options)
     backend, call = begin(data, p, options, cluster)
     return Calibrator(Record.of(call, backend.summary(call, wanted), wanted))
 
@@ -304,7 +310,7 @@ def sensitivity(
     """
     if options.get("selection_ratio") is not None:
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
-    wanted, values = levels(alpha, significance, confidence), selection_ratios(ratios)
+    wanted, values = levels(alpha, significance, confidence, options), selection_ratios(ratios)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
     calls = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
     return by_ratio([backend.summary(one, wanted) for one in calls], values)

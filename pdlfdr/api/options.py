@@ -147,6 +147,10 @@ class FitOptions(DataOptions, total=False):
     method: Annotated[Literal["isotonic", "smooth"], Option("isotonic",
         '"isotonic" for the paper\'s step function, or "smooth" for a continuous curve.',
         _method, ("smooth",))]
+    covariates: Annotated[Keys, Option(None,
+        "One or several columns, known before the result, on which the local FDR may depend too: "
+        "numbers, dates or categories. The fit then builds on the smooth method.",
+        examples=("x",))]
     shrink: Annotated[bool, Option(False,
         "Pull each family toward the pooled curve, by an amount learnt from the data.",
         checks.flag, (True,))]

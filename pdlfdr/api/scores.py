@@ -38,6 +38,12 @@ def with_scores(
             if given["score"] is not None and table.has(spec) and spec != call.p_name:
                 namesakes[str(spec)] = keys.column(table, spec, "score", p)
         elif isinstance(spec, Calibrator):
+            if spec._record.summary.codings and given["labels"] is None:
+                raise ValueError(
+                    "score= is a Calibrator with covariates, which pseudo-labels cannot judge. "
+                    "Pass "
+                    'covariates= and judge the cross-fitted "local_fdr", or pass labels=.'
+                )
             columns[name] = spec._as_score(table, p)
         elif callable(spec):
             scores[name] = spec

@@ -32,7 +32,12 @@ def _from_2(document: Json) -> Json:
             "is_below": is_below,
             "local_fdr": bounds["local_fdr"],
         }
-    return document | {"bounds": bounds, "scale": scale | {"ranges": None}, "p_lower": None}
+    return document | {
+        "bounds": bounds,
+        "scale": scale | {"ranges": None},
+        "p_lower": None,
+        "covariates": None,
+    }
 
 
 _STEPS = [_from_1, _from_2]

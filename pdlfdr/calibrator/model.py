@@ -24,7 +24,7 @@ from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import curve_table
 from pdlfdr.inputs.checks import error_policy
-from pdlfdr.messages import WarningCollector, listing
+from pdlfdr.messages import WarningCollector, listing, show
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.segments import Floats, Ints
@@ -53,9 +53,10 @@ class Calibrator:
     ) -> Any:
         """The local FDR of new p-values, given on the original scale, labelled like them.
 
-        Groups are matched by key; an unseen one is a ValueError. Rounding and selection are
-        treated as in the fit, so a value above ``selected_below``, or with ``n_tests`` above the
-        largest row, gets a missing result.
+        Groups are matched by key, and covariates by name. An unseen group or category is a
+        ValueError, and a number beyond the fitted range counts as the nearest end. Rounding and
+        selection are treated as in the fit, so a value above ``selected_below``, or with
+        ``n_tests`` above the largest row, gets a missing result.
 
         Parameters
         ----------
@@ -92,14 +93,19 @@ class Calibrator:
         table = group_like(table, record, by, like)
         policy = error_policy("errors", record.errors if errors is None else errors)
         kernel = partial(
-            self._predict_rows, settings=Settings(Estimator(), record.reporting, policy)
+            self._predict_rows,
+            settings=Settings(
+                Estimator(), record.reporting, policy, codings=record.summary.codings
+            ),
         )
         lower = (
             None if record.p_lower is None else keys.column(table, record.p_lower, "p_lower", like)
         )
-        return table.map(kernel, Columns(like, lower=lower), {"local_fdr": float}, "row")[
-            "local_fdr"
-        ]
+        names = [coding.name for coding in record.summary.codings]
+        given = {name: keys.column(table, name, "covariates", like) for name in names}
+        return table.map(
+            kernel, Columns(like, lower=lower, covariates=given), {"local_fdr": float}, "row"
+        )["local_fdr"]
 
     def _predict_rows(self, rows: Rows, settings: Settings) -> dict[str, Floats]:
         fitted = self._record.summary
@@ -110,12 +116,15 @@ class Calibrator:
         family = self._matched(rows.families, tests.counts)[tests.family]
         if not len(tests.x):
             return {"local_fdr": intake.to_rows(tests.x)}
-        values = fitted.curves.of(
-            replace(tests, family=family, n_families=fitted.families.n, censoring=None, total=None)
-        )
-        family = np.broadcast_to(family, values.shape)
-        if tests.censored is not None:
-            values[tests.censored] = self._censored(tests, family[tests.censored])
+        family = np.broadcast_to(family, tests.x.shape)
+        matched = replace(tests, family=family, n_families=fitted.families.n, total=None)
+        if fitted.codings:
+            self._refuse_unseen(intake, matched)
+            values = fitted.curves.of(matched)
+        else:
+            values = fitted.curves.of(replace(matched, censoring=None))
+            if tests.censored is not None:
+                values[tests.censored] = self._censored(tests, family[tests.censored])
         if self._record.reporting.has_absent:
             values[fitted.curves.is_beyond(tests.x, family)] = np.nan
         if not fitted.curves.knots.sizes.all():
@@ -134,6 +143,21 @@ class Calibrator:
                 f"It knows {listing(known.labels(slice(5)), known.n)}."
             )
         return found
+
+    def _refuse_unseen(self, intake: Intake, tests: Tests) -> None:
+        fitted = self._record.summary
+        for model, rows, x in fitted.curves.with_rows(tests):
+            for coding, term, values in zip(fitted.codings, model.terms, x.T, strict=True):
+                if len(unseen := rows[~term.level_of(values)[1]]):
+                    column = pd.Series(intake.rows.columns.covariates[coding.name])
+                    new = column.iloc[intake.index].iloc[unseen].drop_duplicates().tolist()
+                    where = fitted.families.describe(
+                        np.arange(tests.n_families) == tests.codes[rows[0]]
+                    )
+                    raise ValueError(
+                        f"This Calibrator has not seen {listing(new, len(new))} in the covariate "
+                        f"{show(coding.name)} in {where}. Leave those rows out, or fit with them."
+                    )
 
     def _censored(self, tests: Tests, family: Ints) -> Floats:
         """The mean over an interval: as in the fit if that bound occurred, else from the curve."""
@@ -154,6 +178,8 @@ class Calibrator:
         """The local FDR of each value, for a Calibrator without groups."""
         if self._record.summary.families.keys is not None:
             raise ValueError("This Calibrator has a curve per group: call predict(new) instead.")
+        if self._record.summary.codings:
+            raise ValueError("This Calibrator needs covariates: call predict(table) instead.")
         return self.predict(p)
 
     def summary(self) -> pd.DataFrame:
@@ -174,7 +200,8 @@ class Calibrator:
         """The curves: ``p_value``, ``local_fdr`` and the fitted ``density``, after the keys.
 
         An isotonic curve has a row for the upper end of each step, and a smooth one a row for each
-        point of a grid. After ``fit(confidence=...)`` the bounds are there too.
+        point of a grid. After ``fit(confidence=...)`` the bounds are there too. With covariates
+        this is the curve of all the tests together; ``predict`` gives that of any covariates.
 
         Examples
         --------

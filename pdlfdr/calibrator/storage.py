@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pdlfdr.calibrator import codec
+from pdlfdr.calibrator import codec, covariates
 from pdlfdr.calibrator.codec import Json
 from pdlfdr.calibrator.migrations import VERSION, upgrade
 from pdlfdr.calibrator.record import Record
@@ -18,6 +18,7 @@ from pdlfdr.containers.families import Families
 from pdlfdr.engine.call import Levels
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
+from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.reporting import Reporting
@@ -57,6 +58,7 @@ def dumps(record: Record) -> str:
         "pi0": record.pi0,
         **_dump_keys(record),
         "p_lower": codec.encode(record.p_lower),
+        "covariates": covariates.dump(fitted),
         "summary": codec.encode_frame(fitted.table),
         "curves": _dump_curves(curves),
         "pooled": None
@@ -243,7 +245,10 @@ def _load_record(document: Json) -> Record:
         curves = replace(
             curves, pooled=Pooled(_load_curves(pooled["curves"], 1), signal, pi0, weight)
         )
-    bounds = None
+    bounds, codings = None, tuple[Coding, ...]()
+    if document["covariates"] is not None:
+        codings, models = covariates.load(document["covariates"], curves.nodes, n)
+        curves = replace(curves, models=models)
     if (stored := document["bounds"]) is not None:
         family, low, values = (
             _numbers(stored[name], len(stored["is_below"]), "bounds", most)
@@ -261,7 +266,7 @@ def _load_record(document: Json) -> Record:
         curves = replace(curves, band=_load_band(document["band"], curves, levels.confidence))
     _require(isinstance(document["pi0"], str), "pi0")
     return Record(
-        Summary(families, curves, summary, bounds),
+        Summary(families, curves, summary, bounds, codings),
         reporting,
         levels,
         checks.error_policy("errors", document["errors"]),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class Columns(Generic[C]):
     # A column that ``values`` is about to replace.
     previous: C | None = None
     lower: C | None = None  # ``p_lower``
+    covariates: Mapping[Hashable, C] = field(default_factory=dict)
     labels: C | None = None
     controls: C | None = None
     clusters: Sequence[C] = ()
@@ -50,7 +51,7 @@ class Columns(Generic[C]):
     def convert(self, function: Callable[[C], D]) -> Columns[D]:
         """The same parts, with the function applied to each column in turn."""
 
-        def each(part: C | Mapping[str, C] | Sequence[C] | None) -> object:
+        def each(part: C | Mapping[Any, C] | Sequence[C] | None) -> object:
             if isinstance(part, dict):
                 return {name: function(column) for name, column in part.items()}
             if isinstance(part, tuple):

@@ -272,7 +272,7 @@ class _Steps:
             return crossfit.Fold(fits.own[k], fits.trained[k], labels, found.get("q_value"), blocks)
 
         held_out = crossfit.hold_out(tests, fold, self.scoring.folds, self.scoring.fitted, of)
-        held_out.weight = intake.weights(fits.whole.selection_ratio)
+        held_out.weight = intake.tests.weights(fits.whole.selection_ratio)
         held_out.label[fits.small[tests.codes]] = np.nan
         return held_out
 

@@ -64,7 +64,7 @@ __all__ = [
 def summary(call: Call, levels: Levels) -> Summary:
     table, values = cast(GridTable, call.table), cast(xr.DataArray, call.columns.values)
     estimator = call.settings.estimator
-    if not values.chunks or not values.size or estimator.method.pools:
+    if not values.chunks or not values.size or estimator.method.pools or call.columns.covariates:
         return operations.summary(call, levels)
     if table.outer_dims:
         return _by_slab(call, levels)

@@ -21,9 +21,10 @@ def check(call: Call) -> None:
         )
     if callable(estimator.pi0):
         raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
+    by_sample = "fit on .sample(frac=...).compute(), and apply that lazily with Calibrator.predict"
     if call.settings.reporting.ranges is not None:
-        raise not_on_dask(
-            'p_lower= or decimals="auto"', "fit a sample, and apply it with Calibrator.predict"
-        )
+        raise not_on_dask('p_lower= or decimals="auto"', by_sample)
+    if call.columns.covariates:
+        raise not_on_dask("covariates=", by_sample)
     if call.columns.clusters:
         raise not_on_dask("cluster=", "leave it out")

@@ -10,6 +10,7 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
+from pdlfdr.inputs.covariates import Coding
 from pdlfdr.inputs.statistics import may_be_unclear
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.reporting import Reporting
@@ -33,6 +34,7 @@ class Settings:
     n_tests: PerFamily | None = None
     # If the scale has a threshold of selection and this is None, the ratio is estimated.
     ratio: PerFamily | None = None
+    codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
 
     @property
     def scope(self) -> Scope:
@@ -76,7 +78,7 @@ class Request:
     @property
     def ranked(self) -> list[str]:
         """Those that depend on a test's rank in its family, and not just on the curve."""
-        return [name for name in self.columns if name != "local_fdr"]
+        return [name for name in self.columns if name in ("pseudo_label", "q_value")]
 
     @property
     def dtypes(self) -> dict[str, type]:

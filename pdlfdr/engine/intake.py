@@ -10,18 +10,21 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.engine import notes
+from pdlfdr.engine import covariate_checks, notes
 from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.inputs import entries, p_values, ranges
+from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.clusters import Clusters
+from pdlfdr.stats.arrays.ordering import list_means
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.arrays.tests import Covariates, Tests
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.estimation.fitting import Censoring, Fit
+from pdlfdr.stats.estimation.fitting import Censoring, Estimator, Fit
+from pdlfdr.stats.estimation.methods import Smooth
 
 
 class Intake:
@@ -66,10 +69,13 @@ class Intake:
                 low, high = (np.where(tests.censored, x, end) for end in (low, high))
             self.printed = self.tests if reporting.ranges == "printed" else None
             self.tests = replace(self.tests, x=high, lower=low)
+        self.codings, given = read_covariates(rows, settings.codings, settings.errors)
+        self.tests.covariates = given and given._replace(values=given.values[self.index])
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
         settings, tests = self.settings, self.tests
+        covariate_checks.refuse_identifiers(tests, self.codings)
         whole = callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
         ratio, as_printed = ratios(settings, self.families, tests.counts), None
@@ -78,7 +84,10 @@ class Intake:
                 replace(settings.reporting, ranges=None),
                 Censoring(self.typed(), printed.imputation),
             )
-            as_printed = Fit(printed.sample, settings.estimator, plain, censoring, ratio)
+            estimator = (
+                settings.estimator if tests.covariates is None else Estimator(method=Smooth())
+            )
+            as_printed = Fit(printed.sample, estimator, plain, censoring, ratio)
         censoring = Censoring(self.typed(), tests.imputation, self.finer(), as_printed)
         return Fit(sample, settings.estimator, settings.reporting, censoring, ratio, tests)
 
@@ -86,6 +95,7 @@ class Intake:
         """The stage after the fit: look for broken assumptions, and warn of them."""
         inflation = self._inflation if self.rows.columns.clusters else None
         problems = notes.problems(fit, self.families.n * self.rows.pieces, inflation)
+        problems += covariate_checks.problems(self.tests, self.codings, self.rows.pieces)
         notes.report(problems, self.families)
         return problems
 
@@ -103,8 +113,13 @@ class Intake:
     def pseudo_labels(self, fit: Fit) -> Floats:
         return self.tests.from_points(fit.pseudo_labels(self.tests.sample))
 
-    def q_values(self, fit: Fit) -> Floats:
-        return self.tests.from_points(fit.q_values(self.tests.sample))
+    def q_values(self, fit: Fit, local_fdr: Floats | None = None) -> Floats:
+        """``local_fdr`` saves computing it again, where covariates make the q-value rest on it."""
+        tests = self.tests
+        if tests.covariates is None:
+            return tests.from_points(fit.q_values(tests.sample))
+        values = fit.curves.of(tests) if local_fdr is None else local_fdr
+        return list_means(values, tests.codes, tests.n_families, tests.weights(fit.selection_ratio))
 
     def typed(self) -> Sample | None:
         """The tests that were given as "< x", and placed at x."""
@@ -150,15 +165,6 @@ class Intake:
             value if self.tests.censored is None else np.where(self.tests.censored, np.nan, value)
         )
 
-    def weights(self, ratio: Floats) -> Floats | None:
-        """How many tests each one stands for, under selection with this ratio for each family."""
-        if self.settings.reporting.selection_at is None:
-            return None
-        selection_threshold = self.settings.reporting.selection_threshold
-        return self.tests.apply(
-            lambda t, family: np.where(t > selection_threshold, ratio[family], 1.0)
-        )
-
     def significant(self, level: float) -> Bools:
         """Which tests were reported at or below the level."""
         inside, above = self.reading.at_most(level), self.reading.above
@@ -194,6 +200,17 @@ class Intake:
             problem = "Every test needs a cluster; give a lone test a label of its own."
             entries.refuse(missing, column, self.rows.labels, "cluster", problem, None)
         return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
+
+
+def read_covariates(
+    rows: Rows, codings: tuple[Coding, ...] | None, errors: str
+) -> tuple[tuple[Coding, ...], Covariates | None]:
+    """Every row's covariates, by the given codings or by their own."""
+    if not (given := rows.columns.covariates):
+        return (), None
+    codings = codings or tuple(Coding.of(*item) for item in given.items())
+    values = np.column_stack([one.read(given[one.name], rows.labels, errors) for one in codings])
+    return codings, Covariates(values, tuple(one.kind == "category" for one in codings))
 
 
 def by_family(

@@ -61,6 +61,9 @@ def summary(call: Call, levels: Levels) -> Summary:
 
 def null_share(call: Call) -> tuple[Families, Floats]:
     """Each family's pi0."""
+    if call.columns.covariates:
+        found = summary(call, Levels())
+        return found.families, found.table["pi0"].to_numpy()
     intake = _intake(call)
     return intake.families, np.where(
         intake.tests.m > 0, intake.checked_fit(ranked=False).pi0, np.nan
@@ -77,7 +80,7 @@ def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple
         return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
 
     base = at(0.0)
-    values, weight = base + (at(1.0) - base) * label, intake.weights(fit.selection_ratio)
+    values, weight = base + (at(1.0) - base) * label, intake.tests.weights(fit.selection_ratio)
     total = seg.sums(tests.codes, values if weight is None else values * weight, tests.n_families)
     return intake.families, seg.ratio(total, seg.sums(tests.codes, weight, tests.n_families))
 

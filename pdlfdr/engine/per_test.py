@@ -20,24 +20,28 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array
     """Fit each family and give the requested columns."""
     intake = Intake(rows, settings)
     fit = intake.checked_fit(ranked=bool(request.ranked))
-    ranked = {}
-    if "q_value" in request.columns:  # it needs the most room to work in, so it goes first
-        ranked["q_value"] = intake.q_values(fit)
+    known = {}
+    if intake.tests.covariates is not None and request.columns != ("pseudo_label",):
+        known["local_fdr"] = fit.curves.of(intake.tests)
+    if "prior_null" in request.columns:
+        known["prior_null"] = fit.curves.prior_null(intake.tests)
+    if "q_value" in request.columns:  # it needs the most room to work in, so it goes early
+        known["q_value"] = intake.q_values(fit, known.get("local_fdr"))
     if "pseudo_label" in request.columns:
-        ranked["pseudo_label"] = intake.pseudo_labels(fit)
+        known["pseudo_label"] = intake.pseudo_labels(fit)
     curves = fit.curves if request.needs_curve else None
     if (level := request.confidence) is not None:
         wider = inflation(intake, fit, 0.05, level)
         curves = with_band(fit, fit.sensitivity_fits(level, wider.ratio), level, wider.blocks)
-    return finish(intake, curves, ranked, request)
+    return finish(intake, curves, known, request)
 
 
 def finish(
-    intake: Intake, curves: Curves | None, ranked: Mapping[str, Floats], request: Request
+    intake: Intake, curves: Curves | None, known: Mapping[str, Floats], request: Request
 ) -> dict[str, Array]:
-    """Add what follows from the curves to the ranked columns, and lay all out by row."""
-    values, level = dict(ranked), request.confidence
-    if curves is not None:
+    """Add what follows from the curves to the known columns, and lay all out by row."""
+    values, level = dict(known), request.confidence
+    if curves is not None and "local_fdr" not in values:
         values["local_fdr"] = curves.of(intake.tests)
         if level is not None:
             lower, upper = curves.bounds_at(*intake.tests.points())

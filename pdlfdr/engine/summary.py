@@ -14,6 +14,7 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.call import Levels
 from pdlfdr.engine.dependence import Inflation, inflation
 from pdlfdr.engine.intake import Intake
+from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.reporting import Reporting
@@ -81,6 +82,7 @@ class Summary:
     table: pd.DataFrame
     # The censoring intervals that occurred, and the local FDR that each got.
     bounds: tuple[Bounds, Floats] | None = None
+    codings: tuple[Coding, ...] = ()  # of the covariates
 
 
 def fit_rows(
@@ -90,11 +92,42 @@ def fit_rows(
     tests, counts = intake.tests, RowCounts.of(intake, fit.curves, levels)
     wider = inflation(intake, fit, levels.significance, levels.confidence or 0.95)
     found = summarise(intake.families, fit, problems, counts, levels, wider)
+    if tests.covariates is not None:
+        return replace(
+            found, table=_over_covariates(found.table, intake, fit, levels), codings=intake.codings
+        )
     if tests.imputation is None:
         return found
     return replace(
         found,
         bounds=(tests.imputation.bounds, tests.imputation.average(fit.curves.at(*tests.points()))),
+    )
+
+
+def _over_covariates(table: pd.DataFrame, intake: Intake, fit: Fit, levels: Levels) -> pd.DataFrame:
+    """The summary of the pooled curve, with its estimates replaced by means over the tests."""
+    tests, curves = intake.tests, fit.curves
+    weight = tests.weights(fit.selection_ratio)
+
+    def total(values: Floats | Bools) -> Floats:
+        return seg.sums(
+            tests.codes, values if weight is None else values * weight, tests.n_families
+        )
+
+    prior, significant = curves.prior_null(tests), intake.significant(levels.significance)
+    level = np.full(len(prior), tests.reporting.limit(levels.significance))
+    at_level = curves.of(replace(tests, x=level, lower=None, censoring=None))
+    pi0 = seg.ratio(total(prior), total(np.ones(len(prior))))
+    local = seg.ratio(total(prior), total(prior / np.maximum(at_level, 1e-300)))
+    return table.assign(
+        pi0=pi0,
+        pi0_lower=np.minimum(table["pi0_lower"], pi0),
+        pi0_upper=np.maximum(table["pi0_upper"], pi0),
+        p_threshold=np.nan,
+        fdr_significant=seg.ratio(total(curves.of(tests) * significant), total(significant)),
+        local_fdr_at_significance=np.where(
+            table["local_fdr_at_significance"].isna(), np.nan, local
+        ),
     )
 
 

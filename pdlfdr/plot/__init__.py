@@ -2,10 +2,21 @@
 
 from pdlfdr.plot._comparison import compare
 from pdlfdr.plot._composite import overview
+from pdlfdr.plot._covariates import covariates
 from pdlfdr.plot._diagram import reliability
 from pdlfdr.plot._fit import curve, hist
 from pdlfdr.plot._forest import groups
 from pdlfdr.plot._null import null
 from pdlfdr.plot._selection import sensitivity
 
-__all__ = ["compare", "curve", "groups", "hist", "null", "overview", "reliability", "sensitivity"]
+__all__ = [
+    "compare",
+    "covariates",
+    "curve",
+    "groups",
+    "hist",
+    "null",
+    "overview",
+    "reliability",
+    "sensitivity",
+]

@@ -51,7 +51,10 @@ def overview(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> figure = tests.lfdr.plot.overview()
     """
-    levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
+    levels, log = (
+        calls.levels(alpha, 0.05, None if "covariates" in options else confidence, options),
+        flag("log", log),
+    )
     families, found = _fit.load(
         data, p, options, Drawing(levels, partial(check_count, most=_MOST_ROWS))
     )

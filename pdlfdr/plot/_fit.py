@@ -198,7 +198,7 @@ def curve(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.curve(log=True, confidence=0.95)
     """
-    levels, log = calls.levels(alpha, 0.05, confidence), flag("log", log)
+    levels, log = calls.levels(alpha, 0.05, confidence, options), flag("log", log)
     idle.check({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     families, found = load(
         data,

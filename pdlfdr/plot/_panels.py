@@ -8,6 +8,7 @@ from math import ceil, sqrt
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from pdlfdr.aliases import Array
 from pdlfdr.containers.families import Families
@@ -24,6 +25,7 @@ MOST_PANELS = 36
 # Okabe and Ito's colours, which are told apart with any common kind of colour blindness.
 COLOURS = {"p_value": "#E69F00", "q_value": "#009E73", "local_fdr": "#0072B2"}
 OTHER_COLOURS = ("#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_SERIES = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7")
 GREY = "#777777"
 WARNING = "#B0306A"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
@@ -31,16 +33,35 @@ NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def titles(families: Families, width: int) -> list[str]:
-    """Each family's name, wrapped. A key that is not text is shown with its column's name."""
+def style_of(i: int) -> dict[str, Any]:
+    """The look of the i-th series. Its marker and dashes tell it apart in greyscale too."""
+    return {
+        "color": _SERIES[i % 6],
+        "marker": "osD^vP"[i % 6],
+        "markersize": 5,
+        "linestyle": ("-", "--", "-.")[i % 3],
+    }
+
+
+def titles(families: Families, width: int, *, named: bool = True) -> list[str]:
+    """Each family's name, wrapped. If ``named``, a key that is not text has its column's name."""
     if families.keys is None:
         return [""]
     parts = [
-        [value if isinstance(value, str) else f"{name} = {value}" for value in column.tolist()]
+        [
+            value if isinstance(value, str) else f"{name} = " * named + _plain(value)
+            for value in column.tolist()
+        ]
         for name, column in families.keys.items()
     ]
     names = [", ".join(name) for name in zip(*parts, strict=True)]
     return [name if len(name) <= width else textwrap.fill(name, width) for name in names]
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def check_count(n: int, most: int = MOST_PANELS) -> None:

@@ -277,7 +277,16 @@ def pooling(arguments):
 
 
 def main():
-    from tests.benchmarks import advice, alarms, choosing, nulls, pairs, ranges, selection
+    from tests.benchmarks import (
+        advice,
+        alarms,
+        choosing,
+        covariates,
+        nulls,
+        pairs,
+        ranges,
+        selection,
+    )
 
     def warnings_(arguments):
         print(f"\nFalse alarms: {alarms.false_alarms((100, 500, 3000, 20_000), 10):.4f}")
@@ -302,6 +311,23 @@ def main():
         found["p <= .05 alone"] = {"rounding": ranges.mixed_rounding(30, selected_below=0.05)}
         report.table("Mixed rounding, and discrete tests", pd.DataFrame(found))
 
+    def covariates_(arguments):
+        models = covariates.HELD_OUT
+        for m in (500, 5000):
+            found = covariates.errors(models, m, 20)
+            found.loc["geometric mean", "over pooled"] = stats.gmean(found["over pooled"])
+            report.table(f"covariates=, held-out models, m = {m}", found)
+        print(covariates.noise(200))
+        gaps = {
+            name: [covariates.diagram_gap(one, 40_000, s) for s in range(3)]
+            for name, one in models.items()
+        }
+        report.table("The largest gap between the diagrams, in three draws", pd.DataFrame(gaps))
+        if shutil.which("Rscript") and not subprocess.call(
+            ["Rscript", "-e", "loadNamespace('IHW')"]
+        ):
+            report.table("Against IHW", covariates.against_ihw(models, 3))
+
     def nulls_(arguments):
         cells = nulls.errors(has_r(), ((1000, 100), (10_000, 40)))
         ratios, covered = np.log(cells.filter(like="over ")), cells.filter(like="covered")
@@ -325,6 +351,7 @@ def main():
         "warnings": warnings_,
         "selection": selection_,
         "ranges": ranges_,
+        "covariates": covariates_,
         "nulls": nulls_,
         "choosing": choosing_,
         "pairs": lambda _: report.table("Overconfidence, by pair of options", pairs.errors(5)),

@@ -131,6 +131,8 @@ def a_million():
     typed = pd.Series(np.char.add("p = ", p.round(4).astype(str)))
     z = pd.DataFrame({"z": np.random.default_rng(0).standard_normal(10**6)})
 
+    informed = z["z"].to_numpy() + ~reference.draw(10**6)[1]
+
     def draw(plot, data):
         plot(data).figure.savefig(io.BytesIO(), format="png")
         plt.close()
@@ -143,7 +145,9 @@ def a_million():
         "add_p_value(z=)": partial(z.lfdr.add_p_value, z="z"),
         'add_p_value(null="empirical")': partial(z.lfdr.add_p_value, z="z", null="empirical"),
         "add_p_value(controls=)": partial(z.lfdr.add_p_value, z="z", controls=z.index < 10**4),
+        "calibrate(covariates=)": partial(pdlfdr.calibrate, p, covariates=informed),
         "compare": partial(pdlfdr.compare, p),
+        "compare, 20 groups": partial(pdlfdr.compare, p, by=np.arange(10**6) % 20),
         "parse_p, 10^4 distinct texts": partial(pdlfdr.parse_p, typed),
         "plot.curve": partial(draw, pdlfdr.plot.curve, p),
         "plot.overview": partial(draw, pdlfdr.plot.overview, p),

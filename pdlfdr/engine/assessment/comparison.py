@@ -8,49 +8,97 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pdlfdr.containers.columns import Columns
+from pdlfdr.advice import Advice, Remedy
+from pdlfdr.containers.columns import Columns, Rows
+from pdlfdr.engine import covariate_checks, notes
 from pdlfdr.engine.assessment.forecasts import read_truth
 from pdlfdr.engine.call import Call
-from pdlfdr.engine.intake import Intake
+from pdlfdr.engine.intake import Intake, read_covariates
+from pdlfdr.messages import ScoreWarning, progress, warn
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import comparison, folds
 
 
 def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:
-    """The table of ``compare``. Of a candidate, only its families and its estimator are read."""
+    """The table of ``compare``. Of a candidate, its families, estimator and covariates are read."""
     rows = call.table.rows(call.columns)
     intake = Intake(rows, call.settings)
-    weight = intake.weights(intake.checked_fit(ranked=False).selection_ratio)
+    weight = intake.tests.weights(intake.checked_fit(ranked=False).selection_ratio)
     by_row = intake.to_rows(np.ones(len(intake.tests.x)) if weight is None else weight)
-    groupings = [
-        one.table.rows(Columns(call.columns.values)).families for one in candidates.values()
-    ]
-    codes = np.array([np.broadcast_to(families.codes, by_row.shape) for families in groupings])
-    for families in groupings:
-        replace(rows, families=families).warn_keyless(~np.isnan(by_row))
+
+    # Candidates that differ only in how they fit share their rows.
+    layouts: dict[object, tuple[Rows, list[str]]] = {}
+    for name, one in candidates.items():
+        columns = one.columns.covariates
+        key = (id(one.table), *map(id, columns.values()))
+        if key not in layouts:
+            layouts[key] = one.table.rows(Columns(call.columns.values, covariates=columns)), []
+            layouts[key][0].warn_keyless(~np.isnan(by_row))
+        layouts[key][1].append(name)
+    codes = np.array(
+        [np.broadcast_to(own.families.codes, by_row.shape) for own, _ in layouts.values()]
+    )
+    covariates = [read_covariates(own, None, call.settings.errors) for own, _ in layouts.values()]
 
     # Ties are ordered by the candidates' keys, so that the order of the rows changes nothing.
-    order = np.lexsort(codes[:, intake.index])
-    intake.narrow(order[codes[:, intake.index].min(axis=0)[order] >= 0])
+    intake.narrow(np.flatnonzero(codes[:, intake.index].min(axis=0) >= 0))
     intake.narrow(intake.tests.ordering())
+    if not np.diff(intake.tests.x).all():
+        keys = [*codes, *(column for _, given in covariates if given for column in given.values.T)]
+        intake.narrow(np.lexsort([key[intake.index] for key in keys]))
+        intake.narrow(intake.tests.ordering())
     tests, clusters, truth = intake.tests, intake.clusters(), read_truth(intake)
     fold, weight = folds.assign(tests, clusters, n_folds, seed), by_row[intake.index]
     judged = np.ones(len(fold), dtype=bool) if truth is None else ~np.isnan(truth)
-    if judged.sum() < folds.FEWEST_PER_FOLD * n_folds or len(np.unique(fold)) < 2:
+    used = np.flatnonzero(np.bincount(fold))
+    if judged.sum() < folds.FEWEST_PER_FOLD * n_folds or len(used) < 2:
         raise ValueError(
             f"There are too few tests to compare fits: folds={n_folds} needs "
             f"{folds.FEWEST_PER_FOLD * n_folds}, in several clusters, and there are {judged.sum()}."
         )
-    losses = np.array(
-        [
-            comparison.held_out_losses(
-                replace(tests, family=code[intake.index], n_families=families.n),
-                weight, fold, one.settings.estimator, truth,
+
+    null, losses = (
+        comparison.null_weights(tests),
+        {name: np.empty(len(fold)) for name in candidates},
+    )
+    with progress(len(candidates) * len(used), "compare") as advance:
+        for (own, names), code, (codings, given) in zip(
+            layouts.values(), codes, covariates, strict=True
+        ):
+            given = given and given._replace(values=given.values[intake.index])
+            grouped = replace(
+                tests, family=code[intake.index], n_families=own.families.n, covariates=given
             )
-            for one, families, code in zip(candidates.values(), groupings, codes, strict=True)
-        ]
-    )  # fmt: skip
+            covariate_checks.refuse_identifiers(grouped, codings)
+            notes.report(covariate_checks.problems(grouped, codings, 1), own.families)
+            order = grouped.ordering()  # sorted once, every fold's sample is sorted too
+            grouped, known = grouped.subset(order), None if truth is None else truth[order]
+            own_fold, own_weight, own_null = fold[order], weight[order], null[order]
+            for k in used:
+                split = comparison.Split(grouped, own_weight, held := own_fold == k)
+                for name in names:
+                    losses[name][order[held]] = split.losses(
+                        candidates[name].settings.estimator, own_null, known
+                    )
+                    advance()
+
     cluster = np.arange(len(fold)) if clusters is None else clusters.code
-    found = comparison.rank(losses[:, judged], weight[judged], cluster[judged])
-    table = pd.DataFrame({"candidate": list(candidates)})
-    table["brier"], table["difference"], table["difference_se"] = found
+    by_test = np.array([values[judged] for values in losses.values()])
+    brier, difference, error = comparison.rank(by_test, weight[judged], cluster[judged])
+    if brier.min() < 0:
+        _explain_negative(by_test[brier.argmin()])
+    table = pd.DataFrame({"candidate": list(candidates), "brier": np.maximum(brier, difference)})
+    table["difference"], table["difference_se"] = difference, error
     return table.sort_values("brier", kind="stable", ignore_index=True)
+
+
+def _explain_negative(losses: Floats) -> None:
+    """A Brier score cannot be negative, so the best is then given as 0. Noise needs no word."""
+    if losses.mean() < -2 * losses.std() / np.sqrt(len(losses)):
+        advice = Advice(
+            f"The best Brier score is estimated as negative ({losses.mean():.3f}), and is given as "
+            "0: there are more large p-values than nulls would give, as with low counts.",
+            "The level of the scores means little, and the ranking favours cautious fits.",
+            (Remedy("If some tests have no power", action="leave them out"),),
+        )
+        warn(ScoreWarning, advice)

@@ -86,7 +86,7 @@ def judge(
     like = whole or Fit(tests.sample, settings.estimator, settings.reporting)
     held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
     if whole is not None:
-        held_out.weight = intake.weights(whole.selection_ratio)
+        held_out.weight = intake.tests.weights(whole.selection_ratio)
         notes.report(
             [
                 notes.fallback(
@@ -182,9 +182,11 @@ def score_tests(
             orders[name] = monotone.Order.of(intake, scores[name])
     common = _common_rows(scores) if scoring.measuring else 0.0
     for name, score in scores.items():
+        spec, plain = scoring.scores[name], (held_out.label, held_out.best)
+        labels, best = held_out.by_score.get(spec, plain) if isinstance(spec, str) else plain
         unknown = np.isnan(score + held_out.label + common)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
-        score, label, family = score[kept], held_out.label[kept], tests.codes[kept]
+        score, label, family = score[kept], labels[kept], tests.codes[kept]
         weight = None if held_out.weight is None else held_out.weight[kept]
         if not isinstance(scoring.bins, str):
             edges = scoring.bins[None]
@@ -193,7 +195,7 @@ def score_tests(
         else:
             edges = tally.isotonic_edges(score, label, weight, family, tests.n_families)
         sums = tally.tally(
-            score, label, held_out.best[kept], family, tests.n_families, edges, scoring.alpha,
+            score, label, best[kept], family, tests.n_families, edges, scoring.alpha,
             weight, smoothing=scoring.smoothing,
         )  # fmt: skip
         forecasts[name] = Forecasts(kept, score, label, family, sums)

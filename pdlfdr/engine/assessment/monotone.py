@@ -55,5 +55,5 @@ def report(orders: Mapping[str, Order], families: Families) -> None:
             ScoreWarning,
             f"Not monotone in p: score {'; '.join(broken)}. Pseudo-labels can judge only a score "
             "that depends on p alone within a family. If it was fitted by group, pass the same "
-            "by=.",
+            "by=; if it uses covariates, pass those and judge the built-in score.",
         )

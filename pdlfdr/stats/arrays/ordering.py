@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, ranges
 
 
@@ -57,3 +58,19 @@ def _is_sorted(x: Floats, family: Ints | None) -> bool:
     if family is not None:
         rising = (family[1:] > family[:-1]) | (rising & (family[1:] == family[:-1]))
     return bool(rising.all())
+
+
+def list_means(values: Floats, family: Ints, n_families: int, weight: Floats | None) -> Floats:
+    """For each value in [0, 1], the mean of those in its family that are at most as large.
+
+    Of local FDRs that is the q-value, and of local false sign rates the s-value.
+    """
+    index, ordered = order(values, None if n_families == 1 else family, n_families)
+    start = seg.starts(seg.sums(family, None, n_families).astype(np.intp))
+    count = np.ones(len(values)) if weight is None else weight[index]
+    means = seg.scan(np.add, ordered * count, start)
+    means /= seg.scan(np.add, count, start)
+    last = np.flatnonzero(seg.run_ends(ordered, start))
+    out = np.empty(len(values))
+    out[index] = np.minimum(means[last], ordered[last]).repeat(np.diff(last, prepend=-1))
+    return out

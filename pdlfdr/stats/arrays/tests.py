@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,13 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 
 
+class Covariates(NamedTuple):
+    """A row for each test and a column for each covariate: a number, a category's code, or NaN."""
+
+    values: Floats
+    is_category: tuple[bool, ...]
+
+
 @dataclass(eq=False)
 class Tests:
     """Tests in any order, none of them missing."""
@@ -29,6 +37,7 @@ class Tests:
     censoring: NDArray[np.int8] | None = None  # EXACT, ABOVE or BELOW_CUT_OFF
     total: Floats | None = None  # the size of each family, where some of its tests are absent
     lower: Floats | None = None  # where tests stand for ranges (lower, x]; an exact one's is x
+    covariates: Covariates | None = None
     density: Density | None = None  # what they are spread like within those, if not evenly
 
     def __post_init__(self) -> None:
@@ -53,8 +62,9 @@ class Tests:
             total = self.total * kept / np.maximum(self.counts, 1)
         censoring = None if self.censoring is None else self.censoring[index]
         lower = None if self.lower is None else self.lower[index]
+        given = self.covariates and self.covariates._replace(values=self.covariates.values[index])
         return Tests(
-            self.x[index], family, self.n_families, self.reporting, censoring, total, lower
+            self.x[index], family, self.n_families, self.reporting, censoring, total, lower, given
         )
 
     @property
@@ -79,18 +89,35 @@ class Tests:
             self.density,
         )
 
+    def by_family(self) -> Sequence[Ints | slice]:
+        """The positions of each family's tests."""
+        if self.n_families == 1:
+            return [slice(None)]
+        ends = self.counts.cumsum().astype(np.intp)
+        return list(np.split(np.argsort(self.codes, kind="stable"), ends[:-1]))[: self.n_families]
+
+    def intervals(self) -> tuple[Floats, Floats, Bools]:
+        """The ends of what is known of each p-value, and whether it is censored."""
+        low = self.x if self.lower is None else self.lower
+        if self.censored is None:
+            return low, self.x, np.zeros(len(low), dtype=bool)
+        high = self.x.copy()
+        high[self.censored] = self.bounds[0].high(self.reporting)[self.bounds[1]]
+        return low, high, self.censored
+
     def ordering(self) -> Ints:
         """The permutation into family and p-value order, with "> x" just after "= x"."""
-        if self.are_points:
+        if self.are_points and self.covariates is None:
             return self._ordered[0]
         x = (
             self.x
             if self.censored is None
             else np.where(self.censored, np.nextafter(self.x, 1), self.x)
         )
-        if self.lower is None:
-            return order(x, self.codes, self.n_families)[0]
-        return np.lexsort((self.lower, x, self.codes))
+        index, ordered = order(x, self.codes, self.n_families)
+        ties = [] if self.covariates is None else list(self.covariates.values.T)
+        ties += [] if self.lower is None else [self.lower]
+        return np.lexsort((*ties, x, self.codes)) if ties and not np.diff(ordered).all() else index
 
     @cached_property
     def _ordered(self) -> tuple[Ints, Sample]:
@@ -146,6 +173,13 @@ class Tests:
             return share
         part = seg.ratio(self.x - cut[self.family], self.x - self.lower)
         return np.where(self.lower < self.x, np.clip(part, 0, 1), share)
+
+    def weights(self, ratio: Floats) -> Floats | None:
+        """How many tests each one stands for, under selection with this ratio for each family."""
+        if self.reporting.selection_at is None:
+            return None
+        threshold = self.reporting.selection_threshold
+        return self.apply(lambda t, family: np.where(t > threshold, ratio[family], 1.0))
 
     def points(self) -> tuple[Floats, Ints]:
         """The p-values and families at which to evaluate a function, before ``collapse``."""

@@ -6,70 +6,85 @@ uniform, so the second term is E[y (1 - 2 ∫g)], and y has about the mean of 1{
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Estimator, Fit
+from pdlfdr.stats.estimation.methods import Pooling
 
 # At 0.5, weak effects bias the differences (tests/benchmarks/choosing.py). The last digit keeps it
 # clear of values with two decimals.
 _LAMBDA = 0.705
 
 
-def held_out_losses(
-    tests: Tests, weight: Floats, fold: Ints, estimator: Estimator, truth: Floats | None
-) -> Floats:
-    """Each test's loss under the curve that the other folds give its family."""
-    reporting, loss = tests.reporting, np.empty(len(tests.x))
-    cut = float(reporting.edge(np.array([_LAMBDA]))[0])
-    null = tests.share_above(np.full(tests.n_families, cut)) / (1 - cut)
-    for k in np.unique(fold):
-        held, rest = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
-        training = tests.subset(rest)
-        curves = _fit(training, weight[rest], estimator).curves
-        area, unseen = curves.integral(reporting), training.counts == 0
-        at: Callable[[Floats, Ints], Floats] = curves.at
-        if unseen[tests.codes[held]].any():
-            together = replace(training, n_families=1)
-            pooled = _fit(together, weight[rest], estimator).curves
-            at, area = (
-                partial(_or_pooled, curves, pooled, unseen),
-                np.where(unseen, pooled.integral(reporting), area),
+def null_weights(tests: Tests) -> Floats:
+    """1{p > λ} / (1 - λ) for each test."""
+    cut = float(tests.reporting.edge(np.array([_LAMBDA]))[0])
+    return tests.share_above(np.full(tests.n_families, cut)) / (1 - cut)
+
+
+class Split:
+    """One fold under one grouping. The ways of fitting that share it share its samples and fits."""
+
+    def __init__(self, tests: Tests, weight: Floats, held: Bools) -> None:
+        self._rows, rest = np.flatnonzero(held), np.flatnonzero(~held)
+        self._held, self._training = tests.subset(self._rows), tests.subset(rest)
+        self._weight, self._fitted = weight[rest], dict[Estimator, Curves]()
+
+    def _curves(self, estimator: Estimator) -> Curves:
+        if estimator not in self._fitted:
+            fit, method = _fit(self._training, self._weight, estimator), estimator.method
+            self._fitted[estimator] = (
+                method.pool(fit, self._curves(replace(estimator, method=method.inner)))
+                if isinstance(method, Pooling)
+                else fit.curves
             )
-        if truth is None:  # a test that is known only by its range gets the mean loss over it
-            square = tests.apply(partial(_squared, at))[held]
-            loss[held] = square + null[held] * (1 - 2 * area[tests.codes[held]])
+        return self._fitted[estimator]
+
+    def losses(self, estimator: Estimator, null: Floats, truth: Floats | None) -> Floats:
+        """Each held-out test's loss. A family without training tests gets the pooled fit."""
+        held, training = self._held, self._training
+        found = self._losses(self._curves(estimator), held, null, truth)
+        if (unseen := (training.counts == 0)[held.codes]).any():
+            pooled = _fit(replace(training, n_families=1), self._weight, estimator).curves
+            found = np.where(
+                unseen, self._losses(pooled, replace(held, n_families=1), null, truth), found
+            )
+        return found
+
+    def _losses(self, curves: Curves, held: Tests, null: Floats, truth: Floats | None) -> Floats:
+        score, reporting = curves.of(held), held.reporting
+        if truth is not None:
+            return (score - truth[self._rows]) ** 2
+        square, null = score**2, null[self._rows]
+        if curves.models is None:
+            area = curves.integral(reporting)[held.codes]
+            if held.censored is not None:  # such a test gets the mean loss over its interval
+                square = np.where(
+                    held.censored, held.apply(lambda t, g: curves.at(t, g) ** 2), square
+                )
         else:
-            loss[held] = (tests.apply(at)[held] - truth[held]) ** 2
-    return loss
-
-
-def _or_pooled(own: Curves, pooled: Curves, unseen: Bools, t: Floats, family: Ints) -> Floats:
-    return np.where(unseen[family], pooled.at(t, ONLY), own.at(t, family))
-
-
-def _squared(at: Callable[[Floats, Ints], Floats], t: Floats, family: Ints) -> Floats:
-    return at(t, family) ** 2
+            area = np.zeros(len(null))
+            for model, rows, x in curves.with_rows(held):
+                area[rows[null[rows] > 0]] = model.integral(
+                    x[null[rows] > 0], reporting.decimals is not None
+                )
+        return square + null * (1 - 2 * area)
 
 
 def _fit(tests: Tests, weight: Floats, estimator: Estimator) -> Fit:
     """Under selection, a family's ratio is the mean weight of its rows above the threshold."""
-    above = (tests.x > tests.reporting.selection_threshold) | (weight > 1)
-    total, rows = (seg.sums(tests.codes, v, tests.n_families) for v in (weight * above, above))
-    return Fit(
-        tests.sample,
-        estimator,
-        tests.reporting,
-        ratio=np.maximum(total / np.maximum(rows, 1), 1),
-        tests=tests,
-    )
+    ratio = None
+    if tests.reporting.selection_at is not None:
+        above = (tests.x > tests.reporting.selection_threshold) | (weight > 1)
+        total, rows = (seg.sums(tests.codes, v, tests.n_families) for v in (weight * above, above))
+        ratio = np.maximum(total / np.maximum(rows, 1), 1)
+    return Fit(tests.sample, estimator, tests.reporting, ratio=ratio, tests=tests)
 
 
 def rank(losses: Floats, weight: Floats, cluster: Ints) -> tuple[Floats, Floats, Floats]:
@@ -77,6 +92,6 @@ def rank(losses: Floats, weight: Floats, cluster: Ints) -> tuple[Floats, Floats,
     mean = losses @ weight / weight.sum()
     best = mean.argmin()
     centred = (losses - mean[:, None] - (losses[best] - mean[best])) * weight / weight.sum()
-    n = len(np.unique(cluster))
+    n = np.count_nonzero(np.bincount(cluster))
     variance = np.array([(np.bincount(cluster, row) ** 2).sum() for row in centred])
     return mean, mean - mean[best], np.sqrt(variance * n / max(n - 1, 1))

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.ordering import list_means, order
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.assessment import null_counts
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit
@@ -26,6 +28,8 @@ class HeldOut:
     best: Floats
     scores: dict[str, Floats] = field(default_factory=dict)
     weight: Floats | None = None  # how many tests each stands for, under selection
+    # With covariates, the fitted scores have labels of their own, and their own best in hindsight.
+    by_score: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
 
 class Fold(NamedTuple):
@@ -80,22 +84,68 @@ def cross_fit(
 
     fits = [fit(fold == k) for k in range(folds)]
 
+    pi0 = [own.pi0_estimate if tests.covariates is None else own.tail_estimate for own in fits]
+    used: list[Fit | None] = []
+
     def of(k: int, index: Ints, held: Tests) -> Fold:
         own, trained, q_values = fits[k], None, None
         if names:
             trained = fits[1 - k] if folds == 2 else fit(fold != k)
         if trained is not None and "q_value" in names:
-            q_values = held.apply(isotonic.q_value_function(trained.reweighted, trained.pi0))
+            q_values = _q_values(held, trained)
+        used.append(trained)
         curves = None if trained is None else trained.curves
         if truth is not None:
             return Fold(
                 own.curves, curves, truth[index], q_values, _fit_truth(held, truth[index], own)
             )
-        labels = held.from_points(own.pseudo_labels(held.sample, own.pi0_estimate.value))
+        labels = held.from_points(own.pseudo_labels(held.sample, pi0[k].value))
         return Fold(own.curves, curves, labels, q_values, None)
 
-    estimate = combine([own.pi0_estimate for own in fits], [own.observed.m for own in fits])
-    return hold_out(tests, fold, folds, names, of), estimate
+    held_out, weight = hold_out(tests, fold, folds, names, of), tests.weights(whole.selection_ratio)
+    if tests.covariates is not None and names:
+        label, best = held_out.label.copy(), np.empty(len(fold))
+        for k, trained in enumerate(used):
+            assert trained is not None
+            held = tests.subset(index := np.flatnonzero(fold == k))
+            score, own = (
+                trained.curves.of(held),
+                np.ones(len(index)) if weight is None else weight[index],
+            )
+            if truth is None:
+                label[index], error = null_counts.labels(
+                    held, score, trained.curves, own, pi0[k].value
+                )
+                pi0[k] = pi0[k]._replace(error=np.maximum(pi0[k].error, error))
+            best[index] = _best(held, score, label[index], own)
+        held_out.by_score = dict.fromkeys(names, (label, best))
+    return held_out, combine(pi0, [own.observed.m for own in fits])
+
+
+def _q_values(held: Tests, trained: Fit) -> Floats:
+    """That of the first training test at or above each one: in p, or in local FDR."""
+    if (tests := trained.tests) is None or tests.covariates is None:
+        return held.apply(isotonic.q_value_function(trained.reweighted, trained.pi0))
+    values, weight = trained.curves.of(tests), tests.weights(trained.selection_ratio)
+    index, ordered = order(values, tests.codes, tests.n_families)
+    q, start = (
+        list_means(values, tests.codes, tests.n_families, weight)[index],
+        seg.starts(tests.counts.astype(np.intp)),
+    )
+    at = np.minimum(
+        seg.search(ordered, start, trained.curves.of(held), held.codes, "left"),
+        start[held.codes + 1] - 1,
+    )
+    return seg.pick(q, at, at >= start[held.codes], 1.0)
+
+
+def _best(tests: Tests, score: Floats, label: Floats, weight: Floats) -> Floats:
+    """The isotonic regression of the labels on the score, capped at 1."""
+    rows = ~np.isnan(label)
+    counted, nulls = (
+        collect(score[rows], tests.codes[rows], v[rows], tests.m) for v in (weight, weight * label)
+    )
+    return np.minimum(truth_rate(truth_blocks(counted, nulls), score, tests.codes), 1)
 
 
 def combine(shares: list[Pi0Estimate], sizes: list[Floats]) -> Pi0Estimate:

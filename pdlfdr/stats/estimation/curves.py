@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.covariates.model import Model
 from pdlfdr.stats.estimation import isotonic, smooth
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.shapes import NODES
@@ -36,6 +38,9 @@ class Curves:
     pooled: Pooled | None = None
     band: Band | None = None
     shrink_weight: Floats | None = None  # that of the unadapted pooled curve
+    # With covariates, each family's model; None if it has no tests. ``at`` is then the pooled
+    # curve.
+    models: tuple[Model | None, ...] | None = None
 
     @property
     def pi0(self) -> Floats:
@@ -78,6 +83,8 @@ class Curves:
 
     def of(self, tests: Tests) -> Floats:
         """Each test's local FDR: the curve at its p-value, or its mean over the test's range."""
+        if self.models is not None:
+            return self._by_covariates(tests)
         if tests.lower is None:
             return tests.apply(self.at)
         values = self.mean_over(tests.lower, tests.x, tests.codes)
@@ -86,6 +93,29 @@ class Curves:
             if tests.censored is None
             else np.where(tests.censored, tests.apply(self.at), values)
         )
+
+    def with_rows(self, tests: Tests) -> Iterator[tuple[Model, Ints, Floats]]:
+        """The model of each family that has one, with the positions and covariates of its tests."""
+        assert self.models is not None
+        assert tests.covariates is not None
+        for model, rows in zip(self.models, tests.by_family(), strict=True):
+            if model is not None:
+                yield model, np.arange(len(tests.x))[rows], tests.covariates.values[rows]
+
+    def _by_covariates(self, tests: Tests) -> Floats:
+        values, (low, high, censored) = np.ones(len(tests.x)), tests.intervals()
+        for model, rows, x in self.with_rows(tests):
+            values[rows] = model.at(x, high[rows])
+            some = rows[wide := low[rows] < high[rows]]
+            values[some] = model.over(x[wide], low[some], high[some], censored[some])
+        return values
+
+    def prior_null(self, tests: Tests) -> Floats:
+        """The share of nulls among the tests with each one's covariates."""
+        values = np.ones(len(tests.x))
+        for model, rows, x in self.with_rows(tests):
+            values[rows] = model.prior_null(x)
+        return values
 
     def mean_over(self, low: Floats, high: Floats, family: Ints) -> Floats:
         """The mean local FDR over each range (low, high]; where they are equal, its value there."""

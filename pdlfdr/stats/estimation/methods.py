@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from pdlfdr.stats.covariates import scoring
+from pdlfdr.stats.covariates.model import Model
 from pdlfdr.stats.estimation import shrink, smooth
 from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.fitting import Fit, Isotonic, Method
@@ -22,17 +24,64 @@ class Smooth:
     is_smooth, pools = True, False
 
     def curves(self, fit: Fit) -> Curves:
-        mixture, steps = smooth.fit(fit.reweighted, fit.reporting), Isotonic().curves(fit)
+        return self.from_mixture(fit, self.mixture(fit))
+
+    def mixture(self, fit: Fit) -> smooth.Mixture:
+        mixture = smooth.fit(fit.reweighted, fit.reporting)
         if fit.tests is not None and fit.reporting.ranges == "printed":
             # Even spreading leaves plateaus, as over the (0, .005] of "0.00", that no shape has.
             for _ in range(_RESPREADS):
                 density = partial(smooth.density_at, mixture.density, mixture.nodes)
-                spread = fit.weigh(replace(fit.tests, density=density).sample)
-                mixture = smooth.fit(spread, fit.reporting)
+                mixture = smooth.fit(
+                    fit.weigh(replace(fit.tests, density=density).sample), fit.reporting
+                )
+        return mixture
+
+    def from_mixture(self, fit: Fit, mixture: smooth.Mixture) -> Curves:
+        steps = Isotonic().curves(fit)
         pi0 = steps.pi0_estimate
         if fit.estimator.pi0 == "auto":
             pi0 = pi0._replace(value=np.where(pi0.is_fallback, 1.0, mixture.pi0))
         return replace(steps, pi0_estimate=pi0, density=mixture.density, nodes=mixture.nodes)
+
+
+@dataclass(frozen=True)
+class WithCovariates:
+    """The smooth method, with a model for each family of how the covariates tilt its mixture."""
+
+    is_smooth, pools = True, False
+
+    def curves(self, fit: Fit) -> Curves:
+        tests, mixture, models = fit.tests, Smooth().mixture(fit), list[Model | None]()
+        assert tests is not None
+        assert tests.covariates is not None
+        curves, (low, high, censored) = Smooth().from_mixture(fit, mixture), tests.intervals()
+        x, is_category = tests.covariates
+        above = mixture.edges[1:] > fit.reporting.selection_threshold
+        for g, rows in enumerate(tests.by_family()):
+            if not tests.counts[g]:
+                models.append(None)
+                continue
+            pooled = scoring.Pooled(
+                curves.pi0[g],
+                mixture.nodes,
+                np.maximum(mixture.density[g], curves.pi0[g]),
+                mixture.edges,
+                mixture.probability[g],
+                np.where(above, 1 / fit.selection_ratio[g], 1),
+            )
+            ends = low[rows], high[rows]
+            models.append(
+                scoring.fit(
+                    pooled,
+                    None if tests.are_points else ends[0],
+                    ends[1],
+                    censored[rows],
+                    x[rows],
+                    is_category,
+                )
+            )
+        return replace(curves, models=tuple(models))
 
 
 @dataclass(frozen=True)
@@ -47,7 +96,9 @@ class Pooling:
         return self.inner.is_smooth
 
     def curves(self, fit: Fit) -> Curves:
-        own = self.inner.curves(fit)
+        return self.pool(fit, self.inner.curves(fit))
+
+    def pool(self, fit: Fit, own: Curves) -> Curves:
         if np.count_nonzero(fit.reweighted.sizes) < 2:
             return own
         alone = replace(fit.estimator, method=self.inner)

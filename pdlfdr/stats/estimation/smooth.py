@@ -39,6 +39,8 @@ class Mixture(NamedTuple):
     pi0: Floats
     density: Floats
     nodes: Floats
+    edges: Floats  # of the bins that the likelihood saw
+    probability: Floats  # of each bin
 
 
 class _Cells(NamedTuple):
@@ -63,7 +65,13 @@ def fit(sample: Sample, reporting: Reporting) -> Mixture:
         weights[first : first + _BATCH] = _refine(counts, _average(counts, cells), cells)
     mixture = np.minimum.accumulate(weights @ density, axis=1)
     share = mixture[:, -1] if reporting.decimals is None else weights @ library().density[:, -1]
-    return Mixture(np.minimum(share, 1.0), mixture, nodes)
+    return Mixture(
+        np.minimum(share, 1.0),
+        mixture,
+        nodes,
+        cells.edges,
+        weights @ cells.by_shape[:, : len(cells.edges) - 1],
+    )
 
 
 @lru_cache(4)

@@ -1,0 +1,154 @@
+"""What each covariate does to the share of nulls, and to the p-value that a discovery needs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from pdlfdr.aliases import Data, Spec
+from pdlfdr.api import calls
+from pdlfdr.api.options import FitOptions
+from pdlfdr.api.signatures import public
+from pdlfdr.inputs.covariates import Coding
+from pdlfdr.plot._panels import (
+    AS_TYPED,
+    GREY,
+    GivenAxes,
+    add_legend,
+    check_count,
+    given_axes,
+    style_of,
+    titles,
+)
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.covariates.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+_MOST_COVARIATES, _MOST_FAMILIES, _MOST_NAMES = 8, 6, 25
+
+
+@public(ax="Two Axes for each covariate, the upper row first; by default, those of a new figure.")
+def covariates(
+    data: Data,
+    p: Spec = None,
+    *,
+    alpha: float = 0.2,
+    ax: GivenAxes = None,
+    **options: Unpack[FitOptions],
+) -> Any:
+    """For each covariate, the share of true nulls, and the p-value that a discovery needs.
+
+    The other covariates are held at their medians, or for categories at a typical one. A flat line
+    means that the covariate was not found to matter. Each family (at most 6) has a line.
+
+    Returns
+    -------
+    array of Axes
+        Two rows, with a column for each covariate (at most 8).
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> studies = pdlfdr.datasets.simulated_journals()
+    >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
+    >>> axes = studies.lfdr.plot.covariates(covariates=["df", "field"])
+    """
+    if options.get("covariates") is None:
+        raise ValueError("plot.covariates needs covariates=: the columns to draw.")
+    levels = calls.levels(alpha, 0.05, None, options)
+    backend, call = calls.begin(data, p, options)
+    if (k := len(call.columns.covariates)) > _MOST_COVARIATES:
+        raise ValueError(
+            f"There are {k} covariates, and this plot draws at most {_MOST_COVARIATES}."
+        )
+    fitted = backend.summary(call, levels)
+    check_count(fitted.families.n, _MOST_FAMILIES)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (min(1 + 3.4 * k, 13), 5.6)
+        ax = plt.subplots(2, k, figsize=size, sharex="col", sharey="row", layout="constrained")[1]
+    axes = np.array(given_axes(ax, 2 * k), dtype=object).reshape(2, k)
+    handles: dict[int, Artist] = {}
+    models = [(g, model) for g, model in enumerate(fitted.curves.models or ()) if model is not None]
+    names = titles(fitted.families, 28)
+    for j, coding in enumerate(fitted.codings):
+        for g, model in models:
+            values, share, needed = _along(model, j, levels.alpha)
+            style = style_of(g) | {"label": names[g]}
+            handles[g] = _draw(axes[0, j], coding, values, share, style)
+            _draw(axes[1, j], coding, values, needed * call.settings.reporting.truncation, style)
+        _label(
+            axes[:, j],
+            coding,
+            np.concatenate([[], *(model.terms[j].levels for _, model in models)]),
+        )
+    axes[0, 0].set(ylabel="Share of true nulls", ylim=(0, 1.03))
+    axes[1, 0].set_ylabel(f"p needed for a\nlocal FDR of {levels.alpha:g} (log scale)")
+    if len(handles) > 1:
+        add_legend(axes[0, 0], list(handles.values()), loc="best")
+    return axes
+
+
+def _along(model: Model, j: int, alpha: float) -> tuple[Floats, Floats, Floats]:
+    """The values of covariate j, with NaN last if some are missing; and the two results at each."""
+    term = model.terms[j]
+    values = np.append(term.levels, [np.nan] * term.has_missing)
+    # No category has the code -1, so it has no effect of its own.
+    typical = [
+        -1 if one.is_category or not len(one.levels) else np.median(one.levels)
+        for one in model.terms
+    ]
+    x = np.tile(np.array(typical, dtype=float), (len(values), 1))
+    x[:, j] = values
+    needed = [np.interp(alpha, curve, np.log(model.nodes), np.nan) for curve in model.on_nodes(x)]
+    return values, model.prior_null(x), np.exp(np.maximum(needed, np.log(1e-12)))
+
+
+def _draw(ax: Axes, coding: Coding, values: Floats, y: Floats, style: dict[str, Any]) -> Artist:
+    known = ~np.isnan(values)
+    if not known.all() and np.isfinite(y[-1]):
+        ax.axhline(y[-1], color=style["color"], linestyle=":", linewidth=1)
+        where = ax.get_yaxis_transform()
+        ax.text(
+            0.99,
+            y[-1],
+            "missing",
+            ha="right",
+            va="bottom",
+            color=GREY,
+            size="x-small",
+            transform=where,
+        )
+    style = (
+        style | {"marker": style["marker"] * (len(values) < _MOST_NAMES)}
+        if coding.kind != "category"
+        else style | {"linestyle": ""}
+    )
+    x: Any = values[known] if coding.kind != "date" else values[known].astype("datetime64[s]")
+    return ax.plot(x, y[known], **style)[0]
+
+
+def _label(column: Any, coding: Coding, values: Floats) -> None:
+    lower, name = column[1], str(coding.name) + " (seconds)" * (coding.kind == "duration")
+    if any(np.isfinite(line.get_ydata()).any() for line in lower.lines):
+        lower.set_yscale("log")
+    for ax in column:
+        if coding.kind == "category":
+            shown = range(len(coding.categories) * (len(coding.categories) <= _MOST_NAMES))
+            labels = [str(coding.categories[i])[:28] for i in shown]
+            ax.set_xticks(shown, labels, rotation=40, ha="right", size="small", **AS_TYPED)
+            ax.margins(x=0.1)
+        elif coding.kind == "number" and len(values) and values.min() >= 0:
+            low, middle = np.quantile(values[values > 0], [0.2, 0.5]) if values.any() else (0, 0)
+            if values.max() > 20 * middle > 0:  # a skewed covariate, such as a count
+                ax.set_xscale(
+                    *(("log",) if values.min() else ("symlog",)),
+                    **({} if values.min() else {"linthresh": low}),
+                )
+                name = f"{coding.name} (log scale)"
+    lower.set_xlabel(name, **AS_TYPED)
