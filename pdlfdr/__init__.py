@@ -8,6 +8,7 @@ from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
 from pdlfdr.api.assessment import assess, compare, evaluate, reliability
 from pdlfdr.api.convert import add_p_value, empirical_null, parse_p
+from pdlfdr.api.effects import add_effects, replicability
 from pdlfdr.api.estimate import (
     calibrate,
     expectation,
@@ -63,6 +64,7 @@ __all__ = [
     "StepWarning",
     "TailWarning",
     "ZeroWarning",
+    "add_effects",
     "add_p_value",
     "assess",
     "calibrate",
@@ -79,6 +81,7 @@ __all__ = [
     "pseudo_label",
     "q_value",
     "reliability",
+    "replicability",
     "sensitivity",
     "simulate",
     "summary",

@@ -15,7 +15,7 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
-from pdlfdr.api import assessment, convert, estimate
+from pdlfdr.api import assessment, convert, effects, estimate
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -62,11 +62,12 @@ class PlotAccessor(_Namespace):
     compare = _method(plots.compare)
     sensitivity = _method(plots.sensitivity)
     null = _method(plots.null)
+    effects = _method(plots.effects)
     covariates = _method(plots.covariates)
 
 
 class _Plots:
-    """Plots: overview, hist, curve, reliability, groups, compare, sensitivity and null."""
+    """Plots: overview, hist, curve, reliability, groups, sensitivity and more."""
 
     def __get__(self, accessor: LfdrAccessor | None, owner: type) -> PlotAccessor:
         # On the class it gives the class, so that help() and the reference find the methods.
@@ -94,6 +95,8 @@ class LfdrAccessor(_Namespace):
     assess = _method(assessment.assess)
     compare = _method(assessment.compare)
 
+    add_effects = _method(effects.add_effects)
+    replicability = _method(effects.replicability)
     plot = _Plots()
 
     def _hidden_column(self) -> str:

@@ -243,3 +243,15 @@ def test_the_size_of_the_effect_is_no_covariate(read):
 def test_a_negative_brier_score_is_explained(read):
     with pytest.warns(pdlfdr.ScoreWarning, match="negative"):
         assert read("deseq2_pasilla").lfdr.compare()["brier"].min() == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "df", "most"), [("upworthy_split", None, 0.46), ("yeast_split", "df", 1.1)]
+)
+def test_shrunken_estimates_against_the_other_half(read, name, df, most):
+    table = read(name).lfdr.add_effects(estimate="estimate", se="se", df=df)
+    shrunk, raw = (
+        ((table[column] - table["rep_estimate"]) ** 2 - table["rep_se"] ** 2).mean()
+        for column in ("posterior_mean", "estimate")
+    )
+    assert shrunk / raw <= most

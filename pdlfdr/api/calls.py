@@ -197,20 +197,44 @@ def begin_with_statistics(
 ) -> tuple[Backend, Call, Conversion]:
     """The same for test statistics. ``fitted`` asks for a null from the data in any case."""
     given = checked(options)
-    specs = {name: given[name] for name in statistics.ARGUMENTS if given[name] is not None}
-    statistics.check_form(specs, given["alternative"], given["log"])
+    specs = _statistics(given, effects=False)
     null = _null(given, statistics.is_signed(specs), fitted)
     unused = null == "theoretical" and "where no null is fitted or checked"
     idle.check(
         options,
-        confidence="interval" not in specs and "without interval=",
+        confidence=given["interval"] is None and "without interval=",
         null=fitted and given["null"] == "theoretical" and "where the null is fitted in any case",
         alternative=fitted and null == "controls" and "on the null of the controls",
         by=unused,
         dim=unused,
     )
+    return _open_statistics(data, given, specs, null, None)
+
+
+def begin_with_effects(
+    data: Data, options: Mapping[str, object], cluster: Keys = None
+) -> tuple[Backend, Call, Conversion]:
+    """The same for estimates whose effects are to be fitted."""
+    given = checked(options)
+    idle.check(
+        options, selection_at=given["selection_ratio"] is None and "without selection_ratio="
+    )
+    found = _open_statistics(data, given, _statistics(given, effects=True), "theoretical", cluster)
+    by_group.refuse_column("selection_ratio", options.get("selection_ratio"), found[1].table)
+    return found
+
+
+def _statistics(given: Checked, *, effects: bool) -> dict[str, Spec]:
+    specs = {name: given[name] for name in statistics.ARGUMENTS if given[name] is not None}
+    statistics.check_form(specs, given["alternative"], given["log"], effects=effects)
     for name in ("interval", "counts"):
         specs |= {f"{name}[{i}]": part for i, part in enumerate(specs.pop(name, ()))}
+    return specs
+
+
+def _open_statistics(
+    data: Data, given: Checked, specs: Mapping[str, Spec], null: str | None, cluster: Keys
+) -> tuple[Backend, Call, Conversion]:
     table, backend = open_data(data)
     found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
     like = table.spanning(list(found.values()))
@@ -218,15 +242,20 @@ def begin_with_statistics(
     controls = (
         keys.column(table, given["controls"], "controls", like) if null == "controls" else None
     )
-    how = Conversion(
-        given["alternative"],
-        given["log"],
-        given["confidence"],
-        given["errors"],
-        null,
-        is_discrete=given["counts"] is not None,
+    clusters = tuple(
+        keys.column(table, spec, "cluster", like) for spec in keys.several(table, cluster)
     )
-    return backend, Call(table, settings(given), None, Columns(like, found, controls=controls)), how
+    how = Conversion(
+        given["alternative"], given["log"], given["confidence"], given["errors"], null,
+        is_discrete=given["counts"] is not None, signed=given["signed"],
+    )  # fmt: skip
+    return (
+        backend,
+        Call(
+            table, settings(given), None, Columns(like, found, controls=controls, clusters=clusters)
+        ),
+        how,
+    )
 
 
 def _null(given: Checked, signed: bool, fitted: bool) -> str | None:

@@ -111,8 +111,8 @@ class TableOptions(TypedDict, total=False):
         checks.error_policy, ("coerce",))]
 
 
-class DataOptions(TableOptions, total=False):
-    """What was done to the p-values."""
+class SelectionOptions(TableOptions, total=False):
+    """Which results were reported."""
 
     selected_below: Annotated[float | None, Option(None,
         "Only results with p at or below this were kept. Other rows get missing results.",
@@ -124,6 +124,11 @@ class DataOptions(TableOptions, total=False):
     selection_at: Annotated[float, Option(0.05,
         "The threshold at which reporting changes.",
         lambda name, at: number(name, at, lambda v: 0 < v < 1, "a number between 0 and 1"), (0.1,))]
+
+
+class DataOptions(SelectionOptions, total=False):
+    """What else was done to the p-values."""
+
     n_tests: Annotated["int | ByGroup | None", Option(None,
         "The rows are the smallest p-values out of this many tests: a number for every family, or "
         "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests, (5000,))]
@@ -180,34 +185,39 @@ class AssessOptions(FitOptions, total=False):
         "ECE does.", _bandwidth)]
 
 
-class StatisticOptions(TableOptions, total=False):
-    """Which test statistics to read, and against what null."""
+class SignedOptions(TableOptions, total=False):
+    """Which estimates or signed statistics to read."""
 
-    t: Annotated[Spec, Option(None, "A t statistic, with df.")]
-    z: Annotated[Spec, Option(None, "A standard normal statistic.")]
-    f: Annotated[Spec, Option(None, "An F statistic, with df and df2.")]
-    chi2: Annotated[Spec, Option(None, "A chi-square statistic, with df.")]
-    r: Annotated[Spec, Option(None, "A Pearson correlation, with n.")]
     estimate: Annotated[Spec, Option(None,
         "An estimate, with se, log_se or interval. Its null value is 0, or for a ratio 1.")]
-    neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
-    df: Annotated[Spec, Option(None,
-        "Degrees of freedom (for F, of the numerator). With an estimate, use t, not the normal.")]
-    df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
-    n: Annotated[Spec, Option(None, "The number of pairs.")]
     se: Annotated[Spec, Option(None, "The standard error of the estimate.")]
     log_se: Annotated[Spec, Option(None,
         "For a ratio, such as an odds ratio: the standard error of its logarithm.")]
     interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
         "The two ends of the estimate's confidence interval, as (lower, upper).",
         _parts("lower", "upper"))]
+    log: Annotated[bool, Option(False,
+        "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
+    z: Annotated[Spec, Option(None, "A standard normal statistic.")]
+    t: Annotated[Spec, Option(None, "A t statistic, with df.")]
+    df: Annotated[Spec, Option(None,
+        "Degrees of freedom (for F, of the numerator). With an estimate, use t, not the normal.")]
+    confidence: Annotated[float, Option(0.95, "The level of that interval.",
+        lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
+
+
+class StatisticOptions(SignedOptions, total=False):
+    """Which other test statistics to read, and against what null."""
+
+    f: Annotated[Spec, Option(None, "An F statistic, with df and df2.")]
+    chi2: Annotated[Spec, Option(None, "A chi-square statistic, with df.")]
+    r: Annotated[Spec, Option(None, "A Pearson correlation, with n.")]
+    neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
+    df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
+    n: Annotated[Spec, Option(None, "The number of pairs.")]
     counts: Annotated["tuple[Spec, Spec, Spec, Spec] | list[Spec] | None", Option(None,
         "The cells (a, b, c, d) of the table [[a, b], [c, d]], for Fisher's exact test.",
         _parts(*"abcd"))]
-    confidence: Annotated[float, Option(0.95, "The level of that interval.",
-        lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
-    log: Annotated[bool, Option(False,
-        "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
     alternative: Annotated[Literal["two-sided", "less", "greater"], Option("two-sided",
         '"two-sided", "less" or "greater". F and chi-square always use the upper tail.',
         lambda name, side: choice(name, side, ("two-sided", "less", "greater")))]
@@ -218,10 +228,18 @@ class StatisticOptions(TableOptions, total=False):
         lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
     controls: Annotated[Spec, Option(None,
         "True for the rows known to be null. Each other row is ranked among its family's.")]
+
+
+class EffectOptions(SignedOptions, SelectionOptions, total=False):
+    """How to learn the distribution of effects."""
+
+    signed: Annotated[bool, Option(True,
+        "False if only absolute values were recorded. The effects are then taken as symmetric.",
+        checks.flag)]
 # fmt: on
 
 
-_ALL = (DataOptions, FitOptions, AssessOptions, StatisticOptions)
+_ALL = (DataOptions, FitOptions, AssessOptions, StatisticOptions, EffectOptions)
 GROUPS = {group.__name__: group.__annotations__ for group in _ALL}
 OPTIONS: dict[str, Option] = {
     name: hint.__metadata__[0] for group in GROUPS.values() for name, hint in group.items()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import NoReturn
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -13,13 +14,16 @@ from pdlfdr.distributed.estimation import columns, summary, views
 from pdlfdr.distributed.nulls import null, p_values
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.engine.call import Call, Levels
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = [
     "assessment",
     "columns",
     "compare",
+    "effects",
     "expectation",
+    "fit_effects",
     "null",
     "null_rates",
     "null_share",
@@ -42,3 +46,12 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
     raise not_on_dask(
         "compare", "it fits each candidate many times, so choose on .sample(frac=...).compute()"
     )
+
+
+def effects(call: Call, how: Conversion) -> NoReturn:
+    raise not_on_dask(
+        "Fitting effects", "partition by family and use map_partitions, or fit a sample"
+    )
+
+
+fit_effects = effects

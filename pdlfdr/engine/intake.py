@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -93,13 +94,17 @@ class Intake:
 
     def check(self, fit: Fit) -> list[notes.Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
-        inflation = self._inflation if self.rows.columns.clusters else None
-        problems = notes.problems(fit, self.families.n * self.rows.pieces, inflation)
+        problems = notes.problems(fit, self.families.n * self.rows.pieces, self.inflation)
         problems += covariate_checks.problems(self.tests, self.codings, self.rows.pieces)
         notes.report(problems, self.families)
         return problems
 
-    def _inflation(self, step: Step) -> Floats:
+    @property
+    def inflation(self) -> Callable[[Step], Floats] | None:
+        return self.inflation_of if self.rows.columns.clusters else None
+
+    def inflation_of(self, step: Step) -> Floats:
+        """How much the clusters widen the error of a step."""
         clusters = self.clusters()
         assert clusters is not None
         return clusters.inflation(step.influence_of(self.tests), 0.95)

@@ -16,6 +16,8 @@ from pdlfdr.engine.assessment import diagrams
 from pdlfdr.engine.assessment.comparison import compare
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Levels, Request, Scoring, Settings
+from pdlfdr.engine.effects import COLUMNS, Effects
+from pdlfdr.engine.effects import compute as compute_effects
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.per_test import compute
 from pdlfdr.engine.summary import Summary, fit_rows
@@ -28,7 +30,9 @@ __all__ = [
     "assessment",
     "columns",
     "compare",
+    "effects",
     "expectation",
+    "fit_effects",
     "null",
     "null_rates",
     "null_share",
@@ -132,3 +136,14 @@ def p_values(call: Call, how: Conversion) -> dict[str, Column]:
 def null(call: Call, how: Conversion) -> nulls.Nulls:
     """Each family's statistics and their null."""
     return nulls.fit_rows(call.table.rows(call.columns), how)
+
+
+def effects(call: Call, how: Conversion) -> dict[str, Column]:
+    """The columns that ``add_effects`` adds."""
+    kernel = partial(compute_effects, settings=call.settings, how=how)
+    return call.table.map(kernel, call.columns, COLUMNS, "all" if call.reads_text else "family")
+
+
+def fit_effects(call: Call, how: Conversion) -> Effects:
+    """Each test's posterior, for a table or a plot."""
+    return Effects(call.table.rows(call.columns), call.settings, how)

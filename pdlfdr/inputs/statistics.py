@@ -66,12 +66,14 @@ _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
 DecimalMarks: TypeAlias = frozenset[tuple[str, str]]
 
 
-def check_form(given: Collection[str], alternative: str, log: bool) -> None:
+def check_form(given: Collection[str], alternative: str, log: bool, *, effects: bool) -> None:
     """Refuse arguments that do not describe exactly one kind of statistic."""
-    if not any(set(form) == set(given) for form in _FORMS):
+    known = [form for form in _FORMS if not effects or form[0] in ("t", "z", "estimate")]
+    if not any(set(form) == set(given) for form in known):
         got = ", ".join(f"{name}=" for name in given) or "none"
-        forms = "; ".join(", ".join(f"{name}=" for name in form) for form in _FORMS)
-        raise ValueError(f"add_p_value needs one of these sets of arguments: {forms}. Got {got}.")
+        forms = "; ".join(", ".join(f"{name}=" for name in form) for form in known)
+        caller = "This" if effects else "add_p_value"
+        raise ValueError(f"{caller} needs one of these sets of arguments: {forms}. Got {got}.")
     if log and not {"interval", "log_se"} & set(given):
         raise ValueError(
             "log=True goes with estimate= and interval=. For a ratio with the standard error of "
@@ -97,6 +99,7 @@ class Conversion:
     null: str | None
     renews_direction: bool = False
     is_discrete: bool = False
+    signed: bool = True  # whether the signs of the statistics were recorded
 
     @property
     def fits_null(self) -> bool:

@@ -4,6 +4,7 @@ from pdlfdr.plot._comparison import compare
 from pdlfdr.plot._composite import overview
 from pdlfdr.plot._covariates import covariates
 from pdlfdr.plot._diagram import reliability
+from pdlfdr.plot._effects import effects
 from pdlfdr.plot._fit import curve, hist
 from pdlfdr.plot._forest import groups
 from pdlfdr.plot._null import null
@@ -13,6 +14,7 @@ __all__ = [
     "compare",
     "covariates",
     "curve",
+    "effects",
     "groups",
     "hist",
     "null",

@@ -282,6 +282,7 @@ def main():
         alarms,
         choosing,
         covariates,
+        effects,
         nulls,
         pairs,
         ranges,
@@ -328,6 +329,18 @@ def main():
         ):
             report.table("Against IHW", covariates.against_ihw(models, 3))
 
+    def effects_(arguments):
+        report.table("add_effects, held-out models", effects.errors(effects.HELD_OUT))
+        print("\nSure signs in noise:", effects.sure_signs_in_noise(300, 1000))
+        for options in (
+            {"selection_ratio": 5},
+            {"selection_ratio": 5, "clustered": True},
+            {"selection_ratio": "auto"},
+            {"selected_below": 0.05},
+            {},
+        ):
+            report.table(f"replicability with {options}", effects.literatures(100, **options))
+
     def nulls_(arguments):
         cells = nulls.errors(has_r(), ((1000, 100), (10_000, 40)))
         ratios, covered = np.log(cells.filter(like="over ")), cells.filter(like="covered")
@@ -352,6 +365,7 @@ def main():
         "selection": selection_,
         "ranges": ranges_,
         "covariates": covariates_,
+        "effects": effects_,
         "nulls": nulls_,
         "choosing": choosing_,
         "pairs": lambda _: report.table("Overconfidence, by pair of options", pairs.errors(5)),

@@ -131,6 +131,7 @@ def a_million():
     typed = pd.Series(np.char.add("p = ", p.round(4).astype(str)))
     z = pd.DataFrame({"z": np.random.default_rng(0).standard_normal(10**6)})
 
+    se = np.random.default_rng(1).lognormal(0, 0.4, 10**6)
     informed = z["z"].to_numpy() + ~reference.draw(10**6)[1]
 
     def draw(plot, data):
@@ -146,6 +147,7 @@ def a_million():
         'add_p_value(null="empirical")': partial(z.lfdr.add_p_value, z="z", null="empirical"),
         "add_p_value(controls=)": partial(z.lfdr.add_p_value, z="z", controls=z.index < 10**4),
         "calibrate(covariates=)": partial(pdlfdr.calibrate, p, covariates=informed),
+        "add_effects": partial(z.assign(se=se).lfdr.add_effects, estimate=informed, se="se"),
         "compare": partial(pdlfdr.compare, p),
         "compare, 20 groups": partial(pdlfdr.compare, p, by=np.arange(10**6) % 20),
         "parse_p, 10^4 distinct texts": partial(pdlfdr.parse_p, typed),

@@ -1,0 +1,108 @@
+"""Public functions about the signs and sizes of effects, and their replication."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import pandas as pd
+
+from pdlfdr.aliases import Data, Keys
+from pdlfdr.api.calls import begin_with_effects, check_naming
+from pdlfdr.api.options import EffectOptions
+from pdlfdr.api.signatures import gives_table, public
+
+CONFIDENCE = "The level of the intervals: those in the result, and any given as interval=."
+
+
+@gives_table
+@public(confidence=CONFIDENCE)
+def add_effects(
+    data: Data, *, prefix: str = "", overwrite: bool = False, **options: Unpack[EffectOptions]
+) -> Any:
+    """Add each test's chance of a wrong sign, and its effect free of the winner's curse.
+
+    Pass ``estimate=`` with ``se=``, ``log_se=`` or ``interval=``; or ``z=``, or ``t=`` and ``df=``,
+    whose effects are in standard errors. Each family's distribution of true effects is learnt from
+    its estimates. With ``df=``, the standard errors are first moderated, unless selection is
+    declared.
+
+    Returns
+    -------
+    DataFrame or Dataset
+        A new table, with these columns added:
+
+        local_fsr
+            The local false sign rate: the probability that the effect is zero, or has the other
+            sign than posterior_mean.
+        s_value
+            The mean local_fsr of the family's tests whose local_fsr is at most this one.
+        posterior_mean, posterior_lower, posterior_upper
+            The effect and its interval. A ratio is fitted as a logarithm, and returned as a ratio.
+        replication_probability
+            That an exact repeat has p ≤ .05 and the same sign as the estimate.
+
+    References
+    ----------
+    Stephens (2017), False discovery rates: a new deal, Biostatistics 18, 275-294.
+
+    Smyth (2004), Stat. Appl. Genet. Mol. Biol. 3, article 3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> trials = pd.DataFrame({"lift": np.random.default_rng(0).normal(0, 1.4, 2000)})
+    >>> trials.lfdr.add_effects(estimate="lift", se=1.0).nlargest(1, "lift").iloc[:, [0, 3]].round()
+          lift  posterior_mean
+    219    4.0             2.0
+    """
+    check_naming(prefix, overwrite)
+    backend, call, how = begin_with_effects(data, options)
+    return call.table.attach(backend.effects(call, how), prefix, overwrite)
+
+
+@public(confidence=CONFIDENCE)
+def replicability(
+    data: Data, *, cluster: Keys = None, **options: Unpack[EffectOptions]
+) -> pd.DataFrame:
+    """How often a family's significant results have the wrong sign, are inflated, and would
+    replicate.
+
+    It takes the arguments of ``add_effects``. A replication here is an exact repeat, with the same
+    true effect and standard error. Real ones fail more often.
+
+    Returns
+    -------
+    DataFrame
+        A row per family. Each of the four rates has ``_lower`` and ``_upper``.
+
+        n_tests, n_significant
+            The rows with a result, and those with p ≤ .05.
+        sign_error_rate
+            The share of significant results whose effect is zero or has the other sign.
+        exaggeration
+            The sum of their absolute estimates, over the expected sum of their absolute effects.
+        replication_rate
+            The share of them that would be significant again, with the same sign (z-curve's ERR).
+        mean_power
+            The share of all the tests run that are expected to be significant (z-curve's EDR).
+        notes
+            What looks wrong with the family, if anything.
+
+    References
+    ----------
+    Gelman and Carlin (2014), Perspect. Psychol. Sci. 9, 641-651.
+
+    Bartoš and Schimmack (2022), Z-curve 2.0, Meta-Psychology 6, MP.2021.2720.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> printed = pdlfdr.datasets.simulated_journals(selection_ratio=3)
+    >>> table = printed.lfdr.replicability(t="t", df="df", selection_ratio=3)
+    >>> table[["replication_rate", "mean_power"]].round(1)
+       replication_rate  mean_power
+    0               0.8         0.4
+    """
+    backend, call, how = begin_with_effects(data, options, cluster)
+    return backend.fit_effects(call, how).table()
