@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
 
@@ -15,10 +16,12 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
-from pdlfdr.api import assessment, convert, effects, estimate
+from pdlfdr.api import assessment, convert, effects, estimate, idle
+from pdlfdr.messages import show
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_ARGUMENTS: set[str] = set()  # of all operations and plots
 
 
 def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate[Any, P], R]:
@@ -26,10 +29,22 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
 
     @functools.wraps(function)
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return function(self._data, *args, **kwargs)
+        given = {*kwargs, *["p"] * (len(args) > 0 and not isinstance(args[0], Mapping))}
+        shared = {name: v for name, v in self._options.items() if name in takes - given}
+        if args and "p" in shared:  # compare({...}), with the candidates in the place of p
+            shared["candidates"], args = args[0], ()  # type: ignore[assignment]
+        token = idle.shared_by_chain.set(frozenset(shared))
+        try:
+            return function(self._data, *args, **shared, **kwargs)
+        finally:
+            idle.shared_by_chain.reset(token)
 
     signature = inspect.signature(function)
     data, *others = signature.parameters.values()
+    takes = {parameter.name for parameter in others}
+    if function is estimate.sensitivity:  # which varies the ratio itself
+        takes.remove("selection_ratio")
+    _ARGUMENTS.update(takes)
     method.__signature__ = signature.replace(parameters=[data.replace(name="self"), *others])  # type: ignore[attr-defined]
     method.__doc__ = re.sub(r"(?m)^data\n(?:    .*\n)+", "", function.__doc__ or "")
     del method.__wrapped__  # or tools would show the function's signature, data and all
@@ -39,11 +54,21 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
 class _Namespace:
     _path = ""
 
-    def __init__(self, data: Data) -> None:
-        self._data = data
+    _data: Data
+    _options: Mapping[str, object]
+
+    def __init__(self, data: Data, options: Mapping[str, object] | None = None) -> None:
+        vars(self).update(_data=data, _options=dict(options or {}))
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("The accessor cannot be changed. Call it for one with other options.")
 
     def __repr__(self) -> str:
-        lines = [f"{type(self._data).__name__}.{self._path} offers:"]
+        given = ", ".join(
+            f"{name}={show(value).splitlines()[0]}" for name, value in self._options.items()
+        )
+        path = self._path.replace("lfdr", f"lfdr({given})" if given else "lfdr")
+        lines = [f"{type(self._data).__name__}.{path} offers:"]
         for name, member in vars(type(self)).items():
             if not name.startswith("_"):
                 lines.append(f"  .{name:<16} {(member.__doc__ or '').splitlines()[0]}")
@@ -72,7 +97,8 @@ class _Plots:
     def __get__(self, accessor: LfdrAccessor | None, owner: type) -> PlotAccessor:
         # On the class it gives the class, so that help() and the reference find the methods.
         return cast(
-            PlotAccessor, PlotAccessor if accessor is None else PlotAccessor(accessor._data)
+            PlotAccessor,
+            PlotAccessor if accessor is None else PlotAccessor(accessor._data, accessor._options),
         )
 
 
@@ -98,6 +124,24 @@ class LfdrAccessor(_Namespace):
     add_effects = _method(effects.add_effects)
     replicability = _method(effects.replicability)
     plot = _Plots()
+
+    def __call__(self, **options: object) -> LfdrAccessor:
+        """The same accessor, with these options as defaults. It computes nothing.
+
+        Each operation and plot takes the ones that it has, and its own arguments win.
+
+        Examples
+        --------
+        >>> import pdlfdr
+        >>> cautious = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000).lfdr(pi0=1)
+        >>> cautious.summary()["pi0"].item()
+        1.0
+        """
+        if unknown := options.keys() - _ARGUMENTS:
+            close = difflib.get_close_matches(name := min(unknown), _ARGUMENTS, 1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise TypeError(f"No operation of .lfdr has the argument {name!r}.{hint}")
+        return LfdrAccessor(self._data, {**self._options, **options})
 
     def _hidden_column(self) -> str:
         """A hint for whoever meant a column named lfdr, if there is one."""

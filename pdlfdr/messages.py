@@ -82,6 +82,10 @@ class InputWarning(LfdrWarning):
     """A column may not hold what it is taken for: adjusted p-values, say, or ratios."""
 
 
+class RefitWarning(LfdrWarning):
+    """A table or plot fits anew, and so does not describe the data's column local_fdr."""
+
+
 class CovariateWarning(LfdrWarning):
     """A covariate is constant or depends on the result, or there are too many of them."""
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import idle
+from pdlfdr.api import idle, refit
 from pdlfdr.api.calls import begin, check_naming, levels, refuse_intervals, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
@@ -233,6 +233,7 @@ def summary(
     """
     wanted = levels(alpha, significance, confidence, options)
     backend, call = begin(data, p, options, cluster)
+    refit.check(data, p, options)
     found = backend.summary(call, wanted)
     return call.table.per_family(found.families.table(found.table), found.families)
 
@@ -312,6 +313,7 @@ def sensitivity(
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
     wanted, values = levels(alpha, significance, confidence, options), selection_ratios(ratios)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
+    refit.check(data, p, options)
     calls = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
     return by_ratio([backend.summary(one, wanted) for one in calls], values)
 

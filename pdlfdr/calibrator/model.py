@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdlfdr.aliases import Data, Errors, Keys, Series, Spec
+from pdlfdr.aliases import Data, Errors, Keys, Spec
 from pdlfdr.backends import open_data
-from pdlfdr.calibrator import storage
+from pdlfdr.calibrator import display, storage
 from pdlfdr.calibrator.matching import group_like
 from pdlfdr.calibrator.record import Record
 from pdlfdr.containers import keys
@@ -258,29 +257,7 @@ class Calibrator:
         return hash(self._record.summary.curves.knots.x.tobytes())
 
     def __repr__(self) -> str:
-        record = self._record
-        fitted, keys = record.summary, record.summary.families.keys
-        curves = fitted.curves
-        parts = [f"{curves.knots.m.sum():,.0f} tests"]
-        if keys is not None:
-            names: list[Hashable] = list(keys.columns)
-            parts[0] += f" in {len(keys):,} families by {listing(names, len(names))}"
-        parts.append("isotonic" if curves.density is None else "smooth")
-        if len(pi0 := fitted.table["pi0"].dropna()):
-            parts.append(f"pi0 {_span(pi0, '.3f')} ({record.pi0})")
-        if record.reporting.selection_at is not None and len(pi0):
-            ratios = _span(fitted.table["selection_ratio"], ".3g")
-            parts.append(f"selection ratio {ratios} at {record.reporting.selection_at:g}")
-        options = {
-            "selected_below": record.reporting.selected_below,
-            "decimals": record.reporting.decimals,
-        }
-        parts += [f"{name}={value}" for name, value in options.items() if value is not None]
-        parts += ["n_tests given"] * record.reporting.has_absent + ["shrunk"] * (
-            curves.pooled is not None
-        )
-        return f"<Calibrator: {', '.join(parts)}>"
+        return display.as_text(self._record)
 
-
-def _span(values: Series, style: str) -> str:
-    return " to ".join(dict.fromkeys(format(end, style) for end in (values.min(), values.max())))
+    def _repr_html_(self) -> str:
+        return display.as_html(self._record)

@@ -233,6 +233,10 @@ def _load_record(document: Json) -> Record:
     n = families.n
     summary = codec.decode_frame(document["summary"])
     _require(len(summary) == n and pd.api.types.is_float_dtype(summary["pi0"]), "summary")
+    shown = summary[["n_tests", "n_discoveries", "pi0_lower", "pi0_upper", "fdr_significant"]]
+    _require(
+        all(map(pd.api.types.is_numeric_dtype, shown.dtypes)) and "notes" in summary, "summary"
+    )
     if document["scale"]["selection_at"] is not None:
         _require(pd.api.types.is_float_dtype(summary["selection_ratio"]), "selection ratio")
     families.table(summary)  # whose columns must not clash with the keys

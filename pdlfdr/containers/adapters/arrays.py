@@ -60,6 +60,13 @@ def _check_type(data: object) -> None:
     array_like = isinstance(data, list | tuple | range) or hasattr(data, "__array__")
     if hasattr(data, "dask") and array_like:
         raise TypeError("A bare Dask array would be loaded whole. Wrap it in an xarray.DataArray.")
+    kind = type(data)
+    if hasattr(kind, "collect_schema") or (hasattr(kind, "to_pandas") and hasattr(kind, "columns")):
+        library, lazy = type(data).__module__.partition(".")[0], hasattr(type(data), "collect")
+        raise TypeError(
+            f"data is a {library.capitalize()} {type(data).__name__}, which pdlfdr does not read. "
+            f"Convert it with {'.collect()' * lazy}.to_pandas()."
+        )
     if hasattr(data, "columns") or data is None or not (array_like or np.isscalar(data)):
         raise TypeError(
             f"data is a {type(data).__name__}. Pass a pandas DataFrame, Series or GroupBy, an "
