@@ -181,11 +181,19 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     warn_all(warnings)
     fit = outcome.fit
     return found.families, look_at(
-        fit, fit.observed, below, outcome.problems, found, drawing.levels
+        fit,
+        fit.observed,
+        bar_ends(fit, drawing.bins),
+        below,
+        outcome.problems,
+        found,
+        drawing.levels,
     )
 
 
-def _views(settings: Settings, levels: Levels, bins: int, reader: Reader, graph: Graph) -> TaskKey:
+def _views(
+    settings: Settings, levels: Levels, bins: int | None, reader: Reader, graph: Graph
+) -> TaskKey:
     family_counts, outcome, found = _summary_tasks(settings, levels, reader, graph)
     ends, count = (
         graph.add(partial(_bar_ends, bins), outcome),
@@ -195,7 +203,7 @@ def _views(settings: Settings, levels: Levels, bins: int, reader: Reader, graph:
     return graph.add(_together, found, outcome, below)
 
 
-def _bar_ends(bins: int, outcome: Outcome) -> Floats:
+def _bar_ends(bins: int | None, outcome: Outcome) -> Floats:
     return bar_ends(outcome.fit, bins)
 
 

@@ -119,8 +119,13 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     fit, levels = intake.fit(ranked=True), drawing.levels
     problems = intake.check(fit)
     observed, found = intake.tests.sample, fit_rows(intake, fit, problems, levels)
-    below = observed.count(bar_ends(fit, drawing.bins))
-    return intake.families, look_at(fit, observed, below, problems, found, levels)
+    ends = bar_ends(fit, drawing.bins)
+    below = (
+        observed.count(ends)
+        if intake.tests.lower is None
+        else observed.even_count(ends, whole=False)
+    )
+    return intake.families, look_at(fit, observed, ends, below, problems, found, levels)
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:

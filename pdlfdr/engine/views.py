@@ -14,9 +14,12 @@ from pdlfdr.engine.summary import Summary, curve_table
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.estimation import density_step
 from pdlfdr.stats.estimation.fitting import Fit
 
 MOST_POINTS = 1500
+# The default bars are narrow around the usual thresholds, so that a step there shows.
+_FINE_BARS = np.r_[1:7, 8, 10, 15, 20:101:10] / 100
 
 
 class View(NamedTuple):
@@ -28,12 +31,15 @@ class View(NamedTuple):
     reporting: Reporting
     top: float  # the end of the range in which tests were seen
     observed: Sample  # on Dask, a digest
+    ends: Floats  # of the bars
     below: Floats  # the rows up to the end of each bar
     q_value: Floats
     pseudo_label: Floats
     ratio: float  # how many tests a row above the selection threshold stands for
     tests_per_row: float
     marks: list[tuple[str, float]]  # what looks wrong, and at which p-value
+    # With covariates: p-values, and the 5%, 50% and 95% quantiles of the tests' curves there.
+    spread: Floats | None
 
     @property
     def truncation(self) -> float:
@@ -41,17 +47,13 @@ class View(NamedTuple):
         return self.reporting.truncation
 
     def histogram(self) -> tuple[Floats, Floats, Floats]:
-        """Edges; and in bins closed above, the density of the rows and of the tests not seen."""
-        edges = np.arange(len(self.below) + 1) / len(self.below) * self.top
-        below, selection_threshold = (
-            np.append(0, self.below),
-            self.observed.count(np.array([[self.reporting.selection_threshold]]))[0],
-        )
-        hidden, width = (
-            (self.ratio - 1) * np.maximum(below - selection_threshold, 0),
-            np.diff(edges) * self.observed.m[0],
-        )
-        return edges, np.diff(below) / width, np.diff(hidden) / width
+        """Edges; and in each bar, the rows and the tests not seen, as multiples of uniform."""
+        edges, first = np.unique(np.append(0, self.ends), return_index=True)
+        below = np.append(0, self.below)[first]
+        under_threshold = self.observed.count(np.array([[self.reporting.selection_threshold]]))[0]
+        hidden = (self.ratio - 1) * np.maximum(below - under_threshold, 0)
+        uniform = np.diff(edges) * self.observed.m[0] * self.tests_per_row
+        return edges * self.truncation, np.diff(below) / uniform, np.diff(hidden) / uniform
 
     def q_curve(self) -> tuple[Floats, Floats]:
         """The q-value at ranks that suit both a linear and a log axis."""
@@ -71,14 +73,29 @@ class Drawing(NamedTuple):
 
     levels: Levels
     allow: Callable[[int], None]
-    bins: int = 20
+    bins: int | None = None
     pseudo_labels: bool = False
 
 
-def bar_ends(fit: Fit, bins: int) -> Floats:
-    """Per family, the upper end of each bar of the histogram."""
-    top = _top(fit) / fit.reporting.truncation
-    return np.arange(1, bins + 1) / bins * top[:, None]
+def bar_ends(fit: Fit, bins: int | None) -> Floats:
+    """Per family, the upper end of each bar of the histogram. Some may be repeated."""
+    reporting, printed = fit.reporting, fit.censoring.as_printed or fit
+    top = (_top(fit) / reporting.truncation)[:, None]
+    if bins is not None:
+        return np.arange(1, bins + 1) / bins * top
+    whole = reporting.selected_below is None and not reporting.has_absent
+    ends = (_FINE_BARS if whole else np.arange(1, 11) / 10) * top
+    # A bar holds whole rounding intervals, or rounded values would draw a comb.
+    coarse = density_step.has_two_decimals(printed.observed, reporting, np.arange(len(top)))[
+        :, None
+    ]
+    inside, exact = ends * (1 - 1e-4), reporting.decimals is None
+    ends = np.where(
+        coarse,
+        density_step.as_printed(reporting).edge(inside, 1),
+        ends if exact else reporting.edge(inside, 1),
+    )
+    return np.column_stack([np.minimum(ends, top), top])
 
 
 def _top(fit: Fit) -> Floats:
@@ -89,6 +106,7 @@ def _top(fit: Fit) -> Floats:
 def look_at(
     fit: Fit,
     observed: Sample,
+    ends: Floats,
     below: Floats,
     problems: Sequence[Problem],
     summary: Summary,
@@ -102,6 +120,7 @@ def look_at(
         fit.q_values(observed),
         fit.pseudo_labels(observed),
     )
+    spreads = _spreads(fit)
     return [
         View(
             summary.table.iloc[g],
@@ -110,6 +129,7 @@ def look_at(
             reporting,
             _top(fit)[g],
             observed.families(g, g + 1),
+            ends[g],
             below[g],
             q[observed.start[g] : observed.start[g + 1]],
             label[observed.start[g] : observed.start[g + 1]],
@@ -120,6 +140,19 @@ def look_at(
                 for one in problems
                 if one.mark and one.finding.where[g]
             ],
+            spreads[g],
         )
         for g in range(observed.n_families)
     ]
+
+
+def _spreads(fit: Fit) -> list[Floats | None]:
+    found: list[Floats | None] = [None] * fit.observed.n_families
+    if fit.tests is not None and fit.curves.models is not None:
+        for model, rows, x in fit.curves.with_rows(fit.tests):
+            curves = model.on_nodes(x[:: len(x) // MOST_POINTS + 1])
+            p = model.nodes * fit.reporting.truncation
+            found[fit.tests.codes[rows[0]]] = np.vstack(
+                [p, np.quantile(curves, [0.05, 0.5, 0.95], axis=0)]
+            )
+    return found

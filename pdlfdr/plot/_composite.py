@@ -5,14 +5,24 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Spec
 from pdlfdr.api import calls
 from pdlfdr.api.options import AssessOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
+from pdlfdr.messages import ArgumentWarning, warn
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import AS_TYPED, GivenAxes, add_legend, check_count, given_axes, titles
+from pdlfdr.plot._panels import (
+    AS_TYPED,
+    TALLEST,
+    GivenAxes,
+    add_legend,
+    check_count,
+    given_axes,
+    titles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +48,7 @@ def overview(
 ) -> Figure:
     """The histogram, the curve and the reliability diagram: the first look at a new data set.
 
-    Each family (at most 20) gets a row.
+    Each family (at most 20) gets a row. More than four do not fit a page.
 
     Returns
     -------
@@ -62,10 +72,13 @@ def overview(
     if ax is None:
         import matplotlib.pyplot as plt
 
-        size = (12, 0.8 + 3.1 * families.n)
+        size = (12, min(0.6 + 3.3 * families.n, max(TALLEST, 2.6 * families.n)))
+        if size[1] > TALLEST:
+            seen = f"An overview of {families.n} families is {size[1]:.0f} inches tall."
+            remedy = Remedy(action="use plot.groups to compare them, or plot.hist and plot.curve")
+            warn(ArgumentWarning, Advice(seen, "", (remedy,)), topic="size")
         ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
     axes = given_axes(ax, 3 * families.n)
-    labels = (_fit.HIST_LABELS, _fit.curve_labels(log, False), _diagram.diagram_labels(confidence))
     for g, title in enumerate(titles(families, 45)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (
@@ -73,11 +86,16 @@ def overview(
             _fit.draw_curve(row[1], found[g], levels, _fit.p_range(found, log), False),
             _diagram.draw_diagram(row[2], tables[g]),
         )
+        labels = (
+            _fit.hist_labels(row[:1]),
+            _fit.curve_labels(log, found[g]),
+            _diagram.diagram_labels(confidence),
+        )
         for panel, handles, (x, y, corner), heading in zip(
             row, drawn, labels, _HEADINGS, strict=True
         ):
             panel.set(xlabel=x, ylabel=y)
             panel.set_title(title or heading, fontsize="medium", **AS_TYPED)
             if g == 0 and handles:
-                add_legend(panel, handles, loc=corner)
+                add_legend(panel, handles, loc=corner, fontsize="x-small")
     return axes[0].figure  # type: ignore[return-value]

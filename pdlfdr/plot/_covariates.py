@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -140,7 +141,7 @@ def _label(column: Any, coding: Coding, values: Floats) -> None:
     for ax in column:
         if coding.kind == "category":
             shown = range(len(coding.categories) * (len(coding.categories) <= _MOST_NAMES))
-            labels = [str(coding.categories[i])[:28] for i in shown]
+            labels = [textwrap.fill(str(coding.categories[i]), 18, max_lines=2) for i in shown]
             ax.set_xticks(shown, labels, rotation=40, ha="right", size="small", **AS_TYPED)
             ax.margins(x=0.1)
         elif coding.kind == "number" and len(values) and values.min() >= 0:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Series, Spec
-from pdlfdr.api import calls
+from pdlfdr.api import calls, refit
 from pdlfdr.api.options import OPTIONS, AssessOptions, checked
 from pdlfdr.api.scores import with_scores
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.assessment import diagrams
 from pdlfdr.plot._panels import (
+    AS_TYPED,
     COLOURS,
     GREY,
     NAMES,
@@ -24,7 +25,9 @@ from pdlfdr.plot._panels import (
     Corner,
     GivenAxes,
     Panels,
+    band,
     check_count,
+    root_scale,
     say_empty,
 )
 
@@ -34,6 +37,8 @@ if TYPE_CHECKING:
 
 _MARKERS = {"p_value": "s", "q_value": "D"}
 _TOP = 1.3
+# The default bins are equal on the square-root axis.
+_BINS = (np.arange(11) / 10) ** 2
 
 
 class Diagram(NamedTuple):
@@ -48,7 +53,7 @@ class Diagram(NamedTuple):
     confidence="Show the band in which a calibrated score would lie, in place of the intervals, "
     "and state each ECE beside what chance alone would stay under.",
     bins=f"{OPTIONS['bins'].meaning} "
-    "If neither this nor bandwidth is given, sparse bins are joined.",
+    "If neither this nor bandwidth is given, they are narrow near 0, and sparse ones are joined.",
 )
 def reliability(
     data: Data,
@@ -61,11 +66,9 @@ def reliability(
     """Each score against the share of true nulls among the tests that got it, with 95% intervals.
 
     A calibrated score follows the diagonal; one above it is overconfident. A marker's area shows
-    its share of the tests, and a triangle a rate above 1.3.
-
-    Returns
-    -------
-    Axes or array of Axes
+    its share of the tests, and a triangle a rate above 1.3. The share is estimated from
+    pseudo-labels, so noise can take it past 1. Both axes are square-root ones, to show small
+    scores. Returns ------- Axes or array of Axes
         The Axes, or with families an array of them (at most 36).
 
     Examples
@@ -82,23 +85,24 @@ def reliability(
 
 def diagram_labels(confidence: float | None) -> tuple[str, str, Corner]:
     """The axis labels, and a place for the legend that keeps clear of the verdicts."""
-    return "Score", "Share of true nulls", "lower right" if confidence is None else (1, 0.13)
+    y = "Estimated share of true nulls\n(noise can take it past 1)"
+    return "Score (square-root scales)", y, "lower right" if confidence is None else (1, 0.13)
 
 
 def load(
     data: Data, p: Spec, options: AssessOptions, confidence: float | None
 ) -> tuple[Families, list[Diagram]]:
     backend, call = calls.begin(data, p, options)
+    refit.check(data, p, options)
     call, scoring = with_scores(call, options, 0.2, measuring=False, confidence=confidence)
-    assessment, as_given = (
-        backend.assessment(call, scoring),
-        "bins" in options or scoring.bandwidth is not None,
-    )
+    as_given = "bins" in options or scoring.bandwidth is not None
+    assessment = backend.assessment(call, scoring if as_given else replace(scoring, bins=_BINS))
     families, measures = assessment.families, None
     check_count(families.n)
     if confidence is not None:
         tested = assessment
-        if isinstance(scoring.bins, str) and scoring.bins == "isotonic":  # which cannot be tested
+        # The verdict is that of evaluate, which cannot test isotonic bins.
+        if not as_given or (isinstance(scoring.bins, str) and scoring.bins == "isotonic"):
             tested = backend.assessment(call, replace(scoring, bins=checked({})["bins"]))
         measures = pd.DataFrame(diagrams.verdicts(tested, scoring))
         measures["score"] = list(assessment.tallies) * families.n
@@ -129,10 +133,12 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
         handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=label))
         _draw_score(ax, points, diagram, colour, marker, label)
         if measures is not None:
-            _state(ax, measures.iloc[i], len(measures) - 1 - i, colour)
+            _state(ax, measures.iloc[i], len(measures) - 1 - i, label)
     if table["null_rate"].isna().all():
         say_empty(ax, "too few tests")
-    ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, _TOP + 0.03))
+    for which in "xy":
+        root_scale(ax, which, [0, 0.01, 0.05, 0.2, 0.5, 1])
+    ax.set(xlim=(-0.001, 1.06), ylim=(-0.001, _TOP + 0.06))
     if measures is not None:
         return [*handles, Patch(color=GREY, alpha=0.25, linewidth=0, label="range if calibrated")]
     size = Line2D([], [], color=GREY, marker="o", markersize=8, lw=0, label="area: share of tests")
@@ -153,9 +159,9 @@ def _draw_score(
     kind = "null_rate" if diagram.measures is None else "chance"
     lower, upper = (points[f"{kind}_{end}"].clip(upper=_TOP) for end in ("lower", "upper"))
     if smooth or (kind == "chance" and len(points) > 1):
-        ax.fill_between(x, lower, upper, color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(x, lower, upper, **band(ax, colour))
     else:
-        width, alpha = (6, 0.15) if kind == "chance" else (1, 0.6)
+        width, alpha = (6, band(ax, colour)["alpha"]) if kind == "chance" else (1, 0.6)
         ax.vlines(x, lower, upper, color=colour, linewidth=width, alpha=alpha)
     if smooth:
         points = points.dropna(subset="n")
@@ -163,25 +169,30 @@ def _draw_score(
     _draw_markers(ax, points, colour, marker)
 
 
-def _state(ax: Axes, row: Series, line: int, colour: str) -> None:
+def _state(ax: Axes, row: Series, line: int, label: str) -> None:
     """The verdict on one score, in bold if it is miscalibrated."""
     if np.isnan(row["ece"]):
         return
     beyond = row["ece"] > row["ece_noise"]
     ax.annotate(
-        f"ECE {row['ece']:.3f} {'>' if beyond else '≤'} noise {row['ece_noise']:.3f}",
+        f"{label}: ECE {row['ece']:.3f} {'>' if beyond else '≤'} noise {row['ece_noise']:.3f}",
         (1, 0), (-3, 3 + 9.5 * line), xycoords="axes fraction", textcoords="offset points",
-        ha="right", va="bottom", color=colour, fontsize="x-small",
-        fontweight="bold" if beyond else "normal",
+        ha="right", va="bottom", fontsize="x-small",
+        fontweight="bold" if beyond else "normal", **AS_TYPED,
     )  # fmt: skip
 
 
 def _draw_markers(ax: Axes, points: pd.DataFrame, colour: str, marker: str) -> None:
     x, y, n = (points[name].to_numpy(dtype=float) for name in ("mean_score", "null_rate", "n"))
-    area, high = 8 + 130 * n / max(n.sum(), 1), y > _TOP
+    area, high = 8 + 80 * n / max(n.sum(), 1), y > _TOP
     if marker == "D":
         area *= 0.6  # matplotlib's diamond is larger than its square, and would hide it
-    style: dict[str, Any] = {"color": colour, "edgecolors": "white", "linewidths": 0.4, "zorder": 3}
+    style: dict[str, Any] = {
+        "color": colour,
+        "edgecolors": ax.get_facecolor(),
+        "linewidths": 0.4,
+        "zorder": 3,
+    }
     ax.scatter(x[~high], y[~high], area[~high], marker=marker, **style)
     if high.any():
         ax.scatter(x[high], np.full(high.sum(), _TOP), area[high] + 12, marker="^", **style)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls, idle
+from pdlfdr.api import calls, idle, refit
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
@@ -19,9 +20,12 @@ from pdlfdr.plot._panels import (
     GREY,
     NAMES,
     WARNING,
+    Corner,
     GivenAxes,
     Panels,
+    band,
     check_count,
+    root_scale,
     say_empty,
 )
 from pdlfdr.stats.arrays.segments import Floats
@@ -30,7 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-HIST_LABELS = ("p-value", "Density", "upper right")
 _HIGHEST_LABEL = 3.0
 _SQUEEZED_ABOVE = 4
 
@@ -39,22 +42,27 @@ def load(
     data: Data, p: Spec, options: FitOptions, drawing: Drawing, cluster: Keys = None
 ) -> tuple[Families, list[View]]:
     backend, call = calls.begin(data, p, options, cluster)
+    refit.check(data, p, options)
     return backend.views(call, drawing)
 
 
-@public(bins="The number of bars.", log="Use a logarithmic density axis.")
+@public(
+    bins="A number of equal bars. By default they are narrow near .05, on a square-root axis.",
+    log="Use a logarithmic density axis.",
+)
 def hist(
     data: Data,
     p: Spec = None,
     *,
-    bins: int = 20,
+    bins: int | None = None,
     log: bool = False,
     ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """The histogram of the p-values, with the uniform line, the pi0 level and the fitted density.
 
-    Where the first bar would dwarf the rest, the axis is logarithmic above the uniform line. A mark
+    Heights are multiples of the uniform density, so the nulls lie at pi0. Where the first bar would
+    dwarf the rest, the y-axis is linear up to 1 and logarithmic above it. A mark
     shows where a warning applies, and pale bars show the tests that ``selection_ratio`` adds.
 
     Returns
@@ -68,11 +76,19 @@ def hist(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.hist(bins=40)
     """
-    bins, log = whole("bins", bins, 1, 10_000), flag("log", log)
+    bins, log = None if bins is None else whole("bins", bins, 1, 10_000), flag("log", log)
     families, found = load(data, p, options, Drawing(Levels(), check_count, bins))
     panels = Panels(families, ax, share_y=False)
-    drawn = [draw_hist(*pair, log) for pair in zip(panels.axes, found, strict=True)]
-    return panels.finish(max(drawn, key=len), *HIST_LABELS)
+    drawn = [draw_hist(*pair, log, bins is None) for pair in zip(panels.axes, found, strict=True)]
+    return panels.finish(max(drawn, key=len), *hist_labels(panels.axes))
+
+
+def hist_labels(axes: Sequence[Axes]) -> tuple[str, str, str]:
+    """The axis labels, which name any scale that is not linear; and a place for the legend."""
+    x = "p-value" + " (square-root scale)" * any(ax.get_xscale() == "function" for ax in axes)
+    scales = {ax.get_yscale() for ax in axes}
+    y = ", log scale" * ("log" in scales) + ", log scale above 1" * ("symlog" in scales)
+    return x, f"Density\n(1 is uniform{y})", "upper right"
 
 
 def _line(view: View, column: str) -> tuple[Floats, Floats]:
@@ -99,16 +115,16 @@ def _as_seen(view: View, x: Floats, density: Floats) -> tuple[Floats, Floats]:
     return x, density / np.where(x > selection_threshold, view.ratio, 1)
 
 
-def _squeeze(ax: Axes, level: float, top: float) -> None:
+def _squeeze(ax: Axes, top: float) -> None:
     """Linear up to the uniform line and logarithmic above, to show both pi0 and the first bar."""
-    ax.set_yscale("symlog", linthresh=level, linscale=1.2)
-    round_numbers = np.outer(10.0 ** np.arange(-1, 12), [1, 2, 5]).ravel()
-    ticks = [0, *round_numbers[(round_numbers > 0.3 * level) & (round_numbers <= top)]]
+    ax.set_yscale("symlog", linthresh=1, linscale=1.2)
+    round_numbers = np.outer(10.0 ** np.arange(12), [1, 3]).ravel()
+    ticks = [0, 0.5, *round_numbers[round_numbers <= top]]
     ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_yticks([], minor=True)
 
 
-def draw_hist(ax: Axes, view: View, log: bool) -> list[Artist]:
+def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[Artist]:
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
@@ -116,23 +132,23 @@ def draw_hist(ax: Axes, view: View, log: bool) -> list[Artist]:
     bars: dict[str, Any] = {
         "width": np.diff(edges),
         "align": "edge",
-        "edgecolor": "white",
+        "edgecolor": ax.get_facecolor(),
         "lw": 0.4,
     }
-    ax.bar(edges[:-1], height, color="#CFCFCF", **bars)
-    # Densities are per row that was seen, so with selection all the tests have an area above 1.
-    level, tallest = view.tests_per_row / view.truncation, (height + hidden).max()
-    squeezed = not log and tallest > _SQUEEZED_ABOVE * level
-    top = max(tallest, level) * (2 if log or squeezed else 1.3)
+    ax.bar(edges[:-1], height, color="#B8B8B8", **bars)
+    tallest = (height + hidden).max()
+    squeezed = not log and tallest > _SQUEEZED_ABOVE
+    top = max(tallest, 1) * (4 if log or squeezed else 1.4)
     x, density = _line(view, "density")
-    density = np.minimum(density * view.tests_per_row, 100 * top)
+    density = np.minimum(density * view.truncation, 100 * top)
     handles: list[Artist] = []
     if view.ratio > 1:
         added = ax.bar(
             edges[:-1],
             hidden,
             bottom=height,
-            color="#DCEBF5",
+            color="#56B4E9",
+            alpha=0.35,
             label="added by the correction",
             **bars,
         )
@@ -143,27 +159,29 @@ def draw_hist(ax: Axes, view: View, log: bool) -> list[Artist]:
         x, density = _as_seen(view, x, density)
     handles += [
         *ax.plot(x, density, label="fitted density", **_style(view)),
-        ax.axhline(level, color=GREY, linestyle="--", linewidth=1, label="uniform"),
-        ax.axhline(pi0 * level, color="#D55E00", linestyle=":", label="null share π₀"),
+        ax.axhline(1, color=GREY, linestyle="--", linewidth=1, label="uniform"),
+        ax.axhline(pi0, color="#D55E00", linestyle=":", label="null share π₀"),
     ]
     note = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
     if view.reporting.selection_at is not None:
         note += f"\nratio {view.ratio:.2g}"
-    ax.text(0.14, 0.97, note, va="top", fontsize="small", transform=ax.transAxes)
+    ax.text(0.27, 0.97, note, va="top", fontsize="x-small", transform=ax.transAxes)
     for i, (mark, location) in enumerate(view.marks):
         ax.axvline(
             location, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
         )
         side, shift = ("right", -3) if location > view.top / 2 else ("left", 3)
         ax.annotate(
-            mark, (location, 0.62 - 0.09 * i), (shift, 0), xycoords=ax.get_xaxis_transform(),
+            mark, (location, 0.68 - 0.08 * i), (shift, 0), xycoords=ax.get_xaxis_transform(),
             textcoords="offset points", ha=side, color=WARNING, fontsize="small",
         )  # fmt: skip
     if log:
         ax.set_yscale("log")
     elif squeezed:
-        _squeeze(ax, level, top)
-    bottom = min(height[height > 0].min(), pi0 * level) / 2 if log else 0
+        _squeeze(ax, top)
+    bottom = min(height[height > 0].min(), pi0) / 2 if log else 0
+    if by_default and view.top == 1 and not view.reporting.has_absent:
+        root_scale(ax, "x", [0, 0.01, 0.05, 0.2, 0.5, 1])
     ax.set(xlim=(0, view.top), ylim=(bottom, top))
     return handles
 
@@ -178,7 +196,7 @@ def curve(
     p: Spec = None,
     *,
     alpha: float = 0.2,
-    log: bool = False,
+    log: bool = True,
     confidence: float | None = None,
     cluster: Keys = None,
     pseudo_labels: bool = False,
@@ -187,6 +205,7 @@ def curve(
 ) -> Any:
     """The local FDR and the q-value against p, with the threshold for discoveries at alpha.
 
+    With covariates each test has a curve of its own, and the plot shows their middle 90%.
     Returns
     -------
     Axes or array of Axes
@@ -212,13 +231,16 @@ def curve(
         draw_curve(panel, view, levels, p_range(found, log), pseudo_labels)
         for panel, view in zip(panels.axes, found, strict=True)
     ]
-    return panels.finish(max(drawn, key=len), *curve_labels(log, pseudo_labels))
+    return panels.finish(max(drawn, key=len), *curve_labels(log, found[0]))
 
 
-def curve_labels(log: bool, pseudo_labels: bool) -> tuple[str, str, str]:
+def curve_labels(log: bool, view: View) -> tuple[str, str, Corner]:
     """The axis labels, and a place for the legend that keeps clear of the note on discoveries."""
-    corner = "upper center" if pseudo_labels else "center left" if log else "best"
-    return "p-value", "Estimated share of true nulls", corner
+    return (
+        "p-value" + " (log scale)" * log,
+        "Estimated share of true nulls",
+        "center left" if log and view.spread is None else "best",
+    )
 
 
 def p_range(found: list[View], log: bool) -> tuple[float, float]:
@@ -229,10 +251,15 @@ def p_range(found: list[View], log: bool) -> tuple[float, float]:
     for view in filled:
         x = view.observed.x * view.truncation
         smallest = x.take(x.searchsorted(0, "right"), mode="clip")
-        flat = view.curve.loc[view.curve["local_fdr"] <= 0.005, "p_value"]
+        p, lowest = (
+            view.curve[["p_value", "local_fdr"]].to_numpy().T
+            if view.spread is None
+            else view.spread[[0, 3]]
+        )
+        flat = p[lowest <= 0.005]
         starts += [
             max(smallest, flat.max() if len(flat) else 0) / 3,
-            view.summary["p_threshold"] / 3,
+            view.summary["p_threshold"] / 30,
         ]
     return (min(start for start in starts if start > 1e-300) if log else 0.0), top
 
@@ -242,23 +269,35 @@ def draw_curve(
 ) -> list[Artist]:
     if limits[0]:
         ax.set_xscale("log")
-    ax.set(xlim=limits, ylim=(0, _HIGHEST_LABEL * 1.03 if pseudo_labels else 1.03))
+    highest = _HIGHEST_LABEL if pseudo_labels else 1.0
+    ax.set(
+        xlim=limits,
+        ylim=(0, 1.16 * highest),
+        yticks=np.linspace(0, highest, 7 if pseudo_labels else 6),
+    )
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
-    handles: list[Artist] = [
-        *ax.plot(*_line(view, "local_fdr"), label=NAMES["local_fdr"], zorder=3, **_style(view)),
-        *ax.plot(
+    handles, shade = list["Artist"](), band(ax, COLOURS["local_fdr"])
+    if view.spread is None:
+        handles += ax.plot(
+            *_line(view, "local_fdr"), label=NAMES["local_fdr"], zorder=3, **_style(view)
+        )
+        handles += ax.plot(
             *view.q_curve(), drawstyle="steps-pre", color=COLOURS["q_value"], label=NAMES["q_value"]
-        ),
-    ]
+        )
+    else:
+        x, lower, middle, upper = view.spread
+        handles += ax.plot(x, middle, label="local FDR, median test", zorder=3, **_style(view))
+        handles.append(ax.fill_between(x, lower, upper, label="90% of tests", **shade))
     if levels.confidence is not None:
         (x, lower), (_, upper) = (_line(view, f"local_fdr_{end}") for end in ("lower", "upper"))
-        band = ax.fill_between(
-            x, lower, upper, step="pre" if view.stepped else None, color=COLOURS["local_fdr"],
-            alpha=0.2, linewidth=0, label=f"{100 * levels.confidence:g}% pointwise interval",
-        )  # fmt: skip
-        handles.append(band)
+        label = f"{100 * levels.confidence:g}% pointwise interval"
+        handles.append(
+            ax.fill_between(
+                x, lower, upper, step="pre" if view.stepped else None, label=label, **shade
+            )
+        )
     if pseudo_labels:
         x, y = view.some_labels()
         high, dots = y > _HIGHEST_LABEL, {"color": GREY, "alpha": 0.4, "linewidths": 0, "zorder": 1}
@@ -271,15 +310,7 @@ def draw_curve(
         f"{count:,} {'discovery' if count == 1 else 'discoveries'}" if count else "no discoveries"
     )
     if not np.isnan(threshold):  # it is missing where all of them were typed as bounds
-        ax.axvline(threshold, **guide)
-        note += f"\nat p ≤ {threshold:.2g}"
-    place = (
-        (0.03, 0.97, "left", "top")
-        if limits[0] or pseudo_labels
-        else (0.97, 0.02, "right", "bottom")
-    )
-    ax.text(
-        *place[:2], note, ha=place[2], va=place[3], fontsize="small", transform=ax.transAxes,
-        bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "alpha": 0.7, "pad": 1},
-    )  # fmt: skip
+        ax.plot([threshold] * 2, [0, levels.alpha], **guide)
+        note += f", p ≤ {threshold:.2g}"
+    ax.text(0.02, 0.98, note, va="top", fontsize="x-small", transform=ax.transAxes)
     return handles

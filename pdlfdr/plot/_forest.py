@@ -2,20 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+import pandas as pd
 
-from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import estimate
+from pdlfdr.aliases import Data, Keys, Series, Spec
+from pdlfdr.api import estimate, refit
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
-from pdlfdr.containers.families import Families
+from pdlfdr.containers.families import combine, factorize
 from pdlfdr.messages import listing, show
-from pdlfdr.plot._panels import AS_TYPED, COLOURS, GREY, GivenAxes, check_count, given_axes, titles
-from pdlfdr.stats.arrays.segments import ONLY
+from pdlfdr.plot._panels import (
+    AS_TYPED,
+    GREY,
+    TALLEST,
+    GivenAxes,
+    add_legend,
+    check_count,
+    given_axes,
+    style_of,
+    titles,
+)
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-_MOST_ROWS = 100
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+_MOST_ROWS, _MOST_COLOURS = 100, 12
 _LABELS = {
     "n_tests": "Tests",
     "n_missing": "Rows without a result",
@@ -47,9 +62,11 @@ def groups(
     ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
-    """One column of ``summary`` for each family (at most 100), sorted, with its interval if any.
+    """One column of ``summary`` for each family (at most 100), with its interval if any.
 
-    A hollow marker means that ``summary`` has notes on that family.
+    Families are sorted by that column, but numbers, dates and ordered categories keep their order.
+    With two keys, the one with fewer values is the colour. A hollow marker means that ``summary``
+    has notes on that family.
 
     Returns
     -------
@@ -63,12 +80,15 @@ def groups(
     >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
     >>> ax = studies.lfdr.plot.groups(by="journal", cluster="article")
     """
+    if options.get("covariates") is not None and confidence == 0.95:
+        confidence = None  # only pi0 has an interval then
     levels: dict[str, Any] = {
         "alpha": alpha,
         "significance": significance,
         "confidence": confidence,
     }
     table = estimate.fit(data, p, cluster=cluster, **levels, **options).summary()
+    refit.check(data, p, options)
     check_count(len(table), _MOST_ROWS)
     width = list(table.columns).index("n_tests")
     numeric = list(table.columns[width:-1])
@@ -77,38 +97,95 @@ def groups(
             f"column={show(column)} is not a numeric column of the summary. "
             f"There are: {listing(numeric, len(numeric), 30)}."
         )
-    table = table.sort_values(column, kind="stable", na_position="first")
-    names = titles(Families(ONLY, table.iloc[:, :width]), 45) if width else ["all tests"]
-
+    keys, hue = table.iloc[:, :width], None
+    if width == 2 and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS:
+        fewer = int(counts.argmin())
+        keys, hue = keys.iloc[:, [1 - fewer]], keys.iloc[:, [fewer]]
+    row, names = _rows(keys, table[column])
+    series, labels = (np.zeros(len(table), dtype=int), [""]) if hue is None else _rows(hue, None)
+    crowd = pd.Series(series).groupby(row).size().max()  # the most families in one row
+    lines = max(max(name.count("\n") + 1 for name in names), 0.6 * crowd)
+    height = 1.2 + (0.1 + 0.16 * lines) * len(names)
     if ax is None:
         import matplotlib.pyplot as plt
 
-        lines = max(name.count("\n") + 1 for name in names)
-        height = 1.2 + (0.1 + 0.16 * lines) * len(names)
-        ax = plt.subplots(figsize=(7, height), layout="constrained")[1]
+        ax = plt.subplots(
+            figsize=(7 + 2 * (hue is not None), min(height, TALLEST)), layout="constrained"
+        )[1]
     (ax,) = given_axes(ax, 1)
-    y, value, colour = np.arange(len(table)), table[column].to_numpy(float), COLOURS["local_fdr"]
-    label = _LABELS.get(column, column).format(**levels)
-    if f"{column}_lower" in table:
-        lower, upper = table[f"{column}_lower"], table[f"{column}_upper"]
-        endless = np.isinf(upper.to_numpy())
-        edge = 1.2 * np.nanmax([*upper[~endless], *value, 0])
-        ax.hlines(y, lower, upper.mask(endless, edge), color=colour)
-        if endless.any():
-            ax.plot(np.full(endless.sum(), edge), y[endless], ">", color=colour)
-        if (upper > lower).any():
-            label += f", with {100 * (confidence or 0.95):g}% interval"
-    noted = (table["notes"] != "").to_numpy()
-    faces = [ax.get_facecolor() if flagged else colour for flagged in noted]
-    ax.scatter(value, y, 30, facecolors=faces, edgecolors=colour, zorder=3, clip_on=False)
-    if noted.any():
+
+    y = row - (series - (len(labels) - 1) / 2) * 0.7 / len(labels) * (crowd > 1)
+    ends = table.filter(regex=f"^{column}(_lower|_upper)?$").to_numpy(float)
+    edge = 1.2 * np.max(ends, where=np.isfinite(ends), initial=0)
+    handles = []
+    for i, name in enumerate(labels):
+        own = np.flatnonzero(series == i)[np.argsort(y[series == i])]
+        handles.append(
+            _draw(
+                ax, ends[own], y[own], table["notes"].to_numpy()[own] != "", edge, style_of(i), name
+            )
+        )
+    if hue is not None:
+        add_legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), title=" ")
+        ax.get_legend().get_title().set(text=str(hue.columns[0]), **AS_TYPED)  # type: ignore[union-attr]
+    if (table["notes"] != "").any():
         ax.set_title(
             "hollow: see the notes in the summary", loc="right", fontsize="small", color=GREY
         )
-    ax.set_yticks(y, names, **AS_TYPED)
-    ax.set(xlabel=label, ylim=(-0.6, len(y) - 0.4))
+    label = _LABELS.get(column, column).format(**levels)
+    if ends.shape[1] > 1 and (ends[:, 2] > ends[:, 1]).any():
+        label += f", with {100 * (confidence or 0.95):g}% interval"
+    small: dict[str, Any] = {"fontsize": "xx-small"} if len(names) > 50 else {}
+    ax.set_yticks(range(len(names)), names, **AS_TYPED, **small)
+    ax.set(xlabel=label, ylim=(-0.6, len(names) - 0.4))
     ax.set_xlim(left=0)
-    if width:
-        ax.set_ylabel(", ".join(map(str, table.columns[:width])), **AS_TYPED)
+    ax.set_ylabel(", ".join(map(str, keys.columns)), **AS_TYPED)
     ax.grid(axis="y", color=GREY, alpha=0.15)
     return ax
+
+
+def _rows(keys: pd.DataFrame, values: Series | None) -> tuple[Ints, list[str]]:
+    """Each family's place, from the bottom, and the name of each place."""
+    if not keys.shape[1]:
+        return np.zeros(1, dtype=np.intp), ["all tests"]
+    found = combine([factorize(name, column, keep_missing=True) for name, column in keys.items()])
+    order = np.arange(found.n)
+    if values is not None and any(map(_has_order, keys.dtypes)):
+        order = order[::-1]
+    elif values is not None:
+        order = np.argsort(
+            values.groupby(found.codes).mean().fillna(-np.inf).to_numpy(), kind="stable"
+        )
+    names = titles(found, 45, named=False)
+    return np.argsort(order)[found.codes], [names[i] for i in order]
+
+
+def _has_order(dtype: Any) -> bool:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return bool(dtype.ordered)
+    return dtype.kind in "iufmM" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype)
+
+
+def _draw(
+    ax: Axes, ends: Floats, y: Floats, noted: Bools, edge: float, style: dict[str, Any], name: str
+) -> Artist:
+    """Each estimate, and any interval. One without an end runs to an arrow at the ``edge``."""
+    from matplotlib.lines import Line2D
+
+    colour, marker = style["color"], style["marker"]
+    if ends.shape[1] > 1:
+        endless = np.isinf(ends[:, 2])
+        ax.hlines(y, ends[:, 1], np.where(endless, edge, ends[:, 2]), color=colour)
+        ax.plot(np.full(endless.sum(), edge), y[endless], ">", color=colour)
+    faces = [ax.get_facecolor() if flagged else colour for flagged in noted]
+    ax.scatter(
+        ends[:, 0],
+        y,
+        26,
+        marker=marker,
+        facecolors=faces,
+        edgecolors=colour,
+        zorder=3,
+        clip_on=False,
+    )
+    return Line2D([], [], color=colour, marker=marker, label=name)

@@ -22,12 +22,15 @@ GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 Corner: TypeAlias = str | tuple[float, float]
 
 MOST_PANELS = 36
-# Okabe and Ito's colours, which are told apart with any common kind of colour blindness.
-COLOURS = {"p_value": "#E69F00", "q_value": "#009E73", "local_fdr": "#0072B2"}
-OTHER_COLOURS = ("#D55E00", "#CC79A7", "#56B4E9", "#000000")
+# After Okabe and Ito's colours, which are told apart with any common kind of colour blindness. The
+# first two are lightened, so that all three differ in greyscale too.
+COLOURS = {"p_value": "#F2B93B", "q_value": "#35B18B", "local_fdr": "#0072B2"}
+OTHER_COLOURS = ("#D55E00", "#CC79A7", "#56B4E9", "#8C6D31")
+# The largest default figure, in inches: a page, or a screen.
+WIDEST, TALLEST = 13.0, 10.5
 _SERIES = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7")
 GREY = "#777777"
-WARNING = "#B0306A"
+WARNING = "#C8437F"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
 # Users' text is drawn as typed, never as mathematics or TeX.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -37,7 +40,7 @@ def style_of(i: int) -> dict[str, Any]:
     """The look of the i-th series. Its marker and dashes tell it apart in greyscale too."""
     return {
         "color": _SERIES[i % 6],
-        "marker": "osD^vP"[i % 6],
+        "marker": "osD^vPX"[i % 7],
         "markersize": 5,
         "linestyle": ("-", "--", "-.")[i % 3],
     }
@@ -94,6 +97,28 @@ def add_legend(owner: Any, handles: Sequence[Artist], **placement: Any) -> None:
         text.set(text=handle.get_label(), **AS_TYPED)
 
 
+def band(ax: Axes, colour: str) -> dict[str, Any]:
+    """The look of a shaded range, which needs more colour on a dark ground."""
+    from matplotlib.colors import to_rgb
+
+    dark = sum(to_rgb(ax.get_facecolor())) < 1.2
+    return {"color": colour, "alpha": 0.5 if dark else 0.2, "linewidth": 0}
+
+
+def root_scale(ax: Axes, which: str, ticks: Sequence[float]) -> None:
+    """A square-root axis, which gives room to small values and still shows 0."""
+    getattr(ax, f"set_{which}scale")("function", functions=(_root, _square))
+    getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}".replace("0.", ".") for tick in ticks])
+
+
+def _root(x: Array) -> Array:
+    return np.asarray(np.sign(x) * np.sqrt(np.abs(x)))
+
+
+def _square(x: Array) -> Array:
+    return x * np.abs(x)
+
+
 def say_empty(ax: Axes, message: str) -> None:
     ax.text(0.5, 0.5, message, ha="center", va="center", color=GREY, transform=ax.transAxes)
 
@@ -113,8 +138,12 @@ class Panels:
 
             self._columns = columns = n if n <= 4 else min(ceil(sqrt(1.6 * n)), 6)
             rows = ceil(n / columns)
-            size = (2.5 * columns + 0.6, 2.4 * rows + 0.9) if n > 1 else (5.2, 4.2)
-            _, grid = plt.subplots(
+            size = (
+                (min(3.2 * columns + 0.6, WIDEST), min(2.5 * rows + 1.1, TALLEST))
+                if n > 1
+                else (5.6, 4.4)
+            )
+            self._figure, grid = plt.subplots(
                 rows, columns, figsize=size, sharex=True, sharey=share_y, squeeze=False,
                 layout="constrained",
             )  # fmt: skip
@@ -122,18 +151,22 @@ class Panels:
             for unused in grid.flat[n:]:
                 unused.remove()
         if self._grouped:
-            for panel, title in zip(self.axes, titles(families, 28), strict=True):
-                panel.set_title(title, fontsize="medium", **AS_TYPED)
+            for panel, title in zip(self.axes, titles(families, 26), strict=True):
+                panel.set_title(title, fontsize="medium" if n <= 4 else "small", **AS_TYPED)
 
     def finish(self, handles: Sequence[Artist], x: str, y: str, corner: Corner) -> Any:
         """Label the axes, add the legend, and give what the plot returns."""
+        shared = self._grid and len(self.axes) > 4  # small panels have no room for labels
+        if shared:
+            self._figure.supxlabel(x, fontsize="medium")
+            self._figure.supylabel(y.replace("\n", " "), fontsize="medium")
         for i, panel in enumerate(self.axes):
-            if not self._grid or i + self._columns >= len(self.axes):
-                panel.set_xlabel(x)
-                if self._grid:
-                    panel.xaxis.set_tick_params(labelbottom=True)
-            if not self._grid or i % self._columns == 0:
-                panel.set_ylabel(y)
+            if self._grid and i + self._columns >= len(self.axes):
+                panel.xaxis.set_tick_params(labelbottom=True)
+            if shared:
+                panel.tick_params(labelsize="x-small")
+            else:
+                panel.set(xlabel=x, ylabel="" if self._grid and i else y)
         if handles and self._grid:
             columns = min(len(handles), self._columns + 1)
             add_legend(self.axes[0].figure, handles, loc="outside upper center", ncols=columns)

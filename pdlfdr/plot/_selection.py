@@ -9,20 +9,23 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Series, Spec
-from pdlfdr.api import calls, estimate
+from pdlfdr.api import calls, estimate, refit
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
 from pdlfdr.messages import WarningCollector
 from pdlfdr.plot._panels import (
     COLOURS,
+    OTHER_COLOURS,
     WARNING,
     GivenAxes,
     Panels,
+    band,
     check_count,
     say_empty,
 )
 from pdlfdr.stats.arrays.segments import ONLY
+from pdlfdr.stats.estimation.fitting import LARGEST_RATIO
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 
 
 @public(
-    ratios="The selection ratios at which the line is computed.",
+    ratios="The selection ratios to draw; by default, seven across the plausible range.",
     confidence="The level of the band, and of the interval for the estimated ratio.",
     selection_ratio='The ratio to mark; by default "auto".',
 )
@@ -38,7 +41,7 @@ def sensitivity(
     data: Data,
     p: Spec = None,
     *,
-    ratios: Iterable[float] = (1, 2, 3, 5, 10, 20),
+    ratios: Iterable[float] | None = None,
     significance: float = 0.05,
     confidence: float | None = 0.95,
     cluster: Keys = None,
@@ -47,8 +50,8 @@ def sensitivity(
 ) -> Any:
     """The share of true nulls among significant results, against the selection ratio.
 
-    The estimated ratio and its interval are marked. Conclusions that hold across it are robust.
-
+    The estimated ratio and its interval are marked. The dashed line is the answer of
+    ``selected_below``, which assumes less and errs high. Conclusions that hold for both are robust.
     Returns
     -------
     Axes or array of Axes
@@ -60,6 +63,8 @@ def sensitivity(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.sensitivity()
     """
+    if options.get("covariates") is not None and confidence == 0.95:
+        confidence = None
     shared: dict[str, Any] = {
         "significance": significance,
         "confidence": confidence,
@@ -68,13 +73,25 @@ def sensitivity(
     }
     if isinstance(dim := shared.get("dim"), Iterable) and not isinstance(dim, str):
         shared["dim"] = list(dim)  # it is read twice
-    marked, values = shared.pop("selection_ratio", None), sorted(calls.selection_ratios(ratios))
+    marked = shared.pop("selection_ratio", None)
     chosen = estimate.fit(
         data, p, selection_ratio="auto" if marked is None else marked, **shared
     ).summary()
     check_count(len(chosen))
+    refit.check(data, p, options)
+    estimates = chosen["selection_ratio"]
+    plausible = np.fmax(chosen["selection_ratio_upper"].median(), 1.5 * estimates.max())
+    default = np.geomspace(
+        1, np.clip(np.nan_to_num(plausible), 3, max(20, 1.5 * estimates.max())), 7
+    )
+    values = sorted(
+        calls.selection_ratios(np.minimum(default, LARGEST_RATIO) if ratios is None else ratios)
+    )
     with WarningCollector(silent=True):  # the marked ratio is the reading that warnings are about
         table = estimate.sensitivity(data, p, ratios=values, **shared)
+        cut = shared.pop("selection_at", 0.05)
+        cautious = estimate.fit(data, p, selected_below=cut, **shared).summary()["fdr_significant"]
+    chosen["cautious"] = cautious if significance <= cut else np.nan
     width, k = list(chosen.columns).index("n_tests"), len(values)
     panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)
     ends = (
@@ -85,13 +102,16 @@ def sensitivity(
         _draw(panel, table[g * k : (g + 1) * k], chosen.iloc[g], ends, confidence)
         for g, panel in enumerate(panels.axes)
     ]
-    highest = np.fmax.reduce(
-        table.filter(like="fdr_significant").to_numpy(float), axis=None, initial=0.01
-    )
+    shares = np.r_[table.filter(like="fdr_significant").to_numpy(float).ravel(), chosen["cautious"]]
+    shares = shares[shares > 0] if (shares > 0).any() else np.ones(1)
+    ticks = np.outer(10.0 ** np.arange(-6, 1), [1, 2, 5] if shares.min() > 0.002 else [1]).ravel()
     for panel in panels.axes:
-        panel.set_ylim(0, 1.1 * highest)
-    label = f"True nulls among p ≤ {significance:g}"
-    return panels.finish(max(drawn, key=len), "Selection ratio", label, "best")
+        panel.set_yscale("log")
+        panel.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        panel.set_yticks([], minor=True)
+        panel.set_ylim(shares.min() / 1.2, shares.max() * 1.3)
+    label = f"Share of true nulls among\np ≤ {significance:g} (log scale)"
+    return panels.finish(max(drawn, key=len), "Selection ratio (log scale)", label, "best")
 
 
 def _draw(
@@ -101,7 +121,7 @@ def _draw(
     ends: tuple[float, float],
     confidence: float | None,
 ) -> list[Artist]:
-    ticks = np.outer(10.0 ** np.arange(7), [1, 2, 5] if ends[1] < 300 else [1]).ravel()
+    ticks = np.outer(10.0 ** np.arange(7), [1, 2, 3, 5] if ends[1] < 300 else [1]).ravel()
     ax.set_xscale("log")
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xticks([], minor=True)
@@ -115,7 +135,15 @@ def _draw(
     ]
     if confidence is not None:
         lower, upper = table["fdr_significant_lower"], table["fdr_significant_upper"]
-        ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        ax.fill_between(x, lower, upper, **band(ax, colour))
+    handles.append(
+        ax.axhline(
+            chosen["cautious"],
+            color=OTHER_COLOURS[0],
+            linestyle="--",
+            label="significant results alone",
+        )
+    )
     ratio, lower, upper = (chosen[f"selection_ratio{end}"] for end in ("", "_lower", "_upper"))
     handles.append(
         ax.axvline(
@@ -127,9 +155,5 @@ def _draw(
     )
     if upper > lower:
         label = f"its {100 * (confidence or 0.95):g}% interval"
-        handles.append(
-            ax.axvspan(
-                lower, min(upper, ends[1]), color=WARNING, alpha=0.13, linewidth=0, label=label
-            )
-        )
+        handles.append(ax.axvspan(lower, min(upper, ends[1]), label=label, **band(ax, WARNING)))
     return handles

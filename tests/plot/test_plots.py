@@ -42,16 +42,14 @@ def as_svg(drawn):
 
 @pytest.mark.parametrize("top", [1, 0.25])
 def test_hist(top):
-    ax = pdlfdr.plot.hist(P, selected_below=top)
+    ax = pdlfdr.plot.hist(P, selected_below=top, bins=20)
     heights = np.histogram(P[top >= P], 20, (0, top), density=True)[0]
-    assert_allclose([bar.get_height() for bar in ax.patches], heights)
-    assert line(ax, "uniform").get_ydata()[0] == 1 / top
+    assert_allclose([bar.get_height() for bar in ax.patches], heights * top)
+    assert line(ax, "uniform").get_ydata()[0] == 1
     pi0 = pdlfdr.null_proportion(P, selected_below=top)
-    assert line(ax, "null share").get_ydata()[0] == pytest.approx(pi0 / top)
+    assert line(ax, "null share").get_ydata()[0] == pytest.approx(pi0)
     x, density = line(ax, "fitted density").get_data()
-    assert_allclose(
-        np.minimum(pi0 / top / density, 1)[5:], pdlfdr.fit(P, selected_below=top)(x[5:])
-    )
+    assert_allclose(np.minimum(pi0 / density, 1)[5:], pdlfdr.fit(P, selected_below=top)(x[5:]))
 
 
 @pytest.mark.parametrize("method", ["isotonic", "smooth"])
@@ -123,10 +121,12 @@ def test_users_text_is_drawn_as_typed(studies, name):
 
 @pytest.mark.slow
 @pytest.mark.odd_data
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [*PLOTS, "sensitivity"])
 @pytest.mark.parametrize(
     "options",
     [
+        {"covariates": np.arange(308) % 7},
+        {"decimals": "auto"},
         {"method": "smooth", "shrink": True},
         {"n_tests": 5000},
         {"decimals": 2, "selected_below": 0.5},
@@ -134,6 +134,10 @@ def test_users_text_is_drawn_as_typed(studies, name):
     ids=str,
 )
 def test_awkward_families_and_options_draw(name, options):
+    if name == "sensitivity" and {"n_tests", "selected_below"} & set(options):
+        with pytest.raises(ValueError, match="cannot be combined"):
+            pdlfdr.plot.sensitivity(P, **options)
+        return
     p = [*P[:300], "ns", "<.001", np.nan, 0.2, 0, 0, 1, 1]
     by = ["many"] * 302 + ["none", "one", "zeros", "zeros", "ones", "ones"]
     svg = as_svg(getattr(pdlfdr.plot, name)(p, by=by, **options))
@@ -143,7 +147,9 @@ def test_awkward_families_and_options_draw(name, options):
 @pytest.mark.parametrize("name", PLOTS)
 def test_xarray(name):
     grid = xr.DataArray(P.reshape(2, -1), {"depth": [5, 50]}, ("depth", "site"))
-    assert ">depth = 50<" in as_svg(getattr(grid.lfdr.plot, name)(dim="site"))
+    assert (">50<" if name == "groups" else ">depth = 50<") in as_svg(
+        getattr(grid.lfdr.plot, name)(dim="site")
+    )
 
 
 @pytest.mark.odd_data
@@ -183,9 +189,11 @@ def test_hist_shows_pi0_beside_a_tall_first_bar():
 @pytest.mark.parametrize("method", ["isotonic", "smooth"])
 def test_hist_shows_what_the_correction_adds(method):
     p = pdlfdr.simulate.TwoGroups(0.6).sample(20_000, selection_ratio=3)["p_value"]
-    ax = pdlfdr.plot.hist(p, selection_ratio=3, method=method)
+    ax = pdlfdr.plot.hist(p, selection_ratio=3, method=method, bins=20)
     seen, added = np.reshape([bar.get_height() for bar in ax.patches], (2, -1))
-    assert_allclose(seen, np.histogram(p, 20, (0, 1), density=True)[0])
+    assert_allclose(seen, np.histogram(p, 20, (0, 1))[0] * 20 / (len(p) + 2 * (p > 0.05).sum()))
+    pi0 = pdlfdr.null_proportion(p, selection_ratio=3, method=method)
+    assert line(ax, "null share").get_ydata()[0] == pi0
     assert_allclose(added, [0, *2 * seen[1:]])
     x, density = line(ax, "fitted density").get_data()
     assert density[x <= 0.05][-1] / density[x > 0.05][0] == pytest.approx(3)
@@ -197,7 +205,7 @@ def test_the_diagram_suits_its_bins_and_states_a_verdict(studies):
     table = studies.lfdr.evaluate(by="journal", confidence=0.9).query("journal == 'A'")
     for text, (_, row) in zip(axes[0].texts, table.iterrows(), strict=True):
         sign = ">" if row["calibration_p"] <= 0.1 else "≤"
-        assert text.get_text() == f"ECE {row['ece']:.3f} {sign} noise {row['ece_noise']:.3f}"
+        assert text.get_text().endswith(f"ECE {row['ece']:.3f} {sign} noise {row['ece_noise']:.3f}")
     assert len(line(axes[0], "p-value").get_xdata()) < 10
     assert all(item.get_xydata().max() <= ax.get_ylim()[1] for ax in axes for item in ax.lines)
     given = studies.lfdr.plot.reliability(bins="isotonic", score="p_value", confidence=0.9)
@@ -218,7 +226,10 @@ def test_compare(studies):
 
 def test_sensitivity(studies):
     axes = studies.lfdr.plot.sensitivity(by="journal", cluster="article")
-    table = studies.lfdr.sensitivity(by="journal").query("journal == 'B'")
+    ratios = line(axes[1], "share").get_xdata()
+    table = studies.lfdr.sensitivity(by="journal", ratios=ratios).query("journal == 'B'")
+    cautious = studies.lfdr.summary(by="journal", selected_below=0.05)["fdr_significant"][1]
+    assert line(axes[1], "significant results").get_ydata()[0] == cautious < axes[1].get_ylim()[1]
     assert_allclose(
         line(axes[1], "share").get_xydata(), table[["selection_ratio", "fdr_significant"]]
     )
@@ -245,3 +256,55 @@ def test_null():
         assert z[density.argmax()] == pytest.approx(peak, abs=0.02)
     assert ">$a^$<" in as_svg(axes)
     assert ">controls<" in as_svg(tests.lfdr.plot.null(z="z", controls=tests.index < 500))
+
+
+def test_the_default_curve_shows_tests_on_both_sides_of_the_threshold():
+    p = reference.draw(20_000, 0.95, 0, (0.1, 8))[0]
+    ax, threshold = pdlfdr.plot.curve(p), pdlfdr.summary(p)["p_threshold"].item()
+    assert 0.2 < (ax.transData + ax.transAxes.inverted()).transform((threshold, 0))[0] < 0.8
+
+
+def test_the_curve_counts_discoveries_that_were_all_typed_as_bounds():
+    typed = np.where(P <= 0.05, "<.05", P.astype(str))
+    count = pdlfdr.summary(typed, selected_below=0.05, pi0=0.1)["n_discoveries"].item()
+    ax = pdlfdr.plot.curve(typed, selected_below=0.05, pi0=0.1)
+    assert [text.get_text() for text in ax.texts] == [f"{count} discoveries"]
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize("decimals", [None, 2, "auto"])
+def test_default_bars_show_a_step_and_no_comb(decimals):
+    p = pdlfdr.simulate.TwoGroups(1).sample(300_000, selection_ratio=3)["p_value"]
+    bars = pdlfdr.plot.hist(p.map("{:.2f}".format), decimals=decimals).patches
+    below, above = (
+        [bar.get_height() for bar in bars if side * (bar.get_x() - 0.05) > 0.02] for side in (-1, 1)
+    )
+    assert len(below) >= 2
+    assert_allclose(np.array(below) / np.mean(above), 3, rtol=0.1)
+    assert_allclose(above, np.mean(above), rtol=0.1)
+
+
+@pytest.mark.odd_data
+def test_groups_keeps_years_in_order_and_colours_by_the_other_key(studies):
+    ax = studies.assign(year=2000 + studies.index % 7).lfdr.plot.groups(by=["journal", "year"])
+    assert [label.get_text() for label in ax.get_yticklabels()][::-1] == [
+        str(2000 + i) for i in range(7)
+    ]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["A", "B", "C"]
+
+
+@pytest.mark.odd_data
+def test_groups_draws_an_interval_without_an_end():
+    ax = pdlfdr.plot.groups(
+        P, by=np.arange(1200) < 12, column="selection_ratio", selection_ratio="auto"
+    )
+    assert all(np.ptp(segment[:, 0]) > 0 for segment in ax.collections[0].get_segments())
+
+
+def test_figures_fit_a_page_or_say_which_plot_does():
+    p = reference.draw(36_000)[0]
+    for name, n in (("curve", 36), ("groups", 100), ("overview", 4)):
+        figure = np.ravel(getattr(pdlfdr.plot, name)(p, by=np.arange(36_000) % n))[0].figure
+        assert (figure.get_size_inches() <= (13, 10.5)).all()
+    with pytest.warns(pdlfdr.ArgumentWarning, match="plot.groups"):
+        pdlfdr.plot.overview(p, by=np.arange(36_000) % 5)
