@@ -88,6 +88,8 @@ def covariates(
             coding,
             np.concatenate([[], *(model.terms[j].levels for _, model in models)]),
         )
+    for lower in axes[1]:
+        _plain_ticks(lower)
     axes[0, 0].set(ylabel="Share of true nulls", ylim=(0, 1.03))
     axes[1, 0].set_ylabel(f"p needed for a\nlocal FDR of {levels.alpha:g} (log scale)")
     if len(handles) > 1:
@@ -134,6 +136,17 @@ def _draw(ax: Axes, coding: Coding, values: Floats, y: Floats, style: dict[str, 
     return ax.plot(x, y[known], **style)[0]
 
 
+def _plain_ticks(ax: Axes) -> None:
+    """Write the p-values of a short logarithmic axis as decimals."""
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "log" and high < 1000 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_locator(NullLocator())
+
+
 def _label(column: Any, coding: Coding, values: Floats) -> None:
     lower, name = column[1], str(coding.name) + " (seconds)" * (coding.kind == "duration")
     if any(np.isfinite(line.get_ydata()).any() for line in lower.lines):
@@ -147,9 +160,9 @@ def _label(column: Any, coding: Coding, values: Floats) -> None:
         elif coding.kind == "number" and len(values) and values.min() >= 0:
             low, middle = np.quantile(values[values > 0], [0.2, 0.5]) if values.any() else (0, 0)
             if values.max() > 20 * middle > 0:  # a skewed covariate, such as a count
-                ax.set_xscale(
-                    *(("log",) if values.min() else ("symlog",)),
-                    **({} if values.min() else {"linthresh": low}),
-                )
+                if values.min():
+                    ax.set_xscale("log")
+                else:
+                    ax.set_xscale("symlog", linthresh=low)
                 name = f"{coding.name} (log scale)"
     lower.set_xlabel(name, **AS_TYPED)
