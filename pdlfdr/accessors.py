@@ -46,7 +46,7 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
         takes.remove("selection_ratio")
     _ARGUMENTS.update(takes)
     method.__signature__ = signature.replace(parameters=[data.replace(name="self"), *others])  # type: ignore[attr-defined]
-    method.__doc__ = re.sub(r"(?m)^data\n(?:    .*\n)+", "", function.__doc__ or "")
+    method.__doc__ = re.sub(r"(?m)^data : .*\n(?:    .*\n)+", "", function.__doc__ or "")
     del method.__wrapped__  # or tools would show the function's signature, data and all
     return method
 

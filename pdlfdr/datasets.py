@@ -48,9 +48,9 @@ def simulated_journals(
 
     Parameters
     ----------
-    rng
+    rng : int or Generator
         A seed or generator.
-    selection_ratio, selection_at
+    selection_ratio, selection_at : float
         A test with a two-sided p above ``selection_at`` is kept with a chance of 1 in
         ``selection_ratio``: a number, or a mapping in which each journal or its field has one.
 
@@ -109,7 +109,7 @@ def szucs_ioannidis(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
 
     Parameters
     ----------
-    path
+    path : str or Path
         The published ``.mat`` file, or its folder. By default it is looked for in the folder that
         the environment variable ``PDLFDR_DATA`` names, and otherwise downloaded and cached.
 

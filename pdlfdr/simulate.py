@@ -56,14 +56,14 @@ class TwoGroups:
 
     Parameters
     ----------
-    pi0
+    pi0 : float
         The share of true nulls, in [0, 1].
-    alternative
+    alternative : pair of float, or distribution
         The distribution of the other p-values: a pair of Beta parameters, or a SciPy distribution
         on [0, 1]. With ``null``, it is the distribution of the test statistic instead.
-    null
+    null : distribution
         The SciPy distribution of the test statistic under the null. Large values are evidence.
-    two_sided
+    two_sided : bool
         With a ``null`` that is symmetric about 0, count both tails.
 
     Notes

@@ -25,7 +25,10 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
 
     A calibrated score has ``null_rate`` near ``mean_score``. Pseudo-labels stand in for the
     truth, so the check cannot see a wrong pi0, or nulls that are not uniform. With ``covariates=``,
-    the nulls in each bin are counted from the held-out tests with large p-values. Returns -------
+    the nulls in each bin are counted from the held-out tests with large p-values.
+
+    Returns
+    -------
     DataFrame
         A row per family, score and bin, holding:
 

@@ -30,6 +30,41 @@ _MEANINGS = {name: option.meaning for name, option in OPTIONS.items()} | {
     "ax": "The Axes to draw on, one per panel; by default, those of a new figure.",
 }
 
+# These are explained first, in this order.
+_COMMON = (
+    *("psi", "data", "texts", "p", "estimate", "se", "z", "t", "df"),
+    *("by", "alpha", "confidence", "column", "covariates", "method"),
+)
+_TYPES = {
+    name: kind
+    for kind, names in {
+        "table or array-like": "data",
+        "str or array-like": "texts",
+        "column name or array-like": "p p_lower labels controls",
+        "column name, array-like or float": "estimate se log_se z t df df2 f chi2 r n neg_log10",
+        "tuple of columns": "interval counts",
+        "column name, array-like or list of them": "by cluster covariates",
+        "str or list of str": "dim columns",
+        "str": "errors method alternative null prefix column",
+        "float": "alpha confidence significance selected_below selection_at",
+        "list of float": "ratios",
+        "bool": "shrink overwrite log signed pseudo_labels",
+        "int": "folds",
+        'int or "auto"': "decimals",
+        'float or "auto"': "bandwidth",
+        "int or mapping": "n_tests",
+        'float, mapping or "auto"': "selection_ratio",
+        "str, float or callable": "pi0",
+        "int, list of float or str": "bins",
+        "str, Series, callable, Calibrator, list or dict": "score",
+        "dict of dicts": "candidates",
+        "int or Generator": "rng",
+        "callable": "psi",
+        "Axes or array of Axes": "ax",
+    }.items()
+    for name in names.split()
+}
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -79,7 +114,8 @@ def _parameters(function: Callable[P, R]) -> list[inspect.Parameter]:
 
 def _document(doc: str, parameters: list[inspect.Parameter], meanings: Mapping[str, str]) -> str:
     names = [parameter.name for parameter in parameters if parameter.name != "self"]
-    entries = "".join(f"{name}\n{_indented(meanings[name])}\n" for name in names)
+    names.sort(key=lambda name: _COMMON.index(name) if name in _COMMON else len(_COMMON))
+    entries = "".join(f"{name} : {_TYPES[name]}\n{_indented(meanings[name])}\n" for name in names)
     head, *rest = re.split(r"(?m)^(?=\w+\n---)", inspect.cleandoc(doc), maxsplit=1)
     return f"{head.rstrip()}\n\nParameters\n----------\n{entries}\n{''.join(rest)}"
 

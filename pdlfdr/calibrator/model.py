@@ -59,13 +59,13 @@ class Calibrator:
 
         Parameters
         ----------
-        new
+        new : table or array-like
             New p-values, in any container, with the group keys if there were groups.
-        p
+        p : column name or array-like
             Their column or variable; by default, the fitted one, or one with a usual name.
-        by
+        by : column name, array-like or list of them
             The groups of the new data, where they cannot be found under the fitted names.
-        errors
+        errors : str
             "raise" or "coerce"; by default, as fitted.
 
         Examples

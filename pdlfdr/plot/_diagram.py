@@ -68,7 +68,11 @@ def reliability(
     A calibrated score follows the diagonal; one above it is overconfident. A marker's area shows
     its share of the tests, and a triangle a rate above 1.3. The share is estimated from
     pseudo-labels, so noise can take it past 1. Both axes are square-root ones, to show small
-    scores. Returns ------- Axes or array of Axes
+    scores.
+
+    Returns
+    -------
+    Axes or array of Axes
         The Axes, or with families an array of them (at most 36).
 
     Examples

@@ -91,7 +91,8 @@ def test_shared_arguments_show_in_signature_and_help(studies, name):
     parameters = inspect.signature(method).parameters
     assert {key: parameters[key].default for key in defaults} == defaults
     assert all(
-        f"\n    {key}\n" in pydoc.render_doc(method, renderer=pydoc.plaintext) for key in parameters
+        f"\n    {key} : " in pydoc.render_doc(method, renderer=pydoc.plaintext)
+        for key in parameters
     )
     with pytest.raises(TypeError, match=r"'group'.*by"):
         method(group="journal")

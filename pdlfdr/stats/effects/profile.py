@@ -19,6 +19,7 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.effects import weights
 from pdlfdr.stats.effects.posterior import CRITICAL_Z
 
+# The rates that describe a family, in the order in which they are returned.
 NAMES = ("sign_error_rate", "exaggeration", "replication_rate", "mean_power")
 # The grid of |μ|, whose second point is an effect that is as good as none; and the bins of |z|.
 _EFFECTS = np.r_[0, 0.01, np.arange(0.4, 4.1, 0.4), 4.5, 5, 5.75, 6.5, 7.5, 10]
