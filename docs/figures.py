@@ -45,5 +45,5 @@ if __name__ == "__main__":
     os.makedirs(DOCS / "images", exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for page in sorted(DOCS.glob("*.md")):
-            if "](images/" in page.read_text(encoding="utf-8"):
+            if "\n![" in page.read_text(encoding="utf-8"):
                 draw(page)

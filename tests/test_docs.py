@@ -69,7 +69,8 @@ def test_the_reference_lists_everything_that_is_exported():
 def test_each_function_documents_its_arguments_and_result_with_an_example(name):
     function = operator.attrgetter(name)(pdlfdr)
     assert all(
-        f"\n{argument}\n" in function.__doc__ for argument in inspect.signature(function).parameters
+        f"\n{argument} : " in function.__doc__
+        for argument in inspect.signature(function).parameters
     )
     assert re.search(r"Returns\n-+\n.*Examples\n-+\n.*>>> ", function.__doc__, re.DOTALL)
 
