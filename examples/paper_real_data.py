@@ -1,4 +1,5 @@
-"""The real-data figures of Wadekar and Soloff, and then how much selective reporting matters.
+"""The real-data figures of Wadekar and Soloff, how much selective reporting matters to
+them, and how many of the results would replicate.
 
 The data are those of Szucs and Ioannidis (2017), PLoS Biology 15(3) e2000797. Needs the extra
 pdlfdr[datasets]. Saves real_data_pooled.png, real_data_fields.png and real_data_journals.png.
@@ -17,7 +18,8 @@ READINGS = {
     "corrected": {"selection_ratio": "auto"},
     "significant only": {"selected_below": 0.05},
 }
-studies = pdlfdr.datasets.szucs_ioannidis().lfdr.add_p_value(t="t", df="df")
+studies = pdlfdr.datasets.szucs_ioannidis().lfdr.add_p_value(t="t", df="df", null="theoretical")
+articles = studies.lfdr(cluster=ARTICLE)
 # Face value is shown on purpose, and these warnings are about it.
 warnings.simplefilter("ignore", pdlfdr.StepWarning)
 warnings.simplefilter("ignore", pdlfdr.TailWarning)
@@ -38,7 +40,7 @@ print(studies.lfdr.evaluate().round(3).to_string(index=False), "\n")
 
 counts = [studies["p_value"].between(low, low + 0.01).sum() for low in (0.04, 0.05)]
 print(f"There are {counts[0]} p-values in [.04, .05] and {counts[1]} in [.05, .06].")
-fits = {name: studies.lfdr.fit(cluster=ARTICLE, **reading) for name, reading in READINGS.items()}
+fits = {name: articles.fit(**reading) for name, reading in READINGS.items()}
 print(fits["corrected"].summary().filter(like="ratio").round(2).to_string(index=False), "\n")
 at = [0.001, 0.01, 0.05]
 pooled = pd.DataFrame(
@@ -48,14 +50,17 @@ pooled["nulls among significant"] = [
     fit.summary()["fdr_significant"].item() for fit in fits.values()
 ]
 print(pooled.round(3).to_string(), "\n")
-save(studies.lfdr.plot.sensitivity(by="field", cluster=ARTICLE)[0].figure, "fields")
+save(articles.plot.sensitivity(by="field")[0].figure, "fields")
 
+for name, reading in READINGS.items():
+    table = articles.replicability(t="t", df="df", by="field", signed=False, **reading)
+    columns = ["field", "sign_error_rate", "exaggeration", "replication_rate", "mean_power"]
+    print(f"Would the significant results replicate? Reading: {name}")
+    print(table[columns].round(2).to_string(index=False), "\n")
 # Most journals are too small to show their own step, so the ratios are partially pooled.
 READINGS["corrected"]["shrink"] = True
 tables = {
-    name: studies.lfdr.summary(by="journal", cluster=ARTICLE, confidence=0.95, **reading).set_index(
-        "journal"
-    )
+    name: articles.summary(by="journal", confidence=0.95, **reading).set_index("journal")
     for name, reading in READINGS.items()
 }
 shares = pd.DataFrame(

@@ -54,6 +54,7 @@ def test_paper_real_data(run, real_data):
     saves = [f"real_data_{name}" for name in ("pooled", "fields", "journals")]
     printed = run("paper_real_data.py", saves=saves, PDLFDR_DATA=str(real_data))
     assert "1065 p-values in [.04, .05] and 519 in" in printed
+    assert printed.count("replication_rate") == 3
 
 
 @pytest.mark.slow
