@@ -1,5 +1,6 @@
 """Published data sets. Their authors are credited in docs/paper.md."""
 
+import doctest
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pdlfdr
+from tests.test_docs import PAGES
 
 
 @pytest.fixture
@@ -255,3 +257,31 @@ def test_shrunken_estimates_against_the_other_half(read, name, df, most):
         for column in ("posterior_mean", "estimate")
     )
     assert shrunk / raw <= most
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize(
+    ("page", "name", "file", "holds"),
+    [
+        (
+            "journals",
+            "papers",
+            "szucs_ioannidis_2017",
+            "table['replication_rate'].between(0.5, 0.9).all()",
+        ),
+        ("genes", "genes", "deseq2_pasilla", "result.query('reject')['pvalue'].max() < 0.05"),
+        ("experiments", "trials", "upworthy_split", "result['local_fsr'].min() < 0.01"),
+        ("field", "trends", None, "field['local_fdr'].count() == 450"),
+    ],
+)
+def test_each_walk_through_runs_on_a_real_file(read, real_data, page, name, file, holds):
+    """The real table takes the place of the one that the page's first block simulates."""
+    (_, first), *rest = PAGES[f"{page}.md"]
+    exec(first, names := {})
+    names[name] = (
+        read(file) if file else xr.load_dataset(real_data / "sst_trend_pvalues.nc", engine="scipy")
+    )
+    for kind, code in rest:
+        examples = doctest.DocTestParser().get_examples(code)
+        exec(code if kind == "python" else "".join(one.source for one in examples), names)
+    assert eval(holds, names)
