@@ -18,7 +18,9 @@ if "PDLFDR_DATA" in os.environ:
     warnings.simplefilter("ignore", pdlfdr.StepWarning)  # these journals report selectively
     warnings.simplefilter("ignore", pdlfdr.TailWarning)
 for name, studies in tables.items():
-    result = studies.lfdr.add_p_value(t="t", df="df").lfdr.calibrate(by="journal", alpha=0.2)
+    result = studies.lfdr.add_p_value(t="t", df="df", null="theoretical").lfdr.calibrate(
+        by="journal", alpha=0.2
+    )
     assert result["local_fdr"].between(0, 1).all()
     assert 0 < result["reject"].sum() < len(studies)
     print(f"{name}: {result['reject'].sum():,} discoveries among {len(result):,} tests")

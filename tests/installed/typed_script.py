@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 import pdlfdr
 
-studies = pdlfdr.add_p_value(pdlfdr.datasets.simulated_journals(), t="t", df="df")
+papers = pdlfdr.datasets.simulated_journals()
+studies = pdlfdr.add_p_value(papers, t="t", df="df", null="theoretical")
 result = pdlfdr.calibrate(studies, by="journal", alpha=0.2, method="smooth")
 assert_type(result, pd.DataFrame)
 assert_type(pdlfdr.summary(result, by="field"), pd.DataFrame)
