@@ -35,8 +35,7 @@ def refuse_identifiers(tests: Tests, codings: Sequence[Coding]) -> None:
         ):
             raise ValueError(
                 f"covariates={show(coding.name)} has {n:,} categories for {len(codes):,} tests, "
-                "as a "
-                "column of identifiers does. Leave it out, or if it holds numbers as text, "
+                "as a column of identifiers does. Leave it out, or if it holds numbers as text, "
                 "convert it."
             )
 

@@ -78,6 +78,16 @@ def test_an_outlier_keeps_its_size_and_moves_no_other_row():
     assert_allclose(found[SIZES].iloc[-1] - 1e6, [0, -1.96, 1.96], atol=1e-3)
 
 
+@pytest.mark.parametrize("se", [1e-5, 1e3])
+@pytest.mark.parametrize("z", [1.2, 3, 6])
+def test_an_outlying_standard_error_moves_no_other_row(z, se):
+    row = pd.DataFrame({"estimate": [z * se], "se": se})
+    found = pd.concat([TESTS, row]).lfdr.add_effects(**HOW)
+    assert_allclose(found[SIZES][:-1], RESULT[SIZES], atol=1e-6)
+    assert_allclose(found["local_fsr"][:-1], RESULT["local_fsr"], atol=1e-6)
+    assert (found["local_fsr"].iloc[-1] < 1e-6) == (z == 6)
+
+
 def test_tiny_sign_rates_keep_their_order_and_the_s_value_is_their_mean():
     z = pd.DataFrame({"z": np.r_[np.random.default_rng(0).normal(0, 8, 500), 20, 25, 30]})
     found = z.lfdr.add_effects(z="z")

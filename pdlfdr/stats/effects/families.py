@@ -22,6 +22,9 @@ _LARGE, _Z_CELL, _Z_GROWS, _SE_CELL = 20_000, 0.04, 12.0, 0.1
 # An outlier has a |z| this many times that of the bulk, which is at least the second figure. It
 # says nothing of the other effects, and needs no shrinkage.
 _OUTLYING, _LEAST_BULK = 5, 4.0
+# So is a standard error that many times above or below those of the bulk, which reach at least this
+# factor from their geometric mean. Its test is left out of the fit, whose grids it would stretch.
+_LEAST_SPREAD = 2.0
 # The rows of one batch, which changes the time alone.
 _BATCH = 4096
 
@@ -36,42 +39,59 @@ def estimate(
     level: float,
 ) -> Posterior:
     """For tests in any order."""
-    out, far = np.empty((len(Posterior._fields), len(z))), _outliers(z, family, n_families)
+    out = np.empty((len(Posterior._fields), len(z)))
+    odd = _odd_errors(log_se, family, n_families)
+    far = _outliers(np.abs(z), _LEAST_BULK, family, n_families) | (odd & (np.abs(z) > _LEAST_BULK))
+    counted = ~(far | odd)
+    far |= (seg.sums(family[counted], None, n_families) == 0)[family]
     unshrunk = Prior([], np.zeros((0, 1)), np.zeros(1), np.ones(1))
     out[:, far] = posterior.of(unshrunk, z[far], z[far], np.zeros(far.sum(), dtype=np.intp), level)
     kept = np.flatnonzero(~far)
     kept = kept[np.argsort(family[kept], kind="stable")] if n_families > 1 else kept
     sizes = seg.sums(family[kept], None, n_families).astype(np.intp)
-    centred = (
-        log_se - (seg.sums(family[kept], log_se[kept], n_families) / np.maximum(sizes, 1))[family]
-    )
+    centred = _centre(log_se, counted, family, n_families)
     centred[np.abs(centred) < 1e-9] = 0
     start = seg.starts(sizes)
     for batch in _batches(sizes):
         own = selection and selection._replace(chance=selection.chance[batch])
         if sizes[batch[0]] > _LARGE:
             rows = kept[start[batch[0]] : start[batch[0] + 1]]
-            _in_cells(z[rows], centred[rows], signed, own, level, out, rows)
+            _in_cells(z[rows], centred[rows], counted[rows], signed, own, level, out, rows)
             continue
         place = np.arange(sizes[batch].max())
         filled = place < sizes[batch, None]
         padded = kept[start[batch, None] + place * filled]
-        fitted = prior.fit(z[padded], centred[padded], filled.astype(float), signed, own)
+        count = (filled & counted[padded]).astype(float)
+        fitted = prior.fit(z[padded], centred[padded], count, signed, own)
         rows = padded[filled]
         out[:, rows] = _in_blocks(fitted, z[rows], centred[rows], filled.nonzero()[0], level)
     return Posterior(*out)
 
 
-def _outliers(z: Floats, family: Ints, n_families: int) -> Bools:
+def _centre(values: Floats, counted: Bools, family: Ints, n_families: int) -> Floats:
+    """Less the mean of the family's counted values."""
+    total, n = (seg.sums(family[counted], what, n_families) for what in (values[counted], None))
+    return np.asarray(values - (total / np.maximum(n, 1))[family])
+
+
+def _odd_errors(log_se: Floats, family: Ints, n_families: int) -> Bools:
+    relative = np.exp(_centre(log_se, np.isfinite(log_se), family, n_families))
+    large, small = (
+        _outliers(x, _LEAST_SPREAD, family, n_families) for x in (relative, 1 / relative)
+    )
+    return large | small
+
+
+def _outliers(size: Floats, least_bulk: float, family: Ints, n_families: int) -> Bools:
     """The bulk ends before the largest value, or before the largest half percent."""
-    size, m = np.abs(z), seg.sums(family, None, n_families).astype(np.intp)
-    large = np.flatnonzero(size > _LEAST_BULK)
+    m = seg.sums(family, None, n_families).astype(np.intp)
+    large = np.flatnonzero(size > least_bulk)
     ordered = size[large][np.lexsort((-size[large], family[large]))]
     start, skipped = (
         seg.starts(np.bincount(family[large], minlength=n_families)),
         np.maximum(m // 200, 1),
     )
-    bulk = seg.pick(ordered, start[:-1] + skipped, skipped < np.diff(start), _LEAST_BULK)
+    bulk = seg.pick(ordered, start[:-1] + skipped, skipped < np.diff(start), least_bulk)
     return size > _OUTLYING * bulk[family]
 
 
@@ -91,6 +111,7 @@ def _in_blocks(fitted: Prior, z: Floats, log_se: Floats, family: Ints, level: fl
 def _in_cells(
     z: Floats,
     log_se: Floats,
+    counted: Bools,
     signed: bool,
     selection: Selection | None,
     level: float,
@@ -105,8 +126,8 @@ def _in_cells(
     cells, cell = np.unique(
         (corner[0] - least[0]) * width + corner[1] - least[1], return_inverse=True
     )
-    count = np.bincount(cell).astype(float)
-    middles = (np.bincount(cell, values)[None] / count for values in (z, log_se))
+    count = np.bincount(cell, counted).astype(float)
+    middles = (np.bincount(cell, values)[None] / np.bincount(cell) for values in (z, log_se))
     fitted = prior.fit(next(middles), next(middles), count[None], signed, selection)
 
     nodes, around = np.unique(
