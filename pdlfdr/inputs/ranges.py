@@ -34,8 +34,10 @@ def read(
         low, high = _attainable(p, lower, labels, errors), p
     else:
         half = _last_places(p, given, reading.precision) / 2
-        if reading.below is not None:  # a bound is not a rounded value
-            half[reading.below] = 0
+        if reading.below is not None:
+            # A bound is not a rounded value, but ".000", which was read as "< .0005", is.
+            p = np.where(reading.below & np.isclose(p, half, atol=0), 0, p)
+            half[reading.below & (p > 0)] = 0
         # Twelve digits undo the error of the sum, so that neighbouring intervals share an end.
         low, high = (np.where(half > 0, _to_digits(p + side * half, 12), p) for side in (-1, 1))
         low, high = np.maximum(low, 0), np.minimum(high, 1)

@@ -21,8 +21,8 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 # A range narrower than this share of its p-value is a point, and a cell that holds less than the
 # second share of the tests below it joins the next. Neither would survive a subtraction.
 NARROWEST, _NEGLIGIBLE = 1e-6, 1e-10
-
-
+# A density is far from level in a cell that reaches 0, so such a cell is cut every half decade.
+_NEAR_ZERO = np.logspace(-20, -2.5, 36)
 Density: TypeAlias = Callable[[Floats, Ints], Floats]
 
 
@@ -41,7 +41,12 @@ class Ranges:
         weight: Floats | None = None,
         density: Density | None = None,
     ) -> None:
-        ends = collect(np.append(low, high), np.tile(family, 2), None, m).distinct()
+        cuts, owners = np.append(low, high), np.tile(family, 2)
+        if density is not None:
+            reach_zero = np.unique(family[(low == 0) & (high > 0)])
+            cuts = np.append(cuts, np.tile(_NEAR_ZERO, len(reach_zero)))
+            owners = np.append(owners, reach_zero.repeat(len(_NEAR_ZERO)))
+        ends = collect(cuts, owners, None, m).distinct()
         last, n = ends.locate(high, family), max(len(ends.x), 1)
         first = np.minimum(ends.locate(low, family) + 1, last)  # a point takes the cell below it
         pairs, self._which = np.unique(first * n + last, return_inverse=True)

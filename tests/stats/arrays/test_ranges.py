@@ -78,6 +78,16 @@ def test_auto_has_less_error_than_any_fixed_precision(options):
 
 @pytest.mark.odd_data
 @pytest.mark.parametrize("method", ["isotonic", "smooth"])
+def test_printed_zeros_are_ranges_that_leave_the_other_results_alone(method):
+    rng = np.random.default_rng(0)
+    p = benchmark.mixture(rng, 0.5, 2.5)["p"].to_numpy()
+    typed = [f"{value:.{d}f}" for value, d in zip(p, rng.choice([2, 3, 4], len(p)), strict=True)]
+    found = pdlfdr.local_fdr(typed, decimals="auto", method=method)
+    assert abs((found - pdlfdr.local_fdr(p, method=method))[p > 0.05].mean()) < 0.005
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize("method", ["isotonic", "smooth"])
 def test_discrete_tests_gain_discoveries_and_state_their_errors(method):
     found = benchmark.discrete(5, method=method)
     assert found["gain"] >= 1.4
