@@ -88,6 +88,18 @@ def test_an_outlying_standard_error_moves_no_other_row(z, se):
     assert (found["local_fsr"].iloc[-1] < 1e-6) == (z == 6)
 
 
+@pytest.mark.parametrize("se", [1e-8, 1e6])
+def test_an_outlying_standard_error_does_not_change_the_moderation(se):
+    noisy = TESTS.assign(se=np.sqrt(np.random.default_rng(0).chisquare(6, len(TESTS)) / 6))
+    row = pd.DataFrame({"estimate": [se], "se": se})
+    without, found = (
+        table.lfdr.add_effects(**HOW, df=6)["local_fsr"].to_numpy()
+        for table in (noisy, pd.concat([noisy, row]))
+    )
+    assert_allclose(found[:-1], without, atol=0.005)
+    assert found[-1] > 0.15
+
+
 def test_tiny_sign_rates_keep_their_order_and_the_s_value_is_their_mean():
     z = pd.DataFrame({"z": np.r_[np.random.default_rng(0).normal(0, 8, 500), 20, 25, 30]})
     found = z.lfdr.add_effects(z="z")

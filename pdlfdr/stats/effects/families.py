@@ -12,19 +12,15 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
-from pdlfdr.stats.effects import posterior, prior
+from pdlfdr.stats.effects import outliers, posterior, prior
 from pdlfdr.stats.effects.posterior import Posterior
 from pdlfdr.stats.effects.prior import Prior, Selection
 
 # A family above this size is put in cells: so wide in z up to the second figure, and growing beyond
 # it; and so wide in log se. That moves a posterior mean by about 0.001 standard errors.
 _LARGE, _Z_CELL, _Z_GROWS, _SE_CELL = 20_000, 0.04, 12.0, 0.1
-# An outlier has a |z| this many times that of the bulk, which is at least the second figure. It
-# says nothing of the other effects, and needs no shrinkage.
-_OUTLYING, _LEAST_BULK = 5, 4.0
-# So is a standard error that many times above or below those of the bulk, which reach at least this
-# factor from their geometric mean. Its test is left out of the fit, whose grids it would stretch.
-_LEAST_SPREAD = 2.0
+# Log standard errors are kept within this of their mean, so that no variance overflows.
+_WIDEST = 50.0
 # The rows of one batch, which changes the time alone.
 _BATCH = 4096
 
@@ -40,8 +36,8 @@ def estimate(
 ) -> Posterior:
     """For tests in any order."""
     out = np.empty((len(Posterior._fields), len(z)))
-    odd = _odd_errors(log_se, family, n_families)
-    far = _outliers(np.abs(z), _LEAST_BULK, family, n_families) | (odd & (np.abs(z) > _LEAST_BULK))
+    odd = outliers.among_errors(log_se, family, n_families) != 0
+    far = outliers.among_statistics(z, odd, family, n_families)
     counted = ~(far | odd)
     far |= (seg.sums(family[counted], None, n_families) == 0)[family]
     unshrunk = Prior([], np.zeros((0, 1)), np.zeros(1), np.ones(1))
@@ -49,7 +45,7 @@ def estimate(
     kept = np.flatnonzero(~far)
     kept = kept[np.argsort(family[kept], kind="stable")] if n_families > 1 else kept
     sizes = seg.sums(family[kept], None, n_families).astype(np.intp)
-    centred = _centre(log_se, counted, family, n_families)
+    centred = outliers.centre(log_se, counted, family, n_families).clip(-_WIDEST, _WIDEST)
     centred[np.abs(centred) < 1e-9] = 0
     start = seg.starts(sizes)
     for batch in _batches(sizes):
@@ -66,33 +62,6 @@ def estimate(
         rows = padded[filled]
         out[:, rows] = _in_blocks(fitted, z[rows], centred[rows], filled.nonzero()[0], level)
     return Posterior(*out)
-
-
-def _centre(values: Floats, counted: Bools, family: Ints, n_families: int) -> Floats:
-    """Less the mean of the family's counted values."""
-    total, n = (seg.sums(family[counted], what, n_families) for what in (values[counted], None))
-    return np.asarray(values - (total / np.maximum(n, 1))[family])
-
-
-def _odd_errors(log_se: Floats, family: Ints, n_families: int) -> Bools:
-    relative = np.exp(_centre(log_se, np.isfinite(log_se), family, n_families))
-    large, small = (
-        _outliers(x, _LEAST_SPREAD, family, n_families) for x in (relative, 1 / relative)
-    )
-    return large | small
-
-
-def _outliers(size: Floats, least_bulk: float, family: Ints, n_families: int) -> Bools:
-    """The bulk ends before the largest value, or before the largest half percent."""
-    m = seg.sums(family, None, n_families).astype(np.intp)
-    large = np.flatnonzero(size > least_bulk)
-    ordered = size[large][np.lexsort((-size[large], family[large]))]
-    start, skipped = (
-        seg.starts(np.bincount(family[large], minlength=n_families)),
-        np.maximum(m // 200, 1),
-    )
-    bulk = seg.pick(ordered, start[:-1] + skipped, skipped < np.diff(start), least_bulk)
-    return size > _OUTLYING * bulk[family]
 
 
 def _batches(sizes: Ints) -> Iterator[Ints]:
