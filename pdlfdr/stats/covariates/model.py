@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats.arrays.nodes import between_nodes
 from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
 
 N_FUNCTIONS = 3  # a, b and c
@@ -65,11 +66,6 @@ class Model:
     density: Floats  # of the null and each part (rows) at the nodes, per row that was reported
     nodes: Floats
 
-    @property
-    def is_pooled(self) -> bool:
-        """Whether no covariate was found to matter."""
-        return not any(term.effects.any() for term in self.terms)
-
     def weights(self, x: Floats) -> Floats:
         """A column for each row of covariates. A category that was not seen adds nothing."""
         functions = np.tile(self.intercepts[:, None], len(x))
@@ -89,11 +85,9 @@ class Model:
 
     def _at(self, w: Floats, t: Floats) -> Floats:
         """With the density log-log linear between the nodes, as the pooled one is."""
-        nodes = self.nodes
-        place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
-        left = np.minimum(place.astype(np.intp), len(nodes) - 2)
+        left, share = between_nodes(self.nodes, t)
         high, low = (np.einsum("kn,kn->n", w, self.density.take(left + i, axis=1)) for i in (0, 1))
-        density = np.clip(high * (low / high) ** (place - left), low, high)
+        density = np.clip(high * (low / high) ** share, low, high)
         return np.asarray(np.minimum(w[0] * self.density[0, 0] / density, 1.0))
 
     def at(self, x: Floats, t: Floats) -> Floats:

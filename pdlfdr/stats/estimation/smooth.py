@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import rounding
+from pdlfdr.stats.arrays.nodes import between_nodes
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints
@@ -87,10 +88,9 @@ def _nodes(reporting: Reporting) -> tuple[Floats, Floats]:
 
 def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:
     """Interpolate densities between nodes, without ever rising."""
-    place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
-    left = np.minimum(place.astype(np.intp), len(nodes) - 2)
+    left, share = between_nodes(nodes, t)
     high, low = density[family, left], density[family, left + 1]
-    value: Floats = np.maximum(high * (low / high) ** (place - left), low)
+    value: Floats = np.maximum(high * (low / high) ** share, low)
     return value
 
 
