@@ -71,7 +71,7 @@ class Intake:
             self.printed = self.tests if reporting.ranges == "printed" else None
             self.tests = replace(self.tests, x=high, lower=low)
         self.codings, given = read_covariates(rows, settings.codings, settings.errors)
-        self.tests.covariates = given and given._replace(values=given.values[self.index])
+        self.tests.covariates = given and given.take(self.index)
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""

@@ -65,7 +65,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
         for (own, names), code, (codings, given) in zip(
             layouts.values(), codes, covariates, strict=True
         ):
-            given = given and given._replace(values=given.values[intake.index])
+            given = given and given.take(intake.index)
             grouped = replace(
                 tests, family=code[intake.index], n_families=own.families.n, covariates=given
             )

@@ -38,7 +38,6 @@ class Ranges:
         high: Floats,
         family: Ints,
         m: Floats,
-        weight: Floats | None = None,
         density: Density | None = None,
     ) -> None:
         cuts, owners = np.append(low, high), np.tile(family, 2)
@@ -66,7 +65,7 @@ class Ranges:
         for level, pair, block in self._blocks():
             self._total[pair] += self._widths[level][block]
 
-        mass = self._spread(np.bincount(self._which, weight, len(pairs)))
+        mass = self._spread(np.bincount(self._which, minlength=len(pairs)))
         rank = seg.scan(np.add, mass.copy(), ends.start)
         self.sample = Sample(ends.x, ends.start, m, rank).take(
             np.flatnonzero(mass > _NEGLIGIBLE * rank)
@@ -88,7 +87,7 @@ class Ranges:
             going = start < stop
             pair, start, stop = pair[going], start[going] >> 1, stop[going] >> 1
 
-    def _spread(self, count: Floats | Ints) -> Floats:
+    def _spread(self, count: Ints) -> Floats:
         """The tests in each cell."""
         mass = [np.zeros(len(widths)) for widths in self._widths]
         for level, pair, block in self._blocks():

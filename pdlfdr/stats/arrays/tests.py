@@ -25,6 +25,9 @@ class Covariates(NamedTuple):
     values: Floats
     is_category: tuple[bool, ...]
 
+    def take(self, rows: Ints | slice) -> Covariates:
+        return self._replace(values=self.values[rows])
+
 
 @dataclass(eq=False)
 class Tests:
@@ -62,7 +65,7 @@ class Tests:
             total = self.total * kept / np.maximum(self.counts, 1)
         censoring = None if self.censoring is None else self.censoring[index]
         lower = None if self.lower is None else self.lower[index]
-        given = self.covariates and self.covariates._replace(values=self.covariates.values[index])
+        given = self.covariates and self.covariates.take(index)
         return Tests(
             self.x[index], family, self.n_families, self.reporting, censoring, total, lower, given
         )
@@ -85,7 +88,6 @@ class Tests:
             self.x[self._known],
             self.codes[self._known],
             self.m,
-            None,
             self.density,
         )
 
