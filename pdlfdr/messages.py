@@ -101,7 +101,7 @@ class LabelWarning(LfdrWarning):
 # Messages by their class and, where a class covers several, their topic.
 Recorded: TypeAlias = dict[tuple[type[LfdrWarning], str], tuple[Advice | str, ...]]
 
-_current: ContextVar[WarningCollector | None] = ContextVar("ledger", default=None)
+_current: ContextVar[WarningCollector | None] = ContextVar("collector", default=None)
 
 
 class WarningCollector:

@@ -143,8 +143,7 @@ def begin(
         and "with n_tests=, unless it is a number",
         shrink=not (table.groupings or table.outer_dims or regrouped) and "on a single family",
     )
-    specs = keys.several(table, given["cluster"] if cluster is None else cluster)
-    clusters = tuple(keys.column(table, spec, "cluster", values) for spec in specs)
+    clusters = _clusters(table, given["cluster"] if cluster is None else cluster, values)
     lower = (
         None
         if given["p_lower"] is None
@@ -167,6 +166,10 @@ def begin(
         ),
         **names,
     )
+
+
+def _clusters(table: Table[Column], given: Keys, like: Column) -> tuple[Column, ...]:
+    return tuple(keys.column(table, spec, "cluster", like) for spec in keys.several(table, given))
 
 
 def covariates(table: Table[Column], given: Keys, like: Column) -> dict[Hashable, Column]:
@@ -242,9 +245,7 @@ def _open_statistics(
     controls = (
         keys.column(table, given["controls"], "controls", like) if null == "controls" else None
     )
-    clusters = tuple(
-        keys.column(table, spec, "cluster", like) for spec in keys.several(table, cluster)
-    )
+    clusters = _clusters(table, cluster, like)
     how = Conversion(
         given["alternative"], given["log"], given["confidence"], given["errors"], null,
         is_discrete=given["counts"] is not None, signed=given["signed"],

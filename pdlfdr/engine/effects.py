@@ -26,6 +26,7 @@ from pdlfdr.stats.checks.thresholds import USUAL
 from pdlfdr.stats.effects import families, profile
 from pdlfdr.stats.effects.moderation import moderate
 from pdlfdr.stats.effects.prior import Selection
+from pdlfdr.stats.estimation.fitting import LARGEST_RATIO
 from pdlfdr.stats.estimation.intervals import critical_z
 
 COLUMNS = dict.fromkeys(
@@ -67,7 +68,8 @@ class Effects:
         if se is not None and df is not None and cut is None:
             se, df = moderate(se, df, family, n)
             t = self.estimate / se
-        self.z = z = Signed(np.clip(t, -1e100, 1e100), df).z()
+        t = np.clip(t, -1e100, 1e100)
+        self.z = z = Signed(t, df).z()
         # A t is fitted as the z with the same p-value, and this takes the results back.
         self.scale = np.where(
             np.abs(z) > 1e-6, seg.ratio(self.estimate, z), 1.0 if se is None else se
@@ -82,8 +84,7 @@ class Effects:
             # That z gets the signs right, but packs strong estimates together and shrinks them too
             # much. So sizes come from the estimates and their moderated errors.
             self.scale = se
-            plain = np.clip(t, -1e100, 1e100)
-            sizes = families.estimate(plain, log_se, family, n, how.signed, None, how.level)
+            sizes = families.estimate(t, log_se, family, n, how.signed, None, how.level)
             self.posterior = self.posterior._replace(
                 mean=sizes.mean, lower=sizes.lower, upper=sizes.upper, size=sizes.size
             )
@@ -188,7 +189,8 @@ class Effects:
                 level, 1.0 if clusters is None else self.intake.inflation_of(ratio.step)
             )
             profiles = [
-                profile.Profile(z, tests.codes, critical, 1 / np.minimum(end, 1e6)) for end in ends
+                profile.Profile(z, tests.codes, critical, 1 / np.minimum(end, LARGEST_RATIO))
+                for end in ends
             ]
         bounds = np.array(
             [one.bounds(critical_z(level) * np.minimum(wider, 1e3)) for one in profiles]

@@ -171,17 +171,17 @@ def nothing_above(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
+def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
+    cut = _instead(reporting, selected_below=reporting.selection_at or 0.05)
+    return Remedy(action="recompute them with add_p_value"), Remedy("Failing that", cut)
+
+
 def guesswork(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f'{sign.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values show '
         "where they lie.",
         "pi0 may be far off either way.",
-        (
-            Remedy(action="recompute them with add_p_value"),
-            Remedy(
-                "Failing that", _instead(reporting, selected_below=reporting.selection_at or 0.05)
-            ),
-        ),
+        _recompute(reporting),
     )
 
 
@@ -190,10 +190,7 @@ def ratio_by_guess(reporting: Reporting, sign: Sign) -> Advice:
         f'{sign.statistic:,.0f} tests are known only as "ns" or by a bound, so the step at '
         "selection_at cannot be seen clearly.",
         "The estimated ratio is a guess.",
-        (
-            Remedy(action="recompute them with add_p_value"),
-            Remedy("Failing that", _instead(reporting, selected_below=reporting.selection_at)),
-        ),
+        _recompute(reporting),
     )
 
 

@@ -11,13 +11,12 @@ from pdlfdr.api import calls
 from pdlfdr.api.effects import CONFIDENCE
 from pdlfdr.api.options import EffectOptions
 from pdlfdr.api.signatures import public
+from pdlfdr.engine.views import MOST_POINTS
 from pdlfdr.inputs.checks import fraction
 from pdlfdr.plot._panels import COLOURS, GREY, GivenAxes, Panels, say_empty
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
-
-_MOST_POINTS = 1500
 
 
 @public(
@@ -63,7 +62,7 @@ def effects(
         ]
         panel.axhline(none, color=GREY, linewidth=0.5)
         for some, style in zip((rows[~sure[rows]], rows[sure[rows]]), kinds, strict=True):
-            ranks = np.linspace(0, len(some) - 1, min(len(some), _MOST_POINTS)).round().astype(int)
+            ranks = np.linspace(0, len(some) - 1, min(len(some), MOST_POINTS)).round().astype(int)
             shown = some[np.argsort(raw[some])[ranks]]
             handles.append(panel.scatter(raw[shown], columns["posterior_mean"][shown], 10, **style))
         note = f"{sure[rows].sum():,} of {len(rows):,} sure"
