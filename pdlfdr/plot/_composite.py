@@ -61,10 +61,9 @@ def overview(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> figure = tests.lfdr.plot.overview()
     """
-    levels, log = (
-        calls.levels(alpha, 0.05, None if "covariates" in options else confidence, options),
-        flag("log", log),
-    )
+    # With covariates the curve has no interval, and the level is for the diagram alone.
+    of_curve = confidence if options.get("covariates") is None else None
+    levels, log = calls.levels(alpha, 0.05, of_curve, options), flag("log", log)
     families, found = _fit.load(
         data, p, options, Drawing(levels, partial(check_count, most=_MOST_ROWS))
     )

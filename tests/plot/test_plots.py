@@ -308,3 +308,10 @@ def test_figures_fit_a_page_or_say_which_plot_does():
         assert (figure.get_size_inches() <= (13, 10.5)).all()
     with pytest.warns(pdlfdr.ArgumentWarning, match="plot.groups"):
         pdlfdr.plot.overview(p, by=np.arange(36_000) % 5)
+
+
+@pytest.mark.parametrize("options", [{}, {"covariates": None}], ids=str)
+def test_the_overview_draws_the_interval_of_a_curve_without_covariates(options):
+    tests = pdlfdr.simulate.TwoGroups(0.7).sample(2000)
+    curve = tests.lfdr.plot.overview(confidence=0.95, **options).axes[1]
+    assert [one.get_label() for one in curve.collections] == ["95% pointwise interval"]
