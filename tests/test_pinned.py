@@ -1,0 +1,18 @@
+"""No result changes, and no warning is lost, unless tests/stored/pinned.json is rewritten."""
+
+import json
+
+import pytest
+
+from tests.benchmarks import pinned
+
+STORED = json.loads(pinned.FILE.read_text(encoding="utf-8"))
+
+
+@pytest.mark.slow
+@pytest.mark.pinned
+@pytest.mark.parametrize("name", pinned.CALLS)
+def test_the_result_is_the_pinned_one(name):
+    means, warned = pinned.fingerprint(name)
+    assert means == pytest.approx(STORED[name][0], rel=1e-5, abs=1e-8)
+    assert set(warned) >= set(STORED[name][1])
