@@ -16,7 +16,7 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
-from pdlfdr.api import assessment, convert, effects, estimate, idle
+from pdlfdr.api import assessment, calls, convert, effects, estimate
 from pdlfdr.messages import show
 
 P = ParamSpec("P")
@@ -33,11 +33,11 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
         shared = {name: v for name, v in self._options.items() if name in takes - given}
         if args and "p" in shared:  # compare({...}), with the candidates in the place of p
             shared["candidates"], args = args[0], ()  # type: ignore[assignment]
-        token = idle.shared_by_chain.set(frozenset(shared))
+        token = calls.shared_by_chain.set(frozenset(shared))
         try:
             return function(self._data, *args, **shared, **kwargs)
         finally:
-            idle.shared_by_chain.reset(token)
+            calls.shared_by_chain.reset(token)
 
     signature = inspect.signature(function)
     data, *others = signature.parameters.values()

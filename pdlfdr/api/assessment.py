@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Seed, Spec
-from pdlfdr.api import refit
+from pdlfdr.api import calls
 from pdlfdr.api.calls import begin, check_naming
 from pdlfdr.api.candidates import Candidates, as_calls
 from pdlfdr.api.options import AssessOptions, FitOptions, checked
@@ -64,7 +64,7 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
     """
     backend, call = begin(data, p, options)
     call, scoring = with_scores(call, options, 0.2, measuring=False)
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     return diagrams.table(backend.assessment(call, scoring), scoring)
 
 
@@ -125,7 +125,7 @@ def evaluate(
             'confidence= cannot test bins="isotonic": the labels choose those bins, so chance '
             "alone gives them a larger error. Use other bins."
         )
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     return diagrams.measures(backend.assessment(call, scoring), scoring)
 
 

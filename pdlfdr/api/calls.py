@@ -1,8 +1,14 @@
-"""From a public function's arguments to a checked call."""
+"""From a public function's arguments to a checked call.
+
+Warn of an argument that can have no effect beside the others.
+
+Every call fits anew. Say so where a table holds the results of another fit.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from contextvars import ContextVar
 from dataclasses import fields
 from numbers import Real
 from typing import Any, TypeAlias
@@ -10,20 +16,21 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import idle
-from pdlfdr.api.options import DEFAULTS, checked
+from pdlfdr.api.options import DEFAULTS, GROUPS, checked
 from pdlfdr.backends import Backend, open_data
 from pdlfdr.containers import by_group, keys
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p
 from pdlfdr.containers.table import Table
-from pdlfdr.engine.call import Call, Levels, Settings
+from pdlfdr.engine.call import Call, Levels, Request, Settings
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
+from pdlfdr.messages import ArgumentWarning, RefitWarning, WarningCollector, warn
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.estimation.fitting import LARGEST_RATIO, Estimator, Isotonic, Method
-from pdlfdr.stats.estimation.methods import Pooling, Smooth, WithCovariates
+from pdlfdr.stats.models.fitting import LARGEST_RATIO, Estimator, Isotonic, Method
+from pdlfdr.stats.models.methods import Pooling, Smooth, WithCovariates
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
@@ -135,7 +142,7 @@ def begin(
         by_group.refuse_column(argument, options.get(argument), table)
     name, values = find_p(table, p)
     keys.group(table, given["by"], given["dim"], values)
-    idle.check(
+    warn_of_idle(
         options,
         selection_at=given["selection_ratio"] is None and "without selection_ratio=",
         pi0=given["n_tests"] is not None
@@ -203,7 +210,7 @@ def begin_with_statistics(
     specs = _statistics(given, effects=False)
     null = _null(given, statistics.is_signed(specs), fitted)
     unused = null == "theoretical" and "where no null is fitted or checked"
-    idle.check(
+    warn_of_idle(
         options,
         confidence=given["interval"] is None and "without interval=",
         null=fitted and given["null"] == "theoretical" and "where the null is fitted in any case",
@@ -219,7 +226,7 @@ def begin_with_effects(
 ) -> tuple[Backend, Call, Conversion]:
     """The same for estimates whose effects are to be fitted."""
     given = checked(options)
-    idle.check(
+    warn_of_idle(
         options, selection_at=given["selection_ratio"] is None and "without selection_ratio="
     )
     found = _open_statistics(data, given, _statistics(given, effects=True), "theoretical", cluster)
@@ -285,3 +292,53 @@ def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Colu
     if isinstance(spec, Real) and (isinstance(spec, float | np.floating) or not table.has(spec)):
         return table.constant(float(spec))
     return keys.column(table, spec, argument)
+
+
+# The arguments that come from ``data.lfdr(...)``, and are meant for other operations too.
+shared_by_chain: ContextVar[frozenset[str]] = ContextVar("shared", default=frozenset())
+
+
+def warn_of_idle(options: Mapping[str, object], **reasons: str | bool) -> None:
+    """Each reason says why that option is idle in this call, or is False."""
+    idle = [
+        Advice(f"{name}= has no effect {why}.", "", (Remedy(arguments={name: None}),))
+        for name, why in reasons.items()
+        if why and name in options and name not in shared_by_chain.get()
+        if not _is_default(name, options[name])
+    ]
+    if idle:
+        warn(ArgumentWarning, *idle, topic=" ".join(reasons))
+
+
+def _is_default(name: str, value: object) -> bool:
+    default = DEFAULTS[name]
+    return value is default or (isinstance(value, str | float | int) and value == default)
+
+
+# With a score of the user's own, no fit is described.
+_DECIDING = {*GROUPS["FitOptions"], "score"} - {"errors"}
+_ADVICE = Advice(
+    "The column 'local_fdr' came from another fit, with other options or other rows.",
+    "This call fits the data anew, as one family, and does not describe that column.",
+    (Remedy(action="say the options once, as in data.lfdr(by=...), and make each call on that"),),
+)
+
+
+def warn_of_refit(data: Data, p: Spec, options: Mapping[str, object]) -> None:
+    """For a table or plot. A call with any fitting option has said which fit it means."""
+    has_column = "local_fdr" in getattr(data, "columns", getattr(data, "data_vars", ()))
+    if not has_column or _DECIDING & options.keys():
+        return
+    differs = ValueError(str(_ADVICE))
+    try:
+        with WarningCollector(silent=True):
+            backend, call = begin(data, p, {"errors": "coerce"})
+            new = backend.columns(call, Request(("local_fdr",)))["local_fdr"]
+            same = call.table.checked_against(
+                new, call.table.named("local_fdr", "p"), 1e-6, differs
+            )
+            if hasattr(same, "compute"):
+                same.sum().compute()
+    except ValueError as error:  # any other is the call's own to raise
+        if error.args == differs.args:
+            warn(RefitWarning, _ADVICE)

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import idle, refit
+from pdlfdr.api import calls
 from pdlfdr.api.calls import begin, check_naming, levels, refuse_intervals, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
@@ -171,7 +171,7 @@ def calibrate(
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(COLUMNS)}.")
     refuse_intervals(confidence, options)
-    idle.check({"cluster": cluster}, cluster=confidence is None and "without confidence=")
+    calls.warn_of_idle({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     backend, call = begin(data, p, options, cluster)
     return call.table.attach(backend.columns(call, request), prefix, overwrite, _ALL_COLUMNS)
 
@@ -233,7 +233,7 @@ def summary(
     """
     wanted = levels(alpha, significance, confidence, options)
     backend, call = begin(data, p, options, cluster)
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     found = backend.summary(call, wanted)
     return call.table.per_family(found.families.table(found.table), found.families)
 
@@ -313,9 +313,9 @@ def sensitivity(
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
     wanted, values = levels(alpha, significance, confidence, options), selection_ratios(ratios)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
-    refit.check(data, p, options)
-    calls = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
-    return by_ratio([backend.summary(one, wanted) for one in calls], values)
+    calls.warn_of_refit(data, p, options)
+    by_value = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
+    return by_ratio([backend.summary(one, wanted) for one in by_value], values)
 
 
 @public()

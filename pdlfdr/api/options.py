@@ -15,8 +15,8 @@ from pdlfdr.inputs.checks import choice, fraction, number, whole
 from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import NARROWEST
-from pdlfdr.stats.estimation.fitting import LARGEST_RATIO
 from pdlfdr.stats.estimation.pi0 import ESTIMATORS
+from pdlfdr.stats.models.fitting import LARGEST_RATIO
 
 
 class Option(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import FunctionOfP, Seed
-from pdlfdr.api import idle
+from pdlfdr.api import calls
 from pdlfdr.api.options import checked
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.containers import keys
@@ -52,7 +52,7 @@ def with_scores(
     labels = None if given["labels"] is None else keys.column(table, given["labels"], "labels", p)
     fitted = any(_is_built_in(spec) and spec != "p_value" for spec in scores.values())
     unfitted = not fitted and "where no score is fitted"
-    idle.check(
+    calls.warn_of_idle(
         options,
         bins=given["bandwidth"] is not None
         and not measuring

@@ -25,10 +25,10 @@ from pdlfdr.engine.summary import curve_table
 from pdlfdr.inputs.checks import error_policy
 from pdlfdr.messages import WarningCollector, listing, show
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.estimation.fitting import Estimator
+from pdlfdr.stats.models.fitting import Estimator
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -20,13 +20,13 @@ from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.estimation import bands
-from pdlfdr.stats.estimation.curves import Band, Curves, Pooled
+from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
+from pdlfdr.stats.models import bands
+from pdlfdr.stats.models.curves import Band, Curves, Pooled
 
 FORMAT = "pdlfdr.Calibrator"
 _DAMAGE = (

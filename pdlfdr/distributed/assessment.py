@@ -32,12 +32,12 @@ from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays.sample import Sample, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.assessment import crossfit, folds
+from pdlfdr.stats.assessment import crossfit
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
-from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Fit
+from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.models.fitting import Fit
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -135,7 +135,7 @@ class _Steps:
         return 1 + fold * len(self._kinds) + self._kinds.index(kind)
 
     def _fold(self, intake: Intake, number: int) -> Ints:
-        return folds.by_value(intake.tests, self.scoring.folds, self.scoring.seed, number)
+        return crossfit.folds_by_value(intake.tests, self.scoring.folds, self.scoring.seed, number)
 
     def layers(self, intake: Intake, number: int) -> list[Tests]:
         fold, truth, found = self._fold(intake, number), read_truth(intake), [intake.tests]

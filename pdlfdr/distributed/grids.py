@@ -39,11 +39,11 @@ from pdlfdr.engine.operations import (
 from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.sample import Sample, stack
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.estimation.curves import Band, Curves
+from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
+from pdlfdr.stats.models.curves import Band, Curves
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey

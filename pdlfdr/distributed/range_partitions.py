@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.checks import digest as needs
 from pdlfdr.stats.estimation import isotonic
 
 _PROBES = 512
@@ -82,7 +82,7 @@ def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piec
     far = replace(
         range_partition, rank=range_partition.ranks() + range_partition.each(range_partition.m)
     )
-    keep = needs.needed(range_partition, reporting, present)
+    keep = screen.needed(range_partition, reporting, present)
     keep[isotonic.block_ends(far)] = True
     kept = range_partition.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))

@@ -19,15 +19,15 @@ from pdlfdr.inputs import statistics
 from pdlfdr.inputs.statistics import Conversion, Signed
 from pdlfdr.messages import HeapWarning, InputWarning, SmallFamilyWarning, StepWarning, TailWarning
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.ordering import list_means
+from pdlfdr.stats.arrays.sample import list_means
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign, level
-from pdlfdr.stats.checks.thresholds import USUAL
+from pdlfdr.stats.checks.histogram import USUAL
 from pdlfdr.stats.effects import families, profile
 from pdlfdr.stats.effects.moderation import moderate
 from pdlfdr.stats.effects.prior import Selection
-from pdlfdr.stats.estimation.fitting import LARGEST_RATIO
 from pdlfdr.stats.estimation.intervals import critical_z
+from pdlfdr.stats.models.fitting import LARGEST_RATIO
 
 COLUMNS = dict.fromkeys(
     (

@@ -13,19 +13,18 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
 from pdlfdr.engine import covariate_checks, notes
 from pdlfdr.engine.call import PerFamily, Settings
-from pdlfdr.inputs import entries, p_values, ranges
+from pdlfdr.inputs import entries, p_values
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.ordering import list_means
-from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.sample import Sample, collect, list_means
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.tests import Covariates, Tests
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.estimation.fitting import Censoring, Estimator, Fit
-from pdlfdr.stats.estimation.methods import Smooth
+from pdlfdr.stats.models.fitting import Censoring, Estimator, Fit
+from pdlfdr.stats.models.methods import Smooth
 
 
 class Intake:
@@ -38,7 +37,7 @@ class Intake:
         x, ends = reading.on(settings.reporting), None
         self.printed: Tests | None = None  # the tests at the values that are in the table
         if settings.reporting.ranges is not None:
-            ends = ranges.read(
+            ends = p_values.read_ranges(
                 reading,
                 rows.columns.values,
                 rows.columns.lower,

@@ -22,10 +22,10 @@ from pdlfdr.engine import wording
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.checks import heaps, precheck, tails, thresholds, ties
+from pdlfdr.stats.checks import histogram, precheck, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.estimation.fitting import Estimator, Fit
+from pdlfdr.stats.models.fitting import Estimator, Fit
 from pdlfdr.stats.paper import ALPHA
 
 # Under the global null, the isotonic fit finds something in a share alpha of the families, however
@@ -99,7 +99,7 @@ class _Checks:
         self.weight = np.maximum(
             fit.selection_ratio * self.sample.m / np.maximum(fit.reweighted.m, 1), 1
         )
-        self.level = tails.levels(self.sample, fit.pi0_estimate.value, n_families)
+        self.level = histogram.levels(self.sample, fit.pi0_estimate.value, n_families)
 
     def add(
         self,
@@ -133,7 +133,7 @@ class _Checks:
         """Filtering explains a lack of large p-values, unless small ones are lacking too."""
         if not (where := finding.where & self.clear).any():
             return
-        hump, pi0 = tails.has_hump(self.sample), self.fit.pi0_estimate.value
+        hump, pi0 = histogram.has_hump(self.sample), self.fit.pi0_estimate.value
         self.add(messages.TailWarning, finding, words, mark, where & ~hump)
         humped = Finding(where & hump & (pi0 < _LOW_PI0), finding.location, pi0)
         self.add(messages.TailWarning, humped, wording.hump, mark)
@@ -148,7 +148,7 @@ class _Checks:
             self.add(messages.StepWarning, finding, wording.nothing_above)
         if self.reads_tail:
             share = self.fit.pi0_estimate.value / self.weight
-            finding = tails.empty(sample, share, self.ties.dispersion, self.level)
+            finding = histogram.empty(sample, share, self.ties.dispersion, self.level)
             self.tail(finding, wording.empty_tail, "empty tail")
 
     def ties_and_heaps(self) -> None:
@@ -160,7 +160,7 @@ class _Checks:
         self.add(kind, Finding(uneven & ~discrete, points.m, points.m), wording.adjusted)
         if self.fit.estimator.method.is_smooth and points.rank is not None and not self.ranges:
             self.add(kind, self._smoothed_away(), wording.smoothed_away)
-        heap = heaps.heap(
+        heap = ties.heap(
             points,
             reporting,
             (self.fit.censoring.typed, self.fit.censoring.finer),
@@ -168,12 +168,12 @@ class _Checks:
             self.n_families,
         )
         if heap.where.any():
-            heap = heap._replace(detail=tails.levels_off(points).astype(float))
+            heap = heap._replace(detail=histogram.levels_off(points).astype(float))
         # The counts of ranks are geometric, so the largest of a few hundred is many times the mean.
-        odd = ~uneven & (heap.statistic >= heaps.SMALLEST_HEAP * dispersion)
+        odd = ~uneven & (heap.statistic >= ties.SMALLEST_HEAP * dispersion)
         self.clear &= self.add(messages.HeapWarning, heap, wording.heap, "heap", odd)
         if reporting.decimals is None and not self.ranges:
-            on_lattice, many = heaps.zeros(points, reporting)
+            on_lattice, many = ties.zeros(points, reporting)
             self.add(messages.ZeroWarning, on_lattice, wording.zeros_on_lattice, "zeros")
             self.clear &= self.add(messages.HeapWarning, many, wording.heap_of_zeros, "heap")
 
@@ -183,7 +183,7 @@ class _Checks:
         smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
         tied = points.count(smallest[:, None])[:, 0]
         lost = (curves.steps_at(smallest, family) <= ALPHA) & (curves.at(smallest, family) > ALPHA)
-        return Finding(lost & (tied >= heaps.least_heap(points.present)), smallest, tied)
+        return Finding(lost & (tied >= ties.least_heap(points.present)), smallest, tied)
 
     def selection(self, inflation: Callable[[Step], Floats] | None) -> None:
         sample, (typed, imputation, *_) = self.sample, self.fit.censoring
@@ -197,20 +197,18 @@ class _Checks:
             if self.fit.ratio is not None and self.fit.ratio.by_guess is not None:
                 finding = Finding(self.fit.ratio.by_guess & self.clear, guessed, imputation.counts)
                 self.clear &= self.add(messages.GuessworkWarning, finding, wording.ratio_by_guess)
-        finding = thresholds.find(
-            sample, self.reporting, typed, self.clear & asked, self.n_families
-        )
+        finding = histogram.find(sample, self.reporting, typed, self.clear & asked, self.n_families)
         if (at := self.reporting.selection_at) is None:
             self.clear &= self.add(messages.StepWarning, finding, wording.step, "step")
             return
         # The correction checks its own model, and gives the answer that does without it.
         asked &= self.clear & ~finding.where & (sample.largest > self.reporting.selection_threshold)
-        gradual = thresholds.gradual(
+        gradual = histogram.gradual(
             sample, self.reporting, typed, asked, inflation, self.n_families
         )
         if (gradual | finding.where).any():
             second = np.where(gradual, at, finding.location)
-            share = thresholds.share_if_cut(sample, self.reporting, np.minimum(second, at))
+            share = histogram.share_if_cut(sample, self.reporting, np.minimum(second, at))
             misfit = Finding(gradual | finding.where, second, share)
             self.clear &= self.add(
                 messages.StepWarning, misfit, wording.not_one_step, "not one step"
@@ -220,14 +218,16 @@ class _Checks:
         sample = self.sample
         if not self.reads_tail or sample.m.max(initial=0) < 10:
             return
-        finding = tails.thin(sample, self.ties.dispersion, self.level)
+        finding = histogram.thin(sample, self.ties.dispersion, self.level)
         self.tail(finding, wording.thin_tail, "thin tail")
         if (
             self.reporting.selected_below is None
         ):  # among selected results, few nulls are to be expected
             # An estimated ratio explains the lack of nulls only if it brings pi0 up.
             weight = 1.0 if self.fit.ratio is None or self.fit.ratio.step else self.weight
-            finding = tails.few_nulls(sample, self.fit.pi0_estimate.value, weight, self.n_families)
+            finding = histogram.few_nulls(
+                sample, self.fit.pi0_estimate.value, weight, self.n_families
+            )
             self.tail(finding, wording.few_nulls, "few nulls")
 
 
@@ -310,12 +310,12 @@ def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
     """The column ``notes`` of a summary: the problems, and milder ones that bring no warning."""
     sample = fit.observed
     mild = {
-        "the histogram rises toward 1 or has a spike there, so nulls are not uniform.": tails.rises(
-            sample
+        "the histogram rises toward 1 or has a spike there, so nulls are not uniform.": (
+            histogram.rises(sample)
         )
     }
     if fit.reporting.decimals is None and fit.reporting.ranges is None:
-        mild["the p-values take very few distinct values."] = heaps.few_values(sample.distinct())
+        mild["the p-values take very few distinct values."] = ties.few_values(sample.distinct())
     if fit.ratio is not None:
         unknown = fit.ratio.unknown & (sample.largest > fit.reporting.selection_threshold)
         mild["too few tests lie near selection_at to estimate the selection ratio, so it is 1."] = (

@@ -16,14 +16,14 @@ from pdlfdr.engine.dependence import Inflation, inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import Bounds
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.estimation import intervals
-from pdlfdr.stats.estimation.bands import with_band
-from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.selection import weigh_count
+from pdlfdr.stats.models.bands import null_share, with_band
+from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.models.fitting import Fit
 
 
 @dataclass(frozen=True)
@@ -148,9 +148,7 @@ def summarise(
     def estimate(values: Floats) -> Floats:
         return np.where(m > 0, values, np.nan)
 
-    lower, upper = intervals.envelope(
-        intervals.null_share(one, level, wider.pi0) for one in (fit, *others)
-    )
+    lower, upper = intervals.envelope(null_share(one, level, wider.pi0) for one in (fit, *others))
     if callable(fit.estimator.pi0):
         lower = upper = np.full(len(m), np.nan)
     columns: dict[str, Array] = {

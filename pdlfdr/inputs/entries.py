@@ -1,7 +1,14 @@
-"""Read a column of any type as numbers, and deal with the entries that are none."""
+"""Read a column of any type as numbers, and deal with the entries that are none.
+
+Read many typed entries at once.
+
+With every digit made the same, a column has few distinct *shapes*. The grammar reads one entry of
+each shape, and where that is a plain number behind a plain label, the rest need only ``float``.
+"""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from decimal import Decimal
 from math import inf, nan
@@ -13,7 +20,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pdlfdr.aliases import Array, Vector
-from pdlfdr.inputs import bulk
 from pdlfdr.inputs.text import Relation
 from pdlfdr.messages import MOST_LISTED, CoercedWarning, show, warn
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
@@ -70,7 +76,7 @@ def _parse(entries: Array, parser: Parser) -> Entries:
     value, relation = np.full(len(entries), nan), np.full(len(entries), Relation.MISSING, np.int8)
     rest = np.flatnonzero(~pd.isna(entries))
     if len(rest) > 100 and pd.api.types.infer_dtype(entries[rest]) == "string":
-        simple, value[rest], relation[rest] = bulk.read(entries[rest].tolist(), parser)
+        simple, value[rest], relation[rest] = _read_in_bulk(entries[rest].tolist(), parser)
         rest = rest[~simple]
     found = [_entry(item, parser) for item in entries[rest].tolist()]
     relation[rest], value[rest] = [item[0] for item in found], [item[1] for item in found]
@@ -148,3 +154,31 @@ def refuse(
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
         raise ValueError(message + (way_out if errors else ""))
     warn(CoercedWarning, f"{message} They count as missing.", topic=argument)
+
+
+_SAME_DIGIT = bytes.maketrans(b"0123456789", b"2222222222")
+_SIMPLE = re.compile(rb"[pP ]*[=<>]* *-?(?:2+(?:[.,]2+)?|[.,]2+)(?:[eE][+-]?2+)?[* ]*")
+_DECORATION = b"pP=<>* "
+_POINT = bytes.maketrans(b",", b".")
+
+
+def _read_in_bulk(
+    texts: list[str], parser: Callable[[str], tuple[Relation, float]]
+) -> tuple[Bools, Floats, NDArray[np.int8]]:
+    """Which entries could be read this way, with their numbers and relations."""
+    joined = "\n".join(texts).encode("ascii", "replace")
+    value = np.full(len(texts), nan)
+    if joined.count(b"\n") != len(texts) - 1:
+        return np.zeros(len(texts), dtype=bool), value, np.zeros(len(texts), dtype=np.int8)
+    codes, shapes = pd.factorize(np.array(joined.translate(_SAME_DIGIT).split(b"\n"), dtype=object))
+    kinds = [
+        parser(shape.decode())[0] if _SIMPLE.fullmatch(shape) else Relation.UNREADABLE
+        for shape in shapes
+    ]
+    relation = np.array(kinds, dtype=np.int8)[codes]
+    simple = relation < Relation.MISSING
+    numbers = np.array(joined.translate(_POINT, _DECORATION).split(b"\n"), dtype=object)
+    value[simple] = numbers[simple].astype(np.float64)
+    # The grammar has rules of its own for 0 and for 1, which a shape cannot show.
+    simple &= (value != 0) & (value != 1)
+    return simple, value, relation

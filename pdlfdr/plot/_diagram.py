@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Series, Spec
-from pdlfdr.api import calls, refit
+from pdlfdr.api import calls
 from pdlfdr.api.options import OPTIONS, AssessOptions, checked
 from pdlfdr.api.scores import with_scores
 from pdlfdr.api.signatures import public
@@ -97,7 +97,7 @@ def load(
     data: Data, p: Spec, options: AssessOptions, confidence: float | None
 ) -> tuple[Families, list[Diagram]]:
     backend, call = calls.begin(data, p, options)
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     call, scoring = with_scores(call, options, 0.2, measuring=False, confidence=confidence)
     as_given = "bins" in options or scoring.bandwidth is not None
     assessment = backend.assessment(call, scoring if as_given else replace(scoring, bins=_BINS))

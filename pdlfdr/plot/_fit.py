@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls, idle, refit
+from pdlfdr.api import calls
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
@@ -42,7 +42,7 @@ def load(
     data: Data, p: Spec, options: FitOptions, drawing: Drawing, cluster: Keys = None
 ) -> tuple[Families, list[View]]:
     backend, call = calls.begin(data, p, options, cluster)
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     return backend.views(call, drawing)
 
 
@@ -218,7 +218,7 @@ def curve(
     >>> ax = tests.lfdr.plot.curve(log=True, confidence=0.95)
     """
     levels, log = calls.levels(alpha, 0.05, confidence, options), flag("log", log)
-    idle.check({"cluster": cluster}, cluster=confidence is None and "without confidence=")
+    calls.warn_of_idle({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     families, found = load(
         data,
         p,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Series, Spec
-from pdlfdr.api import estimate, refit
+from pdlfdr.api import calls, estimate
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import combine, factorize
@@ -88,7 +88,7 @@ def groups(
         "confidence": confidence,
     }
     table = estimate.fit(data, p, cluster=cluster, **levels, **options).summary()
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     check_count(len(table), _MOST_ROWS)
     width = list(table.columns).index("n_tests")
     numeric = list(table.columns[width:-1])

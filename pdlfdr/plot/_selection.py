@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Series, Spec
-from pdlfdr.api import calls, estimate, refit
+from pdlfdr.api import calls, estimate
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
@@ -25,7 +25,7 @@ from pdlfdr.plot._panels import (
     say_empty,
 )
 from pdlfdr.stats.arrays.segments import ONLY
-from pdlfdr.stats.estimation.fitting import LARGEST_RATIO
+from pdlfdr.stats.models.fitting import LARGEST_RATIO
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -78,7 +78,7 @@ def sensitivity(
         data, p, selection_ratio="auto" if marked is None else marked, **shared
     ).summary()
     check_count(len(chosen))
-    refit.check(data, p, options)
+    calls.warn_of_refit(data, p, options)
     estimates = chosen["selection_ratio"]
     plausible = np.fmax(chosen["selection_ratio_upper"].median(), 1.5 * estimates.max())
     default = np.geomspace(

@@ -18,7 +18,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.checks.heaps import least_heap, most_beside
+from pdlfdr.stats.checks.ties import least_heap, most_beside
 from pdlfdr.stats.estimation import isotonic, pi0
 from pdlfdr.stats.paper import ALPHA
 

@@ -6,10 +6,13 @@ between them becomes one weighted point. Counts add up, so the family may arrive
 
 Where the buckets cannot be made fine enough, a second round counts again inside those that are
 left.
+
+What a digest of a family must keep, beside the vertices of its fit.
 """
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +24,10 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.checks import digest as needs
-from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.checks import histogram, ties
+from pdlfdr.stats.estimation import density_step, isotonic, pi0
+from pdlfdr.stats.estimation.smooth import EDGES
+from pdlfdr.stats.paper import storey_lambda
 
 MOST_BUCKETS = 1 << 22
 
@@ -58,7 +63,7 @@ def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = N
     rank = counts[filled].cumsum(dtype=np.float64)
     hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
     keep = low <= np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x)) * (1 + 1e-12)
-    keep |= needs.needed(Sample(high, np.array([0, len(rank)]), m, rank), reporting, rank[-1:])
+    keep |= needed(Sample(high, np.array([0, len(rank)]), m, rank), reporting, rank[-1:])
     wanted = np.zeros(len(counts), dtype=bool)
     wanted[filled[keep]] = True
     ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last cell is always kept
@@ -99,3 +104,52 @@ def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
     if len(tests.x) < buckets.WORTHWHILE:
         return tests.sample if ranked else collect(tests.x, None, None, tests.m)
     return digest(tests.sample.x if ranked else tests.x, tests.m, tests.reporting, ascending=ranked)
+
+
+# The points at each end of a family, and those on each side of a landmark or a heap.
+N_SMALLEST = ties.N_SMALLEST
+AROUND = ties.NEIGHBOURS + 1
+_BESIDE_LANDMARK = 3  # ties.describe reads two, and a third makes their weights exact
+
+
+@cache
+def _fixed(reporting: Reporting) -> Floats:
+    levels = [*histogram.usual(reporting), *filter(None, [reporting.selection_at])]
+    reportings = (reporting, density_step.as_printed(reporting))
+    edges = [density_step.bins(at, own).edges for at in levels for own in reportings]
+    if (at := reporting.selection_at) is not None:
+        edges += [density_step.bins(at, own, density_step.RAMP_REACH).edges for own in reportings]
+    edges.append(np.minimum(density_step.ROUND_VALUES.ravel() / reporting.truncation, 1))
+    return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, histogram.MARKS, *edges]))
+
+
+def landmarks(m: Floats, reporting: Reporting) -> Floats:
+    """Per family, every p-value at which an estimator or a check counts tests."""
+    fixed, cut = _fixed(reporting), storey_lambda(m)
+    return np.column_stack(
+        [cut, np.maximum(2 * cut - 1, 0), np.broadcast_to(fixed, (len(m), len(fixed)))]
+    )
+
+
+def stride(present: Floats) -> Floats:
+    """No point of a digest stands for more than twice this many tests, unless they are tied."""
+    return np.floor(ties.least_heap(present) / 2 - 0.5)
+
+
+def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
+    """Which of these distinct points, or cells, the checks and the estimators of pi0 can read.
+
+    The points may be a range of a larger family, which has ``present`` tests.
+    """
+    keep, sizes = np.zeros(len(points.x), dtype=bool), points.sizes
+    keep[seg.ranges(points.start[:-1], np.minimum(sizes, N_SMALLEST))] = True
+    # A heap or a landmark may lie just across the border, in the next range.
+    keep[seg.ranges(points.start[1:] - np.minimum(sizes, AROUND), np.minimum(sizes, AROUND))] = True
+    every, rank, weight = points.each(stride(present)), points.ranks(), points.weights()
+    keep |= rank // every > (rank - weight) // every
+    family = np.flatnonzero(sizes > N_SMALLEST)[:, None]
+    near = points.locate(landmarks(points.m[family[:, 0]], reporting), family, "right")
+    for centres, reach in ((near, _BESIDE_LANDMARK), (np.flatnonzero(weight > every), AROUND)):
+        for offset in range(-reach, reach + 1):
+            keep[np.clip(centres + offset, 0, len(keep) - 1)] = True
+    return keep

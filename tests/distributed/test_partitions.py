@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pdlfdr
-from pdlfdr.stats.assessment import folds
+from pdlfdr.stats.assessment import crossfit
 from tests import reference, strategies
 
 dask = pytest.importorskip("dask")
@@ -190,9 +190,9 @@ def test_errors_and_warnings_come_when_computed(studies):
 )
 def test_assess_is_lazy_and_equals_pandas_on_the_same_folds(studies, options, monkeypatch):
     def by_value(tests, clusters, n, seed):
-        return folds.by_value(tests, n, seed, 0)
+        return crossfit.folds_by_value(tests, n, seed, 0)
 
-    monkeypatch.setattr(folds, "assign", by_value)
+    monkeypatch.setattr(crossfit, "assign_folds", by_value)
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed too early")):
         lazy = split(studies, [5, 700, 700, 1900]).lfdr.assess(**options)
     expected = studies.lfdr.assess(**options)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pdlfdr
 from pdlfdr.stats import screen
-from pdlfdr.stats.arrays import buckets, ordering
+from pdlfdr.stats.arrays import buckets, sample
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.estimation import isotonic
@@ -65,7 +65,7 @@ def test_most_p_values_are_never_sorted():
 @given(strategies.grouped)
 def test_packed_ordering_is_lexsort(rows):
     group, p = map(np.array, zip(*rows, strict=True))
-    index, ordered = ordering.order(p, group, 4)
+    index, ordered = sample.order(p, group, 4)
     assert_array_equal(index, np.lexsort((p, group)))
     assert_array_equal(ordered, p[index])
 

@@ -16,7 +16,7 @@ from pdlfdr.engine.call import Call
 from pdlfdr.engine.intake import Intake, read_covariates
 from pdlfdr.messages import ScoreWarning, progress, warn
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.assessment import comparison, folds
+from pdlfdr.stats.assessment import comparison, crossfit
 
 
 def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:
@@ -48,13 +48,14 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
         intake.narrow(np.lexsort([key[intake.index] for key in keys]))
         intake.narrow(intake.tests.ordering())
     tests, clusters, truth = intake.tests, intake.clusters(), read_truth(intake)
-    fold, weight = folds.assign(tests, clusters, n_folds, seed), by_row[intake.index]
+    fold, weight = crossfit.assign_folds(tests, clusters, n_folds, seed), by_row[intake.index]
     judged = np.ones(len(fold), dtype=bool) if truth is None else ~np.isnan(truth)
     used = np.flatnonzero(np.bincount(fold))
-    if judged.sum() < folds.FEWEST_PER_FOLD * n_folds or len(used) < 2:
+    if judged.sum() < crossfit.FEWEST_PER_FOLD * n_folds or len(used) < 2:
         raise ValueError(
             f"There are too few tests to compare fits: folds={n_folds} needs "
-            f"{folds.FEWEST_PER_FOLD * n_folds}, in several clusters, and there are {judged.sum()}."
+            f"{crossfit.FEWEST_PER_FOLD * n_folds}, in several clusters, and there are "
+            f"{judged.sum()}."
         )
 
     null, losses = (

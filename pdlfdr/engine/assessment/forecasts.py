@@ -19,11 +19,11 @@ from pdlfdr.inputs import entries, text
 from pdlfdr.messages import ScoreWarning, SmallFamilyWarning, listing, warn
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.assessment import crossfit, folds, tally
+from pdlfdr.stats.assessment import crossfit, tally
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
-from pdlfdr.stats.estimation.fitting import Fit
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
+from pdlfdr.stats.models.fitting import Fit
 
 # As many as the default of ``bins``.
 _QUANTILE_BINS = 10
@@ -116,7 +116,7 @@ def _split(intake: Intake, scoring: Scoring) -> Ints:
     tests = intake.tests
     if scoring.folds == 1:
         return np.zeros(len(tests.x), dtype=np.intp)
-    fold = folds.assign(tests, intake.clusters(), scoring.folds, scoring.seed)
+    fold = crossfit.assign_folds(tests, intake.clusters(), scoring.folds, scoring.seed)
     sizes = seg.sums(tests.codes * scoring.folds + fold, None, tests.n_families * scoring.folds)
     small = too_small(sizes.reshape(-1, scoring.folds).T, intake.families)
     if small.any():
@@ -128,7 +128,7 @@ def _split(intake: Intake, scoring: Scoring) -> Ints:
 
 def too_small(sizes: Floats, families: Families) -> Bools:
     """Which families cannot be cross-fitted, from their sizes by fold; with a warning."""
-    total, least = sizes.sum(axis=0), folds.FEWEST_PER_FOLD * len(sizes)
+    total, least = sizes.sum(axis=0), crossfit.FEWEST_PER_FOLD * len(sizes)
     small: Bools = (total > 0) & ((total < least) | (sizes == 0).any(axis=0))
     if small.any():
         warn(

@@ -2,6 +2,8 @@
 
 Family ``g`` occupies ``start[g]:start[g + 1]``. Families are never told apart by adding offsets
 to their values, which would cost tiny p-values their digits.
+
+Where p-values lie among the nodes at which a smooth density is stored.
 """
 
 from __future__ import annotations
@@ -112,3 +114,10 @@ def scan(ufunc: np.ufunc, values: Floats, start: Ints, *, reverse: bool = False)
         index = np.arange(size)[::step, None] + start[:-1][sizes == size]
         values[index] = ufunc.accumulate(values[index], axis=0)
     return values
+
+
+def between_nodes(nodes: Floats, t: Floats) -> tuple[Ints, Floats]:
+    """The node to the left of each t, and its share of the way to the next, in log p."""
+    place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
+    left = np.minimum(place.astype(np.intp), len(nodes) - 2)
+    return left, place - left

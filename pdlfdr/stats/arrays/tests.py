@@ -11,12 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.censoring import BELOW_CUT_OFF, EXACT, Bounds, Imputation
-from pdlfdr.stats.arrays.ordering import order
-from pdlfdr.stats.arrays.ranges import Density, Ranges
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.sample import Sample, collect, order
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
+from pdlfdr.stats.arrays.spreading import BELOW_CUT_OFF, EXACT, Bounds, Density, Imputation, Ranges
 
 
 class Covariates(NamedTuple):

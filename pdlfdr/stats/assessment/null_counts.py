@@ -16,7 +16,7 @@ import numpy as np
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.covariates.model import Model
-from pdlfdr.stats.estimation.curves import Curves
+from pdlfdr.stats.models.curves import Curves
 from pdlfdr.stats.paper import storey_lambda
 
 # N is computed from at most so many tests, which leaves it a relative error of about 1%.

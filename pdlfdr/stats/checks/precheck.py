@@ -13,7 +13,7 @@ import numpy as np
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.checks import tails, thresholds
+from pdlfdr.stats.checks import histogram
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 
 _PLAIN = Reporting()
@@ -21,7 +21,7 @@ _PLAIN = Reporting()
 
 @cache
 def _marks() -> Floats:
-    return np.concatenate([tails.RANGES.ravel(), thresholds.windows(_PLAIN)[0]])
+    return np.concatenate([histogram.RANGES.ravel(), histogram.windows(_PLAIN)[0]])
 
 
 def is_clean(sample: Sample, null_share: Pi0Estimate, reporting: Reporting) -> bool:
@@ -31,19 +31,23 @@ def is_clean(sample: Sample, null_share: Pi0Estimate, reporting: Reporting) -> b
     share = null_share.value[0]
     if null_share.is_fallback[0] or x[0] == 0 or np.count_nonzero(x[1:] == x[:-1]):
         return False
-    if share < tails.FEW_NULLS[-1][0] or share * m * (1 - x[-1]) > tails.SURELY_NOT_EMPTY:
+    if share < histogram.FEW_NULLS[-1][0] or share * m * (1 - x[-1]) > histogram.SURELY_NOT_EMPTY:
         return False
-    if tails.is_decisive(np.diff(x.searchsorted(tails.MARKS[:2], "right")), sample.m, share)[0]:
+    if histogram.is_decisive(
+        np.diff(x.searchsorted(histogram.MARKS[:2], "right")), sample.m, share
+    )[0]:
         return False
-    below, first = x.searchsorted(_marks(), "right").tolist(), tails.RANGES.size
-    if any(m - below[i + 1] < tails.THIN * (below[i + 1] - below[i]) for i in range(0, first, 2)):
+    below, first = x.searchsorted(_marks(), "right").tolist(), histogram.RANGES.size
+    if any(
+        m - below[i + 1] < histogram.THIN * (below[i + 1] - below[i]) for i in range(0, first, 2)
+    ):
         return False
     for i in range(first, len(below), 5):
         size = variance = 0.0
-        for j, weight in enumerate(thresholds.CONTRAST, i):
+        for j, weight in enumerate(histogram.CONTRAST, i):
             count = below[j + 1] - below[j] + 0.5
             size += weight * log(count)
             variance += weight * weight / max(count, 3)
-        if size > thresholds.SUSPECT * sqrt(variance):
+        if size > histogram.SUSPECT * sqrt(variance):
             return False
     return True

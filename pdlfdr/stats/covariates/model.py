@@ -18,8 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.nodes import between_nodes
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, between_nodes
 
 N_FUNCTIONS = 3  # a, b and c
 # A range of p is averaged over by Gauss's rule with this many points.

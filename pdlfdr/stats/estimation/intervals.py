@@ -2,6 +2,8 @@
 
 Every quantity here is pi0 times a width, divided by a count. Its interval is built from margins
 on the log scale: those of the count and of pi0 are added in quadrature.
+
+How much families differ, beyond their own noise.
 """
 
 from __future__ import annotations
@@ -13,7 +15,6 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation.fitting import Fit
 
 Pair: TypeAlias = tuple[Floats, Floats]
 
@@ -30,16 +31,6 @@ def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pai
     down, up = margins
     up = np.minimum(np.hypot(up, pi0_margin), up - np.log(pi0))
     return value * np.exp(-np.hypot(down, pi0_margin)), value * np.exp(np.minimum(up, 700))
-
-
-def null_share(fit: Fit, level: float, inflation: Floats | float) -> Pair:
-    """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
-    share = fit.pi0_estimate
-    none = np.zeros(len(share.value))
-    lower, upper = around(
-        share.value, (none, none), share.value, critical_z(level) * share.error * inflation
-    )
-    return np.maximum(lower - fit.bias, lower / 2), np.minimum(upper, 1.0)
 
 
 def envelope(pairs: Iterable[Pair]) -> Pair:
@@ -66,3 +57,19 @@ def wilson(rate: Floats, n: Floats, level: float) -> Pair:
     centre = (rate + k / 2) / (1 + k)
     half = np.sqrt(np.maximum(k * rate * (1 - rate), 0) + k**2 / 4) / (1 + k)
     return np.minimum(np.maximum(centre - half, 0), rate), np.maximum(centre + half, rate)
+
+
+def between_variance(estimate: Floats, precision: Floats, least_excess: float = 0.0) -> float:
+    """The variance of the true values, by the method of moments. A precision of 0 is no estimate.
+
+    With w the precision and Q = Σ w (estimate − mean)², it is (Q − (k − 1)) / (Σw − Σw² / Σw) for
+    k estimates. The numerator is at least ``least_excess``.
+
+    References
+    ----------
+    DerSimonian and Laird (1986), Controlled Clinical Trials 7, 177-188.
+    """
+    total = precision.sum()
+    q = precision @ (estimate - precision @ estimate / total) ** 2
+    excess = max(q - (np.count_nonzero(precision) - 1), least_excess)
+    return float(excess / (total - precision @ precision / total))

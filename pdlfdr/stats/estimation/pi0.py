@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.messages import check_size
-from pdlfdr.stats.arrays import rounding
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.reporting import Reporting, count_unrounded
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
@@ -48,7 +47,7 @@ def given(value: Floats) -> Pi0Estimate:
 def storey(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
     """``(1 + #{p > λ}) / (m (1 - λ))``. λ follows the number of ``rows``, as the noise does."""
     m, cut = np.maximum(sample.m, 1), storey_lambda(rows)
-    tail = sample.m - rounding.count(sample, cut[:, None], reporting)[:, 0]
+    tail = sample.m - count_unrounded(sample, cut[:, None], reporting)[:, 0]
     error = np.sqrt((1 - tail / (m + 1)) / (1 + tail))
     return _bounded((1 + tail) / (m * (1 - cut)), error, tail < 0.5)
 
@@ -81,7 +80,7 @@ def excess(sample: Sample, reporting: Reporting, rows: Floats) -> Floats:
     """How far Storey's estimate is too high, if the density falls on to 1 as it does before λ."""
     cut = storey_lambda(rows)
     start = np.maximum(2 * cut - 1, 0)
-    before, below = rounding.count(sample, np.column_stack([start, cut]), reporting).T
+    before, below = count_unrounded(sample, np.column_stack([start, cut]), reporting).T
     fall = (below - before) / np.maximum(cut - start, 1e-9) - (sample.m - below) / (1 - cut)
     return seg.ratio(np.maximum(fall, 0), 2 * np.maximum(sample.m, 1))
 
@@ -123,7 +122,7 @@ def _bounded(value: Floats, error: Floats, is_fallback: Bools) -> Pi0Estimate:
 
 def _tails(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
     m = np.maximum(sample.m, 1)
-    return m, (sample.m[:, None] - rounding.count(sample, LAMBDAS[None], reporting, "left")) / m[
+    return m, (sample.m[:, None] - count_unrounded(sample, LAMBDAS[None], reporting, "left")) / m[
         :, None
     ]
 

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.censoring import Imputation
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.spreading import Imputation
 from pdlfdr.stats.estimation import density_step, smooth
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.estimation.random_effects import between_variance
+from pdlfdr.stats.estimation.intervals import between_variance
 
 # The next four were chosen on TUNED_ON in tests/benchmarks/selection.py.
 # The estimate is shrunk toward no step along a logistic curve: by half when the step is this many

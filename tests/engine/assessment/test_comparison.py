@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pdlfdr
-from pdlfdr.stats.assessment import folds
+from pdlfdr.stats.assessment import crossfit
 from tests import reference
 from tests.benchmarks import choosing
 
@@ -57,7 +57,7 @@ def test_the_loss_estimates_the_brier_score(data, options):
 @pytest.mark.odd_data
 def test_it_is_the_direct_cross_validation(monkeypatch):
     table = TESTS.iloc[::100].assign(g=lambda t: t["g"].mask(t.index == 0, 7))  # a family of one
-    monkeypatch.setattr(folds, "assign", lambda tests, *_: (tests.x * 1e9).astype(int) % 3)
+    monkeypatch.setattr(crossfit, "assign_folds", lambda tests, *_: (tests.x * 1e9).astype(int) % 3)
     fold, losses = (table["p_value"] * 1e9).astype(int) % 3, {"pooled": [], "separate": []}
     for i, (p, _, g) in table.iterrows():
         rest = table[fold != fold[i]]

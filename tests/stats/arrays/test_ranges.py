@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pdlfdr
-from pdlfdr.inputs import ranges
+from pdlfdr.inputs import p_values
 from tests import reference
 from tests.benchmarks import ranges as benchmark
 
@@ -61,7 +61,7 @@ def test_tiny_ranges_keep_their_digits_beside_wide_ones():
 def test_the_last_digit_gives_the_range(entry, ends):
     column = pd.Series([entry])
     reading = pdlfdr.inputs.p_values.read(column, list, "raise")
-    found = ranges.read(reading, column, None, list, ranges.Reporting(), "raise")
+    found = p_values.read_ranges(reading, column, None, list, p_values.Reporting(), "raise")
     assert_allclose(np.ravel(found), ends, rtol=1e-6)
 
 

@@ -9,15 +9,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pdlfdr.stats.arrays.censoring import Imputation
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.spreading import Imputation
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic, pi0, selection
-from pdlfdr.stats.estimation.curves import Curves
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.selection import Ratio
+from pdlfdr.stats.models.curves import Curves
 
 # A limit that keeps the weighted counts exact in float64. No literature comes near it.
 LARGEST_RATIO = 1e6

@@ -20,9 +20,9 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.estimation.curves import Band, Curves
-from pdlfdr.stats.estimation.fitting import Fit
-from pdlfdr.stats.estimation.intervals import around, critical_z, envelope
+from pdlfdr.stats.estimation.intervals import Pair, around, critical_z, envelope
+from pdlfdr.stats.models.curves import Band, Curves
+from pdlfdr.stats.models.fitting import Fit
 
 # Quantiles of the pivot, simulated by tests/benchmarks/pivot.py.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
@@ -103,3 +103,13 @@ def band(
     seg.scan(np.maximum, lower, knots.start)
     seg.scan(np.minimum, upper, knots.start, reverse=True)
     return Band(knots, np.minimum(lower, fit), np.clip(upper, fit, 1.0))
+
+
+def null_share(fit: Fit, level: float, inflation: Floats | float) -> Pair:
+    """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
+    share = fit.pi0_estimate
+    none = np.zeros(len(share.value))
+    lower, upper = around(
+        share.value, (none, none), share.value, critical_z(level) * share.error * inflation
+    )
+    return np.maximum(lower - fit.bias, lower / 2), np.minimum(upper, 1.0)

@@ -9,9 +9,10 @@ import numpy as np
 
 from pdlfdr.stats.covariates import scoring
 from pdlfdr.stats.covariates.model import Model
-from pdlfdr.stats.estimation import shrink, smooth
-from pdlfdr.stats.estimation.curves import Curves
-from pdlfdr.stats.estimation.fitting import Fit, Isotonic, Method
+from pdlfdr.stats.estimation import smooth
+from pdlfdr.stats.models import shrink
+from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.models.fitting import Fit, Isotonic, Method
 
 # EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
 _RESPREADS = 3

@@ -19,7 +19,7 @@ from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.covariates.model import Model
 from pdlfdr.stats.estimation import isotonic, smooth
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
-from pdlfdr.stats.estimation.shapes import NODES
+from pdlfdr.stats.estimation.smooth import NODES
 
 _EXACT = Reporting()
 

@@ -16,8 +16,8 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
-from pdlfdr.stats.estimation.curves import Curves, Pooled
-from pdlfdr.stats.estimation.random_effects import between_variance
+from pdlfdr.stats.estimation.intervals import between_variance
+from pdlfdr.stats.models.curves import Curves, Pooled
 
 # Distances between curves are taken at so many quantiles, and noise is simulated up to this size.
 _GRID, _LARGEST_SIMULATED = 64, 4096
