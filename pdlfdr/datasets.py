@@ -67,7 +67,8 @@ def simulated_journals(
     (17661, 6)
     """
     generator = np.random.default_rng(rng)
-    parts, first = [], 1
+    parts = []
+    first = 1
     for field, journal, articles, pi0, typical_df, effect in _JOURNALS:
         article = np.arange(articles).repeat(1 + generator.negative_binomial(3, 1 / 3, articles))
         m = len(article)
@@ -92,7 +93,8 @@ def _select(
     from scipy.special import stdtr
 
     if isinstance(ratio, Mapping):
-        title, field = journal["journal"].iloc[0], journal["field"].iloc[0]
+        title = journal["journal"].iloc[0]
+        field = journal["field"].iloc[0]
         if title not in ratio and field not in ratio:
             raise ValueError(f"selection_ratio= has no entry for {title!r}, or for {field!r}.")
         ratio = ratio[title if title in ratio else field]

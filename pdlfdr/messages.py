@@ -141,7 +141,8 @@ def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: str = "") -> N
     frame: FrameType | None = sys._getframe()
     # pandas and xarray are passed over too, since their ``pipe`` stands between us and the caller.
     while frame and _package(frame) in ("pdlfdr", "pandas", "xarray"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warning = kind(message)
     warning._remedies = tuple(
         remedy for one in findings if isinstance(one, Advice) for remedy in one.remedies

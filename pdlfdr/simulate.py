@@ -38,11 +38,13 @@ class Steps:
 
     @cached_property
     def _sorted(self) -> tuple[Floats, Floats]:
-        p, values = np.asarray(self.p, dtype=float), np.asarray(self.values, dtype=float)
+        p = np.asarray(self.p, dtype=float)
+        values = np.asarray(self.values, dtype=float)
         if p.ndim != 1 or p.shape != values.shape or not ((p >= 0) & (p <= 1)).all():
             raise ValueError("Steps needs p-values in [0, 1], and one value for each.")
         order = np.argsort(p, kind="stable")
-        p, values = p[order], np.append(values[order], self.beyond)
+        p = p[order]
+        values = np.append(values[order], self.beyond)
         changes = np.append(values[:-1] != values[1:], True)
         return p[changes[:-1]], values[changes]
 
@@ -105,7 +107,9 @@ class TwoGroups:
             )
         if two_sided and not np.isclose(null.cdf(-1.0), _method(null, "sf", "ccdf")(1.0)):
             raise ValueError("two_sided=True needs a null= that is symmetric about 0.")
-        self._alternative, self._null, self._sides = alternative, null, 2 if two_sided else 1
+        self._alternative = alternative
+        self._null = null
+        self._sides = 2 if two_sided else 1
 
     def __repr__(self) -> str:
         name = getattr(getattr(self._alternative, "dist", None), "name", self._alternative)
@@ -133,7 +137,8 @@ class TwoGroups:
 
         generator = np.random.default_rng(rng)
         is_null = generator.random(whole("m", m, 0)) < self.pi0
-        p, n = generator.random(len(is_null)), int((~is_null).sum())
+        p = generator.random(len(is_null))
+        n = int((~is_null).sum())
         if hasattr(self._alternative, "rvs"):
             drawn = self._alternative.rvs(size=n, random_state=generator)
         else:

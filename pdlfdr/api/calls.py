@@ -65,10 +65,12 @@ def _method(given: Checked) -> Method:
 
 
 def settings(given: Checked) -> Settings:
-    pi0, absent = given["pi0"], given["n_tests"] is not None
+    pi0 = given["pi0"]
+    absent = given["n_tests"] is not None
     if absent and not isinstance(pi0, float):
         pi0 = 1.0
-    ratio, reporting = given["selection_ratio"], {name: given[name] for name in _REPORTING}
+    ratio = given["selection_ratio"]
+    reporting = {name: given[name] for name in _REPORTING}
     if given["p_lower"] is not None:
         reporting["ranges"] = "discrete"
         _refuse_beside("p_lower", given, _NOT_WITH_P_LOWER)
@@ -192,7 +194,8 @@ def covariates(table: Table[Column], given: Keys, like: Column) -> dict[Hashable
         else keys.several(table, given)
     )
     for i, spec in enumerate(specs, 1):
-        column, own = keys.column(table, spec, "covariates", like), getattr(spec, "name", None)
+        column = keys.column(table, spec, "covariates", like)
+        own = getattr(spec, "name", None)
         name = keys.recall(table, spec, like)
         if name is None:
             name = f"covariate_{i}" if own is None or table.is_name(own) or own in found else own

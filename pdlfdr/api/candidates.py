@@ -28,11 +28,14 @@ def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -
     # Where no candidate names a grouping, that of the call holds for all.
     regrouped = candidates is not None and any("by" in own for own in given.values())
     inherited: Any = None if regrouped else shared.get("by")
-    found, tables = {}, dict[object, Table[Any]]()
+    found = {}
+    tables = dict[object, Table[Any]]()
     for name, own in given.items():
-        options, table = checked({**shared, **own}), call.table
+        options = checked({**shared, **own})
+        table = call.table
         if "by" in own or own.get("dim") is not None or call.table.outer_dims or regrouped:
-            by, dim = own.get("by", inherited), own["dim"] if "dim" in own else _spanned(call)
+            by = own.get("by", inherited)
+            dim = own["dim"] if "dim" in own else _spanned(call)
             if (key := (id(by), repr(dim))) not in tables:
                 tables[key] = call.table.ungrouped()
                 keys.group(tables[key], by, dim, call.columns.values)

@@ -65,7 +65,8 @@ def add_p_value(
     """
     check_naming(prefix, overwrite)
     backend, call, how = begin_with_statistics(data, options, fitted=False)
-    table, signed = call.table, is_signed(call.columns.arguments)
+    table = call.table
+    signed = is_signed(call.columns.arguments)
     if how.fits_null and how.alternative != "two-sided":
         warn(ArgumentWarning, _ONE_SIDED)
     # A direction that an earlier call put beside its p-value is renewed with it.

@@ -311,7 +311,8 @@ def sensitivity(
     """
     if options.get("selection_ratio") is not None:
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
-    wanted, values = levels(alpha, significance, confidence, options), selection_ratios(ratios)
+    wanted = levels(alpha, significance, confidence, options)
+    values = selection_ratios(ratios)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
     calls.warn_of_refit(data, p, options)
     by_value = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]

@@ -28,9 +28,12 @@ def with_scores(
     confidence: float | None = None,
 ) -> tuple[Call, Scoring]:
     """The call with the columns that the options name, and how they are to be judged."""
-    given, table, p = checked(options), call.table, call.columns.values
+    given = checked(options)
+    table = call.table
+    p = call.columns.values
     scores: dict[str, str | FunctionOfP | None] = {}
-    columns, namesakes = {}, {}
+    columns = {}
+    namesakes = {}
     for name, spec in _named(given["score"]).items():
         scores[name] = None
         if _is_built_in(spec):
@@ -88,7 +91,8 @@ def _named(score: Any) -> dict[str, Any]:
             len(score) > 3 and all(isinstance(item, float) for item in score)
         )
         specs = BUILT_IN if score is None else score if several else [score]
-        taken, named = {spec for spec in specs if _is_built_in(spec)}, {}
+        taken = {spec for spec in specs if _is_built_in(spec)}
+        named = {}
         for spec in specs:
             name = base = _name(spec)
             copies = 1

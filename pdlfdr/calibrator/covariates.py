@@ -57,7 +57,8 @@ def _array(values: Json, *shape: int, least: float = -1e300) -> Floats:
 
 
 def _model(stored: Json, codings: tuple[Coding, ...], nodes: Floats) -> Model:
-    terms, k = [], len(stored["pooled"])
+    terms = []
+    k = len(stored["pooled"])
     for coding, (levels, missing, effects) in zip(codings, stored["terms"], strict=True):
         levels, effects = _array(levels, len(levels)), _array(effects, N_FUNCTIONS, len(levels) + 1)
         if (np.diff(levels) <= 0).any():

@@ -40,8 +40,10 @@ def as_html(record: Record) -> str:
 
 
 def _heading(record: Record) -> str:
-    fitted, reporting = record.summary, record.reporting
-    curves, keys = fitted.curves, fitted.families.keys
+    fitted = record.summary
+    reporting = record.reporting
+    curves = fitted.curves
+    keys = fitted.families.keys
     parts = [f"Calibrator: {fitted.table['n_tests'].sum():,} tests"]
     if keys is not None:
         parts[0] += f" in {len(keys):,} families by {listing(keys.columns, keys.shape[1])}"
@@ -69,8 +71,11 @@ def _heading(record: Record) -> str:
 
 def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:
     """The cells by column, cut as pandas cuts a long table; and the lines that go below."""
-    summary, families, levels = record.summary.table, record.summary.families, record.levels
-    rows, most = np.arange(len(summary)), pd.get_option("display.max_rows")
+    summary = record.summary.table
+    families = record.summary.families
+    levels = record.levels
+    rows = np.arange(len(summary))
+    most = pd.get_option("display.max_rows")
     if cut := bool(most) and len(rows) > most:
         half = max(min(pd.get_option("display.min_rows") or most, most) // 2, 1)
         rows = np.r_[rows[:half], rows[-half:]]

@@ -23,7 +23,8 @@ def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> 
         return table.ungrouped()
     if table.grouped and by is not None:
         raise ValueError("by= was given for data that is already grouped. Use one of the two.")
-    names, recalled = list(known.columns), [*record.by, *record.dims]
+    names = list(known.columns)
+    recalled = [*record.by, *record.dims]
     for dim in record.dims:
         size = table.unlabelled_size(dim)
         if by is None and size is not None and size != (fitted := known[dim].nunique()):
@@ -31,7 +32,8 @@ def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> 
                 f"The dimension {dim!r} has no coordinate, and {size} positions where the fit had "
                 f"{fitted}, so its families cannot be matched. Give it a coordinate before slicing."
             )
-    own, table = table.groupings if table.grouped else None, table.ungrouped()
+    own = table.groupings if table.grouped else None
+    table = table.ungrouped()
 
     def find(spec: KeySpec, slot: int) -> Grouping[Column]:
         first = known.iloc[:, slot].min() if _has_bins(spec) and _has_bins(recalled[slot]) else None
@@ -48,7 +50,8 @@ def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> 
         specs = keys.several(table, by)
         given = [keys.grouping(table, spec, like).name for spec in specs]
         absent = [dim for dim in record.dims if dim not in given] if len(specs) < len(names) else []
-        specs, given = [*specs, *absent], [*given, *absent]
+        specs = [*specs, *absent]
+        given = [*given, *absent]
         order = _order(given, names)
         found = [find(_as_fitted(specs[i], recalled[slot]), slot) for slot, i in enumerate(order)]
     else:

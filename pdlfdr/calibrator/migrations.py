@@ -19,7 +19,8 @@ def _from_2(document: Json) -> Json:
 
     Version 2 marked that by raising its lower end a hair.
     """
-    bounds, scale = document["bounds"], document["scale"]
+    bounds = document["bounds"]
+    scale = document["scale"]
     if bounds is not None:
         cut_off = scale["selected_below"] or scale["selection_at"]
         low = (1.0 if scale["selected_below"] and not scale["has_absent"] else cut_off or 1.0) / 5

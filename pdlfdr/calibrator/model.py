@@ -160,7 +160,8 @@ class Calibrator:
 
     def _censored(self, tests: Tests, family: Ints) -> Floats:
         """The mean over an interval: as in the fit if that bound occurred, else from the curve."""
-        fitted, (own, which) = self._record.summary, tests.bounds
+        fitted = self._record.summary
+        own, which = tests.bounds
         wanted, which = Bounds.of(family, own.low[which], own.is_below[which])
         known: dict[tuple[int, float, bool], float] = {}
         if fitted.bounds is not None:

@@ -26,7 +26,8 @@ class Record:
 
     @classmethod
     def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
-        settings, table = call.settings, call.table
+        settings = call.settings
+        table = call.table
         pi0 = settings.estimator.pi0
         if pi0 == "auto":
             pi0 = "mixture" if settings.estimator.method.is_smooth else "storey"

@@ -47,8 +47,10 @@ _CHECKS: dict[str, Callable[[str, object], object]] = {
 
 
 def dumps(record: Record) -> str:
-    fitted, curves = record.summary, record.summary.curves
-    bounds, band = fitted.bounds, curves.band
+    fitted = record.summary
+    curves = record.summary.curves
+    bounds = fitted.bounds
+    band = curves.band
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -136,7 +138,8 @@ def _dump_points(points: Sample) -> Json:
 
 
 def _dump_curves(curves: Curves) -> Json:
-    knots, share = curves.knots, curves.pi0_estimate
+    knots = curves.knots
+    share = curves.pi0_estimate
     return {
         "m": knots.m.tolist(),
         "pi0": share.value.tolist(),
@@ -208,7 +211,8 @@ def _load_curves(stored: Json, n: int) -> Curves:
     _require(_ascends(curves.levels, knots.start) | (np.diff(curves.levels) == 0), "curve")
     if stored["smooth"] is None:
         return curves
-    nodes, rows = stored["smooth"]["p"], stored["smooth"]["density"]
+    nodes = stored["smooth"]["p"]
+    rows = stored["smooth"]["density"]
     nodes = _numbers(nodes, len(nodes), "smooth p", 1)
     _require(nodes[0] > 0 and nodes[-1] == 1 and np.all(np.diff(nodes) > 0), "smooth p")
     density = np.array([_numbers(row, len(nodes), "density") for row in rows]).reshape(
@@ -249,7 +253,8 @@ def _load_record(document: Json) -> Record:
         curves = replace(
             curves, pooled=Pooled(_load_curves(pooled["curves"], 1), signal, pi0, weight)
         )
-    bounds, codings = None, tuple[Coding, ...]()
+    bounds = None
+    codings = tuple[Coding, ...]()
     if document["covariates"] is not None:
         codings, models = covariates.load(document["covariates"], curves.nodes, n)
         curves = replace(curves, models=models)
@@ -260,7 +265,8 @@ def _load_record(document: Json) -> Record:
         )
         bounds = Bounds(family.astype(np.intp), low, np.array(stored["is_below"], bool)), values
 
-    reporting, levels = Reporting(**document["scale"]), Levels(**document["levels"])
+    reporting = Reporting(**document["scale"])
+    levels = Levels(**document["levels"])
     p_lower = codec.decode(document["p_lower"])
     _require((p_lower is not None) == (reporting.ranges == "discrete"), "p_lower")
     for name, value in (asdict(reporting) | asdict(levels)).items():

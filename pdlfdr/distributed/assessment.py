@@ -131,14 +131,17 @@ class _Steps:
 
     def _layer(self, kind: str, fold: int) -> int:
         if kind == "rest" and self.scoring.folds <= 2:
-            kind, fold = "held", self.scoring.folds - 1 - fold
+            kind = "held"
+            fold = self.scoring.folds - 1 - fold
         return 1 + fold * len(self._kinds) + self._kinds.index(kind)
 
     def _fold(self, intake: Intake, number: int) -> Ints:
         return crossfit.folds_by_value(intake.tests, self.scoring.folds, self.scoring.seed, number)
 
     def layers(self, intake: Intake, number: int) -> list[Tests]:
-        fold, truth, found = self._fold(intake, number), read_truth(intake), [intake.tests]
+        fold = self._fold(intake, number)
+        truth = read_truth(intake)
+        found = [intake.tests]
         for k in range(self.scoring.folds):
             masks = {"held": fold == k, "rest": fold != k}
             if truth is not None:
@@ -204,7 +207,8 @@ class _Steps:
         """By partition and fold: the pseudo-labels and q-values of the points that were sent."""
         answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
         for k in range(self.scoring.folds):
-            i, j = self._layer("held", k), self._layer("rest", k)
+            i = self._layer("held", k)
+            j = self._layer("rest", k)
             held = fits.whole.weigh(range_partitions.in_context(range_partition[i], digests[i]))
             values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
             for answer, sent in zip(answers, pieces, strict=True):
@@ -241,7 +245,8 @@ class _Steps:
         *answers: list[dict[str, Floats]],
     ) -> dict[str, Floats]:
         intake = family_counts.prepare(rows, self.settings)
-        held_out, result = self._held_out(intake, 0, fits, answers), {}
+        held_out = self._held_out(intake, 0, fits, answers)
+        result = {}
         family = intake.tests.codes
         judged = ~(fits.small[family] | (self.with_truth & np.isnan(held_out.label)))
         for column, (name, spec) in zip(
@@ -249,7 +254,8 @@ class _Steps:
         ):
             with WarningCollector(silent=True):
                 score = score_of(intake, held_out, name, spec)
-            kept, rate = judged & ~np.isnan(score), np.full(len(score), np.nan)
+            kept = judged & ~np.isnan(score)
+            rate = np.full(len(score), np.nan)
             rate[kept] = diagrams.at_scores(
                 found.tallies[name], score[kept], family[kept], self.scoring
             )
@@ -260,9 +266,12 @@ class _Steps:
         self, intake: Intake, number: int, fits: _Folds, answers: Sequence[list[dict[str, Floats]]]
     ) -> HeldOut:
         """Put the partition's tests in order, and give each its label and its fitted scores."""
-        fold, order = self._fold(intake, number), intake.tests.ordering()
+        fold = self._fold(intake, number)
+        order = intake.tests.ordering()
         intake.narrow(order)
-        fold, tests, truth = fold[order], intake.tests, read_truth(intake)
+        fold = fold[order]
+        tests = intake.tests
+        truth = read_truth(intake)
 
         def of(k: int, index: Ints, held: Tests) -> crossfit.Fold:
             found = gather(held, [answer[k] for answer in answers])

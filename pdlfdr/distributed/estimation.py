@@ -113,7 +113,8 @@ def _answer(
 
 def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
     """One value per test, from the range partitions' answers, which have one per distinct point."""
-    points, found = tests.sample.distinct(), {}
+    points = tests.sample.distinct()
+    found = {}
     for name in answers[0]:
         values = np.concatenate([answer[name] for answer in answers])
         if len(values) != len(points.x):
@@ -160,7 +161,8 @@ def _summary_tasks(
 ) -> tuple[TaskKey, TaskKey, TaskKey]:
     sort = DistributedSort(graph, reader, settings, screened=True)
     outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
-    curves, count = graph.add(_curves, outcome), partial(_count, reader, settings, levels)
+    curves = graph.add(_curves, outcome)
+    count = partial(_count, reader, settings, levels)
     counts = graph.add_up(
         [graph.add(count, part, sort.family_counts, curves) for part in graph.parts]
     )
@@ -195,10 +197,8 @@ def _views(
     settings: Settings, levels: Levels, bins: int | None, reader: Reader, graph: Graph
 ) -> TaskKey:
     family_counts, outcome, found = _summary_tasks(settings, levels, reader, graph)
-    ends, count = (
-        graph.add(partial(_bar_ends, bins), outcome),
-        partial(_count_bars, reader, settings),
-    )
+    ends = graph.add(partial(_bar_ends, bins), outcome)
+    count = partial(_count_bars, reader, settings)
     below = graph.add_up([graph.add(count, part, family_counts, ends) for part in graph.parts])
     return graph.add(_together, found, outcome, below)
 

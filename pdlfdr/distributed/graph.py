@@ -57,7 +57,8 @@ class Source:
     """
 
     def __init__(self, frame: dd.DataFrame) -> None:
-        self._frame, self._token = frame, tokenize(frame, get_default_shuffle_method())
+        self._frame = frame
+        self._token = tokenize(frame, get_default_shuffle_method())
 
     def __dask_tokenize__(self) -> str:
         return str(self._token)

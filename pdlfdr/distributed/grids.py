@@ -66,7 +66,8 @@ __all__ = [
 
 
 def summary(call: Call, levels: Levels) -> Summary:
-    table, values = cast(GridTable, call.table), cast(xr.DataArray, call.columns.values)
+    table = cast(GridTable, call.table)
+    values = cast(xr.DataArray, call.columns.values)
     estimator = call.settings.estimator
     if not values.chunks or not values.size or estimator.method.pools or call.columns.covariates:
         return operations.summary(call, levels)
@@ -84,7 +85,10 @@ def summary(call: Call, levels: Levels) -> Summary:
 
 def _by_slab(call: Call, levels: Levels) -> Summary:
     """Each slab is fitted in silence, so that one warning can name the families of them all."""
-    table, parts, problems, recorded = cast(GridTable, call.table), [], [], Recorded()
+    table = cast(GridTable, call.table)
+    parts = []
+    problems = []
+    recorded = Recorded()
     for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns)):
         with WarningCollector(silent=True) as of_rows:
             intake = Intake(rows, call.settings)
@@ -165,7 +169,8 @@ def _join(parts: Sequence[Summary], n_by: int) -> tuple[Summary, Ints]:
     )
     if own[0].band is not None:
         curves = replace(curves, band=Band(*by_point([cast(Band, one.band) for one in own])))
-    bounds, first = None, seg.starts(np.array([part.families.n for part in parts]))
+    bounds = None
+    first = seg.starts(np.array([part.families.n for part in parts]))
     if found := [
         (first[i] + part.bounds[0].family, *part.bounds[0][1:], part.bounds[1])
         for i, part in enumerate(parts)

@@ -44,7 +44,8 @@ class _Collected:
     def _points(self, code: Ints) -> tuple[Array, ...]:
         """The tests' z, family and weight, and the controls' z and family, under new codes."""
         own = self.statistics
-        family, owner = code[seg.group_ids(own.tests.start)], code[seg.group_ids(own.control_start)]
+        family = code[seg.group_ids(own.tests.start)]
+        owner = code[seg.group_ids(own.control_start)]
         return own.z, family, own.tests.weights(), own.controls, owner
 
     def nulls(self, how: Conversion) -> Nulls:
@@ -111,7 +112,8 @@ def _finish(
 
 
 def p_values(call: Call, how: Conversion) -> dict[str, Column]:
-    table, dtypes = partitioned(call), nulls.dtypes(how)
+    table = partitioned(call)
+    dtypes = nulls.dtypes(how)
     if how.null == "theoretical" and not call.reads_text:
         return table.map(partial(nulls.compute, how=how), call.columns, dtypes, "row")
     return table.look_up(

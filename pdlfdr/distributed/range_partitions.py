@@ -71,7 +71,8 @@ def borders(probes: Sequence[Piece], m: Floats, n_ranges: int) -> tuple[Floats, 
 def cut(run: Sample, ends: tuple[Floats, Ints], n_ranges: int) -> list[Piece]:
     """One piece of a sorted sample for each range partition."""
     edges = np.full(n_ranges + 1, len(run.x))
-    edges[0], edges[1 : len(ends[0]) + 1] = 0, run.locate(*ends, "right")
+    edges[0] = 0
+    edges[1 : len(ends[0]) + 1] = run.locate(*ends, "right")
     return [piece(run, np.arange(first, stop)) for first, stop in pairwise(edges)]
 
 

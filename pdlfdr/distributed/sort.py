@@ -98,8 +98,11 @@ class DistributedSort:
         *,
         screened: bool = False,
     ) -> None:
-        self._graph, self._steps = graph, _Steps(reader, settings, layers)
-        add, parts, steps = graph.add, graph.parts, self._steps
+        self._graph = graph
+        self._steps = _Steps(reader, settings, layers)
+        add = graph.add
+        parts = graph.parts
+        steps = self._steps
         counted = [add(partial(steps.count, i), part) for i, part in enumerate(parts)]
         self.family_counts = family_counts = add(steps.family_counts, *counted)
         if screened and not reader.keys:
@@ -134,7 +137,8 @@ class DistributedSort:
         self.digests = add(_join, family_counts, *thinned)
 
     def _cut(self, runs: Sequence[TaskKey]) -> list[list[TaskKey]]:
-        graph, n = self._graph, self._n
+        graph = self._graph
+        n = self._n
         return [graph.unpack(graph.add(partial(_cut, n), run, self._ends), n) for run in runs]
 
     def ask(
@@ -148,7 +152,8 @@ class DistributedSort:
 
         ``parts`` are other partitions than those that were surveyed, to be asked about instead.
         """
-        graph, sent = self._graph, self.pieces
+        graph = self._graph
+        sent = self.pieces
         if parts is not None:
             sent = self._cut(
                 [
@@ -184,7 +189,8 @@ class _Steps:
 
     def family_counts(self, *counted: _Counted) -> FamilyCounts:
         keys, counts, typed, finer, warnings = zip(*counted, strict=True)
-        families, stacked = unite(keys), np.hstack(counts)
+        families = unite(keys)
+        stacked = np.hstack(counts)
         codes = families.codes
         total = np.array([seg.sums(codes, layer, families.n) for layer in stacked])
         m = total[1:]

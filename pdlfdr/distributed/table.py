@@ -51,7 +51,8 @@ class PartitionedTable(Table[dd.Series]):
             self.only = data
             data = data.to_frame("p_value" if data.name is None else data.name)
         self._data = data
-        self.names, self.levels = list(data.columns), [data.index.name]
+        self.names = list(data.columns)
+        self.levels = [data.index.name]
 
     def named(self, name: Hashable, argument: str) -> dd.Series:
         return self._data[name] if self.has(name) else self.level(0)
@@ -160,5 +161,6 @@ def _run_all(
     graph: Graph,
     asked: Sequence[TaskKey],
 ) -> list[TaskKey]:
-    run, extras = partial(_run, kernel, reader), build(reader, graph, asked)
+    run = partial(_run, kernel, reader)
+    extras = build(reader, graph, asked)
     return [graph.add(run, part, *extra) for part, extra in zip(asked, extras, strict=True)]

@@ -43,10 +43,13 @@ def refuse_identifiers(tests: Tests, codings: Sequence[Coding]) -> None:
 def problems(tests: Tests, codings: Sequence[Coding], pieces: float) -> list[Problem]:
     if tests.covariates is None:
         return []
-    m, k, found = tests.counts, len(codings), []
+    m = tests.counts
+    k = len(codings)
+    found = []
     crowded = (m > 0) & (k > 1) & (m < _TESTS_PER_COVARIATE * k)
     found.append(Problem(CovariateWarning, Finding(crowded, m, m * 0 + k), _too_many))
-    families, tail = tests.by_family(), (tests.x > 0.5) & ~tests.intervals()[2]
+    families = tests.by_family()
+    tail = (tests.x > 0.5) & ~tests.intervals()[2]
     allowed = level(tests.n_families * pieces * k)
     for coding, values in zip(codings, tests.covariates.values.T, strict=True):
         constant = np.array([_is_constant(values[rows]) for rows in families], dtype=bool)
@@ -81,7 +84,8 @@ def _explained(values: Floats, p: Floats, coding: Coding, allowed: float) -> flo
     size = np.bincount(which)
     shortfall = np.maximum(np.bincount(which, 0.75 - p), 0)
     # A p-value that is uniform on (0.5, 1) has a variance of 1 / 48.
-    chi2, df = 48 * (shortfall**2 / np.maximum(size, 1)).sum(), np.count_nonzero(size)
+    chi2 = 48 * (shortfall**2 / np.maximum(size, 1)).sum()
+    df = np.count_nonzero(size)
     overall = 48 * len(p) * max(0.75 - p.mean(), 0) ** 2  # which weak effects bring about
     return (
         float((chi2 - overall - df / 2) / len(p))

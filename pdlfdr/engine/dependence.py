@@ -27,8 +27,10 @@ def inflation(intake: Intake, fit: Fit, significance: float, level: float) -> In
     clusters = intake.clusters()
     if clusters is None:
         return Inflation()
-    tests, knots = intake.tests, fit.curves.knots
-    codes, n = tests.codes, tests.n_families
+    tests = intake.tests
+    knots = fit.curves.knots
+    codes = tests.codes
+    n = tests.n_families
 
     def relative(member: Floats) -> Floats:
         share: Floats = member / np.maximum(seg.sums(codes, member, n), 1)[codes]

@@ -55,11 +55,15 @@ class Effects:
         self.intake = intake = Intake(
             replace(rows, columns=Columns(p, clusters=rows.columns.clusters)), settings
         )
-        self.how, self.is_ratio = how, how.log or "log_se" in rows.columns.arguments
-        self.fit, self.tests = intake.fit(ranked=False), intake.tests
+        self.how = how
+        self.is_ratio = how.log or "log_se" in rows.columns.arguments
+        self.fit = intake.fit(ranked=False)
+        self.tests = intake.tests
         t, df, se = (None if values is None else values[intake.index] for values in given)
         assert t is not None
-        family, n, cut = self.tests.codes, self.tests.n_families, settings.reporting.cut_off
+        family = self.tests.codes
+        n = self.tests.n_families
+        cut = settings.reporting.cut_off
         self.estimate = t if se is None else t * se
         self.problems = self._check(t)
         notes.report(self.problems, intake.families)
@@ -92,17 +96,18 @@ class Effects:
 
     def _check(self, t: Floats) -> list[Problem]:
         """No effect need be null, so a lack of large p-values matters only at a usual cut-off."""
-        tests, pieces, observed = self.tests, self.intake.rows.pieces, self.fit.observed
-        m, n = tests.m, tests.n_families
+        tests = self.tests
+        pieces = self.intake.rows.pieces
+        observed = self.fit.observed
+        m = tests.m
+        n = tests.n_families
         usual = notes.problems(self.fit, n * pieces, self.intake.inflation)
         found = [one for one in usual if one.kind in (StepWarning, HeapWarning)]
         found = [one._replace(advice=_Applicable(one.advice)) for one in found]
         for cut in USUAL if self.intake.settings.reporting.cut_off is None else ():
             # The p-values come up to the cut-off and stop, where as many again should follow.
-            near, below = (
-                np.diff(observed.count(np.array([[cut / 3, cut]])))[:, 0],
-                observed.largest <= cut,
-            )
+            near = np.diff(observed.count(np.array([[cut / 3, cut]])))[:, 0]
+            below = observed.largest <= cut
             where = below & (near * np.log(1.5) > -np.log(level(n * pieces)))
             found.append(Problem(TailWarning, Finding(where, m * 0 + cut, m), _cut_off))
         one_sign = np.minimum(*(seg.sums(tests.codes, side * t > 0, n) for side in (1, -1))) == 0
@@ -115,7 +120,8 @@ class Effects:
 
     def columns(self) -> dict[str, Floats]:
         """A value for each test."""
-        found, tests = self.posterior, self.tests
+        found = self.posterior
+        tests = self.tests
         fsr = np.exp(np.where(found.mean > 0, found.log_not_positive, found.log_not_negative))
         sizes = [self.scale * values for values in (found.mean, found.lower, found.upper)]
         with np.errstate(over="ignore"):
@@ -130,11 +136,11 @@ class Effects:
 
     def table(self) -> pd.DataFrame:
         """The table of ``replicability``."""
-        tests, found, n = self.tests, self.posterior, self.tests.n_families
-        significant, every = (
-            self.intake.significant(_SIGNIFICANT).astype(float),
-            np.ones(len(self.z)),
-        )
+        tests = self.tests
+        found = self.posterior
+        n = self.tests.n_families
+        significant = self.intake.significant(_SIGNIFICANT).astype(float)
+        every = np.ones(len(self.z))
         wrong = np.exp(np.where(self.z > 0, found.log_not_positive, found.log_not_negative))
         # Each quantity is a ratio of two sums over the tests that were run.
         weight = every if self.weight is None else self.weight
@@ -162,8 +168,11 @@ class Effects:
     def _bounds(
         self, point: Floats, influence: Floats, in_errors: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        tests, level, clusters = self.tests, self.how.level, self.intake.clusters()
-        wider, ratio = np.ones(point.shape), self.fit.ratio
+        tests = self.tests
+        level = self.how.level
+        clusters = self.intake.clusters()
+        wider = np.ones(point.shape)
+        ratio = self.fit.ratio
         if clusters is not None:
             wider = np.array([clusters.inflation(one, level) for one in influence])
         # The exaggeration weighs tests by their errors, which is like having fewer (Kish 1965).
@@ -195,7 +204,8 @@ class Effects:
         bounds = np.array(
             [one.bounds(critical_z(level) * np.minimum(wider, 1e3)) for one in profiles]
         )
-        lower, upper = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+        lower = bounds[:, 0].min(axis=0)
+        upper = bounds[:, 1].max(axis=0)
         for end in (lower, upper):
             end[1] *= point[1] / in_errors
         return point, np.minimum(lower, point), np.maximum(upper, point)

@@ -31,10 +31,12 @@ class Intake:
     """The rows that are tests: those with a p-value, a family, and within any selection."""
 
     def __init__(self, rows: Rows, settings: Settings) -> None:
-        self.rows, self.settings = rows, settings
+        self.rows = rows
+        self.settings = settings
         self.families = families = rows.families
         self.reading = reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
-        x, ends = reading.on(settings.reporting), None
+        x = reading.on(settings.reporting)
+        ends = None
         self.printed: Tests | None = None  # the tests at the values that are in the table
         if settings.reporting.ranges is not None:
             ends = p_values.read_ranges(
@@ -55,7 +57,9 @@ class Intake:
                 valid &= families.codes >= 0
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
-        x, reporting, censoring = x[self.index], settings.reporting, None
+        x = x[self.index]
+        reporting = settings.reporting
+        censoring = None
         if reading.below is not None and reading.above is not None:
             below = (reading.below & (reading.value == reporting.cut_off))[self.index]
             censoring = (reading.above[self.index] * ABOVE + below * BELOW_CUT_OFF).astype(np.int8)
@@ -74,16 +78,16 @@ class Intake:
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
-        settings, tests = self.settings, self.tests
+        settings = self.settings
+        tests = self.tests
         covariate_checks.refuse_identifiers(tests, self.codings)
         whole = callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
-        ratio, as_printed = ratios(settings, self.families, tests.counts), None
+        ratio = ratios(settings, self.families, tests.counts)
+        as_printed = None
         if (printed := self.printed) is not None:
-            plain, censoring = (
-                replace(settings.reporting, ranges=None),
-                Censoring(self.typed(), printed.imputation),
-            )
+            plain = replace(settings.reporting, ranges=None)
+            censoring = Censoring(self.typed(), printed.imputation)
             estimator = (
                 settings.estimator if tests.covariates is None else Estimator(method=Smooth())
             )
@@ -171,7 +175,8 @@ class Intake:
 
     def significant(self, level: float) -> Bools:
         """Which tests were reported at or below the level."""
-        inside, above = self.reading.at_most(level), self.reading.above
+        inside = self.reading.at_most(level)
+        above = self.reading.above
         return (inside if above is None else inside & ~above)[self.index]
 
     def evaluate(self, function: FunctionOfP) -> Floats:
@@ -186,7 +191,8 @@ class Intake:
                 )
             return np.broadcast_to(values, p.shape)
 
-        values, above = call(self.reading.value[self.index]), self.tests.censored
+        values = call(self.reading.value[self.index])
+        above = self.tests.censored
         if above is None:
             return values
         truncation = self.settings.reporting.truncation

@@ -83,13 +83,12 @@ class _Checks:
     """The checks of one fit. ``clear`` marks the families in which nothing is explained yet."""
 
     def __init__(self, fit: Fit, n_families: float) -> None:
-        self.ranges, self.n_families = fit.reporting.ranges, n_families
+        self.ranges = fit.reporting.ranges
+        self.n_families = n_families
         self.fit = fit = fit.censoring.as_printed or fit
-        self.sample, self.reporting, imputation = (
-            fit.observed,
-            fit.reporting,
-            fit.censoring.imputation,
-        )
+        self.sample = fit.observed
+        self.reporting = fit.reporting
+        imputation = fit.censoring.imputation
         self.points = (self.sample if imputation is None else imputation.known).distinct()
         self.ties = ties.describe(self.points, self.reporting)
         self.found: list[Problem] = []
@@ -119,10 +118,12 @@ class _Checks:
         return ~where
 
     def family_sizes(self) -> None:
-        m, estimator = self.sample.m, self.fit.estimator
+        m = self.sample.m
+        estimator = self.fit.estimator
         tiny = (m > 0) & (m < _TINY)
         tiny &= tiny.sum() * self.n_families / max(len(m), 1) >= _MANY_TINY
-        finding, alone = Finding(tiny, m, m * 0 + _TINY), not estimator.method.pools
+        finding = Finding(tiny, m, m * 0 + _TINY)
+        alone = not estimator.method.pools
         self.add(messages.SmallFamilyWarning, finding, wording.tiny_families, among=alone)
         self.clear &= ~tiny
         failed = self.fit.pi0_estimate.is_fallback & (m > 0) & self.clear
@@ -133,7 +134,8 @@ class _Checks:
         """Filtering explains a lack of large p-values, unless small ones are lacking too."""
         if not (where := finding.where & self.clear).any():
             return
-        hump, pi0 = histogram.has_hump(self.sample), self.fit.pi0_estimate.value
+        hump = histogram.has_hump(self.sample)
+        pi0 = self.fit.pi0_estimate.value
         self.add(messages.TailWarning, finding, words, mark, where & ~hump)
         humped = Finding(where & hump & (pi0 < _LOW_PI0), finding.location, pi0)
         self.add(messages.TailWarning, humped, wording.hump, mark)
@@ -152,7 +154,9 @@ class _Checks:
             self.tail(finding, wording.empty_tail, "empty tail")
 
     def ties_and_heaps(self) -> None:
-        points, reporting, kind = self.points, self.reporting, messages.DiscreteWarning
+        points = self.points
+        reporting = self.reporting
+        kind = messages.DiscreteWarning
         if self.ranges == "discrete":
             return
         lattice, dispersion, uneven, discrete, _ = self.ties
@@ -179,14 +183,17 @@ class _Checks:
 
     def _smoothed_away(self) -> Finding:
         """The ties at the smallest p-value are discoveries by the isotonic fit alone."""
-        points, curves, family = self.points, self.fit.curves, np.arange(self.points.n_families)
+        points = self.points
+        curves = self.fit.curves
+        family = np.arange(self.points.n_families)
         smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
         tied = points.count(smallest[:, None])[:, 0]
         lost = (curves.steps_at(smallest, family) <= ALPHA) & (curves.at(smallest, family) > ALPHA)
         return Finding(lost & (tied >= ties.least_heap(points.present)), smallest, tied)
 
     def selection(self, inflation: Callable[[Step], Floats] | None) -> None:
-        sample, (typed, imputation, *_) = self.sample, self.fit.censoring
+        sample = self.sample
+        typed, imputation, *_ = self.fit.censoring
         asked = ~(self.ties.uneven | self.ties.ranks | (self.ranges == "discrete"))
         if imputation is not None:
             guessed = imputation.guesswork()
@@ -235,7 +242,8 @@ def concatenate(
     parts: Sequence[Sequence[Problem]], sizes: Sequence[int], order: Ints
 ) -> list[Problem]:
     """The problems of several sets of families as those of one set, in the given order."""
-    start, found = seg.starts(np.array(sizes)), dict[object, tuple[Problem, Floats]]()
+    start = seg.starts(np.array(sizes))
+    found = dict[object, tuple[Problem, Floats]]()
     for i, problems in enumerate(parts):
         for one in problems:
             key = getattr(one.advice, "func", one.advice), one.mark

@@ -64,7 +64,8 @@ def heaps(statistics: Statistics, marked: Bools, left_out: bool) -> Problem:
     at = at[np.argsort(statistics.tests.weights()[at], kind="stable")]
     z, size = np.zeros((2, statistics.tests.n_families))
     family = seg.group_ids(statistics.tests.start)[at]
-    z[family], size[family] = statistics.z[at], statistics.tests.weights()[at]
+    z[family] = statistics.z[at]
+    size[family] = statistics.tests.weights()[at]
     seen = "there is a heap of {1:,.0f} statistics at z = {0:.3g}, as placeholders make."
     remedy = Remedy("If those rows were never tested", action="make their statistic missing")
     advice = (
@@ -81,7 +82,8 @@ def _rarer_sign(statistics: Statistics) -> Floats:
 
 def refusals(statistics: Statistics, fitted: Null) -> list[Problem]:
     """The families to whose centre no null can be fitted."""
-    m, rarer = statistics.tests.m, _rarer_sign(statistics)
+    m = statistics.tests.m
+    rarer = _rarer_sign(statistics)
     one_sign = (m >= FEWEST) & (rarer < _RARE_SIGN)
     few = _plain(
         f"there are too few tests ({{0:.0f}}) to fit a null, which takes {FEWEST}.",
@@ -108,7 +110,9 @@ def no_controls(statistics: Statistics) -> Problem:
 
 def few_controls(statistics: Statistics) -> list[Problem]:
     """No test can be ranked beyond the most extreme control, so the top of the table is a tie."""
-    n, m, start = statistics.n_controls, statistics.tests.m, statistics.control_start
+    n = statistics.n_controls
+    m = statistics.tests.m
+    start = statistics.control_start
     floor = np.minimum(2 / (n + 1), 1)
     ends = [seg.pick(statistics.controls, at, n > 0, 0.0) for at in (start[:-1], start[1:] - 1)]
     below, at_most = statistics.count(np.column_stack(ends)).T
@@ -136,7 +140,8 @@ def misfit(fitted: Null, n_families: float) -> list[Problem]:
     harm = "Real effects may be taken for the null, so that the p-values are too high."
     either = "Near the centre the p-values may then be too high, and in heavy tails too low."
     odd = (fitted.evidence > alarm_z(n_families)) & (fitted.misfit > _MISFIT)
-    minority, wide = ~odd & (fitted.share < _MOSTLY), ~odd & (fitted.sd > _WIDEST)
+    minority = ~odd & (fitted.share < _MOSTLY)
+    wide = ~odd & (fitted.sd > _WIDEST)
     not_normal = "the centre of z is not normal: its counts are off by {0:.0%}."
     not_null = "the tests are not mostly null: the centre accounts for {0:.0%} of them."
     too_wide = "the centre of z has an SD of {0:.2g}, so it may not be mostly null."
@@ -171,7 +176,8 @@ def may_be_off(statistics: Statistics) -> Bools:
 
     Absolute values have no centre, and a list of significant results has a hole there.
     """
-    m, centre = statistics.tests.m, null.fit_centre(statistics)
+    m = statistics.tests.m
+    centre = null.fit_centre(statistics)
     low, high = statistics.count(np.array([[-1.0, 1.0]])).T
     expected = null.normal_tails(centre, np.zeros(len(m)), np.arange(len(m)))
     rarer = _rarer_sign(statistics)

@@ -36,7 +36,8 @@ def read_z(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> tu
     """Each row's z, missing where it has no family; and which rows are controls."""
     signed = statistics.read(rows.columns.arguments, rows.labels, how, marks)
     assert isinstance(signed, Signed)
-    z, flags = signed.z(), rows.columns.controls
+    z = signed.z()
+    flags = rows.columns.controls
     if how.fits_null:
         rows.warn_keyless(~np.isnan(z))
     z = np.where(rows.families.codes < 0, np.nan, z)
@@ -47,8 +48,10 @@ def read_z(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> tu
 
 
 def collect(z: Floats, control: Bools, families: Families) -> Statistics:
-    family, known = np.broadcast_to(families.codes, z.shape), ~np.isnan(z)
-    tests, controls = known & ~control, known & control
+    family = np.broadcast_to(families.codes, z.shape)
+    known = ~np.isnan(z)
+    tests = known & ~control
+    controls = known & control
     return Statistics.of(z[tests], family[tests], None, (z[controls], family[controls]), families.n)
 
 
@@ -98,7 +101,8 @@ class Nulls:
 
     @cached_property
     def _doubts(self) -> list[Problem]:
-        statistics, side = self.statistics, self.how.alternative
+        statistics = self.statistics
+        side = self.how.alternative
         heaps = null_checks.heaps(self.given, self._heaps, left_out=self.how.fits_null)
         if self.by_controls:
             return [*null_checks.few_controls(statistics), heaps]
@@ -125,7 +129,8 @@ class Nulls:
         rows = np.flatnonzero(~(np.isnan(z) | control) & (family >= 0))
         if self._heaps.any():
             rows = rows[~self.given.is_at(self._heaps, z[rows], family[rows])]
-        z, family = z[rows], family[rows]
+        z = z[rows]
+        family = family[rows]
         less, greater = (
             null.rank_tails(self.statistics, z, family)
             if self.by_controls

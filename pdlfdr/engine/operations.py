@@ -77,14 +77,16 @@ def null_share(call: Call) -> tuple[Families, Floats]:
 def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple[Families, Floats]:
     """Each family's mean of ``psi(p, y)``, in its form linear in y."""
     intake = _intake(call)
-    fit, tests = intake.checked_fit(ranked=True), intake.tests
+    fit = intake.checked_fit(ranked=True)
+    tests = intake.tests
     label = intake.pseudo_labels(fit)
 
     def at(y: float) -> Floats:
         return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
 
     base = at(0.0)
-    values, weight = base + (at(1.0) - base) * label, intake.tests.weights(fit.selection_ratio)
+    values = base + (at(1.0) - base) * label
+    weight = intake.tests.weights(fit.selection_ratio)
     total = seg.sums(tests.codes, values if weight is None else values * weight, tests.n_families)
     return intake.families, seg.ratio(total, seg.sums(tests.codes, weight, tests.n_families))
 
@@ -116,9 +118,11 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     """What the plots draw of each family."""
     intake = _intake(call)
     drawing.allow(intake.families.n)
-    fit, levels = intake.fit(ranked=True), drawing.levels
+    fit = intake.fit(ranked=True)
+    levels = drawing.levels
     problems = intake.check(fit)
-    observed, found = intake.tests.sample, fit_rows(intake, fit, problems, levels)
+    observed = intake.tests.sample
+    found = fit_rows(intake, fit, problems, levels)
     ends = bar_ends(fit, drawing.bins)
     below = (
         observed.count(ends)

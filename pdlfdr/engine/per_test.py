@@ -40,7 +40,8 @@ def finish(
     intake: Intake, curves: Curves | None, known: Mapping[str, Floats], request: Request
 ) -> dict[str, Array]:
     """Add what follows from the curves to the known columns, and lay all out by row."""
-    values, level = dict(known), request.confidence
+    values = dict(known)
+    level = request.confidence
     if curves is not None and "local_fdr" not in values:
         values["local_fdr"] = curves.of(intake.tests)
         if level is not None:

@@ -39,8 +39,10 @@ class RowCounts:
 
     @classmethod
     def of(cls, intake: Intake, curves: Curves, levels: Levels) -> RowCounts:
-        tests, families = intake.tests, intake.families
-        codes, n = tests.codes, families.n
+        tests = intake.tests
+        families = intake.families
+        codes = tests.codes
+        n = families.n
         if families.keys is None:
             rows = np.array([float(len(intake.reading.value))])
         else:
@@ -89,7 +91,8 @@ def fit_rows(
     intake: Intake, fit: Fit, problems: Sequence[notes.Problem], levels: Levels
 ) -> Summary:
     """Summarise families that are in memory."""
-    tests, counts = intake.tests, RowCounts.of(intake, fit.curves, levels)
+    tests = intake.tests
+    counts = RowCounts.of(intake, fit.curves, levels)
     wider = inflation(intake, fit, levels.significance, levels.confidence or 0.95)
     found = summarise(intake.families, fit, problems, counts, levels, wider)
     if tests.covariates is not None:
@@ -106,7 +109,8 @@ def fit_rows(
 
 def _over_covariates(table: pd.DataFrame, intake: Intake, fit: Fit, levels: Levels) -> pd.DataFrame:
     """The summary of the pooled curve, with its estimates replaced by means over the tests."""
-    tests, curves = intake.tests, fit.curves
+    tests = intake.tests
+    curves = fit.curves
     weight = tests.weights(fit.selection_ratio)
 
     def total(values: Floats | Bools) -> Floats:
@@ -114,7 +118,8 @@ def _over_covariates(table: pd.DataFrame, intake: Intake, fit: Fit, levels: Leve
             tests.codes, values if weight is None else values * weight, tests.n_families
         )
 
-    prior, significant = curves.prior_null(tests), intake.significant(levels.significance)
+    prior = curves.prior_null(tests)
+    significant = intake.significant(levels.significance)
     level = np.full(len(prior), tests.reporting.limit(levels.significance))
     at_level = curves.of(replace(tests, x=level, lower=None, censoring=None))
     pi0 = seg.ratio(total(prior), total(np.ones(len(prior))))
@@ -140,7 +145,9 @@ def summarise(
     wider: Inflation,
 ) -> Summary:
     """The curves and their table, from a fit and what was counted over its rows."""
-    curves, m, level = fit.curves, fit.observed.m, levels.confidence or 0.95
+    curves = fit.curves
+    m = fit.observed.m
+    level = levels.confidence or 0.95
     others = fit.sensitivity_fits(level, wider.ratio)
     if levels.confidence is not None:
         curves = with_band(fit, others, level, wider.blocks)
@@ -180,8 +187,11 @@ def summarise(
 def _rates(
     fits: Sequence[Fit], curves: Curves, significant: Floats, levels: Levels, wider: Floats | float
 ) -> dict[str, Floats]:
-    reporting, m, level = fits[0].reporting, fits[0].observed.m, levels.confidence
-    family, limit = np.arange(len(m)), np.full(len(m), reporting.limit(levels.significance))
+    reporting = fits[0].reporting
+    m = fits[0].observed.m
+    level = levels.confidence
+    family = np.arange(len(m))
+    limit = np.full(len(m), reporting.limit(levels.significance))
 
     def per_null(fit: Fit) -> Floats:
         tests = weigh_count(significant, fit.observed, reporting, fit.selection_ratio)
@@ -192,10 +202,8 @@ def _rates(
         share = fit.pi0_estimate
         error = np.sqrt(share.error**2 + (share.error > 0) * 2 / np.maximum(m, 1))
         down, up = intervals.count_margins(significant, m, level)
-        rate, margin = (
-            np.minimum(share.value * per_null(fit), 1.0),
-            intervals.critical_z(level) * error,
-        )
+        rate = np.minimum(share.value * per_null(fit), 1.0)
+        margin = intervals.critical_z(level) * error
         return intervals.around(rate, (down * wider, up * wider), share.value, margin * wider)
 
     fdr = {"": np.minimum(curves.pi0 * per_null(fits[0]), 1.0)}
@@ -205,10 +213,8 @@ def _rates(
         fdr |= {"_lower": np.minimum(lower, fdr[""]), "_upper": np.clip(upper, fdr[""], 1.0)}
         local["_lower"], local["_upper"] = curves.bounds_at(limit, family)
     # A declared cut-off says that no test below it is absent, though not where the next one lies.
-    beyond, covered = (
-        curves.is_beyond(limit, family),
-        levels.significance <= (reporting.selected_below or 0),
-    )
+    beyond = curves.is_beyond(limit, family)
+    covered = levels.significance <= (reporting.selected_below or 0)
     cut = reporting.selected_below is not None and not covered
     return {
         name + end: np.where(unknown, np.nan, values)
@@ -225,7 +231,8 @@ def curve_table(
 ) -> tuple[dict[str, Floats], Ints]:
     """The columns of ``Calibrator.to_frame``, and the family of each row."""
     corners = curves.corners()
-    t, family = corners.x, seg.group_ids(corners.start)
+    t = corners.x
+    family = seg.group_ids(corners.start)
     columns = {"p_value": t * reporting.truncation, "local_fdr": curves.at(t, family)}
     if levels.confidence is not None:
         columns["local_fdr_lower"], columns["local_fdr_upper"] = curves.bounds_at(t, family)

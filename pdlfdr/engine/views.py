@@ -79,7 +79,8 @@ class Drawing(NamedTuple):
 
 def bar_ends(fit: Fit, bins: int | None) -> Floats:
     """Per family, the upper end of each bar of the histogram. Some may be repeated."""
-    reporting, printed = fit.reporting, fit.censoring.as_printed or fit
+    reporting = fit.reporting
+    printed = fit.censoring.as_printed or fit
     top = (_top(fit) / reporting.truncation)[:, None]
     if bins is not None:
         return np.arange(1, bins + 1) / bins * top
@@ -89,7 +90,8 @@ def bar_ends(fit: Fit, bins: int | None) -> Floats:
     coarse = density_step.has_two_decimals(printed.observed, reporting, np.arange(len(top)))[
         :, None
     ]
-    inside, exact = ends * (1 - 1e-4), reporting.decimals is None
+    inside = ends * (1 - 1e-4)
+    exact = reporting.decimals is None
     ends = np.where(
         coarse,
         density_step.as_printed(reporting).edge(inside, 1),
@@ -115,11 +117,9 @@ def look_at(
     """A view of each family."""
     reporting = fit.reporting
     columns, owner = curve_table(summary.curves, reporting, levels)
-    curves, q, label = (
-        pd.DataFrame(columns),
-        fit.q_values(observed),
-        fit.pseudo_labels(observed),
-    )
+    curves = pd.DataFrame(columns)
+    q = fit.q_values(observed)
+    label = fit.pseudo_labels(observed)
     spreads = _spreads(fit)
     return [
         View(

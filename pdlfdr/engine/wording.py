@@ -115,7 +115,8 @@ def heap_of_zeros(reporting: Reporting, sign: Sign) -> Advice:
 
 def zeros_on_lattice(reporting: Reporting, sign: Sign) -> Advice:
     step = sign.detail
-    digits, draws = round(-np.log10(step)), f"{1 / step:.0f}"
+    digits = round(-np.log10(step))
+    draws = f"{1 / step:.0f}"
     rounded = Remedy("If they are rounded", {"decimals": digits})
     mixed = Remedy("If the precision varies", {"decimals": "auto"})
     permuted = Remedy(
@@ -147,7 +148,8 @@ def step(reporting: Reporting, sign: Sign) -> Advice:
 
 
 def not_one_step(reporting: Reporting, sign: Sign) -> Advice:
-    at, other = reporting.selection_at or 0.0, round(float(sign.location), 6)
+    at = reporting.selection_at or 0.0
+    other = round(float(sign.location), 6)
     how = (
         "reporting falls off gradually"
         if other == round(at, 6)

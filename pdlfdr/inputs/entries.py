@@ -73,13 +73,15 @@ def _quietened(numbers: Array) -> Floats:
 
 
 def _parse(entries: Array, parser: Parser) -> Entries:
-    value, relation = np.full(len(entries), nan), np.full(len(entries), Relation.MISSING, np.int8)
+    value = np.full(len(entries), nan)
+    relation = np.full(len(entries), Relation.MISSING, np.int8)
     rest = np.flatnonzero(~pd.isna(entries))
     if len(rest) > 100 and pd.api.types.infer_dtype(entries[rest]) == "string":
         simple, value[rest], relation[rest] = _read_in_bulk(entries[rest].tolist(), parser)
         rest = rest[~simple]
     found = [_entry(item, parser) for item in entries[rest].tolist()]
-    relation[rest], value[rest] = [item[0] for item in found], [item[1] for item in found]
+    relation[rest] = [item[0] for item in found]
+    value[rest] = [item[1] for item in found]
     return Entries(value, relation)
 
 

@@ -66,7 +66,8 @@ class Reading(NamedTuple):
 def read(column: Vector, labels: entries.RowLabels, errors: str, argument: str = "p") -> Reading:
     """Read numbers or text as p-values."""
     value, relation = entries.read(column, argument, text.read_p)
-    low, high = value.min(initial=1.0), value.max(initial=0.0)
+    low = value.min(initial=1.0)
+    high = value.max(initial=0.0)
     complete = bool(low >= 0 and high <= 1)
     if not complete or relation is not None:
         if not complete:  # sums of probabilities can end a hair outside the range
@@ -78,7 +79,8 @@ def read(column: Vector, labels: entries.RowLabels, errors: str, argument: str =
             advice, harmless = _advice(value, column, bad)
             policy = errors if harmless or errors == "coerce" else None
             entries.refuse(bad, column, labels, argument, f"{_RULE} {advice}".strip(), policy)
-            value, complete = np.where(bad, np.nan, value), False
+            value = np.where(bad, np.nan, value)
+            complete = False
     if not low > 0 and np.signbit(value).any():
         value = np.abs(value)  # -0.0, whose sign would show in the results
     if relation is None:
@@ -136,7 +138,8 @@ def read_ranges(
     """The ends of each row's range, on the analysed scale. The lower is NaN if it has none."""
     p = reading.value
     if lower is not None:
-        low, high = _attainable(p, lower, labels, errors), p
+        low = _attainable(p, lower, labels, errors)
+        high = p
     else:
         half = _last_places(p, given, reading.precision) / 2
         if reading.below is not None:
@@ -145,13 +148,12 @@ def read_ranges(
             half[reading.below & (p > 0)] = 0
         # Twelve digits undo the error of the sum, so that neighbouring intervals share an end.
         low, high = (np.where(half > 0, _to_digits(p + side * half, 12), p) for side in (-1, 1))
-        low, high = np.maximum(low, 0), np.minimum(high, 1)
+        low = np.maximum(low, 0)
+        high = np.minimum(high, 1)
         if (cut := reporting.cut_off) is not None:  # a test stays on the side of its printed value
             inside = reading.at_most(cut)
-            low, high = (
-                np.where(inside, low, np.maximum(low, cut)),
-                np.where(inside, np.minimum(high, cut), high),
-            )
+            low = np.where(inside, low, np.maximum(low, cut))
+            high = np.where(inside, np.minimum(high, cut), high)
     low = np.where(high - low <= NARROWEST * high, high, low)
     return low / reporting.truncation, high / reporting.truncation
 
@@ -175,7 +177,8 @@ def _to_digits(p: Floats, digits: int) -> Floats:
 
 def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
     """The value of a 1 in each entry's last digit; 0 for an entry with over six digits."""
-    first, place = _power_of_first_digit(p), np.zeros(len(p))
+    first = _power_of_first_digit(p)
+    place = np.zeros(len(p))
     tolerance = max(float(np.finfo(precision).eps) / 2, 1e-14)
     for digits in range(5, -1, -1):
         place = np.where(

@@ -132,8 +132,10 @@ class Signed(NamedTuple):
             return self.statistic
         size = np.minimum(np.abs(self.statistic), np.finfo(float).max)
         tail = special.stdtr(self.df, -size)
-        log_tail, far = np.log(np.maximum(tail, 1e-290)), (tail < 1e-290) | (size > 1e100)
-        t, df = size[far], self.df[far]
+        log_tail = np.log(np.maximum(tail, 1e-290))
+        far = (tail < 1e-290) | (size > 1e100)
+        t = size[far]
+        df = self.df[far]
         # The tail is the density, times (df + t²) / (df t), times a series in 1 / t².
         log_base = np.logaddexp(0, 2 * np.log(t) - np.log(df))
         terms = np.cumprod([-(2 * k + 1) * df / (df + 2 * k + 2) / t / t for k in range(5)], axis=0)
@@ -158,7 +160,8 @@ def read(
     """
     from scipy import special
 
-    errors, default = how.errors, _POSITIVE if how.log or "log_se" in given else _FINITE
+    errors = how.errors
+    default = _POSITIVE if how.log or "log_se" in given else _FINITE
     marks = decimal_marks(given) if marks is None else marks
     v = {
         name: _read(column, name, _RULES.get(name, default), labels, errors, marks)
@@ -313,7 +316,8 @@ def decimal_marks(given: Mapping[str, Vector]) -> DecimalMarks:
 
 def _unclear(column: Vector, name: str, marks: DecimalMarks) -> Bools:
     """Entries like "1,234", unless others show that this mark is the column's decimal one."""
-    typed, comma = _texts(column), (name, ",") in marks
+    typed = _texts(column)
+    comma = (name, ",") in marks
     point = (name, ".") in marks or not (name in _COUNTS or comma)
     doubtful = filter(_THOUSANDS.fullmatch, typed.unique())
     return typed.isin(

@@ -66,8 +66,10 @@ def compare(
 
         ax = plt.subplots(figsize=(6.4, 1.3 + 0.32 * len(table)), layout="constrained")[1]
     (ax,) = given_axes(ax, 1)
-    y, colour = np.arange(len(table)), COLOURS["local_fdr"]
-    difference, margin = table["difference"].to_numpy(), 2 * table["difference_se"].to_numpy()
+    y = np.arange(len(table))
+    colour = COLOURS["local_fdr"]
+    difference = table["difference"].to_numpy()
+    margin = 2 * table["difference_se"].to_numpy()
     ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
     ax.hlines(y, difference - margin, difference + margin, color=colour)
     faces = [ax.get_facecolor() if worse else colour for worse in difference > margin]

@@ -63,7 +63,8 @@ def overview(
     """
     # With covariates the curve has no interval, and the level is for the diagram alone.
     of_curve = confidence if options.get("covariates") is None else None
-    levels, log = calls.levels(alpha, 0.05, of_curve, options), flag("log", log)
+    levels = calls.levels(alpha, 0.05, of_curve, options)
+    log = flag("log", log)
     families, found = _fit.load(
         data, p, options, Drawing(levels, partial(check_count, most=_MOST_ROWS))
     )

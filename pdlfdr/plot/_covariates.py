@@ -148,7 +148,8 @@ def _plain_ticks(ax: Axes) -> None:
 
 
 def _label(column: Any, coding: Coding, values: Floats) -> None:
-    lower, name = column[1], str(coding.name) + " (seconds)" * (coding.kind == "duration")
+    lower = column[1]
+    name = str(coding.name) + " (seconds)" * (coding.kind == "duration")
     if any(np.isfinite(line.get_ydata()).any() for line in lower.lines):
         lower.set_yscale("log")
     for ax in column:

@@ -101,7 +101,8 @@ def load(
     call, scoring = with_scores(call, options, 0.2, measuring=False, confidence=confidence)
     as_given = "bins" in options or scoring.bandwidth is not None
     assessment = backend.assessment(call, scoring if as_given else replace(scoring, bins=_BINS))
-    families, measures = assessment.families, None
+    families = assessment.families
+    measures = None
     check_count(families.n)
     if confidence is not None:
         tested = assessment
@@ -113,7 +114,8 @@ def load(
     columns, family = diagrams.points(
         assessment if as_given else diagrams.with_fuller_bins(assessment), scoring
     )
-    points, k = pd.DataFrame(columns), len(assessment.tallies)
+    points = pd.DataFrame(columns)
+    k = len(assessment.tallies)
     return families, [
         Diagram(
             points[family == g],
@@ -130,10 +132,12 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
 
     table, measures, _ = diagram
     ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, zorder=1)
-    others, handles = cycle(OTHER_COLOURS), list["Artist"]()
+    others = cycle(OTHER_COLOURS)
+    handles = list["Artist"]()
     for i, (name, points) in enumerate(table.groupby("score", sort=False)):
         colour = COLOURS.get(str(name)) or next(others)
-        marker, label = _MARKERS.get(str(name), "o"), NAMES.get(str(name), str(name))
+        marker = _MARKERS.get(str(name), "o")
+        label = NAMES.get(str(name), str(name))
         handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=label))
         _draw_score(ax, points, diagram, colour, marker, label)
         if measures is not None:
@@ -154,7 +158,8 @@ def _draw_score(
 ) -> None:
     smooth = "bandwidth" in points
     if smooth:  # away from the scores that occur, the smoother only repeats or blends distant ones
-        x, points = points["mean_score"], points.where((points["n"] >= 1) & points["in_range"])
+        x = points["mean_score"]
+        points = points.where((points["n"] >= 1) & points["in_range"])
     else:
         points = points[points["n"] > 0]
         x = points["mean_score"]
@@ -188,7 +193,8 @@ def _state(ax: Axes, row: Series, line: int, label: str) -> None:
 
 def _draw_markers(ax: Axes, points: pd.DataFrame, colour: str, marker: str) -> None:
     x, y, n = (points[name].to_numpy(dtype=float) for name in ("mean_score", "null_rate", "n"))
-    area, high = 8 + 80 * n / max(n.sum(), 1), y > _TOP
+    area = 8 + 80 * n / max(n.sum(), 1)
+    high = y > _TOP
     if marker == "D":
         area *= 0.6  # matplotlib's diamond is larger than its square, and would hide it
     style: dict[str, Any] = {

@@ -43,9 +43,12 @@ def effects(
     alpha = fraction("alpha", alpha)
     backend, call, how = calls.begin_with_effects(data, options)
     found = backend.fit_effects(call, how)
-    panels, columns, handles = Panels(found.intake.families, ax), found.columns(), list["Artist"]()
+    panels = Panels(found.intake.families, ax)
+    columns = found.columns()
+    handles = list["Artist"]()
     raw = np.exp(np.clip(found.estimate, -700, 700)) if found.is_ratio else found.estimate
-    sure, none = columns["local_fsr"] <= alpha, 1.0 * found.is_ratio
+    sure = columns["local_fsr"] <= alpha
+    none = 1.0 * found.is_ratio
     kinds: list[dict[str, Any]] = [
         {"marker": "x", "color": "#A0A0A0", "linewidths": 0.6, "label": "sign not sure"},
         {"color": COLOURS["local_fdr"], "linewidths": 0, "label": f"sure: local FSR ≤ {alpha:g}"},

@@ -76,7 +76,8 @@ def hist(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.hist(bins=40)
     """
-    bins, log = None if bins is None else whole("bins", bins, 1, 10_000), flag("log", log)
+    bins = None if bins is None else whole("bins", bins, 1, 10_000)
+    log = flag("log", log)
     families, found = load(data, p, options, Drawing(Levels(), check_count, bins))
     panels = Panels(families, ax, share_y=False)
     drawn = [draw_hist(*pair, log, bins is None) for pair in zip(panels.axes, found, strict=True)]
@@ -93,7 +94,8 @@ def hist_labels(axes: Sequence[Axes]) -> tuple[str, str, str]:
 
 def _line(view: View, column: str) -> tuple[Floats, Floats]:
     """A column of the fitted curve, from p = 0. A step holds up to and including its p-value."""
-    x, y = view.curve["p_value"].to_numpy(), view.curve[column].to_numpy()
+    x = view.curve["p_value"].to_numpy()
+    y = view.curve[column].to_numpy()
     return (np.append(0, x), np.append(y[0], y)) if view.stepped else (x, y)
 
 
@@ -108,10 +110,8 @@ def _as_seen(view: View, x: Floats, density: Floats) -> tuple[Floats, Floats]:
     height = (
         density[min(at, len(x) - 1)] if view.stepped else np.interp(selection_threshold, x, density)
     )
-    x, density = (
-        np.insert(x, at, [selection_threshold, np.nextafter(selection_threshold, 1)]),
-        np.insert(density, at, [height] * 2),
-    )
+    x = np.insert(x, at, [selection_threshold, np.nextafter(selection_threshold, 1)])
+    density = np.insert(density, at, [height] * 2)
     return x, density / np.where(x > selection_threshold, view.ratio, 1)
 
 
@@ -128,7 +128,8 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
-    (edges, height, hidden), pi0 = view.histogram(), view.summary["pi0"]
+    edges, height, hidden = view.histogram()
+    pi0 = view.summary["pi0"]
     bars: dict[str, Any] = {
         "width": np.diff(edges),
         "align": "edge",
@@ -217,7 +218,8 @@ def curve(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.curve(log=True, confidence=0.95)
     """
-    levels, log = calls.levels(alpha, 0.05, confidence, options), flag("log", log)
+    levels = calls.levels(alpha, 0.05, confidence, options)
+    log = flag("log", log)
     calls.warn_of_idle({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     families, found = load(
         data,
@@ -278,7 +280,8 @@ def draw_curve(
     if not view.summary["n_tests"]:
         say_empty(ax, "no tests")
         return []
-    handles, shade = list["Artist"](), band(ax, COLOURS["local_fdr"])
+    handles = list["Artist"]()
+    shade = band(ax, COLOURS["local_fdr"])
     if view.spread is None:
         handles += ax.plot(
             *_line(view, "local_fdr"), label=NAMES["local_fdr"], zorder=3, **_style(view)
@@ -300,12 +303,14 @@ def draw_curve(
         )
     if pseudo_labels:
         x, y = view.some_labels()
-        high, dots = y > _HIGHEST_LABEL, {"color": GREY, "alpha": 0.4, "linewidths": 0, "zorder": 1}
+        high = y > _HIGHEST_LABEL
+        dots = {"color": GREY, "alpha": 0.4, "linewidths": 0, "zorder": 1}
         handles.append(ax.scatter(x[~high], y[~high], 6, label="pseudo-labels", **dots))  # type: ignore[arg-type]
         ax.scatter(x[high], np.full(high.sum(), _HIGHEST_LABEL), 12, marker="^", **dots)  # type: ignore[arg-type]
     guide: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
     handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **guide))
-    threshold, count = view.summary["p_threshold"], view.summary["n_discoveries"]
+    threshold = view.summary["p_threshold"]
+    count = view.summary["n_discoveries"]
     note = (
         f"{count:,} {'discovery' if count == 1 else 'discoveries'}" if count else "no discoveries"
     )

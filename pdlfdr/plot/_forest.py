@@ -97,7 +97,8 @@ def groups(
             f"column={show(column)} is not a numeric column of the summary. "
             f"There are: {listing(numeric, len(numeric), 30)}."
         )
-    keys, hue = table.iloc[:, :width], None
+    keys = table.iloc[:, :width]
+    hue = None
     if width == 2 and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS:
         fewer = int(counts.argmin())
         keys, hue = keys.iloc[:, [1 - fewer]], keys.iloc[:, [fewer]]
@@ -172,7 +173,8 @@ def _draw(
     """Each estimate, and any interval. One without an end runs to an arrow at the ``edge``."""
     from matplotlib.lines import Line2D
 
-    colour, marker = style["color"], style["marker"]
+    colour = style["color"]
+    marker = style["marker"]
     if ends.shape[1] > 1:
         endless = np.isinf(ends[:, 2])
         ax.hlines(y, ends[:, 1], np.where(endless, edge, ends[:, 2]), color=colour)

@@ -70,13 +70,16 @@ def _bell(z: Floats, mean: float, sd: float) -> Floats:
 
 
 def _draw(ax: Axes, found: Nulls, g: int, edges: Floats) -> list[Artist]:
-    statistics, fitted, width = found.statistics, found.null, np.diff(edges)
+    statistics = found.statistics
+    fitted = found.null
+    width = np.diff(edges)
     if not (m := statistics.tests.m[g]):
         say_empty(ax, "no tests")
         return []
     height = np.diff(statistics.count(edges[None])[g]) / m / width
     ax.bar(edges[:-1], height, width, align="edge", color="#CFCFCF", edgecolor="white", lw=0.3)
-    z, share = np.linspace(edges[0], edges[-1], 400), np.fmin(fitted.share[g], 1)
+    z = np.linspace(edges[0], edges[-1], 400)
+    share = np.fmin(fitted.share[g], 1)
     handles: list[Artist] = [
         *ax.plot(
             z, share * _bell(z, 0, 1), color="#D55E00", linestyle="--", label="theoretical null"

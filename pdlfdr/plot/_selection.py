@@ -92,7 +92,8 @@ def sensitivity(
         cut = shared.pop("selection_at", 0.05)
         cautious = estimate.fit(data, p, selected_below=cut, **shared).summary()["fdr_significant"]
     chosen["cautious"] = cautious if significance <= cut else np.nan
-    width, k = list(chosen.columns).index("n_tests"), len(values)
+    width = list(chosen.columns).index("n_tests")
+    k = len(values)
     panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)
     ends = (
         0.9 * min(values[0], chosen["selection_ratio"].min()),
@@ -129,12 +130,14 @@ def _draw(
     if not chosen["n_significant"]:
         say_empty(ax, "no significant tests")
         return []
-    x, colour = table["selection_ratio"], COLOURS["local_fdr"]
+    x = table["selection_ratio"]
+    colour = COLOURS["local_fdr"]
     handles: list[Artist] = [
         *ax.plot(x, table["fdr_significant"], color=colour, label="share of nulls")
     ]
     if confidence is not None:
-        lower, upper = table["fdr_significant_lower"], table["fdr_significant_upper"]
+        lower = table["fdr_significant_lower"]
+        upper = table["fdr_significant_upper"]
         ax.fill_between(x, lower, upper, **band(ax, colour))
     handles.append(
         ax.axhline(

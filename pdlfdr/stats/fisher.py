@@ -64,7 +64,8 @@ class _Margins(NamedTuple):
             )
             terms = term[rows, None] * ratio.cumprod(axis=1)
             total[rows] += terms.sum(axis=1)
-            term[rows], x[rows] = terms[:, -1], x[rows] - steps
+            term[rows] = terms[:, -1]
+            x[rows] = x[rows] - steps
         return total
 
     def at_most(self, x: Floats) -> Floats:
@@ -75,11 +76,13 @@ class _Margins(NamedTuple):
 
     def rarer(self, limit: Floats, end: Floats) -> tuple[Floats, Floats]:
         """Up to ``end``, the chances of the values at most as likely as ``limit``, and less so."""
-        inside, outside = np.maximum(self.left - self.bottom, 0) - 1, end + 1
+        inside = np.maximum(self.left - self.bottom, 0) - 1
+        outside = end + 1
         while len(rows := np.flatnonzero(outside - inside > 1)):
             middle = np.floor((inside[rows] + outside[rows]) / 2)
             rare = self.take(rows).pmf(middle) <= limit[rows] * (1 + _TIED)
-            inside[rows[rare]], outside[rows[~rare]] = middle[rare], middle[~rare]
+            inside[rows[rare]] = middle[rare]
+            outside[rows[~rare]] = middle[~rare]
         last = self.pmf(inside)
         before = self.tail(inside - 1)
         return before + last, before + last * (last < limit * (1 - _TIED))
@@ -100,6 +103,7 @@ def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
         p, lower = np.sum(sides, axis=0)
     else:
         margins, x = (margins, a) if alternative == "less" else (margins.mirrored(), b)
-        p, lower = margins.at_most(x), margins.at_most(x - 1)
+        p = margins.at_most(x)
+        lower = margins.at_most(x - 1)
     p = np.where(p > 1 - 1e-13, 1.0, p)
     return p, np.minimum(lower, p)

@@ -65,7 +65,8 @@ class Statistics:
     def of(
         cls, z: Floats, family: Ints, weight: Floats | None, controls: tuple[Floats, Ints], n: int
     ) -> Statistics:
-        x, m = _on_lattice(z), seg.sums(family, weight, n)
+        x = _on_lattice(z)
+        m = seg.sums(family, weight, n)
         order = np.lexsort(controls)
         start = seg.starts(np.bincount(controls[1], minlength=n))
         return cls(collect(x, family, weight, m).distinct(), controls[0][order], start)
@@ -89,7 +90,8 @@ class Statistics:
         return below, self.tests.m - at_most
 
     def quantile(self, share: float) -> Floats:
-        tests, family = self.tests, np.arange(self.tests.n_families)
+        tests = self.tests
+        family = np.arange(self.tests.n_families)
         at = seg.search(tests.ranks(), tests.start, tests.m * share, family, "left")
         return seg.pick(self.z, at, at < tests.start[1:], 0.0)
 
@@ -98,11 +100,13 @@ class Statistics:
 
         A heap far out is a cap on strong results, and discrete statistics tie everywhere.
         """
-        tests, weight = self.tests, self.tests.weights()
+        tests = self.tests
+        weight = self.tests.weights()
         heap = (weight >= tests.each(least_heap(tests.m))) & (np.abs(self.z) < _FARTHEST_HEAP)
         at = np.flatnonzero(heap)
         heap[at] = weight[at] > _HEAP_RATIO * most_beside(tests, at)
-        family, n = seg.group_ids(tests.start), tests.n_families
+        family = seg.group_ids(tests.start)
+        n = tests.n_families
         others = seg.sums(family, weight * ~heap, n)
         tied = seg.sums(family, weight * (~heap & (weight >= tests.each(least_heap(others)))), n)
         found: Bools = heap & (tied <= others / 2)[family]
@@ -112,20 +116,24 @@ class Statistics:
         """The statistics without some of their distinct values, among the controls too."""
         if not points.any():
             return self
-        family, owner = seg.group_ids(self.tests.start), seg.group_ids(self.control_start)
+        family = seg.group_ids(self.tests.start)
+        owner = seg.group_ids(self.control_start)
         kept = ~self.is_at(points, self.controls, owner)
-        controls, weight = (self.controls[kept], owner[kept]), self.tests.weights()[~points]
+        controls = (self.controls[kept], owner[kept])
+        weight = self.tests.weights()[~points]
         return Statistics.of(self.z[~points], family[~points], weight, controls, len(self.tests.m))
 
     def is_at(self, points: Bools, z: Floats, family: Ints) -> Bools:
         """Which z equal one of the marked values of their family."""
-        marked, x = self.tests.take(np.flatnonzero(points)), _on_lattice(z)
+        marked = self.tests.take(np.flatnonzero(points))
+        x = _on_lattice(z)
         found: Bools = marked.x_at(marked.locate(x, family), family, np.nan, np.nan) == x
         return found
 
     def n_discoveries(self, mean: Floats, sd: Floats, alternative: str) -> Floats:
         """Per family, what the default fit would reject at alpha = 0.2 under this null."""
-        tests, family = self.tests, seg.group_ids(self.tests.start)
+        tests = self.tests
+        family = seg.group_ids(self.tests.start)
         standard = (self.z - np.nan_to_num(mean)[family]) / np.fmax(sd, 1e-9)[family]
         p = p_value(_cdf(standard), _cdf(-standard), alternative)
         sample = collect(p, family, tests.weights(), tests.m)
@@ -149,25 +157,31 @@ class Null(NamedTuple):
 
 def fit_centre(statistics: Statistics) -> Null:
     """Start from the median and the quartiles, fit within a window around them, and repeat."""
-    tests, z = statistics.tests, statistics.z
-    n, family, weight = tests.n_families, seg.group_ids(tests.start), tests.weights()
+    tests = statistics.tests
+    z = statistics.z
+    n = tests.n_families
+    family = seg.group_ids(tests.start)
+    weight = tests.weights()
     reach = np.maximum(_WINDOW * np.exp(-_NARROWING * np.log10(np.maximum(tests.m, 1))), 1)
     mean = statistics.quantile(0.5)
     sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / _IQR
     for _ in range(2):
-        centre, half = mean, np.maximum(reach * sd, 1e-9)
+        centre = mean
+        half = np.maximum(reach * sd, 1e-9)
         u = (z - centre[family]) / half[family]
         inside = weight * (np.abs(u) <= 1)
         sums = np.array([seg.sums(family, inside * u**k, n) for k in range(3)])
         location, scale, errors = _truncated(sums)
-        mean, sd = centre + half * location, half * scale
+        mean = centre + half * location
+        sd = half * scale
 
     counts = np.diff(
         statistics.count(centre[:, None] + half[:, None] * np.linspace(-1, 1, _BINS + 1))
     )
     chance = np.diff(_cdf((np.linspace(-1, 1, _BINS + 1) - location[:, None]) / scale[:, None]))
     expected = np.maximum(chance / chance.sum(axis=1, keepdims=True) * sums[0][:, None], 1e-9)
-    chi2, df = ((counts - expected) ** 2 / expected).sum(axis=1), _BINS - 3
+    chi2 = ((counts - expected) ** 2 / expected).sum(axis=1)
+    df = _BINS - 3
     misfit = np.sqrt(np.maximum(chi2 - df, 0) / np.maximum(sums[0], 1))
     evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
 
@@ -189,8 +203,10 @@ def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
     It is an exponential family in u and u², so Newton's method matches those two means.
     """
     nodes, weights = np.polynomial.legendre.leggauss(64)
-    powers, count = np.array([nodes, nodes**2]), np.maximum(sums[0], 1)
-    target, theta = (sums[1:] / count).T, np.tile([0.0, -1.0], (len(count), 1))
+    powers = np.array([nodes, nodes**2])
+    count = np.maximum(sums[0], 1)
+    target = (sums[1:] / count).T
+    theta = np.tile([0.0, -1.0], (len(count), 1))
     for _ in range(15):
         log_mass = theta @ powers
         mass = weights * np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
@@ -218,7 +234,8 @@ def fit(statistics: Statistics) -> Null:
         edges = _to_unit(centre.mean[rows, None] + centre.sd[rows, None] * _EDGES)
         counts = np.diff(statistics.tests.families(first, first + _BATCH).count(edges))
         mean[rows], sd[rows], fits[rows] = _mixture(counts)
-    shift, stretch = centre.sd * mean, sd
+    shift = centre.sd * mean
+    stretch = sd
     moved = np.array(
         [
             centre.mean + shift + _WIDER * (centre.bounds[0] - centre.mean),
@@ -241,9 +258,12 @@ def fit(statistics: Statistics) -> Null:
 
 def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
     """EM for a null among effects of several sizes on each side; and whether that fits."""
-    x, width = (_EDGES[1:] + _EDGES[:-1]) / 2, _EDGES[1] - _EDGES[0]
-    shifts, n = np.concatenate([[0], _EFFECTS, -_EFFECTS]), len(counts)
-    mean, sd = np.zeros((n, 1)), np.ones((n, 1))
+    x = (_EDGES[1:] + _EDGES[:-1]) / 2
+    width = _EDGES[1] - _EDGES[0]
+    shifts = np.concatenate([[0], _EFFECTS, -_EFFECTS])
+    n = len(counts)
+    mean = np.zeros((n, 1))
+    sd = np.ones((n, 1))
     weight = np.tile(np.where(shifts == 0, _START, (1 - _START) / (len(shifts) - 1)), (n, 1))
     # EM creeps, and what it has left to do must be small beside a family's noise.
     rounds = np.clip(4 * np.sqrt(counts.sum(axis=1, keepdims=True)), *_ROUNDS).round()
@@ -253,7 +273,8 @@ def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
         )
         density = parts.sum(axis=2)
         parts *= (counts / density)[..., None]
-        nulls, going = parts[..., 0] + 1e-300, done < rounds
+        nulls = parts[..., 0] + 1e-300
+        going = done < rounds
         nulls /= nulls.sum(axis=1, keepdims=True)
         variance = nulls @ x[:, None] ** 2 - (nulls @ x[:, None]) ** 2 - width**2 / 12
         weight = np.where(going, parts.sum(axis=1), weight)
@@ -269,8 +290,10 @@ def of_controls(statistics: Statistics) -> Null:
     """The controls' mean and SD."""
     from scipy.special import chdtri, stdtrit
 
-    n, family = statistics.n_controls, seg.group_ids(statistics.control_start)
-    z, df = np.clip(statistics.controls, -_REACH, _REACH), np.where(n > 1, n - 1, np.nan)
+    n = statistics.n_controls
+    family = seg.group_ids(statistics.control_start)
+    z = np.clip(statistics.controls, -_REACH, _REACH)
+    df = np.where(n > 1, n - 1, np.nan)
     mean = seg.ratio(seg.sums(family, z, len(n)), n)
     sd = np.sqrt(seg.sums(family, (z - mean[family]) ** 2, len(n)) / df)
     margin = stdtrit(df, 0.975) * sd / np.sqrt(df + 1)
@@ -295,7 +318,8 @@ def normal_tails(null: Null, z: Floats, family: Ints) -> tuple[Floats, Floats]:
 
 def rank_tails(statistics: Statistics, z: Floats, family: Ints) -> tuple[Floats, Floats]:
     """The same by rank among the controls. Counting the test itself keeps the p-values valid."""
-    controls, start = statistics.controls, statistics.control_start
+    controls = statistics.controls
+    start = statistics.control_start
     n = np.where(statistics.n_controls > 0, statistics.n_controls, np.nan)[family]
     at_most = seg.search(controls, start, z, family, "right") - start[family]
     at_least = start[family + 1] - seg.search(controls, start, z, family, "left")

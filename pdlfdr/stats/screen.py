@@ -57,9 +57,11 @@ def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = N
     if not len(filled):
         return Screen(counts > 0, Sample(np.zeros(0), np.array([0, 0]), m))
     if lower is None:
-        low, high = filled / (len(counts) - 1), (filled + 1) / (len(counts) - 1)
+        low = filled / (len(counts) - 1)
+        high = (filled + 1) / (len(counts) - 1)
     else:
-        low, high = lower[filled], np.append(lower, np.nextafter(1, 2))[filled + 1]
+        low = lower[filled]
+        high = np.append(lower, np.nextafter(1, 2))[filled + 1]
     rank = counts[filled].cumsum(dtype=np.float64)
     hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
     keep = low <= np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x)) * (1 + 1e-12)
@@ -125,7 +127,8 @@ def _fixed(reporting: Reporting) -> Floats:
 
 def landmarks(m: Floats, reporting: Reporting) -> Floats:
     """Per family, every p-value at which an estimator or a check counts tests."""
-    fixed, cut = _fixed(reporting), storey_lambda(m)
+    fixed = _fixed(reporting)
+    cut = storey_lambda(m)
     return np.column_stack(
         [cut, np.maximum(2 * cut - 1, 0), np.broadcast_to(fixed, (len(m), len(fixed)))]
     )
@@ -141,11 +144,14 @@ def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
 
     The points may be a range of a larger family, which has ``present`` tests.
     """
-    keep, sizes = np.zeros(len(points.x), dtype=bool), points.sizes
+    keep = np.zeros(len(points.x), dtype=bool)
+    sizes = points.sizes
     keep[seg.ranges(points.start[:-1], np.minimum(sizes, N_SMALLEST))] = True
     # A heap or a landmark may lie just across the border, in the next range.
     keep[seg.ranges(points.start[1:] - np.minimum(sizes, AROUND), np.minimum(sizes, AROUND))] = True
-    every, rank, weight = points.each(stride(present)), points.ranks(), points.weights()
+    every = points.each(stride(present))
+    rank = points.ranks()
+    weight = points.weights()
     keep |= rank // every > (rank - weight) // every
     family = np.flatnonzero(sizes > N_SMALLEST)[:, None]
     near = points.locate(landmarks(points.m[family[:, 0]], reporting), family, "right")

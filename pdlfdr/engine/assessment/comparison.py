@@ -47,8 +47,11 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
         keys = [*codes, *(column for _, given in covariates if given for column in given.values.T)]
         intake.narrow(np.lexsort([key[intake.index] for key in keys]))
         intake.narrow(intake.tests.ordering())
-    tests, clusters, truth = intake.tests, intake.clusters(), read_truth(intake)
-    fold, weight = crossfit.assign_folds(tests, clusters, n_folds, seed), by_row[intake.index]
+    tests = intake.tests
+    clusters = intake.clusters()
+    truth = read_truth(intake)
+    fold = crossfit.assign_folds(tests, clusters, n_folds, seed)
+    weight = by_row[intake.index]
     judged = np.ones(len(fold), dtype=bool) if truth is None else ~np.isnan(truth)
     used = np.flatnonzero(np.bincount(fold))
     if judged.sum() < crossfit.FEWEST_PER_FOLD * n_folds or len(used) < 2:
@@ -58,10 +61,8 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
             f"{judged.sum()}."
         )
 
-    null, losses = (
-        comparison.null_weights(tests),
-        {name: np.empty(len(fold)) for name in candidates},
-    )
+    null = comparison.null_weights(tests)
+    losses = {name: np.empty(len(fold)) for name in candidates}
     with progress(len(candidates) * len(used), "compare") as advance:
         for (own, names), code, (codings, given) in zip(
             layouts.values(), codes, covariates, strict=True
@@ -73,8 +74,11 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
             covariate_checks.refuse_identifiers(grouped, codings)
             notes.report(covariate_checks.problems(grouped, codings, 1), own.families)
             order = grouped.ordering()  # sorted once, every fold's sample is sorted too
-            grouped, known = grouped.subset(order), None if truth is None else truth[order]
-            own_fold, own_weight, own_null = fold[order], weight[order], null[order]
+            grouped = grouped.subset(order)
+            known = None if truth is None else truth[order]
+            own_fold = fold[order]
+            own_weight = weight[order]
+            own_null = null[order]
             for k in used:
                 split = comparison.Split(grouped, own_weight, held := own_fold == k)
                 for name in names:
@@ -89,7 +93,8 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
     if brier.min() < 0:
         _explain_negative(by_test[brier.argmin()])
     table = pd.DataFrame({"candidate": list(candidates), "brier": np.maximum(brier, difference)})
-    table["difference"], table["difference_se"] = difference, error
+    table["difference"] = difference
+    table["difference_se"] = error
     return table.sort_values("brier", kind="stable", ignore_index=True)
 
 

@@ -56,7 +56,8 @@ def points(assessment: Assessment, scoring: Scoring) -> tuple[dict[str, Array], 
 def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Floats]:
     sums = assessment.tallies[name]
     if scoring.bandwidth is None:
-        (mean, rate), (rows, effective) = sums.bin_means(), sums.bin_sizes()
+        mean, rate = sums.bin_means()
+        rows, effective = sums.bin_sizes()
         n: Array = rows.round().astype(np.int64)
         extra: dict[str, Array] = {"bin_lower": sums.edges[:, :-1], "bin_upper": sums.edges[:, 1:]}
     else:
@@ -67,7 +68,8 @@ def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Fl
         extra["in_range"] = kernel.in_range(sums.nodes[0])
 
     inflation = assessment.bin_inflation if scoring.bandwidth is None else assessment.grid_inflation
-    wider, share = inflation.get(name, 1.0), assessment.pi0_estimate
+    wider = inflation.get(name, 1.0)
+    share = assessment.pi0_estimate
     if share is None:
         lower, upper = intervals.wilson(rate, effective / wider**2, LEVEL)
     else:
@@ -88,7 +90,8 @@ def allow_for_clusters(
     assessment: Assessment, intake: Intake, forecasts: Mapping[str, Forecasts], scoring: Scoring
 ) -> None:
     """Record how much dependence within clusters widens each point's interval."""
-    clusters, tests = intake.clusters(), intake.tests
+    clusters = intake.clusters()
+    tests = intake.tests
     if clusters is None or (scoring.measuring and scoring.confidence is None):
         return
     assessment.pi0_inflation = clusters.inflation(in_tail(tests), LEVEL)
@@ -120,11 +123,13 @@ def allow_for_clusters(
 
 def with_fuller_bins(assessment: Assessment) -> Assessment:
     """Sparse bins joined, so that a diagram shows the score and not the noise."""
-    tallies, inflation = {}, {}
+    tallies = {}
+    inflation = {}
     for name, sums in assessment.tallies.items():
         tallies[name] = sums.merged(np.clip(sums.bin_sizes()[0].sum(axis=1) / 10, *_FULL_BIN))
         if name in assessment.bin_inflation:
-            wider, filled = assessment.bin_inflation[name].copy(), tallies[name].bins[0] > 0
+            wider = assessment.bin_inflation[name].copy()
+            filled = tallies[name].bins[0] > 0
             for b in range(wider.shape[1] - 1):  # a joined bin is as dependent as its worst part
                 wider[:, b + 1] = np.maximum(wider[:, b + 1], wider[:, b] * ~filled[:, b])
             inflation[name] = wider
@@ -166,7 +171,9 @@ def measures(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
 def verdicts(assessment: Assessment, scoring: Scoring) -> dict[str, Floats]:
     """The ECE, its noise and the p-value, by family and then by score."""
     assert scoring.confidence is not None
-    level, error, wider = scoring.confidence, assessment.pi0_error, assessment.bin_inflation
+    level = scoring.confidence
+    error = assessment.pi0_error
+    wider = assessment.bin_inflation
     found = [
         (
             sums.ece(),

@@ -82,7 +82,8 @@ def judge(
     if whole is not None:
         _check_namesakes(intake, whole)
     fold = _split(intake, scoring)
-    tests, truth = intake.tests, read_truth(intake)
+    tests = intake.tests
+    truth = read_truth(intake)
     like = whole or Fit(tests.sample, settings.estimator, settings.reporting)
     held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
     if whole is not None:
@@ -128,7 +129,8 @@ def _split(intake: Intake, scoring: Scoring) -> Ints:
 
 def too_small(sizes: Floats, families: Families) -> Bools:
     """Which families cannot be cross-fitted, from their sizes by fold; with a warning."""
-    total, least = sizes.sum(axis=0), crossfit.FEWEST_PER_FOLD * len(sizes)
+    total = sizes.sum(axis=0)
+    least = crossfit.FEWEST_PER_FOLD * len(sizes)
     small: Bools = (total > 0) & ((total < least) | (sizes == 0).any(axis=0))
     if small.any():
         warn(
@@ -175,18 +177,24 @@ def score_tests(
     intake: Intake, held_out: HeldOut, scoring: Scoring
 ) -> tuple[dict[str, Forecasts], dict[str, monotone.Order]]:
     """Tally each score and check each given one, for tests in family and p-value order."""
-    tests, forecasts, orders, scores = intake.tests, {}, {}, {}
+    tests = intake.tests
+    forecasts = {}
+    orders = {}
+    scores = {}
     for name, spec in scoring.scores.items():
         scores[name] = score_of(intake, held_out, name, spec)
         if not isinstance(spec, str) and intake.rows.columns.labels is None:
             orders[name] = monotone.Order.of(intake, scores[name])
     common = _common_rows(scores) if scoring.measuring else 0.0
     for name, score in scores.items():
-        spec, plain = scoring.scores[name], (held_out.label, held_out.best)
+        spec = scoring.scores[name]
+        plain = (held_out.label, held_out.best)
         labels, best = held_out.by_score.get(spec, plain) if isinstance(spec, str) else plain
         unknown = np.isnan(score + held_out.label + common)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
-        score, label, family = score[kept], labels[kept], tests.codes[kept]
+        score = score[kept]
+        label = labels[kept]
+        family = tests.codes[kept]
         weight = None if held_out.weight is None else held_out.weight[kept]
         if not isinstance(scoring.bins, str):
             edges = scoring.bins[None]

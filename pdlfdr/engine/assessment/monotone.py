@@ -27,7 +27,8 @@ class Order:
     @classmethod
     def of(cls, intake: Intake, score: Floats) -> Order:
         """For tests in family and p-value order."""
-        tests, p = intake.tests, intake.exact()
+        tests = intake.tests
+        p = intake.exact()
         known = np.array([tests.codes, tests.x, p, score])[:, ~np.isnan(score + p)]
         return cls._check(known, np.zeros(tests.n_families, dtype=bool))
 

@@ -37,7 +37,8 @@ class Cells:
     """Equal buckets, each cut into a power of two of equal cells."""
 
     def __init__(self, parts: Ints) -> None:
-        self._n, self._parts = len(parts) - 1, parts.astype(np.int32)
+        self._n = len(parts) - 1
+        self._parts = parts.astype(np.int32)
         self._first = starts(parts).astype(np.int32)
 
     def __sizeof__(self) -> int:

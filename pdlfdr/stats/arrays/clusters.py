@@ -43,7 +43,8 @@ class Clusters:
 
         ``top`` adds up to 1 or 0 in each family, and ``owner`` is the family of each block.
         """
-        n, k = len(self.start) - 1, len(owner)
+        n = len(self.start) - 1
+        k = len(owner)
         size = np.maximum(seg.sums(block, None, k), 1)
         pairs, count = np.unique(self.code * k + block, return_counts=True)
         cluster, where = np.divmod(pairs, max(k, 1))
@@ -63,7 +64,8 @@ class Clusters:
         from scipy.special import stdtrit
 
         n_clusters = np.diff(self.start)
-        df, share = np.maximum(n_clusters - 1, 1), 0.5 + level / 2
+        df = np.maximum(n_clusters - 1, 1)
+        share = 0.5 + level / 2
         effect = np.fmax(seg.ratio(robust * (n_clusters / df)[family], plain), 1)
         widened = np.sqrt(effect) * (stdtrit(df, share) / NormalDist().inv_cdf(share))[family]
         # One cluster says nothing about its own variability: the interval becomes the whole range.

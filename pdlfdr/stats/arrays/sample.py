@@ -116,7 +116,8 @@ class Sample:
         position = position - (t < (low + high) / 2)
         before, own, after = (self.x_at(position + i, column, np.nan, np.nan) for i in (-1, 0, 1))
         own = np.nan_to_num(own)
-        start, stop = np.fmax((before + own) / 2, 0), np.fmin((own + after) / 2, 1)
+        start = np.fmax((before + own) / 2, 0)
+        stop = np.fmin((own + after) / 2, 1)
         below = self.count(own, "left", family)
         share = np.clip(np.nan_to_num(seg.ratio(t - start, stop - start), nan=1), 0, 1)
         return below + (self.count(own, family=family) - below) * share
@@ -155,7 +156,8 @@ class Sample:
 def collect(x: Floats, family: Ints | None, weight: Floats | None, m: Floats) -> Sample:
     """Sort points, which may carry weights, into a sample of ``len(m)`` families."""
     if family is None or len(m) == 1:
-        family, start = None, np.array([0, len(x)])
+        family = None
+        start = np.array([0, len(x)])
     else:
         start = seg.starts(np.bincount(family, minlength=len(m)))
     if family is None and weight is None:
@@ -239,7 +241,8 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
         start = key.searchsorted(prefix)
         doubtful = ranges(start, key.searchsorted(prefix | rows, "right") - start)
         repair = doubtful[np.lexsort((ordered[doubtful], key[doubtful] & ~rows))]
-        key[doubtful], ordered[doubtful] = key[repair], ordered[repair]
+        key[doubtful] = key[repair]
+        ordered[doubtful] = ordered[repair]
     key &= rows
     return key.view(np.intp), ordered
 

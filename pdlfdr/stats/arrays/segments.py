@@ -94,7 +94,8 @@ def search(values: Floats, start: Ints, t: Floats, family: Ints, side: Side) -> 
     before = np.less if side == "left" else np.less_equal
     for first in range(0, len(t), CHUNK):
         part = slice(first, first + CHUNK)
-        position, end = start[family[part]], start[1:][family[part]]
+        position = start[family[part]]
+        end = start[1:][family[part]]
         for bit in reversed(range(int((end - position).max(initial=0)).bit_length())):
             probe = position + ((1 << bit) - 1)
             move = (probe < end) & before(values.take(probe, mode="clip"), t[part])

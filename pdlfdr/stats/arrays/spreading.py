@@ -45,22 +45,22 @@ class Ranges:
         m: Floats,
         density: Density | None = None,
     ) -> None:
-        cuts, owners = np.append(low, high), np.tile(family, 2)
+        cuts = np.append(low, high)
+        owners = np.tile(family, 2)
         if density is not None:
             reach_zero = np.unique(family[(low == 0) & (high > 0)])
             cuts = np.append(cuts, np.tile(_NEAR_ZERO, len(reach_zero)))
             owners = np.append(owners, reach_zero.repeat(len(_NEAR_ZERO)))
         ends = collect(cuts, owners, None, m).distinct()
-        last, n = ends.locate(high, family), max(len(ends.x), 1)
+        last = ends.locate(high, family)
+        n = max(len(ends.x), 1)
         first = np.minimum(ends.locate(low, family) + 1, last)  # a point takes the cell below it
         pairs, self._which = np.unique(first * n + last, return_inverse=True)
         self._first, self._last = np.divmod(pairs, n)
 
         # The widths of the blocks of each size. A single cell's is only ever divided by itself.
-        widths, owner = (
-            seg.differences(ends.x, seg.first_indices(ends.start)),
-            seg.group_ids(ends.start),
-        )
+        widths = seg.differences(ends.x, seg.first_indices(ends.start))
+        owner = seg.group_ids(ends.start)
         if density is not None:
             widths = widths * density(ends.x - widths / 2, owner)
         self._widths = [np.maximum(widths, 5e-324)]
@@ -81,7 +81,9 @@ class Ranges:
 
     def _blocks(self) -> Iterator[tuple[int, Ints, Ints]]:
         """Cut each distinct range into blocks: their level, the ranges, and a block for each."""
-        pair, start, stop = np.arange(len(self._first)), self._first.copy(), self._last + 1
+        pair = np.arange(len(self._first))
+        start = self._first.copy()
+        stop = self._last + 1
         for level in range(len(self._widths)):
             odd = (start & 1) == 1
             yield level, pair[odd], start[odd]
@@ -90,7 +92,9 @@ class Ranges:
             stop -= odd
             yield level, pair[odd], stop[odd]
             going = start < stop
-            pair, start, stop = pair[going], start[going] >> 1, stop[going] >> 1
+            pair = pair[going]
+            start = start[going] >> 1
+            stop = stop[going] >> 1
 
     def _spread(self, count: Ints) -> Floats:
         """The tests in each cell."""
@@ -164,17 +168,22 @@ class Imputation:
         law: Literal["known", "even", "steep"] = "known",
     ) -> None:
         self.known = known = known.distinct()
-        self.bounds, self._count, self._reporting = bounds, count, reporting
-        (family, low, is_below), high = bounds, bounds.high(reporting)
+        self.bounds = bounds
+        self._count = count
+        self._reporting = reporting
+        family, low, is_below = bounds
+        high = bounds.high(reporting)
         first, stop = (known.locate(end, family, "right") for end in (low, high))
         self.n_known = known.rank_before(stop, family) - known.rank_before(first, family)
         self._thin = (self.n_known < _GUIDES) & (count > _OUTNUMBERED * self.n_known)
         self._guided = guided = (self.n_known > 0) & (law == "known") & ~(self._thin & is_below)
 
         # A guided test adds to the weight of each known value in its interval.
-        self._first, self._stop = first[guided], stop[guided]
+        self._first = first[guided]
+        self._stop = stop[guided]
         self._inner = self._stop < known.start[family[guided] + 1]
-        each, n = count[guided] / self.n_known[guided], len(known.x)
+        each = count[guided] / self.n_known[guided]
+        n = len(known.x)
         extra = seg.sums(self._first, each, n) - seg.sums(
             self._stop[self._inner], each[self._inner], n
         )
@@ -184,7 +193,8 @@ class Imputation:
         self._sizes = np.where(guided, 0, count).astype(np.intp)
         self._source = source = seg.group_ids(seg.starts(self._sizes))
         remaining = seg.ranges(np.zeros_like(self._sizes), self._sizes) / count[source]
-        low, high = low[source], high[source]
+        low = low[source]
+        high = high[source]
         even = high - (high - low) * remaining
         if law == "steep":
             even = high * (np.maximum(low, _LOWEST) / high) ** remaining

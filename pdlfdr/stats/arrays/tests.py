@@ -57,7 +57,8 @@ class Tests:
 
     def subset(self, index: Ints) -> Tests:
         """Some of the tests, with their share of the absent ones."""
-        family, total = ONLY if self.n_families == 1 else self.family[index], None
+        family = ONLY if self.n_families == 1 else self.family[index]
+        total = None
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
@@ -151,7 +152,8 @@ class Tests:
 
     def from_points(self, values: Floats) -> Floats:
         """One value per test, from one per point of ``sample``."""
-        out, known = np.empty(len(self.x)), self._known
+        out = np.empty(len(self.x))
+        known = self._known
         if self.are_points:
             out[self._ordered[0]] = values
             return out

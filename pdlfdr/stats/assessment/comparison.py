@@ -32,13 +32,17 @@ class Split:
     """One fold under one grouping. The ways of fitting that share it share its samples and fits."""
 
     def __init__(self, tests: Tests, weight: Floats, held: Bools) -> None:
-        self._rows, rest = np.flatnonzero(held), np.flatnonzero(~held)
-        self._held, self._training = tests.subset(self._rows), tests.subset(rest)
-        self._weight, self._fitted = weight[rest], dict[Estimator, Curves]()
+        self._rows = np.flatnonzero(held)
+        rest = np.flatnonzero(~held)
+        self._held = tests.subset(self._rows)
+        self._training = tests.subset(rest)
+        self._weight = weight[rest]
+        self._fitted = dict[Estimator, Curves]()
 
     def _curves(self, estimator: Estimator) -> Curves:
         if estimator not in self._fitted:
-            fit, method = _fit(self._training, self._weight, estimator), estimator.method
+            fit = _fit(self._training, self._weight, estimator)
+            method = estimator.method
             self._fitted[estimator] = (
                 method.pool(fit, self._curves(replace(estimator, method=method.inner)))
                 if isinstance(method, Pooling)
@@ -48,7 +52,8 @@ class Split:
 
     def losses(self, estimator: Estimator, null: Floats, truth: Floats | None) -> Floats:
         """Each held-out test's loss. A family without training tests gets the pooled fit."""
-        held, training = self._held, self._training
+        held = self._held
+        training = self._training
         found = self._losses(self._curves(estimator), held, null, truth)
         if (unseen := (training.counts == 0)[held.codes]).any():
             pooled = _fit(replace(training, n_families=1), self._weight, estimator).curves
@@ -58,10 +63,12 @@ class Split:
         return found
 
     def _losses(self, curves: Curves, held: Tests, null: Floats, truth: Floats | None) -> Floats:
-        score, reporting = curves.of(held), held.reporting
+        score = curves.of(held)
+        reporting = held.reporting
         if truth is not None:
             return (score - truth[self._rows]) ** 2
-        square, null = score**2, null[self._rows]
+        square = score**2
+        null = null[self._rows]
         if curves.models is None:
             area = curves.integral(reporting)[held.codes]
             if held.censored is not None:  # such a test gets the mean loss over its interval

@@ -92,7 +92,9 @@ def cross_fit(
     used: list[Fit | None] = []
 
     def of(k: int, index: Ints, held: Tests) -> Fold:
-        own, trained, q_values = fits[k], None, None
+        own = fits[k]
+        trained = None
+        q_values = None
         if names:
             trained = fits[1 - k] if folds == 2 else fit(fold != k)
         if trained is not None and "q_value" in names:
@@ -106,16 +108,16 @@ def cross_fit(
         labels = held.from_points(own.pseudo_labels(held.sample, pi0[k].value))
         return Fold(own.curves, curves, labels, q_values, None)
 
-    held_out, weight = hold_out(tests, fold, folds, names, of), tests.weights(whole.selection_ratio)
+    held_out = hold_out(tests, fold, folds, names, of)
+    weight = tests.weights(whole.selection_ratio)
     if tests.covariates is not None and names:
-        label, best = held_out.label.copy(), np.empty(len(fold))
+        label = held_out.label.copy()
+        best = np.empty(len(fold))
         for k, trained in enumerate(used):
             assert trained is not None
             held = tests.subset(index := np.flatnonzero(fold == k))
-            score, own = (
-                trained.curves.of(held),
-                np.ones(len(index)) if weight is None else weight[index],
-            )
+            score = trained.curves.of(held)
+            own = np.ones(len(index)) if weight is None else weight[index]
             if truth is None:
                 label[index], error = null_counts.labels(
                     held, score, trained.curves, own, pi0[k].value
@@ -130,12 +132,11 @@ def _q_values(held: Tests, trained: Fit) -> Floats:
     """That of the first training test at or above each one: in p, or in local FDR."""
     if (tests := trained.tests) is None or tests.covariates is None:
         return held.apply(isotonic.q_value_function(trained.reweighted, trained.pi0))
-    values, weight = trained.curves.of(tests), tests.weights(trained.selection_ratio)
+    values = trained.curves.of(tests)
+    weight = tests.weights(trained.selection_ratio)
     index, ordered = order(values, tests.codes, tests.n_families)
-    q, start = (
-        list_means(values, tests.codes, tests.n_families, weight)[index],
-        seg.starts(tests.counts.astype(np.intp)),
-    )
+    q = list_means(values, tests.codes, tests.n_families, weight)[index]
+    start = seg.starts(tests.counts.astype(np.intp))
     at = np.minimum(
         seg.search(ordered, start, trained.curves.of(held), held.codes, "left"),
         start[held.codes + 1] - 1,
@@ -226,7 +227,8 @@ def folds_by_value(tests: Tests, folds: int, seed: int, piece: int) -> Ints:
 
     Tied tests are still split at random, by their place among the ties and the piece's number.
     """
-    index, points = tests.ordering(), tests.sample
+    index = tests.ordering()
+    points = tests.sample
     runs = seg.starts(points.distinct().weights().astype(np.intp))
     run = seg.group_ids(runs)
     place = (np.arange(len(run)) - runs[run] + (piece << 32) + 1) * (np.diff(runs)[run] > 1)

@@ -93,11 +93,14 @@ def on_grid(
 def in_range(count: Sparse) -> Bools:
     """Per family, the grid points from just below its lowest score to just above its highest."""
     entries = count.tocoo()
-    family, node = entries.row[entries.data > 0], entries.col[entries.data > 0]
-    low, high = np.full(count.shape[0], np.inf), np.full(count.shape[0], -np.inf)
+    family = entries.row[entries.data > 0]
+    node = entries.col[entries.data > 0]
+    low = np.full(count.shape[0], np.inf)
+    high = np.full(count.shape[0], -np.inf)
     np.minimum.at(low, family, node)
     np.maximum.at(high, family, node)
-    grid, step = (GRID * N).round(), N // (len(GRID) - 1)
+    grid = (GRID * N).round()
+    step = N // (len(GRID) - 1)
     return (grid > low[:, None] - step) & (grid < high[:, None] + step)
 
 
@@ -114,7 +117,8 @@ def at_scores(
     for terms, rows in _batches(level):
         cells = min(16 * terms, N)
         sizes = start[rows + 1] - start[rows]
-        tests, row = seg.ranges(start[rows], sizes), np.arange(len(rows)).repeat(sizes)
+        tests = seg.ranges(start[rows], sizes)
+        row = np.arange(len(rows)).repeat(sizes)
         place = score[tests] * cells
         left = np.minimum(place.astype(np.intp), cells - 1)
         place -= left
@@ -145,9 +149,11 @@ def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Fl
             if bandwidth is None:
                 finer = (_mass(spectrum, width) <= width) & (width > NARROWEST) & (n[rows] > 0)
                 level[rows[finer]] += 1
-                rows, spectrum = rows[~finer], spectrum[~finer]
+                rows = rows[~finer]
+                spectrum = spectrum[~finer]
                 width = _fixed_point(spectrum, width[~finer])
-            error[rows], sigma[rows] = _mass(spectrum, width), width
+            error[rows] = _mass(spectrum, width)
+            sigma[rows] = width
     return np.where(n > 0, error, np.nan), sigma
 
 
@@ -158,17 +164,16 @@ def _fixed_point(spectrum: Floats, low: Floats) -> Floats:
         middle = np.sqrt(low * high)
         error = _mass(spectrum, middle)
         # The answer lies between a bandwidth and its error.
-        low, high = (
-            np.maximum(low, np.minimum(middle, error)),
-            np.minimum(high, np.maximum(middle, error)),
-        )
+        low = np.maximum(low, np.minimum(middle, error))
+        high = np.minimum(high, np.maximum(middle, error))
     return np.sqrt(low * high)
 
 
 def _batches(level: Ints) -> Iterator[tuple[int, Ints]]:
     """The families that need each number of terms, in groups that stay in the cache."""
     for i, terms in enumerate(_TERMS):
-        rows, size = np.flatnonzero(level == i), max(8192 // terms, 1)
+        rows = np.flatnonzero(level == i)
+        size = max(8192 // terms, 1)
         for first in range(0, len(rows), size):
             yield terms, rows[first : first + size]
 

@@ -32,12 +32,14 @@ def labels(
 
     ``weight`` is the number of tests that each stands for. The labels have a mean of ``pi0``.
     """
-    found, error = np.ones(len(score)), np.zeros(tests.n_families)
+    found = np.ones(len(score))
+    error = np.zeros(tests.n_families)
     tail = tests.share_above(storey_lambda(tests.m)) * weight
     for model, rows, x in curves.with_rows(tests):
         if not len(rows):
             continue
-        g, share = tests.codes[rows[0]], tail[rows] if tail[rows].any() else weight[rows]
+        g = tests.codes[rows[0]]
+        share = tail[rows] if tail[rows].any() else weight[rows]
         used = np.flatnonzero(share)[:: np.count_nonzero(share) // _MOST_TESTS + 1]
         values, which = np.unique(score[rows], return_inverse=True)
         levels = np.union1d(_LEVELS, values[:: len(values) // _QUANTILES + 1])

@@ -49,13 +49,16 @@ class Tally:
 
     def merged(self, least: Floats) -> Tally:
         """Neighbouring bins joined until each has so many rows, in the place of the last."""
-        bins, rows = self.bins.copy(), self.bin_sizes()[0]
-        later, held = rows[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros(len(rows))
+        bins = self.bins.copy()
+        rows = self.bin_sizes()[0]
+        later = rows[:, ::-1].cumsum(axis=1)[:, ::-1]
+        held = np.zeros(len(rows))
         for b in range(rows.shape[1] - 1):
             held += rows[:, b]
             move = ((held < least) | (later[:, b + 1] < least / 2)) & (later[:, b + 1] > 0)
             bins[:, move, b + 1] += bins[:, move, b]
-            bins[:, move, b], held[~move] = 0, 0
+            bins[:, move, b] = 0
+            held[~move] = 0
         return replace(self, bins=bins)
 
     def on_grid(self, sigma: Floats) -> kernel.Smoothed:

@@ -27,9 +27,11 @@ def against_chance(
     ``pi0_error`` is the standard error of log pi0, or None for true labels.
     """
     count, score, label = tally.bins[:3]
-    n, mean = tally.bin_sizes()[1] / inflation**2, score / np.maximum(count, 1)
+    n = tally.bin_sizes()[1] / inflation**2
+    mean = score / np.maximum(count, 1)
     seen = np.abs(label - score).sum(axis=1)
-    draws, rng = max(_FEWEST_DRAWS, round(20 / (1 - level)) - 1), np.random.default_rng(seed)
+    draws = max(_FEWEST_DRAWS, round(20 / (1 - level)) - 1)
+    rng = np.random.default_rng(seed)
     noise, p = np.empty((2, len(seen)))
     batch = max(seg.CHUNK * 16 // (draws * count.shape[1]), 1)
     for first in range(0, len(seen), batch):
@@ -55,7 +57,8 @@ def band(score: Floats, n: Floats, pi0_error: Floats | None, level: float) -> in
     """The range of the mean label of ``n`` tests that rightly have this score."""
     from scipy.special import gammaincinv
 
-    n, z = np.maximum(n, 1), intervals.critical_z(level)
+    n = np.maximum(n, 1)
+    z = intervals.critical_z(level)
     if pi0_error is None:
         margin = z * np.sqrt(np.maximum(score * (1 - score), 0) / n)
         return np.maximum(score - margin, 0), np.minimum(score + margin, 1)

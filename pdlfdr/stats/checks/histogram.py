@@ -94,7 +94,8 @@ def thin(sample: Sample, dispersion: Floats, allowed: Floats) -> Finding:
     # The chance is at least odds**m, so smaller families need no counting.
     large = np.flatnonzero(sample.m >= np.log(allowed) / np.log(odds))
     counts = sample.even_count(RANGES.reshape(1, -1), large)
-    start, cut = counts[:, ::2], counts[:, 1::2]
+    start = counts[:, ::2]
+    cut = counts[:, 1::2]
     upper, before = np.array([sample.m[large, None] - cut, cut - start]) / dispersion[large, None]
     chance = betainc(np.maximum(before, 1e-9), upper + 1, odds)
     first = np.arange(len(large)), chance.argmin(axis=1)
@@ -158,7 +159,8 @@ def find(
 ) -> Finding:
     """The clearest step of each family that is asked about."""
     n = sample.n_families
-    found, best = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n)), np.zeros(n)
+    found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
+    best = np.zeros(n)
     asked = asked & (sample.present >= FEW_TESTS)
     if not asked.any() or not usual(reporting):
         return found
@@ -173,8 +175,10 @@ def find(
         size, _, evidence, *_ = density_step.measure(sample, threshold, reporting, typed, family)
         clear = (evidence > np.maximum(best[family], alarm_z(n_families))) & (size > _LEAST)
         hit = family[clear]
-        found.where[hit], found.location[hit] = True, threshold / reporting.truncation
-        found.statistic[hit], best[hit] = np.exp(size[clear]), evidence[clear]
+        found.where[hit] = True
+        found.location[hit] = threshold / reporting.truncation
+        found.statistic[hit] = np.exp(size[clear])
+        best[hit] = evidence[clear]
     return found
 
 

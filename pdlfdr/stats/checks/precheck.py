@@ -25,7 +25,8 @@ def _marks() -> Floats:
 
 
 def is_clean(sample: Sample, null_share: Pi0Estimate, reporting: Reporting) -> bool:
-    x, m = sample.x, len(sample.x)
+    x = sample.x
+    m = len(sample.x)
     if len(sample.m) != 1 or sample.rank is not None or not m or reporting != _PLAIN:
         return False
     share = null_share.value[0]
@@ -37,7 +38,8 @@ def is_clean(sample: Sample, null_share: Pi0Estimate, reporting: Reporting) -> b
         np.diff(x.searchsorted(histogram.MARKS[:2], "right")), sample.m, share
     )[0]:
         return False
-    below, first = x.searchsorted(_marks(), "right").tolist(), histogram.RANGES.size
+    below = x.searchsorted(_marks(), "right").tolist()
+    first = histogram.RANGES.size
     if any(
         m - below[i + 1] < histogram.THIN * (below[i + 1] - below[i]) for i in range(0, first, 2)
     ):

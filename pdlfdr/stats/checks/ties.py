@@ -54,7 +54,8 @@ def describe(points: Sample, reporting: Reporting) -> Ties:
     family = np.flatnonzero((points.present >= FEW_TESTS) & (points.present > points.sizes))
     if not len(family):
         return found
-    weight, column = points.weights(), family[:, None, None]
+    weight = points.weights()
+    column = family[:, None, None]
     position = points.locate(LAMBDAS[None], family[:, None], "right")[..., None] + np.arange(-2, 2)
     x = points.x_at(position, column, np.nan, np.nan)
     x[:, 1:][position[:, 1:, 0] == position[:, :-1, 0]] = np.nan  # the same values again
@@ -79,7 +80,8 @@ def describe(points: Sample, reporting: Reporting) -> Ties:
     uneven = _heavily_tied(points, weight, least, reporting, family) | few
     uneven |= often & ~found.ranks[family] & (ones | histogram.rises(points)[family])
     uneven &= ~lattice
-    found.lattice[family], found.uneven[family] = lattice, uneven
+    found.lattice[family] = lattice
+    found.uneven[family] = uneven
     found.discrete[family] = uneven & ones
     found.dispersion[family] = np.where(dispersed, scatter / _GEOMETRIC_MEDIAN, 1)
     return found
@@ -90,7 +92,8 @@ def _heavily_tied(
 ) -> Bools:
     """Authors round, so ties at small values or at two decimals say nothing."""
     at = np.flatnonzero((weight >= points.each(least)) & (points.x * reporting.truncation > 0.1))
-    owner, n = points.start.searchsorted(at, "right") - 1, points.n_families
+    owner = points.start.searchsorted(at, "right") - 1
+    n = points.n_families
     odd = seg.sums(owner, ~_is_round(points.x[at] * reporting.truncation, 2), n)
     tied = seg.sums(owner, weight[at], n) >= _TIED_SHARE * points.present
     found: Bools = (tied & (odd >= _ODD_TIES))[family]
@@ -152,7 +155,8 @@ def heap(
     at = np.flatnonzero(count >= points.each(least_heap(points.present)))
     if not len(at):
         return found
-    family, x = points.start.searchsorted(at, "right") - 1, points.x[at]
+    family = points.start.searchsorted(at, "right") - 1
+    x = points.x[at]
     size = count[at]
     for placed in others:
         size = size if placed is None else size - _count_at(placed, x, family)
@@ -181,7 +185,8 @@ def heap(
     real = clear & enough & ~floor & (x > 0)
     order = np.flatnonzero(real)[np.argsort(size[real], kind="stable")]
     found.where[family[order]] = True
-    found.location[family[order]], found.statistic[family[order]] = x[order], size[order]
+    found.location[family[order]] = x[order]
+    found.statistic[family[order]] = size[order]
     return found
 
 
@@ -199,7 +204,8 @@ def zeros(points: Sample, reporting: Reporting) -> tuple[Finding, Finding]:
     if len(family):
         position = points.start[family, None] + np.arange(1, N_SMALLEST)
         value = points.x_at(position, family[:, None], 1.0, 1.0) * reporting.truncation
-        count[family], following[family] = points.ranks()[points.start[family]], value[:, 0]
+        count[family] = points.ranks()[points.start[family]]
+        following[family] = value[:, 0]
         known = value < reporting.truncation
         tied = points.count(value[:, -1:] / reporting.truncation, family=family)[:, 0] > known.sum(
             axis=1

@@ -35,7 +35,8 @@ class Term(NamedTuple):
 
     def level_of(self, x: Floats) -> tuple[Ints, Bools]:
         """Each value's level, and whether it had one. A number out of range takes the last."""
-        missing, n = np.isnan(x), len(self.levels)
+        missing = np.isnan(x)
+        n = len(self.levels)
         level = np.where(missing | (n == 0), n, np.minimum(self.levels.searchsorted(x), n - 1))
         seen = np.append(self.levels, np.nan)[level] == x if self.is_category else level < n
         return level, np.where(missing, self.has_missing, seen)
@@ -99,7 +100,9 @@ class Model:
 
     def over(self, x: Floats, low: Floats, high: Floats, censored: Bools) -> Floats:
         """Its mean over ranges: by density for a censored test, and otherwise even."""
-        w, mean, inverse = self.weights(x), np.zeros(len(x)), np.zeros(len(x))
+        w = self.weights(x)
+        mean = np.zeros(len(x))
+        inverse = np.zeros(len(x))
         for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
             value = self._at(w, low + (high - low) * node)
             mean += weight * value

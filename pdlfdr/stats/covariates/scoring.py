@@ -63,7 +63,8 @@ def fit(
     """Test i has the covariates x[i], and a p-value in (low[i], high[i]] or else at high[i]."""
     density, by_bin = _split(pooled)
     weight = np.maximum(by_bin.sum(axis=1), 1e-300)
-    by_bin, share = by_bin / weight[:, None], weight[1:] / weight[1:].sum()
+    by_bin = by_bin / weight[:, None]
+    share = weight[1:] / weight[1:].sum()
     strength = _PARTS - share @ _PARTS
     strength /= max(np.sqrt(share @ strength**2), _PARTS[1])
     covariates = [Levels(values, kind) for values, kind in zip(x.T, is_category, strict=True)]
@@ -105,13 +106,15 @@ def _likelihoods(
     pooled: Pooled, by_bin: Floats, low: Floats | None, high: Floats, censored: Bools
 ) -> tuple[Floats, Ints]:
     """The likelihood under each part (rows) of each kind of observation, and each test's kind."""
-    edges, n = pooled.edges, by_bin.shape[1]
+    edges = pooled.edges
+    n = by_bin.shape[1]
     last = np.clip(edges.searchsorted(high) - 1, 0, n - 1)
     if low is None:
         return by_bin, last
     # A range takes the bins whose middles it holds, or else the bin of its own middle.
     middles = (edges[1:] + edges[:-1]) / 2
-    first, last = middles.searchsorted(low, "right"), middles.searchsorted(high, "right") - 1
+    first = middles.searchsorted(low, "right")
+    last = middles.searchsorted(high, "right") - 1
     own = np.clip(edges.searchsorted((low + high) / 2) - 1, 0, n - 1)
     first, last = (np.where(first <= last, end, own) for end in (first, last))
     kinds, kind = np.unique((first * n + last) * 2 + censored, return_inverse=True)
@@ -140,19 +143,25 @@ class _Counted:
                 key if key.max() < 2**40 else np.unique(key, return_inverse=True)[1]
             ) * one.n + one.level
         _, first, self.count = np.unique(key, return_index=True, return_counts=True)
-        self.kind, self.levels = kind[first], [one.level[first] for one in covariates]
-        self.covariates, self.likelihood = covariates, likelihood
-        self.pooled, self.strength = pooled, strength
+        self.kind = kind[first]
+        self.levels = [one.level[first] for one in covariates]
+        self.covariates = covariates
+        self.likelihood = likelihood
+        self.pooled = pooled
+        self.strength = strength
         self.by_bin = np.add.reduceat(by_bin, np.arange(0, by_bin.shape[1], _JOINED), axis=1).T
 
     def _derivatives(self, functions: Floats) -> tuple[Floats, Floats]:
         """Each combination's score of the three functions, and their expected information."""
-        score, information = np.empty(functions.shape), np.empty((N_FUNCTIONS, *functions.shape))
+        score = np.empty(functions.shape)
+        information = np.empty((N_FUNCTIONS, *functions.shape))
         for first in range(0, len(self.kind), CHUNK // 16):
             rows = slice(first, first + CHUNK // 16)
             w = model.weights(functions[:, rows] * _SCALES[:, None], self.pooled, self.strength)
-            slopes, real = np.zeros((N_FUNCTIONS, *w.shape)), np.maximum(w[1:].sum(axis=0), 1e-300)
-            slopes[0], slopes[0, 0] = w * w[0], -w[0] * real
+            slopes = np.zeros((N_FUNCTIONS, *w.shape))
+            real = np.maximum(w[1:].sum(axis=0), 1e-300)
+            slopes[0] = w * w[0]
+            slopes[0, 0] = -w[0] * real
             for i, feature in enumerate((self.strength, self.strength**2), 1):
                 slopes[i, 1:] = w[1:] * (feature[:, None] - feature @ w[1:] / real)
             slopes *= _SCALES[:, None, None]
@@ -164,11 +173,10 @@ class _Counted:
 
     def solve(self) -> tuple[Floats, list[Floats]]:
         """The intercepts, and each covariate's effects by level. Without effects, all are 0."""
-        intercepts, effects = (
-            np.zeros(N_FUNCTIONS),
-            [np.zeros((N_FUNCTIONS, one.n)) for one in self.covariates],
-        )
-        functions, odds = np.zeros((N_FUNCTIONS, len(self.kind))), _ODDS_AGAINST * len(effects)
+        intercepts = np.zeros(N_FUNCTIONS)
+        effects = [np.zeros((N_FUNCTIONS, one.n)) for one in self.covariates]
+        functions = np.zeros((N_FUNCTIONS, len(self.kind)))
+        odds = _ODDS_AGAINST * len(effects)
         for _ in range(_STEPS):
             score, information = self._derivatives(functions)
             before = [intercepts.copy(), *(one.copy() for one in effects)]
@@ -216,8 +224,10 @@ class Levels:
     """One covariate in one family. ``level`` is that of each test, and the last is for missing."""
 
     def __init__(self, x: Floats, is_category: bool) -> None:
-        known, self.is_category = np.sort(x[~np.isnan(x)]), is_category
-        self.has_missing, steps = len(known) < len(x), _BINS * _STEPS_PER_BIN
+        known = np.sort(x[~np.isnan(x)])
+        self.is_category = is_category
+        self.has_missing = len(known) < len(x)
+        steps = _BINS * _STEPS_PER_BIN
         shares = np.sin(np.linspace(0, np.pi / 2, steps + 1)[1:]) ** 2
         quantiles = (
             known[np.ceil(shares * len(known) - 1e-6).astype(np.intp) - 1] if len(known) else known
@@ -234,10 +244,8 @@ class Levels:
         """The posterior mean, from a log likelihood of ``score θ - information θ² / 2``."""
         if self._priors is None:
             variance = _SIZES[:, None] ** 2 / (1 + _SIZES[:, None] ** 2 * information)
-            means, log_det = (
-                variance * score,
-                np.log1p(_SIZES[:, None] ** 2 * information).sum(axis=1),
-            )
+            means = variance * score
+            log_det = np.log1p(_SIZES[:, None] ** 2 * information).sum(axis=1)
         else:
             system = np.eye(self.n) + self._priors * information
             means = np.linalg.solve(system, (self._priors @ score)[..., None])[..., 0]
@@ -267,9 +275,12 @@ def _priors(rank: Floats) -> Floats:
     """Covariance matrices: a trend, smooth curves, and a rough one that can follow a jump."""
     from scipy.special import ndtri
 
-    apart, line, normal = np.abs(rank[:, None] - rank), (rank - 0.5) * 12**0.5, ndtri(rank)
+    apart = np.abs(rank[:, None] - rank)
+    line = (rank - 0.5) * 12**0.5
+    normal = ndtri(rank)
     trend = (np.outer(line, line) + np.outer(normal, normal)) / 2
     shapes = [trend, *(np.exp(-0.5 * (apart / length) ** 2) for length in _LENGTHS), np.exp(-apart)]
     padded = np.zeros((len(shapes), len(rank) + 1, len(rank) + 1))
-    padded[:, :-1, :-1], padded[:, -1, -1] = shapes, 1
+    padded[:, :-1, :-1] = shapes
+    padded[:, -1, -1] = 1
     return np.asarray(_SIZES[:, None, None, None] ** 2 * padded).reshape(-1, *padded.shape[1:])

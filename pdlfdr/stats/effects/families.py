@@ -68,7 +68,8 @@ def _batches(sizes: Ints) -> Iterator[Ints]:
     """Families of about one size."""
     octave = np.where(sizes > 0, np.ceil(2 * np.log2(np.maximum(sizes, 1))), -1)
     for own in np.unique(octave[sizes > 0]):
-        families, n = np.flatnonzero(octave == own), max(int(_BATCH / 2 ** (own / 2)), 1)
+        families = np.flatnonzero(octave == own)
+        n = max(int(_BATCH / 2 ** (own / 2)), 1)
         yield from np.split(families, range(n, len(families), n))
 
 
@@ -104,10 +105,12 @@ def _in_cells(
     )
     across, down = np.array(np.divmod(nodes, width)) + least[:, None]
     at = _Z_GROWS * np.sinh(across * (_Z_CELL / _Z_GROWS))
-    table, around = _in_blocks(fitted, at, down * _SE_CELL, nodes * 0, level), around.reshape(4, -1)
+    table = _in_blocks(fitted, at, down * _SE_CELL, nodes * 0, level)
+    around = around.reshape(4, -1)
     for first in range(0, len(z), CHUNK):
         part = slice(first, first + CHUNK)
         own = around[:, cell[part]]
-        u, v = (z[part] - at[own[0]]) / (at[own[2]] - at[own[0]]), place[1, part] - corner[1, part]
+        u = (z[part] - at[own[0]]) / (at[own[2]] - at[own[0]])
+        v = place[1, part] - corner[1, part]
         shares = np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
         out[:, rows[part]] = [np.einsum("cn,cn->n", column.take(own), shares) for column in table]

@@ -36,7 +36,8 @@ def moderate(se: Floats, df: Floats, family: Ints, n_families: int) -> tuple[Flo
     half = np.exp(
         np.interp(np.log(np.maximum(excess, 1e-9)), np.log(polygamma(1, grid)), np.log(grid))
     )
-    usual, d0 = mean + digamma(half) - np.log(half), np.where(m >= _FEWEST, 2 * half, 0)[family]
+    usual = mean + digamma(half) - np.log(half)
+    d0 = np.where(m >= _FEWEST, 2 * half, 0)[family]
     d0[odd > 0] = 0  # pulling an outlier down would make it significant
     relative = np.exp(np.clip(usual[family] - 2 * np.log(se), -600, 600))
     return se * np.sqrt((df + d0 * relative) / (df + d0)), df + d0

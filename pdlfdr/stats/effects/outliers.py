@@ -37,7 +37,8 @@ def among_statistics(z: Floats, odd_error: Bools, family: Ints, n_families: int)
 
 def _beyond(logs: Floats, least: float, family: Ints, n_families: int) -> Bools:
     """The bulk ends before the largest value, or before the largest half percent."""
-    m, large = seg.sums(family, None, n_families).astype(np.intp), np.flatnonzero(logs > least)
+    m = seg.sums(family, None, n_families).astype(np.intp)
+    large = np.flatnonzero(logs > least)
     ordered = logs[large][np.lexsort((-logs[large], family[large]))]
     start = seg.starts(np.bincount(family[large], minlength=n_families))
     skipped = np.maximum(m // 200, 1)

@@ -31,10 +31,8 @@ def of(prior: Prior, z: Floats, log_se: Floats, family: Ints, level: float) -> P
     from scipy.special import ndtr
 
     # Without shrinkage it is N(z, 1).
-    zero, parts = (
-        prior.none[family].copy(),
-        [(np.arange(len(z)), prior.flat[family], z, np.ones(len(z)))],
-    )
+    zero = prior.none[family].copy()
+    parts = [(np.arange(len(z)), prior.flat[family], z, np.ones(len(z)))]
     for mixture, share in zip(prior.mixtures, prior.shares, strict=True):
         rows = np.flatnonzero(share[family])
         mean, variance = mixture.moments(log_se[rows], family[rows])
@@ -57,12 +55,17 @@ def of(prior: Prior, z: Floats, log_se: Floats, family: Ints, level: float) -> P
     def total(values: Floats) -> Floats:
         return np.bincount(row, weight * values, len(z)).astype(float)
 
-    mean, across = total(centre), ndtr(-np.abs(centre) / sd)
+    mean = total(centre)
+    across = ndtr(-np.abs(centre) / sd)
     negative, positive = (
         total(np.where(side * centre > 0, across, 1 - across)) for side in (1, -1)
     )
     some = weight > _NEGLIGIBLE
-    row, weight, centre, sd, across = row[some], weight[some], centre[some], sd[some], across[some]
+    row = row[some]
+    weight = weight[some]
+    centre = centre[some]
+    sd = sd[some]
+    across = across[some]
     weight *= ((negative + positive) / np.maximum(total(np.ones(len(row))), 1e-300))[row]
     size = total(
         np.abs(centre) * (1 - 2 * across)
@@ -92,30 +95,33 @@ def _lower_quantile(
     """Newton's method on the normal scale, inside a bracket; 0 where the point mass holds it."""
     from scipy.special import ndtr, ndtri
 
-    n, found = len(zero), np.zeros(len(zero))
+    n = len(zero)
+    found = np.zeros(len(zero))
     mass = np.maximum(np.bincount(row, weight, n), 1e-300)
-    target, going = (
-        np.clip(np.where(negative >= tail, tail, tail - zero) / mass, 1e-12, 1 - 1e-12),
-        (negative >= tail) | (negative + zero < tail),
-    )
-    weight, goal = weight / mass[row], ndtri(target)
-    low, high = np.full(n, np.inf), np.full(n, -np.inf)
+    target = np.clip(np.where(negative >= tail, tail, tail - zero) / mass, 1e-12, 1 - 1e-12)
+    going = (negative >= tail) | (negative + zero < tail)
+    weight = weight / mass[row]
+    goal = ndtri(target)
+    low = np.full(n, np.inf)
+    high = np.full(n, -np.inf)
     np.minimum.at(low, row, own := centre + sd * goal[row])  # it lies among the components' own
     np.maximum.at(high, row, own)
     found[going] = np.bincount(row, weight * own, n)[going]
     for _ in range(_STEPS):
         some = going[row]
-        row, weight, centre, sd = row[some], weight[some], centre[some], sd[some]
+        row = row[some]
+        weight = weight[some]
+        centre = centre[some]
+        sd = sd[some]
         if not len(row):
             break
         u = (found[row] - centre) / sd
         below = np.clip(np.bincount(row, weight * ndtr(u), n), 1e-15, 1 - 1e-15)
-        slope, now = np.bincount(row, weight * np.exp(-0.5 * u**2) / sd, n), ndtri(below)
+        slope = np.bincount(row, weight * np.exp(-0.5 * u**2) / sd, n)
+        now = ndtri(below)
         going &= np.abs(below - target) > _CONVERGED
-        low, high = (
-            np.where(going & (below < target), found, low),
-            np.where(going & (below > target), found, high),
-        )
+        low = np.where(going & (below < target), found, low)
+        high = np.where(going & (below > target), found, high)
         guess = found + (goal - now) * np.exp(-0.5 * now**2) / np.maximum(slope, 1e-200)
         found[going] = np.where(
             (guess > low) & (guess < high),

@@ -74,16 +74,16 @@ def fit(
     z: Floats, log_se: Floats, count: Floats, signed: bool, selection: Selection | None
 ) -> Prior:
     """Each array has a row per family, padded with counts of 0. ``log_se`` is centred."""
-    z, size, varies = z if signed else np.abs(z), count.sum(axis=1), log_se.any(axis=1)
+    z = z if signed else np.abs(z)
+    size = count.sum(axis=1)
+    varies = log_se.any(axis=1)
     reported = (
         1.0
         if selection is None
         else _reported(np.zeros((1, 1, 1)), np.zeros(1), selection)[:, 0, 0]
     )
-    scores, mixtures = (
-        [-0.5 * (count * z**2).sum(axis=1) - size * np.log(reported) + _LOG_ODDS_OF_NONE],
-        [],
-    )
+    scores = [-0.5 * (count * z**2).sum(axis=1) - size * np.log(reported) + _LOG_ODDS_OF_NONE]
+    mixtures = []
     for power in _POWERS if varies.any() else _POWERS[:1]:
         for grid in _grids(z, log_se, count, power, signed):
             mixture, score = _fit_one(grid, z, log_se, count, signed, selection)
@@ -109,9 +109,12 @@ def _grids(z: Floats, log_se: Floats, count: Floats, power: float, signed: bool)
     centred = np.geomspace(_NARROWEST * finest, top, _N_CENTRED, axis=1)
     centred = np.column_stack([top * 0, centred])
     ends = np.nanmin((z + _DRAWN_IN) * error, axis=1), np.nanmax((z - _DRAWN_IN) * error, axis=1)
-    middle, half = (ends[0] + ends[1]) / 2, np.maximum((ends[1] - ends[0]) / 2, finest)
-    low, high = (middle - half) if signed else np.maximum(middle - half, 0), middle + half
-    means, sds = [centred * 0], [centred]
+    middle = (ends[0] + ends[1]) / 2
+    half = np.maximum((ends[1] - ends[0]) / 2, finest)
+    low = (middle - half) if signed else np.maximum(middle - half, 0)
+    high = middle + half
+    means = [centred * 0]
+    sds = [centred]
     for n in (_N_NARROW, _N_WIDE):
         means.append(np.linspace(low, high, n, axis=1))
         sds.append(means[-1] * 0 + (high - low)[:, None] / (n - 1) / 2)

@@ -35,9 +35,11 @@ class Profile:
     def __init__(self, z: Floats, family: Ints, critical: float, chance: Floats) -> None:
         from scipy.special import ndtr
 
-        edges, mu = np.union1d(_EDGES[np.abs(_EDGES - critical) > 0.05], [0, critical]), _EFFECTS
+        edges = np.union1d(_EDGES[np.abs(_EDGES - critical) > 0.05], [0, critical])
+        mu = _EFFECTS
         beyond = ndtr(mu - edges[:, None]) + ndtr(-mu - edges[:, None])
-        self.likelihood, n = np.maximum(-np.diff(beyond, axis=0), 1e-30), len(edges) - 1
+        self.likelihood = np.maximum(-np.diff(beyond, axis=0), 1e-30)
+        n = len(edges) - 1
         cell = np.minimum(edges.searchsorted(np.abs(z) * (1 + 1e-9), "right") - 1, n - 1)
         self.count: Floats = (
             np.bincount(family * n + cell, minlength=len(chance) * n).reshape(-1, n).astype(float)
@@ -48,13 +50,12 @@ class Profile:
 
         # Under a stricter cut than .05, the significant rows are those that pass it.
         c = CRITICAL_Z if chance.any() else max(critical, CRITICAL_Z)
-        right, wrong, again = (
-            ndtr(mu - c),
-            ndtr(-mu - c),
-            (ndtr(mu - CRITICAL_Z), ndtr(-mu - CRITICAL_Z)),
-        )
+        right = ndtr(mu - c)
+        wrong = ndtr(-mu - c)
+        again = (ndtr(mu - CRITICAL_Z), ndtr(-mu - CRITICAL_Z))
         height = (np.exp(-0.5 * (c - mu) ** 2) + np.exp(-0.5 * (c + mu) ** 2)) / np.sqrt(2 * np.pi)
-        errs, size = wrong + right * (mu == 0), mu * (right - wrong) + height
+        errs = wrong + right * (mu == 0)
+        size = mu * (right - wrong) + height
         self.top = np.array([errs, size, right * again[0] + wrong * again[1], again[0] + again[1]])
         self.bottom = np.array([right + wrong, mu * (right + wrong), right + wrong, mu * 0 + 1])
 
@@ -71,32 +72,29 @@ class Profile:
         From the best fit, the weights are pushed to change the ratio, ever harder, until the log
         likelihood has fallen by half the square of ``critical_z``.
         """
-        alpha, shape = np.full(len(_EFFECTS), _TINY), (2, *critical_z.shape)
+        alpha = np.full(len(_EFFECTS), _TINY)
+        shape = (2, *critical_z.shape)
         side, name, family = np.indices(shape).reshape(3, -1)
         w = weights.solve(self.likelihood, self.count, self.reported, alpha)[family]
-        count, reported, top, bottom = (
-            self.count[family],
-            self.reported[family],
-            self.top[name],
-            self.bottom[name],
-        )
+        count = self.count[family]
+        reported = self.reported[family]
+        top = self.top[name]
+        bottom = self.bottom[name]
 
         def log_likelihood(w: Floats) -> Floats:
             chances = weights.times(self.likelihood, w) / weights.times(reported, w)
             return np.asarray((count * np.log(chances)).sum(axis=1))
 
-        best, allowed, sign = log_likelihood(w), critical_z[name, family] ** 2 / 2, 2 * side - 1
-        dual, force, found, before = (
-            alpha / w,
-            np.sqrt(count.sum(axis=1)),
-            np.full(len(w), -np.inf),
-            None,
-        )
+        best = log_likelihood(w)
+        allowed = critical_z[name, family] ** 2 / 2
+        sign = 2 * side - 1
+        dual = alpha / w
+        force = np.sqrt(count.sum(axis=1))
+        found = np.full(len(w), -np.inf)
+        before = None
         for _ in range(_STEPS):
-            parts, drop = (
-                [(one * w).sum(axis=1, keepdims=True) for one in (top, bottom)],
-                best - log_likelihood(w),
-            )
+            parts = [(one * w).sum(axis=1, keepdims=True) for one in (top, bottom)]
+            drop = best - log_likelihood(w)
             now = sign * np.log(parts[0] / parts[1])[:, 0]
             # The drop is convex between two fits, so the point at which a line meets the limit is
             # safe.

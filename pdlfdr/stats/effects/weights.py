@@ -68,11 +68,9 @@ def cost_of(reported: Floats | None, count: Floats, alpha: Floats, w: Floats) ->
 def solve(likelihood: Floats, count: Floats, reported: Floats | None, alpha: Floats) -> Floats:
     """A row of weights for each problem. Each stops on its own, so that a batch changes nothing."""
     found = np.full((len(count), len(alpha)), 1 / len(alpha))
-    rows, w, dual = (
-        np.arange(len(count)),
-        found.copy(),
-        found * 0 + count.sum(axis=1, keepdims=True),
-    )
+    rows = np.arange(len(count))
+    w = found.copy()
+    dual = found * 0 + count.sum(axis=1, keepdims=True)
     for _ in range(_STEPS):
         w, dual = step(likelihood, count, cost_of(reported, count, alpha, w), alpha, w, dual)
         going = (np.abs(w - found[rows]) > _CONVERGED).any(axis=1) | (
@@ -82,7 +80,10 @@ def solve(likelihood: Floats, count: Floats, reported: Floats | None, alpha: Flo
         if not going.any():
             break
         if not going.all():
-            rows, w, dual, count = rows[going], w[going], dual[going], count[going]
+            rows = rows[going]
+            w = w[going]
+            dual = dual[going]
+            count = count[going]
             likelihood = likelihood if likelihood.ndim == 2 else likelihood[going]
             reported = None if reported is None else reported[going]
     return found

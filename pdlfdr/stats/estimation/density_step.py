@@ -87,7 +87,8 @@ def bins(threshold: float, reporting: Reporting, reach: float = _REACH) -> Bins:
         edges = np.append(reporting.edge(edges), reporting.edge(np.array([at]), 1))
     edges = np.unique(edges[edges > 0])
     z = np.array([-normal.inv_cdf(edge * reporting.truncation / 2) for edge in edges])
-    middle, below = (z[1:] + z[:-1]) / 2 - centre, edges[1:] <= at
+    middle = (z[1:] + z[:-1]) / 2 - centre
+    below = edges[1:] <= at
     # A rounding interval that holds the threshold has tests from both sides.
     width = -np.diff(z) * (below | (edges[:-1] >= at))
     width *= (edges[1:] < 1) | (reporting.decimals is None)
@@ -132,7 +133,8 @@ def _by_precision(
 ) -> Step:
     """Fit each family in bins that suit how its values were printed."""
     printed = has_two_decimals(sample, reporting, family)
-    found, influence = np.zeros((4, len(family))), []
+    found = np.zeros((4, len(family)))
+    influence = []
     for rows, own in ((~printed, reporting), (printed, as_printed(reporting))):
         if rows.any():
             laid = bins(threshold, own, reach)
@@ -237,10 +239,12 @@ def _allow_for_bounds(
     below: Floats, edges: Floats, at: float, typed: Sample, family: Ints
 ) -> tuple[Floats, Floats]:
     """Spread "< x" over x / 5 to x, and find the p-value under which such entries blur the bins."""
-    owner, count = seg.group_ids(typed.start), typed.weights()
+    owner = seg.group_ids(typed.start)
+    count = typed.weights()
     x = np.maximum(typed.x, 1e-300)[:, None]
     moved = np.clip(1 + np.log(edges / x) / np.log(BOUND_REACH), 0, 1) - (edges >= x)
-    change, floor = np.zeros((typed.n_families, len(edges))), np.zeros(typed.n_families)
+    change = np.zeros((typed.n_families, len(edges)))
+    floor = np.zeros(typed.n_families)
     np.add.at(change, owner, count[:, None] * moved)
     many = (count >= _TIES) & (typed.x < at / 2)
     np.maximum.at(floor, owner[many], typed.x[many])
@@ -253,7 +257,8 @@ def _regress(
     """Newton's method for all families at once: coefficients, means, and their covariance."""
     k = len(ridge)
     products = (design[:, :, None] * design[:, None, :]).reshape(len(design), k * k)
-    offset, used = np.log(np.maximum(exposure, 1e-300)), exposure > 0
+    offset = np.log(np.maximum(exposure, 1e-300))
+    used = exposure > 0
     inverse: Floats
     mean = np.where(used, counts + 0.5, 1e-300)
     for _ in range(_ROUNDS):

@@ -82,7 +82,9 @@ def _pool_together(sample: Sample) -> Ints:
     The rounds number at most the size of the largest family, so this suits small ones. It also
     settles rounding in the blocks of large ones, so that fitted values never decrease.
     """
-    x, rank, index = sample.x * _LIFT, sample.ranks(), np.arange(len(sample.x))
+    x = sample.x * _LIFT
+    rank = sample.ranks()
+    index = np.arange(len(sample.x))
     first = seg.first_indices(sample.start)
     while True:
         slope = seg.differences(x, first) / seg.differences(rank, first)
@@ -92,7 +94,10 @@ def _pool_together(sample: Sample) -> Ints:
         kept = keep.nonzero()[0]
         if len(kept) == len(x):
             return index
-        x, rank, index, first = x[kept], rank[kept], index[kept], kept.searchsorted(first)
+        x = x[kept]
+        rank = rank[kept]
+        index = index[kept]
+        first = kept.searchsorted(first)
 
 
 def _pava(family: Sample) -> Ints:

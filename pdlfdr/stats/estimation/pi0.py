@@ -46,7 +46,8 @@ def given(value: Floats) -> Pi0Estimate:
 
 def storey(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
     """``(1 + #{p > λ}) / (m (1 - λ))``. λ follows the number of ``rows``, as the noise does."""
-    m, cut = np.maximum(sample.m, 1), storey_lambda(rows)
+    m = np.maximum(sample.m, 1)
+    cut = storey_lambda(rows)
     tail = sample.m - count_unrounded(sample, cut[:, None], reporting)[:, 0]
     error = np.sqrt((1 - tail / (m + 1)) / (1 + tail))
     return _bounded((1 + tail) / (m * (1 - cut)), error, tail < 0.5)

@@ -63,7 +63,8 @@ class Ratio(NamedTuple):
             self.step.widened(inflation), _BIAS
         )
         with np.errstate(over="ignore"):
-            lower, upper = np.exp(self.step.size - margin), np.exp(self.step.size + margin)
+            lower = np.exp(self.step.size - margin)
+            upper = np.exp(self.step.size + margin)
         return np.clip(lower, 1, self.value), np.maximum(upper, self.value)
 
 
@@ -89,7 +90,8 @@ def estimate(
     guessed = (
         np.zeros(observed.n_families, dtype=bool) if imputation is None else imputation.counts > 0
     )
-    found, by_guess = _sharpen(found, observed, reporting, typed, ~guessed), None
+    found = _sharpen(found, observed, reporting, typed, ~guessed)
+    by_guess = None
     if imputation is not None:
         found, by_guess = _allow_for_imputation(found, imputation, reporting, typed)
     if pooled and np.isfinite(found.error).sum() > 1:
@@ -110,12 +112,14 @@ def _allow_for_imputation(
     exact = density_step.measure(
         known, reporting.selection_at or 0, reporting, typed, np.arange(known.n_families)
     )
-    imputed, moved = imputation.counts > 0, np.abs(exact.size - found.size)
+    imputed = imputation.counts > 0
+    moved = np.abs(exact.size - found.size)
     blind = imputed & (np.isinf(exact.error) | imputation.lacks_guides)
     error = np.where(
         imputed, np.hypot(np.maximum(exact.error, found.error), moved / 2), found.error
     )
-    size, error = np.where(blind, 0, found.size), np.where(blind, np.inf, error)
+    size = np.where(blind, 0, found.size)
+    error = np.where(blind, np.inf, error)
     evidence = np.where(imputed, np.minimum(found.evidence, size / error), found.evidence)
     by_guess = (blind & np.isfinite(found.error)) | (imputed & (moved > _BY_GUESS))
     return found._replace(size=size, error=error, evidence=evidence), by_guess
@@ -141,14 +145,13 @@ def _sharpen(
     below = np.maximum(_rows_below(observed, reporting), 0.5)
     above = np.maximum(observed.m - below, 0.5)
     odds, variance = smooth.odds_below(observed, reporting)
-    size, variance = np.log(below / above) - odds, variance + 1 / below + 1 / above
+    size = np.log(below / above) - odds
+    variance = variance + 1 / below + 1 / above
     variance_saved = np.where(usable, np.maximum(found.error**2 - variance, 0), 0)
     misfit = np.maximum((size - found.size) ** 2 - _DISAGREE_Z**2 * variance_saved, _MISFIT**2)
     weight = variance_saved / (variance_saved + misfit)
-    size, error = (
-        found.size + weight * (size - found.size),
-        np.sqrt(found.error**2 - weight * variance_saved),
-    )
+    size = found.size + weight * (size - found.size)
+    error = np.sqrt(found.error**2 - weight * variance_saved)
     # The interval keeps the regression's width, which does not rest on any shape.
     return found._replace(size=size, evidence=np.where(weight > 0, size / error, found.evidence))
 
@@ -161,7 +164,8 @@ def _pool(found: Step) -> Step:
     least = np.sqrt((np.count_nonzero(precision) - 1) / 2)
     between = between_variance(found.size, precision, least)
     weight = precision / (1 + between * precision)
-    mean, shrinkage = weight @ found.size / weight.sum(), 1 / (1 + between * precision)
+    mean = weight @ found.size / weight.sum()
+    shrinkage = 1 / (1 + between * precision)
     size = found.size + shrinkage * (mean - found.size)
     error = np.sqrt(between * shrinkage + shrinkage**2 / weight.sum())
     # Whether there is selection at all is judged from all the families together.
@@ -177,7 +181,8 @@ def _rows_below(observed: Sample, reporting: Reporting) -> Floats:
 
 def weigh(observed: Sample, reporting: Reporting, ratio: Floats) -> Sample:
     """All the tests that were run, as distinct points."""
-    points, below = observed.distinct(), _rows_below(observed, reporting)
+    points = observed.distinct()
+    below = _rows_below(observed, reporting)
     rank = points.ranks()
     rank = rank + points.each(ratio - 1) * np.maximum(rank - points.each(below), 0)
     return Sample(points.x, points.start, observed.m + (ratio - 1) * (observed.m - below), rank)

@@ -57,7 +57,8 @@ def fit(sample: Sample, reporting: Reporting) -> Mixture:
         if reporting.decimals is None
         else Reporting(reporting.truncation, reporting.decimals)
     )
-    cells, (nodes, density) = _cells(plain), _nodes(plain)
+    cells = _cells(plain)
+    nodes, density = _nodes(plain)
     weights = np.empty((sample.n_families, len(density)))
     for first in range(0, sample.n_families, _BATCH):
         counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, reporting)
@@ -87,7 +88,8 @@ def _nodes(reporting: Reporting) -> tuple[Floats, Floats]:
 def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:
     """Interpolate densities between nodes, without ever rising."""
     left, share = between_nodes(nodes, t)
-    high, low = density[family, left], density[family, left + 1]
+    high = density[family, left]
+    low = density[family, left + 1]
     value: Floats = np.maximum(high * (low / high) ** share, low)
     return value
 
@@ -106,7 +108,8 @@ def _cell_counts(sample: Sample, edges: Floats, reporting: Reporting) -> Floats:
 @lru_cache(4)
 def _cells(reporting: Reporting, selection_threshold: float = 1.0) -> _Cells:
     """A rounded value says nothing about its place in its interval, so no edge lies inside one."""
-    edges, known = np.unique(np.append(reporting.edge(EDGES), selection_threshold)), library()
+    edges = np.unique(np.append(reporting.edge(EDGES), selection_threshold))
+    known = library()
     below = cdf(edges)
     cells = np.maximum(np.hstack([np.diff(below), 1 - below[:, :-1]]), 0)
     share = known.shares[:, None, None]
@@ -120,14 +123,14 @@ def odds_below(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
 
     Only the shape on each side counts, not how many tests it has, so selection changes nothing.
     """
-    cells, prior = (
-        _cells(Reporting(decimals=reporting.decimals), reporting.selection_threshold),
-        library().log_prior.ravel(),
-    )
-    split, n = int(cells.edges.searchsorted(reporting.selection_threshold)), len(cells.edges) - 1
+    cells = _cells(Reporting(decimals=reporting.decimals), reporting.selection_threshold)
+    prior = library().log_prior.ravel()
+    split = int(cells.edges.searchsorted(reporting.selection_threshold))
+    n = len(cells.edges) - 1
     log_cell = cells.by_candidate[:n]
     below, above = (np.log(np.exp(part).sum(axis=0)) for part in np.split(log_cell, [split]))
-    within, odds = log_cell - np.where(np.arange(n)[:, None] < split, below, above), below - above
+    within = log_cell - np.where(np.arange(n)[:, None] < split, below, above)
+    odds = below - above
     mean, square = np.empty((2, sample.n_families))
     for first in range(0, sample.n_families, _BATCH):
         rows = slice(first, first + _BATCH)
@@ -163,7 +166,8 @@ def _average(counts: Floats, cells: _Cells) -> Floats:
 def _refine(counts: Floats, weights: Floats, all_cells: _Cells) -> Floats:
     """EM steps toward the posterior mode under a Dirichlet prior centred on ``weights``."""
     used = counts.any(axis=0)
-    counts, cells = counts[:, used], all_cells.by_shape[:, used]
+    counts = counts[:, used]
+    cells = all_cells.by_shape[:, used]
     prior = _PRIOR_STRENGTH * weights + _PSEUDOCOUNT
     size = counts.sum(axis=1).round()
     # Each round cuts the error to about size / (size + strength) of itself, so few tests need few.
@@ -171,7 +175,9 @@ def _refine(counts: Floats, weights: Floats, all_cells: _Cells) -> Floats:
     rounds = np.minimum(np.clip(size // _TESTS_PER_ROUND, *_ROUNDS), enough).astype(np.intp)
     for done, goal in pairwise([0, *np.unique(rounds)]):
         rows = rounds >= goal
-        active, seen, centre = weights[rows], counts[rows], prior[rows]
+        active = weights[rows]
+        seen = counts[rows]
+        centre = prior[rows]
         for _ in range(goal - done):
             active = active * ((seen / (active @ cells)) @ cells.T) + centre
             active /= active.sum(axis=1, keepdims=True)
@@ -221,7 +227,8 @@ def _kinds(p: Floats) -> list[tuple[float, list[Floats]]]:
     """The prior weight of each kind of alternative, and its distribution functions at ``p``."""
     from scipy.special import betainc, ndtr, ndtri
 
-    one, two = ndtri(p), ndtri(p / 2)
+    one = ndtri(p)
+    two = ndtri(p / 2)
     shifts = (*np.arange(1.5, 4.1, 0.25), 4.5, 5)
     one_sided = [ndtr(one + shift) for shift in (1, 1.25, *shifts, 6.5, 9)]
     two_sided = [ndtr(two + shift) + ndtr(two - shift) for shift in shifts]

@@ -50,8 +50,11 @@ def with_band(fit: Fit, others: Sequence[Fit], level: float, inflation: Floats |
 
 
 def _of_fit(fit: Fit, main: Curves, level: float, inflation: Floats | None) -> Band:
-    knots, observed, typed = fit.curves.knots, fit.observed, fit.censoring.typed
-    family, first = seg.group_ids(knots.start), seg.first_indices(knots.start)
+    knots = fit.curves.knots
+    observed = fit.observed
+    typed = fit.censoring.typed
+    family = seg.group_ids(knots.start)
+    first = seg.first_indices(knots.start)
     rows = seg.differences(
         observed.rank_before(observed.locate(knots.x, family, "right"), family), first
     )
@@ -70,17 +73,22 @@ def band(
     """Bounds for each block of the isotonic fit, which rests on so many ``rows``."""
     from scipy.special import gammaincinv
 
-    knots, tail = curves.knots, (1 - level) / 2
-    family, block = seg.group_ids(knots.start), np.arange(len(knots.x))
-    pi0, fit = curves.pi0_estimate.value[family], np.minimum(curves.levels, 1.0)
+    knots = curves.knots
+    tail = (1 - level) / 2
+    family = seg.group_ids(knots.start)
+    block = np.arange(len(knots.x))
+    pi0 = curves.pi0_estimate.value[family]
+    fit = np.minimum(curves.levels, 1.0)
     pi0_margin = critical_z(level) * curves.pi0_estimate.error[family] * inflation
-    n, weight = rows / inflation**2, knots.weights()
+    n = rows / inflation**2
+    weight = knots.weights()
 
     c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
     lower, upper = around(fit, (c / np.sqrt(n), c / np.sqrt(n)), pi0, pi0_margin)
 
     few = np.flatnonzero((n < _FEW) | coarse)
-    below, above = np.zeros(len(few)), np.ones(len(few))
+    below = np.zeros(len(few))
+    above = np.ones(len(few))
     for side in (-1, 1):
         tests, mass, total = np.zeros((3, len(few)))
         for distance in range(1, _WINDOWS[-1] + 1):
@@ -91,7 +99,8 @@ def band(
             total += seg.pick(weight * curves.levels, other, inside, 0.0)
             if distance not in _WINDOWS:
                 continue
-            usable, size = tests >= 0.5, np.maximum(tests, 0.5)
+            usable = tests >= 0.5
+            size = np.maximum(tests, 0.5)
             margin = np.abs(np.log(gammaincinv(size, tail if side > 0 else 1 - tail) / size))
             mean = np.minimum(total / np.maximum(mass, 1e-300), 1)
             low, high = around(mean, (margin, margin), pi0[few], pi0_margin[few])
@@ -99,7 +108,8 @@ def band(
                 above = np.minimum(above, np.where(usable, high, 1))
             else:
                 below = np.maximum(below, low * usable)
-    lower[few], upper[few] = np.minimum(lower[few], below), above
+    lower[few] = np.minimum(lower[few], below)
+    upper[few] = above
     seg.scan(np.maximum, lower, knots.start)
     seg.scan(np.minimum, upper, knots.start, reverse=True)
     return Band(knots, np.minimum(lower, fit), np.clip(upper, fit, 1.0))

@@ -65,7 +65,8 @@ class Curves:
         levels = np.minimum(self.levels, 1.0)
         if self.knots.n_families != 1:
             return self.in_block(levels, t, family, 1.0)
-        levels, x = np.concatenate([levels, [1.0]]), self.knots.x
+        levels = np.concatenate([levels, [1.0]])
+        x = self.knots.x
         if len(t) < buckets.WORTHWHILE:
             return levels[x.searchsorted(t)]
         return buckets.look_up(t, x, lambda some: levels[x.searchsorted(some)])
@@ -103,7 +104,8 @@ class Curves:
                 yield model, np.arange(len(tests.x))[rows], tests.covariates.values[rows]
 
     def _by_covariates(self, tests: Tests) -> Floats:
-        values, (low, high, censored) = np.ones(len(tests.x)), tests.intervals()
+        values = np.ones(len(tests.x))
+        low, high, censored = tests.intervals()
         for model, rows, x in self.with_rows(tests):
             values[rows] = model.at(x, high[rows])
             some = rows[wide := low[rows] < high[rows]]
@@ -119,10 +121,14 @@ class Curves:
 
     def mean_over(self, low: Floats, high: Floats, family: Ints) -> Floats:
         """The mean local FDR over each range (low, high]; where they are equal, its value there."""
-        values, wide = self.at(high, family), np.flatnonzero(low < high)
-        low, high, family = low[wide], high[wide], family[wide]
+        values = self.at(high, family)
+        wide = np.flatnonzero(low < high)
+        low = low[wide]
+        high = high[wide]
+        family = family[wide]
         corners = self.corners()
-        owner, first = seg.group_ids(corners.start), seg.first_indices(corners.start)
+        owner = seg.group_ids(corners.start)
+        first = seg.first_indices(corners.start)
         before = np.roll(corners.x, 1)
         before[first] = 0
         # Areas are kept as logarithms, since a width of 1e-300 times its local FDR would underflow.
@@ -133,7 +139,8 @@ class Curves:
             def up_to(t: Floats) -> Floats:
                 """The area from 0 to t, over the width of the range."""
                 last = corners.locate(t, family) - 1
-                start, inside = corners.x_at(last, family, 0.0, 0.0), last >= corners.start[family]
+                start = corners.x_at(last, family, 0.0, 0.0)
+                inside = last >= corners.start[family]
                 whole = np.exp(seg.pick(area, last, inside, -np.inf) - np.log(high - low))
                 return np.asarray(
                     whole + self._gauss(start, t, family) * ((t - start) / (high - low))
@@ -164,7 +171,8 @@ class Curves:
     def bounds_at(self, t: Floats, family: Ints) -> tuple[Floats, Floats]:
         """The band, stretched if need be to hold the estimate."""
         assert self.band is not None
-        (lower, upper), estimate = self.band.at(t, family), self.at(t, family)
+        lower, upper = self.band.at(t, family)
+        estimate = self.at(t, family)
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
     def is_beyond(self, t: Floats, family: Ints) -> Bools:
@@ -184,26 +192,30 @@ class Curves:
         own = self._own_density(t, family)
         if self.pooled is None:
             return own
-        weight, pooled = self.pooled.weight[family], self.pooled.density_at(t, family)
+        weight = self.pooled.weight[family]
+        pooled = self.pooled.density_at(t, family)
         # The density is infinite at p = 0 if that occurs, and 0 times infinity is no number.
-        own, pooled = np.where(weight < 1, own, 0), np.where(weight > 0, pooled, 0)
+        own = np.where(weight < 1, own, 0)
+        pooled = np.where(weight > 0, pooled, 0)
         return (1 - weight) * own + weight * pooled
 
     def corners(self) -> Sample:
         """The p-values that describe each curve: the ends of its steps, or its nodes."""
         knots = self.knots
         if self.density is not None:
-            x, family, shared = np.zeros(0), np.zeros(0, dtype=np.intp), self.nodes
+            x = np.zeros(0)
+            family = np.zeros(0, dtype=np.intp)
+            shared = self.nodes
         else:
-            x, family = knots.x, seg.group_ids(knots.start)
+            x = knots.x
+            family = seg.group_ids(knots.start)
             shared = np.zeros(0) if self.pooled is None else self.pooled.curves.knots.x
         if self.band is not None and self.density is None:
-            x, family = (
-                np.append(x, self.band.points.x),
-                np.append(family, seg.group_ids(self.band.points.start)),
-            )
+            x = np.append(x, self.band.points.x)
+            family = np.append(family, seg.group_ids(self.band.points.start))
         filled = np.flatnonzero(knots.sizes)
-        size, remedy = len(x) + len(shared) * len(filled), "Call predict at the p-values you need."
+        size = len(x) + len(shared) * len(filled)
+        remedy = "Call predict at the p-values you need."
         check_size(size, knots.present.sum(), "The table of curves", remedy)
         x = np.concatenate([x, np.tile(shared, len(filled))])
         family = np.concatenate([family, filled.repeat(len(shared))])
@@ -212,7 +224,8 @@ class Curves:
 
     def integral(self, reporting: Reporting) -> Floats:
         """Each family's mean local FDR over a uniform p, rounded as ``reporting`` says."""
-        corners, n = self.corners(), self.knots.n_families
+        corners = self.corners()
+        n = self.knots.n_families
         lattice = (
             np.arange(0, 1, reporting.rounding_width)
             if reporting.rounding_width >= 1e-3
@@ -222,10 +235,8 @@ class Curves:
         x = np.append(corners.x, np.tile(shared, n))
         family = np.append(seg.group_ids(corners.start), np.arange(n).repeat(len(shared)))
         ends = collect(x, family, None, self.knots.m).distinct()
-        family, width = (
-            seg.group_ids(ends.start),
-            seg.differences(ends.x, seg.first_indices(ends.start)),
-        )
+        family = seg.group_ids(ends.start)
+        width = seg.differences(ends.x, seg.first_indices(ends.start))
         return seg.sums(family, self._gauss(ends.x - width, ends.x, family, reporting) * width, n)
 
     def mean_between(self, bound: float, end: float, g: int) -> float:
@@ -233,7 +244,8 @@ class Curves:
         knots = self.knots.families(g, g + 1)
         u = (np.arange(1000) + 0.5) / 1000
         if knots.largest[0] > bound:
-            x, rank = np.append(0, knots.x), np.append(0, knots.ranks())
+            x = np.append(0, knots.x)
+            rank = np.append(0, knots.ranks())
             below, last = np.interp([bound, end], x, rank)
             t = np.interp(below + u * (last - below), rank, x)
         else:
@@ -270,7 +282,8 @@ class Band(NamedTuple):
     upper: Floats
 
     def at(self, t: Floats, family: Ints) -> tuple[Floats, Floats]:
-        position, end = self.points.locate(t, family), self.points.start[family + 1]
+        position = self.points.locate(t, family)
+        end = self.points.start[family + 1]
         lower = seg.pick(
             self.lower, np.minimum(position, end - 1), self.points.sizes[family] > 0, 0.0
         )

@@ -87,7 +87,9 @@ class Fit:
     ) -> None:
         self.tests = tests  # the rows one by one, where they are in memory
         self.observed = self.reweighted = observed
-        self.estimator, self.reporting, self.censoring = estimator, reporting, censoring
+        self.estimator = estimator
+        self.reporting = reporting
+        self.censoring = censoring
         self.ratio: Ratio | None = None
         if censoring.as_printed is not None and ratio is None:  # spreading would blur the step
             self.ratio = censoring.as_printed.ratio
@@ -169,7 +171,8 @@ class Fit:
 
     def sensitivity_fits(self, level: float, inflation: Floats | float = 1.0) -> list[Fit]:
         """Isotonic fits under the extremes of what had to be guessed or estimated."""
-        imputation, ratios = self.censoring.imputation, [self.selection_ratio]
+        imputation = self.censoring.imputation
+        ratios = [self.selection_ratio]
         if self.ratio is not None and self.ratio.step is not None:
             ratios = [np.minimum(end, LARGEST_RATIO) for end in self.ratio.bounds(level, inflation)]
         elif imputation is None:

@@ -22,7 +22,8 @@ _RESPREADS = 3
 class Smooth:
     """A mixture of standard shapes. The isotonic fit is kept too, for the intervals."""
 
-    is_smooth, pools = True, False
+    is_smooth = True
+    pools = False
 
     def curves(self, fit: Fit) -> Curves:
         return self.from_mixture(fit, self.mixture(fit))
@@ -50,13 +51,17 @@ class Smooth:
 class WithCovariates:
     """The smooth method, with a model for each family of how the covariates tilt its mixture."""
 
-    is_smooth, pools = True, False
+    is_smooth = True
+    pools = False
 
     def curves(self, fit: Fit) -> Curves:
-        tests, mixture, models = fit.tests, Smooth().mixture(fit), list[Model | None]()
+        tests = fit.tests
+        mixture = Smooth().mixture(fit)
+        models = list[Model | None]()
         assert tests is not None
         assert tests.covariates is not None
-        curves, (low, high, censored) = Smooth().from_mixture(fit, mixture), tests.intervals()
+        curves = Smooth().from_mixture(fit, mixture)
+        low, high, censored = tests.intervals()
         x, is_category = tests.covariates
         above = mixture.edges[1:] > fit.reporting.selection_threshold
         for g, rows in enumerate(tests.by_family()):

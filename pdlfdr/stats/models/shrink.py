@@ -63,7 +63,8 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     The mean pooled local FDR of a family's tests is linear in its signal: at none it is the mean
     over uniform p, and at 1 the mean over the pool. It is also the efficient score at 1.
     """
-    m, count = sample.m, sample.weights()
+    m = sample.m
+    count = sample.weights()
     non_null = 1 - pooled.at(sample.x, ONLY)  # absent tests count as 0
     total = seg.sums(seg.group_ids(sample.start), count * non_null, len(m))
     mean = total.sum() / m.sum()
@@ -110,7 +111,8 @@ def _weights(
     noise *= (np.maximum(size, 1) / capped) ** _DECAY
 
     # A family is part of the pool, so its own noise shows only in part.
-    observed, visible = distance(own, pooled.at), noise * (1 - size / size.sum())
+    observed = distance(own, pooled.at)
+    visible = noise * (1 - size / size.sum())
     between = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
     apart = (observed - _OUTLIER * visible) * (size >= _SMALLEST_OUTLIER)
     weight: Floats = noise / (noise + np.maximum(between, apart))
