@@ -11,7 +11,7 @@ from pdlfdr.calibrator.codec import Json
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs.covariates import Coding, Kind
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.covariates.model import N_FUNCTIONS, Model, Term
+from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression, Term
 
 _ARRAYS = ("intercepts", "pooled", "strength", "tests_per_row", "density")
 
@@ -36,7 +36,7 @@ def dump(fitted: Summary) -> Json:
 
 def load(
     stored: Json, nodes: Floats, n: int
-) -> tuple[tuple[Coding, ...], tuple[Model | None, ...]]:
+) -> tuple[tuple[Coding, ...], tuple[Regression | None, ...]]:
     codings = tuple(Coding(*codec.decode(one)) for one in stored["codings"])
     if (
         not codings
@@ -56,7 +56,7 @@ def _array(values: Json, *shape: int, least: float = -1e300) -> Floats:
     return array
 
 
-def _model(stored: Json, codings: tuple[Coding, ...], nodes: Floats) -> Model:
+def _model(stored: Json, codings: tuple[Coding, ...], nodes: Floats) -> Regression:
     terms = []
     k = len(stored["pooled"])
     for coding, (levels, missing, effects) in zip(codings, stored["terms"], strict=True):
@@ -64,7 +64,7 @@ def _model(stored: Json, codings: tuple[Coding, ...], nodes: Floats) -> Model:
         if (np.diff(levels) <= 0).any():
             raise ValueError("invalid levels of a covariate")
         terms.append(Term(coding.kind == "category", levels, bool(missing), effects))
-    return Model(
+    return Regression(
         tuple(terms),
         _array(stored["intercepts"], N_FUNCTIONS),
         _array(stored["pooled"], k, least=1e-310),

@@ -13,7 +13,7 @@ from pdlfdr.inputs.covariates import Coding
 from pdlfdr.messages import CovariateWarning, show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign, level
+from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
 
 # Categories with fewer tests than this on average say nothing that carries over to another test.
 _SMALLEST_CATEGORY = 2
@@ -94,19 +94,19 @@ def _explained(values: Floats, p: Floats, coding: Coding, allowed: float) -> flo
     )
 
 
-def _too_many(sign: Sign) -> Advice:
+def _too_many(figures: Figures) -> Advice:
     return Advice(
-        f"{sign.statistic:.0f} covariates are more than {sign.location:,.0f} tests can bear.",
+        f"{figures.statistic:.0f} covariates are more than {figures.location:,.0f} tests can bear.",
         "The fit will stay close to the pooled one.",
         (Remedy(action=f"keep about one for every {_TESTS_PER_COVARIATE} tests"),),
     )
 
 
-def _constant(coding: Coding, sign: Sign) -> Advice:
+def _constant(coding: Coding, figures: Figures) -> Advice:
     return Advice(f"the covariate {show(coding.name)} is constant,", "so it adds nothing.")
 
 
-def _depends(coding: Coding, sign: Sign) -> Advice:
+def _depends(coding: Coding, figures: Figures) -> Advice:
     return Advice(
         f"the covariate {show(coding.name)} depends on p even above 0.5, "
         "as the statistic or the size of the effect would.",

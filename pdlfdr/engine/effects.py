@@ -21,7 +21,7 @@ from pdlfdr.messages import HeapWarning, InputWarning, SmallFamilyWarning, StepW
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import list_means
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign, level
+from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
 from pdlfdr.stats.checks.histogram import USUAL
 from pdlfdr.stats.effects import families, profile
 from pdlfdr.stats.effects.moderation import moderate
@@ -220,11 +220,11 @@ def compute(rows: Rows, settings: Settings, how: Conversion) -> dict[str, Floats
 class _Applicable:
     """The usual advice, without the remedies whose arguments do not exist here."""
 
-    def __init__(self, advice: Callable[[Sign], Advice]) -> None:
+    def __init__(self, advice: Callable[[Figures], Advice]) -> None:
         self.advice = advice
 
-    def __call__(self, sign: Sign) -> Advice:
-        seen, _, remedies = self.advice(sign)
+    def __call__(self, figures: Figures) -> Advice:
+        seen, _, remedies = self.advice(figures)
         kept = [
             one
             for one in remedies
@@ -239,15 +239,15 @@ class _Applicable:
         return Advice(seen, "Sizes and replication rates are then too high.", tuple(kept))
 
 
-def _cut_off(sign: Sign) -> Advice:
+def _cut_off(figures: Figures) -> Advice:
     return Advice(
-        f"the p-values come up to {sign.location:g} and stop.",
+        f"the p-values come up to {figures.location:g} and stop.",
         "If only those results were kept, sizes and replication rates are too high.",
-        (Remedy(arguments={"selected_below": float(sign.location)}),),
+        (Remedy(arguments={"selected_below": float(figures.location)}),),
     )
 
 
-def _one_sign(sign: Sign) -> Advice:
+def _one_sign(figures: Figures) -> Advice:
     return Advice(
         "the statistics all have one sign.",
         "That is taken as evidence that nearly every effect has it.",
@@ -255,7 +255,7 @@ def _one_sign(sign: Sign) -> Advice:
     )
 
 
-def _small(sign: Sign) -> Advice:
+def _small(figures: Figures) -> Advice:
     return Advice(
         f"there are too few tests (under {FEW_TESTS}) to learn the distribution of effects.",
         "The results lean toward no shrinkage, with wide intervals.",

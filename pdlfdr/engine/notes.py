@@ -23,7 +23,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import histogram, precheck, ties
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, Sign
+from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding
 from pdlfdr.stats.estimation.density_step import Step
 from pdlfdr.stats.models.fitting import Estimator, Fit
 from pdlfdr.stats.paper import ALPHA
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 
     kind: type[messages.LfdrWarning]
     finding: Finding
-    advice: Callable[[Sign], Advice]
+    advice: Callable[[Figures], Advice]
     mark: str = ""
 
     def note(self, g: int) -> str:
@@ -104,7 +104,7 @@ class _Checks:
         self,
         kind: type[messages.LfdrWarning],
         finding: Finding,
-        words: Callable[[Reporting, Sign], Advice],
+        words: Callable[[Reporting, Figures], Advice],
         mark: str = "",
         among: Bools | bool = True,
     ) -> Bools:
@@ -130,7 +130,9 @@ class _Checks:
         self.found.append(fallback(failed, estimator, self.reporting, self.sample.largest))
         self.clear &= ~failed
 
-    def tail(self, finding: Finding, words: Callable[[Reporting, Sign], Advice], mark: str) -> None:
+    def tail(
+        self, finding: Finding, words: Callable[[Reporting, Figures], Advice], mark: str
+    ) -> None:
         """Filtering explains a lack of large p-values, unless small ones are lacking too."""
         if not (where := finding.where & self.clear).any():
             return

@@ -12,7 +12,7 @@ from pdlfdr.messages import HeapWarning, NullWarning
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.checks.finding import Finding, Sign, alarm_z
+from pdlfdr.stats.checks.finding import Figures, Finding, alarm_z
 from pdlfdr.stats.null import Null, Statistics
 
 # With fewer tests, the SD of a fitted null is off by more than a fifth (tests/benchmarks/nulls.py).
@@ -36,14 +36,14 @@ _THEORETICAL = Remedy("If real effects are many", {"null": "theoretical"})
 
 
 def _problem(
-    where: Bools, advice: Callable[[Sign], Advice], *figures: Floats, mark: str = "null"
+    where: Bools, advice: Callable[[Figures], Advice], *figures: Floats, mark: str = "null"
 ) -> Problem:
-    """The figures fill each family's ``Sign``, in order."""
+    """The figures fill each family's ``Figures``, in order."""
     first, second, third = (*figures, *figures, *figures)[:3]
     return Problem(NullWarning, Finding(where, first, second, third), advice, mark)
 
 
-def _plain(seen: str, effect: str = "", *remedies: Remedy) -> Callable[[Sign], Advice]:
+def _plain(seen: str, effect: str = "", *remedies: Remedy) -> Callable[[Figures], Advice]:
     return _Template(Advice(seen, effect, remedies))
 
 
@@ -53,9 +53,9 @@ class _Template:
     def __init__(self, advice: Advice) -> None:
         self.advice = advice
 
-    def __call__(self, sign: Sign) -> Advice:
+    def __call__(self, figures: Figures) -> Advice:
         seen, effect, remedies = self.advice
-        return Advice(seen.format(*sign), effect.format(*sign), remedies)
+        return Advice(seen.format(*figures), effect.format(*figures), remedies)
 
 
 def heaps(statistics: Statistics, marked: Bools, left_out: bool) -> Problem:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.checks.finding import Sign
+from pdlfdr.stats.checks.finding import Figures
 
 _TOO_LOW = "pi0, the local FDR and the q-value are then too low."
 _FILTERED = "If the list was filtered, nulls look like discoveries."
@@ -39,21 +39,21 @@ def _declare(reporting: Reporting, largest: float = np.nan) -> tuple[Remedy, ...
     )
 
 
-def empty_tail(reporting: Reporting, sign: Sign) -> Advice:
-    seen = f"the upper tail of the p-values is empty: the largest is {sign.location:.3g}."
-    return Advice(seen, _FILTERED, _declare(reporting, sign.location))
+def empty_tail(reporting: Reporting, figures: Figures) -> Advice:
+    seen = f"the upper tail of the p-values is empty: the largest is {figures.location:.3g}."
+    return Advice(seen, _FILTERED, _declare(reporting, figures.location))
 
 
-def thin_tail(reporting: Reporting, sign: Sign) -> Advice:
+def thin_tail(reporting: Reporting, figures: Figures) -> Advice:
     seen = (
-        f"the upper tail is thin: the density above p = {sign.location:.3g} is "
-        f"{sign.statistic:.2f} of that before it."
+        f"the upper tail is thin: the density above p = {figures.location:.3g} is "
+        f"{figures.statistic:.2f} of that before it."
     )
     return Advice(seen, _FILTERED, _declare(reporting)[::2])
 
 
-def few_nulls(reporting: Reporting, sign: Sign) -> Advice:
-    seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {sign.statistic:.3g}."
+def few_nulls(reporting: Reporting, figures: Figures) -> Advice:
+    seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {figures.statistic:.3g}."
     real = Remedy("If nearly all effects are real", action="nothing is wrong")
     whole, _, count = _declare(reporting)
     if reporting.selection_at is not None:
@@ -61,20 +61,20 @@ def few_nulls(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(seen, _FILTERED, (whole, count, real))
 
 
-def hump(reporting: Reporting, sign: Sign) -> Advice:
+def hump(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
         "the p-values form a hump with a thin upper tail, as those of tests on low counts do.",
-        f"pi0 is read from that tail, so its estimate of {sign.statistic:.2g} is too low.",
+        f"pi0 is read from that tail, so its estimate of {figures.statistic:.2g} is too low.",
         (Remedy(arguments={"pi0": 1}),),
     )
 
 
-def no_pi0(reporting: Reporting, sign: Sign) -> Advice:
+def no_pi0(reporting: Reporting, figures: Figures) -> Advice:
     seen = "the upper tail has too few p-values to estimate pi0, so it is set to 1."
-    return Advice(seen, _FILTERED, _declare(reporting, sign.location))
+    return Advice(seen, _FILTERED, _declare(reporting, figures.location))
 
 
-def pi0_function_failed(reporting: Reporting, sign: Sign) -> Advice:
+def pi0_function_failed(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
         "the pi0 function gave no value in (0, 1],",
         "so pi0 is set to 1, which may be too high.",
@@ -82,19 +82,19 @@ def pi0_function_failed(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def heap(reporting: Reporting, sign: Sign) -> Advice:
-    """``sign.detail`` says whether the other p-values would still have a level upper tail."""
-    p = reporting.as_given(sign.location / reporting.truncation)
-    seen = f"there is a heap of {sign.statistic:,.0f} tests at p = {p:.6g}."
+def heap(reporting: Reporting, figures: Figures) -> Advice:
+    """``figures.detail`` says whether the other p-values would still have a level upper tail."""
+    p = reporting.as_given(figures.location / reporting.truncation)
+    seen = f"there is a heap of {figures.statistic:,.0f} tests at p = {p:.6g}."
     too_high = "pi0 and the local FDR are too high."
     if p == 1:  # dropping the ones of a discrete test would make nulls look like effects
         keep = Remedy("If they are discrete tests", action="keep the ones")
         raw = Remedy("If they are adjusted p-values", action="use the raw ones")
-        mask = (Remedy("If they are placeholders", mask=p),) if sign.detail else ()
+        mask = (Remedy("If they are placeholders", mask=p),) if figures.detail else ()
         return Advice(seen, too_high, (keep, raw, *mask))
     return Advice(
         seen,
-        too_high if sign.location > 0.75 else "The local FDR up to that value is too low.",
+        too_high if figures.location > 0.75 else "The local FDR up to that value is too low.",
         (
             Remedy("If they are placeholders or background", mask=p),
             Remedy("If they are bounds", action=f'pass them as text, such as "< {p:.6g}"'),
@@ -102,9 +102,9 @@ def heap(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def heap_of_zeros(reporting: Reporting, sign: Sign) -> Advice:
+def heap_of_zeros(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
-        f"there is a heap of {sign.statistic:,.0f} zeros, too many for underflow.",
+        f"there is a heap of {figures.statistic:,.0f} zeros, too many for underflow.",
         "Their local FDR of 0 is too low.",
         (
             Remedy("If they are placeholders", mask=0.0),
@@ -113,8 +113,8 @@ def heap_of_zeros(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def zeros_on_lattice(reporting: Reporting, sign: Sign) -> Advice:
-    step = sign.detail
+def zeros_on_lattice(reporting: Reporting, figures: Figures) -> Advice:
+    step = figures.detail
     digits = round(-np.log10(step))
     draws = f"{1 / step:.0f}"
     rounded = Remedy("If they are rounded", {"decimals": digits})
@@ -124,18 +124,18 @@ def zeros_on_lattice(reporting: Reporting, sign: Sign) -> Advice:
         action=f"add the missing 1: (p * {draws} + 1) / ({draws} + 1)",
     )
     return Advice(
-        f"there are zeros ({sign.statistic:,.0f}) among p-values in steps of {step:.3g}.",
+        f"there are zeros ({figures.statistic:,.0f}) among p-values in steps of {step:.3g}.",
         "Their local FDR of 0 is too low.",
         (rounded, mixed, permuted) if np.isclose(step, 10.0**-digits, rtol=1e-6) else (permuted,),
     )
 
 
-def step(reporting: Reporting, sign: Sign) -> Advice:
-    at = round(float(sign.location), 6)
-    size = "falls off a cliff," if sign.statistic > _CLIFF else "falls"
+def step(reporting: Reporting, figures: Figures) -> Advice:
+    at = round(float(figures.location), 6)
+    size = "falls off a cliff," if figures.statistic > _CLIFF else "falls"
     seen = (
         f"there is a step in density at p = {f'{at:.2f}'[1:]}: it {size} by a factor of "
-        f"{sign.statistic:.2g}, a sign of selective reporting."
+        f"{figures.statistic:.2g}, a sign of selective reporting."
     )
     if reporting.selected_below or reporting.has_absent:
         return Advice(seen, _TOO_LOW, (Remedy(arguments={"selected_below": at}),))
@@ -147,9 +147,9 @@ def step(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def not_one_step(reporting: Reporting, sign: Sign) -> Advice:
+def not_one_step(reporting: Reporting, figures: Figures) -> Advice:
     at = reporting.selection_at or 0.0
-    other = round(float(sign.location), 6)
+    other = round(float(figures.location), 6)
     how = (
         "reporting falls off gradually"
         if other == round(at, 6)
@@ -159,12 +159,12 @@ def not_one_step(reporting: Reporting, sign: Sign) -> Advice:
     return Advice(
         f"one step at p = {at:g} does not describe the selection: {how}.",
         f"The local FDR and its intervals are then too low. The results with p ≤ {cut:g} alone put "
-        f"their share of nulls at {sign.statistic:.2g}, which errs high.",
+        f"their share of nulls at {figures.statistic:.2g}, which errs high.",
         (Remedy("For that reading", _instead(reporting, selected_below=cut)),),
     )
 
 
-def nothing_above(reporting: Reporting, sign: Sign) -> Advice:
+def nothing_above(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
         "no p-value lies above selection_at, so the selection ratio can be neither estimated nor "
         "applied.",
@@ -178,25 +178,25 @@ def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
     return Remedy(action="recompute them with add_p_value"), Remedy("Failing that", cut)
 
 
-def guesswork(reporting: Reporting, sign: Sign) -> Advice:
+def guesswork(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
-        f'{sign.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values show '
+        f'{figures.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values show '
         "where they lie.",
         "pi0 may be far off either way.",
         _recompute(reporting),
     )
 
 
-def ratio_by_guess(reporting: Reporting, sign: Sign) -> Advice:
+def ratio_by_guess(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
-        f'{sign.statistic:,.0f} tests are known only as "ns" or by a bound, so the step at '
+        f'{figures.statistic:,.0f} tests are known only as "ns" or by a bound, so the step at '
         "selection_at cannot be seen clearly.",
         "The estimated ratio is a guess.",
         _recompute(reporting),
     )
 
 
-def discrete(reporting: Reporting, sign: Sign) -> Advice:
+def discrete(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
         "the p-values tie at uneven steps, as those of discrete tests do.",
         "The local FDR is then too high, and discoveries are lost. The ones are real results.",
@@ -204,7 +204,7 @@ def discrete(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def adjusted(reporting: Reporting, sign: Sign) -> Advice:
+def adjusted(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
         "the values tie at uneven steps, as adjusted p-values and those of discrete tests do.",
         "The local FDR is then too high, and discoveries are lost.",
@@ -212,9 +212,9 @@ def adjusted(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def smoothed_away(reporting: Reporting, sign: Sign) -> Advice:
+def smoothed_away(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
-        f"{sign.statistic:,.0f} tests tie at the smallest p-value, {sign.location:.3g}, as "
+        f"{figures.statistic:,.0f} tests tie at the smallest p-value, {figures.location:.3g}, as "
         "discrete "
         "tests and ranks do.",
         "A smooth curve misses that they may be far stronger, and they are lost as discoveries.",
@@ -222,9 +222,9 @@ def smoothed_away(reporting: Reporting, sign: Sign) -> Advice:
     )
 
 
-def tiny_families(reporting: Reporting, sign: Sign) -> Advice:
+def tiny_families(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
-        f"there are too few tests (under {sign.statistic:.0f}) for a fit of their own.",
+        f"there are too few tests (under {figures.statistic:.0f}) for a fit of their own.",
         "Up to one such family in five has a discovery by chance alone.",
         (
             Remedy("If by= is a measurement", action="pass it as covariates= instead"),

@@ -23,7 +23,7 @@ from pdlfdr.plot._panels import (
     titles,
 )
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.covariates.model import Model
+from pdlfdr.stats.covariates.regression import Regression
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -97,7 +97,7 @@ def covariates(
     return axes
 
 
-def _along(model: Model, j: int, alpha: float) -> tuple[Floats, Floats, Floats]:
+def _along(model: Regression, j: int, alpha: float) -> tuple[Floats, Floats, Floats]:
     """The values of covariate j, with NaN last if some are missing; and the two results at each."""
     term = model.terms[j]
     values = np.append(term.levels, [np.nan] * term.has_missing)

@@ -106,10 +106,10 @@ def test_the_diagram_without_labels_follows_the_one_with():
 
 
 def test_the_diagram_shows_a_fit_that_is_wrong(monkeypatch):
-    from pdlfdr.stats.covariates.model import Model
+    from pdlfdr.stats.covariates.regression import Regression
 
-    right = Model.weights
-    monkeypatch.setattr(Model, "weights", lambda self, x: right(self, 1 - x))
+    right = Regression.weights
+    monkeypatch.setattr(Regression, "weights", lambda self, x: right(self, 1 - x))
     table = benchmark.draw(benchmark.TUNED_ON["logistic"], 20_000, np.random.default_rng(0))[0]
     verdict = table.lfdr.evaluate(covariates="x0", score="local_fdr", confidence=0.95).iloc[0]
     assert verdict["ece"] > verdict["ece_noise"]

@@ -22,7 +22,7 @@ SIZES = ["posterior_mean", "posterior_lower", "posterior_upper"]
 
 @pytest.mark.parametrize("z", [-9.0, -2.5, 0.3, 3.5])
 def test_the_posterior_equals_numerical_integration(z):
-    mixture = prior.Mixture(1, *np.array([[[0, 0, 2]], [[0, 3, 0.5]], [[0.7, 0.2, 0.1]]]))
+    mixture = prior.Normals(1, *np.array([[[0, 0, 2]], [[0, 3, 0.5]], [[0.7, 0.2, 0.1]]]))
     known = prior.Prior([mixture], np.ones((1, 1)), np.zeros(1), np.zeros(1))
     found = posterior.of(known, np.array([z]), np.zeros(1), np.zeros(1, dtype=int), 0.9)
     mu = np.arange(-200_000, 200_001) * 1e-4

@@ -15,7 +15,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.covariates.model import Model
+from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.models.curves import Curves
 from pdlfdr.stats.paper import storey_lambda
 
@@ -56,7 +56,7 @@ def labels(
     return found, error
 
 
-def _lengths(model: Model, x: Floats, levels: Floats, rounded: bool) -> Floats:
+def _lengths(model: Regression, x: Floats, levels: Floats, rounded: bool) -> Floats:
     """For each row of covariates and each level, the share of p in (0, 1) with a score up to it."""
     curves = model.on_nodes(x)
     if rounded:  # the score is then a step function

@@ -15,7 +15,7 @@ FEW_TESTS = 50
 _FALSE_ALARM = 0.0005
 
 
-class Sign(NamedTuple):
+class Figures(NamedTuple):
     """What a check found in one family."""
 
     location: float  # the p-value at which it shows
@@ -24,15 +24,15 @@ class Sign(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """The families that have a problem, and the parts of each one's ``Sign``."""
+    """The families that have a problem, and the parts of each one's ``Figures``."""
 
     where: Bools
     location: Floats
     statistic: Floats
     detail: Floats | None = None
 
-    def of(self, g: int) -> Sign:
-        return Sign(
+    def of(self, g: int) -> Figures:
+        return Figures(
             self.location[g], self.statistic[g], 0.0 if self.detail is None else self.detail[g]
         )
 

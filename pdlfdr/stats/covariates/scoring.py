@@ -1,4 +1,4 @@
-"""Fit the model of ``model.py`` to one family, by Fisher scoring with backfitting.
+"""Fit the model of ``regression.py`` to one family, by Fisher scoring with backfitting.
 
 The likelihood sees only a test's bin of p and its covariates' levels. Tests that share those are
 counted once, so one covariate costs little more for a million tests than for a thousand.
@@ -24,8 +24,8 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
-from pdlfdr.stats.covariates import model
-from pdlfdr.stats.covariates.model import N_FUNCTIONS, Model, Term
+from pdlfdr.stats.covariates import regression
+from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression, Term
 
 # These were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in view.
 # The two-sided z at which each part's density falls most steeply.
@@ -41,7 +41,7 @@ _STEPS, _SWEEPS, _LARGEST_STEP, _CONVERGED = 25, 2, 1.0, 0.02
 _JOINED = 4
 
 
-class Pooled(NamedTuple):
+class SmoothFit(NamedTuple):
     """The family's smooth fit."""
 
     pi0: float
@@ -53,13 +53,13 @@ class Pooled(NamedTuple):
 
 
 def fit(
-    pooled: Pooled,
+    pooled: SmoothFit,
     low: Floats | None,
     high: Floats,
     censored: Bools,
     x: Floats,
     is_category: Sequence[bool],
-) -> Model:
+) -> Regression:
     """Test i has the covariates x[i], and a p-value in (low[i], high[i]] or else at high[i]."""
     density, by_bin = _split(pooled)
     weight = np.maximum(by_bin.sum(axis=1), 1e-300)
@@ -67,18 +67,20 @@ def fit(
     share = weight[1:] / weight[1:].sum()
     strength = _PARTS - share @ _PARTS
     strength /= max(np.sqrt(share @ strength**2), _PARTS[1])
-    covariates = [Levels(values, kind) for values, kind in zip(x.T, is_category, strict=True)]
+    covariates = [
+        BinnedCovariate(values, kind) for values, kind in zip(x.T, is_category, strict=True)
+    ]
     likelihood, kind = _likelihoods(pooled, by_bin, low, high, censored)
     counted = _Counted(kind, covariates, likelihood, by_bin, weight / weight.sum(), strength)
     intercepts, effects = counted.solve()
     tests = np.maximum((by_bin / pooled.reported).sum(axis=1), 1e-300)
     terms = tuple(one.term(own) for one, own in zip(covariates, effects, strict=True))
-    return Model(
+    return Regression(
         terms, intercepts, counted.pooled, strength, tests, density / weight[:, None], pooled.nodes
     )
 
 
-def _split(pooled: Pooled) -> tuple[Floats, Floats]:
+def _split(pooled: SmoothFit) -> tuple[Floats, Floats]:
     """The null and the parts: their shares of the density, and of the reported tests in each bin.
 
     A falling density is a mixture of uniform ones on (0, t), one for each fall. Each fall is shared
@@ -103,7 +105,7 @@ def _split(pooled: Pooled) -> tuple[Floats, Floats]:
 
 
 def _likelihoods(
-    pooled: Pooled, by_bin: Floats, low: Floats | None, high: Floats, censored: Bools
+    pooled: SmoothFit, by_bin: Floats, low: Floats | None, high: Floats, censored: Bools
 ) -> tuple[Floats, Ints]:
     """The likelihood under each part (rows) of each kind of observation, and each test's kind."""
     edges = pooled.edges
@@ -131,7 +133,7 @@ class _Counted:
     def __init__(
         self,
         kind: Ints,
-        covariates: Sequence[Levels],
+        covariates: Sequence[BinnedCovariate],
         likelihood: Floats,
         by_bin: Floats,
         pooled: Floats,
@@ -157,7 +159,9 @@ class _Counted:
         information = np.empty((N_FUNCTIONS, *functions.shape))
         for first in range(0, len(self.kind), CHUNK // 16):
             rows = slice(first, first + CHUNK // 16)
-            w = model.weights(functions[:, rows] * _SCALES[:, None], self.pooled, self.strength)
+            w = regression.weights(
+                functions[:, rows] * _SCALES[:, None], self.pooled, self.strength
+            )
             slopes = np.zeros((N_FUNCTIONS, *w.shape))
             real = np.maximum(w[1:].sum(axis=0), 1e-300)
             slopes[0] = w * w[0]
@@ -220,7 +224,7 @@ _BINS, _STEPS_PER_BIN = 32, 5
 _SIZES, _LENGTHS = np.array([0.2, 0.5, 1.2, 2.5, 5]), (0.5, 0.2, 0.1)
 
 
-class Levels:
+class BinnedCovariate:
     """One covariate in one family. ``level`` is that of each test, and the last is for missing."""
 
     def __init__(self, x: Floats, is_category: bool) -> None:

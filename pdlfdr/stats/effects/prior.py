@@ -44,7 +44,7 @@ class Selection(NamedTuple):
     chance: Floats
 
 
-class Mixture(NamedTuple):
+class Normals(NamedTuple):
     """A row for each family. The first component is the point mass."""
 
     power: float
@@ -59,7 +59,7 @@ class Mixture(NamedTuple):
 
 
 class Prior(NamedTuple):
-    mixtures: list[Mixture]
+    mixtures: list[Normals]
     shares: Floats  # mixture x family
     none: Floats  # the share of the model in which every effect is 0
     flat: Floats  # that of no shrinkage
@@ -99,7 +99,7 @@ def fit(
     return Prior(mixtures, shares[1:], shares[0], flat)
 
 
-def _grids(z: Floats, log_se: Floats, count: Floats, power: float, signed: bool) -> list[Mixture]:
+def _grids(z: Floats, log_se: Floats, count: Floats, power: float, signed: bool) -> list[Normals]:
     """The centred normals, and those with others added across the range of the estimates."""
     error = np.where(count > 0, np.exp((1 - power) * log_se), np.nan)
     finest = np.exp(
@@ -119,8 +119,8 @@ def _grids(z: Floats, log_se: Floats, count: Floats, power: float, signed: bool)
         means.append(np.linspace(low, high, n, axis=1))
         sds.append(means[-1] * 0 + (high - low)[:, None] / (n - 1) / 2)
     return [
-        Mixture(power, means[0], centred, centred),
-        Mixture(power, np.hstack(means), np.hstack(sds), centred),
+        Normals(power, means[0], centred, centred),
+        Normals(power, np.hstack(means), np.hstack(sds), centred),
     ]
 
 
@@ -133,13 +133,13 @@ def _reported(mean: Floats, variance: Floats, selection: Selection) -> Floats:
 
 
 def _fit_one(
-    grid: Mixture,
+    grid: Normals,
     z: Floats,
     log_se: Floats,
     count: Floats,
     signed: bool,
     selection: Selection | None,
-) -> tuple[Mixture, Floats]:
+) -> tuple[Normals, Floats]:
     """The weights, and the log likelihood less the effective number of parameters."""
     mean, variance = grid.moments(log_se, np.arange(len(z))[:, None])
     log = log_density(z, mean, variance)
@@ -158,7 +158,7 @@ def _fit_one(
     found = grid._replace(weight=w)
     if not signed and grid.mean.any():  # each normal stands for itself and its mirror image
         halves = np.column_stack([w[:, 0], w[:, 1:] / 2, w[:, 1:] / 2])
-        found = Mixture(
+        found = Normals(
             grid.power,
             np.hstack([grid.mean, -grid.mean[:, 1:]]),
             np.hstack([grid.sd, grid.sd[:, 1:]]),

@@ -32,7 +32,7 @@ _ROUNDS, _TESTS_PER_ROUND = (200, 5000), 50
 _BATCH = 128
 
 
-class Mixture(NamedTuple):
+class Densities(NamedTuple):
     """Each family's pi0, and its density at the nodes."""
 
     pi0: Floats
@@ -50,7 +50,7 @@ class _Cells(NamedTuple):
     by_candidate: Floats  # its logarithm
 
 
-def fit(sample: Sample, reporting: Reporting) -> Mixture:
+def fit(sample: Sample, reporting: Reporting) -> Densities:
     """pi0 is the density at p = 1: whatever cannot be told from the null counts as null."""
     plain = (
         Reporting()
@@ -65,7 +65,7 @@ def fit(sample: Sample, reporting: Reporting) -> Mixture:
         weights[first : first + _BATCH] = _refine(counts, _average(counts, cells), cells)
     mixture = np.minimum.accumulate(weights @ density, axis=1)
     share = mixture[:, -1] if reporting.decimals is None else weights @ library().density[:, -1]
-    return Mixture(
+    return Densities(
         np.minimum(share, 1.0),
         mixture,
         nodes,

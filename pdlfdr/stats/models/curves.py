@@ -16,7 +16,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.covariates.model import Model
+from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.estimation import isotonic, smooth
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.smooth import NODES
@@ -40,7 +40,7 @@ class Curves:
     shrink_weight: Floats | None = None  # that of the unadapted pooled curve
     # With covariates, each family's model; None if it has no tests. ``at`` is then the pooled
     # curve.
-    models: tuple[Model | None, ...] | None = None
+    models: tuple[Regression | None, ...] | None = None
 
     @property
     def pi0(self) -> Floats:
@@ -95,7 +95,7 @@ class Curves:
             else np.where(tests.censored, tests.apply(self.at), values)
         )
 
-    def with_rows(self, tests: Tests) -> Iterator[tuple[Model, Ints, Floats]]:
+    def with_rows(self, tests: Tests) -> Iterator[tuple[Regression, Ints, Floats]]:
         """The model of each family that has one, with the positions and covariates of its tests."""
         assert self.models is not None
         assert tests.covariates is not None

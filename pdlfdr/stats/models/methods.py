@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pdlfdr.stats.covariates import scoring
-from pdlfdr.stats.covariates.model import Model
+from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.estimation import smooth
 from pdlfdr.stats.models import shrink
 from pdlfdr.stats.models.curves import Curves
@@ -28,7 +28,7 @@ class Smooth:
     def curves(self, fit: Fit) -> Curves:
         return self.from_mixture(fit, self.mixture(fit))
 
-    def mixture(self, fit: Fit) -> smooth.Mixture:
+    def mixture(self, fit: Fit) -> smooth.Densities:
         mixture = smooth.fit(fit.reweighted, fit.reporting)
         if fit.tests is not None and fit.reporting.ranges == "printed":
             # Even spreading leaves plateaus, as over the (0, .005] of "0.00", that no shape has.
@@ -39,7 +39,7 @@ class Smooth:
                 )
         return mixture
 
-    def from_mixture(self, fit: Fit, mixture: smooth.Mixture) -> Curves:
+    def from_mixture(self, fit: Fit, mixture: smooth.Densities) -> Curves:
         steps = Isotonic().curves(fit)
         pi0 = steps.pi0_estimate
         if fit.estimator.pi0 == "auto":
@@ -57,7 +57,7 @@ class WithCovariates:
     def curves(self, fit: Fit) -> Curves:
         tests = fit.tests
         mixture = Smooth().mixture(fit)
-        models = list[Model | None]()
+        models = list[Regression | None]()
         assert tests is not None
         assert tests.covariates is not None
         curves = Smooth().from_mixture(fit, mixture)
@@ -68,7 +68,7 @@ class WithCovariates:
             if not tests.counts[g]:
                 models.append(None)
                 continue
-            pooled = scoring.Pooled(
+            pooled = scoring.SmoothFit(
                 curves.pi0[g],
                 mixture.nodes,
                 np.maximum(mixture.density[g], curves.pi0[g]),

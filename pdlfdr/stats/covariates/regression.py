@@ -55,7 +55,7 @@ def weights(functions: Floats, pooled: Floats, strength: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Model:
+class Regression:
     """The weights are those among the rows. Under selection a part's rows stand for more tests."""
 
     terms: tuple[Term, ...]
