@@ -122,8 +122,8 @@ class Calibrator:
             values = fitted.curves.of(matched)
         else:
             values = fitted.curves.of(replace(matched, censoring=None))
-            if tests.censored is not None:
-                values[tests.censored] = self._censored(tests, family[tests.censored])
+            if tests.known.censored is not None:
+                values[tests.known.censored] = self._censored(tests, family[tests.known.censored])
         if self._record.reporting.has_absent:
             values[fitted.curves.is_beyond(tests.x, family)] = np.nan
         if not fitted.curves.knots.sizes.all():

@@ -121,7 +121,7 @@ def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, F
             raise ValueError("A partition changed between two reads. Call .persist() on the data.")
         if points is not tests.sample:
             values = values.repeat(points.weights().astype(np.intp))
-        found[name] = tests.from_points(values)
+        found[name] = tests.known.from_points(values)
     return found
 
 

@@ -65,8 +65,8 @@ class FamilyCounts:
         """
         rows = replace(rows, families=recode(rows.families, self.families))
         intake = _prepare(rows, replace(settings, errors="coerce"))[0]
-        if intake.tests.censored is not None:
-            intake.narrow(np.flatnonzero(~intake.tests.censored))
+        if intake.tests.known.censored is not None:
+            intake.narrow(np.flatnonzero(~intake.tests.known.censored))
         return intake
 
 
@@ -180,7 +180,7 @@ class _Steps:
 
     def count(self, number: int, part: pd.DataFrame) -> _Counted:
         intake, warnings = _prepare(self.reader(part), self.settings)
-        if intake.tests.censored is not None:
+        if intake.tests.known.censored is not None:
             raise not_on_dask(
                 'Spreading "ns", "> x", or "< x" at a cut-off', "recompute those p-values"
             )

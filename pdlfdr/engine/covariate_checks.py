@@ -49,7 +49,7 @@ def problems(tests: Tests, codings: Sequence[Coding], pieces: float) -> list[Pro
     crowded = (m > 0) & (k > 1) & (m < _TESTS_PER_COVARIATE * k)
     found.append(Problem(CovariateWarning, Finding(crowded, m, m * 0 + k), _too_many))
     families = tests.by_family()
-    tail = (tests.x > 0.5) & ~tests.intervals()[2]
+    tail = (tests.x > 0.5) & ~tests.known.ends()[2]
     allowed = level(tests.n_families * pieces * k)
     for coding, values in zip(codings, tests.covariates.values.T, strict=True):
         constant = np.array([_is_constant(values[rows]) for rows in families], dtype=bool)

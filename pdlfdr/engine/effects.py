@@ -16,11 +16,12 @@ from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.notes import Problem
 from pdlfdr.inputs import statistics
-from pdlfdr.inputs.statistics import Conversion, Signed
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import HeapWarning, InputWarning, SmallFamilyWarning, StepWarning, TailWarning
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import list_means
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
 from pdlfdr.stats.checks.histogram import USUAL
 from pdlfdr.stats.effects import families, profile

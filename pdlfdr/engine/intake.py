@@ -69,8 +69,8 @@ class Intake:
             self.tests = replace(tests, total=totals(settings.n_tests, families, tests.counts))
         if ends is not None:
             low, high = (end[self.index] for end in ends)
-            if tests.censored is not None:
-                low, high = (np.where(tests.censored, x, end) for end in (low, high))
+            if tests.known.censored is not None:
+                low, high = (np.where(tests.known.censored, x, end) for end in (low, high))
             self.printed = self.tests if reporting.ranges == "printed" else None
             self.tests = replace(self.tests, x=high, lower=low)
         self.codings, given = read_covariates(rows, settings.codings, settings.errors)
@@ -87,12 +87,12 @@ class Intake:
         as_printed = None
         if (printed := self.printed) is not None:
             plain = replace(settings.reporting, ranges=None)
-            censoring = Censoring(self.typed(), printed.imputation)
+            censoring = Censoring(self.typed(), printed.known.imputation)
             estimator = (
                 settings.estimator if tests.covariates is None else Estimator(method=Smooth())
             )
             as_printed = Fit(printed.sample, estimator, plain, censoring, ratio)
-        censoring = Censoring(self.typed(), tests.imputation, self.finer(), as_printed)
+        censoring = Censoring(self.typed(), tests.known.imputation, self.finer(), as_printed)
         return Fit(sample, settings.estimator, settings.reporting, censoring, ratio, tests)
 
     def check(self, fit: Fit) -> list[notes.Problem]:
@@ -119,13 +119,13 @@ class Intake:
         return fit
 
     def pseudo_labels(self, fit: Fit) -> Floats:
-        return self.tests.from_points(fit.pseudo_labels(self.tests.sample))
+        return self.tests.known.from_points(fit.pseudo_labels(self.tests.sample))
 
     def q_values(self, fit: Fit, local_fdr: Floats | None = None) -> Floats:
         """``local_fdr`` saves computing it again, where covariates make the q-value rest on it."""
         tests = self.tests
         if tests.covariates is None:
-            return tests.from_points(fit.q_values(tests.sample))
+            return tests.known.from_points(fit.q_values(tests.sample))
         values = fit.curves.of(tests) if local_fdr is None else local_fdr
         return list_means(values, tests.codes, tests.n_families, tests.weights(fit.selection_ratio))
 
@@ -145,7 +145,7 @@ class Intake:
 
     def _some(self, rows: Bools) -> Sample | None:
         tests = self.tests
-        rows = rows if tests.censored is None else rows & ~tests.censored
+        rows = rows if tests.known.censored is None else rows & ~tests.known.censored
         return (
             collect(tests.x[rows], tests.codes[rows], None, tests.m).distinct()
             if rows.any()
@@ -170,7 +170,9 @@ class Intake:
         """Each test's p-value as it was given; NaN for one that is known only by its range."""
         value = self.reading.value[self.index]
         return (
-            value if self.tests.censored is None else np.where(self.tests.censored, np.nan, value)
+            value
+            if self.tests.known.censored is None
+            else np.where(self.tests.known.censored, np.nan, value)
         )
 
     def significant(self, level: float) -> Bools:
@@ -192,11 +194,13 @@ class Intake:
             return np.broadcast_to(values, p.shape)
 
         values = call(self.reading.value[self.index])
-        above = self.tests.censored
+        above = self.tests.known.censored
         if above is None:
             return values
         truncation = self.settings.reporting.truncation
-        return np.where(above, self.tests.apply(lambda t, family: call(t * truncation)), values)
+        return np.where(
+            above, self.tests.known.mean(lambda t, family: call(t * truncation)), values
+        )
 
     def clusters(self) -> Clusters | None:
         """The tests' clusters, if the call has any."""

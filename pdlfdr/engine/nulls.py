@@ -14,9 +14,10 @@ from pdlfdr.containers.families import Families
 from pdlfdr.engine import notes, null_checks
 from pdlfdr.engine.notes import Problem
 from pdlfdr.inputs import entries, statistics
-from pdlfdr.inputs.statistics import Conversion, DecimalMarks, Signed
+from pdlfdr.inputs.statistics import Conversion, DecimalMarks
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.null import Null, Statistics
 
 # Of a larger table, a sample of this many rows shows whether the theoretical null needs a check.

@@ -124,11 +124,7 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     observed = intake.tests.sample
     found = fit_rows(intake, fit, problems, levels)
     ends = bar_ends(fit, drawing.bins)
-    below = (
-        observed.count(ends)
-        if intake.tests.lower is None
-        else observed.even_count(ends, whole=False)
-    )
+    below = intake.tests.known.count(observed, ends)
     return intake.families, look_at(fit, observed, ends, below, problems, found, levels)
 
 

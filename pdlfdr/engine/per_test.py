@@ -45,13 +45,11 @@ def finish(
     if curves is not None and "local_fdr" not in values:
         values["local_fdr"] = curves.of(intake.tests)
         if level is not None:
-            lower, upper = curves.bounds_at(*intake.tests.points())
-            values["local_fdr_lower"] = np.minimum(
-                intake.tests.collapse(lower), values["local_fdr"]
-            )
-            values["local_fdr_upper"] = np.maximum(
-                intake.tests.collapse(upper), values["local_fdr"]
-            )
+            mean = intake.tests.known.mean
+            lower = mean(lambda t, family: curves.bounds_at(t, family)[0])
+            upper = mean(lambda t, family: curves.bounds_at(t, family)[1])
+            values["local_fdr_lower"] = np.minimum(lower, values["local_fdr"])
+            values["local_fdr_upper"] = np.maximum(upper, values["local_fdr"])
     result: dict[str, Array] = {name: intake.to_rows(v) for name, v in values.items()}
     if request.alpha is not None:
         result["reject"] = result["local_fdr"] <= request.alpha

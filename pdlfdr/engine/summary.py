@@ -16,6 +16,7 @@ from pdlfdr.engine.dependence import Inflation, inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.knowledge import Imputed
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import Bounds
@@ -51,12 +52,8 @@ class RowCounts:
         threshold = np.full(n, -1.0)
         np.maximum.at(threshold, codes[rejected], np.nan_to_num(intake.exact()[rejected], nan=-1))
         significant = intake.significant(levels.significance)
-        below: Floats | Bools = significant
-        if not tests.are_points:
-            share = 1 - tests.share_above(np.full(n, tests.reporting.limit(levels.significance)))
-            below = (
-                share if tests.lower is not None else np.where(intake.exact() >= 0, below, share)
-            )
+        limit = np.full(n, tests.reporting.limit(levels.significance))
+        below = tests.known.share_significant(significant, limit)
         return cls(
             rows - tests.counts,
             seg.sums(codes[rejected], None, n),
@@ -99,11 +96,11 @@ def fit_rows(
         return replace(
             found, table=_over_covariates(found.table, intake, fit, levels), codings=intake.codings
         )
-    if tests.imputation is None:
+    if not isinstance(tests.known, Imputed):
         return found
     return replace(
         found,
-        bounds=(tests.imputation.bounds, tests.imputation.average(fit.curves.at(*tests.points()))),
+        bounds=(tests.known.imputation.bounds, tests.known.mean_by_bound(fit.curves.at)),
     )
 
 

@@ -180,8 +180,8 @@ def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
 
 def guesswork(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
-        f'{figures.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values show '
-        "where they lie.",
+        f'{figures.statistic:,.0f} tests are known only as "> x" or "ns", and few exact p-values '
+        "show where they lie.",
         "pi0 may be far off either way.",
         _recompute(reporting),
     )
@@ -215,8 +215,7 @@ def adjusted(reporting: Reporting, figures: Figures) -> Advice:
 def smoothed_away(reporting: Reporting, figures: Figures) -> Advice:
     return Advice(
         f"{figures.statistic:,.0f} tests tie at the smallest p-value, {figures.location:.3g}, as "
-        "discrete "
-        "tests and ranks do.",
+        "discrete tests and ranks do.",
         "A smooth curve misses that they may be far stronger, and they are lost as discoveries.",
         (Remedy(arguments={"method": "isotonic"}),),
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pdlfdr.inputs import entries, text
 from pdlfdr.messages import InputWarning, warn
 from pdlfdr.stats import fisher
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.tests import Signed
 
 _FORMS = (
     ("t", "df"),
@@ -105,43 +106,6 @@ class Conversion:
     def fits_null(self) -> bool:
         """Whether the p-values are computed against a null that the data give."""
         return self.null not in (None, "theoretical")
-
-
-class Signed(NamedTuple):
-    """A t statistic, or without degrees of freedom a z statistic."""
-
-    statistic: Floats
-    df: Floats | None
-    se: Floats | None = None  # that of the estimate, if there is one; for a ratio, of its log
-
-    def p_value(self, alternative: str) -> Floats:
-        from scipy import special
-
-        t = self.statistic
-        edge = t if alternative == "less" else -t if alternative == "greater" else -np.abs(t)
-        tail: Floats = special.ndtr(edge) if self.df is None else special.stdtr(self.df, edge)
-        if self.df is not None and (far := edge < -1e100).any():  # there, SciPy's t² overflows
-            tail[far] = special.ndtr(Signed(edge[far], self.df[far]).z())
-        return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
-
-    def z(self) -> Floats:
-        """The z with the same tail probability, from its logarithm so that it stays finite."""
-        from scipy import special
-
-        if self.df is None:
-            return self.statistic
-        size = np.minimum(np.abs(self.statistic), np.finfo(float).max)
-        tail = special.stdtr(self.df, -size)
-        log_tail = np.log(np.maximum(tail, 1e-290))
-        far = (tail < 1e-290) | (size > 1e100)
-        t = size[far]
-        df = self.df[far]
-        # The tail is the density, times (df + t²) / (df t), times a series in 1 / t².
-        log_base = np.logaddexp(0, 2 * np.log(t) - np.log(df))
-        terms = np.cumprod([-(2 * k + 1) * df / (df + 2 * k + 2) / t / t for k in range(5)], axis=0)
-        log_tail[far] = np.log1p(terms.sum(axis=0)) - (df - 1) / 2 * log_base
-        log_tail[far] -= special.betaln(df / 2, 0.5) + np.log(df) / 2 + np.log(t)
-        return np.asarray(np.copysign(special.ndtri_exp(log_tail), self.statistic))
 
 
 def is_signed(given: Collection[str]) -> bool:

@@ -101,7 +101,7 @@ def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = Fals
 
 def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
     """Enough to fit the curves and to write the notes. ``ranked`` tests get sorted anyway."""
-    if tests.n_families != 1 or not tests.are_points:
+    if tests.n_families != 1 or not tests.known.is_point:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
         return tests.sample if ranked else collect(tests.x, None, None, tests.m)

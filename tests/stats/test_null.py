@@ -11,8 +11,8 @@ from pandas.testing import assert_frame_equal
 from scipy import optimize, stats
 
 import pdlfdr
-from pdlfdr.inputs.statistics import Signed
 from pdlfdr.stats import null
+from pdlfdr.stats.arrays.tests import Signed
 from tests.benchmarks import nulls
 
 TESTS = nulls.draw(3000, 3, 0.4, 1.2, 0.1, 2, 0)[["z", "draw"]]

@@ -1,9 +1,9 @@
-"""From rows to a sorted sample, and from values at the sample's points back to rows."""
+"""The tests of a call, one by one: what a model is fitted to, and what it scores."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.knowledge import Exact, Imputed, InRanges, Knowledge, Rounded
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.sample import Sample, collect, order
+from pdlfdr.stats.arrays.sample import Sample, order
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
-from pdlfdr.stats.arrays.spreading import BELOW_CUT_OFF, EXACT, Bounds, Density, Imputation, Ranges
+from pdlfdr.stats.arrays.spreading import BELOW_CUT_OFF, EXACT, Bounds, Density
 
 
 class Covariates(NamedTuple):
@@ -27,9 +28,55 @@ class Covariates(NamedTuple):
         return self._replace(values=self.values[rows])
 
 
+class Signed(NamedTuple):
+    """A t statistic, or without degrees of freedom a z statistic."""
+
+    statistic: Floats
+    df: Floats | None
+    se: Floats | None = None  # that of the estimate, if there is one; for a ratio, of its log
+
+    def take(self, rows: Ints | slice) -> Signed:
+        df, se = (None if values is None else values[rows] for values in self[1:])
+        return Signed(self.statistic[rows], df, se)
+
+    @property
+    def estimate(self) -> Floats:
+        """In its own units, or without a standard error the statistic itself."""
+        return self.statistic if self.se is None else self.statistic * self.se
+
+    def p_value(self, alternative: str) -> Floats:
+        from scipy import special
+
+        t = self.statistic
+        edge = t if alternative == "less" else -t if alternative == "greater" else -np.abs(t)
+        tail: Floats = special.ndtr(edge) if self.df is None else special.stdtr(self.df, edge)
+        if self.df is not None and (far := edge < -1e100).any():  # there, SciPy's t² overflows
+            tail[far] = special.ndtr(Signed(edge[far], self.df[far]).z())
+        return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
+
+    def z(self) -> Floats:
+        """The z with the same tail probability, from its logarithm so that it stays finite."""
+        from scipy import special
+
+        if self.df is None:
+            return self.statistic
+        size = np.minimum(np.abs(self.statistic), np.finfo(float).max)
+        tail = special.stdtr(self.df, -size)
+        log_tail = np.log(np.maximum(tail, 1e-290))
+        far = (tail < 1e-290) | (size > 1e100)
+        t = size[far]
+        df = self.df[far]
+        # The tail is the density, times (df + t²) / (df t), times a series in 1 / t².
+        log_base = np.logaddexp(0, 2 * np.log(t) - np.log(df))
+        terms = np.cumprod([-(2 * k + 1) * df / (df + 2 * k + 2) / t / t for k in range(5)], axis=0)
+        log_tail[far] = np.log1p(terms.sum(axis=0)) - (df - 1) / 2 * log_base
+        log_tail[far] -= special.betaln(df / 2, 0.5) + np.log(df) / 2 + np.log(t)
+        return np.asarray(np.copysign(special.ndtri_exp(log_tail), self.statistic))
+
+
 @dataclass(eq=False)
 class Tests:
-    """Tests in any order, none of them missing."""
+    """Tests in any order, none of them missing. ``known`` answers for their p-values."""
 
     x: Floats  # the analysed p-value; for a censored test, the lower end of its interval
     family: Ints  # which may be ``ONLY``
@@ -40,13 +87,13 @@ class Tests:
     lower: Floats | None = None  # where tests stand for ranges (lower, x]; an exact one's is x
     covariates: Covariates | None = None
     density: Density | None = None  # what they are spread like within those, if not evenly
+    signed: Signed | None = None  # the statistics behind the p-values, if those were given
 
     def __post_init__(self) -> None:
         if self.n_families == 1:
             self.family = ONLY
         if self.censoring is not None and not self.censoring.any():
             self.censoring = None
-        self.censored: Bools | None = None if self.censoring is None else self.censoring != EXACT
         self.counts = seg.sums(self.codes, None, self.n_families)
         self.m = self.counts if self.total is None else self.total
 
@@ -55,40 +102,52 @@ class Tests:
         """The family of each test, at full length."""
         return np.broadcast_to(self.family, self.x.shape)
 
+    def sums(self, values: Floats | Bools | None) -> Floats:
+        """Each family's sum of a value for each test."""
+        return seg.sums(self.codes, values, self.n_families)
+
     def subset(self, index: Ints) -> Tests:
         """Some of the tests, with their share of the absent ones."""
-        family = ONLY if self.n_families == 1 else self.family[index]
         total = None
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
             total = self.total * kept / np.maximum(self.counts, 1)
-        censoring = None if self.censoring is None else self.censoring[index]
-        lower = None if self.lower is None else self.lower[index]
-        given = self.covariates and self.covariates.take(index)
         return Tests(
-            self.x[index], family, self.n_families, self.reporting, censoring, total, lower, given
+            self.x[index],
+            ONLY if self.n_families == 1 else self.family[index],
+            self.n_families,
+            self.reporting,
+            None if self.censoring is None else self.censoring[index],
+            total,
+            None if self.lower is None else self.lower[index],
+            self.covariates and self.covariates.take(index),
+            signed=self.signed and self.signed.take(index),
         )
-
-    @property
-    def are_points(self) -> bool:
-        """Whether each test has one p-value, and not a range or a bound."""
-        return self.censored is None and self.lower is None
-
-    @property
-    def _known(self) -> Bools | slice:
-        return slice(None) if self.censored is None else ~self.censored
 
     @cached_property
-    def _ranges(self) -> Ranges | None:
-        if self.lower is None:
-            return None
-        return Ranges(
-            self.lower[self._known],
-            self.x[self._known],
-            self.codes[self._known],
-            self.m,
-            self.density,
-        )
+    def known(self) -> Knowledge:
+        """The one place that decides which kind of p-values these are."""
+        if self.censoring is not None:
+            censored = self.censoring != EXACT
+            others = self.subset(np.flatnonzero(~censored))
+            others = replace(others, total=self.m, density=self.density)
+            return Imputed(others.known, censored, *self.bounds, self.reporting)
+        if self.lower is not None:
+            return InRanges(self.lower, self.x, self.family, self.m, self.density)
+        kind = Exact if self.reporting.decimals is None else Rounded
+        return kind(self.x, self.family, self.counts, self.m)
+
+    @property
+    def sample(self) -> Sample:
+        """Every test. Values at its points go back to the tests through ``known.from_points``."""
+        return self.known.sample
+
+    @property
+    def bounds(self) -> tuple[Bounds, Ints]:
+        """The distinct censoring intervals, and that of each censored test."""
+        assert self.censoring is not None
+        rows = self.censoring != EXACT
+        return Bounds.of(self.codes[rows], self.x[rows], self.censoring[rows] == BELOW_CUT_OFF)
 
     def by_family(self) -> Sequence[Ints | slice]:
         """The positions of each family's tests."""
@@ -97,102 +156,26 @@ class Tests:
         ends = self.counts.cumsum().astype(np.intp)
         return list(np.split(np.argsort(self.codes, kind="stable"), ends[:-1]))[: self.n_families]
 
-    def intervals(self) -> tuple[Floats, Floats, Bools]:
-        """The ends of what is known of each p-value, and whether it is censored."""
-        low = self.x if self.lower is None else self.lower
-        if self.censored is None:
-            return low, self.x, np.zeros(len(low), dtype=bool)
-        high = self.x.copy()
-        high[self.censored] = self.bounds[0].high(self.reporting)[self.bounds[1]]
-        return low, high, self.censored
-
     def ordering(self) -> Ints:
-        """The permutation into family and p-value order, with "> x" just after "= x"."""
-        if self.are_points and self.covariates is None:
-            return self._ordered[0]
-        x = (
-            self.x
-            if self.censored is None
-            else np.where(self.censored, np.nextafter(self.x, 1), self.x)
-        )
+        """The permutation into family and p-value order, with "> x" just after "= x".
+
+        Tests with equal p-values are put in the order of whatever else tells them apart.
+        """
+        tie_breakers = [] if self.covariates is None else list(self.covariates.values.T)
+        tie_breakers += [] if self.lower is None else [self.lower]
+        if isinstance(self.known, Exact) and not tie_breakers:
+            return self.known.ordered[0]
+        x = self.x
+        if self.censoring is not None:
+            x = np.where(self.censoring != EXACT, np.nextafter(x, 1), x)
         index, ordered = order(x, self.codes, self.n_families)
-        ties = [] if self.covariates is None else list(self.covariates.values.T)
-        ties += [] if self.lower is None else [self.lower]
-        return np.lexsort((*ties, x, self.codes)) if ties and not np.diff(ordered).all() else index
-
-    @cached_property
-    def _ordered(self) -> tuple[Ints, Sample]:
-        index, x = order(self.x, None if self.n_families == 1 else self.family, self.n_families)
-        return index, Sample(x, seg.starts(self.counts.astype(np.intp)), self.m)
-
-    @cached_property
-    def bounds(self) -> tuple[Bounds, Ints]:
-        """The distinct censoring intervals, and that of each censored test."""
-        assert self.censoring is not None
-        rows = self.censoring != EXACT
-        return Bounds.of(self.codes[rows], self.x[rows], self.censoring[rows] == BELOW_CUT_OFF)
-
-    @cached_property
-    def imputation(self) -> Imputation | None:
-        if self.censored is None:
-            return None
-        known = (
-            collect(self.x[self._known], self.codes[self._known], None, self.m)
-            if self._ranges is None
-            else self._ranges.sample
-        )
-        bounds, which = self.bounds
-        return Imputation(known, bounds, np.bincount(which).astype(float), self.reporting)
-
-    @property
-    def sample(self) -> Sample:
-        """Every test. Values at its points go back to the rows through ``from_points``."""
-        spread = self.imputation or self._ranges
-        return self._ordered[1] if spread is None else spread.sample
-
-    def from_points(self, values: Floats) -> Floats:
-        """One value per test, from one per point of ``sample``."""
-        out = np.empty(len(self.x))
-        known = self._known
-        if self.are_points:
-            out[self._ordered[0]] = values
-            return out
-        if self._ranges is None:
-            out[known] = values[self.sample.locate(self.x[known], self.codes[known])]
-        else:
-            cells = self._ranges.sample
-            out[known] = self._ranges.average(
-                values[self.sample.locate(cells.x, seg.group_ids(cells.start))]
-            )
-        if self.imputation is not None:
-            out[self.censored] = self.imputation.average(values)[self.bounds[1]]
-        return out
-
-    def share_above(self, cut: Floats) -> Floats:
-        """How much of each test lies above its family's ``cut``: from 0 to 1."""
-        share = self.apply(lambda t, family: (t > cut[family]).astype(float))
-        if self.lower is None:
-            return share
-        part = seg.ratio(self.x - cut[self.family], self.x - self.lower)
-        return np.where(self.lower < self.x, np.clip(part, 0, 1), share)
+        if tie_breakers and not np.diff(ordered).all():
+            return np.lexsort((*tie_breakers, x, self.codes))
+        return index
 
     def weights(self, ratio: Floats) -> Floats | None:
         """How many tests each one stands for, under selection with this ratio for each family."""
         if self.reporting.selection_at is None:
             return None
         threshold = self.reporting.selection_threshold
-        return self.apply(lambda t, family: np.where(t > threshold, ratio[family], 1.0))
-
-    def points(self) -> tuple[Floats, Ints]:
-        """The p-values and families at which to evaluate a function, before ``collapse``."""
-        if self.are_points:
-            return self.x, self.family
-        return self.sample.x, seg.group_ids(self.sample.start)
-
-    def collapse(self, values: Floats) -> Floats:
-        """One value per test, from values at ``points``."""
-        return values if self.are_points else self.from_points(values)
-
-    def apply(self, function: Callable[[Floats, Ints], Floats]) -> Floats:
-        """``function(p, family)`` for each test, averaged over the range of a bounded one."""
-        return self.collapse(function(*self.points()))
+        return self.known.mean(lambda t, family: np.where(t > threshold, ratio[family], 1.0))

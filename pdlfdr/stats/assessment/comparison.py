@@ -25,7 +25,7 @@ _LAMBDA = 0.705
 def null_weights(tests: Tests) -> Floats:
     """1{p > λ} / (1 - λ) for each test."""
     cut = float(tests.reporting.edge(np.array([_LAMBDA]))[0])
-    return tests.share_above(np.full(tests.n_families, cut)) / (1 - cut)
+    return tests.known.share_above(np.full(tests.n_families, cut)) / (1 - cut)
 
 
 class Split:
@@ -71,16 +71,14 @@ class Split:
         null = null[self._rows]
         if curves.models is None:
             area = curves.integral(reporting)[held.codes]
-            if held.censored is not None:  # such a test gets the mean loss over its interval
+            if held.known.censored is not None:  # such a test gets the mean loss over its interval
                 square = np.where(
-                    held.censored, held.apply(lambda t, g: curves.at(t, g) ** 2), square
+                    held.known.censored, held.known.mean(lambda t, g: curves.at(t, g) ** 2), square
                 )
         else:
             area = np.zeros(len(null))
             for model, rows, x in curves.with_rows(held):
-                area[rows[null[rows] > 0]] = model.integral(
-                    x[null[rows] > 0], reporting.decimals is not None
-                )
+                area[rows[null[rows] > 0]] = model.integral(x[null[rows] > 0], held.known)
         return square + null * (1 - 2 * area)
 
 

@@ -61,9 +61,9 @@ def hold_out(
         held = tests.subset(index)
         own, trained, held_out.label[index], q_values, truth = of(k, index, held)
         held_out.best[index] = (
-            held.apply(own.steps_at)
+            held.known.mean(own.steps_at)
             if truth is None
-            else truth_rate(truth, held.apply(lambda t, family: t), held.codes)
+            else truth_rate(truth, held.known.mean(lambda t, family: t), held.codes)
         )
         if "q_value" in names:
             held_out.scores["q_value"][index] = q_values
@@ -105,7 +105,7 @@ def cross_fit(
             return Fold(
                 own.curves, curves, truth[index], q_values, _fit_truth(held, truth[index], own)
             )
-        labels = held.from_points(own.pseudo_labels(held.sample, pi0[k].value))
+        labels = held.known.from_points(own.pseudo_labels(held.sample, pi0[k].value))
         return Fold(own.curves, curves, labels, q_values, None)
 
     held_out = hold_out(tests, fold, folds, names, of)
@@ -131,7 +131,7 @@ def cross_fit(
 def _q_values(held: Tests, trained: Fit) -> Floats:
     """That of the first training test at or above each one: in p, or in local FDR."""
     if (tests := trained.tests) is None or tests.covariates is None:
-        return held.apply(isotonic.q_value_function(trained.reweighted, trained.pi0))
+        return held.known.mean(isotonic.q_value_function(trained.reweighted, trained.pi0))
     values = trained.curves.of(tests)
     weight = tests.weights(trained.selection_ratio)
     index, ordered = order(values, tests.codes, tests.n_families)
@@ -190,7 +190,7 @@ def truth_rate(blocks: tuple[Sample, Sample], t: Floats, family: Ints) -> Floats
 
 
 def _fit_truth(tests: Tests, truth: Floats, fit: Fit) -> tuple[Sample, Sample]:
-    x = tests.apply(lambda t, family: t)
+    x = tests.known.mean(lambda t, family: t)
     labelled, nulls = (
         collect(x[rows], tests.codes[rows], None, tests.m) for rows in (truth >= 0, truth == 1)
     )

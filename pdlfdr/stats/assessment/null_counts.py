@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pdlfdr.stats.arrays.knowledge import Knowledge
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.covariates.regression import Regression
@@ -34,7 +35,7 @@ def labels(
     """
     found = np.ones(len(score))
     error = np.zeros(tests.n_families)
-    tail = tests.share_above(storey_lambda(tests.m)) * weight
+    tail = tests.known.share_above(storey_lambda(tests.m)) * weight
     for model, rows, x in curves.with_rows(tests):
         if not len(rows):
             continue
@@ -44,10 +45,7 @@ def labels(
         values, which = np.unique(score[rows], return_inverse=True)
         levels = np.union1d(_LEVELS, values[:: len(values) // _QUANTILES + 1])
         levels = levels[(levels > 0) & (levels < 1)]
-        nulls = (
-            _lengths(model, x[used], levels, tests.reporting.decimals is not None)
-            * share[used, None]
-        )
+        nulls = _lengths(model, x[used], levels, tests.known) * share[used, None]
         total = pi0[g] * weight[rows].sum()
         below = np.interp(values, [0, *levels, 1], [0, *nulls.sum(axis=0) / share[used].sum(), 1])
         found[rows] = (total * np.diff(below, prepend=0) / np.bincount(which, weight[rows]))[which]
@@ -56,12 +54,6 @@ def labels(
     return found, error
 
 
-def _lengths(model: Regression, x: Floats, levels: Floats, rounded: bool) -> Floats:
+def _lengths(model: Regression, x: Floats, levels: Floats, known: Knowledge) -> Floats:
     """For each row of covariates and each level, the share of p in (0, 1) with a score up to it."""
-    curves = model.on_nodes(x)
-    if rounded:  # the score is then a step function
-        levels = levels * (1 + 1e-9)
-        return np.array(
-            [np.append(0, model.nodes)[one.searchsorted(levels, "right")] for one in curves]
-        )
-    return np.array([np.interp(levels, one, model.nodes, 0, 1) for one in curves])
+    return np.array([known.null_share_up_to(levels, one, model.nodes) for one in model.on_nodes(x)])

@@ -18,11 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.stats.arrays.knowledge import Knowledge, gauss
 from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, between_nodes
 
 N_FUNCTIONS = 3  # a, b and c
 # A range of p is averaged over by Gauss's rule with this many points.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_GAUSS_POINTS = 12
+# Nodes under this p-value are left out of an integral, which moves it by less than that.
+_NEGLIGIBLE_P = 1e-8
 
 
 class Term(NamedTuple):
@@ -101,13 +104,13 @@ class Regression:
     def over(self, x: Floats, low: Floats, high: Floats, censored: Bools) -> Floats:
         """Its mean over ranges: by density for a censored test, and otherwise even."""
         w = self.weights(x)
-        mean = np.zeros(len(x))
-        inverse = np.zeros(len(x))
-        for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
-            value = self._at(w, low + (high - low) * node)
-            mean += weight * value
-            inverse += weight / np.maximum(value, 1e-300)
-        return np.minimum(np.where(censored, 1 / inverse, mean), 1.0)
+
+        def both(t: Floats) -> Floats:
+            value = self._at(w, t)
+            return np.array([value, 1 / np.maximum(value, 1e-300)])
+
+        mean, inverse = gauss(both, low, high, _GAUSS_POINTS)
+        return np.asarray(np.minimum(np.where(censored, 1 / inverse, mean), 1.0))
 
     def on_nodes(self, x: Floats, nodes: Ints | slice = slice(None)) -> Floats:
         """The curve of each row of covariates, at some of the nodes."""
@@ -116,11 +119,10 @@ class Regression:
             np.minimum(w[0, :, None] * self.density[0, 0] / (w.T @ self.density[:, nodes]), 1.0)
         )
 
-    def integral(self, x: Floats, rounded: bool) -> Floats:
-        """Each row's mean local FDR over a uniform p. A rounded p takes the top of its interval."""
-        nodes = np.flatnonzero(self.nodes > 1e-8)
-        width = np.diff(self.nodes[nodes], prepend=0)
-        weight = width if rounded else (width + np.append(width[1:], 0)) / 2
+    def integral(self, x: Floats, known: Knowledge) -> Floats:
+        """Each row's mean local FDR over a uniform p."""
+        nodes = np.flatnonzero(self.nodes > _NEGLIGIBLE_P)
+        weight = known.null_weights(self.nodes[nodes])
         parts = [
             self.on_nodes(x[i : i + CHUNK // 8], nodes) @ weight
             for i in range(0, len(x), CHUNK // 8)

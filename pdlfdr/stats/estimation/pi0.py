@@ -144,4 +144,4 @@ def _spline_end() -> Floats:
 
 def in_tail(tests: Tests) -> Floats:
     """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
-    return tests.share_above(storey_lambda(tests.m))
+    return tests.known.share_above(storey_lambda(tests.m))

@@ -12,6 +12,7 @@ import numpy as np
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.knowledge import gauss
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
@@ -86,14 +87,7 @@ class Curves:
         """Each test's local FDR: the curve at its p-value, or its mean over the test's range."""
         if self.models is not None:
             return self._by_covariates(tests)
-        if tests.lower is None:
-            return tests.apply(self.at)
-        values = self.mean_over(tests.lower, tests.x, tests.codes)
-        return (
-            values
-            if tests.censored is None
-            else np.where(tests.censored, tests.apply(self.at), values)
-        )
+        return tests.known.mean_of_curve(self)
 
     def with_rows(self, tests: Tests) -> Iterator[tuple[Regression, Ints, Floats]]:
         """The model of each family that has one, with the positions and covariates of its tests."""
@@ -105,7 +99,7 @@ class Curves:
 
     def _by_covariates(self, tests: Tests) -> Floats:
         values = np.ones(len(tests.x))
-        low, high, censored = tests.intervals()
+        low, high, censored = tests.known.ends()
         for model, rows, x in self.with_rows(tests):
             values[rows] = model.at(x, high[rows])
             some = rows[wide := low[rows] < high[rows]]
@@ -157,16 +151,8 @@ class Curves:
 
         Gauss's rule is exact for steps, and good to about six digits otherwise.
         """
-        total = np.zeros(len(high))
-        for node, weight in zip(
-            *np.polynomial.legendre.leggauss(1 if self.density is None else 6), strict=True
-        ):
-            total += (
-                weight
-                / 2
-                * self.at(reporting.edge(high - (high - low) * (1 - node) / 2, 1), family)
-            )
-        return total
+        n = 1 if self.density is None else 6
+        return gauss(lambda t: self.at(reporting.edge(t, 1), family), low, high, n)
 
     def bounds_at(self, t: Floats, family: Ints) -> tuple[Floats, Floats]:
         """The band, stretched if need be to hold the estimate."""

@@ -61,7 +61,7 @@ class WithCovariates:
         assert tests is not None
         assert tests.covariates is not None
         curves = Smooth().from_mixture(fit, mixture)
-        low, high, censored = tests.intervals()
+        low, high, censored = tests.known.ends()
         x, is_category = tests.covariates
         above = mixture.edges[1:] > fit.reporting.selection_threshold
         for g, rows in enumerate(tests.by_family()):
@@ -80,7 +80,7 @@ class WithCovariates:
             models.append(
                 scoring.fit(
                     pooled,
-                    None if tests.are_points else ends[0],
+                    None if tests.known.is_point else ends[0],
                     ends[1],
                     censored[rows],
                     x[rows],

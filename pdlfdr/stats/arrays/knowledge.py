@@ -1,0 +1,267 @@
+"""What is known of each test's p-value: exact, rounded, a range, or imputed.
+
+Every statistic asks its questions of a ``Knowledge``, and never which of the four it has. A mean
+over a range is taken in one of two ways. Values that exist only at the sample's points, such as
+q-values, are weighted as the test was spread over those points. A fitted curve is integrated by
+``gauss``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.sample import Sample, order
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.spreading import Bounds, Density, Imputation, Ranges
+
+# A function of p-values and their families.
+Function: TypeAlias = Callable[[Floats, Ints], Floats]
+
+
+class Integrable(Protocol):
+    """A fitted curve."""
+
+    def at(self, t: Floats, family: Ints) -> Floats: ...
+    def mean_over(self, low: Floats, high: Floats, family: Ints) -> Floats: ...
+
+
+class Ends(NamedTuple):
+    """Each test's p-value lies in (low, high], or is ``high`` where the two are equal."""
+
+    low: Floats
+    high: Floats
+    censored: Bools  # whether it lies there like the other tests, and not evenly
+
+
+def gauss(function: Callable[[Floats], Floats], low: Floats, high: Floats, n: int) -> Floats:
+    """The mean of a function from each ``low`` to its ``high``, by Gauss's rule with n points."""
+    nodes, weights = np.polynomial.legendre.leggauss(n)
+    terms = (
+        weight / 2 * function(high - (high - low) * (1 - node) / 2)
+        for node, weight in zip(nodes, weights, strict=True)
+    )
+    return np.asarray(sum(terms))
+
+
+class Knowledge(ABC):
+    """Results have one value for each test, in the order in which the tests were given."""
+
+    # Whether each test is analysed at one p-value.
+    is_point = False
+    # Which tests are known only by a bound, and where those are taken to lie.
+    censored: Bools | None = None
+    imputation: Imputation | None = None
+
+    @property
+    @abstractmethod
+    def sample(self) -> Sample:
+        """All the tests, sorted, with each range spread over several points."""
+
+    @abstractmethod
+    def from_points(self, values: Floats) -> Floats:
+        """Each test's mean of values that are given at the points of ``sample``."""
+
+    @abstractmethod
+    def ends(self) -> Ends:
+        """The range of each test."""
+
+    @abstractmethod
+    def mean_of_curve(self, curve: Integrable) -> Floats:
+        """Each test's mean of a fitted curve."""
+
+    @abstractmethod
+    def share_above(self, cut: Floats) -> Floats:
+        """How much of each test lies above its family's ``cut``: from 0 to 1."""
+
+    def mean(self, function: Function) -> Floats:
+        """Each test's mean of any function of p."""
+        return self.from_points(function(self.sample.x, seg.group_ids(self.sample.start)))
+
+    def share_significant(self, printed: Bools, limit: Floats) -> Floats | Bools:
+        """How much of each test lies up to the limit; ``printed`` says so of its printed value."""
+        return 1 - self.share_above(limit)
+
+    def count(self, sample: Sample, t: Floats) -> Floats:
+        """How many tests of a sample of this kind lie at or below each t: a row per family."""
+        return sample.count(t)
+
+    def null_weights(self, nodes: Floats) -> Floats:
+        """Weights that turn a curve at the nodes into its mean for a uniform p of this kind."""
+        width = np.diff(nodes, prepend=0)
+        return np.asarray((width + np.append(width[1:], 0)) / 2)
+
+    def null_share_up_to(self, levels: Floats, curve: Floats, nodes: Floats) -> Floats:
+        """The chance that a rising curve is at most each level, for a uniform p of this kind."""
+        return np.asarray(np.interp(levels, curve, nodes, 0, 1))
+
+
+class Exact(Knowledge):
+    """Each p-value is ``x``. ``family`` may be ``ONLY``."""
+
+    is_point = True
+
+    def __init__(self, x: Floats, family: Ints, counts: Floats, m: Floats) -> None:
+        self._x = x
+        self._family = family
+        self._counts = counts
+        self._m = m
+
+    @cached_property
+    def ordered(self) -> tuple[Ints, Sample]:
+        """The permutation into family and p-value order, and the sample that it gives."""
+        n = len(self._m)
+        index, x = order(self._x, None if n == 1 else self._family, n)
+        return index, Sample(x, seg.starts(self._counts.astype(np.intp)), self._m)
+
+    @property
+    def sample(self) -> Sample:
+        return self.ordered[1]
+
+    def from_points(self, values: Floats) -> Floats:
+        by_test = np.empty(len(values))
+        by_test[self.ordered[0]] = values
+        return by_test
+
+    def ends(self) -> Ends:
+        return Ends(self._x, self._x, np.zeros(len(self._x), dtype=bool))
+
+    def mean(self, function: Function) -> Floats:
+        return function(self._x, self._family)
+
+    def mean_of_curve(self, curve: Integrable) -> Floats:
+        return self.mean(curve.at)
+
+    def share_above(self, cut: Floats) -> Floats:
+        return (self._x > cut[self._family]).astype(float)
+
+    def share_significant(self, printed: Bools, limit: Floats) -> Bools:
+        return printed
+
+
+class Rounded(Exact):
+    """All have the same decimals, and ``x`` is the top of each rounding interval.
+
+    These intervals never overlap, so a curve that is fitted at their tops is its own mean over
+    each. That makes this case as fast as exact values, and 12 times faster than ``InRanges``.
+    """
+
+    def null_weights(self, nodes: Floats) -> Floats:
+        return np.diff(nodes, prepend=0)
+
+    def null_share_up_to(self, levels: Floats, curve: Floats, nodes: Floats) -> Floats:
+        # The curve is a step function, and a level that equals a step must count it.
+        return np.append(0.0, nodes)[curve.searchsorted(levels * (1 + 1e-9), "right")]
+
+
+class InRanges(Knowledge):
+    """Each test has a range of its own, (low, high]: from its last digit, or as a discrete test."""
+
+    def __init__(
+        self, low: Floats, high: Floats, family: Ints, m: Floats, density: Density | None
+    ) -> None:
+        self._low = low
+        self._high = high
+        self._family = np.broadcast_to(family, high.shape)
+        self._m = m
+        self._density = density
+
+    @cached_property
+    def _spread(self) -> Ranges:
+        return Ranges(self._low, self._high, self._family, self._m, self._density)
+
+    @property
+    def sample(self) -> Sample:
+        return self._spread.sample
+
+    def from_points(self, values: Floats) -> Floats:
+        return self._spread.average(values)
+
+    def ends(self) -> Ends:
+        return Ends(self._low, self._high, np.zeros(len(self._low), dtype=bool))
+
+    def mean_of_curve(self, curve: Integrable) -> Floats:
+        return curve.mean_over(self._low, self._high, self._family)
+
+    def share_above(self, cut: Floats) -> Floats:
+        above = self._high - cut[self._family]
+        share = np.clip(seg.ratio(above, self._high - self._low), 0, 1)
+        return np.where(self._low < self._high, share, above > 0)
+
+    def count(self, sample: Sample, t: Floats) -> Floats:
+        return sample.even_count(t, whole=False)
+
+
+class Imputed(Knowledge):
+    """The ``censored`` tests are known only by a bound, and are spread like the ``others``.
+
+    ``bounds`` holds the distinct bounds, and ``which`` the one that each censored test has.
+    """
+
+    censored: Bools
+
+    def __init__(
+        self, others: Knowledge, censored: Bools, bounds: Bounds, which: Ints, reporting: Reporting
+    ) -> None:
+        self.censored = censored
+        self._others = others
+        self._bounds = bounds
+        self._which = which
+        self._reporting = reporting
+
+    @cached_property
+    def imputation(self) -> Imputation:  # type: ignore[override]
+        count = np.bincount(self._which).astype(float)
+        return Imputation(self._others.sample, self._bounds, count, self._reporting)
+
+    @property
+    def sample(self) -> Sample:
+        return self.imputation.sample
+
+    def _joined(self, of_others: Floats | Bools, of_bounds: Floats) -> Floats:
+        by_test = np.empty(len(self.censored))
+        by_test[~self.censored] = of_others
+        by_test[self.censored] = of_bounds[self._which]
+        return by_test
+
+    def mean_by_bound(self, function: Function) -> Floats:
+        """The mean of a function of p for each of the distinct bounds."""
+        return self.imputation.average(function(self.sample.x, seg.group_ids(self.sample.start)))
+
+    def from_points(self, values: Floats) -> Floats:
+        points = self._others.sample
+        at_others = values[self.sample.locate(points.x, seg.group_ids(points.start))]
+        return self._joined(self._others.from_points(at_others), self.imputation.average(values))
+
+    def ends(self) -> Ends:
+        low, high, _ = self._others.ends()
+        top = self._bounds.high(self._reporting)
+        return Ends(self._joined(low, self._bounds.low), self._joined(high, top), self.censored)
+
+    def mean_of_curve(self, curve: Integrable) -> Floats:
+        return self._joined(self._others.mean_of_curve(curve), self.mean_by_bound(curve.at))
+
+    def _bounds_above(self, cut: Floats) -> Floats:
+        return self.mean_by_bound(lambda t, family: (t > cut[family]).astype(float))
+
+    def share_above(self, cut: Floats) -> Floats:
+        return self._joined(self._others.share_above(cut), self._bounds_above(cut))
+
+    def share_significant(self, printed: Bools, limit: Floats) -> Floats:
+        of_others = self._others.share_significant(printed[~self.censored], limit)
+        return self._joined(of_others, 1 - self._bounds_above(limit))
+
+    def count(self, sample: Sample, t: Floats) -> Floats:
+        return self._others.count(sample, t)
+
+    def null_weights(self, nodes: Floats) -> Floats:
+        return self._others.null_weights(nodes)
+
+    def null_share_up_to(self, levels: Floats, curve: Floats, nodes: Floats) -> Floats:
+        return self._others.null_share_up_to(levels, curve, nodes)
