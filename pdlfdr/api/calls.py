@@ -29,8 +29,8 @@ from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import ArgumentWarning, RefitWarning, WarningCollector, warn
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.models.fitting import LARGEST_RATIO, Estimator, Isotonic, Method
-from pdlfdr.stats.models.methods import Pooling, Smooth, WithCovariates
+from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Isotonic, Method
+from pdlfdr.stats.models.mixture import Pooling, Smooth, WithCovariates
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]

@@ -16,7 +16,7 @@ from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import NARROWEST
 from pdlfdr.stats.estimation.pi0 import ESTIMATORS
-from pdlfdr.stats.models.fitting import LARGEST_RATIO
+from pdlfdr.stats.models.base import LARGEST_RATIO
 
 
 class Option(NamedTuple):

@@ -28,7 +28,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.fitting import Estimator
+from pdlfdr.stats.models.base import Estimator
 
 
 @dataclass(frozen=True, repr=False, eq=False)

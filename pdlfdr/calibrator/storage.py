@@ -25,7 +25,7 @@ from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
-from pdlfdr.stats.models import bands
+from pdlfdr.stats.models import uncertainty
 from pdlfdr.stats.models.curves import Band, Curves, Pooled
 
 FORMAT = "pdlfdr.Calibrator"
@@ -224,7 +224,7 @@ def _load_curves(stored: Json, n: int) -> Curves:
 
 def _load_band(stored: Json, curves: Curves, level: float) -> Band:
     if stored is None:  # version 1 kept none
-        return bands.band(curves, curves.knots.weights(), False, level, 1.0)
+        return uncertainty.band(curves, curves.knots.weights(), False, level, 1.0)
     points = _load_points(stored, curves.knots.n_families)
     lower, upper = (_numbers(stored[end], len(points.x), "band", 1) for end in ("lower", "upper"))
     _require(lower <= upper, "band")

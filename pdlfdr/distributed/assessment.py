@@ -36,8 +36,8 @@ from pdlfdr.stats.assessment import crossfit
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
+from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.fitting import Fit
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey

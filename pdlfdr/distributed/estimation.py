@@ -28,9 +28,9 @@ from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.bands import with_band
+from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.fitting import Fit
+from pdlfdr.stats.models.uncertainty import with_band
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey

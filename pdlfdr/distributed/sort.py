@@ -30,7 +30,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.fitting import Censoring
+from pdlfdr.stats.models.base import Censoring
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey

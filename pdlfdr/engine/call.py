@@ -16,7 +16,7 @@ from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import GRID
-from pdlfdr.stats.models.fitting import Estimator
+from pdlfdr.stats.models.base import Estimator
 
 COLUMNS = ("pseudo_label", "local_fdr", "q_value")
 BUILT_IN = ("p_value", "q_value", "local_fdr")

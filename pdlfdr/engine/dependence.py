@@ -10,7 +10,7 @@ from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation.pi0 import in_tail
-from pdlfdr.stats.models.fitting import Fit
+from pdlfdr.stats.models.base import Fit
 
 
 class Inflation(NamedTuple):

@@ -28,7 +28,7 @@ from pdlfdr.stats.effects import families, profile
 from pdlfdr.stats.effects.moderation import moderate
 from pdlfdr.stats.effects.prior import Selection
 from pdlfdr.stats.estimation.intervals import critical_z
-from pdlfdr.stats.models.fitting import LARGEST_RATIO
+from pdlfdr.stats.models.base import LARGEST_RATIO
 
 COLUMNS = dict.fromkeys(
     (

@@ -23,8 +23,8 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.tests import Covariates, Tests
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.models.fitting import Censoring, Estimator, Fit
-from pdlfdr.stats.models.methods import Smooth
+from pdlfdr.stats.models.base import Censoring, Estimator, Fit
+from pdlfdr.stats.models.mixture import Smooth
 
 
 class Intake:

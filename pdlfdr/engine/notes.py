@@ -25,7 +25,7 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import histogram, precheck, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.models.fitting import Estimator, Fit
+from pdlfdr.stats.models.base import Estimator, Fit
 from pdlfdr.stats.paper import ALPHA
 
 # Under the global null, the isotonic fit finds something in a share alpha of the families, however

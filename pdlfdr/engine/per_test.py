@@ -12,8 +12,8 @@ from pdlfdr.engine.call import Request, Settings
 from pdlfdr.engine.dependence import inflation
 from pdlfdr.engine.intake import Intake
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.bands import with_band
 from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.models.uncertainty import with_band
 
 
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array]:

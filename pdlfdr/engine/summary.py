@@ -22,9 +22,9 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.selection import weigh_count
-from pdlfdr.stats.models.bands import null_share, with_band
+from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.fitting import Fit
+from pdlfdr.stats.models.uncertainty import null_share, with_band
 
 
 @dataclass(frozen=True)

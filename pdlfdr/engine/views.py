@@ -15,7 +15,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import density_step
-from pdlfdr.stats.models.fitting import Fit
+from pdlfdr.stats.models.base import Fit
 
 MOST_POINTS = 1500
 # The default bars are narrow around the usual thresholds, so that a step there shows.

@@ -25,7 +25,7 @@ from pdlfdr.plot._panels import (
     say_empty,
 )
 from pdlfdr.stats.arrays.segments import ONLY
-from pdlfdr.stats.models.fitting import LARGEST_RATIO
+from pdlfdr.stats.models.base import LARGEST_RATIO
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -7,7 +7,7 @@ square root of the size of the point's block. Its limit is that of a line plus w
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from pdlfdr.stats.models.bands import PIVOT_LEVELS, PIVOT_QUANTILES
+from pdlfdr.stats.models.uncertainty import PIVOT_LEVELS, PIVOT_QUANTILES
 
 
 def quantiles(draws, points=8001):

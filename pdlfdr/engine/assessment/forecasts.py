@@ -23,7 +23,7 @@ from pdlfdr.stats.assessment import crossfit, tally
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
-from pdlfdr.stats.models.fitting import Fit
+from pdlfdr.stats.models.base import Fit
 
 # As many as the default of ``bins``.
 _QUANTILE_BINS = 10

@@ -13,9 +13,9 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.models.base import Estimator, Fit
 from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.fitting import Estimator, Fit
-from pdlfdr.stats.models.methods import Pooling
+from pdlfdr.stats.models.mixture import Pooling
 
 # At 0.5, weak effects bias the differences (tests/benchmarks/choosing.py). The last digit keeps it
 # clear of values with two decimals.

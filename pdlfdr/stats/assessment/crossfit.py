@@ -20,8 +20,8 @@ from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.assessment import null_counts
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
+from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.fitting import Fit
 
 
 @dataclass

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pdlfdr
-from pdlfdr.stats.models.bands import PIVOT_QUANTILES
+from pdlfdr.stats.models.uncertainty import PIVOT_QUANTILES
 from tests import reference, strategies
 from tests.benchmarks import accuracy, pivot
 

@@ -10,9 +10,9 @@ import numpy as np
 from pdlfdr.stats.covariates import scoring
 from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.estimation import smooth
-from pdlfdr.stats.models import shrink
+from pdlfdr.stats.models import pooling
+from pdlfdr.stats.models.base import Fit, Isotonic, Method
 from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.fitting import Fit, Isotonic, Method
 
 # EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
 _RESPREADS = 3
@@ -109,6 +109,6 @@ class Pooling:
             return own
         alone = replace(fit.estimator, method=self.inner)
         weighted = replace(fit.reporting, selection_at=None)  # the samples are reweighted already
-        return shrink.shrink(
+        return pooling.shrink(
             fit.reweighted, own, fit.reporting, lambda other: Fit(other, alone, weighted).curves
         )

@@ -21,8 +21,8 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation.intervals import Pair, around, critical_z, envelope
+from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.curves import Band, Curves
-from pdlfdr.stats.models.fitting import Fit
 
 # Quantiles of the pivot, simulated by tests/benchmarks/pivot.py.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
