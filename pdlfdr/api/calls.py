@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from contextvars import ContextVar
-from dataclasses import fields
+from dataclasses import fields, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -19,29 +19,25 @@ import pandas as pd
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api.options import DEFAULTS, GROUPS, checked
-from pdlfdr.backends import Backend, open_data
+from pdlfdr.backends import open_data
 from pdlfdr.containers import by_group, keys
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p
 from pdlfdr.containers.table import Table
-from pdlfdr.engine.call import Call, Levels, Request, Settings
+from pdlfdr.engine.call import Call, Request, Settings
+from pdlfdr.engine.operations import Backend
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import ArgumentWarning, RefitWarning, WarningCollector, warn
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Isotonic, Method
-from pdlfdr.stats.models.mixture import Pooling, Smooth, WithCovariates
+from pdlfdr.stats.models import registry
+from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Levels, Method, Result
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
 _REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
 
 
-_NOT_WITH_COVARIATES = {
-    "shrink": "to let groups borrow strength, pass the group as a covariate in place of by=",
-    "pi0": "the share of nulls then varies with the covariates, and is fitted with them",
-    "n_tests": "the covariates of the absent tests are unknown",
-}
 _SELECTED = "selected discrete tests do not spread evenly below a cut-off, so nulls would be missed"
 _NOT_WITH_P_LOWER = {
     "decimals": "both say what range a test stands for",
@@ -56,15 +52,14 @@ def _refuse_beside(name: str, given: Checked, reasons: Mapping[str, str]) -> Non
             raise ValueError(f"{name}= cannot be combined with {other}=: {reason}.")
 
 
-def _method(given: Checked) -> Method:
-    if given["covariates"] is not None:
-        _refuse_beside("covariates", given, _NOT_WITH_COVARIATES)
-        return WithCovariates()
-    method: Method = Smooth() if given["method"] == "smooth" else Isotonic()
-    return Pooling(method) if given["shrink"] else method
+def method(options: Mapping[str, object], result: Result = Result.LOCAL_FDR) -> Method:
+    """The way of fitting that some options ask for."""
+    return registry.choose(checked(options) | {"result": result})
 
 
-def settings(given: Checked) -> Settings:
+def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
+    chosen = registry.choose({**given, "result": result})
+    _refuse_beside(chosen.option, given, chosen.refuses)
     pi0 = given["pi0"]
     absent = given["n_tests"] is not None
     if absent and not isinstance(pi0, float):
@@ -84,7 +79,7 @@ def settings(given: Checked) -> Settings:
             "rows above the threshold, and they say that there are none. Use one of them."
         )
     return Settings(
-        Estimator(pi0, _method(given)),
+        Estimator(pi0, chosen),
         Reporting(has_absent=absent, **reporting),
         given["errors"],
         given["n_tests"],
@@ -92,13 +87,16 @@ def settings(given: Checked) -> Settings:
     )
 
 
+def gives_bounds(options: Mapping[str, object]) -> bool:
+    """Whether the method that some options ask for has intervals for the local FDR."""
+    return "confidence" not in method(options).refuses
+
+
 def refuse_intervals(confidence: float | None, options: Mapping[str, object]) -> None:
-    if confidence is not None and options.get("covariates") is not None:
-        raise ValueError(
-            "confidence= cannot be combined with covariates=: the bounds come from the tests next "
-            "in p, whose covariates differ, so they would not cover. Check the fit with "
-            "reliability(), or get intervals for groups with by=."
-        )
+    if confidence is not None and not gives_bounds(options):
+        chosen = method(options)
+        reason = chosen.refuses["confidence"]
+        raise ValueError(f"confidence= cannot be combined with {chosen.option}=: {reason}.")
 
 
 def levels(
@@ -221,20 +219,23 @@ def begin_with_statistics(
         by=unused,
         dim=unused,
     )
-    return _open_statistics(data, given, specs, null, None)
+    return _open_statistics(data, given, specs, null, None, Result.P_VALUES)
 
 
 def begin_with_effects(
     data: Data, options: Mapping[str, object], cluster: Keys = None
-) -> tuple[Backend, Call, Conversion]:
+) -> tuple[Backend, Call]:
     """The same for estimates whose effects are to be fitted."""
     given = checked(options)
     warn_of_idle(
         options, selection_at=given["selection_ratio"] is None and "without selection_ratio="
     )
-    found = _open_statistics(data, given, _statistics(given, effects=True), "theoretical", cluster)
-    by_group.refuse_column("selection_ratio", options.get("selection_ratio"), found[1].table)
-    return found
+    specs = _statistics(given, effects=True)
+    backend, call, how = _open_statistics(
+        data, given, specs, "theoretical", cluster, Result.EFFECTS
+    )
+    by_group.refuse_column("selection_ratio", options.get("selection_ratio"), call.table)
+    return backend, call._replace(settings=replace(call.settings, conversion=how))
 
 
 def _statistics(given: Checked, *, effects: bool) -> dict[str, Spec]:
@@ -246,7 +247,12 @@ def _statistics(given: Checked, *, effects: bool) -> dict[str, Spec]:
 
 
 def _open_statistics(
-    data: Data, given: Checked, specs: Mapping[str, Spec], null: str | None, cluster: Keys
+    data: Data,
+    given: Checked,
+    specs: Mapping[str, Spec],
+    null: str | None,
+    cluster: Keys,
+    result: Result,
 ) -> tuple[Backend, Call, Conversion]:
     table, backend = open_data(data)
     found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
@@ -263,7 +269,10 @@ def _open_statistics(
     return (
         backend,
         Call(
-            table, settings(given), None, Columns(like, found, controls=controls, clusters=clusters)
+            table,
+            settings(given, result),
+            None,
+            Columns(like, found, controls=controls, clusters=clusters),
         ),
         how,
     )

@@ -8,8 +8,10 @@ import pandas as pd
 
 from pdlfdr.aliases import Data, Keys
 from pdlfdr.api.calls import begin_with_effects, check_naming
-from pdlfdr.api.options import EffectOptions
+from pdlfdr.api.options import EffectOptions, checked
 from pdlfdr.api.signatures import gives_table, public
+from pdlfdr.engine.call import Request
+from pdlfdr.stats.models.base import Levels
 
 CONFIDENCE = "The level of the intervals: those in the result, and any given as interval=."
 
@@ -57,8 +59,9 @@ def add_effects(
     219    4.0             2.0
     """
     check_naming(prefix, overwrite)
-    backend, call, how = begin_with_effects(data, options)
-    return call.table.attach(backend.effects(call, how), prefix, overwrite)
+    backend, call = begin_with_effects(data, options)
+    request = Request(call.settings.estimator.method.column_names)
+    return call.table.attach(backend.columns(call, request), prefix, overwrite)
 
 
 @public(confidence=CONFIDENCE)
@@ -104,5 +107,6 @@ def replicability(
        replication_rate  mean_power
     0               0.8         0.4
     """
-    backend, call, how = begin_with_effects(data, options, cluster)
-    return backend.fit_effects(call, how).table()
+    backend, call = begin_with_effects(data, options, cluster)
+    summary = backend.summary(call, Levels(confidence=checked(options)["confidence"]))
+    return summary.families.table(summary.table)

@@ -17,12 +17,16 @@ from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.calibrator.record import Record
-from pdlfdr.engine.call import COLUMNS, Request
+from pdlfdr.engine.call import Request
 from pdlfdr.engine.summary import by_ratio
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.models.registry import METHODS
 
-_ALL_COLUMNS = (*Request(COLUMNS, 0.2, 0.95).dtypes, "prior_null")
+# Every column that calibrate can add.
+_NAMES = [name for m in METHODS if m.result is Result.LOCAL_FDR for name in m.column_names]
+_ALL_COLUMNS = tuple(Request(tuple(_NAMES), 0.2, 0.95).dtypes)
 
 
 def _values(name: str, data: Data, p: Spec, options: FitOptions) -> Any:
@@ -161,7 +165,7 @@ def calibrate(
     3     0.90          1.20       1.00     0.45   False
     """
     check_naming(prefix, overwrite)
-    offered = COLUMNS if options.get("covariates") is None else (*COLUMNS, "prior_null")
+    offered = calls.method(options).column_names
     names = offered if columns is None else np.atleast_1d(np.array(columns, dtype=object))
     request = Request(
         tuple(dict.fromkeys(checks.choice("columns", name, offered) for name in names)),
@@ -169,7 +173,7 @@ def calibrate(
         None if confidence is None else checks.level("confidence", confidence),
     )
     if not request.dtypes:
-        raise ValueError(f"columns= is empty. Pick from {', '.join(COLUMNS)}.")
+        raise ValueError(f"columns= is empty. Pick from {', '.join(offered)}.")
     refuse_intervals(confidence, options)
     calls.warn_of_idle({"cluster": cluster}, cluster=confidence is None and "without confidence=")
     backend, call = begin(data, p, options, cluster)

@@ -42,12 +42,12 @@ def as_html(record: Record) -> str:
 def _heading(record: Record) -> str:
     fitted = record.summary
     reporting = record.reporting
-    curves = fitted.curves
+    curves = fitted.curve
     keys = fitted.families.keys
     parts = [f"Calibrator: {fitted.table['n_tests'].sum():,} tests"]
     if keys is not None:
         parts[0] += f" in {len(keys):,} families by {listing(keys.columns, keys.shape[1])}"
-    parts += ["isotonic" if curves.density is None else "smooth", f"pi0 {record.pi0}"]
+    parts += ["isotonic" if curves.is_stepped else "smooth", f"pi0 {record.pi0}"]
     if fitted.codings:
         parts.append(
             f"covariates {listing([one.name for one in fitted.codings], len(fitted.codings))}"
@@ -64,9 +64,7 @@ def _heading(record: Record) -> str:
         "p_lower": record.p_lower,
     }
     parts += [f"{name}={value}" for name, value in options.items() if value is not None]
-    return ", ".join(
-        parts + ["n_tests given"] * reporting.has_absent + ["shrunk"] * (curves.pooled is not None)
-    )
+    return ", ".join(parts + ["n_tests given"] * reporting.has_absent + [*curves.remarks])
 
 
 def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:

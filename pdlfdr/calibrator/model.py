@@ -26,9 +26,9 @@ from pdlfdr.inputs.checks import error_policy
 from pdlfdr.messages import WarningCollector, listing, show
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.arrays.spreading import Bounds
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.models.base import Estimator
+from pdlfdr.stats.models.curves import Isotonic
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +94,10 @@ class Calibrator:
         kernel = partial(
             self._predict_rows,
             settings=Settings(
-                Estimator(), record.reporting, policy, codings=record.summary.codings
+                Estimator("auto", Isotonic()),
+                record.reporting,
+                policy,
+                codings=record.summary.codings,
             ),
         )
         lower = (
@@ -117,17 +120,12 @@ class Calibrator:
             return {"local_fdr": intake.to_rows(tests.x)}
         family = np.broadcast_to(family, tests.x.shape)
         matched = replace(tests, family=family, n_families=fitted.families.n, total=None)
-        if fitted.codings:
-            self._refuse_unseen(intake, matched)
-            values = fitted.curves.of(matched)
-        else:
-            values = fitted.curves.of(replace(matched, censoring=None))
-            if tests.known.censored is not None:
-                values[tests.known.censored] = self._censored(tests, family[tests.known.censored])
+        self._refuse_unseen(intake, matched)
+        values = fitted.curve.predict(matched)
         if self._record.reporting.has_absent:
-            values[fitted.curves.is_beyond(tests.x, family)] = np.nan
-        if not fitted.curves.knots.sizes.all():
-            values[fitted.curves.knots.sizes[family] == 0] = np.nan
+            values[fitted.curve.is_beyond(tests.x, family)] = np.nan
+        if not fitted.curve.knots.sizes.all():
+            values[fitted.curve.knots.sizes[family] == 0] = np.nan
         return {"local_fdr": intake.to_rows(values)}
 
     def _matched(self, wanted: Families, counts: Floats) -> Ints:
@@ -145,34 +143,17 @@ class Calibrator:
 
     def _refuse_unseen(self, intake: Intake, tests: Tests) -> None:
         fitted = self._record.summary
-        for model, rows, x in fitted.curves.with_rows(tests):
-            for coding, term, values in zip(fitted.codings, model.terms, x.T, strict=True):
-                if len(unseen := rows[~term.level_of(values)[1]]):
-                    column = pd.Series(intake.rows.columns.covariates[coding.name])
-                    new = column.iloc[intake.index].iloc[unseen].drop_duplicates().tolist()
-                    where = fitted.families.describe(
-                        np.arange(tests.n_families) == tests.codes[rows[0]]
-                    )
-                    raise ValueError(
-                        f"This Calibrator has not seen {listing(new, len(new))} in the covariate "
-                        f"{show(coding.name)} in {where}. Leave those rows out, or fit with them."
-                    )
-
-    def _censored(self, tests: Tests, family: Ints) -> Floats:
-        """The mean over an interval: as in the fit if that bound occurred, else from the curve."""
-        fitted = self._record.summary
-        own, which = tests.bounds
-        wanted, which = Bounds.of(family, own.low[which], own.is_below[which])
-        known: dict[tuple[int, float, bool], float] = {}
-        if fitted.bounds is not None:
-            known = dict(zip(zip(*fitted.bounds[0], strict=True), fitted.bounds[1], strict=True))
-        means = [
-            known[key] if key in known else fitted.curves.mean_between(key[1], high, key[0])
-            for key, high in zip(
-                zip(*wanted, strict=True), wanted.high(tests.reporting), strict=True
-            )
-        ]
-        return np.array(means)[which]
+        if (unseen := fitted.curve.unseen(tests)) is None:
+            return
+        name = fitted.codings[unseen[0]].name
+        rows = unseen[1]
+        column = pd.Series(intake.rows.columns.covariates[name])
+        new = column.iloc[intake.index].iloc[rows].drop_duplicates().tolist()
+        where = fitted.families.describe(np.arange(tests.n_families) == tests.codes[rows[0]])
+        raise ValueError(
+            f"This Calibrator has not seen {listing(new, len(new))} in the covariate "
+            f"{show(name)} in {where}. Leave those rows out, or fit with them."
+        )
 
     def __call__(self, p: Data) -> Any:
         """The local FDR of each value, for a Calibrator without groups."""
@@ -214,7 +195,7 @@ class Calibrator:
         2     0.80       1.00     0.50
         """
         record = self._record
-        columns, family = curve_table(record.summary.curves, record.reporting, record.levels)
+        columns, family = curve_table(record.summary.curve, record.reporting, record.levels)
         return record.summary.families.table(columns, family)
 
     def to_json(self) -> str:
@@ -255,7 +236,7 @@ class Calibrator:
             )
 
     def __hash__(self) -> int:
-        return hash(self._record.summary.curves.knots.x.tobytes())
+        return hash(self._record.summary.curve.knots.x.tobytes())
 
     def __repr__(self) -> str:
         return display.as_text(self._record)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from pdlfdr.engine.call import Call, Levels
+from pdlfdr.engine.call import Call
 from pdlfdr.engine.summary import Summary
 from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.models.base import Levels
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.models.base import Fit
-from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.models.curves import Curve
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -72,8 +72,8 @@ def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
 class _Folds:
     """Per fold: its own model, the model of the others, and the fit to its true labels."""
 
-    own: list[Curves]
-    trained: list[Curves]
+    own: list[Curve]
+    trained: list[Curve]
     truth: list[tuple[Sample, Sample]]
     small: Bools
     whole: Fit
@@ -175,7 +175,7 @@ class _Steps:
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
         outcome = Outcome.of(self.settings, family_counts, digests)
         whole = outcome.fit
-        curves = {i: whole.refit(digests[i]).curves for i in {*held, *rest}}
+        curves = {i: whole.refit(digests[i]).curve for i in {*held, *rest}}
         truth = [
             crossfit.truth_blocks(whole.weigh(merge(tests)), whole.weigh(merge(nulls)))
             for tests, nulls in (zip(*fold, strict=True) for fold in zip(*blocks, strict=True))

@@ -18,19 +18,17 @@ from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.sort import DistributedSort, FamilyCounts, partitioned
 from pdlfdr.engine import notes
-from pdlfdr.engine.call import Call, Levels, Request, Settings
-from pdlfdr.engine.dependence import Inflation
+from pdlfdr.engine.call import Call, Request, Settings
 from pdlfdr.engine.intake import ratios
 from pdlfdr.engine.per_test import finish
-from pdlfdr.engine.summary import RowCounts, Summary, summarise
+from pdlfdr.engine.summary import Summary, summarise
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.base import Fit
-from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.uncertainty import with_band
+from pdlfdr.stats.models.base import Fit, Levels, Model, Totals
+from pdlfdr.stats.models.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -60,14 +58,14 @@ class Outcome:
         return cls(fit, problems, {**family_counts.warnings, **warnings})
 
 
-def _curves(outcome: Outcome) -> Curves:
-    return outcome.fit.curves
+def _model(outcome: Outcome) -> tuple[Model, Floats]:
+    return outcome.fit.model, outcome.fit.selection_ratio
 
 
-def _curves_and_warnings(level: float | None, outcome: Outcome) -> Curves:
+def _model_and_warnings(level: float | None, outcome: Outcome) -> Model:
     warn_all(outcome.warnings)
     fit = outcome.fit
-    return fit.curves if level is None else with_band(fit, fit.sensitivity_fits(level), level, None)
+    return fit.model if level is None else fit.model.with_bounds(Uncertainty(fit, level))
 
 
 def columns(call: Call, request: Request) -> dict[str, Column]:
@@ -89,11 +87,11 @@ def _per_test(
     names = request.ranked or ["q_value"] * verify
     sort = DistributedSort(graph, reader, settings, screened=not names)
     outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
-    curves = graph.add(partial(_curves_and_warnings, request.confidence), outcome)
+    model = graph.add(partial(_model_and_warnings, request.confidence), outcome)
     if not names:
-        return [(sort.family_counts, curves)] * len(asked)
+        return [(sort.family_counts, model)] * len(asked)
     answers = sort.ask(partial(_answer, names), outcome, asked)
-    return [(sort.family_counts, curves, *own) for own in answers]
+    return [(sort.family_counts, model, *own) for own in answers]
 
 
 def _answer(
@@ -131,7 +129,7 @@ def _finish(
     verify: bool,
     rows: Rows,
     family_counts: FamilyCounts,
-    curves: Curves,
+    model: Model,
     *answers: Mapping[str, Floats],
 ) -> dict[str, Array]:
     intake = family_counts.prepare(rows, settings)
@@ -141,7 +139,9 @@ def _finish(
             "The rows changed between two reads: they are picked by position after a shuffle, "
             "whose order varies. Call .persist() on the data first."
         )
-    return finish(intake, curves if request.needs_curve else None, found, request)
+    if by_row := [name for name in request.needed if name not in request.ranked]:
+        found |= model.columns(intake.tests, by_row)
+    return finish(intake, found, request)
 
 
 def summary(call: Call, levels: Levels) -> Summary:
@@ -161,10 +161,10 @@ def _summary_tasks(
 ) -> tuple[TaskKey, TaskKey, TaskKey]:
     sort = DistributedSort(graph, reader, settings, screened=True)
     outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
-    curves = graph.add(_curves, outcome)
+    model = graph.add(_model, outcome)
     count = partial(_count, reader, settings, levels)
     counts = graph.add_up(
-        [graph.add(count, part, sort.family_counts, curves) for part in graph.parts]
+        [graph.add(count, part, sort.family_counts, model) for part in graph.parts]
     )
     return (
         sort.family_counts,
@@ -227,15 +227,15 @@ def _count(
     levels: Levels,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
-    curves: Curves,
-) -> RowCounts:
-    return RowCounts.of(family_counts.prepare(reader(part), settings), curves, levels)
+    fitted: tuple[Model, Floats],
+) -> Totals:
+    model, ratio = fitted
+    intake = family_counts.prepare(reader(part), settings)
+    return model.totals(intake.listed(ratio, levels.significance), levels)
 
 
 def _summarise(
-    levels: Levels, family_counts: FamilyCounts, outcome: Outcome, counts: RowCounts
+    levels: Levels, family_counts: FamilyCounts, outcome: Outcome, totals: Totals
 ) -> tuple[Summary, Recorded]:
-    found = summarise(
-        family_counts.families, outcome.fit, outcome.problems, counts, levels, Inflation()
-    )
-    return found, outcome.warnings
+    summary = summarise(family_counts.families, outcome.fit, outcome.problems, totals, levels)
+    return summary, outcome.warnings

@@ -7,7 +7,6 @@ a family spans the array, its blocks are surveyed like the partitions of a DataF
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, cast
@@ -21,66 +20,40 @@ from pdlfdr.containers.adapters.grids import GridTable, name_cells
 from pdlfdr.containers.columns import ROW_NAMES, Columns
 from pdlfdr.containers.families import Families, unite
 from pdlfdr.containers.vectors import native
-from pdlfdr.engine import notes, operations
-from pdlfdr.engine.call import Call, Levels
+from pdlfdr.engine import notes
+from pdlfdr.engine.call import Call
 from pdlfdr.engine.intake import Intake
-from pdlfdr.engine.operations import (
-    assessment,
-    columns,
-    compare,
-    effects,
-    expectation,
-    fit_effects,
-    null,
-    null_rates,
-    p_values,
-    views,
-)
+from pdlfdr.engine.operations import Backend
 from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.sample import Sample, stack
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.arrays.spreading import Bounds
-from pdlfdr.stats.estimation.pi0 import Pi0Estimate
-from pdlfdr.stats.models.curves import Band, Curves
+from pdlfdr.stats.models.base import Levels
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
-__all__ = [
-    "assessment",
-    "columns",
-    "compare",
-    "effects",
-    "expectation",
-    "fit_effects",
-    "null",
-    "null_rates",
-    "null_share",
-    "p_values",
-    "summary",
-    "views",
-]
 
+class OnChunks(Backend):
+    def summary(self, call: Call, levels: Levels) -> Summary:
+        table = cast(GridTable, call.table)
+        values = cast(xr.DataArray, call.columns.values)
+        estimator = call.settings.estimator
+        if not values.chunks or not values.size or estimator.method.needs_rows:
+            return super().summary(call, levels)
+        if table.outer_dims:
+            return _by_slab(call, levels)
+        is_plain = values.dtype.kind in "fiu" and not call.settings.reporting.ranges
+        can_split = not (callable(estimator.pi0) or call.columns.clusters)
+        if not (is_plain and can_split and find_spec("pyarrow")):  # dask.dataframe needs pyarrow
+            return super().summary(call, levels)
+        from pdlfdr.distributed import estimation
 
-def summary(call: Call, levels: Levels) -> Summary:
-    table = cast(GridTable, call.table)
-    values = cast(xr.DataArray, call.columns.values)
-    estimator = call.settings.estimator
-    if not values.chunks or not values.size or estimator.method.pools or call.columns.covariates:
-        return operations.summary(call, levels)
-    if table.outer_dims:
-        return _by_slab(call, levels)
-    plain = values.dtype.kind in "fiu" and not callable(estimator.pi0) and not call.columns.clusters
-    if call.settings.reporting.ranges or not (
-        plain and find_spec("pyarrow")
-    ):  # which dask.dataframe needs
-        return operations.summary(call, levels)
-    from pdlfdr.distributed import estimation
+        return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
 
-    return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
+    def null_share(self, call: Call) -> tuple[Families, Floats]:
+        return self.summary(call, Levels()).null_share
 
 
 def _by_slab(call: Call, levels: Levels) -> Summary:
@@ -102,11 +75,6 @@ def _by_slab(call: Call, levels: Levels) -> Summary:
     sizes = [part.families.n for part in parts]
     notes.report(notes.concatenate(problems, sizes, order), whole.families)
     return whole
-
-
-def null_share(call: Call) -> tuple[Families, Floats]:
-    found = summary(call, Levels())
-    return found.families, found.table["pi0"].to_numpy()
 
 
 class _Blocks:
@@ -152,33 +120,7 @@ def _join(parts: Sequence[Summary], n_by: int) -> tuple[Summary, Ints]:
     cells = np.concatenate([cast(Array, part.families.cells) for part in parts])
     order = np.lexsort((cells, unite([keys.iloc[:, :n_by]]).codes)) if n_by else np.argsort(cells)
 
-    def by_family(values: Sequence[Array]) -> Array:
-        return np.concatenate(values)[order]
-
-    def by_point(items: Sequence[tuple[Sample, *tuple[Floats, ...]]]) -> tuple[Any, ...]:
-        samples, *values = zip(*items, strict=True)
-        sample, index = stack(samples, order)
-        return sample, *(np.concatenate(column)[index] for column in values)
-
-    own = [part.curves for part in parts]
-    curves = Curves(
-        by_point([(one.knots,) for one in own])[0],
-        Pi0Estimate(*map(by_family, zip(*(one.pi0_estimate for one in own), strict=True))),
-        None if own[0].density is None else by_family([cast(Floats, one.density) for one in own]),
-        own[0].nodes,
-    )
-    if own[0].band is not None:
-        curves = replace(curves, band=Band(*by_point([cast(Band, one.band) for one in own])))
-    bounds = None
-    first = seg.starts(np.array([part.families.n for part in parts]))
-    if found := [
-        (first[i] + part.bounds[0].family, *part.bounds[0][1:], part.bounds[1])
-        for i, part in enumerate(parts)
-        if part.bounds is not None
-    ]:
-        family, low, is_below, values = map(np.concatenate, zip(*found, strict=True))
-        joined, which = Bounds.of(np.argsort(order)[family], low, is_below)
-        bounds = joined, values[np.argsort(which)]
+    curve = parts[0].curve.joined([part.curve for part in parts[1:]], order)
     table = pd.concat([part.table for part in parts]).take(order).reset_index(drop=True)
     families = Families(seg.ONLY, keys.take(order).reset_index(drop=True), cells[order])
-    return Summary(families, curves, table, bounds), order
+    return Summary(families, curve, table), order

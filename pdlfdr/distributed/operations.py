@@ -1,57 +1,47 @@
-"""The operations, on a Dask DataFrame. ``engine.operations`` has the same names."""
+"""The back end for a Dask DataFrame."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NoReturn
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.containers.families import Families
-from pdlfdr.distributed.assessment import assessment, null_rates
-from pdlfdr.distributed.estimation import columns, summary, views
-from pdlfdr.distributed.nulls import null, p_values
+from pdlfdr.distributed import assessment as assessing
+from pdlfdr.distributed import estimation, nulls, refusals
 from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.engine.call import Call, Levels
-from pdlfdr.inputs.statistics import Conversion
+from pdlfdr.engine.call import Call
+from pdlfdr.engine.intake import Intake
+from pdlfdr.engine.operations import Backend
 from pdlfdr.stats.arrays.segments import Floats
-
-__all__ = [
-    "assessment",
-    "columns",
-    "compare",
-    "effects",
-    "expectation",
-    "fit_effects",
-    "null",
-    "null_rates",
-    "null_share",
-    "p_values",
-    "summary",
-    "views",
-]
+from pdlfdr.stats.models.base import Fit, Levels
 
 
-def null_share(call: Call) -> tuple[Families, Floats]:
-    found = summary(call, Levels())
-    return found.families, found.table["pi0"].to_numpy()
+class OnPartitions(Backend):
+    columns = staticmethod(estimation.columns)
+    summary = staticmethod(estimation.summary)
+    views = staticmethod(estimation.views)
+    assessment = staticmethod(assessing.assessment)
+    null_rates = staticmethod(assessing.null_rates)
+    p_values = staticmethod(nulls.p_values)
+    null = staticmethod(nulls.null)
 
+    def null_share(self, call: Call) -> tuple[Families, Floats]:
+        return self.summary(call, Levels()).null_share
 
-def expectation(call: Call, psi: Callable[[Floats, Floats], ArrayLike]) -> tuple[Families, Floats]:
-    raise not_on_dask("expectation", "take the mean from the pseudo-labels of calibrate")
+    def fit(self, call: Call) -> tuple[Intake, Fit]:
+        refusals.check(call)
+        return super().fit(call)
 
+    def expectation(
+        self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]
+    ) -> tuple[Families, Floats]:
+        raise not_on_dask("expectation", "take the mean from the pseudo-labels of calibrate")
 
-def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:
-    raise not_on_dask(
-        "compare", "it fits each candidate many times, so choose on .sample(frac=...).compute()"
-    )
-
-
-def effects(call: Call, how: Conversion) -> NoReturn:
-    raise not_on_dask(
-        "Fitting effects", "partition by family and use map_partitions, or fit a sample"
-    )
-
-
-fit_effects = effects
+    def compare(
+        self, call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int
+    ) -> pd.DataFrame:
+        raise not_on_dask(
+            "compare", "it fits each candidate many times, so choose on .sample(frac=...).compute()"
+        )

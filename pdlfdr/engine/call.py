@@ -11,14 +11,13 @@ from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.inputs.covariates import Coding
-from pdlfdr.inputs.statistics import may_be_unclear
+from pdlfdr.inputs.statistics import Conversion, may_be_unclear
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import GRID
 from pdlfdr.stats.models.base import Estimator
 
-COLUMNS = ("pseudo_label", "local_fdr", "q_value")
 BUILT_IN = ("p_value", "q_value", "local_fdr")
 # One number for all families, or one for each group.
 PerFamily: TypeAlias = float | GroupValues
@@ -35,6 +34,7 @@ class Settings:
     # If the scale has a threshold of selection and this is None, the ratio is estimated.
     ratio: PerFamily | None = None
     codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
+    conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
 
     @property
     def scope(self) -> Scope:
@@ -56,15 +56,6 @@ class Call(NamedTuple):
         return any(
             may_be_unclear(name, column.dtype) for name, column in self.columns.arguments.items()
         )
-
-
-@dataclass(frozen=True)
-class Levels:
-    """The thresholds at which a summary is read."""
-
-    alpha: float = 0.2
-    significance: float = 0.05
-    confidence: float | None = None
 
 
 @dataclass(frozen=True)
@@ -90,8 +81,10 @@ class Request:
         return dtypes
 
     @property
-    def needs_curve(self) -> bool:
-        return len(self.dtypes) > len(self.ranked)
+    def needed(self) -> tuple[str, ...]:
+        """The columns, and any that the others in ``dtypes`` follow from."""
+        follows = self.alpha is not None or self.confidence is not None
+        return (*self.columns, "local_fdr") if follows else self.columns
 
 
 @dataclass(frozen=True)

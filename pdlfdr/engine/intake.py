@@ -11,20 +11,19 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.engine import covariate_checks, notes
+from pdlfdr.engine import covariate_checks, effects, notes
 from pdlfdr.engine.call import PerFamily, Settings
-from pdlfdr.inputs import entries, p_values
+from pdlfdr.inputs import entries, p_values, statistics
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.sample import Sample, collect, list_means
+from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
-from pdlfdr.stats.arrays.tests import Covariates, Tests
+from pdlfdr.stats.arrays.tests import Covariates, Signed, Tests
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.models.base import Censoring, Estimator, Fit
-from pdlfdr.stats.models.mixture import Smooth
+from pdlfdr.stats.models.base import Censoring, Fit, Listed, Result
 
 
 class Intake:
@@ -34,7 +33,14 @@ class Intake:
         self.rows = rows
         self.settings = settings
         self.families = families = rows.families
-        self.reading = reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
+        given = rows.columns.values
+        signed = None
+        if settings.conversion is not None:
+            read = statistics.read(rows.columns.arguments, rows.labels, settings.conversion)
+            assert isinstance(read, Signed)
+            signed = read
+            given = signed.p_value("two-sided")
+        self.reading = reading = p_values.read(given, rows.labels, settings.errors)
         x = reading.on(settings.reporting)
         ends = None
         self.printed: Tests | None = None  # the tests at the values that are in the table
@@ -73,8 +79,9 @@ class Intake:
                 low, high = (np.where(tests.known.censored, x, end) for end in (low, high))
             self.printed = self.tests if reporting.ranges == "printed" else None
             self.tests = replace(self.tests, x=high, lower=low)
-        self.codings, given = read_covariates(rows, settings.codings, settings.errors)
-        self.tests.covariates = given and given.take(self.index)
+        self.codings, covariates = read_covariates(rows, settings.codings, settings.errors)
+        self.tests.covariates = covariates and covariates.take(self.index)
+        self.tests.signed = signed and signed.take(self.index)
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
@@ -88,16 +95,17 @@ class Intake:
         if (printed := self.printed) is not None:
             plain = replace(settings.reporting, ranges=None)
             censoring = Censoring(self.typed(), printed.known.imputation)
-            estimator = (
-                settings.estimator if tests.covariates is None else Estimator(method=Smooth())
-            )
+            estimator = replace(settings.estimator, method=settings.estimator.method.of_p_alone)
             as_printed = Fit(printed.sample, estimator, plain, censoring, ratio)
         censoring = Censoring(self.typed(), tests.known.imputation, self.finer(), as_printed)
         return Fit(sample, settings.estimator, settings.reporting, censoring, ratio, tests)
 
     def check(self, fit: Fit) -> list[notes.Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
-        problems = notes.problems(fit, self.families.n * self.rows.pieces, self.inflation)
+        if fit.estimator.method.result is Result.EFFECTS:
+            problems = effects.problems(fit, self.rows.pieces, self.inflation)
+        else:
+            problems = notes.problems(fit, self.families.n * self.rows.pieces, self.inflation)
         problems += covariate_checks.problems(self.tests, self.codings, self.rows.pieces)
         notes.report(problems, self.families)
         return problems
@@ -118,16 +126,19 @@ class Intake:
         self.check(fit)
         return fit
 
-    def pseudo_labels(self, fit: Fit) -> Floats:
-        return self.tests.known.from_points(fit.pseudo_labels(self.tests.sample))
+    def column(self, fit: Fit, name: str) -> Floats:
+        return fit.estimator.method.columns(fit, [name])[name]
 
-    def q_values(self, fit: Fit, local_fdr: Floats | None = None) -> Floats:
-        """``local_fdr`` saves computing it again, where covariates make the q-value rest on it."""
-        tests = self.tests
-        if tests.covariates is None:
-            return tests.known.from_points(fit.q_values(tests.sample))
-        values = fit.curves.of(tests) if local_fdr is None else local_fdr
-        return list_means(values, tests.codes, tests.n_families, tests.weights(fit.selection_ratio))
+    def listed(self, ratio: Floats, significance: float) -> Listed:
+        """The tests with what a summary reads of their rows."""
+        families = self.families
+        if families.keys is None:
+            n_rows = np.array([float(len(self.reading.value))])
+        else:
+            n_rows = seg.sums(families.codes + 1, None, families.n + 1)[1:]
+        significant = self.significant(significance)
+        n_missing = n_rows - self.tests.counts
+        return Listed(self.tests, self.exact(), significant, ratio, n_missing, self.clusters())
 
     def typed(self) -> Sample | None:
         """The tests that were given as "< x", and placed at x."""

@@ -25,7 +25,7 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks import histogram, precheck, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding
 from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.models.base import Estimator, Fit
+from pdlfdr.stats.models.base import Estimator, Fit, Result
 from pdlfdr.stats.paper import ALPHA
 
 # Under the global null, the isotonic fit finds something in a share alpha of the families, however
@@ -186,7 +186,7 @@ class _Checks:
     def _smoothed_away(self) -> Finding:
         """The ties at the smallest p-value are discoveries by the isotonic fit alone."""
         points = self.points
-        curves = self.fit.curves
+        curves = self.fit.curve
         family = np.arange(self.points.n_families)
         smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
         tied = points.count(smallest[:, None])[:, 0]
@@ -319,6 +319,8 @@ def join(
 def write(found: Sequence[Problem], fit: Fit) -> NDArray[np.object_]:
     """The column ``notes`` of a summary: the problems, and milder ones that bring no warning."""
     sample = fit.observed
+    if fit.estimator.method.result is Result.EFFECTS:
+        return join(sample.n_families, found)
     mild = {
         "the histogram rises toward 1 or has a spike there, so nulls are not uniform.": (
             histogram.rises(sample)

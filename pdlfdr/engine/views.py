@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.call import Levels
 from pdlfdr.engine.notes import Problem
 from pdlfdr.engine.summary import Summary, curve_table
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.estimation import density_step
-from pdlfdr.stats.models.base import Fit
+from pdlfdr.stats.models.base import Fit, Levels
 
 MOST_POINTS = 1500
 # The default bars are narrow around the usual thresholds, so that a step there shows.
@@ -116,16 +115,16 @@ def look_at(
 ) -> list[View]:
     """A view of each family."""
     reporting = fit.reporting
-    columns, owner = curve_table(summary.curves, reporting, levels)
+    columns, owner = curve_table(summary.curve, reporting, levels)
     curves = pd.DataFrame(columns)
     q = fit.q_values(observed)
     label = fit.pseudo_labels(observed)
-    spreads = _spreads(fit)
+    spreads = fit.curve.spread(fit.tests, MOST_POINTS)
     return [
         View(
             summary.table.iloc[g],
             curves[owner == g],
-            not fit.estimator.method.is_smooth,
+            fit.curve.is_stepped,
             reporting,
             _top(fit)[g],
             observed.families(g, g + 1),
@@ -144,15 +143,3 @@ def look_at(
         )
         for g in range(observed.n_families)
     ]
-
-
-def _spreads(fit: Fit) -> list[Floats | None]:
-    found: list[Floats | None] = [None] * fit.observed.n_families
-    if fit.tests is not None and fit.curves.models is not None:
-        for model, rows, x in fit.curves.with_rows(fit.tests):
-            curves = model.on_nodes(x[:: len(x) // MOST_POINTS + 1])
-            p = model.nodes * fit.reporting.truncation
-            found[fit.tests.codes[rows[0]]] = np.vstack(
-                [p, np.quantile(curves, [0.05, 0.5, 0.95], axis=0)]
-            )
-    return found

@@ -61,8 +61,8 @@ def overview(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> figure = tests.lfdr.plot.overview()
     """
-    # With covariates the curve has no interval, and the level is for the diagram alone.
-    of_curve = confidence if options.get("covariates") is None else None
+    # If the curve has no interval, the level is for the diagram alone.
+    of_curve = confidence if calls.gives_bounds(options) else None
     levels = calls.levels(alpha, 0.05, of_curve, options)
     log = flag("log", log)
     families, found = _fit.load(

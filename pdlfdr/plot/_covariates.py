@@ -24,6 +24,7 @@ from pdlfdr.plot._panels import (
 )
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.covariates.regression import Regression
+from pdlfdr.stats.models.covariates import Regressions
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -75,7 +76,8 @@ def covariates(
         ax = plt.subplots(2, k, figsize=size, sharex="col", sharey="row", layout="constrained")[1]
     axes = np.array(given_axes(ax, 2 * k), dtype=object).reshape(2, k)
     handles: dict[int, Artist] = {}
-    models = [(g, model) for g, model in enumerate(fitted.curves.models or ()) if model is not None]
+    assert isinstance(fitted.model, Regressions)
+    models = [(g, model) for g, model in enumerate(fitted.model.by_family) if model is not None]
     names = titles(fitted.families, 28)
     for j, coding in enumerate(fitted.codings):
         for g, model in models:

@@ -14,6 +14,7 @@ from pdlfdr.api.signatures import public
 from pdlfdr.engine.views import MOST_POINTS
 from pdlfdr.inputs.checks import fraction
 from pdlfdr.plot._panels import COLOURS, GREY, GivenAxes, Panels, say_empty
+from pdlfdr.stats.models.effects import Effects
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -41,23 +42,27 @@ def effects(
     >>> ax = pdlfdr.datasets.simulated_journals().lfdr.plot.effects(t="t", df="df")
     """
     alpha = fraction("alpha", alpha)
-    backend, call, how = calls.begin_with_effects(data, options)
-    found = backend.fit_effects(call, how)
-    panels = Panels(found.intake.families, ax)
-    columns = found.columns()
+    backend, call = calls.begin_with_effects(data, options)
+    intake, fit = backend.fit(call)
+    tests = intake.tests
+    assert tests.signed is not None
+    assert isinstance(fit.model, Effects)
+    is_ratio = fit.model.is_ratio
+    panels = Panels(intake.families, ax)
+    columns = fit.model.columns(tests, ["local_fsr", "posterior_mean"])
     handles = list["Artist"]()
-    raw = np.exp(np.clip(found.estimate, -700, 700)) if found.is_ratio else found.estimate
+    raw = np.exp(np.clip(tests.signed.estimate, -700, 700)) if is_ratio else tests.signed.estimate
     sure = columns["local_fsr"] <= alpha
-    none = 1.0 * found.is_ratio
+    none = 1.0 * is_ratio
     kinds: list[dict[str, Any]] = [
         {"marker": "x", "color": "#A0A0A0", "linewidths": 0.6, "label": "sign not sure"},
         {"color": COLOURS["local_fdr"], "linewidths": 0, "label": f"sure: local FSR ≤ {alpha:g}"},
     ]
-    for panel, family in zip(panels.axes, found.tests.by_family(), strict=True):
+    for panel, family in zip(panels.axes, tests.by_family(), strict=True):
         if not len(rows := np.arange(len(raw))[family]):
             say_empty(panel, "no tests")
             continue
-        if found.is_ratio:
+        if is_ratio:
             panel.set(xscale="log", yscale="log")
         ends = [raw[rows].min(), raw[rows].max()]
         handles = [

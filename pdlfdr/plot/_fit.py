@@ -12,7 +12,6 @@ from pdlfdr.api import calls
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
-from pdlfdr.engine.call import Levels
 from pdlfdr.engine.views import Drawing, View
 from pdlfdr.inputs.checks import flag, whole
 from pdlfdr.plot._panels import (
@@ -29,6 +28,7 @@ from pdlfdr.plot._panels import (
     say_empty,
 )
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.models.base import Levels
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

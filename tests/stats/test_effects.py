@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pdlfdr
-from pdlfdr.engine.effects import COLUMNS
 from pdlfdr.stats.effects import families, moderation, posterior, prior
+from pdlfdr.stats.models.effects import OfEffects
 from tests.benchmarks import effects as benchmark
 
+COLUMNS = OfEffects.column_names
 TESTS = benchmark.draw(benchmark.TUNED_ON["sparse normal"], 1500, np.random.default_rng(0))
 HOW = {"estimate": "estimate", "se": "se"}
 RESULT = TESTS.lfdr.add_effects(**HOW)[list(COLUMNS)]
@@ -131,7 +132,8 @@ def test_cells_give_what_the_rows_give(monkeypatch):
 def test_moderation_finds_the_prior_of_the_variances():
     rng = np.random.default_rng(0)
     se = np.sqrt(4 * 7 / rng.chisquare(7, 40_000) * rng.chisquare(3, 40_000) / 3)
-    found, df = moderation.moderate(se, np.full(len(se), 3.0), np.zeros(len(se), dtype=int), 1)
+    given = se, np.full(len(se), 3.0), np.zeros(len(se), dtype=int)
+    found, df = moderation.fit(*given, 1).moderate(*given)
     assert_allclose(df, 10, rtol=0.05)
     assert_allclose(found, np.sqrt((7 * 4 + 3 * se**2) / 10), rtol=0.03)
 

@@ -161,11 +161,10 @@ def namesake_warning(name: str) -> None:
 
 
 def _check_namesakes(intake: Intake, whole: Fit) -> None:
-    tests = intake.tests
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
-        "q_value": lambda: intake.q_values(whole),
-        "local_fdr": lambda: whole.curves.of(tests),
+        "q_value": lambda: intake.column(whole, "q_value"),
+        "local_fdr": lambda: intake.column(whole, "local_fdr"),
     }
     for name, values in built_in.items():
         column = intake.rows.columns.namesakes.get(name)

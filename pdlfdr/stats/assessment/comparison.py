@@ -14,8 +14,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.models.base import Estimator, Fit
-from pdlfdr.stats.models.curves import Curves
-from pdlfdr.stats.models.mixture import Pooling
+from pdlfdr.stats.models.curves import Curve
 
 # At 0.5, weak effects bias the differences (tests/benchmarks/choosing.py). The last digit keeps it
 # clear of values with two decimals.
@@ -37,18 +36,12 @@ class Split:
         self._held = tests.subset(self._rows)
         self._training = tests.subset(rest)
         self._weight = weight[rest]
-        self._fitted = dict[Estimator, Curves]()
+        self._fits = dict[object, Fit]()  # by pi0
 
-    def _curves(self, estimator: Estimator) -> Curves:
-        if estimator not in self._fitted:
-            fit = _fit(self._training, self._weight, estimator)
-            method = estimator.method
-            self._fitted[estimator] = (
-                method.pool(fit, self._curves(replace(estimator, method=method.inner)))
-                if isinstance(method, Pooling)
-                else fit.curves
-            )
-        return self._fitted[estimator]
+    def _curves(self, estimator: Estimator) -> Curve:
+        if estimator.pi0 not in self._fits:
+            self._fits[estimator.pi0] = _fit(self._training, self._weight, estimator)
+        return self._fits[estimator.pi0].by_method(estimator.method).curve
 
     def losses(self, estimator: Estimator, null: Floats, truth: Floats | None) -> Floats:
         """Each held-out test's loss. A family without training tests gets the pooled fit."""
@@ -56,30 +49,19 @@ class Split:
         training = self._training
         found = self._losses(self._curves(estimator), held, null, truth)
         if (unseen := (training.counts == 0)[held.codes]).any():
-            pooled = _fit(replace(training, n_families=1), self._weight, estimator).curves
+            pooled = _fit(replace(training, n_families=1), self._weight, estimator).curve
             found = np.where(
                 unseen, self._losses(pooled, replace(held, n_families=1), null, truth), found
             )
         return found
 
-    def _losses(self, curves: Curves, held: Tests, null: Floats, truth: Floats | None) -> Floats:
-        score = curves.of(held)
-        reporting = held.reporting
+    def _losses(self, curve: Curve, held: Tests, null: Floats, truth: Floats | None) -> Floats:
         if truth is not None:
-            return (score - truth[self._rows]) ** 2
-        square = score**2
-        null = null[self._rows]
-        if curves.models is None:
-            area = curves.integral(reporting)[held.codes]
-            if held.known.censored is not None:  # such a test gets the mean loss over its interval
-                square = np.where(
-                    held.known.censored, held.known.mean(lambda t, g: curves.at(t, g) ** 2), square
-                )
-        else:
-            area = np.zeros(len(null))
-            for model, rows, x in curves.with_rows(held):
-                area[rows[null[rows] > 0]] = model.integral(x[null[rows] > 0], held.known)
-        return square + null * (1 - 2 * area)
+            return (curve.score(held) - truth[self._rows]) ** 2
+        losses = curve.mean_square(held)
+        tail = np.flatnonzero(null[self._rows])
+        losses[tail] += null[self._rows][tail] * (1 - 2 * curve.integral(held.subset(tail)))
+        return losses
 
 
 def _fit(tests: Tests, weight: Floats, estimator: Estimator) -> Fit:

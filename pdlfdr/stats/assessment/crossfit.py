@@ -14,14 +14,13 @@ from numpy.typing import NDArray
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.sample import Sample, collect, list_means, order
+from pdlfdr.stats.arrays.sample import Sample, collect, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.assessment import null_counts
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.models.base import Fit
-from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.models.curves import Curve
 
 
 @dataclass
@@ -32,15 +31,15 @@ class HeldOut:
     best: Floats
     scores: dict[str, Floats] = field(default_factory=dict)
     weight: Floats | None = None  # how many tests each stands for, under selection
-    # With covariates, the fitted scores have labels of their own, and their own best in hindsight.
+    # Fitted scores that depend on more than p have their own labels, and their best in hindsight.
     by_score: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
 
 class Fold(NamedTuple):
     """What judges and scores the tests of one fold. The arrays have a value for each of them."""
 
-    own: Curves  # fitted to the fold itself
-    trained: Curves | None  # fitted to the other folds, if a score needs it
+    own: Curve  # fitted to the fold itself
+    trained: Curve | None  # fitted to the other folds, if a score needs it
     labels: Floats  # its pseudo-labels, or the truth
     q_values: Floats | None
     truth: tuple[Sample, Sample] | None  # ``truth_blocks`` of its true labels
@@ -68,7 +67,7 @@ def hold_out(
         if "q_value" in names:
             held_out.scores["q_value"][index] = q_values
         if "local_fdr" in names and trained is not None:
-            held_out.scores["local_fdr"][index] = trained.of(held)
+            held_out.scores["local_fdr"][index] = trained.score(held)
     return held_out
 
 
@@ -88,7 +87,7 @@ def cross_fit(
 
     fits = [fit(fold == k) for k in range(folds)]
 
-    pi0 = [own.pi0_estimate if tests.covariates is None else own.tail_estimate for own in fits]
+    pi0 = [own.curve.pi0_for_labels(own) for own in fits]
     used: list[Fit | None] = []
 
     def of(k: int, index: Ints, held: Tests) -> Fold:
@@ -98,50 +97,33 @@ def cross_fit(
         if names:
             trained = fits[1 - k] if folds == 2 else fit(fold != k)
         if trained is not None and "q_value" in names:
-            q_values = _q_values(held, trained)
+            q_values = trained.curve.q_values_of(held, trained)
         used.append(trained)
-        curves = None if trained is None else trained.curves
+        curves = None if trained is None else trained.curve
         if truth is not None:
             return Fold(
-                own.curves, curves, truth[index], q_values, _fit_truth(held, truth[index], own)
+                own.curve, curves, truth[index], q_values, _fit_truth(held, truth[index], own)
             )
         labels = held.known.from_points(own.pseudo_labels(held.sample, pi0[k].value))
-        return Fold(own.curves, curves, labels, q_values, None)
+        return Fold(own.curve, curves, labels, q_values, None)
 
     held_out = hold_out(tests, fold, folds, names, of)
     weight = tests.weights(whole.selection_ratio)
-    if tests.covariates is not None and names:
+    method = whole.estimator.method
+    if names and method.of_p_alone != method:
         label = held_out.label.copy()
         best = np.empty(len(fold))
         for k, trained in enumerate(used):
             assert trained is not None
-            held = tests.subset(index := np.flatnonzero(fold == k))
-            score = trained.curves.of(held)
+            index = np.flatnonzero(fold == k)
+            held = tests.subset(index)
             own = np.ones(len(index)) if weight is None else weight[index]
             if truth is None:
-                label[index], error = null_counts.labels(
-                    held, score, trained.curves, own, pi0[k].value
-                )
+                label[index], error = trained.curve.labels(held, own, pi0[k].value)
                 pi0[k] = pi0[k]._replace(error=np.maximum(pi0[k].error, error))
-            best[index] = _best(held, score, label[index], own)
+            best[index] = _best(held, trained.curve.score(held), label[index], own)
         held_out.by_score = dict.fromkeys(names, (label, best))
     return held_out, combine(pi0, [own.observed.m for own in fits])
-
-
-def _q_values(held: Tests, trained: Fit) -> Floats:
-    """That of the first training test at or above each one: in p, or in local FDR."""
-    if (tests := trained.tests) is None or tests.covariates is None:
-        return held.known.mean(isotonic.q_value_function(trained.reweighted, trained.pi0))
-    values = trained.curves.of(tests)
-    weight = tests.weights(trained.selection_ratio)
-    index, ordered = order(values, tests.codes, tests.n_families)
-    q = list_means(values, tests.codes, tests.n_families, weight)[index]
-    start = seg.starts(tests.counts.astype(np.intp))
-    at = np.minimum(
-        seg.search(ordered, start, trained.curves.of(held), held.codes, "left"),
-        start[held.codes + 1] - 1,
-    )
-    return seg.pick(q, at, at >= start[held.codes], 1.0)
 
 
 def _best(tests: Tests, score: Floats, label: Floats, weight: Floats) -> Floats:

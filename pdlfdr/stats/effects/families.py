@@ -7,6 +7,7 @@ posteriors are interpolated between the corners of those cells.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,43 +26,78 @@ _WIDEST = 50.0
 _BATCH = 4096
 
 
-def estimate(
+class Fitted(NamedTuple):
+    """The priors of all the families."""
+
+    limits: outliers.Limits
+    mean_log_se: Floats
+    batches: list[tuple[Ints, Prior]]  # some families, and their priors
+    is_large: Bools
+
+    def posterior(self, z: Floats, log_se: Floats, family: Ints, level: float) -> Posterior:
+        """For tests in any order."""
+        out = np.empty((len(Posterior._fields), len(z)))
+        batch, place = np.full((2, len(self.is_large)), -1)
+        for i, (families, _) in enumerate(self.batches):
+            batch[families] = i
+            place[families] = np.arange(len(families))
+        own = np.where(self.limits.is_far(z, log_se, family), -1, batch[family])
+        centred = _centred(log_se, self.mean_log_se[family])
+        index = np.argsort(own, kind="stable")
+        far, *by_batch = np.split(index, own[index].searchsorted(range(len(self.batches))))
+        unshrunk = Prior([], np.zeros((0, 1)), np.zeros(1), np.ones(1))
+        out[:, far] = posterior.of(unshrunk, z[far], z[far], far * 0, level)
+        for (families, fitted), rows in zip(self.batches, by_batch, strict=True):
+            if len(rows) and self.is_large[families[0]]:
+                _interpolate(fitted, z[rows], centred[rows], level, out, rows)
+            elif len(rows):
+                out[:, rows] = _in_blocks(
+                    fitted, z[rows], centred[rows], place[family[rows]], level
+                )
+        return Posterior(*out)
+
+
+def _centred(log_se: Floats, mean: Floats) -> Floats:
+    centred = (log_se - mean).clip(-_WIDEST, _WIDEST)
+    centred[np.abs(centred) < 1e-9] = 0
+    return centred
+
+
+def fit(
     z: Floats,
     log_se: Floats,
     family: Ints,
     n_families: int,
     signed: bool,
     selection: Selection | None,
-    level: float,
-) -> Posterior:
+) -> Fitted:
     """For tests in any order."""
-    out = np.empty((len(Posterior._fields), len(z)))
-    odd = outliers.among_errors(log_se, family, n_families) != 0
-    far = outliers.among_statistics(z, odd, family, n_families)
-    counted = ~(far | odd)
+    limits = outliers.limits(z, log_se, family, n_families)
+    far = limits.is_far(z, log_se, family)
+    counted = ~(far | limits.has_odd_error(log_se, family))
     far |= (seg.sums(family[counted], None, n_families) == 0)[family]
-    unshrunk = Prior([], np.zeros((0, 1)), np.zeros(1), np.ones(1))
-    out[:, far] = posterior.of(unshrunk, z[far], z[far], np.zeros(far.sum(), dtype=np.intp), level)
     kept = np.flatnonzero(~far)
     kept = kept[np.argsort(family[kept], kind="stable")] if n_families > 1 else kept
     sizes = seg.sums(family[kept], None, n_families).astype(np.intp)
-    centred = outliers.centre(log_se, counted, family, n_families).clip(-_WIDEST, _WIDEST)
-    centred[np.abs(centred) < 1e-9] = 0
+    mean_log_se = outliers.family_means(log_se, counted, family, n_families)
+    centred = _centred(log_se, mean_log_se[family])
     start = seg.starts(sizes)
+    batches = []
     for batch in _batches(sizes):
         own = selection and selection._replace(chance=selection.chance[batch])
         if sizes[batch[0]] > _LARGE:
             rows = kept[start[batch[0]] : start[batch[0] + 1]]
-            _in_cells(z[rows], centred[rows], counted[rows], signed, own, level, out, rows)
-            continue
-        place = np.arange(sizes[batch].max())
-        filled = place < sizes[batch, None]
-        padded = kept[start[batch, None] + place * filled]
-        count = (filled & counted[padded]).astype(float)
-        fitted = prior.fit(z[padded], centred[padded], count, signed, own)
-        rows = padded[filled]
-        out[:, rows] = _in_blocks(fitted, z[rows], centred[rows], filled.nonzero()[0], level)
-    return Posterior(*out)
+            cell = _cells(z[rows], centred[rows])[-1]
+            count = np.bincount(cell, counted[rows]).astype(float)[None]
+            points = [np.bincount(cell, v[rows])[None] / np.bincount(cell) for v in (z, centred)]
+        else:
+            place = np.arange(sizes[batch].max())
+            filled = place < sizes[batch, None]
+            padded = kept[start[batch, None] + place * filled]
+            count = (filled & counted[padded]).astype(float)
+            points = [z[padded], centred[padded]]
+        batches.append((batch, prior.fit(points[0], points[1], count, signed, own)))
+    return Fitted(limits, mean_log_se, batches, sizes > _LARGE)
 
 
 def _batches(sizes: Ints) -> Iterator[Ints]:
@@ -78,28 +114,21 @@ def _in_blocks(fitted: Prior, z: Floats, log_se: Floats, family: Ints, level: fl
     return np.hstack([posterior.of(fitted, z[i], log_se[i], family[i], level) for i in blocks])
 
 
-def _in_cells(
-    z: Floats,
-    log_se: Floats,
-    counted: Bools,
-    signed: bool,
-    selection: Selection | None,
-    level: float,
-    out: Floats,
-    rows: Ints,
-) -> None:
-    """One large family. Its results are written into these ``rows`` of ``out``."""
+def _cells(z: Floats, log_se: Floats) -> tuple[Floats, Ints, int, Ints, Ints]:
+    """Each test's place on the lattice; its first corner and width; the cells; each test's cell."""
     place = np.array([np.arcsinh(z / _Z_GROWS) * (_Z_GROWS / _Z_CELL), log_se / _SE_CELL])
     corner = np.floor(place).astype(np.intp)
     least = corner.min(axis=1)
     width = corner[1].max() - least[1] + 2
-    cells, cell = np.unique(
-        (corner[0] - least[0]) * width + corner[1] - least[1], return_inverse=True
-    )
-    count = np.bincount(cell, counted).astype(float)
-    middles = (np.bincount(cell, values)[None] / np.bincount(cell) for values in (z, log_se))
-    fitted = prior.fit(next(middles), next(middles), count[None], signed, selection)
+    number = (corner[0] - least[0]) * width + corner[1] - least[1]
+    return place, least, width, *np.unique(number, return_inverse=True)
 
+
+def _interpolate(
+    fitted: Prior, z: Floats, log_se: Floats, level: float, out: Floats, rows: Ints
+) -> None:
+    """The posteriors of one large family, written into these ``rows`` of ``out``."""
+    place, least, width, cells, cell = _cells(z, log_se)
     nodes, around = np.unique(
         cells + np.array([[0], [1], [width], [width + 1]]), return_inverse=True
     )
@@ -111,6 +140,6 @@ def _in_cells(
         part = slice(first, first + CHUNK)
         own = around[:, cell[part]]
         u = (z[part] - at[own[0]]) / (at[own[2]] - at[own[0]])
-        v = place[1, part] - corner[1, part]
+        v = place[1, part] % 1
         shares = np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
         out[:, rows[part]] = [np.einsum("cn,cn->n", column.take(own), shares) for column in table]

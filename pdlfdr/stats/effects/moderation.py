@@ -10,6 +10,8 @@ Smyth (2004), Stat. Appl. Genet. Mol. Biol. 3, article 3.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
@@ -20,12 +22,26 @@ from pdlfdr.stats.effects import outliers
 _FEWEST = 20
 
 
-def moderate(se: Floats, df: Floats, family: Ints, n_families: int) -> tuple[Floats, Floats]:
-    """The moderated standard errors, and their degrees of freedom."""
+class Variances(NamedTuple):
+    """Per family, the distribution of the true variances."""
+
+    d0: Floats
+    log_scale: Floats
+    largest_log_se: Floats  # pulling a larger one down would make it significant
+
+    def moderate(self, se: Floats, df: Floats, family: Ints) -> tuple[Floats, Floats]:
+        """The moderated standard errors, and their degrees of freedom."""
+        log_se = np.log(se)
+        d0 = np.where(log_se > self.largest_log_se[family], 0, self.d0[family])
+        relative = np.exp(np.clip(self.log_scale[family] - 2 * log_se, -600, 600))
+        return se * np.sqrt((df + d0 * relative) / (df + d0)), df + d0
+
+
+def fit(se: Floats, df: Floats, family: Ints, n_families: int) -> Variances:
     from scipy.special import digamma, polygamma
 
-    odd = outliers.among_errors(np.log(se), family, n_families)
-    counted = (odd == 0).astype(float)
+    limits = outliers.limits(se * 0, np.log(se), family, n_families)
+    counted = (~limits.has_odd_error(np.log(se), family)).astype(float)
     m = np.maximum(seg.sums(family, counted, n_families), 2)
     halves, which = np.unique(df / 2, return_inverse=True)
     log = 2 * np.log(se) - (digamma(halves) - np.log(halves))[which]
@@ -37,7 +53,4 @@ def moderate(se: Floats, df: Floats, family: Ints, n_families: int) -> tuple[Flo
         np.interp(np.log(np.maximum(excess, 1e-9)), np.log(polygamma(1, grid)), np.log(grid))
     )
     usual = mean + digamma(half) - np.log(half)
-    d0 = np.where(m >= _FEWEST, 2 * half, 0)[family]
-    d0[odd > 0] = 0  # pulling an outlier down would make it significant
-    relative = np.exp(np.clip(usual[family] - 2 * np.log(se), -600, 600))
-    return se * np.sqrt((df + d0 * relative) / (df + d0)), df + d0
+    return Variances(np.where(m >= _FEWEST, 2 * half, 0), usual, limits.largest_log_se)

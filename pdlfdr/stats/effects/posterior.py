@@ -25,6 +25,14 @@ class Posterior(NamedTuple):
     repeats_down: Floats
     size: Floats  # the mean of |μ|
 
+    def wrong(self, side: Floats) -> Floats:
+        """The chance that μ is zero, or has the other sign than ``side``."""
+        return np.exp(np.where(side > 0, self.log_not_positive, self.log_not_negative))
+
+    def repeats(self, side: Floats) -> Floats:
+        """The chance that a new z is significant, with the sign of ``side``."""
+        return np.minimum(np.where(side < 0, self.repeats_down, self.repeats_up), 1)
+
 
 def of(prior: Prior, z: Floats, log_se: Floats, family: Ints, level: float) -> Posterior:
     """The posterior is a point mass at 0 and a mixture of normals."""

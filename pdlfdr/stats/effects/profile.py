@@ -29,22 +29,29 @@ _EDGES = np.r_[np.arange(0, 4, 0.2), np.arange(4, 8.1, 0.5), np.inf]
 _TINY, _STABLE, _STEPS = 0.002, 0.25, 36
 
 
+def _edges(critical: float) -> Floats:
+    return np.union1d(_EDGES[np.abs(_EDGES - critical) > 0.05], [0, critical])
+
+
+def histogram(z: Floats, family: Ints, n_families: int, critical: float) -> Floats:
+    """The counts of |z| that a ``Profile`` rests on: family x bin."""
+    edges = _edges(critical)
+    n = len(edges) - 1
+    cell = np.minimum(edges.searchsorted(np.abs(z) * (1 + 1e-9), "right") - 1, n - 1)
+    return np.bincount(family * n + cell, minlength=n_families * n).reshape(-1, n).astype(float)
+
+
 class Profile:
     """Families of z, in which one under ``critical`` was reported with the family's ``chance``."""
 
-    def __init__(self, z: Floats, family: Ints, critical: float, chance: Floats) -> None:
+    def __init__(self, count: Floats, critical: float, chance: Floats) -> None:
         from scipy.special import ndtr
 
-        edges = np.union1d(_EDGES[np.abs(_EDGES - critical) > 0.05], [0, critical])
+        edges = _edges(critical)
         mu = _EFFECTS
         beyond = ndtr(mu - edges[:, None]) + ndtr(-mu - edges[:, None])
         self.likelihood = np.maximum(-np.diff(beyond, axis=0), 1e-30)
-        n = len(edges) - 1
-        cell = np.minimum(edges.searchsorted(np.abs(z) * (1 + 1e-9), "right") - 1, n - 1)
-        self.count: Floats = (
-            np.bincount(family * n + cell, minlength=len(chance) * n).reshape(-1, n).astype(float)
-            + 1e-9
-        )
+        self.count = count + 1e-9
         passes = beyond[edges.searchsorted(critical)]
         self.reported = (passes + (1 - passes) * chance[:, None])[:, None]
 

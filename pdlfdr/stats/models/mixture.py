@@ -1,114 +1,99 @@
-"""The ways of fitting that we add to the paper's. Each follows ``fitting.Method``."""
+"""The smooth method: pi0 over a density that is a mixture of standard shapes."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pdlfdr.stats.covariates import scoring
-from pdlfdr.stats.covariates.regression import Regression
-from pdlfdr.stats.estimation import smooth
-from pdlfdr.stats.models import pooling
-from pdlfdr.stats.models.base import Fit, Isotonic, Method
-from pdlfdr.stats.models.curves import Curves
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.estimation import isotonic, smooth
+from pdlfdr.stats.models.base import Fit, Method
+from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.stored import Json, numbers, require
 
 # EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
 _RESPREADS = 3
 
 
-@dataclass(frozen=True)
-class Smooth:
-    """A mixture of standard shapes. The isotonic fit is kept too, for the intervals."""
+@dataclass(frozen=True, kw_only=True)
+class Mixture(Curve):
+    """Each family's density is kept at the nodes, and is log-log linear between them."""
 
-    is_smooth = True
-    pools = False
+    density: Floats  # family x node
+    nodes: Floats
 
-    def curves(self, fit: Fit) -> Curves:
-        return self.from_mixture(fit, self.mixture(fit))
+    @property
+    def is_stepped(self) -> bool:
+        return False
 
-    def mixture(self, fit: Fit) -> smooth.Densities:
-        mixture = smooth.fit(fit.reweighted, fit.reporting)
-        if fit.tests is not None and fit.reporting.ranges == "printed":
-            # Even spreading leaves plateaus, as over the (0, .005] of "0.00", that no shape has.
-            for _ in range(_RESPREADS):
-                density = partial(smooth.density_at, mixture.density, mixture.nodes)
-                mixture = smooth.fit(
-                    fit.weigh(replace(fit.tests, density=density).sample), fit.reporting
-                )
-        return mixture
+    def at(self, t: Floats, family: Ints) -> Floats:
+        return np.minimum(self.pi0_estimate.value[family] / self.density_at(t, family), 1.0)
 
-    def from_mixture(self, fit: Fit, mixture: smooth.Densities) -> Curves:
-        steps = Isotonic().curves(fit)
-        pi0 = steps.pi0_estimate
-        if fit.estimator.pi0 == "auto":
-            pi0 = pi0._replace(value=np.where(pi0.is_fallback, 1.0, mixture.pi0))
-        return replace(steps, pi0_estimate=pi0, density=mixture.density, nodes=mixture.nodes)
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        return smooth.density_at(self.density, self.nodes, t, family)
+
+    def _own_corners(self) -> list[Sample]:
+        return []
+
+    def _shared_corners(self) -> Floats:
+        return self.nodes
+
+    def joined(self, later: Sequence[Self], order: Ints) -> Self:
+        density = np.concatenate([part.density for part in (self, *later)])[order]
+        return replace(super().joined(later, order), density=density)
+
+    def stored(self) -> dict[str, Json]:
+        sections = super().stored()
+        sections["curves"]["smooth"] = {"p": self.nodes.tolist(), "density": self.density.tolist()}
+        return sections
 
 
-@dataclass(frozen=True)
-class WithCovariates:
-    """The smooth method, with a model for each family of how the covariates tilt its mixture."""
+def fit_densities(fit: Fit) -> smooth.Densities:
+    densities = smooth.fit(fit.reweighted, fit.reporting)
+    if fit.tests is not None and fit.reporting.ranges == "printed":
+        # Even spreading leaves plateaus, as over the (0, .005] of "0.00", that no shape has.
+        for _ in range(_RESPREADS):
+            density = partial(smooth.density_at, densities.density, densities.nodes)
+            sample = replace(fit.tests, density=density).sample
+            densities = smooth.fit(fit.weigh(sample), fit.reporting)
+    return densities
 
-    is_smooth = True
-    pools = False
 
-    def curves(self, fit: Fit) -> Curves:
-        tests = fit.tests
-        mixture = Smooth().mixture(fit)
-        models = list[Regression | None]()
-        assert tests is not None
-        assert tests.covariates is not None
-        curves = Smooth().from_mixture(fit, mixture)
-        low, high, censored = tests.known.ends()
-        x, is_category = tests.covariates
-        above = mixture.edges[1:] > fit.reporting.selection_threshold
-        for g, rows in enumerate(tests.by_family()):
-            if not tests.counts[g]:
-                models.append(None)
-                continue
-            pooled = scoring.SmoothFit(
-                curves.pi0[g],
-                mixture.nodes,
-                np.maximum(mixture.density[g], curves.pi0[g]),
-                mixture.edges,
-                mixture.probability[g],
-                np.where(above, 1 / fit.selection_ratio[g], 1),
-            )
-            ends = low[rows], high[rows]
-            models.append(
-                scoring.fit(
-                    pooled,
-                    None if tests.known.is_point else ends[0],
-                    ends[1],
-                    censored[rows],
-                    x[rows],
-                    is_category,
-                )
-            )
-        return replace(curves, models=tuple(models))
+def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
+    pi0 = fit.tail_estimate
+    if fit.estimator.pi0 == "auto":
+        pi0 = pi0._replace(value=np.where(pi0.is_fallback, 1.0, densities.pi0))
+    knots = isotonic.knots(fit.reweighted)
+    return Mixture(knots, pi0, density=densities.density, nodes=densities.nodes)
 
 
 @dataclass(frozen=True)
-class Pooling:
-    """Another method, with each family pulled toward the curve of all families together."""
-
-    inner: Method
-    pools = True
+class Smooth(Method):
+    example: ClassVar[Mapping[str, object]] = {"method": "smooth"}
 
     @property
     def is_smooth(self) -> bool:
-        return self.inner.is_smooth
+        return True
 
-    def curves(self, fit: Fit) -> Curves:
-        return self.pool(fit, self.inner.curves(fit))
+    @classmethod
+    def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
+        return cls() if options["method"] == "smooth" else so_far
 
-    def pool(self, fit: Fit, own: Curves) -> Curves:
-        if np.count_nonzero(fit.reweighted.sizes) < 2:
-            return own
-        alone = replace(fit.estimator, method=self.inner)
-        weighted = replace(fit.reporting, selection_at=None)  # the samples are reweighted already
-        return pooling.shrink(
-            fit.reweighted, own, fit.reporting, lambda other: Fit(other, alone, weighted).curves
-        )
+    def curve(self, fit: Fit) -> Curve:
+        return as_curve(fit, fit_densities(fit))
+
+    @classmethod
+    def load(cls, document: Json, n_families: int, so_far: Curve) -> Curve:
+        if (stored := document["curves"]["smooth"]) is None:
+            return so_far
+        nodes = numbers(stored["p"], len(stored["p"]), "smooth p", 1)
+        require(nodes[0] > 0 and nodes[-1] == 1 and np.all(np.diff(nodes) > 0), "smooth p")
+        rows = [numbers(row, len(nodes), "density") for row in stored["density"]]
+        density = np.array(rows).reshape(n_families, len(nodes))
+        require(np.all(density > 0) and np.all(np.diff(density) <= 0), "density")
+        return Mixture(**so_far.parts(), density=density, nodes=nodes)

@@ -7,8 +7,9 @@ and its curve toward the pooled curve with that amount of signal.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,47 +18,182 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.intervals import between_variance
-from pdlfdr.stats.models.curves import Curves, Pooled
+from pdlfdr.stats.models.base import Fit, Method
+from pdlfdr.stats.models.curves import Curve, Isotonic
+from pdlfdr.stats.models.mixture import Smooth
+from pdlfdr.stats.models.stored import Json, numbers, require
 
-# Distances between curves are taken at so many quantiles, and noise is simulated up to this size.
-_GRID, _LARGEST_SIMULATED = 64, 4096
-# A family keeps this share of the pool's signal, and of its pi0, so that no density or pi0 is 0.
-_LEAST_SIGNAL, _LEAST_PI0 = 0.01, 0.1
+# The squared distance between two curves is the mean over so many quantiles of the pool.
+_GRID = 64
+# The noise of a fit is simulated up to this size of family, and extrapolated beyond it.
+_LARGEST_SIMULATED = 4096
+# It is simulated at so many sizes, each with about so many tests in all, in so many families at
+# least and at most. These keep the simulation's own error near a tenth.
+_SIZES_SIMULATED = 5
+_TESTS_SIMULATED = 40_000
+_FAMILIES_SIMULATED = (16, 128)  # least and most
+# The mean local FDR of a null is taken at so many even p-values, for three good digits.
+_UNIFORM_POINTS = 4096
+_LEAST_SIGNAL = 0.01  # the share of the pool's signal that a family keeps, so that no density is 0
+_LEAST_PI0 = 0.1  # the share of the pool's pi0 that it keeps, so that no pi0 is 0
+# The rate at which the squared error falls with size, from the paper's simulations.
+_DECAY = -0.6
 # The rest were chosen on the families of "pooling" in tests/benchmarks/accuracy.py.
 # A family this many times further from the pool than noise explains is taken to be different.
 _OUTLIER = 3
-# The rate at which the squared error falls with size, from the paper's simulations.
-_DECAY = -0.6
 # Under this size the noise is far from normal, and among many families some would seem so by
 # chance.
 _SMALLEST_OUTLIER = 30
 # The pool's quantiles at which counts are compared.
 _SHARES = np.array([0.04, 0.12, 0.3, 0.6])
-# Counts may stray this many times further than noise explains; then the weight falls steeply.
-_SLACK, _POWER = 1.1, 3
+_SLACK = 1.1  # counts may stray this many times further than noise explains
+_POWER = 3  # beyond that, the weight on the pool falls with this power
 
 
-def shrink(
-    sample: Sample, own: Curves, reporting: Reporting, fit: Callable[[Sample], Curves]
-) -> Curves:
-    """The shrunk curves."""
-    curves = fit(pool(sample))
-    signal, first = _signal(sample, curves)
-    share = curves.pi0_estimate.value
-    if (own.pi0_estimate.value == share).all():  # pi0 was given
-        pooled = Pooled(curves, signal, own.pi0_estimate.value, first)
-    else:
-        signal = np.minimum(
-            signal, seg.ratio(1 - share * _LEAST_PI0, 1 - share)
-        )  # keep pi0 well above 0
-        pooled = Pooled(curves, signal, 1 - signal * (1 - share), first)
-    second = _weights(own, pooled, reporting, fit)
-    if own.density is not None:
-        second *= _alike(sample, pooled, reporting)
-    return replace(own, pooled=replace(pooled, weight=second), shrink_weight=first * second)
+@dataclass(frozen=True)
+class Pool:
+    """The curve of all families together, adapted to each by scaling its signal.
+
+    A family with ``signal`` s has the density ``1 + s (f - 1)``, where f is the pooled one.
+    """
+
+    curve: Curve
+    signal: Floats
+    pi0: Floats
+
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.maximum(1 + self.signal[family] * (self.curve.density_at(t, ONLY) - 1), 0)
+
+    def at(self, t: Floats, family: Ints) -> Floats:
+        return np.minimum(seg.ratio(self.pi0[family], self.density_at(t, family)), 1.0)
 
 
-def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
+@dataclass(frozen=True, kw_only=True)
+class Shrunk(Curve):
+    """Each family's ``own`` curve, pulled toward the ``pool`` with its ``weight``."""
+
+    own: Curve
+    pool: Pool
+    weight: Floats
+    # The weight on the pool's own amount of signal, in each family's. Only the summary reads it.
+    signal_weight: Floats | float = 1.0
+
+    @property
+    def is_stepped(self) -> bool:
+        return self.own.is_stepped
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return ("shrunk",)
+
+    @property
+    def pi0(self) -> Floats:
+        return np.minimum(self.own.pi0 + self.weight * (self.pool.pi0 - self.own.pi0), 1.0)
+
+    @property
+    def shrink_weight(self) -> Floats:
+        return self.signal_weight * self.weight
+
+    def at(self, t: Floats, family: Ints) -> Floats:
+        weight = self.weight[family]
+        mean = (1 - weight) * self.own.at(t, family) + weight * self.pool.at(t, family)
+        return np.minimum(mean, 1.0)
+
+    def density_at(self, t: Floats, family: Ints) -> Floats:
+        weight = self.weight[family]
+        # The density is infinite at p = 0 if that occurs, and 0 times infinity is no number.
+        own = np.where(weight < 1, self.own.density_at(t, family), 0)
+        pooled = np.where(weight > 0, self.pool.density_at(t, family), 0)
+        return (1 - weight) * own + weight * pooled
+
+    def _own_corners(self) -> list[Sample]:
+        return super()._own_corners() if self.is_stepped else []
+
+    def _shared_corners(self) -> Floats:
+        return self.pool.curve.knots.x if self.is_stepped else self.own._shared_corners()
+
+    def stored(self) -> dict[str, Json]:
+        pooled = {
+            "curves": self.pool.curve.stored()["curves"],
+            "signal": self.pool.signal.tolist(),
+            "pi0": self.pool.pi0.tolist(),
+            "weight": self.weight.tolist(),
+        }
+        return super().stored() | {"curves": self.own.stored()["curves"], "pooled": pooled}
+
+
+@dataclass(frozen=True)
+class Pooling(Method):
+    """Another method, with each family pulled toward the curve of all families together."""
+
+    inner: Method
+
+    example: ClassVar[Mapping[str, object]] = {"shrink": True, "by": "group"}
+    option = "shrink"
+    needs_rows = ("shrink=True", "its weights come from refitting all the tests as one family")
+    pools = True
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.inner.is_smooth
+
+    @classmethod
+    def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
+        return cls(so_far) if options["shrink"] else so_far
+
+    def curve(self, fit: Fit) -> Curve:
+        own = fit.by_method(self.inner).curve
+        sample = fit.reweighted
+        if np.count_nonzero(sample.sizes) < 2:
+            return own
+        alone = replace(fit.estimator, method=self.inner)
+        weighted = replace(fit.reporting, selection_at=None)  # the samples are reweighted already
+
+        def fit_to(other: Sample) -> Curve:
+            return Fit(other, alone, weighted).curve
+
+        together = fit_to(pool(sample))
+        signal, signal_weight = _signal(sample, together)
+        pi0 = own.pi0
+        if (pi0 != together.pi0).any():  # pi0 was not given
+            most = seg.ratio(1 - together.pi0 * _LEAST_PI0, 1 - together.pi0)
+            signal = np.minimum(signal, most)
+            pi0 = 1 - signal * (1 - together.pi0)
+        adapted = Pool(together, signal, pi0)
+        weight = _weights(own, adapted, fit.reporting, fit_to)
+        if not own.is_stepped:
+            weight *= _alike(sample, adapted, fit.reporting)
+        return Shrunk(
+            own.knots,
+            own.pi0_estimate,
+            own=own,
+            pool=adapted,
+            weight=weight,
+            signal_weight=signal_weight,
+        )
+
+    @classmethod
+    def load(cls, document: Json, n_families: int, so_far: Curve) -> Curve:
+        if (stored := document["pooled"]) is None:
+            return so_far
+        weight, pi0 = (numbers(stored[name], n_families, name, 1) for name in ("weight", "pi0"))
+        signal = numbers(stored["signal"], n_families, "signal")
+        require((signal > 0) & (pi0 > 0), "pooled curve")
+        inner = {"curves": stored["curves"], "band": None, "bounds": None}
+        together = Smooth.load(inner, 1, Isotonic.load(inner, 1, None))
+        return Shrunk(
+            so_far.knots,
+            so_far.pi0_estimate,
+            so_far.band,
+            so_far.imputed,
+            own=so_far,
+            pool=Pool(together, signal, pi0),
+            weight=weight,
+        )
+
+
+def _signal(sample: Sample, pooled: Curve) -> tuple[Floats, Floats]:
     """Each family's signal relative to the pool's, shrunk toward 1; and the weight on that 1.
 
     The mean pooled local FDR of a family's tests is linear in its signal: at none it is the mean
@@ -69,7 +205,9 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
     total = seg.sums(seg.group_ids(sample.start), count * non_null, len(m))
     mean = total.sum() / m.sum()
     variance = count @ non_null**2 / m.sum() - mean**2
-    slope = mean - np.mean(1 - pooled.at((np.arange(4096) + 0.5) / 4096, ONLY))
+    slope = mean - np.mean(
+        1 - pooled.at((np.arange(_UNIFORM_POINTS) + 0.5) / _UNIFORM_POINTS, ONLY)
+    )
     if min(variance, slope) < 1e-12:
         return np.ones(len(m)), np.ones(len(m))
 
@@ -82,7 +220,7 @@ def _signal(sample: Sample, pooled: Curves) -> tuple[Floats, Floats]:
 
 
 def _weights(
-    own: Curves, pooled: Pooled, reporting: Reporting, fit: Callable[[Sample], Curves]
+    own: Curve, pooled: Pool, reporting: Reporting, fit: Callable[[Sample], Curve]
 ) -> Floats:
     """``noise / (noise + between)``, the weight on the adapted pooled curve.
 
@@ -91,10 +229,10 @@ def _weights(
     """
     size = own.knots.present
     filled = size > 0
-    knots = pooled.curves.knots
+    knots = pooled.curve.knots
     grid = _quantiles(knots, (np.arange(_GRID) + 0.5) / _GRID)
 
-    def distance(curves: Curves, centre: Callable[[Floats, Ints], Floats]) -> Floats:
+    def distance(curves: Curve, centre: Callable[[Floats, Ints], Floats]) -> Floats:
         n = curves.knots.n_families
         points = np.tile(grid, n), np.arange(n).repeat(_GRID)
         gap = curves.at(*points) - centre(*points)
@@ -102,10 +240,11 @@ def _weights(
         return squared
 
     def plain(t: Floats, family: Ints) -> Floats:
-        return pooled.curves.at(t, ONLY)
+        return pooled.curve.at(t, ONLY)
 
     capped = np.clip(size, 1, _LARGEST_SIMULATED)
-    ladder = np.unique(np.geomspace(capped[filled].min(), capped.max(), 5).round().astype(int))
+    ladder = np.geomspace(capped[filled].min(), capped.max(), _SIZES_SIMULATED)
+    ladder = np.unique(ladder.round().astype(int))
     errors = [distance(fit(_draw(knots, n, reporting)), plain).mean() + 1e-300 for n in ladder]
     noise = np.exp(np.interp(np.log(capped), np.log(ladder), np.log(errors)))
     noise *= (np.maximum(size, 1) / capped) ** _DECAY
@@ -119,13 +258,13 @@ def _weights(
     return np.where(filled, weight, 0.0)
 
 
-def _alike(sample: Sample, pooled: Pooled, reporting: Reporting) -> float:
+def _alike(sample: Sample, pooled: Pool, reporting: Reporting) -> float:
     """From 0 to 1: how well the adapted pooled curve accounts for the families' raw counts.
 
     Smooth fits to small families lean on one prior, so they look more alike than the families are,
     and the distance between them understates the spread. Counts do not.
     """
-    everything = pooled.curves.knots
+    everything = pooled.curve.knots
     cuts = np.unique(reporting.edge(_quantiles(everything, _SHARES)))[None]
     seen = np.diff(sample.count(cuts), prepend=0, append=sample.m[:, None])
     share = seen.sum(axis=0) / sample.m.sum()
@@ -149,7 +288,7 @@ def _quantiles(knots: Sample, u: Floats) -> Floats:
 
 def _draw(knots: Sample, size: int, reporting: Reporting) -> Sample:
     """Families of one size from the fitted distribution. The seed is fixed: results repeat."""
-    n = int(np.clip(40_000 // size, 16, 128))
+    n = int(np.clip(_TESTS_SIMULATED // size, *_FAMILIES_SIMULATED))
     x = reporting.edge(_quantiles(knots, np.random.default_rng(size).random(n * size)), 1)
     m = np.full(n, np.round(size * knots.m[0] / knots.present[0]))
     return collect(x, seg.group_ids(np.arange(n + 1) * size), None, m)

@@ -1,9 +1,10 @@
-"""Pointwise bounds for the local FDR. Not in the paper.
+"""How far a fit may be off: by chance, by dependence, and by what had to be guessed.
 
-A block of many tests gets the pivotal interval of Deng, Han and Zhang (2021),
-``fit * exp(±c / sqrt(n))``. A block of few is too short for that limit, and the true curve may rise
-manyfold across it. But the curve is monotone: the mean pseudo-label of any n tests to the right
-bounds it above, and of any to the left below, up to a Gamma(n) / n factor.
+The bounds for the local FDR are pointwise, and are not in the paper. A block of many tests gets the
+pivotal interval of Deng, Han and Zhang (2021), ``fit * exp(±c / sqrt(n))``. A block of few is too
+short for that limit, and the true curve may rise manyfold across it. But the curve is monotone: the
+mean pseudo-label of any n tests to the right bounds it above, and of any to the left below, up to a
+Gamma(n) / n factor.
 
 References
 ----------
@@ -12,45 +13,115 @@ Deng, Han and Zhang (2021), Ann. Statist. 49, 2021-2052.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation.intervals import Pair, around, critical_z, envelope
-from pdlfdr.stats.models.base import Fit
-from pdlfdr.stats.models.curves import Band, Curves
+from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Fit
+from pdlfdr.stats.models.curves import Band, Curve, Isotonic
 
-# Quantiles of the pivot, simulated by tests/benchmarks/pivot.py.
+# The levels at which tests/benchmarks/pivot.py simulated the pivot, and its quantiles there.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
 PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
-# Blocks under this size are too short for the pivot, and are bounded by so many blocks beside them.
-# So are those narrower than so many rounding intervals. Chosen for the coverage at the top of the
-# table, in tests/benchmarks/accuracy.py.
-_FEW, _WINDOWS, _FEW_INTERVALS = 30, (1, 2, 4), 3.5
+# The next three were chosen for the coverage at the top of the table, in
+# tests/benchmarks/accuracy.py.
+_FEW = 30  # a block of fewer tests is too short for the pivot
+_FEW_INTERVALS = 3.5  # and so is one that spans fewer rounding intervals
+_WINDOWS = (1, 2, 4)  # such a block is bounded by so many blocks beside it
 
 
-def with_band(fit: Fit, others: Sequence[Fit], level: float, inflation: Floats | None) -> Curves:
-    """The curves, with bounds that also hold those of ``others``: fits under other guesses.
+class Uncertainty:
+    """What the intervals of a fit rest on, each part computed when first needed.
 
-    ``inflation`` is how much dependence widens the interval of each block of ``fit``.
+    An *inflation* is the factor by which the dependence within clusters widens an interval.
     """
-    curves = fit.curves
-    bands = [_of_fit(one, curves, level, inflation) for one in (fit, *others)]
-    if not others:
-        return replace(curves, band=bands[0])
-    x = np.concatenate([band.points.x for band in bands])
-    family = np.concatenate([seg.group_ids(band.points.start) for band in bands])
-    points = collect(x, family, None, curves.knots.m).distinct()
-    bounds = envelope(band.at(points.x, seg.group_ids(points.start)) for band in bands)
-    return replace(curves, band=Band(points, *bounds))
+
+    def __init__(self, fit: Fit, level: float, clusters: Clusters | None = None) -> None:
+        self.fit = fit
+        self.level = level
+        self.clusters = clusters
+
+    @property
+    def _tests(self) -> Tests:
+        assert self.fit.tests is not None, "a table with clusters is in memory"
+        return self.fit.tests
+
+    @cached_property
+    def pi0_inflation(self) -> Floats | float:
+        if self.clusters is None:
+            return 1.0
+        return self.clusters.inflation(self.fit.curve.pi0_influence(self._tests), self.level)
+
+    @cached_property
+    def ratio_inflation(self) -> Floats | float:
+        ratio = self.fit.ratio
+        if self.clusters is None or ratio is None or ratio.step is None:
+            return 1.0
+        return self.clusters.inflation(ratio.step.influence_of(self._tests), self.level)
+
+    def _block_inflation(self) -> Floats | None:
+        """One factor for each block of the isotonic fit."""
+        if self.clusters is None:
+            return None
+        curve = self.fit.curve
+        knots = curve.knots
+        family = self._tests.codes
+        block = np.minimum(knots.locate(self._tests.x, family), knots.start[family + 1] - 1)
+        return self.clusters.inflation_by_block(
+            curve.pi0_influence(self._tests), block, seg.group_ids(knots.start), self.level
+        )
+
+    @property
+    def extreme_ratios(self) -> list[Floats]:
+        """The ends of an estimated selection ratio's interval, or else the ratio itself."""
+        ratio = self.fit.ratio
+        if ratio is None or ratio.step is None:
+            return [self.fit.selection_ratio]
+        ends = ratio.bounds(self.level, self.ratio_inflation)
+        return [np.minimum(end, LARGEST_RATIO) for end in ends]
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        """The fit, and isotonic ones under the extremes of what had to be guessed or estimated."""
+        fit = self.fit
+        imputation = fit.censoring.imputation
+        ratios = self.extreme_ratios
+        if imputation is None and len(ratios) == 1:
+            return [fit]
+        samples = [fit.observed] if imputation is None else imputation.extremes()
+        pi0 = fit.estimator.pi0
+        plain = Estimator("storey" if callable(pi0) else pi0, Isotonic())
+        return [fit] + [
+            Fit(observed, plain, fit.reporting, fit.censoring, ratio)
+            for observed in samples
+            for ratio in ratios
+        ]
+
+    def pi0_bounds(self) -> Pair:
+        return envelope(_pi0_bounds(fit, self.level, self.pi0_inflation) for fit in self.fits)
+
+    def band(self) -> Band:
+        """Bounds for the local FDR that hold those of all the ``fits``."""
+        main = self.fit.curve
+        inflation = self._block_inflation()
+        bands = [_of_fit(fit, main, self.level, inflation) for fit in self.fits]
+        if len(bands) == 1:
+            return bands[0]
+        x = np.concatenate([band.points.x for band in bands])
+        family = np.concatenate([seg.group_ids(band.points.start) for band in bands])
+        points = collect(x, family, None, main.knots.m).distinct()
+        bounds = envelope(band.at(points.x, seg.group_ids(points.start)) for band in bands)
+        return Band(points, *bounds)
 
 
-def _of_fit(fit: Fit, main: Curves, level: float, inflation: Floats | None) -> Band:
-    knots = fit.curves.knots
+def _of_fit(fit: Fit, main: Curve, level: float, inflation: Floats | None) -> Band:
+    knots = fit.curve.knots
     observed = fit.observed
     typed = fit.censoring.typed
     family = seg.group_ids(knots.start)
@@ -64,22 +135,22 @@ def _of_fit(fit: Fit, main: Curves, level: float, inflation: Floats | None) -> B
         at = typed.locate(knots.x, family)
         coarse |= typed.x_at(at, family, np.nan, np.nan) == knots.x
     wider = 1.0 if inflation is None else main.in_block(inflation, knots.x, family, 1.0)
-    return band(fit.curves, rows, coarse, level, wider)
+    return band(fit.curve, rows, coarse, level, wider)
 
 
 def band(
-    curves: Curves, rows: Floats, coarse: Bools | bool, level: float, inflation: Floats | float
+    curve: Curve, rows: Floats, coarse: Bools | bool, level: float, inflation: Floats | float
 ) -> Band:
     """Bounds for each block of the isotonic fit, which rests on so many ``rows``."""
     from scipy.special import gammaincinv
 
-    knots = curves.knots
+    knots = curve.knots
     tail = (1 - level) / 2
     family = seg.group_ids(knots.start)
     block = np.arange(len(knots.x))
-    pi0 = curves.pi0_estimate.value[family]
-    fit = np.minimum(curves.levels, 1.0)
-    pi0_margin = critical_z(level) * curves.pi0_estimate.error[family] * inflation
+    pi0 = curve.pi0_estimate.value[family]
+    fit = np.minimum(curve.levels, 1.0)
+    pi0_margin = critical_z(level) * curve.pi0_estimate.error[family] * inflation
     n = rows / inflation**2
     weight = knots.weights()
 
@@ -96,7 +167,7 @@ def band(
             inside = (other >= knots.start[family[few]]) & (other < knots.start[family[few] + 1])
             tests += seg.pick(n, other, inside, 0.0)
             mass += seg.pick(weight, other, inside, 0.0)
-            total += seg.pick(weight * curves.levels, other, inside, 0.0)
+            total += seg.pick(weight * curve.levels, other, inside, 0.0)
             if distance not in _WINDOWS:
                 continue
             usable = tests >= 0.5
@@ -115,7 +186,7 @@ def band(
     return Band(knots, np.minimum(lower, fit), np.clip(upper, fit, 1.0))
 
 
-def null_share(fit: Fit, level: float, inflation: Floats | float) -> Pair:
+def _pi0_bounds(fit: Fit, level: float, inflation: Floats | float) -> Pair:
     """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
     share = fit.pi0_estimate
     none = np.zeros(len(share.value))

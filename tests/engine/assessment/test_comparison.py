@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pdlfdr
+from pdlfdr.stats.arrays.tests import Tests as Rows
 from pdlfdr.stats.assessment import crossfit
 from tests import reference
 from tests.benchmarks import choosing
@@ -78,7 +79,8 @@ def test_it_is_the_direct_cross_validation(monkeypatch):
 def test_a_smooth_curve_is_integrated_to_six_digits():
     calibrator = TESTS.lfdr.fit(method="smooth")
     record, grid = calibrator._record, (np.arange(10**6) + 0.5) / 10**6
-    assert record.summary.curves.integral(record.reporting)[0] == pytest.approx(
+    one_test = Rows(grid[:1], np.zeros(1, int), 1, record.reporting)
+    assert record.summary.curve.integral(one_test)[0] == pytest.approx(
         calibrator(grid).mean(), abs=1e-6
     )
 

@@ -1,0 +1,67 @@
+"""The parts of a model's stored form, as JSON values. Whatever is read back is checked."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+
+# What ``json.loads`` gives, and ``json.dumps`` takes.
+Json: TypeAlias = Any
+
+
+def require(condition: Bools | np.bool_ | bool, what: str) -> None:
+    if not np.all(condition):
+        raise ValueError(f"invalid {what}")
+
+
+def numbers(values: Json, length: int, what: str, most: float = np.finfo(float).max) -> Floats:
+    """A list of so many finite numbers, from 0 to ``most``."""
+    require(len(values) == length and all(type(v) in (int, float) for v in values), what)
+    array = np.array(values, dtype=np.float64)
+    require((array >= 0) & (array <= most) & np.isfinite(array), what)
+    return array
+
+
+def ascends(values: Floats, start: Ints) -> Bools:
+    """For each pair of neighbours, whether they rise, or belong to different families."""
+    return (np.diff(values) > 0) | (np.diff(seg.group_ids(start)) > 0)
+
+
+def dump_points(points: Sample) -> Json:
+    return {"sizes": points.sizes.tolist(), "p": points.x.tolist()}
+
+
+def load_points(stored: Json, n_families: int) -> Sample:
+    sizes = numbers(stored["sizes"], n_families, "sizes")
+    require((sizes == sizes.round()) & (sizes <= len(stored["p"])), "sizes")
+    start = seg.starts(sizes.astype(np.intp))
+    x = numbers(stored["p"], start[-1], "p", 1)
+    require(ascends(x, start), "order of p")
+    return Sample(x, start, sizes)
+
+
+def dump_tree(tree: Any) -> Json:
+    """Nested tuples and lists of arrays and numbers."""
+    if isinstance(tree, np.ndarray):
+        return {"dtype": tree.dtype.name, "shape": tree.shape, "values": tree.ravel().tolist()}
+    return [dump_tree(part) for part in tree] if isinstance(tree, tuple | list) else tree
+
+
+def load_tree(stored: Json, kind: Any) -> Any:
+    """What ``dump_tree`` stored, of a NamedTuple or another type that is built from such."""
+    if isinstance(stored, dict):
+        return np.array(stored["values"], stored["dtype"]).reshape(stored["shape"])
+    if not isinstance(stored, list):
+        return stored
+    if get_origin(kind) is list:
+        return [load_tree(part, get_args(kind)[0]) for part in stored]
+    if get_origin(kind) is tuple:
+        return tuple(map(load_tree, stored, get_args(kind)))
+    if get_args(kind):  # it is optional
+        return load_tree(stored, get_args(kind)[0])
+    return kind(*map(load_tree, stored, get_type_hints(kind).values()))
