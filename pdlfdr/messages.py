@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib.util import find_spec
@@ -98,16 +99,17 @@ class LabelWarning(LfdrWarning):
     """Labels that differ only by spaces or case make separate families."""
 
 
-# Messages by their class and, where a class covers several, their topic.
-Recorded: TypeAlias = dict[tuple[type[LfdrWarning], str], tuple[Advice | str, ...]]
+# Findings by their class and their topic.
+Recorded: TypeAlias = dict[tuple[type[LfdrWarning], Hashable], tuple[Advice | str, ...]]
 
 _current: ContextVar[WarningCollector | None] = ContextVar("collector", default=None)
 
 
 class WarningCollector:
-    """A scope in which each kind of warning is given once; nested calls share the outermost.
+    """A scope whose findings are given at its end, as one warning for each class.
 
-    A silent collector only records, so that a Dask task can hand its warnings to whoever reports.
+    Nested scopes share the outermost. A silent one only records, so that a Dask task can hand its
+    findings to whoever reports.
     """
 
     def __init__(self, *, silent: bool = False) -> None:
@@ -119,19 +121,38 @@ class WarningCollector:
         self._token = _current.set(self if self.silent or outer is None else outer)
         return self.seen
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         _current.reset(self._token)
+        if self.silent or not self.seen or (error and not issubclass(error, Exception)):
+            return
+        by_kind: dict[type[LfdrWarning], list[Advice | str]] = {}
+        for (kind, _topic), findings in self.seen.items():
+            by_kind.setdefault(kind, []).extend(findings)
+        for kind, of_kind in by_kind.items():
+            _give(kind, of_kind)
 
 
-def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: str = "") -> None:
-    """Warn at the caller's line, once per public call and kind."""
-    collector = _current.get()
-    if collector is not None:
-        if (kind, topic) in collector.seen:
-            return
-        collector.seen[kind, topic] = findings
-        if collector.silent:
-            return
+def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: Hashable = None) -> None:
+    """Record findings. Of those on one topic a call keeps the first; no other hides them.
+
+    By default the topic is the wording, apart from its figures.
+    """
+    if (collector := _current.get()) is None:
+        return _give(kind, findings)
+    if topic is None:
+        topic = re.sub(r"[\d.,]+", "", str(findings[0]))
+    collector.seen.setdefault((kind, topic), findings)
+
+
+def warn_all(recorded: Recorded) -> None:
+    """Give the warnings that a silent collector recorded."""
+    with WarningCollector():
+        for (kind, topic), findings in recorded.items():
+            warn(kind, *findings, topic=topic)
+
+
+def _give(kind: type[LfdrWarning], findings: Sequence[Advice | str]) -> None:
+    """Warn at the caller's line."""
     message = " ".join(map(str, findings))
     workers = sys.modules.get("distributed.worker")
     if workers and hasattr(workers.thread_state, "key"):
@@ -148,12 +169,6 @@ def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: str = "") -> N
         remedy for one in findings if isinstance(one, Advice) for remedy in one.remedies
     )
     warnings.warn(warning, stacklevel=level)
-
-
-def warn_all(recorded: Recorded) -> None:
-    """Give the warnings that a silent collector recorded."""
-    for (kind, topic), findings in recorded.items():
-        warn(kind, *findings, topic=topic)
 
 
 def _package(frame: FrameType) -> str:

@@ -1,9 +1,4 @@
-"""From a public function's arguments to a checked call.
-
-Warn of an argument that can have no effect beside the others.
-
-Every call fits anew. Say so where a table holds the results of another fit.
-"""
+"""From a public function's arguments to a checked call, with warnings about those arguments."""
 
 from __future__ import annotations
 

@@ -15,6 +15,7 @@ from pdlfdr.api.calls import begin_with_statistics, check_naming
 from pdlfdr.api.options import StatisticOptions
 from pdlfdr.api.signatures import gives_table, public
 from pdlfdr.containers.vectors import as_array
+from pdlfdr.engine import nulls
 from pdlfdr.inputs import p_values
 from pdlfdr.inputs.checks import error_policy
 from pdlfdr.inputs.statistics import is_signed
@@ -112,8 +113,8 @@ def empirical_null(data: Data, **options: Unpack[StatisticOptions]) -> pd.DataFr
     """
     backend, call, how = begin_with_statistics(data, options, fitted=True)
     found = backend.null(call, how)
-    found.report(strict=False)
-    return found.table()
+    nulls.report(found, strict=False)
+    return nulls.table(found)
 
 
 @public(texts="One typed p-value, or a list, array or Series of them.")

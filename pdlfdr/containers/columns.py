@@ -88,6 +88,7 @@ class Rows:
             warn(
                 MissingKeyWarning,
                 f"by= is missing in some rows ({shown}), so they get missing results.",
+                topic="keys",
             )
 
 

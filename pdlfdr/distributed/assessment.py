@@ -27,6 +27,7 @@ from pdlfdr.engine.assessment.forecasts import (
     too_small,
 )
 from pdlfdr.engine.call import Call, Scoring, Settings
+from pdlfdr.engine.checks.values import fallback
 from pdlfdr.engine.intake import Intake
 from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays.sample import Sample, merge
@@ -189,10 +190,7 @@ class _Steps:
                 warn_all(outcome.warnings)
                 is_fallback = np.any([curves[i].pi0_estimate.is_fallback for i in held], axis=0)
                 is_fallback &= ~small & (family_counts.m[0] > 0)
-                notes.report(
-                    [notes.fallback(is_fallback, self.settings.estimator, self.settings.reporting)],
-                    family_counts.families,
-                )
+                notes.report([fallback(is_fallback, whole)], family_counts.families)
         return _Folds(
             [curves[i] for i in held], [curves[i] for i in rest], truth, small, whole, warnings
         )

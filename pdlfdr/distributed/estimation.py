@@ -19,6 +19,9 @@ from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.distributed.sort import DistributedSort, FamilyCounts, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Request, Settings
+from pdlfdr.engine.checks import table as checks
+from pdlfdr.engine.checks.base import Problem
+from pdlfdr.engine.checks.evidence import PValues, situation_of
 from pdlfdr.engine.intake import ratios
 from pdlfdr.engine.per_test import finish
 from pdlfdr.engine.summary import Summary, summarise
@@ -40,7 +43,7 @@ class Outcome:
     """The fit of all the tests, and the warnings that are owed."""
 
     fit: Fit
-    problems: list[notes.Problem]
+    problems: list[Problem]
     warnings: Recorded
 
     @classmethod
@@ -53,7 +56,9 @@ class Outcome:
             ratios(settings, family_counts.families, family_counts.counts[0]),
         )
         with WarningCollector(silent=True) as warnings:
-            problems = notes.problems(fit, family_counts.families.n)
+            problems = checks.run(
+                situation_of(fit), PValues(fit, family_counts.families.n), notes=True
+            )
             notes.report(problems, family_counts.families)
         return cls(fit, problems, {**family_counts.warnings, **warnings})
 

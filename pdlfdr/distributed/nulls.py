@@ -18,7 +18,7 @@ from pdlfdr.distributed.sort import partitioned
 from pdlfdr.distributed.table import Reader
 from pdlfdr.engine import nulls
 from pdlfdr.engine.call import Call
-from pdlfdr.engine.nulls import Nulls
+from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs import statistics
 from pdlfdr.inputs.statistics import Conversion, DecimalMarks
 from pdlfdr.messages import Recorded, WarningCollector, warn_all
@@ -84,7 +84,7 @@ def _gather(how: Conversion, marks: TaskKey, reader: Reader, graph: Graph) -> Ta
 def _fit(how: Conversion, collected: _Collected) -> Nulls:
     found = collected.nulls(how)
     warn_all(collected.warnings)
-    found.report(strict=True)
+    nulls.report(found, strict=True)
     return found
 
 

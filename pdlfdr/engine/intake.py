@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +10,12 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.engine import covariate_checks, effects, notes
+from pdlfdr.engine import notes
 from pdlfdr.engine.call import PerFamily, Settings
+from pdlfdr.engine.checks import table as checks
+from pdlfdr.engine.checks.base import Problem
+from pdlfdr.engine.checks.covariates import refuse_identifiers
+from pdlfdr.engine.checks.evidence import PValues, WithCovariates, situation_of
 from pdlfdr.inputs import entries, p_values, statistics
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats import screen
@@ -22,8 +25,7 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.tests import Covariates, Signed, Tests
-from pdlfdr.stats.estimation.density_step import Step
-from pdlfdr.stats.models.base import Censoring, Fit, Listed, Result
+from pdlfdr.stats.models.base import Censoring, Fit, Listed
 
 
 class Intake:
@@ -87,7 +89,7 @@ class Intake:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
         settings = self.settings
         tests = self.tests
-        covariate_checks.refuse_identifiers(tests, self.codings)
+        refuse_identifiers(tests, self.codings)
         whole = callable(settings.estimator.pi0)
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
         ratio = ratios(settings, self.families, tests.counts)
@@ -100,30 +102,20 @@ class Intake:
         censoring = Censoring(self.typed(), tests.known.imputation, self.finer(), as_printed)
         return Fit(sample, settings.estimator, settings.reporting, censoring, ratio, tests)
 
-    def check(self, fit: Fit) -> list[notes.Problem]:
+    def check(self, fit: Fit, *, with_notes: bool = True) -> list[Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
-        if fit.estimator.method.result is Result.EFFECTS:
-            problems = effects.problems(fit, self.rows.pieces, self.inflation)
-        else:
-            problems = notes.problems(fit, self.families.n * self.rows.pieces, self.inflation)
-        problems += covariate_checks.problems(self.tests, self.codings, self.rows.pieces)
+        pieces = self.rows.pieces
+        evidence: list[object] = [PValues(fit, self.families.n * pieces, self.clusters())]
+        if self.codings:
+            evidence.append(WithCovariates(self.tests, self.codings, pieces))
+        problems = checks.run(situation_of(fit), *evidence, notes=with_notes)
         notes.report(problems, self.families)
         return problems
-
-    @property
-    def inflation(self) -> Callable[[Step], Floats] | None:
-        return self.inflation_of if self.rows.columns.clusters else None
-
-    def inflation_of(self, step: Step) -> Floats:
-        """How much the clusters widen the error of a step."""
-        clusters = self.clusters()
-        assert clusters is not None
-        return clusters.inflation(step.influence_of(self.tests), 0.95)
 
     def checked_fit(self, *, ranked: bool) -> Fit:
         """Both stages, for a result that has no notes."""
         fit = self.fit(ranked=ranked)
-        self.check(fit)
+        self.check(fit, with_notes=False)
         return fit
 
     def column(self, fit: Fit, name: str) -> Floats:

@@ -16,6 +16,7 @@ from pdlfdr.engine import nulls
 from pdlfdr.engine.assessment import comparison, diagrams
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Request, Scoring, Settings
+from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.per_test import compute
 from pdlfdr.engine.summary import Summary, fit_rows
@@ -130,6 +131,6 @@ class Backend:
             partial(nulls.compute, how=how), call.columns, nulls.dtypes(how), scope
         )
 
-    def null(self, call: Call, how: Conversion) -> nulls.Nulls:
+    def null(self, call: Call, how: Conversion) -> Nulls:
         """Each family's statistics and their null."""
         return nulls.fit_rows(call.table.rows(call.columns), how)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdlfdr.containers.families import Families
 from pdlfdr.engine import notes
+from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
@@ -41,9 +42,7 @@ class Summary:
         return self.families, self.table["pi0"].to_numpy()
 
 
-def fit_rows(
-    intake: Intake, fit: Fit, problems: Sequence[notes.Problem], levels: Levels
-) -> Summary:
+def fit_rows(intake: Intake, fit: Fit, problems: Sequence[Problem], levels: Levels) -> Summary:
     """Summarise families that are in memory."""
     listed = intake.listed(fit.selection_ratio, levels.significance)
     totals = fit.model.totals(listed, levels)
@@ -54,7 +53,7 @@ def fit_rows(
 def summarise(
     families: Families,
     fit: Fit,
-    problems: Sequence[notes.Problem],
+    problems: Sequence[Problem],
     totals: Totals,
     levels: Levels,
     clusters: Clusters | None = None,
@@ -63,7 +62,7 @@ def summarise(
     uncertainty = Uncertainty(fit, levels.confidence or CONFIDENCE, clusters)
     model = fit.model if levels.confidence is None else fit.model.with_bounds(uncertainty)
     columns = model.summary(totals, levels, uncertainty)
-    table = pd.DataFrame(columns | {"notes": notes.write(problems, fit)})
+    table = pd.DataFrame(columns | {"notes": notes.join(families.n, problems)})
     return Summary(families.without_rows(), model.for_new_tests(fit), table)
 
 

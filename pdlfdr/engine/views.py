@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.notes import Problem
+from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.summary import Summary, curve_table
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
@@ -135,9 +135,9 @@ def look_at(
             fit.selection_ratio[g],
             fit.reweighted.m[g] / max(observed.m[g], 1),
             [
-                (one.mark, one.finding.location[g])
+                (one.check.mark, one.finding.location[g])
                 for one in problems
-                if one.mark and one.finding.where[g]
+                if one.check.mark and one.finding.where[g]
             ],
             spreads[g],
         )

@@ -10,7 +10,8 @@ from pdlfdr.aliases import Data
 from pdlfdr.api import calls
 from pdlfdr.api.options import StatisticOptions
 from pdlfdr.api.signatures import public
-from pdlfdr.engine.nulls import Nulls
+from pdlfdr.engine.fitted_null import Nulls
+from pdlfdr.engine.nulls import report
 from pdlfdr.inputs.checks import whole
 from pdlfdr.plot._panels import (
     COLOURS,
@@ -55,7 +56,7 @@ def null(
     backend, call, how = calls.begin_with_statistics(data, options, fitted=True)
     found = backend.null(call, how)
     panels = Panels(found.families, ax, share_y=False)
-    found.report(strict=False)
+    report(found, strict=False)
     # The centre is what matters, so a few huge effects do not set the range.
     low, high = (found.statistics.quantile(share) for share in (0.005, 0.995))
     edges = np.linspace(

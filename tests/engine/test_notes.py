@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pdlfdr
+from pdlfdr.engine.checks.table import CHECKS
 from tests import reference
 from tests.benchmarks import alarms
 
@@ -167,5 +168,6 @@ def test_the_quick_look_changes_no_verdict(monkeypatch):
         )
     quick = [pdlfdr.summary(p)["notes"].item() for p in samples]
     assert 20 < quick.count("") < 130
-    monkeypatch.setattr("pdlfdr.stats.checks.precheck.is_clean", lambda *args: False)
+    for check in CHECKS:
+        monkeypatch.setattr(check, "clears", lambda evidence: False)
     assert quick == [pdlfdr.summary(p)["notes"].item() for p in samples]

@@ -10,13 +10,18 @@ import pandas as pd
 
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.containers.columns import Columns, Rows
-from pdlfdr.engine import covariate_checks, notes
+from pdlfdr.engine import notes
 from pdlfdr.engine.assessment.forecasts import read_truth
 from pdlfdr.engine.call import Call
+from pdlfdr.engine.checks import table as checks
+from pdlfdr.engine.checks.base import Situation
+from pdlfdr.engine.checks.covariates import refuse_identifiers
+from pdlfdr.engine.checks.evidence import WithCovariates
 from pdlfdr.engine.intake import Intake, read_covariates
 from pdlfdr.messages import ScoreWarning, progress, warn
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import comparison, crossfit
+from pdlfdr.stats.models.base import Result
 
 
 def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:
@@ -71,8 +76,11 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
             grouped = replace(
                 tests, family=code[intake.index], n_families=own.families.n, covariates=given
             )
-            covariate_checks.refuse_identifiers(grouped, codings)
-            notes.report(covariate_checks.problems(grouped, codings, 1), own.families)
+            refuse_identifiers(grouped, codings)
+            if codings:
+                situation = Situation(Result.LOCAL_FDR, call.settings.reporting)
+                problems = checks.run(situation, WithCovariates(grouped, codings, 1))
+                notes.report(problems, own.families)
             order = grouped.ordering()  # sorted once, every fold's sample is sorted too
             grouped = grouped.subset(order)
             known = None if truth is None else truth[order]

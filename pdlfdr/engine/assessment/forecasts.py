@@ -14,6 +14,7 @@ from pdlfdr.containers.table import agree
 from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import monotone
 from pdlfdr.engine.call import Scoring, Settings
+from pdlfdr.engine.checks.values import fallback
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import entries, text
 from pdlfdr.messages import ScoreWarning, SmallFamilyWarning, listing, warn
@@ -88,14 +89,8 @@ def judge(
     held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
     if whole is not None:
         held_out.weight = intake.tests.weights(whole.selection_ratio)
-        notes.report(
-            [
-                notes.fallback(
-                    share.is_fallback & (tests.m > 0), settings.estimator, settings.reporting
-                )
-            ],
-            intake.families,
-        )
+        failed = share.is_fallback & (tests.m > 0)
+        notes.report([fallback(failed, whole)], intake.families)
     forecasts, orders = score_tests(intake, held_out, scoring)
     monotone.report(orders, intake.families)
     tallies = {name: item.tally for name, item in forecasts.items()}

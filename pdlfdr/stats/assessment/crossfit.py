@@ -1,6 +1,6 @@
 """Labels and fitted scores for judging calibration, each from its own side of a split.
 
-Random folds that depend on a family's own tests and the seed, and on nothing else.
+The folds are random, and depend on a family's own tests and the seed alone.
 """
 
 from __future__ import annotations

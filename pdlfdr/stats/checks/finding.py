@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cache
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
@@ -21,6 +21,7 @@ class Figures(NamedTuple):
     location: float  # the p-value at which it shows
     statistic: float
     detail: float
+    subject: Any = None
 
 
 class Finding(NamedTuple):
@@ -30,11 +31,11 @@ class Finding(NamedTuple):
     location: Floats
     statistic: Floats
     detail: Floats | None = None
+    subject: Any = None  # what it is about, if a check can find several things in a family
 
     def of(self, g: int) -> Figures:
-        return Figures(
-            self.location[g], self.statistic[g], 0.0 if self.detail is None else self.detail[g]
-        )
+        detail = 0.0 if self.detail is None else self.detail[g]
+        return Figures(self.location[g], self.statistic[g], detail, self.subject)
 
 
 def level(n_families: float) -> float:

@@ -1,12 +1,8 @@
-"""Signs in the shape of the histogram of p-values.
-
-The upper tail, from which the share of nulls is read.
-
-A step in the density at a usual threshold of significance.
-"""
+"""Signs in the histogram of p-values: in its upper tail, and at thresholds of significance."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -129,6 +125,7 @@ def _exceeds(a: Floats, b: Floats, odds: float) -> Bools:
     return a - odds * b - (1 + odds) / 2 > _CLEAR * np.sqrt(odds * (a + b))
 
 
+_EXACT = Reporting()
 # The thresholds of significance in common use.
 USUAL = (0.05, 0.01, 0.1)
 # With millions of tests the polynomial's lack of fit is significant, so a step must also be this
@@ -187,7 +184,7 @@ def gradual(
     reporting: Reporting,
     typed: Sample | None,
     asked: Bools,
-    inflation: Callable[[Step], Floats] | None,
+    inflation: Callable[[Step], Floats | float],
     n_families: float,
 ) -> Bools:
     """The families in which reporting rises gradually toward the declared threshold."""
@@ -196,7 +193,7 @@ def gradual(
         return np.zeros(len(asked), dtype=bool)
     family = np.flatnonzero(asked)
     ramp = density_step.measure_ramp(sample, reporting.selection_at, reporting, typed, family)
-    error = ramp.error if inflation is None else ramp.widened(inflation(ramp)[family])
+    error = ramp.widened(np.broadcast_to(inflation(ramp), asked.shape)[family])
     critical = -NormalDist().inv_cdf(_GRADUAL_LEVEL / max(n_families, 1))
     asked[family] = ramp.size - _SMALL_DF_BEND > critical * error
     return asked
@@ -237,3 +234,16 @@ def _quick(sample: Sample, reporting: Reporting) -> Floats:
         np.log(counts) @ CONTRAST / np.sqrt((1 / np.maximum(counts, 3)) @ np.square(CONTRAST))
     )
     return found
+
+
+def may_have_step(x: Floats) -> bool:
+    """``_quick`` for one family of sorted, exact p-values. On so few numbers, NumPy is slower."""
+    for below in x.searchsorted(windows(_EXACT).reshape(-1, 5), "right").tolist():
+        size = variance = 0.0
+        for j, weight in enumerate(CONTRAST):
+            count = below[j + 1] - below[j] + 0.5
+            size += weight * math.log(count)
+            variance += weight * weight / max(count, 3)
+        if size > SUSPECT * math.sqrt(variance):
+            return True
+    return False

@@ -73,6 +73,14 @@ class Bins(NamedTuple):
     width: Floats  # in z; 0 for a bin that is not used
 
 
+def window(threshold: Floats) -> tuple[Floats, Floats]:
+    """The smallest and the largest p-value that a step at each threshold is read from."""
+    from scipy.special import ndtr, ndtri
+
+    z = ndtri(threshold / 2)
+    return 2 * ndtr(z - _REACH), 2 * ndtr(z + _REACH)
+
+
 @cache
 def bins(threshold: float, reporting: Reporting, reach: float = _REACH) -> Bins:
     """Equal bins in z, moved onto the borders of any rounding."""

@@ -196,6 +196,10 @@ class OfEffects(Method):
         "replication_probability",
     )
     running_means: ClassVar[Mapping[str, str]] = {"s_value": "local_fsr"}
+    refuses: ClassVar[Mapping[str, str]] = dict.fromkeys(
+        ("pi0", "method", "decimals", "p_lower", "covariates", "n_tests", "shrink"),
+        "it is an option of the local FDR",
+    )
     needs_rows = ("Fitting effects", "partition by family and use map_partitions, or fit a sample")
 
     @property

@@ -1,0 +1,98 @@
+"""What a check is, and what it gives."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from pdlfdr.advice import Advice
+from pdlfdr.messages import LfdrWarning
+from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.segments import Bools
+from pdlfdr.stats.checks.finding import Figures, Finding
+from pdlfdr.stats.models.base import Result
+
+E = TypeVar("E")
+
+
+class Situation(NamedTuple):
+    """What advice needs to know of the call."""
+
+    result: Result
+    reporting: Reporting = Reporting()
+    refused: Collection[str] = ()  # the arguments that the call cannot take
+
+    @property
+    def too_sure(self) -> str:
+        """What it does to the result when nulls are taken for effects."""
+        if self.result is Result.EFFECTS:
+            return "Signs then look too sure, and sizes and replication rates are too high."
+        return "pi0, the local FDR and the q-value are then too low."
+
+
+class Check(ABC, Generic[E]):
+    """One thing that can be wrong. It runs in each call that states a result which it spoils."""
+
+    # The class of the evidence that it reads. It does not run in a call that has none.
+    reads: ClassVar[type]
+    # The warning that it gives; with None it only adds to the column of notes.
+    kind: ClassVar[type[LfdrWarning] | None]
+    spoils: ClassVar[Result]
+    # Earlier checks of the table whose finding would cause this one's.
+    explained_by: ClassVar[tuple[type[Check[Any]], ...]] = ()
+    # A short name for its mark in a plot.
+    mark: ClassVar[str] = ""
+    # Whether it also runs on all the small families together, in which it could see nothing alone.
+    pools_small: ClassVar[bool] = False
+
+    def clears(self, evidence: E) -> bool:
+        """A quick look. It may be True only where ``find`` would find nothing."""
+        return False
+
+    @abstractmethod
+    def find(self, evidence: E) -> Iterator[Finding]:
+        """What it sees, if anything: one finding, or one for each of several subjects."""
+
+    def is_explained(self, own: Finding, other: Problem) -> Bools | bool:
+        """In which families a finding of ``explained_by`` is the cause of its own."""
+        return True
+
+    @abstractmethod
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        """What was seen in one family, which way the result is wrong, and what mends it."""
+
+
+class Problem(NamedTuple):
+    """A check's finding in a call."""
+
+    check: Check[Any]
+    finding: Finding
+    situation: Situation
+    is_joint: bool = False  # whether it shows only in its families taken together
+
+    @property
+    def topic(self) -> tuple[object, ...]:
+        """What tells it from other problems, apart from its families and figures."""
+        return type(self.check).__name__, self.finding.subject, self.is_joint
+
+    def advice(self, family: int) -> Advice:
+        """The check's advice, with only the remedies that this call can take."""
+        advice = self.check.advice(self.finding.of(family), self.situation)
+        refused = set(self.situation.refused)
+        remedies = [
+            remedy
+            for remedy in advice.remedies
+            if refused.isdisjoint(k for k, value in remedy.arguments.items() if value is not None)
+        ]
+        seen = "taken together, " * self.is_joint + advice.seen
+        return Advice(seen, advice.effect, tuple(remedies))
+
+    def spread_over(self, families: Bools) -> Problem:
+        """The problem of one pooled family, as that of the families in it."""
+        finding = self.finding
+        location, statistic, detail = (np.full(len(families), v) for v in finding.of(0)[:3])
+        joint = Finding(families, location, statistic, detail, finding.subject)
+        return self._replace(finding=joint, is_joint=True)

@@ -1,0 +1,131 @@
+"""Covariates that cannot help, or that break the assumption of uniform nulls."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pdlfdr.advice import Advice, Remedy
+from pdlfdr.engine.checks.base import Check, Situation
+from pdlfdr.engine.checks.evidence import WithCovariates
+from pdlfdr.inputs.covariates import Coding
+from pdlfdr.messages import CovariateWarning, show
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
+from pdlfdr.stats.models.base import Result
+
+# Categories with fewer tests than this on average say nothing that carries over to another test.
+_SMALLEST_CATEGORY = 2
+# One covariate is useful from about 500 tests; under a fifth of that for each, nothing can be
+# learnt.
+_TESTS_PER_COVARIATE = 100
+# A covariate depends on p if, in so many bins, it accounts for this share of the variance of the
+# p-values above 0.5 by pulling them down. In the real data of tests/test_real_data.py, expression
+# accounts for 0.01 at most, and the size of the effect for 0.03 or more.
+_BINS = 8
+_EXPLAINED = 0.02
+
+
+def refuse_identifiers(tests: Tests, codings: Sequence[Coding]) -> None:
+    if tests.covariates is None or len(tests.x) < FEW_TESTS:
+        return
+    for coding, codes in zip(codings, tests.covariates.values.T, strict=True):
+        if coding.kind == "category" and (n := len(np.unique(codes))) * _SMALLEST_CATEGORY > len(
+            codes
+        ):
+            raise ValueError(
+                f"covariates={show(coding.name)} has {n:,} categories for {len(codes):,} tests, "
+                "as a column of identifiers does. Leave it out, or if it holds numbers as text, "
+                "convert it."
+            )
+
+
+class _OfCovariates(Check[WithCovariates]):
+    reads = WithCovariates
+    kind = CovariateWarning
+    spoils = Result.LOCAL_FDR
+
+
+def _each(evidence: WithCovariates) -> Iterator[tuple[Coding, Floats]]:
+    assert evidence.tests.covariates is not None
+    return zip(evidence.codings, evidence.tests.covariates.values.T, strict=True)
+
+
+class TooMany(_OfCovariates):
+    def find(self, evidence: WithCovariates) -> Iterator[Finding]:
+        m = evidence.tests.counts
+        k = len(evidence.codings)
+        yield Finding((m > 0) & (k > 1) & (m < _TESTS_PER_COVARIATE * k), m, m * 0 + k)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            f"{figures.statistic:.0f} covariates are more than {figures.location:,.0f} tests can "
+            "bear.",
+            "The fit will stay close to the pooled one.",
+            (Remedy(action=f"keep about one for every {_TESTS_PER_COVARIATE} tests"),),
+        )
+
+
+class Constant(_OfCovariates):
+    def find(self, evidence: WithCovariates) -> Iterator[Finding]:
+        m = evidence.tests.counts
+        families = evidence.tests.by_family()
+        for coding, values in _each(evidence):
+            constant = np.array([_is_constant(values[rows]) for rows in families], dtype=bool)
+            yield Finding(constant, m, m, subject=coding.name)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(f"the covariate {show(figures.subject)} is constant,", "so it adds nothing.")
+
+
+class DependsOnP(_OfCovariates):
+    def find(self, evidence: WithCovariates) -> Iterator[Finding]:
+        tests = evidence.tests
+        tail = (tests.x > 0.5) & ~tests.known.ends().censored
+        position = np.arange(len(tail))
+        families = [position[rows][tail[rows]] for rows in tests.by_family()]
+        allowed = level(tests.n_families * evidence.pieces * len(evidence.codings))
+        for coding, values in _each(evidence):
+            share = np.array([_explained(values[i], tests.x[i], coding, allowed) for i in families])
+            yield Finding(share > _EXPLAINED, tests.counts, share, subject=coding.name)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            f"the covariate {show(figures.subject)} depends on p even above 0.5, "
+            "as the statistic or the size of the effect would.",
+            "Nulls are then not uniform given it, and the local FDR can be far too low.",
+            (Remedy(action="use only what was known before the result"),),
+        )
+
+
+def _is_constant(values: Floats) -> bool:
+    return len(values) > 1 and bool((values == values[0]).all() or np.isnan(values).all())
+
+
+def _explained(values: Floats, p: Floats, coding: Coding, allowed: float) -> float:
+    """How far the mean p of some bins lies under the 0.75 of nulls, as a share of their variance.
+
+    It is 0 unless it is significant. P-values that crowd toward 1, as with low counts, do no harm.
+    """
+    from scipy.special import chdtrc
+
+    if len(p) < FEW_TESTS or p.min() == p.max():
+        return 0.0
+    ends = np.sort(values)
+    ends = np.unique(
+        ends if coding.kind == "category" else ends[len(p) // _BINS :: len(p) // _BINS]
+    )
+    which = ends.searchsorted(values)
+    size = np.bincount(which)
+    shortfall = np.maximum(np.bincount(which, 0.75 - p), 0)
+    # A p-value that is uniform on (0.5, 1) has a variance of 1 / 48.
+    chi2 = 48 * (shortfall**2 / np.maximum(size, 1)).sum()
+    df = np.count_nonzero(size)
+    overall = 48 * len(p) * max(0.75 - p.mean(), 0) ** 2  # which weak effects bring about
+    return (
+        float((chi2 - overall - df / 2) / len(p))
+        if chdtrc(df, max(chi2 - overall, 0)) < allowed
+        else 0.0
+    )

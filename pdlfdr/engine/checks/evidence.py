@@ -1,0 +1,144 @@
+"""What the checks of p-values and covariates read. Each part is computed when first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.engine.checks.base import Check, Situation
+from pdlfdr.inputs.covariates import Coding
+from pdlfdr.stats.arrays.clusters import Clusters
+from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.sample import Sample, pool
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.checks import histogram, ties
+from pdlfdr.stats.checks.finding import FEW_TESTS, Finding
+from pdlfdr.stats.models.base import Censoring, Fit
+from pdlfdr.stats.models.curves import Isotonic
+
+_PLAIN = Reporting()
+
+
+def situation_of(fit: Fit) -> Situation:
+    method = fit.estimator.method
+    return Situation(method.result, fit.reporting, tuple(method.refuses))
+
+
+class PValues:
+    """A fit, in a call that has ``n_families`` in all its pieces.
+
+    ``fit`` is that of the values as they were printed, and ``analysed`` the call's own.
+    """
+
+    def __init__(self, fit: Fit, n_families: float, clusters: Clusters | None = None) -> None:
+        self.analysed = fit
+        self.ranges = fit.reporting.ranges
+        self.n_families = n_families
+        self.clusters = clusters
+        self.fit = fit = fit.censoring.as_printed or fit
+        self.sample = fit.observed
+        self.reporting = fit.reporting
+        # Most calls have one family of distinct, positive, exact p-values. Its checks would cost
+        # more than its fit, so each has a quick look for this case.
+        x = self.sample.x
+        self.is_plain = bool(
+            self.sample.n_families == 1
+            and self.sample.rank is None
+            and self.analysed.reporting == _PLAIN
+            and fit.censoring.typed is None
+            and len(x)
+            and x[0] > 0
+            and not np.count_nonzero(x[1:] == x[:-1])
+        )
+
+    @property
+    def pi0(self) -> Floats:
+        return self.fit.pi0_estimate.value
+
+    @property
+    def reads_tail(self) -> bool:
+        """Whether pi0 is estimated from the upper tail."""
+        return not (self.reporting.has_absent or isinstance(self.fit.estimator.pi0, float))
+
+    @cached_property
+    def points(self) -> Sample:
+        """The distinct values of the tests that were not imputed."""
+        imputation = self.fit.censoring.imputation
+        return (self.sample if imputation is None else imputation.known).distinct()
+
+    @cached_property
+    def ties(self) -> ties.Ties:
+        return ties.describe(self.points, self.reporting)
+
+    @cached_property
+    def zeros(self) -> tuple[Finding, Finding]:
+        return ties.zeros(self.points, self.reporting)
+
+    @cached_property
+    def tail_weight(self) -> Floats:
+        """How much a row in the upper tail counts toward pi0."""
+        fit = self.fit
+        return np.maximum(fit.selection_ratio * self.sample.m / np.maximum(fit.reweighted.m, 1), 1)
+
+    @cached_property
+    def tail_level(self) -> Floats:
+        """The significance level of each family's tail checks."""
+        return histogram.levels(self.sample, self.pi0, self.n_families)
+
+    @cached_property
+    def has_hump(self) -> Bools:
+        return histogram.has_hump(self.sample)
+
+    @cached_property
+    def is_decisive(self) -> bool:
+        """For a plain family: whether its discoveries reach into the body of the histogram."""
+        body = np.diff(self.sample.x.searchsorted(histogram.MARKS[:2], "right"))
+        return bool(histogram.is_decisive(body, self.sample.m, self.pi0)[0])
+
+    def on_original_scale(self, finding: Finding) -> Finding:
+        return finding._replace(location=finding.location * self.reporting.truncation)
+
+    def small_families_together(self) -> tuple[Bools, PValues] | None:
+        """The families that are too small for their own checks, and their tests as one family."""
+        sample = self.sample
+        if sample.n_families < 2 or self.fit.censoring.imputation is not None:
+            return None
+        small = (sample.present > 0) & (sample.present < FEW_TESTS)
+        if small.sum() < 2 or sample.present[small].sum() < FEW_TESTS:
+            return None
+
+        def together(points: Sample) -> Sample:
+            own = points.take(np.flatnonzero(small.repeat(points.sizes)))
+            return pool(replace(own, m=sample.m * small))
+
+        typed = self.fit.censoring.typed
+        ratio = np.average(self.fit.selection_ratio, weights=sample.m * small, keepdims=True)
+        pi0 = self.fit.estimator.pi0
+        estimator = replace(self.fit.estimator, pi0="auto" if callable(pi0) else pi0)
+        fit = Fit(
+            together(sample),
+            replace(estimator, method=Isotonic()),
+            self.reporting,
+            Censoring(None if typed is None else together(typed)),
+            ratio,
+        )
+        evidence = PValues(fit, self.n_families / sample.n_families)
+        evidence.ranges = self.ranges
+        return small, evidence
+
+
+class OfPValues(Check[PValues]):
+    reads = PValues
+
+
+class WithCovariates(NamedTuple):
+    """Tests that have covariates, in a call that has so many ``pieces`` like them."""
+
+    tests: Tests
+    codings: Sequence[Coding]
+    pieces: float

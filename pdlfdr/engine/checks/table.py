@@ -1,0 +1,90 @@
+"""The one table of checks, and how it is run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from pdlfdr.engine.checks import covariates, effects, nulls, shape, values
+from pdlfdr.engine.checks.base import Check, Problem, Situation
+from pdlfdr.engine.checks.evidence import PValues
+
+# A check comes after those that can explain it. Notes and warnings keep this order.
+CHECKS: tuple[Check[Any], ...] = (
+    nulls.NoControls(),
+    nulls.TooFewToFit(),
+    nulls.NoSigns(),
+    nulls.TiedCentre(),
+    nulls.FewControls(),
+    nulls.OffNull(),
+    nulls.NarrowNull(),
+    nulls.NotNormal(),
+    nulls.NotMostlyNull(),
+    nulls.VeryWide(),
+    nulls.HeapOfStatistics(),
+    nulls.SmallestP(),
+    values.TinyFamilies(),
+    values.NoPi0(),
+    values.FailedPi0(),
+    values.Discrete(),
+    values.Adjusted(),
+    values.SmoothedAway(),
+    values.Heap(),
+    values.ZerosOnLattice(),
+    values.HeapOfZeros(),
+    values.Guesswork(),
+    values.RatioByGuess(),
+    shape.NothingAbove(),
+    shape.EmptyTail(),
+    shape.Hump(),
+    effects.CutOff(),
+    shape.Step(),
+    shape.NotOneStep(),
+    shape.ThinTail(),
+    shape.FewNulls(),
+    covariates.TooMany(),
+    covariates.Constant(),
+    covariates.DependsOnP(),
+    effects.OneSign(),
+    effects.FewEstimates(),
+    shape.Rises(),
+    values.FewValues(),
+    shape.UnknownRatio(),
+    values.FewTests(),
+)
+
+
+def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Problem]:
+    """What is wrong with the call's result. ``notes`` adds what is too mild for a warning."""
+    checks = [c for c in CHECKS if situation.result in c.spoils and (notes or c.kind is not None)]
+    problems = _run(checks, situation, evidence)
+    for one in evidence:
+        if isinstance(one, PValues) and (pooled := one.small_families_together()) is not None:
+            families, together = pooled
+            reported = {type(own.check) for own in problems if own.finding.where[families].all()}
+            problems += [
+                joint.spread_over(families)
+                for joint in _run(checks, situation, [together])
+                if joint.check.pools_small and type(joint.check) not in reported
+            ]
+    return problems
+
+
+def _run(
+    checks: Iterable[Check[Any]], situation: Situation, evidence: Iterable[object]
+) -> list[Problem]:
+    """One cause gets one problem: a finding that an earlier one explains is left out."""
+    by_kind = {type(one): one for one in evidence}
+    problems: list[Problem] = []
+    for check in checks:
+        own = by_kind.get(check.reads)
+        if own is None or check.clears(own):
+            continue
+        for finding in check.find(own):
+            where = finding.where
+            for other in problems:
+                if isinstance(other.check, check.explained_by):
+                    where = where & ~(other.finding.where & check.is_explained(finding, other))
+            if where.any():
+                problems.append(Problem(check, finding._replace(where=where), situation))
+    return problems

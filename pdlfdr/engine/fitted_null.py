@@ -1,0 +1,103 @@
+"""Each family's statistics, and the null distribution that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdlfdr.aliases import Array
+from pdlfdr.containers.families import Families
+from pdlfdr.inputs.statistics import Conversion
+from pdlfdr.stats import null
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.null import Null, Statistics
+
+# With fewer tests, the SD of a fitted null is off by more than a fifth (tests/benchmarks/nulls.py).
+FEWEST = 100
+# Under this share of one sign, the statistics are taken for absolute or published values.
+RARE_SIGN = 0.05
+# A centre with a smaller SD is a heap of equal values.
+_TIED_SD = 0.01
+
+
+def rarer_sign(statistics: Statistics) -> Floats:
+    """The share of each family's tests that have its rarer sign."""
+    return np.asarray(np.minimum(*statistics.signs()) / np.maximum(statistics.tests.m, 1))
+
+
+@dataclass(frozen=True)
+class Nulls:
+    """``given`` has any heaps of placeholders. The call has so many ``pieces`` like this one."""
+
+    families: Families
+    given: Statistics
+    how: Conversion
+    pieces: float = 1
+
+    @cached_property
+    def heaps(self) -> Bools:
+        return self.given.heaps()
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """Those that are no placeholders."""
+        return self.given.without(self.heaps)
+
+    @property
+    def by_controls(self) -> bool:
+        return self.how.null == "controls"
+
+    @property
+    def by_centre(self) -> bool:
+        return self.how.fits_null and not self.by_controls
+
+    @cached_property
+    def fitted(self) -> Null:
+        return (null.of_controls if self.by_controls else null.fit)(self.statistics)
+
+    @cached_property
+    def refused(self) -> dict[str, Bools]:
+        """For each reason, the families that can have no null of the kind that was asked for."""
+        m = self.statistics.tests.m
+        if self.by_controls:
+            return {"no controls": (m > 0) & (self.statistics.n_controls == 0)}
+        if not self.by_centre:
+            return {}
+        one_sign = (m >= FEWEST) & (rarer_sign(self.statistics) < RARE_SIGN)
+        tied = (m >= FEWEST) & ~one_sign & (self.fitted.sd < _TIED_SD)
+        return {"few": (m > 0) & (m < FEWEST), "one sign": one_sign, "tied": tied}
+
+    @cached_property
+    def null(self) -> Null:
+        """Missing for the families that are refused."""
+        refused = np.any(list(self.refused.values()), axis=0)
+        if not self.by_controls:
+            refused |= self.statistics.tests.m == 0
+        fitted = Null(*(np.where(refused, np.nan, values) for values in self.fitted))
+        if self.how.null != "conservative":
+            return fitted
+        bounds = np.array([fitted.bounds[0], np.maximum(fitted.bounds[1], 1)])
+        return fitted._replace(sd=np.maximum(fitted.sd, 1), bounds=bounds)
+
+    def p_values(
+        self, z: Floats, control: Bools, family: Ints, alternative: str
+    ) -> dict[str, Array]:
+        columns = {name: np.full(len(z), np.nan) for name in ("p_value", "direction")}
+        family = np.broadcast_to(family, z.shape)
+        rows = np.flatnonzero(~(np.isnan(z) | control) & (family >= 0))
+        if self.heaps.any():
+            rows = rows[~self.given.is_at(self.heaps, z[rows], family[rows])]
+        z = z[rows]
+        family = family[rows]
+        less, greater = (
+            null.rank_tails(self.statistics, z, family)
+            if self.by_controls
+            else null.normal_tails(self.null, z, family)
+        )
+        columns["p_value"][rows] = null.p_value(less, greater, alternative)
+        columns["direction"][rows] = np.where(
+            np.isnan(less), np.nan, np.where(less < greater, -1, 1)
+        )
+        return columns
