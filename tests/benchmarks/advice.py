@@ -1,6 +1,11 @@
-"""Follow every warning's advice, on simulated data with the fault and on look-alikes without it."""
+"""Every way in which data go wrong, and its look-alikes, against every registered model.
+
+Each warning's remedies are followed. A cell passes if it warns, or if the share of false
+discoveries that it states is near the true one. All the data are simulated.
+"""
 
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +14,8 @@ from scipy import stats
 
 import pdlfdr
 from pdlfdr.advice import Yours
+from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.models.registry import METHODS
 
 M = 6000
 CONVERSION = {"z", "estimate", "se", "log_se", "interval", "log", "null", "controls"}
@@ -20,12 +27,38 @@ class Case(NamedTuple):
     table: pd.DataFrame
     options: dict = {}  # noqa: RUF012
     yours: dict = {}  # noqa: RUF012
+    # Remedies for a reading that is false here. They may leave the fault, but must not add to it.
+    misreadings: tuple = ()
 
 
 def mixture(rng, share=0.15, size=3.0, m=M):
     null = rng.random(m) >= share
-    z = rng.normal(size=m) + ~null * size * rng.choice([-1, 1], m)
-    return pd.DataFrame({"z": z, "p": 2 * stats.norm.sf(abs(z)), "is_null": null})
+    noise = rng.normal(size=m)
+    effect = ~null * size * rng.choice([-1, 1], m)
+    z = noise + effect
+    return pd.DataFrame({"z": z, "p": 2 * stats.norm.sf(abs(z)), "is_null": null, "effect": effect})
+
+
+def listed(rng, keep, stragglers=0, m=10 * M):
+    """Estimates with unequal errors. ``keep`` picks the rows, and a few others slip through."""
+    table = mixture(rng, 0.05, 2.0, m).assign(se=rng.lognormal(0, 0.3, m))
+    table["b"] = table["z"] * table["se"]
+    rows = keep(table)
+    slipped = table[~rows].nsmallest(20 * stragglers, "p").iloc[::20]
+    yours = {"n_tests": m, "selected_below": table.loc[rows, "p"].max()}
+    table = pd.concat([table[rows], slipped]).drop(columns="p")
+    return Case(table, {"estimate": "b", "se": "se"}, yours)
+
+
+def best_of(rng, n):
+    table = mixture(rng, 0.01, m=n * M // 2)
+    best = table.loc[table["p"].groupby(table.index // n).idxmin()].drop(columns="p")
+    return Case(best, {"z": "z"}, {"n_tests": len(table)})
+
+
+def one_sided(rng, keep, **options):
+    table = mixture(rng, 0.1, m=4 * M).drop(columns="p")
+    return Case(table[keep(table["z"])], {"z": "z", **options}, {"n_tests": 4 * M})
 
 
 def kept(rng, chance, **options):
@@ -37,7 +70,7 @@ def kept(rng, chance, **options):
 def placeholders(rng, value, column="p", **options):
     table = mixture(rng)
     table.loc[: M // 8, [column, "is_null"]] = value, True
-    return Case(table, options, {"decimals": 3})
+    return Case(table, options, {"decimals": 3}, ({"decimals": 3},))
 
 
 def changed(rng, change, **options):
@@ -67,7 +100,8 @@ def scaled(rng, scale, share=0.0, shift=0.0, **options):
     table = mixture(rng, share).drop(columns="p")
     table["known"] = table["is_null"] & (table.index < M // 3)
     table["z"] = table["z"] * scale + shift
-    return Case(table, {"z": "z", **options}, {"controls": "known"})
+    misread = ({"null": "theoretical"},) if share == 0 else ()
+    return Case(table, {"z": "z", **options}, {"controls": "known"}, misread)
 
 
 def odds_ratios(rng, **options):
@@ -113,15 +147,30 @@ FAULTS = {
     "a hump": hump,
     "discrete": lambda rng: Case(binomial(rng), {}, {"p_lower": "lower"}),
     "49 ranks, smooth": lambda rng: ranks(rng, 49, method="smooth"),
-    "tiny families": lambda rng: Case(mixture(rng, 0).assign(x=np.arange(M) // 3), {"by": "x"}),
+    "tiny families": lambda rng: Case(mixture(rng, 0).assign(i=np.arange(M) // 3), {"by": "i"}),
     "a wide null": lambda rng: scaled(rng, 1.6),
     "a shifted null": lambda rng: scaled(rng, 1, shift=1),
     "damped, empirical": lambda rng: scaled(rng, rng.beta(1, 1, M) ** 0.5, null="empirical"),
     "ratios with se": lambda rng: odds_ratios(rng, se="se"),
     "ratios with intervals": lambda rng: odds_ratios(rng, interval=("lo", "hi")),
     "a minimum over variants": qtl,
+    "the best of 5": lambda rng: best_of(rng, 5),
+    "the best of 100": lambda rng: best_of(rng, 100),
+    "only positive results": lambda rng: one_sided(rng, lambda z: z > 0),
+    "only positive, significant results": lambda rng: one_sided(rng, lambda z: z > 1.645),
+}
+CUTS = {
+    **{f"at {cut:g}": lambda t, cut=cut: t["p"] <= cut for cut in (0.2, 0.03, 1e-3)},
+    "by adjusted p": lambda t: stats.false_discovery_control(t["p"]) <= 0.4,
+    "by size": lambda t: t["b"].abs() > 2,
+}
+FAULTS |= {
+    f"a list cut {name}{', with stragglers' * bool(n)}": partial(listed, keep=keep, stragglers=n)
+    for name, keep in CUTS.items()
+    for n in (0, 4)
 }
 LOOK_ALIKES = {
+    "nothing wrong": lambda rng: scaled(rng, 1, 0.15),
     "rare counts, most at 1": rare_counts,
     "many real effects": lambda rng: scaled(rng, 1, 0.6),
     "a narrow centre": lambda rng: scaled(rng, rng.beta(1, 1, M) ** 0.5),
@@ -131,16 +180,67 @@ LOOK_ALIKES = {
 }
 
 
-def run(table, options):
-    """The true share of false discoveries (0 if there are under five), and the warnings."""
-    first = {name: value for name, value in options.items() if name in CONVERSION}
-    second = {name: value for name, value in options.items() if name not in CONVERSION}
+CASES = FAULTS | LOOK_ALIKES
+MODELS = {method.__name__: method for method in METHODS}
+# The stated share of false discoveries may be off by this much, and by two standard errors more.
+NEAR = 0.05
+
+
+class Outcome(NamedTuple):
+    stated: float
+    true: float  # both are 0 if there are under five discoveries
+    n: int
+    said: list
+
+    @property
+    def is_right(self):
+        error = np.sqrt(self.stated * (1 - self.stated) / max(self.n, 1))
+        # A local FDR may err high by design, as where pi0 is taken to be 1.
+        return -0.15 <= self.true - self.stated <= NEAR + 2 * error
+
+
+def for_model(case, model):
+    """The case with the options that choose a model, or None if the model cannot take it."""
+    method = MODELS[model]
+    if set(case.options) & set(method.refuses):
+        return None
+    rng = np.random.default_rng(1)
+    table = case.table.assign(x=rng.random(len(case.table)), group=np.arange(len(case.table)) % 2)
+    if method.result is not Result.EFFECTS:
+        return case._replace(table=table, options={**method.example, **case.options})
+    if CONVERSION & set(case.options):
+        return case._replace(table=table)
+    if "p" not in table or table["p"].dtype != float:
+        return None
+    sign = np.sign(table["z"]) if "z" in table else rng.choice([-1, 1], len(table))
+    table["z"] = sign * stats.norm.isf(table["p"].clip(1e-300) / 2)
+    if "effect" not in table:
+        table["effect"] = ~table["is_null"] * sign
+    return case._replace(table=table, options={**method.example, **case.options})
+
+
+def run(table, options, model="Isotonic"):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        if first:
-            table = table.lfdr.add_p_value(**first)
-        false = table.lfdr.calibrate(alpha=0.2, **second).query("reject")["is_null"]
-    return false.mean() if len(false) >= 5 else 0.0, [one.message for one in caught]
+        if MODELS[model].result is Result.EFFECTS:
+            result = table.lfdr.add_effects(**options)
+            score = result["local_fsr"]
+            centre = 1 if {"log_se", "log", "ratio_se"} & set(options) else 0
+            side = (
+                result["posterior_mean"] - centre
+                if options.get("signed", True)
+                else result["effect"]
+            )
+            false = result["is_null"] | (side * result["effect"] <= 0)
+        else:
+            first = {name: value for name, value in options.items() if name in CONVERSION}
+            second = {name: value for name, value in options.items() if name not in CONVERSION}
+            result = (table.lfdr.add_p_value(**first) if first else table).lfdr.calibrate(**second)
+            score = result["local_fdr"]
+            false = result["is_null"]
+    sure = score <= 0.2
+    shares = (score[sure].mean(), false[sure].mean()) if sure.sum() >= 5 else (0.0, 0.0)
+    return Outcome(*shares, sure.sum(), [one.message for one in caught])
 
 
 def follow(case, remedy):
@@ -161,38 +261,53 @@ def follow(case, remedy):
     return case._replace(options=options)
 
 
-def steps(case, visited=()):
+def steps(case, model="Isotonic", before=None, visited=()):
     """A row for each remedy, and for those of the warnings that it brings in turn."""
-    before, said = run(case.table, case.options)
+    before = before or run(case.table, case.options, model)
     state = (case.options, case.table.count().sum())
-    for warning in said:
+    for warning in before.said:
         assert isinstance(warning, pdlfdr.LfdrWarning), warning
         for remedy in warning._remedies:
             assert str(remedy) in str(warning)
             if (then := follow(case, remedy)) is None:
                 continue
             circle = (then.options, then.table.count().sum()) in (*visited, state)
-            after, again = run(then.table, then.options)
+            after = run(then.table, then.options, model)
+            is_misread = any(one.items() <= then.options.items() for one in case.misreadings)
             yield {
                 "warning": type(warning).__name__,
-                "remedy": ", ".join(k for k, v in remedy.arguments.items() if v) or "mask",
-                "before": before,
-                "after": after,
-                "warns again": bool(again),
+                "remedy": ", ".join(k for k, v in remedy.arguments.items() if v is not None)
+                or "mask",
+                "before": before.true,
+                "after": after.true,
+                "warns again": bool(after.said),
                 "circle": circle,
+                "wrong in silence": not (after.said or after.is_right or is_misread),
                 # Beyond what the threshold for a discovery allows anyway.
-                "harm in silence": not again and after > max(before + 0.02, 0.2),
+                "harm in silence": not after.said and after.true > max(before.true + 0.02, 0.2),
             }
             if not circle:
-                yield from steps(then, (*visited, state))
+                yield from steps(then, model, after, (*visited, state))
+
+
+def failures(name, model, seed=0):
+    """What is wrong with one cell of the matrix; None if the model cannot take the case."""
+    if (case := for_model(CASES[name](np.random.default_rng(seed)), model)) is None:
+        return None
+    first = run(case.table, case.options, model)
+    wrong = [] if first.said or first.is_right else [first[:3]]
+    bad = ("circle", "wrong in silence", "harm in silence")
+    return wrong + [row for row in steps(case, model, first) if any(row[key] for key in bad)]
 
 
 def table(draws):
-    """Per case and remedy: the mean share of false discoveries, and how often each thing befell."""
+    """Per model: its cells, and those that fail in any of the draws."""
     rows = [
-        {"case": name, **row}
-        for name, make in (FAULTS | LOOK_ALIKES).items()
+        {"model": model, "case": name, "fails": bool(wrong)}
+        for model in MODELS
+        for name in CASES
         for seed in range(draws)
-        for row in steps(make(np.random.default_rng(seed)))
+        if (wrong := failures(name, model, seed)) is not None
     ]
-    return pd.DataFrame(rows).groupby(["case", "warning", "remedy"], sort=False).mean()
+    cells = pd.DataFrame(rows).groupby(["model", "case"], sort=False)["fails"].any()
+    return cells.groupby("model", sort=False).agg(cells="size", failed="sum")

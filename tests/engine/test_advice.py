@@ -23,20 +23,34 @@ def heard(call, *args, **options):
     return result, " ".join(str(one.message) for one in caught)
 
 
-@pytest.mark.parametrize("name", advice.FAULTS | advice.LOOK_ALIKES)
-def test_every_remedy_runs_ends_and_is_safe(name):
-    case = (advice.FAULTS | advice.LOOK_ALIKES)[name](rng())
-    said = advice.run(case.table, case.options)[1]
-    assert said or name not in advice.FAULTS
+def cells():
+    for model in advice.MODELS:
+        for name in advice.CASES:
+            marks = [] if model == "Isotonic" else [pytest.mark.slow]
+            if model == "OfEffects":
+                marks.append(pytest.mark.xfail(reason="the effects lack checks of their own model"))
+            yield pytest.param(name, model, marks=marks)
+
+
+@pytest.mark.parametrize(("name", "model"), list(cells()))
+def test_every_model_is_right_or_warns_and_so_is_every_remedy(name, model):
+    assert not advice.failures(name, model)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in advice.FAULTS if name != "only positive results"]
+)
+def test_every_fault_warns_briefly(name):
+    said = advice.run(*advice.FAULTS[name](rng())[:2]).said
+    assert said
     for warning in said:
         assert len(str(warning)) <= 400 * max(str(warning).count("In the data"), 1)
-    assert not [row for row in advice.steps(case) if row["circle"] or row["harm in silence"]]
 
 
 @pytest.mark.parametrize("name", ["a narrow centre", "200 ranks", "underflow"])
 def test_what_is_harmless_is_quiet(name):
     case = advice.LOOK_ALIKES[name](rng())
-    assert not advice.run(case.table, case.options)[1]
+    assert not advice.run(case.table, case.options).said
 
 
 def test_long_family_names_leave_a_finding_short():
@@ -114,3 +128,34 @@ def test_a_signalling_nan_is_quietly_missing():
     se = np.ones(3)
     se.view(np.uint64)[1] = 0x7FF00000000007A2
     assert pdlfdr.add_p_value({"se": se}, estimate=1.0, se="se")["p_value"].count() == 2
+
+
+def test_a_harmless_finding_does_not_hide_another_of_its_class():
+    table = advice.mixture(rng(), m=3000).assign(one=1.0, size=lambda t: t["z"].abs())
+    candidates = {"constant": {"covariates": "one"}, "leak": {"covariates": "size"}}
+    with pytest.warns(pdlfdr.LfdrWarning) as caught:
+        table.lfdr.compare(candidates, folds=2)
+    (said,) = (str(one.message) for one in caught if one.category is pdlfdr.CovariateWarning)
+    assert "'one' is constant" in said
+    assert "'size' depends" in said
+
+
+@pytest.mark.parametrize("call", ["summary", "replicability"])
+def test_a_pi0_that_falls_back_does_not_hide_a_step(call):
+    table = advice.mixture(rng(), 0.3, m=20_000)
+    table = pd.concat([table.query("p <= .05"), table.query(".05 < p < .3").head(200)])
+    options = {"z": "z"} if call == "replicability" else {}
+    assert "step in density" in heard(getattr(table.lfdr, call), **options)[1]
+
+
+def test_small_families_are_checked_together():
+    table = advice.mixture(rng(), 0).query("p <= .05").assign(g=lambda t: np.arange(len(t)) // 8)
+    said = heard(table.lfdr.calibrate, by="g", shrink=True)[1]
+    assert "taken together" in said
+    assert "selected_below=0.05" in said
+
+
+def test_no_remedy_is_one_that_the_model_refuses():
+    table = advice.mixture(rng()).query("p <= .05").assign(x=lambda t: rng().random(len(t)))
+    assert "n_tests=" in heard(table.lfdr.calibrate)[1]
+    assert "n_tests=" not in heard(table.lfdr.calibrate, covariates="x")[1]
