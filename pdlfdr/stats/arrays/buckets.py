@@ -8,8 +8,10 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, group_ids, starts
 
-# Below this many values, sorting or searching is as fast.
+# Below this many values, sorting or searching is as fast. A round figure; it changes only the time.
 WORTHWHILE = 50_000
+# The buckets in the table of ``look_up``: a power of two, so that bucket numbers are exact.
+_TABLE_SIZE = 1 << 16
 
 
 def _buckets(x: Floats, n: int) -> Iterator[tuple[slice, Ints]]:
@@ -47,12 +49,11 @@ class Cells:
     def lower(self) -> Floats:
         """Where each cell begins."""
         bucket = group_ids(self._first.astype(np.intp))
-        return np.asarray(
-            (bucket + (np.arange(len(bucket)) - self._first[bucket]) / self._parts[bucket])
-            / self._n
-        )
+        within = (np.arange(len(bucket)) - self._first[bucket]) / self._parts[bucket]
+        return np.asarray((bucket + within) / self._n)
 
     def _of(self, x: Floats) -> Iterator[tuple[slice, Ints]]:
+        """The cell of each value, in chunks."""
         for part, bucket in _buckets(x, self._n):
             within = (x[part] * self._n - bucket) * self._parts.take(bucket)
             yield part, within.astype(np.intp) + self._first.take(bucket).astype(np.intp)
@@ -70,8 +71,11 @@ class Cells:
 
 
 def look_up(x: Floats, steps: Floats, function: Callable[[Floats], Floats]) -> Floats:
-    """A step function at many values: by table, but for buckets in which it steps."""
-    n = 1 << 16
+    """Evaluate a nonnegative step function, which jumps at ``steps``, at many values.
+
+    Values are read from a table by bucket. Only those in a bucket with a jump call ``function``.
+    """
+    n = _TABLE_SIZE
     table = function(np.arange(n + 1) / n)
     table[(steps * n).astype(np.intp)] = -1
     out = np.empty(len(x))

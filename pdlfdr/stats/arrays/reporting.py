@@ -1,9 +1,8 @@
-"""What was done to the p-values before they arrived, and the scale on which they are analysed.
+"""How p-values were rounded or selected before they arrived, and how to count them despite that.
 
-Count tests below a p-value that lies between two printed values.
-
-Plain counts jump at each printed value. Where the jump is large beside the noise, as it is in the
-upper tail of a large family, that would bias pi0.
+``Reporting`` describes the rounding and selection, and the scale on which p-values are analysed.
+``count_unrounded`` counts the tests below a p-value that lies between two printed values. Plain
+counts jump at each printed value, which would bias pi0 in the upper tail of a large family.
 """
 
 from __future__ import annotations
@@ -18,12 +17,23 @@ from pdlfdr.stats.arrays.segments import Floats, Ints, Side
 
 # Authors print the tightest usual bound, so "< .05" lies above .01: a fifth of it.
 BOUND_REACH = 5
+# The smallest family that is checked for undeclared rounding. In a smaller one, the bias of half a
+# printed step (0.005 / (1 - λ)) is under a third of the noise.
+_MIN_TESTS = 2000
+# The p-value at which that check looks for a decimal lattice. A round figure near Storey's λ.
+PROBE = 0.8
+# The ties needed on each side of it. _MIN_TESTS tests give about 20 at each value of two digits.
+_MIN_TIES = 5
+# Numerical tolerances, as shares of a printed step:
+_FLOOR_SLACK = 1e-6  # keeps a value that lies on a border from being rounded down
+_LATTICE_TOL = 1e-3  # how far a value may be from the lattice
 
 
 @dataclass(frozen=True)
 class Reporting:
-    """A rounded value is analysed at the top of its rounding interval, and divided by
-    ``truncation``.
+    """The rounding and selection of the reported p-values.
+
+    A rounded value is analysed at the top of its rounding interval, divided by ``truncation``.
 
     With ``n_tests`` the tests above ``selected_below`` are counted as absent, not scaled away.
     """
@@ -65,7 +75,7 @@ class Reporting:
         """Where the tests reported as ``p <= level`` end."""
         if self.decimals is not None:
             power = 10.0**self.decimals
-            level = (np.floor(level * power + 1e-6) + 0.5) / power
+            level = (np.floor(level * power + _FLOOR_SLACK) + 0.5) / power
         return min(min(level, self.selected_below or 1.0) / self.truncation, 1.0)
 
     def edge(self, t: Floats, offset: int = 0) -> Floats:
@@ -73,11 +83,8 @@ class Reporting:
         if self.decimals is None:
             return t
         power = 10.0**self.decimals
-        border = (
-            (np.floor(t * self.truncation * power - 0.5 + 1e-6) + offset + 0.5)
-            / power
-            / self.truncation
-        )
+        index = np.floor(t * self.truncation * power - 0.5 + _FLOOR_SLACK)
+        border = (index + offset + 0.5) / power / self.truncation
         return np.where(t >= 1, 1.0, np.clip(border, 0, 1))
 
     def as_given(self, x: float) -> float:
@@ -89,24 +96,20 @@ class Reporting:
         return float(next((option for option in options if option / self.truncation == x), p))
 
 
-# In smaller families, the bias of half a printed step (0.005 / (1 - λ)) is under a third of the
-# noise.
-_FEWEST = 2000
-# The lattice is looked for at this p-value, near Storey's λ, and needs so many ties there. The
-# fewest tests give about 20 at each value of two digits.
-PROBE, _TIES = 0.8, 5
-
-
 def count_unrounded(
     sample: Sample, t: Floats, reporting: Reporting, side: Side = "right", *, even: bool = False
 ) -> Floats:
-    """The tests whose p-value, before rounding, was at most ``t``: a row per family."""
+    """Estimate the number of tests whose p-value, before rounding, was at most ``t``.
+
+    ``t`` has shape (1, k) or (n_families, k), and the result (n_families, k). Values that were not
+    rounded are counted by ``Sample.count`` with ``side``, or if ``even`` by ``Sample.even_count``.
+    """
     if reporting.decimals is not None or reporting.ranges is not None:
         return sample.even_count(t, whole=reporting.ranges is None)
-    found = sample.even_count(t) if even else sample.count(t, side)
-    if sample.m.max(initial=0) >= _FEWEST and len(family := _has_few_digits(sample, reporting)):
-        found[family] = sample.centred_count(t if len(t) == 1 else t[family], family)
-    return found
+    counts = sample.even_count(t) if even else sample.count(t, side)
+    if sample.m.max(initial=0) >= _MIN_TESTS and len(family := _has_few_digits(sample, reporting)):
+        counts[family] = sample.centred_count(t if len(t) == 1 else t[family], family)
+    return counts
 
 
 def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
@@ -114,16 +117,16 @@ def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
 
     Their large values are neighbours on a decimal lattice, and their smallest are finer than it.
     """
-    family = np.flatnonzero(sample.m >= _FEWEST)
+    family = np.flatnonzero(sample.m >= _MIN_TESTS)
     position = sample.locate(np.full(len(family), PROBE), family, "right")
     pair = np.column_stack([sample.x_at(position + i, family, np.nan, np.nan) for i in (-1, 0)])
     ties = (sample.count(pair, family=family) - sample.count(pair, "left", family)).min(axis=1)
-    if not (ties >= _TIES).any():
+    if not (ties >= _MIN_TIES).any():
         return family[:0]
     low, high = pair.T * reporting.truncation
     step = 10 ** np.log10(high - low).round()
-    lattice = (np.abs((high - low) / step - 1) < 1e-3) & (
-        np.abs(low / step - (low / step).round()) < 1e-3
-    )
+    one_step_apart = np.abs((high - low) / step - 1) < _LATTICE_TOL
+    lattice = one_step_apart & (np.abs(low / step - (low / step).round()) < _LATTICE_TOL)
     smallest = sample.x_at(sample.locate(np.zeros(len(family)), family, "right"), family, 1.0, 1.0)
-    return family.compress(lattice & (ties >= _TIES) & (smallest * reporting.truncation < step / 2))
+    has_finer_values = smallest * reporting.truncation < step / 2
+    return family.compress(lattice & (ties >= _MIN_TIES) & has_finer_values)

@@ -1,6 +1,7 @@
 """Sorted p-values by family: the form that every statistic reads.
 
-One ordering, by family and then by p-value, that serves every column.
+``Sample`` holds the empirical distributions and answers counting queries. The functions after it
+build and combine samples, and ``order`` is the sort that they share.
 """
 
 from __future__ import annotations
@@ -12,6 +13,11 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, Side, ranges
+
+# So many leading values are checked first, to reject unsorted input quickly. A round figure.
+_SORTED_PROBE = 64
+# The most bits of a 64-bit sort key for the row and the family. The value keeps 12 or more.
+_MAX_LABEL_BITS = 52
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ class Sample:
         return seg.pick(self.x, self.start[1:] - 1, self.sizes > 0, np.nan)
 
     def each(self, values: Floats) -> Floats:
-        """One value per family, made to broadcast against the points."""
+        """Repeat one value per family so that it broadcasts against the points."""
         return values if self.n_families == 1 else values.repeat(self.sizes)
 
     def ranks(self) -> Floats:
@@ -89,7 +95,7 @@ class Sample:
         return (np.arange(self.n_families) if family is None else family)[:, None]
 
     def x_at(self, position: Ints, family: Ints, before: float, after: float) -> Floats:
-        """The points at these positions, which may lie before or after their family."""
+        """The points at these positions, or ``before`` or ``after`` outside the family."""
         inside = seg.pick(self.x, position, position < self.start[family + 1], after)
         return np.where(position < self.start[family], before, inside)
 
@@ -114,13 +120,15 @@ class Sample:
         position = self.locate(t, column, "right")
         low, high = (self.x_at(position + i, column, 0.0, np.inf) for i in (-1, 0))
         position = position - (t < (low + high) / 2)
-        before, own, after = (self.x_at(position + i, column, np.nan, np.nan) for i in (-1, 0, 1))
-        own = np.nan_to_num(own)
-        start = np.fmax((before + own) / 2, 0)
-        stop = np.fmin((own + after) / 2, 1)
-        below = self.count(own, "left", family)
+        previous, nearest, following = (
+            self.x_at(position + i, column, np.nan, np.nan) for i in (-1, 0, 1)
+        )
+        nearest = np.nan_to_num(nearest)
+        start = np.fmax((previous + nearest) / 2, 0)
+        stop = np.fmin((nearest + following) / 2, 1)
+        below = self.count(nearest, "left", family)
         share = np.clip(np.nan_to_num(seg.ratio(t - start, stop - start), nan=1), 0, 1)
-        return below + (self.count(own, family=family) - below) * share
+        return below + (self.count(nearest, family=family) - below) * share
 
     def take(self, index: Ints) -> Sample:
         """The points at ascending positions, each standing for those left out before it."""
@@ -154,7 +162,15 @@ class Sample:
 
 
 def collect(x: Floats, family: Ints | None, weight: Floats | None, m: Floats) -> Sample:
-    """Sort points, which may carry weights, into a sample of ``len(m)`` families."""
+    """Sort points into a sample. With weights, tied points are merged.
+
+    Parameters
+    ----------
+    x, family, weight : (n,) arrays
+        Each point's value in [0, 1], family (None: all in one) and number of tests (None: 1).
+    m : (n_families,) array
+        The size of each family, absent tests included.
+    """
     if family is None or len(m) == 1:
         family = None
         start = np.array([0, len(x)])
@@ -190,14 +206,13 @@ def pool(sample: Sample) -> Sample:
 
 
 def stack(samples: Sequence[Sample], order: Ints) -> tuple[Sample, Ints]:
-    """Samples of different families as one, in the given order of families; and that of points."""
+    """Join samples of different families in this ``order``. Also return the points' permutation."""
     start = seg.starts(np.concatenate([sample.sizes for sample in samples]))
     sizes = np.diff(start)[order]
     index = seg.ranges(start[order], sizes)
-    x, rank, m = (
-        np.concatenate(parts)
-        for parts in zip(*((s.x, s.ranks(), s.m) for s in samples), strict=True)
-    )
+    x = np.concatenate([sample.x for sample in samples])
+    rank = np.concatenate([sample.ranks() for sample in samples])
+    m = np.concatenate([sample.m for sample in samples])
     return Sample(x[index], seg.starts(sizes), m[order], rank[index]), index
 
 
@@ -208,15 +223,16 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
     because sorting integers is several times faster than ``argsort``. Values that differ only
     in the bits left out are put right afterwards.
     """
-    if _is_sorted(x[:64], None if family is None else family[:64]) and _is_sorted(x, family):
+    head = slice(_SORTED_PROBE)
+    if _is_sorted(x[head], None if family is None else family[head]) and _is_sorted(x, family):
         return np.arange(len(x)), x
     row_bits = max(len(x) - 1, 1).bit_length()
     family_bits = 0 if family is None else max(n_families - 1, 0).bit_length()
-    if family is not None and row_bits + family_bits > 52:
+    if family is not None and row_bits + family_bits > _MAX_LABEL_BITS:
         index = np.lexsort((x, family))
         return index, x[index]
 
-    rows = np.uint64((1 << row_bits) - 1)
+    row_mask = np.uint64((1 << row_bits) - 1)
     key = np.empty(len(x), dtype=np.uint64)
     for first in range(0, len(x), CHUNK):
         part = slice(first, first + CHUNK)
@@ -225,25 +241,26 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
         if family is not None and family_bits:
             piece >>= np.uint64(family_bits)
             piece |= family[part].astype(np.uint64) << np.uint64(64 - family_bits)
-        piece &= ~rows
+        piece &= ~row_mask
         piece |= np.arange(first, first + len(piece), dtype=np.uint64)
     key.sort()
     ordered = np.empty(len(x))
     for first in range(0, len(x), CHUNK):
         part = slice(first, first + CHUNK)
-        ordered[part] = x[(key[part] & rows).view(np.intp)]
+        ordered[part] = x[(key[part] & row_mask).view(np.intp)]
 
+    # Sort again each run of keys that agree but for the row number and hold a descent.
     descent = np.flatnonzero(ordered[1:] < ordered[:-1])
-    descent = descent[(key[descent] ^ key[descent + 1]) <= rows]
+    descent = descent[(key[descent] ^ key[descent + 1]) <= row_mask]
     if len(descent):
-        prefix = key[descent] & ~rows
+        prefix = key[descent] & ~row_mask
         prefix = prefix[np.append(True, prefix[1:] != prefix[:-1])]
         start = key.searchsorted(prefix)
-        doubtful = ranges(start, key.searchsorted(prefix | rows, "right") - start)
-        repair = doubtful[np.lexsort((ordered[doubtful], key[doubtful] & ~rows))]
+        doubtful = ranges(start, key.searchsorted(prefix | row_mask, "right") - start)
+        repair = doubtful[np.lexsort((ordered[doubtful], key[doubtful] & ~row_mask))]
         key[doubtful] = key[repair]
         ordered[doubtful] = ordered[repair]
-    key &= rows
+    key &= row_mask
     return key.view(np.intp), ordered
 
 

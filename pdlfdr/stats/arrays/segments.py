@@ -2,8 +2,6 @@
 
 Family ``g`` occupies ``start[g]:start[g + 1]``. Families are never told apart by adding offsets
 to their values, which would cost tiny p-values their digits.
-
-Where p-values lie among the nodes at which a smooth density is stored.
 """
 
 from __future__ import annotations
@@ -18,9 +16,10 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 Side: TypeAlias = Literal["left", "right"]
 
-# A family above this size repays a call of its own; smaller ones are handled together.
+# A family above this size repays a call of its own; smaller ones are handled together. This and
+# the next are round figures that change only the time.
 LARGE = 128
-# Long arrays are walked in pieces that stay in the processor's cache.
+# Long arrays are processed in chunks of this length, which stay in the processor's cache.
 CHUNK = 1 << 16
 # The family of every element, when there is only one.
 ONLY: Ints = np.zeros(1, dtype=np.intp)
@@ -50,7 +49,7 @@ def ranges(first: Ints, sizes: Ints) -> Ints:
 
 
 def differences(values: Floats, first: Ints) -> Floats:
-    """Each value less its predecessor, taken as 0 at the positions ``first``."""
+    """Each value minus the one before it. At the positions ``first``, the value itself."""
     out = np.empty(len(values))
     np.subtract(values[1:], values[:-1], out=out[1:])
     out[first] = values[first]
@@ -86,19 +85,23 @@ def sums(family: Ints, values: Floats | Bools | None, n_families: int) -> Floats
 
 
 def search(values: Floats, start: Ints, t: Floats, family: Ints, side: Side) -> Ints:
-    """``searchsorted`` of each ``t`` within its own family, as positions in ``values``."""
+    """``searchsorted`` of each ``t`` within its own family, by bisection of all at once.
+
+    ``values`` ascends within each family. The positions that are returned index ``values``, and
+    have the shape of ``t`` and ``family`` broadcast together.
+    """
     if len(start) == 2:
         return values.searchsorted(t, side)
     t, family = np.broadcast_arrays(t, family)
     out = np.empty(t.shape, dtype=np.intp)
-    before = np.less if side == "left" else np.less_equal
+    precedes = np.less if side == "left" else np.less_equal
     for first in range(0, len(t), CHUNK):
         part = slice(first, first + CHUNK)
         position = start[family[part]]
         end = start[1:][family[part]]
         for bit in reversed(range(int((end - position).max(initial=0)).bit_length())):
             probe = position + ((1 << bit) - 1)
-            move = (probe < end) & before(values.take(probe, mode="clip"), t[part])
+            move = (probe < end) & precedes(values.take(probe, mode="clip"), t[part])
             position += move * (1 << bit)
         out[part] = position
     return out
@@ -118,7 +121,7 @@ def scan(ufunc: np.ufunc, values: Floats, start: Ints, *, reverse: bool = False)
 
 
 def between_nodes(nodes: Floats, t: Floats) -> tuple[Ints, Floats]:
-    """The node to the left of each t, and its share of the way to the next, in log p."""
+    """For interpolation in log p: the node left of each t, and t's share of the way to the next."""
     place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
     left = np.minimum(place.astype(np.intp), len(nodes) - 2)
     return left, place - left

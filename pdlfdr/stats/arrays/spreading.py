@@ -1,13 +1,13 @@
-"""Spread the tests whose p-value is not known exactly.
+"""Spread the tests whose p-value is not known exactly. Not in the paper.
 
-Tests that stand for a range of p-values: rounded values, and discrete tests. Not in the paper.
+``Ranges`` handles rounded values and discrete tests. Each test is spread evenly over its range, and
+the fit is to the mean of those distributions. The ends of all the ranges cut (0, 1] into *cells*.
+A range is a union of O(log m) aligned blocks of 2^k cells, so spreading and averaging take
+O(m log m) however the ranges overlap. Both only ever add positive numbers, which keeps a range near
+1e-300 exact beside one near 1.
 
-Each test is spread evenly over its range, and the fit is to the mean of those distributions. The
-ends of all the ranges cut (0, 1] into *cells*. A range is a union of O(log m) aligned blocks of 2^k
-cells, so spreading and averaging take O(m log m) however the ranges overlap. Both only ever add
-positive numbers, which keeps a range near 1e-300 exact beside one near 1.
-
-Censored tests, known only by a bound: "> .1", "ns", and "< .05" at a cut-off of .05.
+``Imputation`` handles censored tests, known only by a bound: "> .1", "ns", or "< .05" at a cut-off
+of .05.
 """
 
 from __future__ import annotations
@@ -23,11 +23,24 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-# A range narrower than this share of its p-value is a point, and a cell that holds less than the
-# second share of the tests below it joins the next. Neither would survive a subtraction.
-NARROWEST, _NEGLIGIBLE = 1e-6, 1e-10
+# Numerical tolerances, for quantities that would not survive a subtraction:
+NARROWEST = 1e-6  # a range narrower than this share of its p-value is a point
+_NEGLIGIBLE = 1e-10  # a cell with less than this share of the tests below it joins the next
 # A density is far from level in a cell that reaches 0, so such a cell is cut every half decade.
 _NEAR_ZERO = np.logspace(-20, -2.5, 36)
+# Fewer known values than this may not show where censored tests lie: a histogram of 20 values has
+# an error of about a third in each half.
+_MIN_GUIDES = 20
+# They count as too few if the censored tests also outnumber them so many times. A round figure.
+_OUTNUMBERED = 5
+# The steepest plausible law is uniform in log p, from no lower than this. A round figure.
+_STEEP_FLOOR = 1e-6
+
+# The kind of each test, in ``Tests.censoring``.
+EXACT = 0  # not censored
+ABOVE = 1  # "> x" or "ns"
+BELOW_CUT_OFF = 2  # "< x", where x is the cut-off
+
 Density: TypeAlias = Callable[[Floats, Ints], Floats]
 
 
@@ -72,12 +85,10 @@ class Ranges:
 
         mass = self._spread(np.bincount(self._which, minlength=len(pairs)))
         rank = seg.scan(np.add, mass.copy(), ends.start)
-        self.sample = Sample(ends.x, ends.start, m, rank).take(
-            np.flatnonzero(mass > _NEGLIGIBLE * rank)
-        )
-        self._point = np.minimum(
-            self.sample.locate(ends.x, owner), self.sample.start[owner + 1] - 1
-        )
+        kept = np.flatnonzero(mass > _NEGLIGIBLE * rank)
+        self.sample = Sample(ends.x, ends.start, m, rank).take(kept)
+        last_point = self.sample.start[owner + 1] - 1
+        self._point = np.minimum(self.sample.locate(ends.x, owner), last_point)
 
     def _blocks(self) -> Iterator[tuple[int, Ints, Ints]]:
         """Cut each distinct range into blocks: their level, the ranges, and a block for each."""
@@ -91,10 +102,10 @@ class Ranges:
             odd = ((stop & 1) == 1) & (start < stop)
             stop -= odd
             yield level, pair[odd], stop[odd]
-            going = start < stop
-            pair = pair[going]
-            start = start[going] >> 1
-            stop = stop[going] >> 1
+            unfinished = start < stop
+            pair = pair[unfinished]
+            start = start[unfinished] >> 1
+            stop = stop[unfinished] >> 1
 
     def _spread(self, count: Ints) -> Floats:
         """The tests in each cell."""
@@ -110,25 +121,18 @@ class Ranges:
         return mass[0]
 
     def average(self, values: Floats) -> Floats:
-        """Each test's mean over its range, of values that hold up to each point of ``sample``."""
+        """Each test's mean over its range of a step function, given at the points of ``sample``."""
         means = [values[self._point]]
-        for widths, above in pairwise(self._widths):
+        for widths, parent_widths in pairwise(self._widths):
             parent = np.arange(len(widths)) >> 1
-            means.append(seg.sums(parent, means[-1] * (widths / above[parent]), len(above)))
-        found = np.zeros(len(self._first))
+            means.append(
+                seg.sums(parent, means[-1] * (widths / parent_widths[parent]), len(parent_widths))
+            )
+        range_mean = np.zeros(len(self._first))
         for level, pair, block in self._blocks():
-            found[pair] += means[level][block] * (self._widths[level][block] / self._total[pair])
-        return found[self._which]
-
-
-# Fewer known values than this, outnumbered so many times, do not show where censored tests lie.
-# A histogram of 20 values has an error of about a third in each half.
-_GUIDES, _OUTNUMBERED = 20, 5
-# The steepest plausible law is even in log p, from no lower than this.
-_LOWEST = 1e-6
-
-# The kind of each test, in ``Tests.censoring``.
-EXACT, ABOVE, BELOW_CUT_OFF = 0, 1, 2
+            share = self._widths[level][block] / self._total[pair]
+            range_mean[pair] += means[level][block] * share
+        return range_mean[self._which]
 
 
 class Bounds(NamedTuple):
@@ -151,12 +155,11 @@ class Bounds(NamedTuple):
 
 
 class Imputation:
-    """Each censored test, spread like the known values in its interval, or evenly if there are
-    none.
+    """Censored tests, each spread like the known values in its interval, or evenly without any.
 
     ``sample`` holds the result as weighted points. ``count`` is the number of tests with each of
-    the ``bounds``. The other ``law``s are the extremes for intervals: all even, or all even in log
-    p.
+    the ``bounds``. The laws "even" (uniform in p) and "steep" (uniform in log p) ignore the known
+    values, and give the extremes for confidence intervals.
     """
 
     def __init__(
@@ -175,18 +178,17 @@ class Imputation:
         high = bounds.high(reporting)
         first, stop = (known.locate(end, family, "right") for end in (low, high))
         self.n_known = known.rank_before(stop, family) - known.rank_before(first, family)
-        self._thin = (self.n_known < _GUIDES) & (count > _OUTNUMBERED * self.n_known)
+        self._thin = (self.n_known < _MIN_GUIDES) & (count > _OUTNUMBERED * self.n_known)
         self._guided = guided = (self.n_known > 0) & (law == "known") & ~(self._thin & is_below)
 
         # A guided test adds to the weight of each known value in its interval.
         self._first = first[guided]
         self._stop = stop[guided]
         self._inner = self._stop < known.start[family[guided] + 1]
-        each = count[guided] / self.n_known[guided]
+        per_known = count[guided] / self.n_known[guided]
         n = len(known.x)
-        extra = seg.sums(self._first, each, n) - seg.sums(
-            self._stop[self._inner], each[self._inner], n
-        )
+        extra = seg.sums(self._first, per_known, n)
+        extra -= seg.sums(self._stop[self._inner], per_known[self._inner], n)
         weight = known.weights() * (1 + seg.scan(np.add, extra, known.start))
 
         # Each other test becomes a point of its own.
@@ -195,16 +197,16 @@ class Imputation:
         remaining = seg.ranges(np.zeros_like(self._sizes), self._sizes) / count[source]
         low = low[source]
         high = high[source]
-        even = high - (high - low) * remaining
+        placed = high - (high - low) * remaining
         if law == "steep":
-            even = high * (np.maximum(low, _LOWEST) / high) ** remaining
+            placed = high * (np.maximum(low, _STEEP_FLOOR) / high) ** remaining
         elif law == "known":  # among significant results the density still falls, about as 1 / √p
             root = np.sqrt(high) - (np.sqrt(high) - np.sqrt(low)) * remaining
-            even = np.where(is_below[source], np.minimum(root**2, high), even)
+            placed = np.where(is_below[source], np.minimum(root**2, high), placed)
 
-        x = np.concatenate([known.x, even])
+        x = np.concatenate([known.x, placed])
         owner = np.concatenate([seg.group_ids(known.start), family[source]])
-        self.sample = collect(x, owner, np.append(weight, np.ones(len(even))), known.m)
+        self.sample = collect(x, owner, np.append(weight, np.ones(len(placed))), known.m)
         self._position = self.sample.locate(x, owner)
 
     def _by_family(self, values: Floats | Bools) -> Floats:
@@ -218,7 +220,7 @@ class Imputation:
     @property
     def lacks_guides(self) -> Bools:
         """The families in which many tests had few known values, or none, to be spread like."""
-        return self._by_family(self._thin & (self._count >= _GUIDES)) > 0
+        return self._by_family(self._thin & (self._count >= _MIN_GUIDES)) > 0
 
     def guesswork(self) -> Floats:
         """Per family, the tests that are spread like a mere handful of known values."""
@@ -231,8 +233,8 @@ class Imputation:
 
     def average(self, values: Floats) -> Floats:
         """For each bound, the mean over its interval of values given at the sample's points."""
-        known, even = np.split(values[self._position], [len(self.known.x)])
-        mean = seg.sums(self._source, even, len(self._sizes)) / np.maximum(self._sizes, 1)
+        known, placed = np.split(values[self._position], [len(self.known.x)])
+        mean = seg.sums(self._source, placed, len(self._sizes)) / np.maximum(self._sizes, 1)
         above = seg.scan(np.add, known * self.known.weights(), self.known.start, reverse=True)
         inside = above[self._first] - seg.pick(above, self._stop, self._inner, 0.0)
         mean[self._guided] = inside / self.n_known[self._guided]

@@ -23,24 +23,32 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 
 # The window and the prior were chosen on TUNED_ON in tests/benchmarks/selection.py.
-# There are so many bins on each side of the threshold, within this distance in z.
-_BINS_PER_SIDE, _REACH = 15, 1.05
+_BINS_PER_SIDE = 15  # of the threshold
+_REACH = 1.05  # the half-width of the window, in z
 # The precision of a normal prior on each power from 0 to 7, and then on the step.
 _RIDGE = 1 / np.array([1000, 7, 1.4, 1, 0.8, 0.8, 0.6, 0.4, 7]) ** 2
-# Newton's steps, from a start at the counts themselves.
-_ROUNDS = 8
-# A value that so many tests share is a floor or a bound; and a window needs so many tests.
-_TIES, _FEWEST = 5, 10
-# The dispersion is pulled toward 1, as if by so many more bins.
-_PRIOR_BINS = 4
-# Values count as printed to two decimals if, beyond noise, this share sit at .02 and .03. Exact
-# values put 0.06 there.
-_TWO_DECIMALS = 0.2
-# A gradual rise is a logistic curve in z, with one of these offsets from the threshold and scales.
-# It needs a wider window, and a stiffer polynomial (powers 0 to 4, the step, the rise). Chosen on
-# GRADUAL and TUNED_ON in tests/benchmarks/selection.py.
-_RAMPS, RAMP_REACH = ((-0.3, 0.15), (-0.1, 0.15), (0.1, 0.2)), 1.3
+
+# The model of a gradual rise was chosen on GRADUAL and TUNED_ON in the same benchmark.
+# The rise is a logistic curve in z, with one of these (offset from the threshold, scale) pairs.
+_RAMPS = ((-0.3, 0.15), (-0.1, 0.15), (0.1, 0.2))
+RAMP_REACH = 1.3  # the half-width of its wider window, in z
+# The precisions of its stiffer prior: powers 0 to 4, the step, and the rise.
 _RAMP_RIDGE = 1 / np.array([1000, 7, 1, 0.2, 0.06, 7, 3]) ** 2
+
+# Round figures:
+_NEWTON_STEPS = 8  # of the regression, which starts at the counts themselves
+_MIN_TIES = 5  # a value that so many tests share is a floor or a bound
+_MIN_TESTS = 10  # in the window, for a step to be estimated
+_PRIOR_BINS = 4  # the dispersion is shrunk toward 1, as if by so many more bins
+_LOG_MEAN_RANGE = (-690, 60)  # guards a bin's fitted mean against underflow and overflow
+_EDGE_TOL = 1e-9  # the relative numerical tolerance in comparing a p-value with an edge
+
+# For .02 and for .03: the ends of its rounding interval, and of a narrow range around the value.
+ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 0.0305]])
+ROUND_VALUES *= 1 + _EDGE_TOL
+# Values count as printed to two decimals if, beyond noise, the narrow ranges hold this share of
+# the tests in the intervals. Exact values put 0.06 there.
+_TWO_DECIMALS = 0.2
 
 
 class Step(NamedTuple):
@@ -55,21 +63,23 @@ class Step(NamedTuple):
 
     def influence_of(self, tests: Tests) -> Floats:
         """How far each test moves the size in its family."""
-        found = np.zeros(len(tests.x))
+        influence = np.zeros(len(tests.x))
         for families, edges, by_bin in self.influence:
             table = np.zeros((tests.n_families, len(edges) + 1))
             table[families, 1:-1] = by_bin
-            found += table[tests.codes, edges.searchsorted(tests.x)]
-        return found
+            influence += table[tests.codes, edges.searchsorted(tests.x)]
+        return influence
 
     def widened(self, inflation: Floats | float) -> Floats:
-        """The error under dependence, of which its dispersion holds a part already."""
+        """The standard error under dependence, less the part that the dispersion already covers."""
         return np.asarray(self.error * np.maximum(inflation / np.sqrt(self.dispersion), 1))
 
 
 class Bins(NamedTuple):
+    """The bins of the Poisson regression."""
+
     edges: Floats  # ascending, on the analysed scale
-    design: Floats
+    design: Floats  # bin x term: the powers of z, and last whether the bin is below the threshold
     width: Floats  # in z; 0 for a bin that is not used
 
 
@@ -107,16 +117,27 @@ def bins(threshold: float, reporting: Reporting, reach: float = _REACH) -> Bins:
             if threshold < reporting.selection_threshold
             else edges[:-1] >= reporting.selection_threshold
         )
-    return Bins(
-        edges, np.column_stack([middle[:, None] ** np.arange(len(_RIDGE) - 1), below]), width
-    )
+    powers = middle[:, None] ** np.arange(len(_RIDGE) - 1)
+    return Bins(edges, np.column_stack([powers, below]), width)
 
 
 def measure(
     sample: Sample, threshold: float, reporting: Reporting, typed: Sample | None, family: Ints
 ) -> Step:
-    """The step in some of the families. ``typed`` holds the tests that were given as ``< x``."""
-    return _by_precision(_fit_step, _REACH, sample, threshold, reporting, typed, family)
+    """Estimate the log step s in the density at ``threshold``.
+
+    A bin's count is Poisson, with log mean = log width + polynomial(z) + s 1{p ≤ threshold}.
+
+    Parameters
+    ----------
+    typed : the tests of ``sample`` that were given as ``< x``, or None
+    family : (k,) array of the families to fit
+
+    Returns
+    -------
+    Step of (k,) arrays
+    """
+    return _fit_by_rounding(_fit_step, _REACH, sample, threshold, reporting, typed, family)
 
 
 def measure_ramp(
@@ -127,10 +148,10 @@ def measure_ramp(
     For a mixture of normals, log f(z) + z² / 2 is convex, so the log density cannot rise and then
     level off within a fraction of an SD. A gradual preference for significance makes it do so.
     """
-    return _by_precision(_fit_ramp, RAMP_REACH, sample, threshold, reporting, typed, family)
+    return _fit_by_rounding(_fit_ramp, RAMP_REACH, sample, threshold, reporting, typed, family)
 
 
-def _by_precision(
+def _fit_by_rounding(
     fit: Callable[[Floats, Floats, Floats], tuple[Floats, ...]],
     reach: float,
     sample: Sample,
@@ -141,16 +162,17 @@ def _by_precision(
 ) -> Step:
     """Fit each family in bins that suit how its values were printed."""
     printed = has_two_decimals(sample, reporting, family)
-    found = np.zeros((4, len(family)))
+    estimates = np.zeros((4, len(family)))
     influence = []
-    for rows, own in ((~printed, reporting), (printed, as_printed(reporting))):
+    for rows, rounding in ((~printed, reporting), (printed, as_printed(reporting))):
         if rows.any():
-            laid = bins(threshold, own, reach)
-            counts, exposure = _count(sample, laid, threshold, own, typed, family[rows])
-            *values, by_bin = fit(counts, exposure, laid.design)
-            found[:, rows] = values
-            influence.append((family[rows], laid.edges, by_bin))
-    return Step(found[0], found[1], found[2], found[3], influence)
+            layout = bins(threshold, rounding, reach)
+            counts, exposure = _count(sample, layout, threshold, rounding, typed, family[rows])
+            *values, by_bin = fit(counts, exposure, layout.design)
+            estimates[:, rows] = values
+            influence.append((family[rows], layout.edges, by_bin))
+    size, error, evidence, dispersion = estimates
+    return Step(size, error, evidence, dispersion, influence)
 
 
 def as_printed(reporting: Reporting) -> Reporting:
@@ -158,31 +180,26 @@ def as_printed(reporting: Reporting) -> Reporting:
     return replace(reporting, decimals=min(reporting.decimals or 2, 2))
 
 
-# Each of two round values, as the ends of its rounding interval and of itself.
-ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 0.0305]]) * (
-    1 + 1e-9
-)
-
-
 def has_two_decimals(sample: Sample, reporting: Reporting, family: Ints) -> Bools:
-    counts = sample.count(
-        ROUND_VALUES.reshape(1, -1) / reporting.truncation, family=family
-    ).reshape(-1, 2, 2, 2)
+    """Which of these families have so many ties at .02 and .03 that they must be rounded."""
+    ends = ROUND_VALUES.reshape(1, -1) / reporting.truncation
+    counts = sample.count(ends, family=family).reshape(-1, 2, 2, 2)
     around, tied = (counts[..., 1] - counts[..., 0]).sum(axis=1).T
-    found: Bools = tied > _TWO_DECIMALS * around + 2 * np.sqrt(around) + 2
-    return found
+    noise = 2 * np.sqrt(around)  # two Poisson standard deviations
+    rounded: Bools = tied > _TWO_DECIMALS * around + noise + 2
+    return rounded
 
 
 def _count(
     sample: Sample,
-    laid: Bins,
+    layout: Bins,
     threshold: float,
     reporting: Reporting,
     typed: Sample | None,
     family: Ints,
 ) -> tuple[Floats, Floats]:
     """The tests in each bin, and its width in z; 0 for a bin that cannot be used."""
-    edges, _, width = laid
+    edges, _, width = layout
     at = threshold / reporting.truncation
     below = (
         sample.count(edges[None], family=family)
@@ -194,53 +211,14 @@ def _count(
         below, floor = _allow_for_bounds(below, edges, at, typed, family)
     # The least value that a permutation test or a printer can give stands for all below it.
     smallest = seg.pick(sample.x, sample.start[family], sample.sizes[family] > 0, 0.0)
-    least = (sample.count(smallest[:, None], family=family)[:, 0] >= _TIES) & (smallest < at)
-    floor = np.maximum(floor, smallest * least)
+    n_smallest = sample.count(smallest[:, None], family=family)[:, 0]
+    is_floor = (n_smallest >= _MIN_TIES) & (smallest < at)
+    floor = np.maximum(floor, smallest * is_floor)
     top = np.where(sample.m - sample.present > 0.5, sample.largest, 1.0)[family]
-    exposure = width * (edges[:-1] >= floor[:, None] * (1 - 1e-9)) * (edges[1:] <= top[:, None])
+    exposure = (
+        width * (edges[:-1] >= floor[:, None] * (1 - _EDGE_TOL)) * (edges[1:] <= top[:, None])
+    )
     return np.maximum(np.diff(below), 0) * (exposure > 0), exposure
-
-
-def _dispersion(counts: Floats, mean: Floats) -> Floats:
-    """Rounding, dependence and lack of fit all show as scatter beyond Poisson's."""
-    filled = mean >= 1
-    pearson = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
-    return np.asarray(
-        np.maximum((pearson + _PRIOR_BINS) / np.maximum(filled.sum(axis=1) - 1, _PRIOR_BINS), 1)
-    )
-
-
-def _fit_ramp(counts: Floats, exposure: Floats, design: Floats) -> tuple[Floats, ...]:
-    found = []
-    for centre, width in _RAMPS:
-        ramp = 0.5 + 0.5 * np.tanh((design[:, 1] - centre) / (2 * width))
-        full = np.column_stack([design[:, : len(_RAMP_RIDGE) - 2], design[:, -1], ramp])
-        beta, mean, inverse = _regress(counts, exposure, full, _RAMP_RIDGE)
-        dispersion = _dispersion(counts, mean)
-        error = np.sqrt(dispersion * inverse[:, -1, -1])
-        influence = inverse[:, -1] @ full.T * (exposure > 0)
-        found.append((beta[:, -1], error, beta[:, -1] / error, dispersion, influence))
-    clearest = np.argmax([one[2] for one in found], axis=0), np.arange(len(counts))
-    return tuple(np.array(values)[clearest] for values in zip(*found, strict=True))
-
-
-def _fit_step(counts: Floats, exposure: Floats, design: Floats) -> tuple[Floats, ...]:
-    beta, mean, inverse = _regress(counts, exposure, design, _RIDGE)
-    plain, without, _ = _regress(counts, exposure, design[:, :-1], _RIDGE[:-1])
-    deviance_drop = 2 * (counts * np.log(mean / without) - mean + without).sum(axis=1)
-    deviance_drop += plain**2 @ _RIDGE[:-1] - beta**2 @ _RIDGE
-    dispersion = _dispersion(counts, mean)
-    side = design[:, -1] > 0
-    known = (
-        ((exposure > 0) @ side > 0) & ((exposure > 0) @ ~side > 0) & (counts.sum(axis=1) >= _FEWEST)
-    )
-    return (
-        beta[:, -1] * known,
-        np.where(known, np.sqrt(dispersion * inverse[:, -1, -1]), np.inf),
-        np.sign(beta[:, -1]) * np.sqrt(np.maximum(deviance_drop, 0) / dispersion) * known,
-        dispersion,
-        inverse[:, -1] @ design.T * (exposure > 0),
-    )
 
 
 def _allow_for_bounds(
@@ -254,24 +232,67 @@ def _allow_for_bounds(
     change = np.zeros((typed.n_families, len(edges)))
     floor = np.zeros(typed.n_families)
     np.add.at(change, owner, count[:, None] * moved)
-    many = (count >= _TIES) & (typed.x < at / 2)
+    many = (count >= _MIN_TIES) & (typed.x < at / 2)
     np.maximum.at(floor, owner[many], typed.x[many])
     return below + change[family], floor[family]
+
+
+def _fit_step(counts: Floats, exposure: Floats, design: Floats) -> tuple[Floats, ...]:
+    """The step's size, error, evidence and dispersion per family, and its influence per bin."""
+    beta, mean, covariance = _regress(counts, exposure, design, _RIDGE)
+    beta_without, mean_without, _ = _regress(counts, exposure, design[:, :-1], _RIDGE[:-1])
+    deviance_drop = 2 * (counts * np.log(mean / mean_without) - mean + mean_without).sum(axis=1)
+    deviance_drop += beta_without**2 @ _RIDGE[:-1] - beta**2 @ _RIDGE
+    dispersion = _dispersion(counts, mean)
+    is_below = design[:, -1] > 0
+    used = exposure > 0
+    known = (used @ is_below > 0) & (used @ ~is_below > 0) & (counts.sum(axis=1) >= _MIN_TESTS)
+    return (
+        beta[:, -1] * known,
+        np.where(known, np.sqrt(dispersion * covariance[:, -1, -1]), np.inf),
+        np.sign(beta[:, -1]) * np.sqrt(np.maximum(deviance_drop, 0) / dispersion) * known,
+        dispersion,
+        covariance[:, -1] @ design.T * used,
+    )
+
+
+def _fit_ramp(counts: Floats, exposure: Floats, design: Floats) -> tuple[Floats, ...]:
+    """As ``_fit_step``, for the one of ``_RAMPS`` with the most evidence in each family."""
+    fits = []
+    for centre, width in _RAMPS:
+        ramp = 0.5 + 0.5 * np.tanh((design[:, 1] - centre) / (2 * width))
+        full = np.column_stack([design[:, : len(_RAMP_RIDGE) - 2], design[:, -1], ramp])
+        beta, mean, covariance = _regress(counts, exposure, full, _RAMP_RIDGE)
+        dispersion = _dispersion(counts, mean)
+        error = np.sqrt(dispersion * covariance[:, -1, -1])
+        influence = covariance[:, -1] @ full.T * (exposure > 0)
+        fits.append((beta[:, -1], error, beta[:, -1] / error, dispersion, influence))
+    clearest = np.argmax([fit[2] for fit in fits], axis=0), np.arange(len(counts))
+    return tuple(np.array(values)[clearest] for values in zip(*fits, strict=True))
 
 
 def _regress(
     counts: Floats, exposure: Floats, design: Floats, ridge: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Newton's method for all families at once: coefficients, means, and their covariance."""
+    """Ridge Poisson regression of every family: coefficients, fitted means and covariance."""
     k = len(ridge)
     products = (design[:, :, None] * design[:, None, :]).reshape(len(design), k * k)
     offset = np.log(np.maximum(exposure, 1e-300))
     used = exposure > 0
-    inverse: Floats
+    covariance: Floats
     mean = np.where(used, counts + 0.5, 1e-300)
-    for _ in range(_ROUNDS):
+    for _ in range(_NEWTON_STEPS):
         working = (mean * (np.log(mean) - offset) + counts - mean) * used
-        inverse = np.asarray(np.linalg.inv((mean @ products).reshape(-1, k, k) + np.diag(ridge)))
-        beta = (inverse @ (working @ design)[:, :, None])[:, :, 0]
-        mean = np.exp(np.clip(beta @ design.T + offset, -690, 60)) * used + 1e-300
-    return beta, mean, inverse
+        information = (mean @ products).reshape(-1, k, k) + np.diag(ridge)
+        covariance = np.asarray(np.linalg.inv(information))
+        beta = (covariance @ (working @ design)[:, :, None])[:, :, 0]
+        mean = np.exp(np.clip(beta @ design.T + offset, *_LOG_MEAN_RANGE)) * used + 1e-300
+    return beta, mean, covariance
+
+
+def _dispersion(counts: Floats, mean: Floats) -> Floats:
+    """Pearson's overdispersion, at least 1. Rounding, dependence and lack of fit all raise it."""
+    filled = mean >= 1
+    pearson = (filled * (counts - mean) ** 2 / mean).sum(axis=1)
+    df = np.maximum(filled.sum(axis=1) - 1, _PRIOR_BINS)
+    return np.asarray(np.maximum((pearson + _PRIOR_BINS) / df, 1))

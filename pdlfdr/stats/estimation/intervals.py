@@ -3,7 +3,7 @@
 Every quantity here is pi0 times a width, divided by a count. Its interval is built from margins
 on the log scale: those of the count and of pi0 are added in quadrature.
 
-How much families differ, beyond their own noise.
+``between_variance`` serves the random-effects models that pool such estimates over families.
 """
 
 from __future__ import annotations
@@ -18,6 +18,9 @@ from pdlfdr.stats.arrays.segments import Floats
 
 Pair: TypeAlias = tuple[Floats, Floats]
 
+# The largest margin on the log scale. It guards against overflow, which begins at exp(709.8).
+_MAX_LOG_MARGIN = 700
+
 
 def critical_z(level: float) -> float:
     """The normal quantile of a two-sided interval."""
@@ -30,11 +33,12 @@ def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pai
     """Bounds from log margins below and above. pi0 cannot be raised past 1."""
     down, up = margins
     up = np.minimum(np.hypot(up, pi0_margin), up - np.log(pi0))
-    return value * np.exp(-np.hypot(down, pi0_margin)), value * np.exp(np.minimum(up, 700))
+    down = np.hypot(down, pi0_margin)
+    return value * np.exp(-down), value * np.exp(np.minimum(up, _MAX_LOG_MARGIN))
 
 
 def envelope(pairs: Iterable[Pair]) -> Pair:
-    """The bounds that hold all of these."""
+    """The narrowest bounds that contain all of these intervals."""
     lower, upper = zip(*pairs, strict=True)
     return np.min(lower, axis=0), np.max(upper, axis=0)
 

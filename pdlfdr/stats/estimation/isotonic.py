@@ -25,7 +25,17 @@ _LIFT = 2.0**600
 
 
 def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
-    """``m * pi0`` times the gap below each point, shared equally by tied tests."""
+    """The pseudo-label Y(r) = m π0 (p(r) − p(r − 1)). Tied tests share their gap equally.
+
+    Parameters
+    ----------
+    sample : Sample of n points
+    pi0 : (n_families,) array
+
+    Returns
+    -------
+    (n,) array, in the order of ``sample.x``
+    """
     points = sample.distinct()
     label = seg.differences(points.x, seg.first_indices(points.start))
     if points.rank is None:
@@ -39,7 +49,7 @@ def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
 
 
 def q_values(sample: Sample, pi0: Floats) -> Floats:
-    """``pi0`` times the Benjamini-Hochberg value of each point."""
+    """The q-value q(r) = π0 min(1, the least m p(s) / s over s ≥ r) of each point."""
     q = sample.x * sample.each(sample.m)
     q /= sample.ranks()
     seg.scan(np.minimum, q, sample.start, reverse=True)
@@ -68,11 +78,11 @@ def block_ends(sample: Sample) -> Ints:
     """The positions of the vertices of each family's convex minorant of ``x`` against rank."""
     sizes = sample.sizes
     large = (sizes > seg.LARGE).nonzero()[0]
-    found = [sample.start[g] + _pava(sample.families(g, g + 1)) for g in large.tolist()]
-    if len(large) < len(sizes) or not found:
+    candidates = [sample.start[g] + _pava(sample.families(g, g + 1)) for g in large.tolist()]
+    if len(large) < len(sizes) or not candidates:
         small = sizes <= seg.LARGE
-        found.append(seg.ranges(sample.start[:-1][small], sizes[small]))
-    index = found[0] if len(found) == 1 else np.sort(np.concatenate(found))
+        candidates.append(seg.ranges(sample.start[:-1][small], sizes[small]))
+    index = candidates[0] if len(candidates) == 1 else np.sort(np.concatenate(candidates))
     return index[_pool_together(sample.take(index))]
 
 
@@ -101,6 +111,7 @@ def _pool_together(sample: Sample) -> Ints:
 
 
 def _pava(family: Sample) -> Ints:
+    """The block ends of one family, by SciPy's pool-adjacent-violators algorithm."""
     from scipy.optimize import isotonic_regression
 
     gap = seg.differences(family.x, family.start[:1])

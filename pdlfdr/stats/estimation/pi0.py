@@ -26,9 +26,10 @@ from pdlfdr.stats.paper import storey_lambda
 LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
 # The spline goes through 19 estimates, so it needs more tests than that.
 _FEWEST_FOR_SPLINE = 20
-# As in R's qvalue: the spline's degrees of freedom, and the quantile that stands in for the true
-# pi0.
-_SPLINE_DF, _QUANTILE = 3, 0.1
+_SPLINE_DF = 3  # the spline's degrees of freedom, as in R's qvalue
+_QUANTILE = 0.1  # of the grid estimates: the bootstrap's stand-in for the true pi0, as in qvalue
+_PENALTY_BRACKET = (1e-3, 1e6)  # any range that holds the penalty which gives _SPLINE_DF
+_MIN_WIDTH = 1e-9  # of a range of p that is divided by; a numerical tolerance
 
 
 class Pi0Estimate(NamedTuple):
@@ -45,7 +46,18 @@ def given(value: Floats) -> Pi0Estimate:
 
 
 def storey(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
-    """``(1 + #{p > λ}) / (m (1 - λ))``. λ follows the number of ``rows``, as the noise does."""
+    """Storey's estimator, π0 = min(1, (1 + #{p > λ}) / (m (1 − λ))), or 1 if no p exceeds λ.
+
+    Parameters
+    ----------
+    sample, reporting : the p-values, and how they were rounded
+    rows : (n_families,) array
+        The observed rows. They set λ = 1 − rows^(−1/5), because the noise depends on them.
+
+    Returns
+    -------
+    Pi0Estimate of (n_families,) arrays
+    """
     m = np.maximum(sample.m, 1)
     cut = storey_lambda(rows)
     tail = sample.m - count_unrounded(sample, cut[:, None], reporting)[:, 0]
@@ -73,17 +85,24 @@ def bootstrap(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate
     loss = variance + (estimates - np.quantile(estimates, _QUANTILE, axis=1, keepdims=True)) ** 2
     best = np.where(loss == loss.min(axis=1, keepdims=True), estimates, np.inf).argmin(axis=1)
     value = estimates[np.arange(len(m)), best]
-    # The threshold is chosen for a low estimate, so its own variance would be too hopeful.
+    # The threshold is chosen for a low estimate, so its own variance would understate the error.
     return _bounded(value, storey(sample, reporting, rows).error, m * tail[:, -1] < 0.5)
 
 
 def excess(sample: Sample, reporting: Reporting, rows: Floats) -> Floats:
-    """How far Storey's estimate is too high, if the density falls on to 1 as it does before λ."""
+    """The bias of Storey's estimate, if the density keeps falling past λ as it does before."""
     cut = storey_lambda(rows)
     start = np.maximum(2 * cut - 1, 0)
-    before, below = count_unrounded(sample, np.column_stack([start, cut]), reporting).T
-    fall = (below - before) / np.maximum(cut - start, 1e-9) - (sample.m - below) / (1 - cut)
+    to_start, to_cut = count_unrounded(sample, np.column_stack([start, cut]), reporting).T
+    density_before = (to_cut - to_start) / np.maximum(cut - start, _MIN_WIDTH)
+    density_after = (sample.m - to_cut) / (1 - cut)
+    fall = density_before - density_after
     return seg.ratio(np.maximum(fall, 0), 2 * np.maximum(sample.m, 1))
+
+
+def in_tail(tests: Tests) -> Floats:
+    """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
+    return tests.share_above(storey_lambda(tests.m))
 
 
 def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:
@@ -93,7 +112,8 @@ def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:
     for g in filled.tolist():
         family = sample.families(g, g + 1)
         check_size(family.m[0], len(family.x), "The array for the pi0 function", "Give a number.")
-        answer = function(family.x[family.ranks().searchsorted(np.arange(family.m[0]) + 0.5)])
+        point_of_test = family.ranks().searchsorted(np.arange(family.m[0]) + 0.5)
+        answer = function(family.x[point_of_test])
         if np.ndim(answer) or np.asarray(answer).dtype.kind not in "fiu":
             raise ValueError(f"The pi0= function must return one number; got {answer!r:.60}.")
         value[g] = answer
@@ -122,10 +142,10 @@ def _bounded(value: Floats, error: Floats, is_fallback: Bools) -> Pi0Estimate:
 
 
 def _tails(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
+    """Each family's size, and its share of tests at or above each of ``LAMBDAS``."""
     m = np.maximum(sample.m, 1)
-    return m, (sample.m[:, None] - count_unrounded(sample, LAMBDAS[None], reporting, "left")) / m[
-        :, None
-    ]
+    below = count_unrounded(sample, LAMBDAS[None], reporting, "left")
+    return m, (sample.m[:, None] - below) / m[:, None]
 
 
 @cache
@@ -137,7 +157,7 @@ def _spline_end() -> Floats:
     second = np.diff(np.eye(n), 2, axis=0)
     overlap = (4 * np.eye(n - 2) + np.eye(n - 2, k=1) + np.eye(n - 2, k=-1)) / 6
     roughness, basis = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))
-    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - _SPLINE_DF, 1e-3, 1e6)
+    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - _SPLINE_DF, *_PENALTY_BRACKET)
     row: Floats = (basis[-1] / (1 + penalty * roughness)) @ basis.T
     return row
 
