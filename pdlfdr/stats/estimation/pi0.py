@@ -102,7 +102,7 @@ def excess(sample: Sample, reporting: Reporting, rows: Floats) -> Floats:
 
 def in_tail(tests: Tests) -> Floats:
     """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
-    return tests.share_above(storey_lambda(tests.m))
+    return tests.known.share_above(storey_lambda(tests.m))
 
 
 def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:
@@ -160,8 +160,3 @@ def _spline_end() -> Floats:
     penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - _SPLINE_DF, *_PENALTY_BRACKET)
     row: Floats = (basis[-1] / (1 + penalty * roughness)) @ basis.T
     return row
-
-
-def in_tail(tests: Tests) -> Floats:
-    """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
-    return tests.known.share_above(storey_lambda(tests.m))
