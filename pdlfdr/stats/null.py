@@ -22,31 +22,42 @@ from pdlfdr.stats.checks.ties import least_heap, most_beside
 from pdlfdr.stats.estimation import isotonic, pi0
 from pdlfdr.stats.paper import ALPHA
 
-# A Sample holds values in [0, 1]. On a lattice this fine, pieces of any size add up to a small one.
-_REACH = 64.0
-_LATTICE = 2.0**23
+_MAX_Z = 64.0  # z within ± this is mapped to [0, 1], which a Sample needs. A round figure
+_LATTICE = 2.0**23  # z is rounded to so many steps, which bounds a sample's size. A round figure
 _CRITICAL_Z = 1.959964  # of a 95% interval
 _IQR = 1.349  # of the standard normal
-# The window of the fit is _WINDOW * exp(-_NARROWING * log10 m) SDs to each side, as in R's locfdr.
-_WINDOW, _NARROWING = 4.3, 0.26
-# The rest were chosen on the models of tests/benchmarks/nulls.py.
-# The centre's fit is judged in so many bins.
-_BINS = 10
-# The mixture's bins and its sizes of effect, both in null SDs. Weaker effects pass for nulls.
-_EDGES = np.linspace(-6, 6, 97)
-_EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])
-# The fewest and the most rounds of EM, its starting share of nulls, and the families in one batch.
-_ROUNDS, _START, _BATCH = (100, 600), 0.9, 64
-# The mixture fits if the chi-square of 12 bins within 3 SDs is under this, its upper 2% point.
-_FITS = 24.0
-# Its intervals are this much wider, and allow for this share of the correction to be wrong.
-_WIDER, _LEFT_OVER = 1.15, 0.2
-# A heap is this many times as common as any value beside it, and lies within so many SDs of 0.
-_HEAP_RATIO, _FARTHEST_HEAP = 5, 3.0
+# The fit's window is _WINDOW * exp(-_NARROWING * log10 m) SDs to each side, as in R's locfdr.
+_WINDOW = 4.3
+_NARROWING = 0.26
+# The upper 2% point of chi-square on 12 degrees of freedom: the limit for the mixture's misfit.
+_MAX_CHI2 = 24.0
+
+# These were chosen on the models of tests/benchmarks/nulls.py.
+_N_BINS = 10  # bins in the goodness-of-fit test of the centre
+_EDGES = np.linspace(-6, 6, 97)  # of the mixture's bins, in null SDs
+_EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])  # in null SDs; weaker effects pass for nulls
+_MIN_ROUNDS = 100  # of EM
+_MAX_ROUNDS = 600  # of EM
+_START_PI0 = 0.9  # the share of nulls at which EM starts
+_WIDENING = 1.15  # the mixture's intervals over those of the fit to the centre
+_CORRECTION_ERROR = 0.2  # the share of the mixture's correction that its intervals allow as error
+_HEAP_RATIO = 5  # a heap is this many times as common as any value beside it
+_FARTHEST_HEAP = 3.0  # and its |z| is under this
+
+# Round figures.
+_BATCH = 64  # families that EM fits at once; it changes only the time
+_ROUNDS_PER_ROOT = 4  # rounds of EM, per square root of the family's size
+_MIN_VARIANCE = 0.04  # of the mixture's null, relative to that of the fit to the centre
+_N_NODES = 64  # of the Gauss-Legendre rule for the truncated normal's moments
+_NEWTON_STEPS = 15  # of the truncated normal's fit
+_MAX_THETA = 150  # the largest natural parameter of that fit, in absolute value
+_MAX_VARIANCE = 25  # its largest variance, in half-windows squared
+_MAX_LOCATION = 5  # its farthest mean, in half-windows
+_MAX_ERROR = 10  # the largest standard error of its mean or log SD
 
 
 def _to_unit(z: Floats) -> Floats:
-    return np.clip(z / (2 * _REACH) + 0.5, 0, 1)
+    return np.clip(z / (2 * _MAX_Z) + 0.5, 0, 1)
 
 
 def _on_lattice(z: Floats) -> Floats:
@@ -74,7 +85,7 @@ class Statistics:
     @property
     def z(self) -> Floats:
         """The tests' distinct values."""
-        return (self.tests.x - 0.5) * (2 * _REACH)
+        return (self.tests.x - 0.5) * (2 * _MAX_Z)
 
     @property
     def n_controls(self) -> Floats:
@@ -86,7 +97,7 @@ class Statistics:
 
     def signs(self) -> tuple[Floats, Floats]:
         """The numbers of negative and of positive statistics."""
-        below, at_most = self.count(np.array([[-_REACH / _LATTICE, 0.0]])).T
+        below, at_most = self.count(np.array([[-_MAX_Z / _LATTICE, 0.0]])).T
         return below, self.tests.m - at_most
 
     def quantile(self, share: float) -> Floats:
@@ -107,10 +118,10 @@ class Statistics:
         heap[at] = weight[at] > _HEAP_RATIO * most_beside(tests, at)
         family = seg.group_ids(tests.start)
         n = tests.n_families
-        others = seg.sums(family, weight * ~heap, n)
-        tied = seg.sums(family, weight * (~heap & (weight >= tests.each(least_heap(others)))), n)
-        found: Bools = heap & (tied <= others / 2)[family]
-        return found
+        n_others = seg.sums(family, weight * ~heap, n)
+        tied = ~heap & (weight >= tests.each(least_heap(n_others)))
+        n_tied = seg.sums(family, weight * tied, n)
+        return np.asarray(heap & (n_tied <= n_others / 2)[family])
 
     def without(self, points: Bools) -> Statistics:
         """The statistics without some of their distinct values, among the controls too."""
@@ -127,8 +138,8 @@ class Statistics:
         """Which z equal one of the marked values of their family."""
         marked = self.tests.take(np.flatnonzero(points))
         x = _on_lattice(z)
-        found: Bools = marked.x_at(marked.locate(x, family), family, np.nan, np.nan) == x
-        return found
+        is_marked: Bools = marked.x_at(marked.locate(x, family), family, np.nan, np.nan) == x
+        return is_marked
 
     def n_discoveries(self, mean: Floats, sd: Floats, alternative: str) -> Floats:
         """Per family, what the default fit would reject at alpha = 0.2 under this null."""
@@ -138,25 +149,27 @@ class Statistics:
         p = p_value(_cdf(standard), _cdf(-standard), alternative)
         sample = collect(p, family, tests.weights(), tests.m)
         knots = isotonic.knots(sample)
-        rejected = (
-            isotonic.pseudo_labels(knots, pi0.storey(sample, Reporting(), tests.m).value) <= ALPHA
-        )
+        null_share = pi0.storey(sample, Reporting(), tests.m).value
+        rejected = isotonic.pseudo_labels(knots, null_share) <= ALPHA
         return seg.sums(seg.group_ids(knots.start), knots.weights() * rejected, tests.n_families)
 
 
 class Null(NamedTuple):
-    """Per family. ``bounds`` has the 95% limits: mean or SD x lower or upper x family."""
+    """Each family's normal null distribution."""
 
     mean: Floats
     sd: Floats
-    bounds: Floats
+    bounds: Floats  # 95% limits, of shape (mean or SD, lower or upper, n_families)
     share: Floats  # of the tests that this null accounts for
     misfit: Floats  # the root mean square relative error of the counts in the centre, beyond noise
     evidence: Floats  # how clear that misfit is, as a normal deviate
 
 
 def fit_centre(statistics: Statistics) -> Null:
-    """Start from the median and the quartiles, fit within a window around them, and repeat."""
+    """Fit a truncated normal to the z in a window, by maximum likelihood.
+
+    The first window comes from the median and the quartiles, and the second from the first fit.
+    """
     tests = statistics.tests
     z = statistics.z
     n = tests.n_families
@@ -167,27 +180,27 @@ def fit_centre(statistics: Statistics) -> Null:
     sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / _IQR
     for _ in range(2):
         centre = mean
-        half = np.maximum(reach * sd, 1e-9)
-        u = (z - centre[family]) / half[family]
+        half_width = np.maximum(reach * sd, 1e-9)
+        u = (z - centre[family]) / half_width[family]
         inside = weight * (np.abs(u) <= 1)
         sums = np.array([seg.sums(family, inside * u**k, n) for k in range(3)])
         location, scale, errors = _truncated(sums)
-        mean = centre + half * location
-        sd = half * scale
+        mean = centre + half_width * location
+        sd = half_width * scale
 
-    counts = np.diff(
-        statistics.count(centre[:, None] + half[:, None] * np.linspace(-1, 1, _BINS + 1))
-    )
-    chance = np.diff(_cdf((np.linspace(-1, 1, _BINS + 1) - location[:, None]) / scale[:, None]))
-    expected = np.maximum(chance / chance.sum(axis=1, keepdims=True) * sums[0][:, None], 1e-9)
+    edges = np.linspace(-1, 1, _N_BINS + 1)
+    counts = np.diff(statistics.count(centre[:, None] + half_width[:, None] * edges))
+    probability = np.diff(_cdf((edges - location[:, None]) / scale[:, None]))
+    expected = probability / probability.sum(axis=1, keepdims=True) * sums[0][:, None]
+    expected = np.maximum(expected, 1e-9)
     chi2 = ((counts - expected) ** 2 / expected).sum(axis=1)
-    df = _BINS - 3
+    df = _N_BINS - 3  # the total, the mean and the SD are fitted
     misfit = np.sqrt(np.maximum(chi2 - df, 0) / np.maximum(sums[0], 1))
-    evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
+    evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))  # Wilson-Hilferty
 
     margins = np.array([[-_CRITICAL_Z], [_CRITICAL_Z]])
-    bounds = np.array([mean + margins * errors[0] * half, sd * np.exp(margins * errors[1])])
-    share = sums[0] / np.maximum(tests.m * chance.sum(axis=1), 1e-9)
+    bounds = np.array([mean + margins * errors[0] * half_width, sd * np.exp(margins * errors[1])])
+    share = sums[0] / np.maximum(tests.m * probability.sum(axis=1), 1e-9)
     return Null(mean, sd, bounds, share, misfit, evidence)
 
 
@@ -198,101 +211,110 @@ def _cdf(z: Floats) -> Floats:
 
 
 def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
-    """The normal on [-1, 1] with these sums of 1, u and u²; and the errors of its mean and log SD.
+    """Fit a normal truncated to [-1, 1], whose density is proportional to exp(θ1 u + θ2 u²).
 
-    It is an exponential family in u and u², so Newton's method matches those two means.
+    Newton's method matches the means of u and u². Returns the mean, the SD, and the standard
+    errors of the mean and the log SD.
+
+    Parameters
+    ----------
+    sums : (3, n_families) array of the sums of 1, u and u²
     """
-    nodes, weights = np.polynomial.legendre.leggauss(64)
+    nodes, weights = np.polynomial.legendre.leggauss(_N_NODES)
     powers = np.array([nodes, nodes**2])
     count = np.maximum(sums[0], 1)
     target = (sums[1:] / count).T
     theta = np.tile([0.0, -1.0], (len(count), 1))
-    for _ in range(15):
+    for _ in range(_NEWTON_STEPS):
         log_mass = theta @ powers
         mass = weights * np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
         mass /= mass.sum(axis=1, keepdims=True)
         moments = mass @ powers.T
         second = np.einsum("fn,in,jn->fij", mass, powers, powers)
         inverse = np.linalg.inv(second - moments[:, :, None] * moments[:, None] + 1e-12 * np.eye(2))
-        theta = np.clip(theta + (inverse @ (target - moments)[:, :, None])[:, :, 0], -150, 150)
+        step = (inverse @ (target - moments)[:, :, None])[:, :, 0]
+        theta = np.clip(theta + step, -_MAX_THETA, _MAX_THETA)
     # A centre that is flat or hollow has no normal fit, and gets a very wide one.
-    variance = -0.5 / np.minimum(theta[:, 1], -0.02)
-    location = np.clip(theta[:, 0] * variance, -5, 5)
-    slopes = np.array([[variance, 2 * location * variance], [0 * variance, variance]]).transpose(
-        2, 0, 1
-    )
-    variances = np.einsum("fij,fjk,fik->if", slopes, inverse, slopes) / count
-    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(variances)), 10)
+    variance = -0.5 / np.minimum(theta[:, 1], -0.5 / _MAX_VARIANCE)
+    location = np.clip(theta[:, 0] * variance, -_MAX_LOCATION, _MAX_LOCATION)
+    jacobian = np.array([[variance, 2 * location * variance], [0 * variance, variance]])
+    jacobian = jacobian.transpose(2, 0, 1)
+    variances = np.einsum("fij,fjk,fik->if", jacobian, inverse, jacobian) / count
+    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(variances)), _MAX_ERROR)
 
 
 def fit(statistics: Statistics) -> Null:
-    """The fit to the centre, freed of the effects that reach into it if a mixture explains them."""
+    """The fit to the centre, corrected for the true effects in it where a normal mixture fits."""
     centre = fit_centre(statistics)
-    mean, sd, fits = np.empty((3, len(centre.mean)))
+    mean, stretch, fits = np.empty((3, len(centre.mean)))
     for first in range(0, len(mean), _BATCH):
         rows = slice(first, first + _BATCH)
         edges = _to_unit(centre.mean[rows, None] + centre.sd[rows, None] * _EDGES)
         counts = np.diff(statistics.tests.families(first, first + _BATCH).count(edges))
-        mean[rows], sd[rows], fits[rows] = _mixture(counts)
+        mean[rows], stretch[rows], fits[rows] = _mixture(counts)
     shift = centre.sd * mean
-    stretch = sd
-    moved = np.array(
+    corrected = np.array(
         [
-            centre.mean + shift + _WIDER * (centre.bounds[0] - centre.mean),
-            centre.sd * stretch * (centre.bounds[1] / centre.sd) ** _WIDER,
+            centre.mean + shift + _WIDENING * (centre.bounds[0] - centre.mean),
+            centre.sd * stretch * (centre.bounds[1] / centre.sd) ** _WIDENING,
         ]
     )
-    moved += (
-        _LEFT_OVER * np.array([[-1], [1]]) * np.abs([shift, centre.sd * (stretch - 1)])[:, None]
-    )
-    # Where the mixture does not fit, it still shows how far the effects could have pulled.
-    both = np.stack(
-        [np.minimum(moved, centre.bounds)[:, 0], np.maximum(moved, centre.bounds)[:, 1]], axis=1
-    )
+    correction = np.abs([shift, centre.sd * (stretch - 1)])
+    corrected += _CORRECTION_ERROR * np.array([[-1], [1]]) * correction[:, None]
+    # Where the mixture does not fit, the estimate stays, but the interval covers both fits.
+    lower = np.minimum(corrected, centre.bounds)[:, 0]
+    upper = np.maximum(corrected, centre.bounds)[:, 1]
     return centre._replace(
         mean=centre.mean + shift * fits,
         sd=centre.sd * np.where(fits, stretch, 1),
-        bounds=np.where(fits, moved, both),
+        bounds=np.where(fits, corrected, np.stack([lower, upper], axis=1)),
     )
 
 
 def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
-    """EM for a null among effects of several sizes on each side; and whether that fits."""
+    """Fit Σ w(k) N(mean + sd · shift(k), sd²) by EM, for shifts of 0 and ± each of ``_EFFECTS``.
+
+    ``counts`` is (n_families, n_bins), between ``_EDGES``. Returns each family's mean and sd, which
+    are those of the null component, and whether the mixture passes a chi-square test.
+    """
     x = (_EDGES[1:] + _EDGES[:-1]) / 2
     width = _EDGES[1] - _EDGES[0]
     shifts = np.concatenate([[0], _EFFECTS, -_EFFECTS])
     n = len(counts)
     mean = np.zeros((n, 1))
     sd = np.ones((n, 1))
-    weight = np.tile(np.where(shifts == 0, _START, (1 - _START) / (len(shifts) - 1)), (n, 1))
-    # EM creeps, and what it has left to do must be small beside a family's noise.
-    rounds = np.clip(4 * np.sqrt(counts.sum(axis=1, keepdims=True)), *_ROUNDS).round()
+    start = np.where(shifts == 0, _START_PI0, (1 - _START_PI0) / (len(shifts) - 1))
+    weight = np.tile(start, (n, 1))
+    # EM converges slowly, and its remaining error must be small beside the sampling error.
+    rounds = _ROUNDS_PER_ROOT * np.sqrt(counts.sum(axis=1, keepdims=True))
+    rounds = np.clip(rounds, _MIN_ROUNDS, _MAX_ROUNDS).round()
     for done in range(int(rounds.max()) + 1):
-        parts = (
-            weight[:, None] * np.exp(-0.5 * (((x - mean) / sd)[..., None] - shifts) ** 2) + 1e-300
-        )
+        residual = ((x - mean) / sd)[..., None] - shifts
+        parts = weight[:, None] * np.exp(-0.5 * residual**2) + 1e-300
         density = parts.sum(axis=2)
         parts *= (counts / density)[..., None]
         nulls = parts[..., 0] + 1e-300
-        going = done < rounds
+        active = done < rounds
         nulls /= nulls.sum(axis=1, keepdims=True)
+        # The last term is Sheppard's correction for binning.
         variance = nulls @ x[:, None] ** 2 - (nulls @ x[:, None]) ** 2 - width**2 / 12
-        weight = np.where(going, parts.sum(axis=1), weight)
-        mean = np.where(going, nulls @ x[:, None], mean)
-        sd = np.where(going, np.sqrt(np.maximum(variance, 0.04)), sd)
+        weight = np.where(active, parts.sum(axis=1), weight)
+        mean = np.where(active, nulls @ x[:, None], mean)
+        sd = np.where(active, np.sqrt(np.maximum(variance, _MIN_VARIANCE)), sd)
     expected = density * (counts.sum(axis=1) / density.sum(axis=1))[:, None]
-    seen, expected = (bins.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for bins in (counts, expected))
-    chi2 = ((seen - expected) ** 2 / (expected + 1)).sum(axis=1)
-    return mean[:, 0], sd[:, 0], chi2 < _FITS
+    # The test merges the bins in fours, and keeps the 12 that lie within 3 SDs.
+    observed, expected = (a.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for a in (counts, expected))
+    chi2 = ((observed - expected) ** 2 / (expected + 1)).sum(axis=1)
+    return mean[:, 0], sd[:, 0], chi2 < _MAX_CHI2
 
 
 def of_controls(statistics: Statistics) -> Null:
-    """The controls' mean and SD."""
+    """The controls' mean and SD, with their t and chi-square intervals."""
     from scipy.special import chdtri, stdtrit
 
     n = statistics.n_controls
     family = seg.group_ids(statistics.control_start)
-    z = np.clip(statistics.controls, -_REACH, _REACH)
+    z = np.clip(statistics.controls, -_MAX_Z, _MAX_Z)
     df = np.where(n > 1, n - 1, np.nan)
     mean = seg.ratio(seg.sums(family, z, len(n)), n)
     sd = np.sqrt(seg.sums(family, (z - mean[family]) ** 2, len(n)) / df)
@@ -305,19 +327,19 @@ def of_controls(statistics: Statistics) -> Null:
 
 
 def p_value(less: Floats, greater: Floats, alternative: str) -> Floats:
-    """From the null's chances of a value at most z, and of one at least z."""
-    both = np.minimum(2 * np.minimum(less, greater), 1)
-    return {"less": less, "greater": greater}.get(alternative, both)
+    """The p-value, from the null's tail probabilities P(Z ≤ z) and P(Z ≥ z)."""
+    two_sided = np.minimum(2 * np.minimum(less, greater), 1)
+    return {"less": less, "greater": greater}.get(alternative, two_sided)
 
 
 def normal_tails(null: Null, z: Floats, family: Ints) -> tuple[Floats, Floats]:
-    """The null's chance of a value at most z, and of one at least z."""
+    """P(Z ≤ z) and P(Z ≥ z) under each test's normal null."""
     standard = (z - null.mean[family]) / null.sd[family]
     return _cdf(standard), _cdf(-standard)
 
 
 def rank_tails(statistics: Statistics, z: Floats, family: Ints) -> tuple[Floats, Floats]:
-    """The same by rank among the controls. Counting the test itself keeps the p-values valid."""
+    """Both tail probabilities by rank among the controls. Counting the test keeps them valid."""
     controls = statistics.controls
     start = statistics.control_start
     n = np.where(statistics.n_controls > 0, statistics.n_controls, np.nan)[family]
