@@ -1,6 +1,8 @@
-"""Why p-values tie: they lie on a lattice, the tests are discrete, or they were adjusted.
+"""Checks on tied p-values.
 
-Values that many tests share: placeholders, and zeros that stand for "small".
+``describe`` tells why they tie: they lie on a lattice, the tests are discrete, or they were
+adjusted. ``heap`` finds a placeholder that many tests share, and ``zeros`` finds zeros that stand
+for "small".
 """
 
 from __future__ import annotations
@@ -19,21 +21,43 @@ from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, level
 from pdlfdr.stats.estimation.pi0 import LAMBDAS
 
 # These were chosen on the faults and look-alikes of tests/benchmarks/advice.py.
-# On a lattice, at least this share of the gaps between neighbouring values are equal.
-_EQUAL_GAPS = 0.6
-# Discrete tests: so many heavy ties at values that are not round, with this share of the tests.
-_ODD_TIES, _TIED_SHARE = 3, 0.1
-# Or lighter ties: this share of the distinct values in the upper half occur more than once.
-_REPEATED = 0.25
-# Counts of neighbouring values scatter this many times more than Poisson's before it is believed.
-_OVERDISPERSED = 2.5
-# (a - b)² / (a + b) has a median of 0.455 for Poisson counts, which is that of a chi-square with
-# one degree of freedom. For the geometric counts of ranks it is 0.3 times their dispersion.
-_POISSON_MEDIAN, _GEOMETRIC_MEDIAN = 0.455, 0.3
+_EQUAL_GAPS = 0.6  # on a lattice, the least share of the gaps between neighbours that are equal
+_ODD_TIES = 3  # discrete tests have so many heavy ties at values that are not round
+_TIED_SHARE = 0.1  # and heavy ties hold this share of their tests
+_REPEATED = 0.25  # or this share of their distinct values above 0.5 occur more than once
+_OVERDISPERSED = 2.5  # counts are overdispersed if they scatter this many times more than Poisson's
+# The median of (a - b)² / (a + b), for neighbouring counts a and b:
+_POISSON_MEDIAN = 0.455  # for Poisson counts, that of chi-square on one degree of freedom
+_GEOMETRIC_MEDIAN = 0.3  # for the geometric counts of ranks, this times their dispersion
+
+# With these, tests/benchmarks/alarms.py finds 5% placeholders, and passes rounded and permutation
+# p-values.
+_HEAP_RATIO = 5  # a heap is this many times as common as its neighbours
+_HIGHEST_FLOOR = 0.01  # the least value of 100 permutations, or of two decimals
+_FEWEST_ZEROS = 5  # that are reported as too many
+_CLOSE_POWER = 0.8  # values lie close to underflow if they are under the smallest to this power
+
+# A smaller heap moves pi0 by less than its noise:
+SMALLEST_HEAP = 10  # in tests
+_SMALLEST_SHARE = 0.01  # as a share of the family
+# Where the smallest positive p-value lies, if the zeros come from underflow:
+_ONE_MINUS_CDF = (5e-17, 1e-14)  # in 1 - cdf
+_FLOAT32 = (1e-46, 1e-34)  # in float32
+_FLOAT64 = 1e-100  # in float64: under this
+
+# Round figures.
+N_SMALLEST = 21  # the smallest distinct values that are read for a lattice
+NEIGHBOURS = 5  # the distinct values that are read on each side of a heap
+_GAP_TOL = 0.02  # gaps are equal if they are within this share of their median
+_MIN_GAPS = 6  # _EQUAL_GAPS is a share of at least so many gaps
+_MIN_VALUES = 20  # _REPEATED is a share of at least so many values
+_SMALL_P = 0.1  # ties up to this p-value are put down to rounding
+_HALF_STEP = 0.51  # half a printed step, with slack
+_ODD_HEAP = 3  # a heap at a value that is not round needs this many times the share of tests
 
 
 class Ties(NamedTuple):
-    """Per family."""
+    """The pattern of each family's ties."""
 
     # The values are evenly spaced, as rounded values, ranks and permutation p-values are.
     lattice: Bools
@@ -48,12 +72,12 @@ class Ties(NamedTuple):
 
 
 def describe(points: Sample, reporting: Reporting) -> Ties:
-    """Read the heavy ties, and four neighbouring values at each of 19 places in (0, 1)."""
+    """Classify each family's ties, from its heavy ties and four values around each of LAMBDAS."""
     n = points.n_families
-    found = Ties(np.zeros(n, dtype=bool), np.ones(n), *np.zeros((3, n), dtype=bool))
+    ties = Ties(np.zeros(n, dtype=bool), np.ones(n), *np.zeros((3, n), dtype=bool))
     family = np.flatnonzero((points.present >= FEW_TESTS) & (points.present > points.sizes))
     if not len(family):
-        return found
+        return ties
     weight = points.weights()
     column = family[:, None, None]
     position = points.locate(LAMBDAS[None], family[:, None], "right")[..., None] + np.arange(-2, 2)
@@ -61,72 +85,59 @@ def describe(points: Sample, reporting: Reporting) -> Ties:
     x[:, 1:][position[:, 1:, 0] == position[:, :-1, 0]] = np.nan  # the same values again
     count = seg.pick(weight, position, ~np.isnan(x), np.nan)
     gap = np.diff(x).reshape(len(family), -1)
-    equal = np.abs(gap / _median(gap)[:, None] - 1) < 0.02
-    lattice = equal.sum(axis=1) > _EQUAL_GAPS * np.maximum(np.isfinite(gap).sum(axis=1), 6)
+    equal = np.abs(gap / _median(gap)[:, None] - 1) < _GAP_TOL
+    lattice = equal.sum(axis=1) > _EQUAL_GAPS * np.maximum(np.isfinite(gap).sum(axis=1), _MIN_GAPS)
     scatter = _median((np.diff(count) ** 2 / (count[..., 1:] + count[..., :-1])).reshape(gap.shape))
     dispersed = lattice & (scatter > _OVERDISPERSED * _POISSON_MEDIAN)
 
+    # Ranks are multiples of one step that is not a power of ten.
     unit = np.where(np.isnan(gap), 1, gap).min(axis=1, keepdims=True).clip(min=1e-9)
     multiples = ~(np.abs(gap / unit - (gap / unit).round()) > 1e-3).any(axis=1)
     decimal = _is_round(np.log10(unit[:, 0] * reporting.truncation), 0)
-    found.ranks[family] = dispersed | (multiples & ~decimal & (unit[:, 0] > 1e-6))
+    ties.ranks[family] = dispersed | (multiples & ~decimal & (unit[:, 0] > 1e-6))
 
     upper = (x * reporting.truncation > 0.5) & (x < 1)
     repeated = (upper & (count > 1) & ~_is_round(x * reporting.truncation, 4)).sum(axis=(1, 2))
-    often = repeated > _REPEATED * np.maximum(upper.sum(axis=(1, 2)), 20)
+    often_repeated = repeated > _REPEATED * np.maximum(upper.sum(axis=(1, 2)), _MIN_VALUES)
     least = least_heap(points.present)
-    ones = (points.present - points.count(np.ones((1, 1)), "left")[:, 0] >= least)[family]
-    few = few_values(points)[family] & (points.sizes[family] > 2) & ones
-    uneven = _heavily_tied(points, weight, least, reporting, family) | few
-    uneven |= often & ~found.ranks[family] & (ones | histogram.rises(points)[family])
+    n_ones = points.present - points.count(np.ones((1, 1)), "left")[:, 0]
+    heap_at_one = (n_ones >= least)[family]
+    has_few_values = few_values(points)[family] & (points.sizes[family] > 2) & heap_at_one
+    uneven = _heavily_tied(points, weight, least, reporting, family) | has_few_values
+    uneven |= often_repeated & ~ties.ranks[family] & (heap_at_one | histogram.rises(points)[family])
     uneven &= ~lattice
-    found.lattice[family] = lattice
-    found.uneven[family] = uneven
-    found.discrete[family] = uneven & ones
-    found.dispersion[family] = np.where(dispersed, scatter / _GEOMETRIC_MEDIAN, 1)
-    return found
+    ties.lattice[family] = lattice
+    ties.uneven[family] = uneven
+    ties.discrete[family] = uneven & heap_at_one
+    ties.dispersion[family] = np.where(dispersed, scatter / _GEOMETRIC_MEDIAN, 1)
+    return ties
 
 
 def _heavily_tied(
     points: Sample, weight: Floats, least: Floats, reporting: Reporting, family: Ints
 ) -> Bools:
-    """Authors round, so ties at small values or at two decimals say nothing."""
-    at = np.flatnonzero((weight >= points.each(least)) & (points.x * reporting.truncation > 0.1))
+    """Whether heavy ties are common, but for those that authors' rounding would explain."""
+    heavy = weight >= points.each(least)
+    at = np.flatnonzero(heavy & (points.x * reporting.truncation > _SMALL_P))
     owner = points.start.searchsorted(at, "right") - 1
     n = points.n_families
     odd = seg.sums(owner, ~_is_round(points.x[at] * reporting.truncation, 2), n)
     tied = seg.sums(owner, weight[at], n) >= _TIED_SHARE * points.present
-    found: Bools = (tied & (odd >= _ODD_TIES))[family]
-    return found
+    return np.asarray((tied & (odd >= _ODD_TIES))[family])
 
 
 def _is_round(p: Floats, decimals: int) -> Bools:
-    found: Bools = np.abs(p - p.round(decimals)) < 1e-6
-    return found
+    return np.asarray(np.abs(p - p.round(decimals)) < 1e-6)
 
 
 def _median(rows: Floats) -> Floats:
-    """Of each row's known values; NaN if it has none."""
+    """The upper median of each row's finite values, or NaN if it has none."""
     middle = np.isfinite(rows).sum(axis=1, keepdims=True) // 2
     return np.take_along_axis(np.sort(rows), middle, axis=1)[:, 0]
 
 
-# How many of the smallest values are read for a lattice, and how many on each side of a heap.
-N_SMALLEST, NEIGHBOURS = 21, 5
-# A heap is this many times as common as its neighbours. This and the next three were set so that
-# tests/benchmarks/alarms.py finds 5% placeholders, and passes rounded and permutation p-values.
-_TIMES = 5
-_HIGHEST_FLOOR = 0.01  # the least value of 100 permutations, or of two decimals
-_FEWEST_ZEROS = 5
-_CLOSE_POWER = 0.8  # values lie close to underflow if they are under the smallest to this power
-# The smallest positive value that 1 - cdf, float32 and float64 leave beside zeros from underflow.
-_ONE_MINUS_CDF, _FLOAT32, _FLOAT64 = (5e-17, 1e-14), (1e-46, 1e-34), 1e-100
-# A heap of fewer tests, or of a smaller share, moves pi0 by less than its noise.
-SMALLEST_HEAP, _SMALLEST_SHARE = 10, 0.01
-
-
 def least_heap(present: Floats) -> Floats:
-    """Fewer equal values than this can do no harm."""
+    """The fewest tied tests that count as a heap, in families with ``present`` tests."""
     return np.maximum(present * _SMALLEST_SHARE, SMALLEST_HEAP)
 
 
@@ -150,11 +161,11 @@ def heap(
     ``others`` hold tests that are placed at a value, but do not have it in the table.
     """
     n = points.n_families
-    found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
+    finding = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
     count = points.weights()
     at = np.flatnonzero(count >= points.each(least_heap(points.present)))
     if not len(at):
-        return found
+        return finding
     family = points.start.searchsorted(at, "right") - 1
     x = points.x[at]
     size = count[at]
@@ -170,24 +181,20 @@ def heap(
             other = _count_at(points, (near + side) * step / reporting.truncation, family)
             heavy = on_grid & (near + side > 0) & (other >= least_heap(points.present)[family])
             usual = np.maximum(usual, other * heavy)
-    # The least value that a method can give stands for all below it, and is no harm.
-    floor = (at == points.start[family]) & (
-        lattice[family]
-        | (
-            x * reporting.truncation
-            <= max(_HIGHEST_FLOOR, 0.51 * reporting.rounding_width * reporting.truncation)
-        )
-    )
-    clear = size > _TIMES * usual - np.log(level(n_families)) * (usual > 1)
-    # Discrete tests tie at odd values, as genes with a single read do. That takes more to matter.
-    odd = np.abs(x * reporting.truncation * 1e4 - (x * reporting.truncation * 1e4).round()) > 1e-3
-    enough = size >= least_heap(points.present[family] * (1 + 2 * odd))
-    real = clear & enough & ~floor & (x > 0)
-    order = np.flatnonzero(real)[np.argsort(size[real], kind="stable")]
-    found.where[family[order]] = True
-    found.location[family[order]] = x[order]
-    found.statistic[family[order]] = size[order]
-    return found
+    # The least value that a method can give stands for all below it, and is harmless.
+    p = x * reporting.truncation
+    highest = max(_HIGHEST_FLOOR, _HALF_STEP * reporting.rounding_width * reporting.truncation)
+    floor = (at == points.start[family]) & (lattice[family] | (p <= highest))
+    stands_out = size > _HEAP_RATIO * usual - np.log(level(n_families)) * (usual > 1)
+    # Discrete tests tie at values of over four decimals, as genes with a single read do.
+    odd = np.abs(p * 1e4 - (p * 1e4).round()) > 1e-3
+    enough = size >= least_heap(points.present[family] * np.where(odd, _ODD_HEAP, 1))
+    is_heap = stands_out & enough & ~floor & (x > 0)
+    order = np.flatnonzero(is_heap)[np.argsort(size[is_heap], kind="stable")]
+    finding.where[family[order]] = True
+    finding.location[family[order]] = x[order]
+    finding.statistic[family[order]] = size[order]
+    return finding
 
 
 def _count_at(points: Sample, x: Floats, family: Ints) -> Floats:
@@ -200,26 +207,25 @@ def zeros(points: Sample, reporting: Reporting) -> tuple[Finding, Finding]:
     n = points.n_families
     family = np.flatnonzero(seg.pick(points.x, points.start[:-1], points.sizes > 0, 1.0) == 0)
     lattice, many = np.zeros((2, n), dtype=bool)
-    count, step, following = np.zeros((3, n))
+    count, step, least_positive = np.zeros((3, n))
     if len(family):
         position = points.start[family, None] + np.arange(1, N_SMALLEST)
         value = points.x_at(position, family[:, None], 1.0, 1.0) * reporting.truncation
         count[family] = points.ranks()[points.start[family]]
-        following[family] = value[:, 0]
+        least_positive[family] = value[:, 0]
         known = value < reporting.truncation
-        tied = points.count(value[:, -1:] / reporting.truncation, family=family)[:, 0] > known.sum(
-            axis=1
-        ) + 1.5 + (value[:, -1] >= reporting.truncation)
+        n_tests = points.count(value[:, -1:] / reporting.truncation, family=family)[:, 0]
+        tied = n_tests > known.sum(axis=1) + 1.5 + (value[:, -1] >= reporting.truncation)
         step[family] = _lattice_step(value, known, tied)
         lattice = step > 0
         # One very strong result does not explain hundreds of zeros, so a heap needs several.
         large = count >= least_heap(points.present)
-        explained = _underflows(following, large)
-        explained[family] &= ~large[family] | (
-            value[:, NEIGHBOURS - 1] < value[:, 0] ** _CLOSE_POWER
-        )
+        explained = _underflows(least_positive, large)
+        several_tiny = value[:, NEIGHBOURS - 1] < value[:, 0] ** _CLOSE_POWER
+        explained[family] &= ~large[family] | several_tiny
         many = ~lattice & (count >= _FEWEST_ZEROS) & ~explained
-    return Finding(lattice, np.zeros(n), count, step), Finding(many, np.zeros(n), count, following)
+    on_lattice = Finding(lattice, np.zeros(n), count, step)
+    return on_lattice, Finding(many, np.zeros(n), count, least_positive)
 
 
 def _lattice_step(value: Floats, known: Bools, tied: Bools) -> Floats:
@@ -227,23 +233,23 @@ def _lattice_step(value: Floats, known: Bools, tied: Bools) -> Floats:
     gaps = np.diff(value, prepend=0)
     least = np.where(known & (gaps > 1e-9), gaps, 1.0).min(axis=1, keepdims=True)
     # Permutation p-values are k / B, perhaps printed to a few digits, and some tie. Others have few
-    # decimals.
+    # decimals. An option is a step, a tolerance in steps, and the fewest multiples: round figures.
     options = [(least / k, 2e-3, np.where(tied, 3, np.inf)) for k in (1, 2, 3)]
     options += [(least * 0 + 10.0**-k, 1e-4, np.array(2)) for k in range(1, 7)]
-    found = np.zeros(len(value))
+    best_step = np.zeros(len(value))
     for step, tolerance, fewest in reversed(options):
         units = value / step
         whole = known & (np.abs(units - units.round()) < tolerance) & (units > 0.5)
         most = whole.sum(axis=1) >= np.maximum(fewest, known.sum(axis=1) / 2)
-        found = np.where(most, step[:, 0], found)
-    return found
+        best_step = np.where(most, step[:, 0], best_step)
+    return best_step
 
 
-def _underflows(following: Floats, many: Bools) -> Bools:
-    """Whether the next value shows that the zeros are p-values too small for the arithmetic."""
-    one_minus_cdf = (following > _ONE_MINUS_CDF[0]) & (following < _ONE_MINUS_CDF[1])
-    single = (following > _FLOAT32[0]) & (following < _FLOAT32[1])
-    return one_minus_cdf | single | (following < np.where(many, _FLOAT64, _ONE_MINUS_CDF[1]))
+def _underflows(least_positive: Floats, many: Bools) -> Bools:
+    """Whether the least positive value shows that the zeros come from underflow."""
+    one_minus_cdf = (least_positive > _ONE_MINUS_CDF[0]) & (least_positive < _ONE_MINUS_CDF[1])
+    single = (least_positive > _FLOAT32[0]) & (least_positive < _FLOAT32[1])
+    return one_minus_cdf | single | (least_positive < np.where(many, _FLOAT64, _ONE_MINUS_CDF[1]))
 
 
 def few_values(points: Sample) -> Bools:
