@@ -22,28 +22,34 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 # A SciPy sparse array with a row per family and a column per node. SciPy has no types for these.
 Sparse: TypeAlias = Any
 
-# Nodes, and the narrowest bandwidth, which spans eight of them.
-N, NARROWEST = 4000, 0.002
-GRID = np.arange(101) / 100
+N = 4000  # intervals between the nodes. A round figure
+NARROWEST = 0.002  # the smallest bandwidth, which spans eight intervals
+GRID = np.arange(101) / 100  # the scores at which the diagram is reported
 _NODES = np.arange(N + 1) / N
 # The lengths of cosine series that are tried. They change the time, and not the result.
 _TERMS = (32, 128, 512, 2048)
-# Times 1 / σ, the number of terms after which the kernel's coefficients are e^-10, and e^-37.
-_CLOSE, _EXACT = 1.43, 2.74
-# Each at least halves the range of log σ, which leaves about 1% of σ.
+# The kernel's k-th cosine coefficient is exp(-(π σ k)² / 2). So it falls to:
+_CLOSE = 1.43  # e^-10 after this many terms, over σ
+_EXACT = 2.74  # e^-37, which is rounding error, after this many
+# Bisection steps for the bandwidth. Each at least halves the range of log σ, leaving about 1% of σ.
 _HALVINGS = 9
+# Round figures.
+_N_IMAGES = 4  # periods of the reflected kernel that are summed on each side
+_CELLS_PER_TERM = 16  # of the table from which a cosine series is interpolated
+_POINTS_PER_TERM = 8  # of the midpoint rule that integrates it
+_MAX_POINTS = 4096  # of that rule
 
 
 class Smoothed(NamedTuple):
-    """Per family and grid point."""
+    """The smoothed reliability diagram, as (n_families, len(GRID)) arrays."""
 
-    rate: Floats
+    rate: Floats  # the mean label
     n: Floats  # tests, each counted by its kernel weight relative to the peak
     effective: Floats  # the number of equally weighted tests that would be as precise
 
 
 def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int) -> list[Sparse]:
-    """For each array of values, a sparse family-by-node matrix of their shares."""
+    """Linear binning: each per-test array of values as a sparse (n_families, N + 1) matrix."""
     from scipy.sparse import coo_array, csr_array
 
     place = score * N
@@ -68,9 +74,13 @@ def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int)
 def on_grid(
     count: Sparse, label: Sparse, bandwidth: Floats, seen: Sparse, squares: Sparse
 ) -> Smoothed:
-    """The smoothed mean label at each grid point, with one bandwidth per family.
+    """The smoothed mean label Σ K(t, score) label / Σ K(t, score) at each t of ``GRID``.
 
-    ``seen`` and ``squares`` hold the rows and their squared weights.
+    Parameters
+    ----------
+    count, label, seen, squares : sparse (n_families, N + 1) arrays
+        At each node, the sums of the weights, weighted labels, rows and squared weights.
+    bandwidth : (n_families,) array of the SD of the kernel K
     """
     weight, total, square, n = np.zeros((4, len(bandwidth), len(GRID)))
     grid = (GRID * N).round().astype(np.intp)
@@ -78,7 +88,7 @@ def on_grid(
         rows = np.flatnonzero(bandwidth == sigma)
         used = np.unique(count[rows].indices)
         # Mirror images at 0 and 1 make the kernel periodic, with period 2, in t - g and t + g.
-        images = np.arange(2 * N + 1) / N + 2 * np.arange(-4, 4)[:, None]
+        images = np.arange(2 * N + 1) / N + 2 * np.arange(-_N_IMAGES, _N_IMAGES)[:, None]
         bell = np.exp(-0.5 * (images / sigma) ** 2).sum(axis=0)
         bell[bell < 1e-150] = 0
         kernel = bell[np.abs(used[:, None] - grid)] + bell[used[:, None] + grid]
@@ -112,10 +122,10 @@ def at_scores(
 
     out = np.empty(len(score))
     start = family.searchsorted(np.arange(len(bandwidth) + 1))
-    # A lone test beside a million others must not drown in the error of cutting the series short.
+    # Use the long series: its truncation error must be small even for one test beside a million.
     level = np.searchsorted(_TERMS[:-1], _EXACT / bandwidth)
     for terms, rows in _batches(level):
-        cells = min(16 * terms, N)
+        cells = min(_CELLS_PER_TERM * terms, N)
         sizes = start[rows + 1] - start[rows]
         tests = seg.ranges(start[rows], sizes)
         row = np.arange(len(rows)).repeat(sizes)
@@ -133,36 +143,42 @@ def at_scores(
 
 
 def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
-    """The smooth calibration error, and its bandwidth: by default, the one that equals it.
+    """The smooth calibration error, ∫ |Σ K(t, score) (label − score)| dt / n, and its bandwidth.
 
     A kernel of width σ leaves about 1.5 / σ cosine terms, so each family starts with a few dozen,
     and goes on to more only if its error is too small for those.
+
+    Parameters
+    ----------
+    residual : sparse (n_families, N + 1) array of the sums of label − score
+    n : (n_families,) array of the numbers of tests
+    bandwidth : σ, or None for the σ that equals its own error
     """
     error, sigma = np.zeros((2, len(n)))
-    level = np.full(
-        len(n), 0 if bandwidth is None else np.searchsorted(_TERMS[:-1], _CLOSE / bandwidth)
-    )
+    first_level = 0 if bandwidth is None else np.searchsorted(_TERMS[:-1], _CLOSE / bandwidth)
+    level = np.full(len(n), first_level)
     for current in range(len(_TERMS)):
         for terms, rows in _batches(np.where(level == current, level, -1)):
             spectrum = _spectrum(residual[rows], terms) / np.maximum(n[rows, None], 1)
             width = np.full(len(rows), bandwidth or max(_CLOSE / terms, NARROWEST))
             if bandwidth is None:
-                finer = (_mass(spectrum, width) <= width) & (width > NARROWEST) & (n[rows] > 0)
+                finer = _mean_absolute(spectrum, width) <= width
+                finer &= (width > NARROWEST) & (n[rows] > 0)
                 level[rows[finer]] += 1
                 rows = rows[~finer]
                 spectrum = spectrum[~finer]
                 width = _fixed_point(spectrum, width[~finer])
-            error[rows] = _mass(spectrum, width)
+            error[rows] = _mean_absolute(spectrum, width)
             sigma[rows] = width
     return np.where(n > 0, error, np.nan), sigma
 
 
 def _fixed_point(spectrum: Floats, low: Floats) -> Floats:
     """The bandwidth, from ``low`` to 1, that equals its own error. The error falls as it grows."""
-    high = np.clip(_mass(spectrum, low), low, 1)
+    high = np.clip(_mean_absolute(spectrum, low), low, 1)
     for _ in range(_HALVINGS):
         middle = np.sqrt(low * high)
-        error = _mass(spectrum, middle)
+        error = _mean_absolute(spectrum, middle)
         # The answer lies between a bandwidth and its error.
         low = np.maximum(low, np.minimum(middle, error))
         high = np.minimum(high, np.maximum(middle, error))
@@ -199,9 +215,10 @@ def _blur(spectrum: Floats, sigma: Floats) -> Floats:
     return np.asarray(spectrum * np.exp(np.maximum(exponent, -200)))
 
 
-def _mass(spectrum: Floats, sigma: Floats) -> Floats:
+def _mean_absolute(spectrum: Floats, sigma: Floats) -> Floats:
     """The integral of the smoothed function's absolute value, by the midpoint rule."""
     from scipy.fft import dct
 
-    values = dct(_blur(spectrum, sigma), type=3, n=min(8 * spectrum.shape[1], 4096))
+    n_points = min(_POINTS_PER_TERM * spectrum.shape[1], _MAX_POINTS)
+    values = dct(_blur(spectrum, sigma), type=3, n=n_points)
     return np.asarray(np.abs(values, out=values).mean(axis=1))

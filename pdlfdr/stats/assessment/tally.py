@@ -48,17 +48,18 @@ class Tally:
         return self.bins[3], self.bins[0] ** 2 / np.maximum(self.bins[4], 1)
 
     def merged(self, least: Floats) -> Tally:
-        """Neighbouring bins joined until each has so many rows, in the place of the last."""
+        """Merge neighbouring bins, into the last of them, until each has ``least`` rows."""
         bins = self.bins.copy()
         rows = self.bin_sizes()[0]
-        later = rows[:, ::-1].cumsum(axis=1)[:, ::-1]
-        held = np.zeros(len(rows))
+        rows_from = rows[:, ::-1].cumsum(axis=1)[:, ::-1]
+        gathered = np.zeros(len(rows))
         for b in range(rows.shape[1] - 1):
-            held += rows[:, b]
-            move = ((held < least) | (later[:, b + 1] < least / 2)) & (later[:, b + 1] > 0)
+            gathered += rows[:, b]
+            remaining = rows_from[:, b + 1]
+            move = ((gathered < least) | (remaining < least / 2)) & (remaining > 0)
             bins[:, move, b + 1] += bins[:, move, b]
             bins[:, move, b] = 0
-            held[~move] = 0
+            gathered[~move] = 0
         return replace(self, bins=bins)
 
     def on_grid(self, sigma: Floats) -> kernel.Smoothed:
@@ -73,7 +74,7 @@ class Tally:
         return kernel.smooth_ece(self.nodes[2], self.losses[0], None)[1]
 
     def ece(self) -> Floats:
-        """The mean absolute gap of the binned diagram."""
+        """The expected calibration error: Σ over bins of |Σ (label − score)|, over the tests."""
         count, score, label = self.bins[:3]
         return seg.ratio(np.abs(label - score).sum(axis=1), count.sum(axis=1))
 
@@ -143,7 +144,18 @@ def tally(
     *,
     smoothing: bool,
 ) -> Tally:
-    """Add up one score's tests. Each loss is linear in the label, as pseudo-labels require."""
+    """Add up one score's tests. Each loss is linear in the label, as pseudo-labels require.
+
+    For a score g and a label Y, the Brier loss is g² − 2 g Y + Y, and the regret is that less the
+    loss of ``best``. The risk is α (1 − Y) where g > α, and (1 − α) Y elsewhere.
+
+    Parameters
+    ----------
+    score, label, best, family, weight : (n_tests,) arrays
+        ``best`` is the best monotone score in hindsight. A ``weight`` of None is 1 for each.
+    edges : (1 or n_families, n_bins + 1) array
+    smoothing : whether to fill ``Tally.nodes``
+    """
     if len(score) > seg.CHUNK > n_families * kernel.N:  # pieces that stay in the cache are faster
         parts = [slice(first, first + seg.CHUNK) for first in range(0, len(score), seg.CHUNK)]
         first, *others = (
@@ -168,11 +180,11 @@ def tally(
         seg.sums(cell, v, n_families * width) for v in (weight, weigh(score), weigh(label), *extra)
     ]
     bins = np.array(sums).reshape(len(sums), n_families, width)
-    excess = score * (score - 2 * label)
+    brier_less_label = score * (score - 2 * label)
     losses = [
         bins[0].sum(axis=1),
-        total(excess + label),
-        total(excess - best * (best - 2 * label)),
+        total(brier_less_label + label),
+        total(brier_less_label - best * (best - 2 * label)),
         total(np.where(score > alpha, alpha * (1 - label), (1 - alpha) * label)),
     ]
     values = [*map(weigh, (np.ones(len(score)), label, label - score)), *extra] if smoothing else []
