@@ -18,8 +18,10 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints
 
-# Probabilities this close are tied: far above the error of computing them, and far below any gap.
-_TIED = 1e-10
+# Numerical tolerances.
+_TIED = 1e-10  # probabilities this close tie: far above their rounding error, far below any gap
+_NEGLIGIBLE = 1e-17  # a term under this share of a sum is lost in float64
+_NEAR_ONE = 1e-13  # a p-value this close to 1 is 1 but for rounding
 
 
 class _Margins(NamedTuple):
@@ -37,31 +39,31 @@ class _Margins(NamedTuple):
         return self._replace(left=self.top + self.bottom - self.left)
 
     def pmf(self, x: Floats) -> Floats:
-        """As a ratio of binomial probabilities, which stay accurate for huge counts."""
+        """P(X = x), as a ratio of binomial probabilities, which stay accurate for huge counts."""
         from scipy.stats import binom
 
         n = self.top + self.bottom
         share = self.left / np.maximum(n, 1)
-        both = binom.pmf(x, self.top, share) * binom.pmf(self.left - x, self.bottom, share)
-        return np.asarray(both / binom.pmf(self.left, n, share))
+        joint = binom.pmf(x, self.top, share) * binom.pmf(self.left - x, self.bottom, share)
+        return np.asarray(joint / binom.pmf(self.left, n, share))
 
     @property
     def mode(self) -> Floats:
         return np.floor((self.left + 1) * (self.top + 1) / (self.top + self.bottom + 2))
 
     def tail(self, x: Floats) -> Floats:
-        """The chance of at most x, for x up to the mode."""
-        term, x, rows, steps = self.pmf(x), x.copy(), np.arange(len(x)), 4
+        """P(X ≤ x) for x up to the mode, summed downward in ever longer runs of terms."""
+        term = self.pmf(x)
+        x = x.copy()
+        rows = np.arange(len(x))
+        steps = 4
         total = term.copy()
-        while len(rows := rows[term[rows] > 1e-17 * total[rows]]):
+        while len(rows := rows[term[rows] > _NEGLIGIBLE * total[rows]]):
             top, bottom, left = (margin[rows, None] for margin in self)
             steps = min(2 * steps, max(8 * CHUNK // len(rows), 1))
             k = x[rows, None] - np.arange(steps)
-            ratio = (
-                np.maximum(k, 0)
-                * np.maximum(bottom - left + k, 0)
-                / ((top - k + 1) * (left - k + 1))
-            )
+            ratio = np.maximum(k, 0) * np.maximum(bottom - left + k, 0)
+            ratio = ratio / ((top - k + 1) * (left - k + 1))  # P(X = k - 1) / P(X = k)
             terms = term[rows, None] * ratio.cumprod(axis=1)
             total[rows] += terms.sum(axis=1)
             term[rows] = terms[:, -1]
@@ -69,13 +71,13 @@ class _Margins(NamedTuple):
         return total
 
     def at_most(self, x: Floats) -> Floats:
-        """The chance of at most x."""
+        """P(X ≤ x), for any x."""
         low = x < self.mode
-        other = self.mirrored().tail(np.where(low, -1, self.top - x - 1))
-        return np.where(low, self.tail(np.where(low, x, -1)), 1 - other)
+        upper_tail = self.mirrored().tail(np.where(low, -1, self.top - x - 1))
+        return np.where(low, self.tail(np.where(low, x, -1)), 1 - upper_tail)
 
     def rarer(self, limit: Floats, end: Floats) -> tuple[Floats, Floats]:
-        """Up to ``end``, the chances of the values at most as likely as ``limit``, and less so."""
+        """Over x ≤ ``end``, the sum of the P(X = x) at most ``limit``, and of those under it."""
         inside = np.maximum(self.left - self.bottom, 0) - 1
         outside = end + 1
         while len(rows := np.flatnonzero(outside - inside > 1)):
@@ -89,7 +91,13 @@ class _Margins(NamedTuple):
 
 
 def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
-    """p and the next smaller attainable p, for distinct tables [[a, b], [c, d]] as columns."""
+    """Each table's p-value, and the next smaller one that its margins allow.
+
+    Parameters
+    ----------
+    cells : (4, n_tables) array of a, b, c and d, for the tables [[a, b], [c, d]]
+    alternative : "two-sided", "less" or "greater"
+    """
     a, b, c, d = cells
     margins = _Margins(a + b, c + d, a + c)
     if alternative == "two-sided":
@@ -105,5 +113,5 @@ def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
         margins, x = (margins, a) if alternative == "less" else (margins.mirrored(), b)
         p = margins.at_most(x)
         lower = margins.at_most(x - 1)
-    p = np.where(p > 1 - 1e-13, 1.0, p)
+    p = np.where(p > 1 - _NEAR_ONE, 1.0, p)
     return p, np.minimum(lower, p)

@@ -5,9 +5,8 @@ rule out most buckets as homes of a vertex. Only the other buckets are sorted; e
 between them becomes one weighted point. Counts add up, so the family may arrive in pieces.
 
 Where the buckets cannot be made fine enough, a second round counts again inside those that are
-left.
-
-What a digest of a family must keep, beside the vertices of its fit.
+left. The result is a *digest*: a small sample with the same fit as the family. It also keeps the
+points that the checks and the estimators of pi0 read, which ``needed`` marks.
 """
 
 from __future__ import annotations
@@ -29,7 +28,14 @@ from pdlfdr.stats.estimation import density_step, isotonic, pi0
 from pdlfdr.stats.estimation.smooth import EDGES
 from pdlfdr.stats.paper import storey_lambda
 
-MOST_BUCKETS = 1 << 22
+# Round figures that change only the time and the memory.
+MOST_BUCKETS = 1 << 22  # in one round
+_CELLS_PER_GAP = 128  # the second round's cells hold at least m^(1/3) tests over this
+_MIN_PER_CELL = 8  # and at least this many
+# The distinct points that a digest keeps, because ``ties`` reads them:
+N_SMALLEST = ties.N_SMALLEST  # at the start of a family
+AROUND = ties.NEIGHBOURS + 1  # at its end, and on each side of a heap
+_BESIDE_LANDMARK = 3  # ties.describe reads two, and a third makes their weights exact
 
 
 class Screen(NamedTuple):
@@ -49,9 +55,13 @@ def n_buckets(m: float) -> int:
 
 
 def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = None) -> Screen:
-    """Keep every possible vertex, and what the checks read.
+    """Choose the cells to sort: those that may hold a vertex, or a point that a check reads.
 
-    The cells are equal buckets, or begin at ``lower``. The last one holds the value 1 alone.
+    Parameters
+    ----------
+    counts : (n_cells,) array of the tests in each cell. The last holds the value 1 alone.
+    m : (1,) array of the family's size, absent tests included
+    lower : (n_cells,) array of where each cell begins, or None for equal buckets
     """
     filled = np.flatnonzero(counts)
     if not len(filled):
@@ -64,24 +74,26 @@ def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = N
         high = np.append(lower, np.nextafter(1, 2))[filled + 1]
     rank = counts[filled].cumsum(dtype=np.float64)
     hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
-    keep = low <= np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x)) * (1 + 1e-12)
+    upper_bound = np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x))
+    keep = low <= upper_bound * (1 + 1e-12)  # with slack for rounding
     keep |= needed(Sample(high, np.array([0, len(rank)]), m, rank), reporting, rank[-1:])
     wanted = np.zeros(len(counts), dtype=bool)
     wanted[filled[keep]] = True
     ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last cell is always kept
     skipped = np.where(keep, 0, counts[filled]).cumsum(dtype=np.float64)
-    return Screen(
-        wanted,
-        Sample(np.nextafter(high[ends], 0), np.array([0, len(ends)]), skipped[-1:], skipped[ends]),
-    )
+    tops = np.nextafter(high[ends], 0)
+    filler = Sample(tops, np.array([0, len(ends)]), skipped[-1:], skipped[ends])
+    return Screen(wanted, filler)
 
 
 def split(counts: Ints, m: Floats, reporting: Reporting) -> Cells:
     """For a second round: the buckets that the first could not rule out, cut into finer cells."""
     kept = counts * plan(counts, m, reporting).wanted
     kept[-1] = 0  # the value 1
-    each = max(kept.sum() / MOST_BUCKETS, counts.sum() ** (1 / 3) / 128, 8)
-    return Cells(2 ** np.ceil(np.log2(np.maximum(kept / each, 1))).astype(np.intp))
+    per_cell = max(
+        kept.sum() / MOST_BUCKETS, counts.sum() ** (1 / 3) / _CELLS_PER_GAP, _MIN_PER_CELL
+    )
+    return Cells(2 ** np.ceil(np.log2(np.maximum(kept / per_cell, 1))).astype(np.intp))
 
 
 def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = False) -> Sample:
@@ -100,7 +112,7 @@ def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = Fals
 
 
 def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
-    """Enough to fit the curves and to write the notes. ``ranked`` tests get sorted anyway."""
+    """The sample, or its digest if it is one large family. ``ranked``: it gets sorted anyway."""
     if tests.n_families != 1 or not tests.known.is_point:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
@@ -108,14 +120,8 @@ def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
     return digest(tests.sample.x if ranked else tests.x, tests.m, tests.reporting, ascending=ranked)
 
 
-# The points at each end of a family, and those on each side of a landmark or a heap.
-N_SMALLEST = ties.N_SMALLEST
-AROUND = ties.NEIGHBOURS + 1
-_BESIDE_LANDMARK = 3  # ties.describe reads two, and a third makes their weights exact
-
-
 @cache
-def _fixed(reporting: Reporting) -> Floats:
+def _fixed_landmarks(reporting: Reporting) -> Floats:
     levels = [*histogram.usual(reporting), *filter(None, [reporting.selection_at])]
     reportings = (reporting, density_step.as_printed(reporting))
     edges = [density_step.bins(at, own).edges for at in levels for own in reportings]
@@ -127,7 +133,7 @@ def _fixed(reporting: Reporting) -> Floats:
 
 def landmarks(m: Floats, reporting: Reporting) -> Floats:
     """Per family, every p-value at which an estimator or a check counts tests."""
-    fixed = _fixed(reporting)
+    fixed = _fixed_landmarks(reporting)
     cut = storey_lambda(m)
     return np.column_stack(
         [cut, np.maximum(2 * cut - 1, 0), np.broadcast_to(fixed, (len(m), len(fixed)))]
@@ -149,13 +155,13 @@ def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
     keep[seg.ranges(points.start[:-1], np.minimum(sizes, N_SMALLEST))] = True
     # A heap or a landmark may lie just across the border, in the next range.
     keep[seg.ranges(points.start[1:] - np.minimum(sizes, AROUND), np.minimum(sizes, AROUND))] = True
-    every = points.each(stride(present))
+    spacing = points.each(stride(present))
     rank = points.ranks()
     weight = points.weights()
-    keep |= rank // every > (rank - weight) // every
+    keep |= rank // spacing > (rank - weight) // spacing
     family = np.flatnonzero(sizes > N_SMALLEST)[:, None]
     near = points.locate(landmarks(points.m[family[:, 0]], reporting), family, "right")
-    for centres, reach in ((near, _BESIDE_LANDMARK), (np.flatnonzero(weight > every), AROUND)):
+    for centres, reach in ((near, _BESIDE_LANDMARK), (np.flatnonzero(weight > spacing), AROUND)):
         for offset in range(-reach, reach + 1):
             keep[np.clip(centres + offset, 0, len(keep) - 1)] = True
     return keep

@@ -19,8 +19,11 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats
 
-# The most steps; the change in any weight that ends them; and how near the boundary one may go.
-_STEPS, _CONVERGED, _TO_BOUNDARY = 60, 1e-7, 0.9
+# Round figures.
+_MAX_ITER = 60
+_WEIGHT_TOL = 1e-7  # a problem has converged once no weight changes by more than this
+_SLACK_TOL = 0.01  # and each w · dual is within this share of its α
+_TO_BOUNDARY = 0.9  # the largest share of the way to 0 that a variable may move in a step
 
 
 def times(matrix: Floats, w: Floats) -> Floats:
@@ -44,46 +47,58 @@ def step(
     """One step for Σ n log(L w) - cost · w + Σ α log w: the new weights and dual variables."""
     slope, curvature = information(likelihood, count, w)
     np.einsum("bkk->bk", curvature)[:] += dual / w
-    change = np.linalg.solve(curvature, (slope - cost + alpha / w)[..., None])[..., 0]
-    moves = ((w, change), (dual, (alpha - dual * change) / w - dual))
-    w, dual = (
-        now + by / np.maximum((-by / now).max(axis=1, keepdims=True) / _TO_BOUNDARY, 1)
-        for now, by in moves
-    )
+    gradient = slope - cost + alpha / w
+    change = np.asarray(np.linalg.solve(curvature, gradient[..., None])[..., 0], dtype=np.float64)
+    dual_change = (alpha - dual * change) / w - dual
+    w = _move(w, change)
+    dual = _move(dual, dual_change)
     total = w.sum(axis=1, keepdims=True)
     return w / total, dual * total
 
 
+def _move(x: Floats, change: Floats) -> Floats:
+    """x + change, with each row's step shortened as needed to keep it positive."""
+    overshoot = (-change / x).max(axis=1, keepdims=True) / _TO_BOUNDARY
+    return np.asarray(x + change / np.maximum(overshoot, 1))
+
+
 def cost_of(reported: Floats | None, count: Floats, alpha: Floats, w: Floats) -> Floats:
-    """The slope of the denominators. The pseudo-counts are reported like an average observation."""
+    """The gradient of Σ n log(Z w), with the pseudo-counts counted as average observations."""
     n = count.sum(axis=1, keepdims=True)
     if reported is None:
         return np.asarray(n + alpha.sum())
     share = count if reported.shape[1] > 1 else n
-    return np.asarray(
-        ((share / times(reported, w))[:, None] @ reported)[:, 0] * (1 + alpha.sum() / n)
-    )
+    gradient = ((share / times(reported, w))[:, None] @ reported)[:, 0]
+    return np.asarray(gradient * (1 + alpha.sum() / n))
 
 
 def solve(likelihood: Floats, count: Floats, reported: Floats | None, alpha: Floats) -> Floats:
-    """A row of weights for each problem. Each stops on its own, so that a batch changes nothing."""
-    found = np.full((len(count), len(alpha)), 1 / len(alpha))
+    """The (n_problems, k) weights. Each problem stops on its own, so batching changes nothing.
+
+    Parameters
+    ----------
+    likelihood : L, an (n_problems, n_obs, k) array, or (n_obs, k) if all problems share it
+    count : n, an (n_problems, n_obs) array
+    reported : Z, an (n_problems, n_obs or 1, k) array, or None without selection
+    alpha : α, a (k,) array
+    """
+    solution = np.full((len(count), len(alpha)), 1 / len(alpha))
     rows = np.arange(len(count))
-    w = found.copy()
-    dual = found * 0 + count.sum(axis=1, keepdims=True)
-    for _ in range(_STEPS):
+    w = solution.copy()
+    dual = solution * 0 + count.sum(axis=1, keepdims=True)
+    for _ in range(_MAX_ITER):
         w, dual = step(likelihood, count, cost_of(reported, count, alpha, w), alpha, w, dual)
-        going = (np.abs(w - found[rows]) > _CONVERGED).any(axis=1) | (
-            np.abs(w * dual / alpha - 1) > 0.01
-        ).any(axis=1)
-        found[rows] = w
-        if not going.any():
+        moved = np.abs(w - solution[rows]) > _WEIGHT_TOL
+        off_centre = np.abs(w * dual / alpha - 1) > _SLACK_TOL
+        active = (moved | off_centre).any(axis=1)
+        solution[rows] = w
+        if not active.any():
             break
-        if not going.all():
-            rows = rows[going]
-            w = w[going]
-            dual = dual[going]
-            count = count[going]
-            likelihood = likelihood if likelihood.ndim == 2 else likelihood[going]
-            reported = None if reported is None else reported[going]
-    return found
+        if not active.all():
+            rows = rows[active]
+            w = w[active]
+            dual = dual[active]
+            count = count[active]
+            likelihood = likelihood if likelihood.ndim == 2 else likelihood[active]
+            reported = None if reported is None else reported[active]
+    return solution
