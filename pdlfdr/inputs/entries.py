@@ -1,9 +1,8 @@
-"""Read a column of any type as numbers, and deal with the entries that are none.
+"""Read a column of any type as numbers, and report the entries that cannot be used.
 
-Read many typed entries at once.
-
-With every digit made the same, a column has few distinct *shapes*. The grammar reads one entry of
-each shape, and where that is a plain number behind a plain label, the rest need only ``float``.
+Text is read in bulk where it can be. With every digit made the same, a column has few distinct
+*shapes*. The grammar reads one entry of each shape, and where that is a plain number behind a plain
+label, the rest need only ``float``.
 """
 
 from __future__ import annotations
@@ -27,6 +26,22 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 RowLabels: TypeAlias = Callable[[Ints], Sequence[Hashable]]
 Parser: TypeAlias = Callable[[str], tuple[Relation, float]]
 
+# Round figures that change only the time.
+_N_PROBED = 2000  # about so many entries are sampled to see whether a column repeats itself
+_MIN_PROBED_ROWS = 5000  # in a column that is longer than this
+_MOSTLY_DISTINCT = 0.9  # above this share of distinct entries, factorising saves nothing
+_MIN_BULK = 100  # no more texts than this are read one by one
+# The bad entries from which an error message picks its examples. A round figure.
+_MAX_EXAMINED = 10_000
+
+# The spellings of yes, no and missing.
+_FLAGS = {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0, "": nan}
+_SAME_DIGIT = bytes.maketrans(b"0123456789", b"2222222222")  # turns a text into its shape
+# The shapes that can be read in bulk, such as "p < .222*".
+_SIMPLE = re.compile(rb"[pP ]*[=<>]* *-?(?:2+(?:[.,]2+)?|[.,]2+)(?:[eE][+-]?2+)?[* ]*")
+_DECORATION = b"pP=<>* "  # what is stripped from those to leave the number
+_POINT = bytes.maketrans(b",", b".")  # reads a decimal comma as a point
+
 
 class Entries(NamedTuple):
     """A column's numbers, and their relations unless it held plain numbers only."""
@@ -40,7 +55,7 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
     kind = column.dtype.kind
     if kind in "fiu":
         if isinstance(column.dtype, np.dtype):
-            return Entries(_quietened(np.asarray(column)), None)
+            return Entries(_with_quiet_nan(np.asarray(column)), None)
         return Entries(pd.Series(column).to_numpy(dtype=np.float64, na_value=nan), None)
     if kind in "bcmM":
         held = "booleans" if kind == "b" else f"values of type {column.dtype}"
@@ -53,18 +68,17 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
         if inferred != "string":
             # True would be taken for 1 when hashed, and a list cannot be hashed.
             column = np.fromiter(map(_hashable, column), dtype=object, count=len(column))
-    probe = np.asarray(column[:: max(len(column) // 2000, 1)], dtype=object)
-    if len(column) > 5000 and len(pd.unique(probe)) > 0.9 * len(probe):  # few repeats to save on
+    probe = np.asarray(column[:: max(len(column) // _N_PROBED, 1)], dtype=object)
+    if len(column) > _MIN_PROBED_ROWS and len(pd.unique(probe)) > _MOSTLY_DISTINCT * len(probe):
         return _parse(np.asarray(column, dtype=object), parser)
     codes, distinct = pd.factorize(column)
-    value, relation = _parse(
-        np.append(np.asarray(distinct, dtype=object), np.array([None])), parser
-    )
+    distinct_or_missing = np.append(np.asarray(distinct, dtype=object), np.array([None]))
+    value, relation = _parse(distinct_or_missing, parser)
     assert relation is not None
     return Entries(value[codes], relation[codes])
 
 
-def _quietened(numbers: Array) -> Floats:
+def _with_quiet_nan(numbers: Array) -> Floats:
     """As float64. R's NA is a signalling NaN, on which every later step would warn."""
     with np.errstate(invalid="ignore"):
         value = numbers.astype(np.float64, copy=False)
@@ -76,16 +90,13 @@ def _parse(entries: Array, parser: Parser) -> Entries:
     value = np.full(len(entries), nan)
     relation = np.full(len(entries), Relation.MISSING, np.int8)
     rest = np.flatnonzero(~pd.isna(entries))
-    if len(rest) > 100 and pd.api.types.infer_dtype(entries[rest]) == "string":
+    if len(rest) > _MIN_BULK and pd.api.types.infer_dtype(entries[rest]) == "string":
         simple, value[rest], relation[rest] = _read_in_bulk(entries[rest].tolist(), parser)
         rest = rest[~simple]
-    found = [_entry(item, parser) for item in entries[rest].tolist()]
-    relation[rest] = [item[0] for item in found]
-    value[rest] = [item[1] for item in found]
+    parsed = [_entry(item, parser) for item in entries[rest].tolist()]
+    relation[rest] = [item[0] for item in parsed]
+    value[rest] = [item[1] for item in parsed]
     return Entries(value, relation)
-
-
-_FLAGS = {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0, "": nan}
 
 
 def read_flags(flags: Vector, labels: RowLabels, argument: str, problem: str) -> Floats:
@@ -143,7 +154,7 @@ def refuse(
     rows = np.flatnonzero(bad)
     if not len(rows):
         return
-    first = rows[:10_000]
+    first = rows[:_MAX_EXAMINED]
     shown = pd.Series([show(item) for item in column.take(first)])
     chosen = np.sort(np.argsort(shown.duplicated().to_numpy(), kind="stable")[:MOST_LISTED])
     examples = ", ".join(
@@ -156,12 +167,6 @@ def refuse(
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
         raise ValueError(message + (way_out if errors else ""))
     warn(CoercedWarning, f"{message} They count as missing.", topic=argument)
-
-
-_SAME_DIGIT = bytes.maketrans(b"0123456789", b"2222222222")
-_SIMPLE = re.compile(rb"[pP ]*[=<>]* *-?(?:2+(?:[.,]2+)?|[.,]2+)(?:[eE][+-]?2+)?[* ]*")
-_DECORATION = b"pP=<>* "
-_POINT = bytes.maketrans(b",", b".")
 
 
 def _read_in_bulk(

@@ -1,6 +1,7 @@
 """Read and check a column of p-values, and put it on the scale that is analysed.
 
-The range that each p-value stands for: from its last digit, or from ``p_lower``.
+``read`` gives the values. ``read_ranges`` gives the range that each one stands for, which comes
+from its last digit or from ``p_lower``.
 """
 
 from __future__ import annotations
@@ -23,15 +24,27 @@ from pdlfdr.stats.arrays.spreading import NARROWEST
 _RULE = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
 # What is left of a small p-value that could not be read: a bound, stars, or a power of ten.
 _STRONG = re.compile(r"[<≤≪*]|[0-9] ?[eE] ?[-−]|10 ?[\^⁻−-]")
+# The usual codes for a missing value.
+_MISSING_CODES = (-1, -9, -99, -999, -9999, 99, 999, 9999)
+# The shortest forms of 0 and 1 are "0.0" and "1.0".
+_LAST_PLACE_OF_WHOLE = 0.1
+
+# Round figures.
+_SLACK_BELOW = 1e-14  # a sum of probabilities may end this far under 0
+_SLACK_ABOVE = 1e-6  # or this far over 1
+_NEGATIVE_SHARE = 0.1  # with more negative values than this, a column looks like z or t
+_LARGE_SHARE = 0.05  # with more values over 1 than this, it looks like -log10 p
+_MAX_DIGITS = 6  # a number with more significant digits is taken as exact
+_TINY = 1e-12  # beside a p-value this small, a 0 more likely underflowed than was rounded
 
 
 class Reading(NamedTuple):
     """P-values in [0, 1] or NaN. Typed ones may be bounds."""
 
     value: Floats
-    complete: bool = False
-    below: Bools | None = None
-    above: Bools | None = None
+    complete: bool = False  # True only if none is missing
+    below: Bools | None = None  # typed as "< value"
+    above: Bools | None = None  # typed as "> value" or "ns"
     precision: type[np.floating[Any]] = np.float64
 
     def at_most(self, limit: float) -> Bools:
@@ -51,15 +64,11 @@ class Reading(NamedTuple):
                 top = np.where((self.below & (x > 0)) | self.above, x, top)
             x = np.minimum(top, 1.0)
         elif reporting.selection_at is not None and self.precision is not np.float64:
-            x = np.where(
-                self.at_most(reporting.selection_at), np.minimum(x, reporting.selection_at), x
-            )
+            significant = self.at_most(reporting.selection_at)
+            x = np.where(significant, np.minimum(x, reporting.selection_at), x)
         if reporting.selected_below is not None:
-            x = np.where(
-                self.at_most(reporting.selected_below),
-                np.minimum(x / reporting.truncation, 1),
-                np.nan,
-            )
+            selected = self.at_most(reporting.selected_below)
+            x = np.where(selected, np.minimum(x / reporting.truncation, 1), np.nan)
         return x
 
 
@@ -70,8 +79,9 @@ def read(column: Vector, labels: entries.RowLabels, errors: str, argument: str =
     high = value.max(initial=0.0)
     complete = bool(low >= 0 and high <= 1)
     if not complete or relation is not None:
-        if not complete:  # sums of probabilities can end a hair outside the range
-            value = np.where((value > -1e-14) & (value < 1 + 1e-6), np.clip(value, 0, 1), value)
+        if not complete:
+            nearly_valid = (value > -_SLACK_BELOW) & (value < 1 + _SLACK_ABOVE)
+            value = np.where(nearly_valid, np.clip(value, 0, 1), value)
         bad = (value < 0) | (value > 1)
         if relation is not None:
             bad |= (relation == Relation.UNREADABLE) | ((relation == Relation.ABOVE) & (value == 1))
@@ -103,15 +113,15 @@ def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
         )
     numbers = value[~np.isnan(value)]
     outside = np.unique(numbers[(numbers < 0) | (numbers > 1)])
-    if len(outside) == 1 and outside[0] in (-1, -9, -99, -999, -9999, 99, 999, 9999):
+    if len(outside) == 1 and outside[0] in _MISSING_CODES:
         code = f"{outside[0]:.0f}"
         return f"If {code} stands for missing, read the file with na_values=[{code}].", True
     stray = len(outside) == 1 and not names.is_logarithm(str(name))  # one value may be a typo
-    if (numbers > 0).any() and (numbers < 0).mean() > 0.1:
+    if (numbers > 0).any() and (numbers < 0).mean() > _NEGATIVE_SHARE:
         return "If these are z or t statistics, call add_p_value(z=...) or (t=, df=).", stray
     if (numbers < 0).any() and not (numbers > 0).any():
         return "If these are log10 p, negate them and call add_p_value(neg_log10=...).", stray
-    if len(outside) and ((numbers > 1).mean() > 0.05 or names.is_logarithm(str(name))):
+    if len(outside) and ((numbers > 1).mean() > _LARGE_SHARE or names.is_logarithm(str(name))):
         return (
             "If these are -log10 p, call add_p_value(neg_log10=...); "
             "if they are z statistics, add_p_value(z=...)."
@@ -119,12 +129,6 @@ def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
     if len(value) > 1 and any(map(_STRONG.search, texts)):
         return "Some seem to be the smallest p-values, so mend them rather than drop them.", False
     return "", True
-
-
-# The shortest forms of 0 and 1 are "0.0" and "1.0".
-_LAST_PLACE_OF_WHOLE = 0.1
-# Beside a p-value this small, a 0 is likelier to have underflowed than to have been rounded.
-_TINY = 1e-12
 
 
 def read_ranges(
@@ -180,20 +184,13 @@ def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
     first = _power_of_first_digit(p)
     place = np.zeros(len(p))
     tolerance = max(float(np.finfo(precision).eps) / 2, 1e-14)
-    for digits in range(5, -1, -1):
-        place = np.where(
-            np.abs((p / first).round(digits) - p / first) <= tolerance * (p / first),
-            first / 10**digits,
-            place,
-        )
+    for digits in reversed(range(_MAX_DIGITS)):
+        suffices = np.abs((p / first).round(digits) - p / first) <= tolerance * (p / first)
+        place = np.where(suffices, first / 10**digits, place)
     if given.dtype.kind not in "fiu":
         codes, distinct = pd.factorize(pd.Series(np.asarray(given, dtype=object)).mask(np.isnan(p)))
-        typed = np.array(
-            [
-                *(text.last_place(item) if isinstance(item, str) else np.nan for item in distinct),
-                np.nan,
-            ]
-        )[codes]
+        places = [text.last_place(item) if isinstance(item, str) else np.nan for item in distinct]
+        typed = np.array([*places, np.nan])[codes]
         place = np.where(np.isnan(typed), place, typed)
     elif (p == 0).any() and ((p > 0) & (p < _TINY)).any():
         remedy = Remedy("If they underflowed", action="replace them with a tiny number")

@@ -18,9 +18,10 @@ class Relation(IntEnum):
     UNREADABLE = 4
 
 
-LONGEST = 200
-_NOT_SIGNIFICANT = 0.05
+LONGEST = 200  # a longer entry is unreadable, which bounds the time to match it. A round figure
+_NOT_SIGNIFICANT = 0.05  # "ns" means above this, the conventional level
 
+# Each plain sign, and the Unicode characters that are typed for it.
 _SAME_MEANING = {
     "-": "‐‑‒–—―−﹘﹣⁃˗",
     "<=": "≤≦⩽⪕",
@@ -36,11 +37,13 @@ _SAME_MEANING = {
 }
 _FOLD = {ord(sign): plain for plain, signs in _SAME_MEANING.items() for sign in signs}
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+# The place between 10 and a superscript exponent, where "^" is inserted.
 _RAISED_POWER = re.compile(f"(?<=10)\\s?(?=[⁻⁺])|(?<=[×x*]10)(?=[{_RAISED}])")
-# Raised marks go before Unicode normalisation, which would make "0.03¹" read as 0.031.
+# Footnote marks. They are replaced before Unicode normalisation turns "0.03¹" into 0.031.
 _RAISED_NOTE = re.compile(f"(?<![⁻⁺\\-−–{_RAISED}^])[{_RAISED}]+(?![{_RAISED}])|[ªºᵃ-ᵛʰ-ʸᶜᶠⁱⁿˡˢ]")
-_ODD_DIGIT = re.compile("[₀-₉①-⒛⓪]")
+_ODD_DIGIT = re.compile("[₀-₉①-⒛⓪]")  # subscript and circled digits, which are refused
 
+# The grammar. In a number, the groups a to e are the ways to write an exponent.
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _POWER = r"10 ?(?:(?:\^|\*\*) ?[({]? ?(?P<%s>[+-]? ?[0-9]+) ?[)}]?|(?P<%s>- ?[0-9]+))"
 _NUMBER = (
@@ -51,17 +54,17 @@ _NUMBER = (
     + _POWER % ("d", "e")
     + ")?)"
 )
-_NS = r"(?:n\.? ?s\.?|no[nt][ -]?sig(?:nificant|n?\.)?|insignificant)"
-_OPEN = r"[ '(\[{]*"
-_NOTES = r"(?:[ '()\[\]{}*†‡§¶#.,;]|\^?[abc](?![a-z]))*"
-_LABEL = r"(?:(?:all |both )?p(?:[ _.-]?val(?:ue)?)?(?:'?s)?)"
+_NS = r"(?:n\.? ?s\.?|no[nt][ -]?sig(?:nificant|n?\.)?|insignificant)"  # "not significant"
+_OPEN = r"[ '(\[{]*"  # opening quotes and brackets
+_NOTES = r"(?:[ '()\[\]{}*†‡§¶#.,;]|\^?[abc](?![a-z]))*"  # closing marks, stars and footnotes
+_LABEL = r"(?:(?:all |both )?p(?:[ _.-]?val(?:ue)?)?(?:'?s)?)"  # "p", "p-value", "all ps"
 _RELATION = r"(?P<relation>[:=] ?[<>]=?|<[=<]?|>[=>]?|==?|:)"
 _P_VALUE = re.compile(
     f"{_OPEN}(?:{_LABEL}(?=[ :=<>]) ?)?(?:{_RELATION} ?)?{_OPEN}"
     f"(?:{_NUMBER}(?:[ ,;(]*{_NS})?|(?P<ns>{_NS})){_NOTES}"
 )
 _STATISTIC = re.compile(f"{_NUMBER}[ *†‡]*")
-# With an exponent, as in 0.000e+00, it is a number that underflowed.
+# A p-value rounded to ".000". With an exponent, as in 0.000e+00, it underflowed instead.
 _PRINTED_ZERO = re.compile(r"[.,](0{3,})(?![0-9]| ?[ex])")
 _MISSING = re.compile(
     r"[ '(\[]*(?:[-. ]*|#?n[/.]? ?a\.?|<na>|nan|none|null|missing|nr|not reported)[ ')\]]*"
@@ -74,11 +77,8 @@ def read_p(text: str) -> tuple[Relation, float]:
     The range is not checked here.
     """
     relation, value = _read(text, _P_VALUE)
-    if (
-        value == 0
-        and relation != Relation.ABOVE
-        and (zero := _PRINTED_ZERO.search(_normalise(text)))
-    ):
+    is_zero = value == 0 and relation != Relation.ABOVE
+    if is_zero and (zero := _PRINTED_ZERO.search(_normalise(text))):
         return Relation.BELOW, float(f"5e-{len(zero[1]) + 1}")
     return relation, value
 
@@ -89,7 +89,8 @@ def last_place(text: str) -> float:
         return nan
     parts = match.groupdict("")
     exponent = int("".join(parts[name] for name in "abcde").replace(" ", "") or 0)
-    return float(f"1e{exponent - len(parts['digits'].replace(',', '.').partition('.')[2])}")
+    decimals = parts["digits"].replace(",", ".").partition(".")[2]
+    return float(f"1e{exponent - len(decimals)}")
 
 
 def read_statistic(text: str) -> tuple[Relation, float]:
