@@ -20,6 +20,17 @@ from pdlfdr.stats.arrays.segments import Floats
 
 __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]
 
+# P-values are kept inside these limits, near those of float64, so that their quantiles are finite.
+_MIN_P = 1e-300
+_MAX_P = 1 - 1e-16
+# Round figures.
+_MIN_P_HEAVY_TAIL = 1e-100  # the lower limit where the null's density would underflow at _MIN_P
+_MIN_DENSITY = 1e-303  # a density under this counts as underflowing
+_GRID_START = 1e-16  # the grid of integration is geometric from here
+_GRID_BEND = 0.01  # to here, and then linear
+_N_GEOMETRIC = 2**14  # points in its geometric part
+_N_LINEAR = 2**16  # and in its linear part
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -138,29 +149,27 @@ class TwoGroups:
         generator = np.random.default_rng(rng)
         is_null = generator.random(whole("m", m, 0)) < self.pi0
         p = generator.random(len(is_null))
-        n = int((~is_null).sum())
+        n_effects = int((~is_null).sum())
         if hasattr(self._alternative, "rvs"):
-            drawn = self._alternative.rvs(size=n, random_state=generator)
+            drawn = self._alternative.rvs(size=n_effects, random_state=generator)
         else:
-            drawn = self._alternative.sample(n, rng=generator)
+            drawn = self._alternative.sample(n_effects, rng=generator)
         p[~is_null] = drawn
         if self._null is not None:
             statistic = np.abs(drawn) if self._sides == 2 else drawn
             p[~is_null] = np.minimum(self._sides * _method(self._null, "sf", "ccdf")(statistic), 1)
         table = {"p_value": p, "is_null": is_null}
         if null_mean is not None or null_sd is not None:
-            z = -ndtri(np.clip(p / self._sides, 1e-300, 1 - 1e-16))
+            z = -ndtri(np.clip(p / self._sides, _MIN_P, _MAX_P))
             if self._sides == 2:
-                z[is_null] *= generator.choice([-1, 1], len(z) - n)
+                z[is_null] *= generator.choice([-1, 1], len(z) - n_effects)
                 z[~is_null] *= np.sign(drawn)
-            z *= number(
-                "null_sd", 1 if null_sd is None else null_sd, lambda v: 0 < v < inf, "above 0"
-            )
+            sd = 1 if null_sd is None else null_sd
+            z *= number("null_sd", sd, lambda v: 0 < v < inf, "above 0")
             z += number("null_mean", null_mean or 0, isfinite, "a number")
             table |= {"p_value": 2 * ndtr(-np.abs(z)) if self._sides == 2 else ndtr(-z), "z": z}
-        kept = reported(
-            np.asarray(table["p_value"], dtype=float), selection_ratio, selection_at, generator
-        )
+        p = np.asarray(table["p_value"], dtype=float)
+        kept = reported(p, selection_ratio, selection_at, generator)
         return pd.DataFrame({name: column[kept] for name, column in table.items()})
 
     def _critical(self, p: Floats) -> Floats:
@@ -172,23 +181,23 @@ class TwoGroups:
         if self._null is None:
             power = self._alternative.cdf(t)
         else:
-            edge = self._critical(t)
-            power = _method(self._alternative, "sf", "ccdf")(edge)
+            critical = self._critical(t)
+            power = _method(self._alternative, "sf", "ccdf")(critical)
             if self._sides == 2:  # SciPy's noncentral t gives NaN far out in its thin tail
-                power = power + np.nan_to_num(self._alternative.cdf(-edge))
+                power = power + np.nan_to_num(self._alternative.cdf(-critical))
         return np.asarray(self.pi0 * t + (1 - self.pi0) * power)
 
     def local_fdr(self, p: ArrayLike) -> Floats:
         """The true local FDR: ``pi0`` over the density of the p-values."""
-        t = np.clip(np.asarray(p, dtype=float), 1e-300, 1 - 1e-16)
+        t = np.clip(np.asarray(p, dtype=float), _MIN_P, _MAX_P)
         if self._null is None:
             density = self._alternative.pdf(t)
         else:
             with np.errstate(all="ignore"):  # a heavy tail underflows, where the ratio is level
-                light = self._null.pdf(self._critical(np.array(1e-300))) > 1e-303
-            edge = self._critical(t if light else np.maximum(t, 1e-100))
-            sides = [self._alternative.pdf(sign * edge) for sign in (1, -1)[: self._sides]]
-            density = np.mean(sides, axis=0) / self._null.pdf(edge)
+                light_tail = self._null.pdf(self._critical(np.array(_MIN_P))) > _MIN_DENSITY
+            critical = self._critical(t if light_tail else np.maximum(t, _MIN_P_HEAVY_TAIL))
+            sides = [self._alternative.pdf(sign * critical) for sign in (1, -1)[: self._sides]]
+            density = np.mean(sides, axis=0) / self._null.pdf(critical)
         return np.asarray(self.pi0 / np.maximum(self.pi0 + (1 - self.pi0) * density, 1e-300))
 
     @cached_property
@@ -196,9 +205,8 @@ class TwoGroups:
         """Cell edges; and each cell's probability, isotonized level, and whether it is pooled."""
         from scipy.optimize import isotonic_regression
 
-        edges = np.concatenate(
-            [[0], np.geomspace(1e-16, 0.01, 2**14), np.linspace(0.01, 1, 2**16)[1:]]
-        )
+        geometric = np.geomspace(_GRID_START, _GRID_BEND, _N_GEOMETRIC)
+        edges = np.concatenate([[0], geometric, np.linspace(_GRID_BEND, 1, _N_LINEAR)[1:]])
         mass = np.maximum(np.diff(self.cdf(edges)), 1e-290)
         fit = isotonic_regression(self.pi0 * np.diff(edges) / mass, weights=mass)
         sizes = np.diff(fit.blocks)
@@ -227,8 +235,8 @@ class TwoGroups:
 
     def brier(self, score: Callable[[Floats], Any]) -> float:
         """The expected squared difference between the score and the hidden label."""
-        g, mass, null = self._cells(score)
-        return float(self.pi0 + (g * (g * mass - 2 * null)).sum())
+        value, mass, null_mass = self._cells(score)
+        return float(self.pi0 + (value * (value * mass - 2 * null_mass)).sum())
 
     def regret(self, score: Callable[[Floats], Any]) -> float:
         """The Brier score less that of the best monotone score, the isotonized local FDR."""
@@ -245,12 +253,12 @@ class TwoGroups:
         A missed effect costs ``alpha``, and a false discovery ``1 - alpha``.
         """
         alpha = fraction("alpha", alpha)
-        g, mass, null = self._cells(score)
-        return float(alpha * (1 - self.pi0) + (null - alpha * mass)[g <= alpha].sum())
+        value, mass, null_mass = self._cells(score)
+        return float(alpha * (1 - self.pi0) + (null_mass - alpha * mass)[value <= alpha].sum())
 
 
 def _method(distribution: Any, classic: str, modern: str) -> Any:
-    """SciPy has two generations of distributions, with different names."""
+    """A distribution's method, under its name in either of SciPy's two interfaces."""
     return getattr(distribution, classic, None) or getattr(distribution, modern)
 
 

@@ -24,8 +24,8 @@ from pdlfdr.distributed.graph import Graph, Source, TaskKey
 # Adds the tasks that give a result for each of the partitions that it is asked about.
 Build: TypeAlias = Callable[[Graph, Sequence[TaskKey]], list[TaskKey]]
 
-# Kinds of step, by the names of Dask's classes. A step of any other kind is assumed to be neither.
-# These give the same set of rows, in whatever order their input comes.
+# Two sets of names of Dask's expression classes. A class that is not listed is assumed unsafe.
+# These steps give the same set of rows, in whatever order their input comes.
 ORDER_FREE = {
     "Elemwise",
     "Filter",
@@ -36,7 +36,7 @@ ORDER_FREE = {
     "ShuffleBase",
     "BaseSetIndexSortValues",
 }
-# These give their rows in the same order at each run, if their input does.
+# These steps give their rows in the same order at each run, if their input does.
 REPEATABLE = {
     "Blockwise",
     "Repartition",
@@ -67,39 +67,41 @@ def look_up(frame: dd.DataFrame, build: Build, meta: pd.DataFrame) -> dd.DataFra
 def may_vary(frame: dd.DataFrame) -> bool:
     """Whether a step may depend on an order of rows that may differ from run to run."""
 
-    def has(node: Any, names: set[str]) -> bool:
+    def is_one_of(node: Any, names: set[str]) -> bool:
         return any(kind.__name__ in names for kind in type(node).__mro__)
 
-    picks = (node for node in frame.expr.walk() if not has(node, ORDER_FREE))
-    return any(not has(below, REPEATABLE) for node in picks for below in node.walk())
+    order_dependent = (node for node in frame.expr.walk() if not is_one_of(node, ORDER_FREE))
+    upstream = (step for node in order_dependent for step in node.walk())
+    return any(not is_one_of(step, REPEATABLE) for step in upstream)
 
 
 def _apply(first: object, function: Callable[..., object], meta: object, *others: object) -> object:
     return function(first, *others)
 
 
-class _Declared:
+class _GivenMeta:
     @property
     def _meta(self: Any) -> Any:
         return self.operand("meta")
 
 
-class Rowwise(_Declared, Elemwise):
+class Rowwise(_GivenMeta, Elemwise):
     _parameters = ["frame", "function", "meta"]  # noqa: RUF012
     operation = staticmethod(_apply)
 
 
-class LookUp(_Declared, Elemwise):
-    """Row by row while the optimiser moves things around, and then an ``Exchange``."""
+class LookUp(_GivenMeta, Elemwise):
+    """Passes for an elementwise step during optimisation, and is then lowered to ``Exchange``."""
 
     _parameters = ["frame", "build", "meta", "source"]  # noqa: RUF012
 
     def _lower(self) -> Exchange:
-        # Here, and not on the scheduler. A shuffle that needs a cluster must not outlive it.
+        # Finish the source's graph here, not on the scheduler: a shuffle that needs a cluster must
+        # not outlive it.
         return Exchange(*self.operands[:-1], self.operand("source").for_current_scheduler())
 
 
-class Exchange(_Declared, CumulativeAggregations):
+class Exchange(_GivenMeta, CumulativeAggregations):
     """Like a cumulative sum, this keeps its rows in place but reads other partitions."""
 
     _parameters = LookUp._parameters
@@ -113,7 +115,7 @@ class Exchange(_Declared, CumulativeAggregations):
     def _simplify_up(self, parent: Any, dependents: object) -> Exchange | None:
         if not isinstance(parent, Partitions):
             return None
-        # The frame's other columns get the same pick, so both read one copy of any shuffle.
+        # The frame's other columns select the same partitions, so both share any shuffle.
         return Exchange(Partitions(self.frame, parent.partitions), *self.operands[1:])
 
     def _layer(self) -> dict[Hashable, object]:

@@ -1,9 +1,9 @@
 """Exact statistics for a sample that is cut into range partitions: ranges of (family, p-value).
 
-A vertex of a family's convex minorant is a vertex within its range partition too. So each range
-partition is thinned to a few points, the thinned range partitions form a *digest* with the same fit
-as the whole, and a range partition set among the digest's other points has the true ranks and
-neighbours of its tests.
+A vertex of a family's convex minorant is also a vertex within its own partition. So ``thin`` keeps
+a few points of each partition, and together these form a *digest* with the same fit as the whole.
+``in_context`` sets a partition among the digest's other points, which gives its tests their true
+ranks and neighbours.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import isotonic
 
+# About so many points of each sorted run place the borders. A round figure; it moves no result.
 _PROBES = 512
 
 
@@ -54,8 +55,8 @@ def join(pieces: Sequence[Piece], m: Floats) -> Sample:
 def probe(run: Sample) -> Piece:
     """A few evenly spaced points, each weighted by the number of points that it stands for."""
     stride = max(len(run.x) // _PROBES, 1)
-    found = piece(run, np.arange(stride // 2, len(run.x), stride))
-    return found._replace(weight=np.full(len(found.x), float(stride)))
+    probes = piece(run, np.arange(stride // 2, len(run.x), stride))
+    return probes._replace(weight=np.full(len(probes.x), float(stride)))
 
 
 def borders(probes: Sequence[Piece], m: Floats, n_ranges: int) -> tuple[Floats, Ints]:
@@ -78,13 +79,10 @@ def cut(run: Sample, ends: tuple[Floats, Ints], n_ranges: int) -> list[Piece]:
 
 def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piece:
     """The points that a fit or a check can depend on, weighted for those between them."""
-    # Placing the range partition further from the origin than it truly is can only keep more
-    # vertices.
-    far = replace(
-        range_partition, rank=range_partition.ranks() + range_partition.each(range_partition.m)
-    )
+    # The true ranks are unknown here. Raising them by m, an upper bound, loses no vertex.
+    raised = range_partition.ranks() + range_partition.each(range_partition.m)
     keep = screen.needed(range_partition, reporting, present)
-    keep[isotonic.block_ends(far)] = True
+    keep[isotonic.block_ends(replace(range_partition, rank=raised))] = True
     kept = range_partition.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))
 
@@ -92,9 +90,8 @@ def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piec
 def in_context(range_partition: Sample, digest: Sample) -> Sample:
     """The range partition's points, among those of the digest that lie outside it."""
     family = seg.group_ids(digest.start)
-    smallest = seg.pick(
-        range_partition.x, range_partition.start[:-1], range_partition.sizes > 0, np.nan
-    )
+    filled = range_partition.sizes > 0
+    smallest = seg.pick(range_partition.x, range_partition.start[:-1], filled, np.nan)
     outside = ~((digest.x >= smallest[family]) & (digest.x <= range_partition.largest[family]))
     return range_partition.insert(join([piece(digest, np.flatnonzero(outside))], range_partition.m))
 
