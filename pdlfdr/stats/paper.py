@@ -15,9 +15,9 @@ The pseudo-labels, the fit and the decision are those of Wadekar and Soloff [1],
 and 3.6. π0 is the estimator of Storey, Taylor and Siegmund [2]. The paper does not give λ; this
 rule reproduces its rates of convergence. The decision is the support line procedure [3].
 
-The rest of ``pdlfdr.stats`` gives the same numbers for many families at once, without a full sort,
-and for p-values that were rounded or selected. ``tests/stats/test_paper.py`` holds it to this
-module.
+Of this module, the library runs only ``ALPHA`` and ``storey_lambda``. Each other function names the
+code that runs in its place, for many families at once and without a full sort, and says where that
+code departs from it. ``tests/stats/test_paper.py`` checks that the two agree on exact p-values.
 
 References
 ----------
@@ -42,19 +42,36 @@ def storey_lambda(m: Floats) -> Floats:
 
 
 def null_proportion(p: Floats) -> float:
-    """π0. With no p-value above λ there is nothing to go on, and it is 1."""
+    """π0, or 1 if no p-value is above λ. The library runs ``estimation.pi0.storey``.
+
+    That departs from this formula for p-values that are declared rounded or discrete, where
+    ``arrays.reporting.count_unrounded`` interpolates #{p > λ} between the printed values. It also
+    does so unasked, in a family of 2,000 tests or more that has only a few significant digits.
+    Where some tests are absent, m counts them, but λ comes from the number observed.
+    """
     cut = storey_lambda(np.array(float(len(p))))
     above = np.sum(p > cut)
     return min(1.0, float((1 + above) / (len(p) * (1 - cut)))) if above else 1.0
 
 
 def pseudo_labels(p: Floats, pi0: float) -> Floats:
+    """Y. The library runs ``estimation.isotonic.pseudo_labels``.
+
+    It departs in its input: ``arrays.spreading`` first spreads out a test that is known only by a
+    range or a bound, and under selection a test counts for several. To judge calibration,
+    ``assessment.crossfit.cross_fit`` takes labels and fitted scores from different folds.
+    """
     values, which, ties = np.unique(p, return_inverse=True, return_counts=True)
     labels: Floats = len(p) * pi0 * np.diff(values, prepend=0) / ties
     return labels[which]
 
 
 def local_fdr(p: Floats, pi0: float) -> Floats:
+    """min(θ, 1). The library finds the blocks of θ with ``estimation.isotonic.knots``.
+
+    θ is then ``estimation.isotonic.pseudo_labels`` of those knots. The smooth method, in
+    ``estimation.smooth``, is not the paper's estimator.
+    """
     from scipy.optimize import isotonic_regression
 
     values, first, ties = np.unique(p, return_index=True, return_counts=True)
@@ -63,6 +80,7 @@ def local_fdr(p: Floats, pi0: float) -> Floats:
 
 
 def q_values(p: Floats, pi0: float) -> Floats:
+    """q. The library runs ``estimation.isotonic.q_values``."""
     ordered = np.sort(p)
     adjusted = len(p) * ordered / np.arange(1, len(p) + 1)
     least: Floats = np.minimum.accumulate(adjusted[::-1])[::-1]
@@ -70,4 +88,5 @@ def q_values(p: Floats, pi0: float) -> Floats:
 
 
 def reject(p: Floats, pi0: float, alpha: float = ALPHA) -> Bools:
+    """The decision. The library makes the same comparison; ``assessment.tally`` gives its risk."""
     return local_fdr(p, pi0) <= alpha
