@@ -73,7 +73,8 @@ def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Finish a public function whose shared arguments are typed as ``**options: Unpack[...]``.
 
     Its signature lists them with their defaults, its docstring explains every argument (from
-    ``meanings`` first), an unknown one is a TypeError, and each kind of warning comes once.
+    ``meanings`` first), an unknown one is a TypeError, and each class of warning comes once, at
+    the end.
     """
 
     def finish(function: Callable[P, R]) -> Callable[P, R]:

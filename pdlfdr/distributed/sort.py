@@ -1,5 +1,8 @@
-"""The task graph that sorts a Dask table's tests into range partitions, and thins those into
-digests.
+"""The task graph that sorts a Dask table's tests into ranges, and thins those into digests.
+
+Each partition sends its sorted p-values, and nothing else, to ranges of family and p. Each range is
+thinned to the possible vertices of its convex minorant, and those are joined into a *digest* with
+the same fit as the whole. Ranked columns are computed in the ranges, and sent back.
 
 Each *layer* is a subset of the tests that needs a fit of its own: all of them, or a fold.
 """

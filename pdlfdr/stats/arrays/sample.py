@@ -221,7 +221,8 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
 
     The family, the leading bits of the value and the row number are packed into one integer,
     because sorting integers is several times faster than ``argsort``. Values that differ only
-    in the bits left out are put right afterwards.
+    in the bits left out are put right afterwards. Families are never separated by adding offsets
+    to the values, which would cost tiny ones their digits.
     """
     head = slice(_SORTED_PROBE)
     if _is_sorted(x[head], None if family is None else family[head]) and _is_sorted(x, family):
