@@ -251,7 +251,7 @@ def test_a_negative_brier_score_is_explained(read):
     ("name", "df", "most"), [("upworthy_split", None, 0.46), ("yeast_split", "df", 1.1)]
 )
 def test_shrunken_estimates_against_the_other_half(read, name, df, most):
-    table = read(name).lfdr.add_effects(estimate="estimate", se="se", df=df)
+    table = read(name).lfdr.add_effects(estimate="estimate", se="se", df=df, null="theoretical")
     shrunk, raw = (
         ((table[column] - table["rep_estimate"]) ** 2 - table["rep_se"] ** 2).mean()
         for column in ("posterior_mean", "estimate")

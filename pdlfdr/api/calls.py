@@ -218,23 +218,37 @@ def begin_with_statistics(
 
 
 def begin_with_effects(
-    data: Data, options: Mapping[str, object], cluster: Keys = None
+    data: Data, p: Spec, options: Mapping[str, object], cluster: Keys = None
 ) -> tuple[Backend, Call]:
     """The same for estimates whose effects are to be fitted."""
     given = checked(options)
+    specs = _statistics(given | {"p": p}, effects=True)
+    given |= {name: None for name in statistics.ARGUMENTS if name not in specs}
+    has_signs = statistics.is_signed(specs)
+    given["signed"] &= has_signs
+    null = _null(given, has_signs, fitted=False)
+    if null not in (None, "theoretical"):
+        reason = "selection acted on the p-values of the theoretical null, and hides the centre"
+        selection = dict.fromkeys(("selected_below", "selection_ratio", "n_tests"), reason)
+        _refuse_beside("null", given, selection)
+    backend, call, how = _open_statistics(data, given, specs, null, cluster, Result.EFFECTS)
+    table = call.table
+    if "p" in specs:
+        find_p(table, p)  # which warns of a name that says that they are adjusted
+    for argument in ("n_tests", "selection_ratio"):
+        by_group.refuse_column(argument, options.get(argument), table)
     warn_of_idle(
-        options, selection_at=given["selection_ratio"] is None and "without selection_ratio="
+        options,
+        selection_at=given["selection_ratio"] is None and "without selection_ratio=",
+        shrink=not (table.groupings or table.outer_dims) and "on a single family",
     )
-    specs = _statistics(given, effects=True)
-    backend, call, how = _open_statistics(
-        data, given, specs, "theoretical", cluster, Result.EFFECTS
-    )
-    by_group.refuse_column("selection_ratio", options.get("selection_ratio"), call.table)
     return backend, call._replace(settings=replace(call.settings, conversion=how))
 
 
 def _statistics(given: Checked, *, effects: bool) -> dict[str, Spec]:
-    specs = {name: given[name] for name in statistics.ARGUMENTS if given[name] is not None}
+    names = [name for name in statistics.ARGUMENTS if given.get(name) is not None]
+    used = statistics.narrowed(names, shared_by_chain.get(), effects=effects)
+    specs = {name: given[name] for name in names if name in used}
     statistics.check_form(specs, given["alternative"], given["log"], effects=effects)
     for name in ("interval", "counts"):
         specs |= {f"{name}[{i}]": part for i, part in enumerate(specs.pop(name, ()))}
@@ -259,7 +273,7 @@ def _open_statistics(
     clusters = _clusters(table, cluster, like)
     how = Conversion(
         given["alternative"], given["log"], given["confidence"], given["errors"], null,
-        is_discrete=given["counts"] is not None, signed=given["signed"],
+        is_discrete=statistics.CELLS[0] in specs, allows_infinite=result is Result.EFFECTS,
     )  # fmt: skip
     return (
         backend,
@@ -288,7 +302,7 @@ def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
     if null not in (None, "theoretical"):
         raise ValueError(
             "A fitted null and controls= need a statistic with a sign: z, t, r or an estimate. "
-            "F, chi2, counts and neg_log10 have none."
+            "F, chi2, counts and p-values have none."
         )
     return "theoretical"
 

@@ -6,27 +6,42 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from pdlfdr.aliases import Data, Keys
-from pdlfdr.api.calls import begin_with_effects, check_naming
+from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api.calls import begin_with_effects, check_naming, warn_of_idle
 from pdlfdr.api.options import EffectOptions, checked
 from pdlfdr.api.signatures import gives_table, public
 from pdlfdr.engine.call import Request
 from pdlfdr.stats.models.base import Levels
 
-CONFIDENCE = "The level of the intervals: those in the result, and any given as interval=."
+MEANINGS = {
+    "confidence": "The level of the intervals: those in the result, and any given as interval=.",
+    "p": "Two-sided p-values, as numbers or text, if no statistic was recorded.",
+    "n_tests": "The rows are the smallest p-values out of this many tests: a number for every "
+    "family, or a mapping by group.",
+    "null": "By default the theoretical null, with a warning if the signs hang on it; "
+    '"theoretical" is the same in silence. "conservative" and "empirical" fit one to each family, '
+    "move each estimate by its mean, and scale each standard error by its SD.",
+}
+_SIZES = ("posterior_mean", "posterior_lower", "posterior_upper")
 
 
 @gives_table
-@public(confidence=CONFIDENCE)
+@public(**MEANINGS)
 def add_effects(
-    data: Data, *, prefix: str = "", overwrite: bool = False, **options: Unpack[EffectOptions]
+    data: Data,
+    p: Spec = None,
+    *,
+    prefix: str = "",
+    overwrite: bool = False,
+    **options: Unpack[EffectOptions],
 ) -> Any:
     """Add each test's chance of a wrong sign, and its effect free of the winner's curse.
 
-    Pass ``estimate=`` with ``se=``, ``log_se=`` or ``interval=``; or ``z=``, or ``t=`` and ``df=``,
-    whose effects are in standard errors. Each family's distribution of true effects is learnt from
-    its estimates. With ``df=``, the standard errors are first moderated, unless selection is
-    declared.
+    Pass ``estimate=`` with its standard error, variance or interval. Or pass ``z=``, ``t=`` or
+    ``r=``, whose effects are in standard errors. P-values, and ``f=`` or ``chi2=`` with one degree
+    of freedom, do too, and imply ``signed=False``. Each family's distribution of true effects is
+    learnt from its estimates. With ``df=`` the likelihood is that of t, and errors of one design
+    are moderated.
 
     Returns
     -------
@@ -35,7 +50,7 @@ def add_effects(
 
         local_fsr
             The local false sign rate: the probability that the effect is zero, or has the other
-            sign than posterior_mean.
+            sign than posterior_mean. With min_effect=, that it is not beyond that on this side.
         s_value
             The mean local_fsr of the family's tests whose local_fsr is at most this one.
         posterior_mean, posterior_lower, posterior_upper
@@ -54,19 +69,23 @@ def add_effects(
     >>> import numpy as np
     >>> import pandas as pd
     >>> trials = pd.DataFrame({"lift": np.random.default_rng(0).normal(0, 1.4, 2000)})
-    >>> trials.lfdr.add_effects(estimate="lift", se=1.0).nlargest(1, "lift").iloc[:, [0, 3]].round()
+    >>> shrunk = trials.lfdr.add_effects(estimate="lift", se=1.0, null="theoretical")
+    >>> shrunk.nlargest(1, "lift").iloc[:, [0, 3]].round()
           lift  posterior_mean
     219    4.0             2.0
     """
     check_naming(prefix, overwrite)
-    backend, call = begin_with_effects(data, options)
+    backend, call = begin_with_effects(data, p, options)
     request = Request(call.settings.estimator.method.column_names)
-    return call.table.attach(backend.columns(call, request), prefix, overwrite)
+    columns = backend.columns(call, request)
+    if (estimate := call.columns.arguments.get("estimate")) is not None:
+        columns |= {name: call.table.in_unit_of(columns[name], estimate) for name in _SIZES}
+    return call.table.attach(columns, prefix, overwrite)
 
 
-@public(confidence=CONFIDENCE)
+@public(**MEANINGS)
 def replicability(
-    data: Data, *, cluster: Keys = None, **options: Unpack[EffectOptions]
+    data: Data, p: Spec = None, *, cluster: Keys = None, **options: Unpack[EffectOptions]
 ) -> pd.DataFrame:
     """How often a family's significant results have the wrong sign, are inflated, and would
     replicate.
@@ -85,10 +104,13 @@ def replicability(
             The share of significant results whose effect is zero or has the other sign.
         exaggeration
             The sum of their absolute estimates, over the expected sum of their absolute effects.
+            It is infinite where the effects may all be zero.
         replication_rate
             The share of them that would be significant again, with the same sign (z-curve's ERR).
         mean_power
-            The share of all the tests run that are expected to be significant (z-curve's EDR).
+            The share of all the tests run that are expected to be significant. With
+            selected_below=0.05 that is z-curve's EDR; with no selection declared, it is the
+            observed share.
         notes
             What looks wrong with the family, if anything.
 
@@ -102,11 +124,12 @@ def replicability(
     --------
     >>> import pdlfdr
     >>> printed = pdlfdr.datasets.simulated_journals(selection_ratio=3)
-    >>> table = printed.lfdr.replicability(t="t", df="df", selection_ratio=3)
+    >>> table = printed.lfdr.replicability(t="t", df="df", selection_ratio=3, null="theoretical")
     >>> table[["replication_rate", "mean_power"]].round(1)
        replication_rate  mean_power
     0               0.8         0.4
     """
-    backend, call = begin_with_effects(data, options, cluster)
+    backend, call = begin_with_effects(data, p, options, cluster)
+    warn_of_idle(options, min_effect="on these rates, which are about the sign")
     summary = backend.summary(call, Levels(confidence=checked(options)["confidence"]))
     return summary.families.table(summary.table)

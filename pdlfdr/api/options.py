@@ -124,14 +124,14 @@ class SelectionOptions(TableOptions, total=False):
     selection_at: Annotated[float, Option(0.05,
         "The threshold at which reporting changes.",
         lambda name, at: number(name, at, lambda v: 0 < v < 1, "a number between 0 and 1"), (0.1,))]
+    n_tests: Annotated["int | ByGroup | None", Option(None,
+        "The rows are the smallest p-values out of this many tests: a number for every family, or "
+        "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests, (5000,))]
 
 
 class DataOptions(SelectionOptions, total=False):
     """What else was done to the p-values."""
 
-    n_tests: Annotated["int | ByGroup | None", Option(None,
-        "The rows are the smallest p-values out of this many tests: a number for every family, or "
-        "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests, (5000,))]
     decimals: Annotated[int | Literal["auto"] | None, Option(None,
         'The p-values were rounded to this many decimals. "auto" takes each row\'s rounding '
         "interval from its own last digit.", _decimals, (2, "auto"))]
@@ -140,7 +140,15 @@ class DataOptions(SelectionOptions, total=False):
         examples=("lower",))]
 
 
-class FitOptions(DataOptions, total=False):
+class PoolingOptions(TypedDict, total=False):
+    """Whether families borrow strength."""
+
+    shrink: Annotated[bool, Option(False,
+        "Let the families borrow strength from each other, by an amount learnt from the data.",
+        checks.flag, (True,))]
+
+
+class FitOptions(DataOptions, PoolingOptions, total=False):
     """How to fit them."""
 
     pi0: Annotated[
@@ -156,9 +164,6 @@ class FitOptions(DataOptions, total=False):
         "One or several columns, known before the result, on which the local FDR may depend too: "
         "numbers, dates or categories. The fit then builds on the smooth method.",
         examples=("x",))]
-    shrink: Annotated[bool, Option(False,
-        "Pull each family toward the pooled curve, by an amount learnt from the data.",
-        checks.flag, (True,))]
 
 
 class AssessOptions(FitOptions, total=False):
@@ -185,14 +190,18 @@ class AssessOptions(FitOptions, total=False):
         "ECE does.", _bandwidth)]
 
 
-class SignedOptions(TableOptions, total=False):
-    """Which estimates or signed statistics to read."""
+class EstimateOptions(TableOptions, total=False):
+    """Which estimates or test statistics to read, and against what null."""
 
     estimate: Annotated[Spec, Option(None,
-        "An estimate, with se, log_se or interval. Its null value is 0, or for a ratio 1.")]
+        "An estimate, with its standard error, variance or interval. Its null value is 0, or for a "
+        "ratio 1.")]
     se: Annotated[Spec, Option(None, "The standard error of the estimate.")]
     log_se: Annotated[Spec, Option(None,
         "For a ratio, such as an odds ratio: the standard error of its logarithm.")]
+    ratio_se: Annotated[Spec, Option(None,
+        "For a ratio: its standard error on its own scale, as Stata prints it.")]
+    variance: Annotated[Spec, Option(None, "The square of the estimate's standard error.")]
     interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
         "The two ends of the estimate's confidence interval, as (lower, upper).",
         _parts("lower", "upper"))]
@@ -204,38 +213,41 @@ class SignedOptions(TableOptions, total=False):
         "Degrees of freedom (for F, of the numerator). With an estimate, use t, not the normal.")]
     confidence: Annotated[float, Option(0.95, "The level of that interval.",
         lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
-
-
-class StatisticOptions(SignedOptions, total=False):
-    """Which other test statistics to read, and against what null."""
-
     f: Annotated[Spec, Option(None, "An F statistic, with df and df2.")]
     chi2: Annotated[Spec, Option(None, "A chi-square statistic, with df.")]
     r: Annotated[Spec, Option(None, "A Pearson correlation, with n.")]
     neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
     df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
     n: Annotated[Spec, Option(None, "The number of pairs.")]
+    null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
+        'By default the theoretical null, with a warning if the discoveries hang on it; '
+        '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
+        'each family, and "conservative" keeps its SD at 1 or more.',
+        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
+
+
+class StatisticOptions(EstimateOptions, total=False):
+    """What else a p-value can be computed from."""
+
     counts: Annotated["tuple[Spec, Spec, Spec, Spec] | list[Spec] | None", Option(None,
         "The cells (a, b, c, d) of the table [[a, b], [c, d]], for Fisher's exact test.",
         _parts(*"abcd"))]
     alternative: Annotated[Literal["two-sided", "less", "greater"], Option("two-sided",
         '"two-sided", "less" or "greater". F and chi-square always use the upper tail.',
         lambda name, side: choice(name, side, ("two-sided", "less", "greater")))]
-    null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
-        'By default the theoretical null, with a warning if the discoveries hang on it; '
-        '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
-        'each family, and "conservative" keeps its SD at 1 or more.',
-        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
     controls: Annotated[Spec, Option(None,
         "True for the rows known to be null. Each other row is ranked among its family's.")]
 
 
-class EffectOptions(SignedOptions, SelectionOptions, total=False):
+class EffectOptions(EstimateOptions, SelectionOptions, PoolingOptions, total=False):
     """How to learn the distribution of effects."""
 
     signed: Annotated[bool, Option(True,
         "False if only absolute values were recorded. The effects are then taken as symmetric.",
         checks.flag)]
+    min_effect: Annotated[float | None, Option(None,
+        "The least effect that counts, in the estimate's unit; for ratios, a ratio above 1.",
+        lambda name, c: number(name, c, lambda v: 0 <= v < np.inf, "a finite number, 0 or more"))]
 # fmt: on
 
 

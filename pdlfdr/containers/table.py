@@ -123,6 +123,10 @@ class Table(ABC, Generic[C]):
     def assign(self, columns: Mapping[str, C]) -> Any:
         """A new table with these columns set."""
 
+    def in_unit_of(self, column: C, like: C) -> C:
+        """The column with the other's physical unit, if the container keeps those."""
+        return column
+
     def ungrouped(self) -> Table[C]:
         """An adapter for the same data that can be grouped in another way."""
         other = copy.copy(self)

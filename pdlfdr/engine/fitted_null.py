@@ -12,6 +12,7 @@ from pdlfdr.containers.families import Families
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.null import Null, Statistics
 
 # With fewer tests, the SD of a fitted null is off by more than a fifth (tests/benchmarks/nulls.py).
@@ -101,3 +102,15 @@ class Nulls:
             np.isnan(less), np.nan, np.where(less < greater, -1, 1)
         )
         return columns
+
+    def standardised(self, signed: Signed, z: Floats, family: Ints) -> Signed:
+        """Each estimate moved by its null's mean, and its error scaled by the SD."""
+        known = np.flatnonzero(~np.isnan(z))
+        if self.heaps.any():
+            known = known[~self.given.is_at(self.heaps, z[known], family[known])]
+        mean, sd = np.full((2, len(z)), np.nan)
+        mean[known] = self.null.mean[family[known]]
+        sd[known] = self.null.sd[family[known]]
+        # A row without a family keeps its statistic, so that it is reported as having none.
+        t = np.where(family < 0, signed.statistic, (signed.statistic - mean) / sd)
+        return Signed(t, signed.df, None if signed.se is None else signed.se * sd)

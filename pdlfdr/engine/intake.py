@@ -10,13 +10,15 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
-from pdlfdr.engine import notes
+from pdlfdr.engine import estimates, notes
 from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.checks.covariates import refuse_identifiers
+from pdlfdr.engine.checks.effects import Estimates
 from pdlfdr.engine.checks.evidence import PValues, WithCovariates, situation_of
-from pdlfdr.inputs import entries, p_values, statistics
+from pdlfdr.engine.fitted_null import Nulls
+from pdlfdr.inputs import entries, p_values
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
@@ -24,7 +26,7 @@ from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
-from pdlfdr.stats.arrays.tests import Covariates, Signed, Tests
+from pdlfdr.stats.arrays.tests import Covariates, Tests
 from pdlfdr.stats.models.base import Censoring, Fit, Listed
 
 
@@ -35,14 +37,13 @@ class Intake:
         self.rows = rows
         self.settings = settings
         self.families = families = rows.families
-        given = rows.columns.values
+        self.nulls: Nulls | None = None  # if one was fitted to the statistics
         signed = None
-        if settings.conversion is not None:
-            read = statistics.read(rows.columns.arguments, rows.labels, settings.conversion)
-            assert isinstance(read, Signed)
-            signed = read
-            given = signed.p_value("two-sided")
-        self.reading = reading = p_values.read(given, rows.labels, settings.errors)
+        if settings.conversion is None:
+            reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
+        else:
+            reading, signed, self.nulls = estimates.read(rows, settings)
+        self.reading = reading
         x = reading.on(settings.reporting)
         ends = None
         self.printed: Tests | None = None  # the tests at the values that are in the table
@@ -108,7 +109,11 @@ class Intake:
         evidence: list[object] = [PValues(fit, self.families.n * pieces, self.clusters())]
         if self.codings:
             evidence.append(WithCovariates(self.tests, self.codings, pieces))
-        problems = checks.run(situation_of(fit), *evidence, notes=with_notes)
+        if (how := self.settings.conversion) is not None:
+            nulls = self.nulls or estimates.theoretical_null(self.rows, fit, how)
+            evidence += [nulls, Estimates(fit, self.families.n * pieces, nulls)]
+        situation = situation_of(fit)._replace(fits_null=self.nulls is not None)
+        problems = checks.run(situation, *evidence, notes=with_notes)
         notes.report(problems, self.families)
         return problems
 

@@ -62,14 +62,23 @@ def problems(nulls: Nulls, *, notes: bool = False) -> list[Problem]:
     return checks.run(Situation(Result.P_VALUES), nulls, notes=notes)
 
 
-def report(nulls: Nulls, *, strict: bool) -> None:
-    """Warn; or if ``strict`` and no family has a null, raise."""
-    found = problems(nulls)
-    refused = [problem for problem in found if isinstance(problem.check, Refusal)]
-    if strict and refused and nulls.pieces == 1 and np.isnan(nulls.null.mean).all():
+def refuse_if_none(nulls: Nulls) -> None:
+    """Raise if no family has the null that was asked for."""
+    if (
+        nulls.pieces == 1
+        and np.any(list(nulls.refused.values()))
+        and np.isnan(nulls.null.mean).all()
+    ):
+        refused = [problem for problem in problems(nulls) if isinstance(problem.check, Refusal)]
         reasons = " ".join(str(notes.sentence(one, nulls.families)) for one in refused)
         raise ValueError(f"There is no null to use. {reasons}")
-    notes.report(found, nulls.families)
+
+
+def report(nulls: Nulls, *, strict: bool) -> None:
+    """Warn; or if ``strict`` and no family has a null, raise."""
+    if strict:
+        refuse_if_none(nulls)
+    notes.report(problems(nulls), nulls.families)
 
 
 def table(nulls: Nulls) -> pd.DataFrame:
@@ -84,20 +93,20 @@ def table(nulls: Nulls) -> pd.DataFrame:
     return nulls.families.table(columns)
 
 
-def _fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:
+def fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:
     found = collect(z, control, rows.families)
     return Nulls(rows.families.without_rows(), found, how, rows.pieces)
 
 
 def fit_rows(rows: Rows, how: Conversion) -> Nulls:
-    return _fit(rows, how, *read_z(rows, how))
+    return fit(rows, how, *read_z(rows, how))
 
 
 def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> dict[str, Array]:
     """The columns that ``add_p_value`` adds."""
     if how.fits_null:
         z, control = read_z(rows, how)
-        nulls = _fit(rows, how, z, control)
+        nulls = fit(rows, how, z, control)
         report(nulls, strict=True)
         return nulls.p_values(z, control, rows.families.codes, how.alternative)
     read = statistics.read(rows.columns.arguments, rows.labels, how, marks)
@@ -116,7 +125,7 @@ def _check_theoretical(signed: Signed, rows: Rows, how: Conversion) -> None:
         family = np.broadcast_to(rows.families.codes, signed.statistic.shape)[index]
         z = Signed(signed.statistic[index], None if signed.df is None else signed.df[index]).z()
         some = replace(rows, families=replace(rows.families, codes=family))
-        return _fit(some, how, np.where(family < 0, np.nan, z), np.zeros(len(z), dtype=bool))
+        return fit(some, how, np.where(family < 0, np.nan, z), np.zeros(len(z), dtype=bool))
 
     n = len(signed.statistic)
     if n > _CHECKED and rows.families.n == 1:

@@ -28,13 +28,18 @@ _FORMS = (
     ("estimate", "se", "df"),
     ("estimate", "log_se"),
     ("estimate", "log_se", "df"),
+    ("estimate", "ratio_se"),
+    ("estimate", "ratio_se", "df"),
+    ("estimate", "variance"),
+    ("estimate", "variance", "df"),
     ("estimate", "interval"),
     ("estimate", "interval", "df"),
     ("counts",),
     ("neg_log10",),
+    ("p",),
 )
 ARGUMENTS = tuple(dict.fromkeys(name for form in _FORMS for name in form))
-_UNSIGNED = ("f", "chi2", "neg_log10", "counts", "counts[0]")
+_UNSIGNED = ("p", "f", "chi2", "neg_log10", "counts", "counts[0]")
 CELLS = tuple(f"counts[{i}]" for i in range(4))
 
 _Rule = tuple[Callable[[Floats], Bools], str]
@@ -46,6 +51,8 @@ _RULES: dict[str, _Rule] = {
     "df2": (lambda v: v > 0, "a number above 0"),
     "se": _POSITIVE,
     "log_se": _POSITIVE,
+    "ratio_se": _POSITIVE,
+    "variance": _POSITIVE,
     "r": (lambda v: np.abs(v) <= 1, "a number from -1 to 1"),
     "n": (lambda v: (v > 2) & (v < np.inf), "a sample size above 2"),
     **dict.fromkeys(CELLS, (lambda v: (v >= 0) & (v < 1e15) & (v == np.floor(v)), "a count")),
@@ -53,6 +60,8 @@ _RULES: dict[str, _Rule] = {
     "chi2": _NOT_NEGATIVE,
     "neg_log10": (lambda v: v >= 0, "0 or more; if the column holds log10 p, negate it"),
 }
+# With this many degrees of freedom, t is normal to the last digit.
+_MOST_DF = 1e25
 # Fewer estimates than this may all be positive by chance.
 _FEWEST_RATIOS = 20
 # Estimates look like ratios if, on the log scale, their median is this many times closer to 1 than
@@ -67,18 +76,36 @@ _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
 DecimalMarks: TypeAlias = frozenset[tuple[str, str]]
 
 
+def _forms(*, effects: bool) -> list[tuple[str, ...]]:
+    return [form for form in _FORMS if form != (("counts",) if effects else ("p",))]
+
+
+def narrowed(given: Collection[str], shared: Collection[str], *, effects: bool) -> set[str]:
+    """The arguments, less those ``shared`` by a chain that are of another kind of statistic."""
+    own = set(given) - set(shared)
+    fitting = [form for form in _forms(effects=effects) if own <= set(form) <= set(given)]
+    if not own:  # p-values say least, but which of two statistics to read is not for us to guess
+        fitting = [form for form in fitting if form != ("p",)] or fitting
+    largest = [form for form in fitting if not any(set(form) < set(other) for other in fitting)]
+    return set(largest[0] if len(largest) == 1 else given)
+
+
 def check_form(given: Collection[str], alternative: str, log: bool, *, effects: bool) -> None:
     """Refuse arguments that do not describe exactly one kind of statistic."""
-    known = [form for form in _FORMS if not effects or form[0] in ("t", "z", "estimate")]
+    known = _forms(effects=effects)
     if not any(set(form) == set(given) for form in known):
         got = ", ".join(f"{name}=" for name in given) or "none"
-        forms = "; ".join(", ".join(f"{name}=" for name in form) for form in known)
+        short = [form for form in known if form[0] != "estimate" or form[-1] != "df"]
+        forms = "; ".join(", ".join(f"{name}=" for name in form) for form in short)
         caller = "This" if effects else "add_p_value"
-        raise ValueError(f"{caller} needs one of these sets of arguments: {forms}. Got {got}.")
-    if log and not {"interval", "log_se"} & set(given):
         raise ValueError(
-            "log=True goes with estimate= and interval=. For a ratio with the standard error of "
-            "its log, pass log_se= in place of se=."
+            f"{caller} needs one of these sets of arguments: {forms}. An estimate may also have "
+            f"df=. Got {got}."
+        )
+    if log and not {"interval", "log_se", "ratio_se"} & set(given):
+        raise ValueError(
+            "log=True goes with estimate= and interval=. For a ratio, pass its standard error as "
+            "ratio_se=, or that of its log as log_se=."
         )
     if set(given) & {"less": {"f", "chi2", "neg_log10"}, "greater": {"neg_log10"}}.get(
         alternative, set()
@@ -100,7 +127,7 @@ class Conversion:
     null: str | None
     renews_direction: bool = False
     is_discrete: bool = False
-    signed: bool = True  # whether the signs of the statistics were recorded
+    allows_infinite: bool = False  # whether a t or z may be infinite
 
     @property
     def fits_null(self) -> bool:
@@ -110,6 +137,53 @@ class Conversion:
 
 def is_signed(given: Collection[str]) -> bool:
     return not set(given) & set(_UNSIGNED)
+
+
+def _read_all(
+    given: Mapping[str, Vector],
+    labels: entries.RowLabels,
+    how: Conversion,
+    marks: DecimalMarks | None,
+) -> dict[str, Floats]:
+    default = _POSITIVE if how.log or {"log_se", "ratio_se"} & set(given) else _FINITE
+    if how.allows_infinite and {"t", "z"} & set(given):
+        default = (lambda v: ~np.isnan(v), "a number")
+    marks = decimal_marks(given) if marks is None else marks
+    return {
+        name: _read(column, name, _RULES.get(name, default), labels, how.errors, marks)
+        for name, column in given.items()
+    }
+
+
+def z_of(p: Floats) -> Signed:
+    """The size of the z that has each two-sided p-value."""
+    from scipy.special import ndtri
+
+    return Signed(np.abs(ndtri(p / 2)), None)
+
+
+def read_effects(
+    given: Mapping[str, Vector],
+    labels: entries.RowLabels,
+    how: Conversion,
+    marks: DecimalMarks | None = None,
+) -> Signed:
+    """The same as ``read``, with the size of t or z for a statistic that has no sign."""
+    from scipy.special import ndtri_exp
+
+    if is_signed(given):
+        signed = read(given, labels, how, marks)
+        assert isinstance(signed, Signed)
+        return signed
+    v = _read_all(given, labels, how, marks)
+    if "neg_log10" in v:
+        log_tail = -np.log(10) * np.minimum(v["neg_log10"], 1e300) - np.log(2)
+        return Signed(np.abs(ndtri_exp(log_tail)), None)
+    several = (v["df"] != 1) & ~np.isnan(v["df"])
+    problem = "An F or chi-square test is of one effect only if it has 1 degree of freedom."
+    entries.refuse(several, given["df"], labels, "df", problem, how.errors)
+    size = np.where(v["df"] == 1, np.sqrt(v["f" if "f" in v else "chi2"]), np.nan)
+    return Signed(size, np.minimum(v["df2"], _MOST_DF) if "f" in v else None)
 
 
 def read(
@@ -125,12 +199,7 @@ def read(
     from scipy import special
 
     errors = how.errors
-    default = _POSITIVE if how.log or "log_se" in given else _FINITE
-    marks = decimal_marks(given) if marks is None else marks
-    v = {
-        name: _read(column, name, _RULES.get(name, default), labels, errors, marks)
-        for name, column in given.items()
-    }
+    v = _read_all(given, labels, how, marks)
     if "neg_log10" in v:
         return {"p_value": np.asarray(10.0 ** -v["neg_log10"])}
     if CELLS[0] in v:
@@ -146,8 +215,7 @@ def read(
         entries.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
         return {"p_value": special.chdtrc(np.where(endless, np.nan, v["df"]), v["chi2"])}
 
-    # With this many degrees of freedom, t is normal to the last digit.
-    df = np.minimum(v["df"], 1e25) if "df" in v else None
+    df = np.minimum(v["df"], _MOST_DF) if "df" in v else None
     with np.errstate(divide="ignore", over="ignore"):
         if "r" in v:
             df = v["n"] - 2
@@ -165,6 +233,10 @@ def read(
             reach = special.ndtri(share) if df is None else special.stdtrit(df, share)
             width = np.where(bad, np.nan, upper - lower)
             return Signed(estimate * 2 * reach / width, df, width / (2 * reach))
+        if "ratio_se" in v:  # by the delta method, which is how such errors are made
+            v["log_se"] = v["ratio_se"] / v["estimate"]
+        if "variance" in v:
+            v["se"] = np.sqrt(v["variance"])
         if "log_se" in v:
             return Signed(np.log(v["estimate"]) / v["log_se"], df, v["log_se"])
         if "se" in v:

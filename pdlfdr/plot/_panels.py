@@ -126,7 +126,9 @@ def say_empty(ax: Axes, message: str) -> None:
 class Panels:
     """One Axes per family: the user's, or a new grid whose labels and legend appear once."""
 
-    def __init__(self, families: Families, ax: GivenAxes, *, share_y: bool = True) -> None:
+    def __init__(
+        self, families: Families, ax: GivenAxes, *, share_x: bool = True, share_y: bool = True
+    ) -> None:
         n = families.n
         check_count(n)
         self._grouped = families.keys is not None
@@ -144,7 +146,7 @@ class Panels:
                 else (5.6, 4.4)
             )
             self._figure, grid = plt.subplots(
-                rows, columns, figsize=size, sharex=True, sharey=share_y, squeeze=False,
+                rows, columns, figsize=size, sharex=share_x, sharey=share_y, squeeze=False,
                 layout="constrained",
             )  # fmt: skip
             self.axes = list(grid.flat[:n])

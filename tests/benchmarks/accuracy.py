@@ -332,6 +332,10 @@ def main():
     def effects_(arguments):
         report.table("add_effects, held-out models", effects.errors(effects.HELD_OUT))
         print("\nSure signs in noise:", effects.sure_signs_in_noise(300, 1000))
+        report.table("Small families, held out", effects.small_families(effects.SMALL_HELD_OUT))
+        report.table("The share of calls that warn", effects.alarms(40, (100, 1500)))
+        by_df = {df: effects.few_degrees_of_freedom(df) for df in (2, 4, 10)}
+        report.table("Few degrees of freedom", pd.DataFrame(by_df))
         for options in (
             {"selection_ratio": 5},
             {"selection_ratio": 5, "clustered": True},

@@ -202,7 +202,7 @@ class Outcome(NamedTuple):
 def for_model(case, model):
     """The case with the options that choose a model, or None if the model cannot take it."""
     method = MODELS[model]
-    if set(case.options) & set(method.refuses):
+    if set(case.options) & {*method.refuses, *method.lacks}:
         return None
     rng = np.random.default_rng(1)
     table = case.table.assign(x=rng.random(len(case.table)), group=np.arange(len(case.table)) % 2)
@@ -212,11 +212,7 @@ def for_model(case, model):
         return case._replace(table=table)
     if "p" not in table or table["p"].dtype != float:
         return None
-    sign = np.sign(table["z"]) if "z" in table else rng.choice([-1, 1], len(table))
-    table["z"] = sign * stats.norm.isf(table["p"].clip(1e-300) / 2)
-    if "effect" not in table:
-        table["effect"] = ~table["is_null"] * sign
-    return case._replace(table=table, options={**method.example, **case.options})
+    return case._replace(table=table, options={"p": "p", **case.options})
 
 
 def run(table, options, model="Isotonic"):
@@ -225,13 +221,10 @@ def run(table, options, model="Isotonic"):
         if MODELS[model].result is Result.EFFECTS:
             result = table.lfdr.add_effects(**options)
             score = result["local_fsr"]
-            centre = 1 if {"log_se", "log", "ratio_se"} & set(options) else 0
-            side = (
-                result["posterior_mean"] - centre
-                if options.get("signed", True)
-                else result["effect"]
-            )
-            false = result["is_null"] | (side * result["effect"] <= 0)
+            false = result["is_null"]
+            if "p" not in options and options.get("signed", True):
+                none = 1 if {"log_se", "log", "ratio_se"} & set(options) else 0
+                false = false | ((result["posterior_mean"] - none) * result["effect"] <= 0)
         else:
             first = {name: value for name, value in options.items() if name in CONVERSION}
             second = {name: value for name, value in options.items() if name not in CONVERSION}

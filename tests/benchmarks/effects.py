@@ -1,5 +1,7 @@
 """add_effects and replicability against simulated truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -7,6 +9,7 @@ from scipy import stats
 import pdlfdr
 
 Z = 1.959964
+HOW = {"estimate": "estimate", "se": "se", "null": "theoretical"}
 
 
 def _some(share, draw):
@@ -60,7 +63,7 @@ def oracle(model, table):
 def cell(model, m, draws):
     parts = []
     for rng in map(np.random.default_rng, range(draws)):
-        table = draw(model, m, rng).lfdr.add_effects(estimate="estimate", se="se")
+        table = draw(model, m, rng).lfdr.add_effects(**HOW)
         parts.append(table.assign(oracle=oracle(model, table)))
     t = pd.concat(parts)
     large, sure = t[abs(t["estimate"] / t["se"]) > 2.5], t[t["local_fsr"] <= 0.1]
@@ -84,7 +87,7 @@ def errors(models, sizes=((300, 60), (5000, 6))):
 def sure_signs_in_noise(m, draws):
     """The share of families of pure noise that have a sure sign."""
     table = draw((lambda rng, n: np.zeros(n), 0), m * draws, np.random.default_rng(0))
-    found = table.lfdr.add_effects(estimate="estimate", se="se", by=table.index // m)
+    found = table.lfdr.add_effects(**HOW, by=table.index // m)
     return (found["local_fsr"] <= 0.1).groupby(table.index // m).any().mean()
 
 
@@ -119,3 +122,123 @@ def literatures(draws, m=3000, *, clustered=False, **options):
         }
         for name, value in truth.items()
     })  # fmt: skip
+
+
+def quietly(function, *args, **options):
+    """The result, and the classes of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pdlfdr.LfdrWarning)
+        result = function(*args, **options)
+    return result, [one.category.__name__ for one in caught]
+
+
+def _normal(mean, between, within):
+    return lambda rng, shape: rng.normal(rng.normal(mean, between, (shape[0], 1)), within, shape)
+
+
+# The effects of many small families, in typical standard errors.
+SMALL = {
+    "alike, off zero": _normal(1.5, 0, 0.5),
+    "alike, at zero": _normal(0, 0, 0.5),
+    "means differ": _normal(0, 2, 0.5),
+    "spread": _normal(1, 1, 1.5),
+    "sparse": lambda rng, shape: rng.normal(0, 4, shape) * (rng.random(shape) < 0.15),
+    "noise": lambda rng, shape: np.zeros(shape),
+}
+SMALL_HELD_OUT = {
+    "normal": _normal(0.8, 0.3, 0.6),
+    "equal": _normal(3, 0.3, 0),
+    "heavy tails": lambda rng, shape: 1 + 0.5 * rng.standard_t(3, shape),
+    "half the families null": lambda rng, shape: (
+        rng.normal(2, 0.7, shape) * (rng.random((shape[0], 1)) < 0.5)
+    ),
+}
+
+
+def small(model, size, n_families, **options):
+    rng = np.random.default_rng(0)
+    effect = model(rng, (n_families, size)).ravel()
+    se = rng.lognormal(0, 0.35, len(effect))
+    table = pd.DataFrame({"estimate": rng.normal(effect, se), "se": se})
+    t = quietly(pdlfdr.add_effects, table, **HOW, by=table.index // size, **options)[0]
+    sure = t["local_fsr"] <= 0.1
+    wrong = (effect * t["posterior_mean"] <= 0) - t["local_fsr"]
+    shrunk, raw = (((t[name] - effect) ** 2).mean() for name in ("posterior_mean", "estimate"))
+    return {
+        "over the raw error": shrunk / raw,
+        "coverage": ((t["posterior_lower"] <= effect) & (effect <= t["posterior_upper"])).mean(),
+        "sure": sure.mean(),
+        "excess of wrong signs": wrong[sure].mean(),
+    }
+
+
+def small_families(models):
+    ways = {"10 alone": (10, 500, False), "100 of 10, shrunk": (10, 100, True)}
+    return pd.DataFrame({
+        (way, name): small(model, size, n, shrink=shrink)
+        for way, (size, n, shrink) in ways.items()
+        for name, model in models.items()
+    }).T  # fmt: skip
+
+
+def _estimates(rng, m, share=0.2, df=None):
+    table = draw((_some(share, lambda rng, n: rng.normal(0, 3, n)), 0), m, rng)
+    if df is not None:
+        table["se"] *= np.sqrt(rng.chisquare(df, m) / df)
+    return table.assign(z=table["estimate"] / table["se"])
+
+
+def _kept(rule):
+    def make(rng, m):
+        table = _estimates(rng, 30 * m)
+        return table[rule(table, rng.random(len(table)))][:m]
+
+    return make
+
+
+MISFITS = {
+    "gradual selection": _kept(lambda t, u: u < 1 / (1 + np.exp(5 - 2.5 * t["z"].abs()))),
+    "kept by size": _kept(lambda t, u: t["estimate"].abs() > 1.5),
+    "the best of 3": _kept(
+        lambda t, u: t["z"].abs() == t["z"].abs().groupby(t.index // 3).transform("max")
+    ),
+    "significant in one direction": _kept(lambda t, u: (t["z"] > Z) | (u < 0.2)),
+    "cut at .5": _kept(lambda t, u: t["z"].abs() > 0.674),
+    "errors overstated": lambda rng, m: _estimates(rng, m).eval("se = 1.5 * se"),
+}
+
+
+def alarms(draws, sizes=(100, 1500, 10_000)):
+    """The share of calls that warn: on clean tables with few effects, and on misfits."""
+    rows = []
+    for m in sizes:
+        for rng in map(np.random.default_rng, range(draws)):
+            tables = {name: (make(rng, m), None) for name, make in MISFITS.items()}
+            for share, df in ((0, None), (0.05, 4), (0.2, None), (0.2, 20)):
+                tables[f"clean, {share:.0%} real, df {df}"] = _estimates(rng, m, share, df), df
+            for name, (table, df) in tables.items():
+                said = quietly(pdlfdr.add_effects, table, estimate="estimate", se="se", df=df)[1]
+                rows.append({"m": m, "table": name, "warns": bool(said)})
+    return pd.DataFrame(rows).pivot_table("warns", "table", "m", sort=False)
+
+
+def few_degrees_of_freedom(df, m=4000, selection=None):
+    """Errors of one design, whose true variances differ. Rates are of the significant results."""
+    rng = np.random.default_rng(0)
+    sd = np.sqrt(8 / rng.chisquare(8, m))
+    effect = rng.normal(0, 3, m) * (rng.random(m) < 0.4)
+    table = pd.DataFrame({"estimate": rng.normal(effect, sd), "effect": effect})
+    table["se"] = sd * np.sqrt(rng.chisquare(df, m) / df)
+    cut = stats.t.isf(0.025, df)
+    significant = table["estimate"].abs() > cut * table["se"]
+    table["repeats"] = stats.nct.sf(cut, df, np.sign(table["estimate"]) * effect / sd)
+    selection = selection or {}
+    kept = table[significant | (rng.random(m) < 1 / selection.get("selection_ratio", 1))]
+    t = quietly(pdlfdr.add_effects, kept, **HOW, df=df, **selection)[0][significant[kept.index]]
+    shrunk, raw = (((t[k] - t["effect"]) ** 2).mean() for k in ("posterior_mean", "estimate"))
+    return {
+        "over the raw error": shrunk / raw,
+        "coverage": t["effect"].between(t["posterior_lower"], t["posterior_upper"]).mean(),
+        "excess of wrong signs": ((t["effect"] * t["posterior_mean"] <= 0) - t["local_fsr"]).mean(),
+        "excess of replications": (t["replication_probability"] - t["repeats"]).mean(),
+    }

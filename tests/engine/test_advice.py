@@ -27,8 +27,6 @@ def cells():
     for model in advice.MODELS:
         for name in advice.CASES:
             marks = [] if model == "Isotonic" else [pytest.mark.slow]
-            if model == "OfEffects":
-                marks.append(pytest.mark.xfail(reason="the effects lack checks of their own model"))
             yield pytest.param(name, model, marks=marks)
 
 
@@ -145,7 +143,7 @@ def test_a_pi0_that_falls_back_does_not_hide_a_step(call):
     table = advice.mixture(rng(), 0.3, m=20_000)
     table = pd.concat([table.query("p <= .05"), table.query(".05 < p < .3").head(200)])
     options = {"z": "z"} if call == "replicability" else {}
-    assert "step in density" in heard(getattr(table.lfdr, call), **options)[1]
+    assert "selected_below=0.05" in heard(getattr(table.lfdr, call), **options)[1]
 
 
 def test_small_families_are_checked_together():

@@ -13,6 +13,7 @@ from pdlfdr.api import calls
 from pdlfdr.stats.models import registry
 from pdlfdr.stats.models.base import Levels, Result
 
+pytestmark = pytest.mark.odd_data
 RNG = np.random.default_rng(0)
 X = RNG.random(1200)
 Z = RNG.normal((RNG.random(1200) < 0.6 * X) * RNG.choice([-3, 3], 1200))
@@ -23,7 +24,7 @@ TABLE = pd.DataFrame({"z": Z, "p": 2 * stats.norm.sf(abs(Z)), "x": X, "group": n
 def fitted(request):
     options = dict(request.param.example)
     if request.param.result is Result.EFFECTS:
-        backend, call = calls.begin_with_effects(TABLE, options)
+        backend, call = calls.begin_with_effects(TABLE, None, options)
     else:
         backend, call = calls.begin(TABLE, "p", options)
     assert type(call.settings.estimator.method) is request.param

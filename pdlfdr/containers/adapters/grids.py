@@ -299,6 +299,9 @@ class GridTable(Table[xr.DataArray]):
         kept = {key: value for key, value in like.attrs.items() if key not in _OWN_ATTRS}
         return xr.DataArray(column.data, like.coords, like.dims, name, kept | _long_name(name))
 
+    def in_unit_of(self, column: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+        return column.assign_attrs({k: v for k, v in like.attrs.items() if k == "units"})
+
     def assign(self, columns: Mapping[str, xr.DataArray]) -> Any:
         return self._data.assign({n: c.assign_attrs(_long_name(n)) for n, c in columns.items()})
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,6 +25,7 @@ class Situation(NamedTuple):
     result: Result
     reporting: Reporting = Reporting()
     refused: Collection[str] = ()  # the arguments that the call cannot take
+    fits_null: bool = False  # which cannot go with selection
 
     @property
     def too_sure(self) -> str:
@@ -87,6 +89,13 @@ class Problem(NamedTuple):
             for remedy in advice.remedies
             if refused.isdisjoint(k for k, value in remedy.arguments.items() if value is not None)
         ]
+        if self.situation.fits_null:
+            remedies = [
+                replace(remedy, arguments={**remedy.arguments, "null": None})
+                if {"selected_below", "selection_ratio", "n_tests"} & set(remedy.arguments)
+                else remedy
+                for remedy in remedies
+            ]
         seen = "taken together, " * self.is_joint + advice.seen
         return Advice(seen, advice.effect, tuple(remedies))
 

@@ -26,7 +26,7 @@ _PLAIN = Reporting()
 
 def situation_of(fit: Fit) -> Situation:
     method = fit.estimator.method
-    return Situation(method.result, fit.reporting, tuple(method.refuses))
+    return Situation(method.result, fit.reporting, (*method.refuses, *method.lacks))
 
 
 class PValues:

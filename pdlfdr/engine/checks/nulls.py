@@ -238,6 +238,16 @@ def may_be_off(statistics: Statistics) -> Bools:
     return doubted
 
 
+def either_null(situation: Situation, *, can_fit: bool) -> tuple[Remedy, Remedy]:
+    """The remedies for the two readings of a wide or shifted centre."""
+    first = Remedy("If most tests are null, as under confounding", {"null": "conservative"})
+    if situation.result is Result.EFFECTS and (not can_fit or situation.reporting.cut_off):
+        first = Remedy("If most tests are null", action="correct the statistics first")
+    elif not can_fit:
+        first = _CONTROLS
+    return first, Remedy("If real effects are many", {"null": "theoretical"})
+
+
 class OffNull(_OfNulls):
     """Most discoveries would vanish under the conservative null."""
 
@@ -265,11 +275,9 @@ class OffNull(_OfNulls):
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         seen, can_fit = figures.subject
-        fit_one = Remedy("If most tests are null, as under confounding", {"null": "conservative"})
-        decide = Remedy("If real effects are many", {"null": "theoretical"})
         return Advice(
             f"the centre of z is {seen.format(figures.location)}.",
             f"There are {figures.statistic:,.0f} discoveries, but {figures.detail:,.0f} under a "
             "null fitted to that centre.",
-            (fit_one if can_fit else _CONTROLS, decide),
+            either_null(situation, can_fit=can_fit),
         )

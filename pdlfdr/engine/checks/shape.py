@@ -10,8 +10,9 @@ import numpy as np
 from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.engine.checks.base import Problem, Situation
-from pdlfdr.engine.checks.effects import CutOff
+from pdlfdr.engine.checks.effects import MISFIT_LEVEL, CutOff, Estimates, OfEstimates
 from pdlfdr.engine.checks.evidence import OfPValues, PValues
+from pdlfdr.engine.checks.nulls import HeapOfStatistics
 from pdlfdr.engine.checks.remedies import FILTERED, declare, instead
 from pdlfdr.engine.checks.values import (
     Guesswork,
@@ -171,20 +172,21 @@ class Step(_OfSteps):
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         reporting = situation.reporting
         at = round(float(figures.location), 6)
+        cut = {"selected_below": round(float(figures.detail), 6)}
         size = "falls off a cliff," if figures.statistic > _CLIFF else "falls"
         seen = (
             f"there is a step in density at p = {f'{at:.2f}'[1:]}: it {size} by a factor of "
             f"{figures.statistic:.2g}, a sign of selective reporting."
         )
         if reporting.selected_below or reporting.has_absent:
-            return Advice(seen, situation.too_sure, (Remedy(arguments={"selected_below": at}),))
+            return Advice(seen, situation.too_sure, (Remedy(arguments=cut),))
         correction = {"selection_ratio": "auto"} | ({} if at == 0.05 else {"selection_at": at})
         return Advice(
             seen,
             situation.too_sure,
             (
                 Remedy("To correct for it", correction),
-                Remedy("To assume less", {"selected_below": at}),
+                Remedy("To assume less", cut),
             ),
         )
 
@@ -295,6 +297,45 @@ class Hump(OfPValues):
             "the p-values form a hump with a thin upper tail, as those of tests on low counts do.",
             f"pi0 is read from that tail, so its estimate of {figures.statistic:.2g} is too low.",
             (Remedy(arguments={"pi0": 1}),),
+        )
+
+
+class Hollow(OfEstimates):
+    kind = messages.TailWarning
+    explained_by = (CutOff, Step, NotOneStep, NothingAbove, Heap, HeapOfStatistics)
+    mark = "hollow"
+
+    def find(self, evidence: Estimates) -> Iterator[Finding]:
+        share = evidence.misfit.share_present
+        yield Finding(evidence.is_hollow, share * np.nan, share)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            f"the weakest results are missing: there are {figures.statistic:.0%} as many as any "
+            "distribution of effects would give.",
+            "That happens where results were kept by size, by degrees or as the best of several. "
+            f"{situation.too_sure}",
+            (Remedy(action="use the whole list"),),
+        )
+
+
+class Misfit(OfEstimates):
+    kind = messages.InputWarning
+    explained_by = (*Hollow.explained_by, Hollow)
+    mark = "misfit"
+
+    def find(self, evidence: Estimates) -> Iterator[Finding]:
+        misfit = evidence.misfit
+        where = misfit.p_value < MISFIT_LEVEL / max(evidence.n_families, 1)
+        yield Finding(where, misfit.error * np.nan, misfit.error)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            "no distribution of effects fits the statistics: their counts are off by "
+            f"{figures.statistic:.0%}.",
+            "Results may be selected or rounded, or some standard errors may be wrong, so signs "
+            "and intervals can be off either way.",
+            (Remedy(action="look at plot.effects, and check the standard errors"),),
         )
 
 

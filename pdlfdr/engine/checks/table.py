@@ -42,11 +42,15 @@ CHECKS: tuple[Check[Any], ...] = (
     shape.NotOneStep(),
     shape.ThinTail(),
     shape.FewNulls(),
+    shape.Hollow(),
+    shape.Misfit(),
+    effects.SignsHangOnNull(),
     covariates.TooMany(),
     covariates.Constant(),
     covariates.DependsOnP(),
     effects.OneSign(),
     effects.FewEstimates(),
+    effects.Outliers(),
     shape.Rises(),
     values.FewValues(),
     shape.UnknownRatio(),
@@ -65,7 +69,11 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
             problems += [
                 joint.spread_over(families)
                 for joint in _run(checks, situation, [together])
-                if joint.check.pools_small and type(joint.check) not in reported
+                if joint.check.pools_small
+                and not any(
+                    issubclass(kind, (type(joint.check), *joint.check.explained_by))
+                    for kind in reported
+                )
             ]
     return problems
 

@@ -213,8 +213,20 @@ class Heap(_OfTies):
         )
 
 
+def _zeros_as_effects(figures: Figures) -> Advice:
+    return Advice(
+        f"there are p-values of 0 ({figures.statistic:,.0f}) that do not look like underflow.",
+        "Each is taken for an effect beyond all doubt.",
+        (
+            Remedy("If they are placeholders", action="drop them"),
+            Remedy("If they are rounded", action='pass them as text, such as "< .001"'),
+        ),
+    )
+
+
 class ZerosOnLattice(_OfTies):
     kind = messages.ZeroWarning
+    spoils = Result.LOCAL_FDR | Result.EFFECTS
     mark = "zeros"
 
     def among_ties(self, evidence: PValues) -> Iterator[Finding]:
@@ -222,6 +234,8 @@ class ZerosOnLattice(_OfTies):
             yield evidence.zeros[0]
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
+        if situation.result is Result.EFFECTS:
+            return _zeros_as_effects(figures)
         step = figures.detail
         digits = round(-np.log10(step))
         draws = f"{1 / step:.0f}"
@@ -242,6 +256,7 @@ class ZerosOnLattice(_OfTies):
 
 class HeapOfZeros(_OfTies):
     kind = messages.HeapWarning
+    spoils = Result.LOCAL_FDR | Result.EFFECTS
     mark = "heap"
 
     def among_ties(self, evidence: PValues) -> Iterator[Finding]:
@@ -249,6 +264,8 @@ class HeapOfZeros(_OfTies):
             yield evidence.zeros[1]
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
+        if situation.result is Result.EFFECTS:
+            return _zeros_as_effects(figures)
         return Advice(
             f"there is a heap of {figures.statistic:,.0f} zeros, too many for underflow.",
             "Their local FDR of 0 is too low.",

@@ -154,15 +154,16 @@ def usual(reporting: Reporting) -> list[float]:
 def find(
     sample: Sample, reporting: Reporting, typed: Sample | None, asked: Bools, n_families: float
 ) -> Finding:
-    """The clearest step of each family that is asked about."""
+    """The clearest step of each family that is asked about. The detail is its lowest step."""
     n = sample.n_families
-    found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
+    lowest = np.ones(n)
+    found = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n), lowest)
     best = np.zeros(n)
     asked = asked & (sample.present >= FEW_TESTS)
     if not asked.any() or not usual(reporting):
         return found
-    # Bounds and rounding bend the quick estimate, and only the regression allows for them.
-    quick = typed is None and reporting.decimals is None
+    # Bounds, rounding and a cut bend the quick estimate, and only the regression allows for them.
+    quick = typed is None and reporting.decimals is None and reporting.truncation == 1
     suspect = asked & (
         _quick(sample, reporting).T > SUSPECT if quick else np.ones((len(USUAL), 1), dtype=bool)
     )
@@ -170,7 +171,9 @@ def find(
         if not len(family := some.nonzero()[0]):
             continue
         size, _, evidence, *_ = density_step.measure(sample, threshold, reporting, typed, family)
-        clear = (evidence > np.maximum(best[family], alarm_z(n_families))) & (size > _LEAST)
+        clear = (evidence > alarm_z(n_families)) & (size > _LEAST)
+        lowest[family[clear]] = np.minimum(lowest[family[clear]], threshold)
+        clear &= evidence > best[family]
         hit = family[clear]
         found.where[hit] = True
         found.location[hit] = threshold / reporting.truncation

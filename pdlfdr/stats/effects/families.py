@@ -1,145 +1,283 @@
-"""Fit the prior and find the posteriors, for families of any number and size.
-
-Small families are fitted in batches. A large one is fitted to cells of z and log se, and its
-posteriors are interpolated between the corners of those cells.
-"""
+"""Fit the models of the effects to families of any number and size, and average them."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
-from pdlfdr.stats.effects import outliers, posterior, prior
-from pdlfdr.stats.effects.posterior import Posterior
-from pdlfdr.stats.effects.prior import Prior, Selection
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.effects import mixtures, moderation, normal, outliers, prior
+from pdlfdr.stats.effects.likelihood import critical_t
+from pdlfdr.stats.effects.points import Points, compact, join
+from pdlfdr.stats.effects.prior import Candidate, Normals
 
-# A family above this size is put in cells: so wide in z up to the second figure, and growing beyond
-# it; and so wide in log se. That moves a posterior mean by about 0.001 standard errors.
-_LARGE, _Z_CELL, _Z_GROWS, _SE_CELL = 20_000, 0.04, 12.0, 0.1
-# Log standard errors are kept within this of their mean, so that no variance overflows.
-_WIDEST = 50.0
-# The rows of one batch, which changes the time alone.
-_BATCH = 4096
+_POWERS = (1.0, 0.5, 0.0)  # the values of a
+# With fewer tests nothing is gained by shrinking (James and Stein 1961).
+_FEWEST = 3
+# These were chosen on TUNED_ON and SMALL in tests/benchmarks/effects.py.
+_FREE_ABOVE = 64  # a larger family also gets the mixtures of normals that lie anywhere
+_NORMAL_UP_TO = 256  # and a family up to this size, the normal random-effects model
+_EVEN_AT = 40  # at this size, that model and the mixtures are equally probable beforehand
+_FADING = 2.0  # and its odds fall with this power of the size
+_LOG_ODDS_OF_NONE = 3.0  # that every effect is zero, which keeps pure noise from having sure signs
+_PRIOR_FAMILIES = 0.5  # when families share the odds of the models, each model starts with so many
+_EM_STEPS = 40  # of that fit; more move no posterior mean by 0.01 standard errors
+_NEGLIGIBLE = 1e-3  # a model with less weight than this is left out
+_BATCH = 4096  # the rows of one batch, which changes the time alone
+
+
+class Study(NamedTuple):
+    """How the estimates came about. The arrays have a value for each family."""
+
+    n_families: int
+    has_se: bool
+    signed: bool
+    shrink: bool = False
+    cut: Floats | None = None  # under selection, the p-value at which reporting changes
+    chance: Floats | None = None  # that of being reported above it
+    n_absent: Floats | None = None  # how many tests lie above it, if that is known
+
+    def selected(self, points: Points) -> Points:
+        """The points with what selection did to tests like them."""
+        if self.cut is None or self.chance is None:
+            return points
+        critical = critical_t(self.cut[points.family], points.df)
+        return points._replace(critical=critical, chance=self.chance[points.family])
 
 
 class Fitted(NamedTuple):
-    """The priors of all the families."""
+    """What was learnt of the families. One with no model is left unshrunk."""
 
+    study: Study
+    variances: moderation.Variances
     limits: outliers.Limits
-    mean_log_se: Floats
-    batches: list[tuple[Ints, Prior]]  # some families, and their priors
-    is_large: Bools
+    prior: list[Candidate]
 
-    def posterior(self, z: Floats, log_se: Floats, family: Ints, level: float) -> Posterior:
-        """For tests in any order."""
-        out = np.empty((len(Posterior._fields), len(z)))
-        batch, place = np.full((2, len(self.is_large)), -1)
-        for i, (families, _) in enumerate(self.batches):
-            batch[families] = i
-            place[families] = np.arange(len(families))
-        own = np.where(self.limits.is_far(z, log_se, family), -1, batch[family])
-        centred = _centred(log_se, self.mean_log_se[family])
-        index = np.argsort(own, kind="stable")
-        far, *by_batch = np.split(index, own[index].searchsorted(range(len(self.batches))))
-        unshrunk = Prior([], np.zeros((0, 1)), np.zeros(1), np.ones(1))
-        out[:, far] = posterior.of(unshrunk, z[far], z[far], far * 0, level)
-        for (families, fitted), rows in zip(self.batches, by_batch, strict=True):
-            if len(rows) and self.is_large[families[0]]:
-                _interpolate(fitted, z[rows], centred[rows], level, out, rows)
-            elif len(rows):
-                out[:, rows] = _in_blocks(
-                    fitted, z[rows], centred[rows], place[family[rows]], level
+    def prepared(self, points: Points) -> tuple[Points, Bools]:
+        """The points as the prior reads them, and which of them had a part in its fit."""
+        points = self.variances.moderate(self.study.selected(points))
+        return points, ~(self.limits.is_far(points) | self.limits.has_odd_error(points))
+
+
+def fit(points: Points, study: Study, variances: moderation.Variances) -> Fitted:
+    """The priors, given the distribution of the true variances."""
+    n = study.n_families
+    points = variances.moderate(study.selected(points))
+    limits = outliers.limits(points, n)
+    points = points.take(~(limits.is_far(points) | limits.has_odd_error(points)))
+    if study.shrink and np.count_nonzero(points.sums(1.0, n)) > 1:
+        return Fitted(study, variances, limits, _shrunk(points, study))
+    return Fitted(study, variances, limits, _averaged(_Models(points, study).fit(), n))
+
+
+def _errors_inform(points: Points, study: Study) -> Bools:
+    """The families in which the standard errors may say something of the effects."""
+    n = study.n_families
+    centred = points.log_se - outliers.family_means(points, points.log_se, n)[points.family]
+    # The errors of absent tests are unknown.
+    return (outliers.family_means(points, centred**2, n) > 1e-18) & (study.n_absent is None)
+
+
+def _with_absent(points: Points, study: Study) -> Points:
+    """Where the number of absent tests is known, they are data, and nothing was selected."""
+    if study.n_absent is None or study.cut is None:
+        return points
+    n = study.n_families
+    family = np.flatnonzero((study.n_absent > 0) & (points.sums(1.0, n) > 0))
+    df = None if points.df is None else 1 / outliers.family_means(points, 1 / points.df, n)[family]
+    zero = np.zeros(len(family))
+    critical = critical_t(study.cut[family], df)
+    absent = Points(zero, zero, df, family, study.n_absent[family], critical, None, zero + 1)
+    return join([points._replace(chance=None, absent=points.count * 0), absent])
+
+
+class _Models:
+    """Every model of every family, each with the log of its evidence and prior odds."""
+
+    def __init__(self, points: Points, study: Study, *, joined: bool = False) -> None:
+        """``joined`` says that the families of the study are to be fitted as one."""
+        self.signed = study.signed
+        self.n = n = 1 if joined else study.n_families
+        whole = points._replace(family=points.family * 0)
+        as_one = _errors_inform(whole, study._replace(n_families=1))
+        self.varies = as_one.repeat(n) if study.shrink else _errors_inform(points, study)
+        own = whole if joined else points
+        self.centre = outliers.family_means(own, own.log_se, n)
+        self.sizes = own.sums(1.0, n)
+        self.fewest = _FEWEST if study.cut is None and not study.shrink else 1
+        points = _with_absent(points if study.signed else points._replace(t=abs(points.t)), study)
+        points = compact(points._replace(family=points.family * 0), 1) if joined else points
+        self.points = points.take(np.argsort(points.family, kind="stable"))
+        self.n_parameters = np.zeros(n)  # of each family's largest model
+
+    def batches(self, wanted: Bools) -> Iterator[tuple[Ints, Points]]:
+        """Families that have the same models and about one size, with a padded row for each."""
+        lengths = np.bincount(self.points.family, minlength=self.n)
+        start = seg.starts(lengths)
+        wanted = wanted & (self.sizes >= self.fewest)
+        kind = 2 * np.ceil(2 * np.log2(np.maximum(self.sizes, 1))) + self.varies
+        for own in np.unique(kind[wanted]):
+            families = np.flatnonzero(wanted & (kind == own))
+            step = max(_BATCH // lengths[families].max(), 1)
+            for batch in np.split(families, range(step, len(families), step)):
+                place = np.arange(lengths[batch].max())
+                filled = place < lengths[batch, None]
+                padded = self.points.take(start[batch, None] + place * filled)
+                yield batch, padded._replace(count=padded.count * filled)
+
+    def fit(self) -> dict[str, list[Candidate]]:
+        """The candidates by their kind."""
+        models: dict[tuple[object, ...], list[Candidate]] = defaultdict(list)
+        for batch, points in self.batches(self.sizes > 0):
+            row = np.arange(len(batch))
+            size = self.sizes[batch]
+            centre = self.centre[batch]
+            none = prior.no_effects()
+            evidence = log_likelihood(none, points) + _LOG_ODDS_OF_NONE * np.tanh(size / _EVEN_AT)
+            models["none",].append(Candidate(none, batch, row * 0, evidence))
+            odds = _FADING * np.log(size / _EVEN_AT)
+            powers = _POWERS if self.varies[batch[0]] else _POWERS[:1]
+            for power in powers:
+                for free in (False, True)[: 1 + int(size[0] > _FREE_ABOVE)]:
+                    grid = mixtures.grid(points, centre, power, signed=self.signed, free=free)
+                    fitted, log, k = mixtures.fit(grid, points, signed=self.signed)
+                    evidence = log - k + np.minimum(odds, 0) - np.log(len(powers))
+                    models["mixture", power, free].append(Candidate(fitted, batch, row, evidence))
+                    self.n_parameters[batch] = np.maximum(self.n_parameters[batch], k)
+            if size[0] <= _NORMAL_UP_TO:
+                sd = normal.sd_grid(points, centre, powers[-1])
+                own = normal.likelihood(points, centre, powers[-1], sd, signed=self.signed)
+                fitted, evidence = normal.alone(own)
+                evidence -= np.maximum(odds, 0)
+                models["normal", powers[-1]].append(Candidate(fitted, batch, row, evidence))
+        by_kind: dict[str, list[Candidate]] = defaultdict(list)
+        for (kind, *_), parts in models.items():
+            by_kind[str(kind)].append(prior.merged(parts))
+        return by_kind
+
+
+def log_likelihood(normals: Normals, points: Points) -> Floats:
+    """Of each row of padded points, under one mixture for them all."""
+    component = normals.component(points.log_se, np.zeros((1, 1), dtype=np.intp))
+    log = points.log_likelihood(component)
+    peak = log.max(axis=2)
+    density = np.exp(log - peak[..., None]) @ normals.weight[0]
+    if (reported := points.reported(component)) is not None:
+        density = density / (reported @ normals.weight[0])
+    return np.asarray((points.count * (peak + np.log(np.maximum(density, 1e-300)))).sum(axis=1))
+
+
+def _evidence(candidates: list[Candidate], n_families: int) -> Floats:
+    """The log of each family's total over some models."""
+    total = np.full(n_families, -np.inf)
+    for one in candidates:
+        total[one.families] = np.logaddexp(total[one.families], one.share)
+    return total
+
+
+def _averaged(by_kind: dict[str, list[Candidate]], n_families: int) -> list[Candidate]:
+    """The models that have effects, with their posterior probabilities; then the one without.
+
+    The first are kept however probable the last is, since the intervals rest on them.
+    """
+    candidates = [one for kind, own in by_kind.items() if kind != "none" for one in own]
+    some = _evidence(candidates, n_families)
+    every = np.logaddexp(some, _evidence(by_kind.get("none", []), n_families))
+    for _ in range(2):  # the second round shares out what the negligible ones had
+        total = _evidence(candidates, n_families)
+        kept = []
+        for one in candidates:
+            log_share = one.share - total[one.families]
+            if (used := log_share > np.log(_NEGLIGIBLE)).any():
+                kept.append(
+                    Candidate(one.normals, one.families[used], one.row[used], log_share[used])
                 )
-        return Posterior(*out)
+        candidates = kept
+    candidates = [one._replace(share=one.share + some[one.families]) for one in candidates]
+    return [
+        prior.merged([one._replace(share=np.exp(one.share - every[one.families]))])
+        for one in candidates + by_kind.get("none", [])
+    ]
 
 
-def _centred(log_se: Floats, mean: Floats) -> Floats:
-    centred = (log_se - mean).clip(-_WIDEST, _WIDEST)
-    centred[np.abs(centred) < 1e-9] = 0
-    return centred
+def _shrunk(points: Points, study: Study) -> list[Candidate]:
+    """Each family also has two models that come from the others, and all share the models' odds.
+
+    One is the prior of all the tests together. The other is the normal model, with priors for its
+    mean and SD that are learnt from the families.
+    """
+    n = study.n_families
+    own = _Models(points, study)
+    by_kind = own.fit()
+    together = _Models(points, study, joined=True)
+    by_kind["pooled"] = _pooled(together, own)
+    small = _small_families(together, own)
+    kinds = [*by_kind, "population"]
+    evidence = np.array([_evidence(by_kind[kind], n) for kind in kinds])
+    fitted = np.isfinite(evidence).any(axis=0)
+    odds = np.full(len(kinds), 1 / len(kinds))
+    if small is not None:
+        families, likelihood = small
+        normals, _ = normal.alone(likelihood)
+        belongs = np.ones(len(families))
+    for _ in range(_EM_STEPS):
+        if small is not None:
+            population = normal.population(likelihood, normals.weight, belongs)
+            normals, evidence[-1, families] = population.of(likelihood)
+        log = evidence + np.log(odds)[:, None]
+        share = np.exp(log - np.where(fitted, log.max(axis=0), 0))
+        share /= np.maximum(share.sum(axis=0), 1e-300)
+        odds = share.sum(axis=1) + _PRIOR_FAMILIES
+        if small is not None:
+            belongs = share[-1, families]
+    if small is not None:
+        row = np.arange(len(families))
+        by_kind["population"] = [Candidate(normals, families, row, evidence[-1, families])]
+    weighted = {
+        kind: [one._replace(share=one.share + np.log(weight)) for one in by_kind[kind]]
+        for kind, weight in zip(kinds, odds, strict=True)
+    }
+    return _averaged(weighted, n)
 
 
-def fit(
-    z: Floats,
-    log_se: Floats,
-    family: Ints,
-    n_families: int,
-    signed: bool,
-    selection: Selection | None,
-) -> Fitted:
-    """For tests in any order."""
-    limits = outliers.limits(z, log_se, family, n_families)
-    far = limits.is_far(z, log_se, family)
-    counted = ~(far | limits.has_odd_error(log_se, family))
-    far |= (seg.sums(family[counted], None, n_families) == 0)[family]
-    kept = np.flatnonzero(~far)
-    kept = kept[np.argsort(family[kept], kind="stable")] if n_families > 1 else kept
-    sizes = seg.sums(family[kept], None, n_families).astype(np.intp)
-    mean_log_se = outliers.family_means(log_se, counted, family, n_families)
-    centred = _centred(log_se, mean_log_se[family])
-    start = seg.starts(sizes)
+def _pooled(together: _Models, own: _Models) -> list[Candidate]:
+    """The mixtures of all the tests, as candidates for each family."""
+    models = together.fit()
+    best = _averaged({"mixture": models["mixture"]}, 1)
+    families = np.flatnonzero(own.sizes)
+    # A family had a part in that fit, and so bears that part of its parameters.
+    penalty = together.n_parameters[0] * own.sizes / together.sizes[0]
+    candidates = []
+    for one in best:
+        log = np.zeros(own.n)
+        for batch, points in own.batches(own.sizes > 0):
+            log[batch] = log_likelihood(one.normals, points)
+        evidence = (log - penalty)[families] + np.log(one.share[0])
+        candidates.append(Candidate(one.normals, families, families * 0, evidence))
+    return candidates
+
+
+def _small_families(together: _Models, own: _Models) -> tuple[Ints, normal.Likelihood] | None:
+    """Their likelihoods under the normal model, in one unit and on one grid."""
+    power = _POWERS[-1] if together.varies[0] else _POWERS[0]
+    sd = normal.sd_grid(together.points.take((None,)), together.centre, power)
     batches = []
-    for batch in _batches(sizes):
-        own = selection and selection._replace(chance=selection.chance[batch])
-        if sizes[batch[0]] > _LARGE:
-            rows = kept[start[batch[0]] : start[batch[0] + 1]]
-            cell = _cells(z[rows], centred[rows])[-1]
-            count = np.bincount(cell, counted[rows]).astype(float)[None]
-            points = [np.bincount(cell, v[rows])[None] / np.bincount(cell) for v in (z, centred)]
-        else:
-            place = np.arange(sizes[batch].max())
-            filled = place < sizes[batch, None]
-            padded = kept[start[batch, None] + place * filled]
-            count = (filled & counted[padded]).astype(float)
-            points = [z[padded], centred[padded]]
-        batches.append((batch, prior.fit(points[0], points[1], count, signed, own)))
-    return Fitted(limits, mean_log_se, batches, sizes > _LARGE)
-
-
-def _batches(sizes: Ints) -> Iterator[Ints]:
-    """Families of about one size."""
-    octave = np.where(sizes > 0, np.ceil(2 * np.log2(np.maximum(sizes, 1))), -1)
-    for own in np.unique(octave[sizes > 0]):
-        families = np.flatnonzero(octave == own)
-        n = max(int(_BATCH / 2 ** (own / 2)), 1)
-        yield from np.split(families, range(n, len(families), n))
-
-
-def _in_blocks(fitted: Prior, z: Floats, log_se: Floats, family: Ints, level: float) -> Floats:
-    blocks = (slice(first, first + _BATCH) for first in range(0, len(z), _BATCH))
-    return np.hstack([posterior.of(fitted, z[i], log_se[i], family[i], level) for i in blocks])
-
-
-def _cells(z: Floats, log_se: Floats) -> tuple[Floats, Ints, int, Ints, Ints]:
-    """Each test's place on the lattice; its first corner and width; the cells; each test's cell."""
-    place = np.array([np.arcsinh(z / _Z_GROWS) * (_Z_GROWS / _Z_CELL), log_se / _SE_CELL])
-    corner = np.floor(place).astype(np.intp)
-    least = corner.min(axis=1)
-    width = corner[1].max() - least[1] + 2
-    number = (corner[0] - least[0]) * width + corner[1] - least[1]
-    return place, least, width, *np.unique(number, return_inverse=True)
-
-
-def _interpolate(
-    fitted: Prior, z: Floats, log_se: Floats, level: float, out: Floats, rows: Ints
-) -> None:
-    """The posteriors of one large family, written into these ``rows`` of ``out``."""
-    place, least, width, cells, cell = _cells(z, log_se)
-    nodes, around = np.unique(
-        cells + np.array([[0], [1], [width], [width + 1]]), return_inverse=True
-    )
-    across, down = np.array(np.divmod(nodes, width)) + least[:, None]
-    at = _Z_GROWS * np.sinh(across * (_Z_CELL / _Z_GROWS))
-    table = _in_blocks(fitted, at, down * _SE_CELL, nodes * 0, level)
-    around = around.reshape(4, -1)
-    for first in range(0, len(z), CHUNK):
-        part = slice(first, first + CHUNK)
-        own = around[:, cell[part]]
-        u = (z[part] - at[own[0]]) / (at[own[2]] - at[own[0]])
-        v = place[1, part] % 1
-        shares = np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
-        out[:, rows[part]] = [np.einsum("cn,cn->n", column.take(own), shares) for column in table]
+    parts = []
+    for batch, points in own.batches(own.sizes <= _NORMAL_UP_TO):
+        same = batch * 0
+        batches.append(batch)
+        parts.append(
+            normal.likelihood(points, together.centre[same], power, sd[same], signed=own.signed)
+        )
+    if sum(map(len, batches)) < 2:
+        return None
+    joined = prior.merged([
+        Candidate(part.normals, batch, np.arange(len(batch)), np.zeros(len(batch)))
+        for batch, part in zip(batches, parts, strict=True)
+    ])  # fmt: skip
+    log_peak, typical = (np.concatenate([part[i] for part in parts])[joined.row] for i in (1, 2))
+    return joined.families, normal.Likelihood(joined.normals.take(joined.row), log_peak, typical)

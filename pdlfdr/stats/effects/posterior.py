@@ -1,94 +1,275 @@
-"""What a test's z says of its true effect μ, in standard errors, under its family's prior."""
+"""What a test says of its true effect, under its family's prior: one posterior for every column.
+
+The posterior is a point mass at 0 and a mixture of normals. With degrees of freedom, each normal
+of the prior gives several, one for each value of the true standard error in ``likelihood.py``.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.effects.prior import Prior, log_density
+from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints
+from pdlfdr.stats.effects import likelihood, prior
+from pdlfdr.stats.effects.families import Fitted
+from pdlfdr.stats.effects.likelihood import Component
+from pdlfdr.stats.effects.points import LARGE, Points, df_place, number_cells
+from pdlfdr.stats.effects.prior import Candidate
 
-CRITICAL_Z = 1.959963984540054  # for a two-sided p of .05
-# Components with less posterior weight are left out of the intervals and the replication
-# probability; and Newton's method takes at most so many steps, to this error in probability.
-_NEGLIGIBLE, _STEPS, _CONVERGED = 2e-5, 40, 1e-6
+# A replication succeeds at this p-value.
+REPLICATES_AT = 0.05
+# A normal with less posterior weight than this counts toward the signs alone.
+_NEGLIGIBLE = 2e-5
+_N_NODES = 5  # values of the true standard error
+# Where those leave gaps between their normals, up to this share of the variance between them is
+# moved into each. It keeps the 95% limits within 5% (tests/stats/effects/test_likelihood.py).
+_SMOOTHING = 0.4
+_MAX_ITER = 40  # Newton's steps toward a quantile
+_TOL = 1e-6  # the error in its probability that ends them
+_FLAT = 1e12  # the variance of the prior of a test that is not shrunk
+_BATCH = 2048  # the rows of one batch, which changes the time alone
+# Many tests of one family are interpolated on a lattice, to about 0.001 standard errors.
+_T_STEP = 0.04  # its step in t
+_T_GROWS = 12.0  # beyond this |t|, the step grows in proportion
+_SE_STEP = 0.1  # its step in the log of the standard error
+_DF_STEPS = 10  # the values of df in each cell of ``points.df_place``
 
 
 class Posterior(NamedTuple):
-    mean: Floats
-    log_not_positive: Floats  # the log of P(μ ≤ 0), which keeps a tiny one exact
+    """Sizes are in the unit of the estimate, or without one in true standard errors."""
+
+    log_not_positive: Floats  # the log of P(effect ≤ least), which keeps a tiny one exact
     log_not_negative: Floats
+    repeats_up: Floats  # the chance that a repeat is significantly positive
+    repeats_down: Floats
+    mean: Floats
     lower: Floats
     upper: Floats
-    repeats_up: Floats  # the chance that a new z is significantly positive
-    repeats_down: Floats
-    size: Floats  # the mean of |μ|
+    size: Floats  # the mean of |effect|
+    sd: Floats
 
     def wrong(self, side: Floats) -> Floats:
-        """The chance that μ is zero, or has the other sign than ``side``."""
+        """The chance that the effect is not beyond the least that counts, on this side."""
         return np.exp(np.where(side > 0, self.log_not_positive, self.log_not_negative))
 
     def repeats(self, side: Floats) -> Floats:
-        """The chance that a new z is significant, with the sign of ``side``."""
+        """The chance that a repeat is significant, with the sign of ``side``."""
         return np.minimum(np.where(side < 0, self.repeats_down, self.repeats_up), 1)
 
 
-def of(prior: Prior, z: Floats, log_se: Floats, family: Ints, level: float) -> Posterior:
-    """The posterior is a point mass at 0 and a mixture of normals."""
-    from scipy.special import ndtr
+class Question(NamedTuple):
+    level: float | None  # of the interval; with None it is not computed
+    least: float = 0.0  # the least effect that counts
 
-    # Without shrinkage it is N(z, 1).
-    zero = prior.none[family].copy()
-    parts = [(np.arange(len(z)), prior.flat[family], z, np.ones(len(z)))]
-    for mixture, share in zip(prior.mixtures, prior.shares, strict=True):
-        rows = np.flatnonzero(share[family])
-        mean, variance = mixture.moments(log_se[rows], family[rows])
-        log = log_density(z[rows], mean, variance) + np.log(mixture.weight[family[rows]])
-        weight = np.exp(log - log.max(axis=1, keepdims=True))
-        weight *= (share[family[rows]] / weight.sum(axis=1))[:, None]
-        zero[rows] += weight[:, 0]
-        kept = (variance / (1 + variance))[:, 1:]
-        centre = mean[:, 1:] + kept * (z[rows, None] - mean[:, 1:])
-        parts.append(
-            (
-                rows.repeat(kept.shape[1]),
-                weight[:, 1:].ravel(),
-                centre.ravel(),
-                np.sqrt(kept).ravel(),
-            )
+
+def of(fitted: Fitted, given: Points, question: Question) -> Posterior:
+    """For tests in any order."""
+    points = fitted.variances.moderate(given)
+    points = points._replace(family=np.where(fitted.limits.is_far(points), -1, points.family))
+    asked = _Asked(fitted.prior, fitted.study.has_se, question)
+    out = np.empty((len(Posterior._fields), len(points.t)))
+    direct = np.ones(len(points.t), dtype=bool)
+    for family in np.flatnonzero(np.bincount(points.family + 1)[1:] > LARGE):
+        rows = np.flatnonzero(points.family == family)
+        df = None if given.df is None else given.df[rows]
+        direct[rows] = not _interpolate(asked, points.take(rows), df, out, rows)
+    rows = np.flatnonzero(direct)
+    out[:, rows] = asked.of(points.take(rows), None if given.df is None else given.df[rows])
+    with np.errstate(over="ignore"):
+        out[Posterior._fields.index("mean") :] *= np.exp(points.log_se)
+    return Posterior(*out)
+
+
+class _Parts(NamedTuple):
+    """Normals of the effect in true standard errors, each belonging to one test."""
+
+    test: Ints
+    weight: Floats
+    mean: Floats
+    variance: Floats
+    size_mean: Floats  # the same normals in the unit of the results
+    size_sd: Floats
+
+
+def _join(parts: Sequence[_Parts]) -> _Parts:
+    return _Parts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+class _Asked(NamedTuple):
+    prior: Sequence[Candidate]
+    has_se: bool
+    question: Question
+
+    def of(self, points: Points, design_df: Floats | None) -> Floats:
+        """The fields of a ``Posterior``, in reported standard errors.
+
+        ``design_df`` is each test's degrees of freedom before moderation, which a repeat has.
+        """
+        n = len(points.t)
+        test = likelihood.significance_threshold(REPLICATES_AT, design_df, n)
+        blocks = [slice(first, first + _BATCH) for first in range(0, n, _BATCH)]
+        results = [self._of_block(points.take(block), test[:, block]) for block in blocks]
+        return np.hstack([np.zeros((len(Posterior._fields), 0)), *results])
+
+    def _components(self, points: Points) -> Iterator[tuple[Ints, Floats, Component, Floats]]:
+        """For each model: its tests; and their normals' weights, moments and errors of the mean."""
+        covered = np.zeros(len(points.t), dtype=bool)
+        for tests, normals, row, share in prior.each(self.prior, points):
+            own = points.take(tests)
+            covered[tests] = True
+            component = normals.component(own.log_se, row)
+            weight = normals.weight[row]
+            if normals.mean_error is None:
+                log = own.log_likelihood(component) + np.log(weight)
+                weight = np.exp(log - log.max(axis=1, keepdims=True))
+                weight /= weight.sum(axis=1, keepdims=True)
+                error = np.zeros(weight.shape)
+            else:
+                error = normals.mean_error[row] * normals.unit(own.log_se, row)
+            yield tests, weight * share[:, None], component, error
+        tests = np.flatnonzero(~covered)
+        zero = np.zeros((len(tests), 1))
+        flat = _FLAT * (1 + points.t[tests, None] ** 2)
+        yield tests, zero + 1, Component(zero, flat, True), zero
+
+    def _parts(
+        self, points: Points, test: Ints, weight: Floats, own: Component, error: Floats, n: int
+    ) -> _Parts:
+        """The posterior under some normals of the prior, with n true standard errors for each."""
+        t = points.t[test]
+        if points.df is None:
+            ratio = share = np.ones((1, 1))
+        else:
+            x, log = np.array(list(own.nodes(t, points.df[test], n))).transpose(1, 0, 2)
+            ratio = np.exp(x)  # of the true standard error to the reported one
+            share = np.exp(log - log.max(axis=0))
+            share /= share.sum(axis=0)
+        unit = 1.0 if own.standardised else ratio
+        variance = own.variance / unit**2
+        lost = 1 / (1 + variance)
+        mean = lost * own.mean / unit + lost * variance * t / ratio
+        variance = lost * variance + (lost * error / unit) ** 2
+        size_mean, size_variance = (
+            (mean * ratio, variance * ratio**2) if self.has_se else (mean, variance)
         )
-    row, weight, centre, sd = (np.concatenate(column) for column in zip(*parts, strict=True))
+        if len(share) > 1:
+            size_mean, size_variance = _smoothed(share, size_mean, size_variance)
+        arrays = np.broadcast_arrays(
+            test, weight * share, mean, variance, size_mean, size_variance**0.5
+        )
+        columns: list[Any] = [array.ravel() for array in arrays]
+        return _Parts(*columns)
 
-    def total(values: Floats) -> Floats:
-        return np.bincount(row, weight * values, len(z)).astype(float)
+    def _of_block(self, points: Points, threshold: Floats) -> Floats:
+        from scipy.special import ndtr
 
-    mean = total(centre)
-    across = ndtr(-np.abs(centre) / sd)
-    negative, positive = (
-        total(np.where(side * centre > 0, across, 1 - across)) for side in (1, -1)
-    )
-    some = weight > _NEGLIGIBLE
-    row = row[some]
-    weight = weight[some]
-    centre = centre[some]
-    sd = sd[some]
-    across = across[some]
-    weight *= ((negative + positive) / np.maximum(total(np.ones(len(row))), 1e-300))[row]
-    size = total(
-        np.abs(centre) * (1 - 2 * across)
-        + sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * (centre / sd) ** 2)
-    )
-    up, down = (
-        total(ndtr((side * centre - CRITICAL_Z) / np.hypot(1, sd))) + zero * ndtr(-CRITICAL_Z)
-        for side in (1, -1)
-    )
-    lower, upper = (
-        side * _lower_quantile(row, weight, side * centre, sd, zero, below, (1 - level) / 2)
-        for side, below in ((1, negative), (-1, positive))
-    )
-    logs = (np.log(np.clip(zero + one, 1e-320, 1)) for one in (negative, positive))
-    return Posterior(mean, next(logs), next(logs), lower, upper, up, down, size)
+        n = len(points.t)
+        zero = np.zeros(n)
+        none = np.zeros(n)  # the probability that every effect of the family is zero
+        some_effects = np.zeros(n)  # and that of the contrary, given which the rest is computed
+        main: list[_Parts] = []
+        minor: list[_Parts] = []
+        models = []
+        for tests, weight, component, error in self._components(points):
+            if component.variance.any():
+                models.append((tests, weight, component, error))
+                some_effects[tests] += weight.sum(axis=1)
+            else:
+                none[tests] += weight.sum(axis=1)
+        for tests, weight, component, error in models:
+            weight = weight / some_effects[tests, None]
+            is_zero = component.variance == 0
+            zero[tests] += (weight * is_zero).sum(axis=1)
+            matters = weight > _NEGLIGIBLE
+            for parts, chosen, n_nodes in ((main, matters, _N_NODES), (minor, ~matters, 1)):
+                at = np.nonzero(chosen & ~is_zero & (weight > 0))
+                own = Component(component.mean[at], component.variance[at], component.standardised)
+                parts.append(self._parts(points, tests[at[0]], weight[at], own, error[at], n_nodes))
+
+        def total(parts: _Parts, values: Floats) -> Floats:
+            return np.bincount(parts.test, parts.weight * values, n).astype(float)
+
+        every = _join(main + minor)
+        mean = some_effects * total(every, every.size_mean)
+        across = ndtr(-np.abs(every.size_mean) / every.size_sd)
+        below, above = (
+            total(every, np.where(side * every.size_mean > 0, across, 1 - across))
+            for side in (1, -1)
+        )
+        wrong = [below, above]
+        if least := self.question.least:
+            limit = (least * np.exp(-points.log_se))[every.test]
+            gaps = ((limit - side * every.size_mean) / every.size_sd for side in (1, -1))
+            wrong = [total(every, ndtr(gap)) for gap in gaps]
+        logs = [np.log(np.clip(none + some_effects * (zero + one), 1e-320, 1)) for one in wrong]
+
+        some = _join(main)
+        across = across[: len(some.test)]
+        scale = (below + above) / np.maximum(total(some, np.ones(1)), 1e-300)
+        some = some._replace(weight=some.weight * scale[some.test])
+        test, weight, _, _, centre, sd = some
+        folded = sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * (centre / sd) ** 2)
+        size = some_effects * total(some, np.abs(centre) * (1 - 2 * across) + folded)
+        by_chance = np.maximum(1 - some_effects * total(some, np.ones(1)), 0) * REPLICATES_AT / 2
+        powers = (
+            likelihood.power(s * some.mean, some.variance, threshold[:, test]) for s in (1, -1)
+        )
+        repeats = [some_effects * total(some, power) + by_chance for power in powers]
+        bounds = [mean, mean]
+        if (level := self.question.level) is not None:
+            # Small effects are easily taken for none at all. So the interval is that given some
+            # effects, and is extended to 0 where the whole posterior reaches it.
+            tail = (1 - level) / 2
+            for i, (side, mass) in enumerate(((1, below), (-1, above))):
+                end = _lower_quantile(test, weight, side * centre, sd, zero, mass, tail)
+                reaches = none + some_effects * (zero + mass) >= tail
+                bounds[i] = side * np.where(reaches, np.minimum(end, 0), end)
+        spread = some_effects * total(some, (centre - mean[test]) ** 2 + sd**2)
+        spread += (none + some_effects * zero) * mean**2
+        return np.array([*logs, *repeats, mean, *bounds, size, np.sqrt(spread)])
+
+
+def _smoothed(share: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Draw the normals of the nodes together, and widen each in proportion to its mean."""
+    centre = (share * mean).sum(axis=0)
+    between = (share * (mean - centre) ** 2).sum(axis=0)
+    moved = _SMOOTHING * np.maximum(between - (share * variance).sum(axis=0), 0)
+    mean = centre + (mean - centre) * np.sqrt(1 - moved / np.maximum(between, 1e-300))
+    relative = mean**2 / np.maximum((share * mean**2).sum(axis=0), 1e-300)
+    return mean, variance + moved * relative
+
+
+def _interpolate(
+    asked: _Asked, points: Points, design_df: Floats | None, out: Floats, rows: Ints
+) -> bool:
+    """Write one family's results into these ``rows`` of ``out``, if a lattice saves work."""
+    across = np.floor(np.arcsinh(points.t / _T_GROWS) * (_T_GROWS / _T_STEP))
+    down, v = np.divmod(points.log_se / _SE_STEP, 1)
+    dfs = [df for df in (points.df, design_df) if df is not None]
+    levels = [(df_place(df) * _DF_STEPS).round() for df in dfs]
+    cell, example = number_cells([across, down, *levels])
+    steps = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
+    places = [across[example] + steps[0], down[example] + steps[1] * v.any()]
+    places += [np.tile(level[example], (4, 1)) for level in levels]
+    corner, first = number_cells(place.ravel() for place in places)
+    if len(first) > len(rows):
+        return False
+    like = np.tile(example, 4)[first]
+    t = _T_GROWS * np.sinh(places[0].ravel()[first] * (_T_STEP / _T_GROWS))
+    nodes = points.take(like)._replace(t=t, log_se=places[1].ravel()[first] * _SE_STEP)
+    table = asked.of(nodes, None if design_df is None else design_df[like])
+    corner = corner.reshape(4, -1)
+    for start in range(0, len(rows), CHUNK):
+        part = slice(start, start + CHUNK)
+        own = corner[:, cell[part]]
+        u = (points.t[part] - t[own[0]]) / (t[own[2]] - t[own[0]])
+        shares = np.array(
+            [(1 - u) * (1 - v[part]), (1 - u) * v[part], u * (1 - v[part]), u * v[part]]
+        )
+        out[:, rows[part]] = [np.einsum("cn,cn->n", column.take(own), shares) for column in table]
+    return True
 
 
 def _lower_quantile(
@@ -104,7 +285,7 @@ def _lower_quantile(
     from scipy.special import ndtr, ndtri
 
     n = len(zero)
-    found = np.zeros(len(zero))
+    quantile = np.zeros(len(zero))
     mass = np.maximum(np.bincount(row, weight, n), 1e-300)
     target = np.clip(np.where(negative >= tail, tail, tail - zero) / mass, 1e-12, 1 - 1e-12)
     going = (negative >= tail) | (negative + zero < tail)
@@ -114,8 +295,8 @@ def _lower_quantile(
     high = np.full(n, -np.inf)
     np.minimum.at(low, row, own := centre + sd * goal[row])  # it lies among the components' own
     np.maximum.at(high, row, own)
-    found[going] = np.bincount(row, weight * own, n)[going]
-    for _ in range(_STEPS):
+    quantile[going] = np.bincount(row, weight * own, n)[going]
+    for _ in range(_MAX_ITER):
         some = going[row]
         row = row[some]
         weight = weight[some]
@@ -123,17 +304,17 @@ def _lower_quantile(
         sd = sd[some]
         if not len(row):
             break
-        u = (found[row] - centre) / sd
+        u = (quantile[row] - centre) / sd
         below = np.clip(np.bincount(row, weight * ndtr(u), n), 1e-15, 1 - 1e-15)
         slope = np.bincount(row, weight * np.exp(-0.5 * u**2) / sd, n)
         now = ndtri(below)
-        going &= np.abs(below - target) > _CONVERGED
-        low = np.where(going & (below < target), found, low)
-        high = np.where(going & (below > target), found, high)
-        guess = found + (goal - now) * np.exp(-0.5 * now**2) / np.maximum(slope, 1e-200)
-        found[going] = np.where(
+        going &= np.abs(below - target) > _TOL
+        low = np.where(going & (below < target), quantile, low)
+        high = np.where(going & (below > target), quantile, high)
+        guess = quantile + (goal - now) * np.exp(-0.5 * now**2) / np.maximum(slope, 1e-200)
+        quantile[going] = np.where(
             (guess > low) & (guess < high),
             guess,
             np.where(going, low, 0) / 2 + np.where(going, high, 0) / 2,
         )[going]
-    return found
+    return quantile

@@ -139,10 +139,15 @@ class Method(ABC):
     # The option that chooses it; and those that cannot go with that, each with the reason.
     option: ClassVar[str] = "method"
     refuses: ClassVar[Mapping[str, str]] = {}
+    # Options that it lacks or ignores, and that no warning may advise.
+    lacks: ClassVar[tuple[str, ...]] = ()
     # If it needs all of a family's rows in one place: what to call it, and what to do instead.
     needs_rows: ClassVar[tuple[str, str] | None] = None
-    # Whether a family's result depends on the other families.
-    pools: ClassVar[bool] = False
+
+    @property
+    def pools(self) -> bool:
+        """Whether a family's result depends on the other families."""
+        return False
 
     @property
     def is_smooth(self) -> bool:

@@ -200,6 +200,7 @@ class WithCovariates(Smooth):
     column_names = (*Smooth.column_names, "prior_null")
     running_means: ClassVar[Mapping[str, str]] = {"q_value": "local_fdr"}
     option = "covariates"
+    lacks = ("method",)
     refuses: ClassVar[Mapping[str, str]] = {
         "shrink": "to let groups borrow strength, pass the group as a covariate in place of by=",
         "pi0": "the share of nulls then varies with the covariates, and is fitted with them",

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.arrays.tests import Signed, Tests
-from pdlfdr.stats.effects import families, moderation, profile
-from pdlfdr.stats.effects.posterior import Posterior
-from pdlfdr.stats.effects.prior import Selection
+from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.effects import fitting, points, posterior, profile
+from pdlfdr.stats.effects.families import Fitted, Study
+from pdlfdr.stats.effects.points import Points
+from pdlfdr.stats.effects.posterior import Question
 from pdlfdr.stats.estimation.intervals import critical_z
 from pdlfdr.stats.models.base import (
-    SIGNIFICANCE,
+    CONFIDENCE,
     Fit,
     Levels,
     Listed,
@@ -34,71 +35,50 @@ if TYPE_CHECKING:
 
 # The mean over a null's z is taken at so many of its quantiles, for two good digits.
 _NULL_QUANTILES = 64
+# A larger exaggeration says only that the effects may all be zero, and is given as infinite.
+_UNBOUNDED = 50.0
+# A rate and its interval come from two fits. Where they nearly disagree, the interval is extended
+# to this share of its width beyond the rate.
+_MARGIN = 0.15
+_EXAGGERATION = profile.NAMES.index("exaggeration")
+_POWER = profile.NAMES.index("mean_power")
 
 
-class Parameters(NamedTuple):
-    """What was learnt of the families."""
-
-    priors: families.Fitted
-    variances: moderation.Variances | None
-    # The z of a t gets the signs right, but packs strong estimates together and shrinks them too
-    # much. So sizes have priors of their own, from the estimates and their moderated errors.
-    size_priors: families.Fitted | None
-
-
-def _moderated(tests: Tests, variances: moderation.Variances | None) -> Signed:
+def _points(tests: Tests) -> Points:
     assert tests.signed is not None
-    t, df, se = tests.signed
-    if variances is not None and se is not None and df is not None:
-        se, df = variances.moderate(se, df, tests.codes)
-        t = tests.signed.estimate / se
-    return Signed(np.clip(t, -1e100, 1e100), df, se)
-
-
-def _log_se(signed: Signed) -> Floats:
-    return np.zeros(len(signed.statistic)) if signed.se is None else np.log(signed.se)
-
-
-def _cut(tests: Tests) -> float:
-    return critical_z(1 - (tests.reporting.cut_off or SIGNIFICANCE))
+    return Points.of(tests.signed, tests.codes)
 
 
 @dataclass(frozen=True)
 class Effects(Model):
-    parameters: Parameters
-    level: float
+    fitted: Fitted
+    question: Question
     is_ratio: bool
-
-    def _posterior(self, tests: Tests) -> tuple[Posterior, Floats, Floats]:
-        """Each test's posterior in standard errors, its z, and its standard error."""
-        assert tests.signed is not None
-        priors, variances, size_priors = self.parameters
-        signed = _moderated(tests, variances)
-        z = signed.z()
-        log_se = _log_se(signed)
-        posterior = priors.posterior(z, log_se, tests.codes, self.level)
-        se = np.exp(log_se) if signed.se is None else signed.se
-        if size_priors is None:
-            # A t is fitted as the z with the same p-value, and this takes the results back.
-            return posterior, z, np.where(np.abs(z) > 1e-6, seg.ratio(tests.signed.estimate, z), se)
-        sizes = size_priors.posterior(signed.statistic, log_se, tests.codes, self.level)
-        own = {name: getattr(sizes, name) for name in ("mean", "lower", "upper", "size")}
-        return posterior._replace(**own), z, se
+    # What it was fitted to, for the checks and the plot.
+    data: Points | None = None
 
     def score(self, tests: Tests) -> Floats:
         return self.columns(tests, ["local_fsr"])["local_fsr"]
 
     def columns(self, tests: Tests, names: Collection[str]) -> dict[str, Floats]:
-        posterior, z, se = self._posterior(tests)
-        columns = {"local_fsr": posterior.wrong(posterior.mean)}
-        for name in ("mean", "lower", "upper"):
-            size = se * getattr(posterior, name) + 0.0
+        assert tests.signed is not None
+        has_bounds = "posterior_lower" in names or "posterior_upper" in names
+        question = self.question if has_bounds else self.question._replace(level=None)
+        result = posterior.of(self.fitted, _points(tests), question)
+        t = tests.signed.statistic
+        columns = {"local_fsr": result.wrong(result.mean)}
+        for name in ("mean", "lower", "upper")[: 3 if has_bounds else 1]:
+            is_huge = np.abs(t) >= points.LARGEST_T
+            size = np.where(is_huge, tests.signed.estimate, getattr(result, name)) + 0.0
             with np.errstate(over="ignore"):
                 columns[f"posterior_{name}"] = np.exp(size) if self.is_ratio else size
-        return columns | {"replication_probability": posterior.repeats(z)}
+        return columns | {"replication_probability": result.repeats(t)}
+
+    def for_new_tests(self, fit: Fit) -> Self:
+        return replace(self, data=None)
 
     def with_bounds(self, uncertainty: Uncertainty) -> Self:
-        return replace(self, level=uncertainty.level)
+        return replace(self, question=self.question._replace(level=uncertainty.level))
 
     def integral(self, tests: Tests) -> Floats:
         from scipy.special import ndtri, stdtrit
@@ -114,75 +94,100 @@ class Effects(Model):
     def totals(self, listed: Listed, levels: Levels) -> Totals:
         """Each rate is a ratio of two sums over the tests that were run."""
         tests = listed.tests
-        assert tests.signed is not None
-        posterior, z, se = self._posterior(tests)
+        given = _points(tests)
+        result = posterior.of(self.fitted, given, Question(None))
         significant = listed.significant.astype(float)
-        every = np.ones(len(z))
+        # One outlier would decide a ratio of sums of sizes.
+        sized = significant * self.fitted.prepared(given)[1]
+        se = np.where(sized > 0, np.exp(given.log_se), 1)
+        size = np.where(sized > 0, np.abs(given.t), 0)
+        effect = np.where(sized > 0, result.size, 0)
         weight = tests.weights(listed.ratio)
-        weight = every if weight is None else weight
-        tops = [posterior.wrong(z), np.abs(tests.signed.estimate), posterior.repeats(z), every]
-        top = np.array(tops) * significant * weight
-        bottoms = [significant, significant * posterior.size * se, significant, every]
-        bottom = np.array(bottoms) * weight
-        cut = _cut(tests)
-        size = np.abs(z) if tests.reporting.selected_below is None else np.maximum(np.abs(z), cut)
-        relative = se / se.max(initial=0)
-        sums = {
-            "significant": tests.sums(significant),
-            "top": np.array([tests.sums(one) for one in top]),
-            "bottom": np.array([tests.sums(one) for one in bottom]),
-            # The exaggeration with each test in its own standard errors, which is what gets bounds.
-            "in_errors": np.array([tests.sums(top[1] / se), tests.sums(bottom[1] / se)]),
-            "errors": np.array([tests.sums(relative), tests.sums(relative**2)]),
-            "histogram": profile.histogram(size, tests.codes, tests.n_families, cut),
+        weight = np.ones(len(se)) if weight is None else weight
+        wrong = result.wrong(given.t) * significant
+        top = np.array([wrong, size * se, result.repeats(given.t) * significant, significant])
+        bottom = np.array([significant, effect, significant, np.ones(len(se))])
+        relative = sized * se / np.exp(self.fitted.limits.largest_log_se)[tests.codes]
+        terms = {
+            "top": top * weight,
+            "bottom": bottom * weight,
+            "significant": np.array([significant, sized]),
+            # The exaggeration as the profile sees it: in standard errors, and within its grid.
+            "in_errors": np.minimum([size, effect / se], profile.LARGEST_EFFECT) * weight,
+            "errors": np.array([relative, relative**2]),
+            "df": np.array([np.ones(len(se)), se * 0 if given.df is None else 1 / given.df]),
         }
+        sums = {name: np.array([tests.sums(row) for row in rows]) for name, rows in terms.items()}
+        sums["histogram"] = profile.histogram(given.z, tests.codes, self.fitted.study)
         if listed.clusters is None:
             return Totals(sums)
         rates = np.nan_to_num(seg.ratio(sums["top"], sums["bottom"]), posinf=0)
-        influence = top - rates[:, tests.codes] * bottom
-        inflation = np.array([listed.clusters.inflation(one, self.level) for one in influence])
-        return Totals(sums, inflation=inflation)
+        influence = terms["top"] - rates[:, tests.codes] * terms["bottom"]
+        level = levels.confidence or CONFIDENCE
+        return Totals(
+            sums, inflation=np.array([listed.clusters.inflation(v, level) for v in influence])
+        )
 
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> Table:
         """The table of ``replicability``."""
-        fit = uncertainty.fit
-        assert fit.tests is not None
         sums = totals.sums
-        m = fit.observed.m
-        cut = _cut(fit.tests)
+        study = self.fitted.study
+        m = uncertainty.fit.observed.m
+        n_significant, n_sized = sums["significant"]
         rates = seg.ratio(sums["top"], sums["bottom"])
         wider = np.ones(rates.shape) * totals.inflation
         # The exaggeration weighs tests by their errors, which is like having fewer (Kish 1965).
-        wider[1] *= np.sqrt(np.fmax(seg.ratio(m * sums["errors"][1], sums["errors"][0] ** 2), 1))
-        is_cut = fit.reporting.selected_below is not None
-        profiles = [
-            profile.Profile(sums["histogram"], cut, (not is_cut) / ratio)
-            for ratio in uncertainty.extreme_ratios
-        ]
-        if is_cut:  # the tests that were not significant cannot be counted
-            rates[3] = np.where(m > 0, profiles[0].estimates()[3], np.nan)
-        critical = critical_z(self.level) * np.minimum(wider, 1e3)
+        unequal = seg.ratio(n_sized * sums["errors"][1], sums["errors"][0] ** 2)
+        wider[_EXAGGERATION] *= np.sqrt(np.fmax(unequal, 1))
+        df = np.nan_to_num(seg.ratio(*sums["df"]), nan=np.inf, posinf=np.inf)
+        studies = [study]
+        if study.chance is not None and study.chance.any():
+            studies = [study._replace(chance=1 / ratio) for ratio in uncertainty.extreme_ratios]
+        profiles = [profile.Profile(sums["histogram"], df, one) for one in studies]
+        if study.chance is not None and not study.chance.any():
+            # The tests that were not significant cannot be counted.
+            rates[_POWER] = np.where(m > 0, profiles[0].estimates()[_POWER], np.nan)
+        critical = critical_z(uncertainty.level) * np.minimum(wider, 1e3)
         bounds = np.array([one.bounds(critical) for one in profiles])
-        lower = bounds[:, 0].min(axis=0)
-        upper = bounds[:, 1].max(axis=0)
-        for end in (lower, upper):
-            end[1] *= rates[1] / seg.ratio(*sums["in_errors"])
+        ends = np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
+        ends[:, _EXAGGERATION] **= _stretch(rates[_EXAGGERATION], seg.ratio(*sums["in_errors"]))
         table: Table = {"n_tests": m.astype(np.int64)}
-        table["n_significant"] = sums["significant"].astype(np.int64)
+        table["n_significant"] = n_significant.astype(np.int64)
         for i, name in enumerate(profile.NAMES):
-            table[name] = rates[i]
-            table[f"{name}_lower"] = np.minimum(lower[i], rates[i])
-            table[f"{name}_upper"] = np.maximum(upper[i], rates[i])
+            columns = _with_interval(rates[i], *ends[:, i], is_share=i != _EXAGGERATION)
+            table |= dict(zip((name, f"{name}_lower", f"{name}_upper"), columns, strict=True))
         return table
 
     def stored(self) -> dict[str, Json]:
-        return {"effects": [dump_tree(self.parameters), self.level, self.is_ratio]}
+        return {"effects": [dump_tree(self.fitted), self.question, self.is_ratio]}
+
+
+def _stretch(exaggeration: Floats, in_errors: Floats) -> Floats:
+    """The power that takes the exaggeration in standard errors to that in the estimates' unit."""
+    both = (exaggeration > 1) & (in_errors > 1) & (in_errors < _UNBOUNDED)
+    logs = (np.log(np.where(both, values, 2)) for values in (exaggeration, in_errors))
+    return np.clip(next(logs) / next(logs), 0.1, 3)
+
+
+def _with_interval(rate: Floats, lower: Floats, upper: Floats, *, is_share: bool) -> list[Floats]:
+    if not is_share:  # the margin is taken on the log scale
+        logs = np.log(np.clip([rate, lower, upper], 1e-3, _UNBOUNDED * 2))
+        margin = _MARGIN * (logs[2] - logs[1])
+        values = np.exp(
+            [logs[0], np.minimum(logs[1], logs[0] - margin), np.maximum(logs[2], logs[0] + margin)]
+        )
+        values[1] = np.minimum(values[1], _UNBOUNDED)
+        return list(np.where(values > _UNBOUNDED, np.inf, values))
+    margin = _MARGIN * (upper - lower)
+    lower = np.minimum(lower, np.maximum(rate - margin, rate / 2))
+    return [rate, lower, np.maximum(upper, np.minimum(rate + margin, (1 + rate) / 2))]
 
 
 @dataclass(frozen=True)
 class OfEffects(Method):
     signed: bool  # whether the signs of the statistics were recorded
-    level: float
+    shrink: bool
+    question: Question
     is_ratio: bool
 
     result = Result.EFFECTS
@@ -196,11 +201,12 @@ class OfEffects(Method):
         "replication_probability",
     )
     running_means: ClassVar[Mapping[str, str]] = {"s_value": "local_fsr"}
-    refuses: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        ("pi0", "method", "decimals", "p_lower", "covariates", "n_tests", "shrink"),
-        "it is an option of the local FDR",
-    )
+    lacks = ("pi0", "method", "decimals", "p_lower", "covariates", "controls")
     needs_rows = ("Fitting effects", "partition by family and use map_partitions, or fit a sample")
+
+    @property
+    def pools(self) -> bool:
+        return self.shrink
 
     @property
     def of_p_alone(self) -> Method:
@@ -210,34 +216,45 @@ class OfEffects(Method):
     def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
         if options["result"] is not Result.EFFECTS:
             return so_far
-        is_ratio = options["log"] or options["log_se"] is not None
-        return cls(options["signed"], options["confidence"], is_ratio)
+        is_ratio = options["log"] or any(options[k] is not None for k in ("log_se", "ratio_se"))
+        least = options["min_effect"]
+        if is_ratio and least is not None and least < 1:
+            raise ValueError(
+                f"min_effect={least:g} must be a ratio of 1 or more, since the estimates are "
+                "ratios. It counts in both directions: 1.25 stands for 0.8 too."
+            )
+        least = 0.0 if least is None else float(np.log(least) if is_ratio else least)
+        question = Question(options["confidence"], least)
+        return cls(options["signed"], options["shrink"], question, is_ratio)
 
     def curve(self, fit: Fit) -> Curve:
         return self.of_p_alone.curve(fit)
+
+    def study(self, fit: Fit, *, has_se: bool) -> Study:
+        """What the fit knows of how its tests were selected."""
+        reporting = fit.reporting
+        observed = fit.observed
+        study = Study(observed.n_families, has_se, self.signed, self.shrink)
+        none = np.zeros(observed.n_families)
+        if reporting.has_absent:
+            cut = np.maximum(observed.largest, reporting.selected_below or 1e-300)
+            return study._replace(cut=cut, chance=none, n_absent=observed.m - observed.present)
+        if reporting.cut_off is None:
+            return study
+        chance = none if reporting.selected_below else 1 / fit.selection_ratio
+        return study._replace(cut=none + reporting.cut_off, chance=chance)
 
     def model(self, fit: Fit) -> Effects:
         tests = fit.tests
         assert tests is not None
         assert tests.signed is not None
-        _, df, se = tests.signed
-        reporting = fit.reporting
-        selection = variances = size_priors = None
-        if reporting.cut_off is not None:
-            # Selection acted on the p-values as they were, so they are left as they are.
-            selection = Selection(_cut(tests), (not reporting.selected_below) / fit.selection_ratio)
-        elif se is not None and df is not None:
-            variances = moderation.fit(se, df, tests.codes, tests.n_families)
-        signed = _moderated(tests, variances)
-        rest = _log_se(signed), tests.codes, tests.n_families, self.signed, selection
-        if variances is not None:
-            size_priors = families.fit(signed.statistic, *rest)
-        parameters = Parameters(families.fit(signed.z(), *rest), variances, size_priors)
-        return Effects(parameters, self.level, self.is_ratio)
+        data = points.compact(_points(tests), tests.n_families)
+        fitted = fitting.fit(data, self.study(fit, has_se=tests.signed.se is not None))
+        return Effects(fitted, self.question, self.is_ratio, data)
 
     @classmethod
     def load(cls, document: Json, n_families: int, so_far: Model) -> Model:
         if document.get("effects") is None:
             return so_far
-        parameters, level, is_ratio = document["effects"]
-        return Effects(load_tree(parameters, Parameters), level, is_ratio)
+        fitted, question, is_ratio = document["effects"]
+        return Effects(load_tree(fitted, Fitted), Question(*question), is_ratio)

@@ -132,7 +132,10 @@ class Pooling(Method):
     example: ClassVar[Mapping[str, object]] = {"shrink": True, "by": "group"}
     option = "shrink"
     needs_rows = ("shrink=True", "its weights come from refitting all the tests as one family")
-    pools = True
+
+    @property
+    def pools(self) -> bool:
+        return True
 
     @property
     def is_smooth(self) -> bool:

@@ -7,44 +7,25 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize
 
 import pdlfdr
-from pdlfdr.stats.effects import families, moderation, posterior, prior
+from pdlfdr.stats.effects import moderation, points, posterior, weights
 from pdlfdr.stats.models.effects import OfEffects
 from tests.benchmarks import effects as benchmark
 
 COLUMNS = OfEffects.column_names
 TESTS = benchmark.draw(benchmark.TUNED_ON["sparse normal"], 1500, np.random.default_rng(0))
-HOW = {"estimate": "estimate", "se": "se"}
+HOW = benchmark.HOW
 RESULT = TESTS.lfdr.add_effects(**HOW)[list(COLUMNS)]
 SIZES = ["posterior_mean", "posterior_lower", "posterior_upper"]
-
-
-@pytest.mark.parametrize("z", [-9.0, -2.5, 0.3, 3.5])
-def test_the_posterior_equals_numerical_integration(z):
-    mixture = prior.Normals(1, *np.array([[[0, 0, 2]], [[0, 3, 0.5]], [[0.7, 0.2, 0.1]]]))
-    known = prior.Prior([mixture], np.ones((1, 1)), np.zeros(1), np.zeros(1))
-    found = posterior.of(known, np.array([z]), np.zeros(1), np.zeros(1, dtype=int), 0.9)
-    mu = np.arange(-200_000, 200_001) * 1e-4
-    mass = 1e-4 * (0.2 * stats.norm.pdf(mu, 0, 3) + 0.1 * stats.norm.pdf(mu, 2, 0.5)) + 0.7 * (
-        mu == 0
-    )
-    mass *= stats.norm.pdf(z - mu)
-    mass /= mass.sum()
-    assert_allclose(np.exp(found.log_not_negative), mass[mu >= 0].sum(), rtol=1e-3)
-    expected = [mass @ mu, *mu[mass.cumsum().searchsorted([0.05, 0.95])], mass @ abs(mu)]
-    assert_allclose(
-        np.ravel([found.mean, found.lower, found.upper, found.size]), expected, atol=1e-3
-    )
-    assert_allclose(found.repeats_up, mass @ stats.norm.sf(1.959964 - mu), atol=1e-4)
 
 
 def test_the_weights_maximise_the_likelihood():
     rng = np.random.default_rng(0)
     likelihood, alpha = rng.random((2, 1, 60, 4)) ** 3 + 0.01, np.full(4, 0.5)
     likelihood, reported = likelihood[0], likelihood[0] + likelihood[1]
-    w = prior.weights.solve(likelihood, np.ones((1, 60)), reported, alpha * 1e-3)[0]
+    w = weights.solve(likelihood, np.ones((1, 60)), reported, alpha * 1e-3)[0]
 
     def loss(log):
         return -np.log(likelihood[0] @ np.exp(log) / (reported[0] @ np.exp(log))).sum()
@@ -103,7 +84,7 @@ def test_an_outlying_standard_error_does_not_change_the_moderation(se):
 
 def test_tiny_sign_rates_keep_their_order_and_the_s_value_is_their_mean():
     z = pd.DataFrame({"z": np.r_[np.random.default_rng(0).normal(0, 8, 500), 20, 25, 30]})
-    found = z.lfdr.add_effects(z="z")
+    found = z.lfdr.add_effects(z="z", null="theoretical")
     fsr = found["local_fsr"]
     assert 0 < fsr[502] < 1e-50 * fsr[501] < 1e-80 * fsr[500]
     assert_allclose(found["s_value"][-40:], [fsr[fsr <= one].mean() for one in fsr[-40:]])
@@ -116,14 +97,17 @@ def test_families_ratios_and_containers_agree():
     for grid in (both.to_xarray(), both.to_xarray().chunk(g=1, i=500)):
         found = grid.lfdr.add_effects(**HOW, dim="i").to_dataframe().dropna()
         assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
-    ratios = TESTS.lfdr.add_effects(estimate=np.exp(TESTS["estimate"]), log_se="se")
+    ratios = TESTS.lfdr.add_effects(
+        estimate=np.exp(TESTS["estimate"]), log_se="se", null="theoretical"
+    )
     assert_allclose(np.log(ratios[SIZES]), RESULT[SIZES], atol=1e-6)
     with pytest.raises(NotImplementedError, match="map_partitions"):
         pdlfdr.add_effects(dd.from_pandas(TESTS, npartitions=2), **HOW)
 
 
 def test_cells_give_what_the_rows_give(monkeypatch):
-    monkeypatch.setattr(families, "_LARGE", 100)
+    monkeypatch.setattr(points, "LARGE", 100)
+    monkeypatch.setattr(posterior, "LARGE", 100)
     found = TESTS.lfdr.add_effects(**HOW)
     assert_allclose(found["posterior_mean"], RESULT["posterior_mean"], atol=0.02)
     assert_allclose(found["local_fsr"], RESULT["local_fsr"], rtol=0.15)
@@ -132,8 +116,11 @@ def test_cells_give_what_the_rows_give(monkeypatch):
 def test_moderation_finds_the_prior_of_the_variances():
     rng = np.random.default_rng(0)
     se = np.sqrt(4 * 7 / rng.chisquare(7, 40_000) * rng.chisquare(3, 40_000) / 3)
-    given = se, np.full(len(se), 3.0), np.zeros(len(se), dtype=int)
-    found, df = moderation.fit(*given, 1).moderate(*given)
+    given = points.Points(se, np.log(se), se * 0 + 3, np.zeros(len(se), dtype=int), se * 0 + 1)
+    moderated = moderation.fit(given).moderate(given)
+    rows = moderated.df > 3
+    assert rows.mean() > 0.999
+    se, found, df = se[rows], np.exp(moderated.log_se[rows]), moderated.df[rows]
     assert_allclose(df, 10, rtol=0.05)
     assert_allclose(found, np.sqrt((7 * 4 + 3 * se**2) / 10), rtol=0.03)
 

@@ -1,0 +1,145 @@
+"""The distribution of a t statistic whose true effect comes from a normal component.
+
+Write s for the reported standard error, σ for the true one, and x = log(σ / s). Given x, the
+statistic is normal. And exp(-2x) is a chi-square over its degrees of freedom, so each quantity is
+an integral over x. It is taken by Gauss-Hermite quadrature about the integrand's own peak, which
+follows the heavy tails of t. Without degrees of freedom x is 0, and the statistic is a z.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats.arrays.segments import Floats
+
+# Nodes for a density, and for a tail probability. With the next, these keep errors near 2% at 4
+# degrees of freedom (tests/stats/effects/test_likelihood.py).
+_DENSITY_NODES = 3
+_TAIL_NODES = 7
+# The nodes are spread this much wider than the peak, since its right tail is long.
+_WIDER = 1.1
+# Steps of EM toward the peak, where it has no closed form.
+_PEAK_STEPS = 3
+# With more degrees of freedom than this, t is z to six digits.
+_MOST_DF = 1e7
+
+
+class Component(NamedTuple):
+    """A normal distribution of effects: arrays that broadcast against the statistics.
+
+    If ``standardised``, it is that of the effect over σ, and t is a noncentral t. Otherwise it is
+    that of the effect over s, and t is the sum of the effect and a Student's t.
+    """
+
+    mean: Floats
+    variance: Floats
+    standardised: bool
+
+    def of_statistic(self, x: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of t, given x."""
+        ratio = np.exp(x)
+        if self.standardised:
+            return self.mean * ratio, (1 + self.variance) * ratio**2
+        return self.mean, self.variance + ratio**2
+
+    def peak(self, t: Floats, df: Floats) -> tuple[Floats, Floats]:
+        """The mode of x given t, and its spread there."""
+        if self.standardised:  # the mode solves a quadratic in exp(-x)
+            a = df + t**2 / (1 + self.variance)
+            b = t * self.mean / (1 + self.variance)
+            root = np.sqrt(b**2 + 4 * a * (df + 1)) + np.abs(b)
+            inverse = np.where(b > 0, root / (2 * a), 2 * (df + 1) / root)
+            return -np.log(inverse), 1 / np.sqrt(a * inverse**2 + df + 1)
+        square = (t - self.mean) ** 2
+        noise = (df + square / (1 + self.variance)) / (df + 1)
+        for _ in range(_PEAK_STEPS):
+            share = noise / (self.variance + noise)
+            noise = (df + share * (share * square + self.variance)) / (df + 1)
+        return np.log(noise) / 2, 1 / np.sqrt(2 * df + 2)
+
+    def nodes(self, t: Floats, df: Floats, n: int) -> Iterator[tuple[Floats, Floats]]:
+        """Values of x, each with the log of its weight in the density of t."""
+        df = np.minimum(df, _MOST_DF)
+        for x, log_weight in _nodes(*self.peak(t, df), df, n):
+            yield x, log_weight + _log_normal(t, *self.of_statistic(x))
+
+    def log_density(self, t: Floats, df: Floats | None) -> Floats:
+        """The log density of t, up to a constant that depends on ``df`` alone."""
+        if df is None:
+            return _log_normal(t, self.mean, 1 + self.variance)
+        logs = np.array([log for _, log in self.nodes(t, df, _DENSITY_NODES)])
+        largest = logs.max(axis=0)
+        return np.asarray(largest + np.log(np.exp(logs - largest).sum(axis=0)))
+
+    def beyond(self, cut: Floats, df: Floats | None) -> Floats:
+        """The chance that |t| is above the cut."""
+        from scipy.special import ndtr
+
+        size = np.abs(self.mean)
+        if df is None:
+            sd = np.sqrt(1 + self.variance)
+            return np.asarray(ndtr((size - cut) / sd) + ndtr((-size - cut) / sd))
+        df = np.minimum(df, _MOST_DF)
+        spread = 1 / np.sqrt(2 * df)
+        # The tail is reached through a large σ only if the effect does not reach it alone.
+        centre = self._replace(mean=np.minimum(size, cut)).peak(cut, df)[0].clip(0)
+        chance = np.zeros(1)
+        for x, log_weight in _nodes(centre, spread, df, _TAIL_NODES):
+            mean, variance = self._replace(mean=size).of_statistic(x)
+            sd = np.sqrt(variance)
+            tails = ndtr((mean - cut) / sd) + ndtr((-mean - cut) / sd)
+            chance = chance + np.exp(log_weight) * tails
+        total = sum(np.exp(log) for _, log in _nodes(spread * 0, spread, df, _TAIL_NODES))
+        return np.asarray(np.minimum(chance / total, 1))
+
+
+def _nodes(centre: Floats, spread: Floats, df: Floats, n: int) -> Iterator[tuple[Floats, Floats]]:
+    """Values of x, and the logs of their weights times its density before t is seen."""
+    for node, weight in zip(*np.polynomial.hermite_e.hermegauss(n), strict=True):
+        x = centre + _WIDER * spread * node
+        log_prior = -df * (x + np.expm1(-2 * x) / 2)
+        yield x, log_prior + np.log(weight * spread) + node**2 / 2
+
+
+def _log_normal(t: Floats, mean: Floats, variance: Floats) -> Floats:
+    return np.asarray(-0.5 * ((t - mean) ** 2 / variance + np.log(variance)))
+
+
+def critical_t(p: Floats | float, df: Floats | None) -> Floats:
+    """The |t| whose two-sided p-value is ``p``."""
+    from scipy.special import ndtri, stdtrit
+
+    half = np.maximum(np.asarray(p) / 2, 1e-300)
+    return np.asarray(-(ndtri(half) if df is None else stdtrit(np.minimum(df, _MOST_DF), half)))
+
+
+def power(mean: Floats, variance: Floats | float, test: Floats) -> Floats:
+    """The chance of a significantly positive result, for a normal effect in units of σ.
+
+    ``test`` holds the three rows of ``significance_threshold``.
+    """
+    from scipy.special import ndtr
+
+    median, below, above = test
+    gap = mean - median
+    return np.asarray(ndtr(gap / np.sqrt(variance + np.where(gap < 0, below, above))))
+
+
+def significance_threshold(p: float, df: Floats | None, n: int) -> Floats:
+    """What a true effect must exceed, noise included, for a new result to be significant.
+
+    That is the critical t times s / σ, less a standard normal. It is taken as a two-piece normal
+    that is exact at no effect, which gives the power to 0.01 from 4 degrees of freedom on. The rows
+    are its median and its two variances, for each of the n tests.
+    """
+    from scipy.special import chdtri, ndtr
+
+    z = critical_t(p, None)
+    if df is None:
+        return np.broadcast_to(np.array([[z], [1.0], [1.0]]), (3, n))
+    df, which = np.unique(np.minimum(df, _MOST_DF), return_inverse=True)
+    median, high = (critical_t(p, df) * np.sqrt(chdtri(df, q) / df) for q in (0.5, ndtr(-1)))
+    return np.array([median, (median / z) ** 2, 1 + (high - median) ** 2])[:, which]
