@@ -79,25 +79,19 @@ def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
         given["errors"],
         given["n_tests"],
         None if isinstance(ratio, str) else ratio,
+        trusts_null=given["null"] == "theoretical",
     )
 
 
-def gives_bounds(options: Mapping[str, object]) -> bool:
-    """Whether the method that some options ask for has intervals for the local FDR."""
-    return "confidence" not in method(options).refuses
+def fitted_cluster(cluster: Keys, options: Mapping[str, object]) -> Keys:
+    """``cluster=`` in a call that has no intervals: None, unless it enters the fit."""
+    if cluster is None or method(options).uses_clusters:
+        return cluster
+    warn_of_idle({"cluster": cluster}, cluster="here without covariates=")
+    return None
 
 
-def refuse_intervals(confidence: float | None, options: Mapping[str, object]) -> None:
-    if confidence is not None and not gives_bounds(options):
-        chosen = method(options)
-        reason = chosen.refuses["confidence"]
-        raise ValueError(f"confidence= cannot be combined with {chosen.option}=: {reason}.")
-
-
-def levels(
-    alpha: float, significance: float, confidence: float | None, options: Mapping[str, object]
-) -> Levels:
-    refuse_intervals(confidence, options)
+def levels(alpha: float, significance: float, confidence: float | None) -> Levels:
     return Levels(
         checks.fraction("alpha", alpha),
         checks.fraction("significance", significance),
@@ -132,6 +126,12 @@ def begin(
     """
     given = checked(options)
     chosen = settings(given)
+    if given["null"] not in (None, "theoretical") and "null" not in shared_by_chain.get():
+        raise ValueError(
+            f'null="{given["null"]}" needs the test statistics. Pass it to add_p_value, and use '
+            f"the "
+            "p-values that it gives."
+        )
     table, backend = open_data(data)
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
@@ -337,7 +337,7 @@ def _is_default(name: str, value: object) -> bool:
 
 
 # With a score of the user's own, no fit is described.
-_DECIDING = {*GROUPS["FitOptions"], "score"} - {"errors"}
+_DECIDING = {*GROUPS["FitOptions"], "score"} - {"errors", "null"}
 _ADVICE = Advice(
     "The column 'local_fdr' came from another fit, with other options or other rows.",
     "This call fits the data anew, as one family, and does not describe that column.",

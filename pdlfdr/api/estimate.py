@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import calls
-from pdlfdr.api.calls import begin, check_naming, levels, refuse_intervals, selection_ratios
+from pdlfdr.api.calls import begin, check_naming, levels, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.calibrator.model import Calibrator
@@ -26,11 +26,12 @@ from pdlfdr.stats.models.registry import METHODS
 
 # Every column that calibrate can add.
 _NAMES = [name for m in METHODS if m.result is Result.LOCAL_FDR for name in m.column_names]
-_ALL_COLUMNS = tuple(Request(tuple(_NAMES), 0.2, 0.95).dtypes)
+_BOUNDED = [name for m in METHODS for name in m.bounded]
+_ALL_COLUMNS = tuple(Request(tuple(_NAMES), 0.2, 0.95, tuple(_BOUNDED)).dtypes)
 
 
-def _values(name: str, data: Data, p: Spec, options: FitOptions) -> Any:
-    backend, call = begin(data, p, options)
+def _values(name: str, data: Data, p: Spec, options: FitOptions, cluster: Keys = None) -> Any:
+    backend, call = begin(data, p, options, calls.fitted_cluster(cluster, options))
     column = backend.columns(call, Request((name,)))[name]
     return call.table.labelled(column, name, call.columns.values)
 
@@ -63,7 +64,9 @@ def pseudo_label(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> A
 
 @gives_values
 @public()
-def local_fdr(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
+def local_fdr(
+    data: Data, p: Spec = None, *, cluster: Keys = None, **options: Unpack[FitOptions]
+) -> Any:
     """The probability that each test's null hypothesis is true, given its p-value.
 
     By default this is the isotonic regression of the pseudo-labels on p, capped at 1, which equals
@@ -84,12 +87,14 @@ def local_fdr(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     >>> pdlfdr.local_fdr([0.03, 0.04, 0.3, 0.9], pi0=0.5)
     array([0.04, 0.04, 0.52, 1.  ])
     """
-    return _values("local_fdr", data, p, options)
+    return _values("local_fdr", data, p, options, cluster)
 
 
 @gives_values
 @public()
-def q_value(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
+def q_value(
+    data: Data, p: Spec = None, *, cluster: Keys = None, **options: Unpack[FitOptions]
+) -> Any:
     """Storey's q-value: the false discovery rate of the list that ends with each test.
 
     It is pi0 times the Benjamini-Hochberg value. It describes a list, not the test itself.
@@ -110,7 +115,7 @@ def q_value(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
     >>> pdlfdr.q_value([0.03, 0.04, 0.3, 0.9], pi0=0.5)
     array([0.04, 0.04, 0.2 , 0.45])
     """
-    return _values("q_value", data, p, options)
+    return _values("q_value", data, p, options, cluster)
 
 
 @gives_table
@@ -144,7 +149,7 @@ def calibrate(
             With covariates=: the share of nulls among tests with this row's covariates. The q-value
             is then the mean local FDR of the tests whose local FDR is at most this one.
         local_fdr_lower, local_fdr_upper
-            With confidence=: bounds for the true local FDR, which never fall as p rises.
+            With confidence=: bounds for the true local FDR. prior_null gets such bounds too.
         reject
             With alpha=: whether the local FDR is at most alpha. False where p is missing.
 
@@ -165,17 +170,19 @@ def calibrate(
     3     0.90          1.20       1.00     0.45   False
     """
     check_naming(prefix, overwrite)
-    offered = calls.method(options).column_names
+    method = calls.method(options)
+    offered = method.column_names
     names = offered if columns is None else np.atleast_1d(np.array(columns, dtype=object))
     request = Request(
         tuple(dict.fromkeys(checks.choice("columns", name, offered) for name in names)),
         None if alpha is None else checks.fraction("alpha", alpha),
         None if confidence is None else checks.level("confidence", confidence),
+        tuple(name for name in method.bounded if name == "local_fdr" or name in names),
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(offered)}.")
-    refuse_intervals(confidence, options)
-    calls.warn_of_idle({"cluster": cluster}, cluster=confidence is None and "without confidence=")
+    is_idle = confidence is None and not method.uses_clusters
+    calls.warn_of_idle({"cluster": cluster}, cluster=is_idle and "without confidence=")
     backend, call = begin(data, p, options, cluster)
     return call.table.attach(backend.columns(call, request), prefix, overwrite, _ALL_COLUMNS)
 
@@ -235,7 +242,7 @@ def summary(
     1  Neuroscience     6541  0.43
     2    Psychology     6617  0.48
     """
-    wanted = levels(alpha, significance, confidence, options)
+    wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
     calls.warn_of_refit(data, p, options)
     found = backend.summary(call, wanted)
@@ -274,7 +281,7 @@ def fit(
     >>> calibrator([0.001, 0.05]).round(2)
     array([0.08, 0.44])
     """
-    wanted = levels(alpha, significance, confidence, options)
+    wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
     return Calibrator(Record.of(call, backend.summary(call, wanted), wanted))
 
@@ -315,7 +322,7 @@ def sensitivity(
     """
     if options.get("selection_ratio") is not None:
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
-    wanted = levels(alpha, significance, confidence, options)
+    wanted = levels(alpha, significance, confidence)
     values = selection_ratios(ratios)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
     calls.warn_of_refit(data, p, options)
@@ -324,7 +331,9 @@ def sensitivity(
 
 
 @public()
-def null_proportion(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
+def null_proportion(
+    data: Data, p: Spec = None, *, cluster: Keys = None, **options: Unpack[FitOptions]
+) -> Any:
     """Estimate pi0, the share of true nulls, with the estimator that ``pi0=`` names.
 
     "storey" is ``min(1, (1 + #{p > λ}) / (m (1 - λ)))`` with ``λ = 1 - m ** (-1/5)``. "smoother"
@@ -352,7 +361,7 @@ def null_proportion(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -
     >>> round(pdlfdr.null_proportion(np.linspace(0, 1, 1000) ** 2), 2)
     0.54
     """
-    backend, call = begin(data, p, options)
+    backend, call = begin(data, p, options, calls.fitted_cluster(cluster, options))
     families, values = backend.null_share(call)
     return call.table.one_per_family(values, "pi0", families)
 

@@ -140,6 +140,16 @@ class DataOptions(SelectionOptions, total=False):
         examples=("lower",))]
 
 
+class NullOptions(TypedDict, total=False):
+    """What true nulls are taken to give."""
+
+    null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
+        'By default the theoretical null, with a warning if the discoveries hang on it; '
+        '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
+        'each family, and "conservative" keeps its SD at 1 or more. Those two need statistics.',
+        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
+
+
 class PoolingOptions(TypedDict, total=False):
     """Whether families borrow strength."""
 
@@ -148,7 +158,7 @@ class PoolingOptions(TypedDict, total=False):
         checks.flag, (True,))]
 
 
-class FitOptions(DataOptions, PoolingOptions, total=False):
+class FitOptions(DataOptions, PoolingOptions, NullOptions, total=False):
     """How to fit them."""
 
     pi0: Annotated[
@@ -177,7 +187,7 @@ class AssessOptions(FitOptions, total=False):
         "The number of folds for cross-fitting.", lambda name, n: whole(name, n, 2, 1000))]
     cluster: Annotated[Keys, Option(None,
         "What marks dependent tests, such as an article: a column, an array or a list of them. "
-        "Intervals allow for the dependence, and a cluster is never split between folds.")]
+        "Intervals and covariates allow for the dependence, and folds keep a cluster whole.")]
     labels: Annotated[Spec, Option(None,
         "Known truth (1 where the null is true) to use in place of pseudo-labels.")]
     rng: Annotated[Seed, Option(0, "A seed or generator for the folds, and for any simulation.")]
@@ -190,7 +200,7 @@ class AssessOptions(FitOptions, total=False):
         "ECE does.", _bandwidth)]
 
 
-class EstimateOptions(TableOptions, total=False):
+class EstimateOptions(TableOptions, NullOptions, total=False):
     """Which estimates or test statistics to read, and against what null."""
 
     estimate: Annotated[Spec, Option(None,
@@ -219,11 +229,6 @@ class EstimateOptions(TableOptions, total=False):
     neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
     df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
     n: Annotated[Spec, Option(None, "The number of pairs.")]
-    null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
-        'By default the theoretical null, with a warning if the discoveries hang on it; '
-        '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
-        'each family, and "conservative" keeps its SD at 1 or more.',
-        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
 
 
 class StatisticOptions(EstimateOptions, total=False):

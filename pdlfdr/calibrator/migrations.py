@@ -41,7 +41,15 @@ def _from_2(document: Json) -> Json:
     }
 
 
-_STEPS = [_from_1, _from_2]
+def _from_3(document: Json) -> Json:
+    """Version 4 adds pairs of covariates, and the uncertain effects of sparse categories."""
+    for model in (document["covariates"] or {"models": []})["models"]:
+        if model is not None:
+            model |= {"pairs": [], "spreads": [None] * len(model["terms"])}
+    return document
+
+
+_STEPS = [_from_1, _from_2, _from_3]
 VERSION = len(_STEPS) + 1
 
 

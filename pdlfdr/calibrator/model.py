@@ -208,7 +208,7 @@ class Calibrator:
         >>> import pdlfdr
         >>> calibrator = pdlfdr.fit([0.01, 0.02, 0.3, 0.8], pi0=0.5)
         >>> calibrator.to_json()[:42]
-        '{"format":"pdlfdr.Calibrator","version":3,'
+        '{"format":"pdlfdr.Calibrator","version":4,'
         """
         return storage.dumps(self._record)
 

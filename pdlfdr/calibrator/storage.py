@@ -136,7 +136,12 @@ def _load_model(
     if (stored := document["covariates"]) is not None:
         codings = tuple(Coding(*codec.decode(one)) for one in stored["codings"])
         require(bool(codings) and all(one.kind in get_args(Kind) for one in codings), "covariates")
-        stored["is_category"] = [coding.kind == "category" for coding in codings]
+        require(all(type(one.categories) is tuple for one in codings), "categories")
+        require(len({one.name for one in codings}) == len(codings), "names of the covariates")
+        require(all(len({*one.categories}) == len(one.categories) for one in codings), "categories")
+        stored["n_categories"] = [
+            len(one.categories) if one.kind == "category" else None for one in codings
+        ]
     if level is None:
         document["band"] = None
     curve = registry.load(document, n_families)

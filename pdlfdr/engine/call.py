@@ -35,6 +35,7 @@ class Settings:
     ratio: PerFamily | None = None
     codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
     conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
+    trusts_null: bool = False  # whether the user has decided that the nulls are uniform
 
     @property
     def scope(self) -> Scope:
@@ -65,6 +66,7 @@ class Request:
     columns: tuple[str, ...]
     alpha: float | None = None
     confidence: float | None = None
+    bounded: tuple[str, ...] = ("local_fdr",)  # the columns that then get bounds
 
     @property
     def ranked(self) -> list[str]:
@@ -75,7 +77,9 @@ class Request:
     def dtypes(self) -> dict[str, type]:
         dtypes: dict[str, type] = dict.fromkeys(self.columns, float)
         if self.confidence is not None:
-            dtypes |= {"local_fdr_lower": float, "local_fdr_upper": float}
+            dtypes |= {
+                f"{name}_{end}": float for name in self.bounded for end in ("lower", "upper")
+            }
         if self.alpha is not None:
             dtypes["reject"] = bool
         return dtypes
@@ -83,8 +87,8 @@ class Request:
     @property
     def needed(self) -> tuple[str, ...]:
         """The columns, and any that the others in ``dtypes`` follow from."""
-        follows = self.alpha is not None or self.confidence is not None
-        return (*self.columns, "local_fdr") if follows else self.columns
+        bounded = () if self.confidence is None else self.bounded
+        return (*self.columns, *bounded, *["local_fdr"] * (self.alpha is not None))
 
 
 @dataclass(frozen=True)

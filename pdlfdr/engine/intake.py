@@ -85,6 +85,9 @@ class Intake:
         self.codings, covariates = read_covariates(rows, settings.codings, settings.errors)
         self.tests.covariates = covariates and covariates.take(self.index)
         self.tests.signed = signed and signed.take(self.index)
+        self.tests.is_bound = None if reading.below is None else reading.below[self.index]
+        if settings.estimator.method.uses_clusters and (clusters := self.clusters()) is not None:
+            self.tests.clusters = clusters.code
 
     def fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
@@ -108,7 +111,9 @@ class Intake:
         pieces = self.rows.pieces
         evidence: list[object] = [PValues(fit, self.families.n * pieces, self.clusters())]
         if self.codings:
-            evidence.append(WithCovariates(self.tests, self.codings, pieces))
+            evidence.append(
+                WithCovariates(self.tests, self.codings, pieces, fit, self.settings.trusts_null)
+            )
         if (how := self.settings.conversion) is not None:
             nulls = self.nulls or estimates.theoretical_null(self.rows, fit, how)
             evidence += [nulls, Estimates(fit, self.families.n * pieces, nulls)]

@@ -61,9 +61,7 @@ def overview(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> figure = tests.lfdr.plot.overview()
     """
-    # If the curve has no interval, the level is for the diagram alone.
-    of_curve = confidence if calls.gives_bounds(options) else None
-    levels = calls.levels(alpha, 0.05, of_curve, options)
+    levels = calls.levels(alpha, 0.05, confidence)
     log = flag("log", log)
     families, found = _fit.load(
         data, p, options, Drawing(levels, partial(check_count, most=_MOST_ROWS))

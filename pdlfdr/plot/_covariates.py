@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pdlfdr.aliases import Data, Spec
+from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import calls
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
@@ -17,6 +17,7 @@ from pdlfdr.plot._panels import (
     GREY,
     GivenAxes,
     add_legend,
+    band,
     check_count,
     given_axes,
     style_of,
@@ -33,12 +34,17 @@ if TYPE_CHECKING:
 _MOST_COVARIATES, _MOST_FAMILIES, _MOST_NAMES = 8, 6, 25
 
 
-@public(ax="Two Axes for each covariate, the upper row first; by default, those of a new figure.")
+@public(
+    confidence="Add pointwise bounds at this level.",
+    ax="Two Axes for each covariate, the upper row first; by default, those of a new figure.",
+)
 def covariates(
     data: Data,
     p: Spec = None,
     *,
     alpha: float = 0.2,
+    confidence: float | None = None,
+    cluster: Keys = None,
     ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
@@ -61,8 +67,8 @@ def covariates(
     """
     if options.get("covariates") is None:
         raise ValueError("plot.covariates needs covariates=: the columns to draw.")
-    levels = calls.levels(alpha, 0.05, None, options)
-    backend, call = calls.begin(data, p, options)
+    levels = calls.levels(alpha, 0.05, confidence)
+    backend, call = calls.begin(data, p, options, cluster)
     if (k := len(call.columns.covariates)) > _MOST_COVARIATES:
         raise ValueError(
             f"There are {k} covariates, and this plot draws at most {_MOST_COVARIATES}."
@@ -81,7 +87,8 @@ def covariates(
     names = titles(fitted.families, 28)
     for j, coding in enumerate(fitted.codings):
         for g, model in models:
-            values, share, needed = _along(model, j, levels.alpha)
+            values, x = _along(model, j)
+            share, needed = _results(fitted.model, g, x, levels.alpha)
             style = style_of(g) | {"label": names[g]}
             handles[g] = _draw(axes[0, j], coding, values, share, style)
             _draw(axes[1, j], coding, values, needed * call.settings.reporting.truncation, style)
@@ -99,8 +106,8 @@ def covariates(
     return axes
 
 
-def _along(model: Regression, j: int, alpha: float) -> tuple[Floats, Floats, Floats]:
-    """The values of covariate j, with NaN last if some are missing; and the two results at each."""
+def _along(model: Regression, j: int) -> tuple[Floats, Floats]:
+    """The values of covariate j, with NaN last if some are missing; and all covariates at each."""
     term = model.terms[j]
     values = np.append(term.levels, [np.nan] * term.has_missing)
     # No category has the code -1, so it has no effect of its own.
@@ -110,11 +117,22 @@ def _along(model: Regression, j: int, alpha: float) -> tuple[Floats, Floats, Flo
     ]
     x = np.tile(np.array(typical, dtype=float), (len(values), 1))
     x[:, j] = values
-    needed = [np.interp(alpha, curve, np.log(model.nodes), np.nan) for curve in model.on_nodes(x)]
-    return values, model.prior_null(x), np.exp(np.maximum(needed, np.log(1e-12)))
+    return values, x
 
 
-def _draw(ax: Axes, coding: Coding, values: Floats, y: Floats, style: dict[str, Any]) -> Artist:
+def _results(model: Regressions, family: int, x: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """The share of nulls and the p-value needed at each x. Any bounds are two more rows of each."""
+    shares, curves = model.at_covariates(family, x)
+    nodes = np.log(model.nodes)
+    needed = [
+        [np.interp(alpha, np.maximum.accumulate(curve), nodes, np.nan) for curve in own]
+        for own in curves
+    ]
+    return shares, np.exp(np.maximum(needed, np.log(1e-12)))
+
+
+def _draw(ax: Axes, coding: Coding, values: Floats, rows: Floats, style: dict[str, Any]) -> Artist:
+    y, *bounds = rows
     known = ~np.isnan(values)
     if not known.all() and np.isfinite(y[-1]):
         ax.axhline(y[-1], color=style["color"], linestyle=":", linewidth=1)
@@ -135,6 +153,10 @@ def _draw(ax: Axes, coding: Coding, values: Floats, y: Floats, style: dict[str, 
         else style | {"linestyle": ""}
     )
     x: Any = values[known] if coding.kind != "date" else values[known].astype("datetime64[s]")
+    if bounds and coding.kind == "category":
+        ax.vlines(x, bounds[0][known], bounds[1][known], color=style["color"], alpha=0.5)
+    elif bounds:
+        ax.fill_between(x, bounds[0][known], bounds[1][known], **band(ax, style["color"]))
     return ax.plot(x, y[known], **style)[0]
 
 

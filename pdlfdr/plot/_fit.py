@@ -218,9 +218,10 @@ def curve(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.curve(log=True, confidence=0.95)
     """
-    levels = calls.levels(alpha, 0.05, confidence, options)
+    levels = calls.levels(alpha, 0.05, confidence)
     log = flag("log", log)
-    calls.warn_of_idle({"cluster": cluster}, cluster=confidence is None and "without confidence=")
+    is_idle = confidence is None and not calls.method(options).uses_clusters
+    calls.warn_of_idle({"cluster": cluster}, cluster=is_idle and "without confidence=")
     families, found = load(
         data,
         p,
@@ -241,7 +242,7 @@ def curve_labels(log: bool, view: View) -> tuple[str, str, Corner]:
     return (
         "p-value" + " (log scale)" * log,
         "Estimated share of true nulls",
-        "center left" if log and view.spread is None else "best",
+        "center left" if log else "lower right",
     )
 
 
@@ -296,6 +297,9 @@ def draw_curve(
     if levels.confidence is not None:
         (x, lower), (_, upper) = (_line(view, f"local_fdr_{end}") for end in ("lower", "upper"))
         label = f"{100 * levels.confidence:g}% pointwise interval"
+        if view.spread is not None:
+            label = f"{100 * levels.confidence:g}% interval without covariates"
+            shade = shade | {"color": GREY}
         handles.append(
             ax.fill_between(
                 x, lower, upper, step="pre" if view.stepped else None, label=label, **shade

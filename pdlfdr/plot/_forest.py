@@ -80,8 +80,6 @@ def groups(
     >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
     >>> ax = studies.lfdr.plot.groups(by="journal", cluster="article")
     """
-    if not calls.gives_bounds(options) and confidence == 0.95:
-        confidence = None  # only pi0 has an interval then
     levels: dict[str, Any] = {
         "alpha": alpha,
         "significance": significance,

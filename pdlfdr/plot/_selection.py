@@ -63,8 +63,6 @@ def sensitivity(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.sensitivity()
     """
-    if not calls.gives_bounds(options) and confidence == 0.95:
-        confidence = None
     shared: dict[str, Any] = {
         "significance": significance,
         "confidence": confidence,

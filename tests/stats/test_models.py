@@ -69,7 +69,7 @@ def test_the_stored_form_gives_the_same_scores(fitted):
     empty = dict.fromkeys(("pooled", "band", "bounds", "covariates"))
     document = json.loads(json.dumps(empty | fit.curve.stored() | fit.model.stored()))
     if document["covariates"]:
-        document["covariates"]["is_category"] = intake.tests.covariates.is_category
+        document["covariates"]["n_categories"] = [None]
     loaded = registry.load(document, intake.families.n)
     assert type(loaded) is type(fit.model)
     assert_array_equal(loaded.score(intake.tests), fit.model.score(intake.tests))

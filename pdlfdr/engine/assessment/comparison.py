@@ -74,7 +74,11 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
         ):
             given = given and given.take(intake.index)
             grouped = replace(
-                tests, family=code[intake.index], n_families=own.families.n, covariates=given
+                tests,
+                family=code[intake.index],
+                n_families=own.families.n,
+                covariates=given,
+                clusters=None if clusters is None else clusters.code,
             )
             refuse_identifiers(grouped, codings)
             if codings:

@@ -6,15 +6,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pdlfdr.advice import Advice, Remedy
+from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.engine.checks.base import Check, Situation
 from pdlfdr.engine.checks.evidence import WithCovariates
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.messages import CovariateWarning, show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
+from pdlfdr.stats.checks import neighbours
+from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, alarm_z, level
 from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.paper import ALPHA
 
 # Categories with fewer tests than this on average say nothing that carries over to another test.
 _SMALLEST_CATEGORY = 2
@@ -26,6 +28,14 @@ _TESTS_PER_COVARIATE = 100
 # accounts for 0.01 at most, and the size of the effect for 0.03 or more.
 _BINS = 8
 _EXPLAINED = 0.02
+# The next were chosen on the worlds of tests/benchmarks/covariates.py, and on the spike-in data.
+_FEWEST_MADE = 5  # discoveries, for correlated neighbours to matter
+_MORE = 1.1  # and so many times as many as without the covariates
+_LEAST_CORRELATION = 0.05
+_FEWEST_MULTIPLIED = 20  # discoveries, for the covariates to have multiplied them
+_MULTIPLIED = 2.0
+_SELECTION_LEVEL = 0.01  # of the test that the selection ratio is the same at every level
+_LEAST_STEP = 1.5  # the factor by which it must differ
 
 
 def refuse_identifiers(tests: Tests, codings: Sequence[Coding]) -> None:
@@ -97,6 +107,97 @@ class DependsOnP(_OfCovariates):
             "as the statistic or the size of the effect would.",
             "Nulls are then not uniform given it, and the local FDR can be far too low.",
             (Remedy(action="use only what was known before the result"),),
+        )
+
+
+def _discoveries(evidence: WithCovariates) -> tuple[Floats, Floats]:
+    """Each family's number with the covariates, and without."""
+    assert evidence.fit is not None
+    tests = evidence.tests
+    curve = evidence.fit.curve
+    with_them = tests.sums(evidence.fit.scores <= ALPHA)
+    return with_them, tests.sums(tests.known.mean_of_curve(curve) <= ALPHA)
+
+
+class Correlated(_OfCovariates):
+    """Luck that neighbours share looks like an effect of the covariate."""
+
+    mark = "correlated"
+
+    def find(self, evidence: WithCovariates) -> Iterator[Finding]:
+        tests = evidence.tests
+        if evidence.fit is None or tests.clusters is not None or tests.covariates is None:
+            return
+        if evidence.trusts_null:
+            return
+        with_them, without = _discoveries(evidence)
+        where = (with_them >= _FEWEST_MADE) & (with_them > _MORE * without)
+        families = tests.by_family()
+        threshold = alarm_z(tests.n_families * evidence.pieces * len(evidence.codings))
+        for g in np.flatnonzero(where).tolist():
+            rows = families[g]
+            excess, error = neighbours.correlation(tests.x[rows], tests.covariates.values[rows])
+            where[g] = excess > max(threshold * error, _LEAST_CORRELATION)
+        yield Finding(where, with_them, without)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            "tests that are neighbours in the covariates have correlated p-values.",
+            f"There are {figures.location:,.0f} discoveries with the covariates, and "
+            f"{figures.statistic:,.0f} without.",
+            (
+                Remedy("If neighbours share their noise", {"cluster": Yours("their blocks")}),
+                Remedy("If they share only real effects", {"null": "theoretical"}),
+            ),
+        )
+
+
+class Multiplied(_OfCovariates):
+    """A null that drifts with a covariate gives the same p-values as real effects that do."""
+
+    explained_by = (DependsOnP, Correlated)
+    mark = "multiplied"
+
+    def find(self, evidence: WithCovariates) -> Iterator[Finding]:
+        if evidence.fit is not None and not evidence.trusts_null:
+            with_them, without = _discoveries(evidence)
+            where = with_them >= np.maximum(_FEWEST_MULTIPLIED, _MULTIPLIED * without)
+            yield Finding(where, with_them, without)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            f"the covariates take the discoveries from {figures.statistic:,.0f} to "
+            f"{figures.location:,.0f}.",
+            "If the null is wider or shifted at some of their values, the new ones are false.",
+            (
+                Remedy(
+                    "To allow for that",
+                    action='use add_p_value(null="conservative"), by= bins of them',
+                ),
+                Remedy("If real effects vary with them", {"null": "theoretical"}),
+            ),
+        )
+
+
+class SelectionDiffers(_OfCovariates):
+    """There is one selection ratio, so stricter selection looks like more real effects."""
+
+    def find(self, evidence: WithCovariates) -> Iterator[Finding]:
+        tests = evidence.tests
+        if tests.reporting.selection_at is None:
+            return
+        allowed = _SELECTION_LEVEL / (tests.n_families * evidence.pieces * len(evidence.codings))
+        for coding, values in _each(evidence):
+            steps = neighbours.steps_by_level(tests, values, coding.kind == "category")
+            where = (steps.p_value < allowed) & (steps.highest > _LEAST_STEP * steps.lowest)
+            yield Finding(where, steps.lowest, steps.highest, subject=coding.name)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            f"the selection ratio differs with the covariate {show(figures.subject)}, from "
+            f"{figures.location:.2g} to {figures.statistic:.2g}.",
+            "Where it is high, the local FDR is too low.",
+            (Remedy(action="move it, or bins of it, from covariates= to by="),),
         )
 
 

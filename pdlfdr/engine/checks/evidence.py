@@ -142,3 +142,5 @@ class WithCovariates(NamedTuple):
     tests: Tests
     codings: Sequence[Coding]
     pieces: float
+    fit: Fit | None = None  # unless they are only being cross-validated
+    trusts_null: bool = False

@@ -6,6 +6,7 @@ to their values, which would cost tiny p-values their digits.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -125,3 +126,20 @@ def between_nodes(nodes: Floats, t: Floats) -> tuple[Ints, Floats]:
     place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
     left = np.minimum(place.astype(np.intp), len(nodes) - 2)
     return left, place - left
+
+
+def number_cells(places: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:
+    """Number the distinct rows of columns of whole numbers: each row's cell, and a row of each."""
+    key = np.zeros(1, dtype=np.int64)
+    for place in places:
+        own = (place - place.min()).astype(np.int64)
+        if (int(key.max()) + 1) * (int(own.max()) + 1) > 2**62:
+            key = np.unique(key, return_inverse=True)[1]
+        key = key * (own.max() + 1) + own
+    if key.max() < 4 * len(key):  # counting is several times faster than sorting
+        cell = (np.bincount(key) > 0).cumsum()[key] - 1
+    else:
+        cell = np.unique(key, return_inverse=True)[1]
+    example = np.empty(cell.max() + 1, dtype=np.intp)
+    example[cell] = np.arange(len(cell))
+    return cell, example

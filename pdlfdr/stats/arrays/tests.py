@@ -88,6 +88,8 @@ class Tests:
     covariates: Covariates | None = None
     density: Density | None = None  # what they are spread like within those, if not evenly
     signed: Signed | None = None  # the statistics behind the p-values, if those were given
+    clusters: Ints | None = None  # each test's, for a method whose fit allows for them
+    is_bound: Bools | None = None  # which tests were typed as "< x"
 
     def __post_init__(self) -> None:
         if self.n_families == 1:
@@ -122,6 +124,8 @@ class Tests:
             None if self.lower is None else self.lower[index],
             self.covariates and self.covariates.take(index),
             signed=self.signed and self.signed.take(index),
+            clusters=None if self.clusters is None else self.clusters[index],
+            is_bound=None if self.is_bound is None else self.is_bound[index],
         )
 
     @cached_property

@@ -1,7 +1,7 @@
 """One family's local FDR as a function of p and of the covariates x.
 
 The pooled smooth density is split into the null and *parts*, from weak effects to strong ones. The
-covariates move the weights of those, through three additive functions:
+covariates move the weights of those, through three functions, each a sum over covariates and pairs:
 
     log odds of an effect       a(x)
     log weight of part k        log v(k) + b(x) s(k) + c(x) s(k)², up to a constant
@@ -35,6 +35,8 @@ class Term(NamedTuple):
     levels: Floats  # each category's code, or the upper end of each step
     has_missing: bool
     effects: Floats  # function x level; the last level is that of a missing value
+    # For a category with few tests in each value, the posterior SD of each one's effect on a.
+    spread: Floats | None = None
 
     def level_of(self, x: Floats) -> tuple[Ints, Bools]:
         """Each value's level, and whether it had one. A number out of range takes the last."""
@@ -45,16 +47,26 @@ class Term(NamedTuple):
         return level, np.where(missing, self.has_missing, seen)
 
 
+class Pair(NamedTuple):
+    """What two covariates add together. The two terms give their levels, and have no effects."""
+
+    first: int
+    second: int
+    rows: Term
+    columns: Term
+    effects: Floats  # function x row x column
+
+
 def weights(functions: Floats, pooled: Floats, strength: Floats) -> Floats:
     """The weight of the null and of each part (rows) for each column of the three functions."""
-    found = np.empty((len(pooled), functions.shape[1]))
+    weight = np.empty((len(pooled), functions.shape[1]))
     tilt = np.column_stack([strength, strength**2]) @ functions[1:]
     tilt -= tilt.max(axis=0)
-    np.multiply(np.exp(tilt, out=tilt), pooled[1:, None], out=found[1:])
+    np.multiply(np.exp(tilt, out=tilt), pooled[1:, None], out=weight[1:])
     odds = pooled[1:].sum() / pooled[0] * np.exp(np.clip(functions[0], -50, 50))
-    found[0] = 1 / (1 + odds)
-    found[1:] *= odds * found[0] / found[1:].sum(axis=0)
-    return found
+    weight[0] = 1 / (1 + odds)
+    weight[1:] *= odds * weight[0] / weight[1:].sum(axis=0)
+    return weight
 
 
 @dataclass(frozen=True)
@@ -68,6 +80,7 @@ class Regression:
     tests_per_row: Floats
     density: Floats  # of the null and each part (rows) at the nodes, per row that was reported
     nodes: Floats
+    pairs: tuple[Pair, ...] = ()
 
     def weights(self, x: Floats) -> Floats:
         """A column for each row of covariates. A category that was not seen adds nothing."""
@@ -76,7 +89,30 @@ class Regression:
             if term.effects.any():
                 level, seen = term.level_of(values)
                 functions += term.effects[:, level] * seen
+        for pair in self.pairs:
+            row, seen = pair.rows.level_of(x[:, pair.first])
+            column, also_seen = pair.columns.level_of(x[:, pair.second])
+            functions += pair.effects[:, row, column] * (seen & also_seen)
         return weights(functions, self.pooled, self.strength)
+
+    def _averaged(self, share: Floats, x: Floats) -> Floats:
+        """The mean of a probability of the null over the uncertain effects of sparse categories.
+
+        Those shift its log odds by a normal variable. MacKay's (1992) approximation gives the
+        mean, and far from a half that of a lognormal does. ``share`` has a row for each of x.
+        """
+        variance = np.zeros(1)
+        for term, values in zip(self.terms, x.T, strict=True):
+            if term.spread is not None:
+                variance = variance + term.spread[term.level_of(values)[0]] ** 2
+        if not variance.any():
+            return share
+        with np.errstate(divide="ignore", over="ignore"):
+            log_odds = np.log(share.T) - np.log1p(-np.minimum(share.T, 1))
+            shift = np.clip(log_odds, -1e3, 1e3) * (1 - 1 / np.sqrt(1 + np.pi * variance / 8))
+            return np.asarray(
+                1 / (1 + np.exp(shift.clip(-variance / 2, variance / 2) - log_odds))
+            ).T
 
     def prior_null(self, x: Floats) -> Floats:
         """The share of nulls among the tests with these covariates."""
@@ -84,7 +120,7 @@ class Regression:
         for first in range(0, len(x), CHUNK):
             w = self.weights(x[first : first + CHUNK])
             out[first : first + CHUNK] = w[0] * self.tests_per_row[0] / (self.tests_per_row @ w)
-        return out
+        return self._averaged(out, x)
 
     def _at(self, w: Floats, t: Floats) -> Floats:
         """With the density log-log linear between the nodes, as the pooled one is."""
@@ -99,7 +135,7 @@ class Regression:
         for first in range(0, len(t), CHUNK // 8):
             rows = slice(first, first + CHUNK // 8)
             out[rows] = self._at(self.weights(x[rows]), t[rows])
-        return out
+        return self._averaged(out, x)
 
     def over(self, x: Floats, low: Floats, high: Floats, censored: Bools) -> Floats:
         """Its mean over ranges: by density for a censored test, and otherwise even."""
@@ -110,14 +146,13 @@ class Regression:
             return np.array([value, 1 / np.maximum(value, 1e-300)])
 
         mean, inverse = gauss(both, low, high, _GAUSS_POINTS)
-        return np.asarray(np.minimum(np.where(censored, 1 / inverse, mean), 1.0))
+        return self._averaged(np.minimum(np.where(censored, 1 / inverse, mean), 1.0), x)
 
     def on_nodes(self, x: Floats, nodes: Ints | slice = slice(None)) -> Floats:
         """The curve of each row of covariates, at some of the nodes."""
         w = self.weights(x)
-        return np.asarray(
-            np.minimum(w[0, :, None] * self.density[0, 0] / (w.T @ self.density[:, nodes]), 1.0)
-        )
+        curves = w[0, :, None] * self.density[0, 0] / (w.T @ self.density[:, nodes])
+        return self._averaged(np.minimum(curves, 1.0), x)
 
     def integral(self, x: Floats, known: Knowledge) -> Floats:
         """Each row's mean local FDR over a uniform p."""

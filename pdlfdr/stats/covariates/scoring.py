@@ -3,161 +3,152 @@
 The likelihood sees only a test's bin of p and its covariates' levels. Tests that share those are
 counted once, so one covariate costs little more for a million tests than for a thousand.
 
-How one covariate is cut into levels, and how its effect is estimated from sums by level.
-
-An effect has a Gaussian process prior on the covariate's ranks, or for categories an independent
-normal one. Priors of several shapes and sizes are averaged by their marginal likelihood, and the
-effect is 0 unless that average is clearly better than none.
+With clusters, each effect's score and information are divided by their design effect, so that what
+a few clusters share by luck is not learnt. Pairs of covariates are tried once the sum has been
+fitted.
 
 References
 ----------
 Hastie and Tibshirani (1990), Generalized Additive Models, chapter 6.
-Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chapters 3 and 5.
+Rao and Scott (1981), J. Am. Stat. Assoc. 76, 221-230.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints
-from pdlfdr.stats.covariates import regression
-from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression, Term
+from pdlfdr.stats.arrays.knowledge import Ends
+from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, number_cells
+from pdlfdr.stats.arrays.tests import Covariates
+from pdlfdr.stats.covariates import parts, regression
+from pdlfdr.stats.covariates.parts import PARTS, SmoothFit
+from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression
+from pdlfdr.stats.covariates.terms import SIZES, BinnedCovariate, Effect, Evidence, Interaction
 
 # These were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in view.
-# The two-sided z at which each part's density falls most steeply.
-_PARTS = np.array([0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.75, 5.5])
 # The prior odds that a function does not depend on a covariate, times the number of covariates.
 _ODDS_AGAINST = np.array([6.0, 6.0, 12.0])
 # The scale of each function's prior, relative to that of the log odds.
 _SCALES = np.array([1.5, 0.6, 0.2])
-# The most steps, the backfitting sweeps in each, the largest change in one, and that which ends
-# them.
-_STEPS, _SWEEPS, _LARGEST_STEP, _CONVERGED = 25, 2, 1.0, 0.02
+# The same odds for a pair, times the number of pairs.
+_ODDS_AGAINST_PAIR = 20.0
+# Among more covariates than this, only those that have an effect alone are tried in pairs.
+_ALL_PAIRS_UP_TO = 8
+_MAX_ITER = 25
+_N_SWEEPS = 2  # of backfitting, in each step
+_MAX_STEP = 1.0  # the largest root mean square change of a function in one step
+_TOL = 0.02  # and the change that ends the steps
+# The effect of each value of a sparse category is integrated on this grid of log odds.
+_GRID = np.linspace(-8, 8, 65)
+_SPARSE_STEPS = 30  # of EM, for the mean and SD of those effects
+# The information for the intervals is added up over at most so many combinations, to about 1%.
+_MOST_FOR_INTERVALS = 10_000
+# An effect that is less probable than this is left out of the intervals.
+_IMPROBABLE = 0.02
 # Neighbouring bins of p that are joined to find the expected information. It only paces the steps.
 _JOINED = 4
 
 
-class SmoothFit(NamedTuple):
-    """The family's smooth fit."""
+@dataclass
+class _Fitted:
+    """An effect while it is fitted."""
 
-    pi0: float
-    nodes: Floats
-    density: Floats  # at the nodes
-    edges: Floats  # of the bins of p
-    probability: Floats  # of each bin
-    reported: Floats  # the relative chance that a test in each bin has a row
+    effect: Effect
+    level: Ints  # of each combination
+    odds_against: Floats  # for each function
+    design_effect: Floats
+    values: Floats  # function x level
 
+    def evidence(self, i: int, score: Floats, information: Floats) -> tuple[Evidence, Floats]:
+        """On function i, from the derivatives at the present values; and its information."""
+        n = self.effect.n
+        curvature = seg.sums(self.level, information[i, i], n)
+        at_zero = np.bincount(self.level, score[i], n) + curvature * self.values[i]
+        curvature = curvature / self.design_effect[i]
+        return self.effect.evidence(at_zero / self.design_effect[i], curvature), curvature
 
-def fit(
-    pooled: SmoothFit,
-    low: Floats | None,
-    high: Floats,
-    censored: Bools,
-    x: Floats,
-    is_category: Sequence[bool],
-) -> Regression:
-    """Test i has the covariates x[i], and a p-value in (low[i], high[i]] or else at high[i]."""
-    density, by_bin = _split(pooled)
-    weight = np.maximum(by_bin.sum(axis=1), 1e-300)
-    by_bin = by_bin / weight[:, None]
-    share = weight[1:] / weight[1:].sum()
-    strength = _PARTS - share @ _PARTS
-    strength /= max(np.sqrt(share @ strength**2), _PARTS[1])
-    covariates = [
-        BinnedCovariate(values, kind) for values, kind in zip(x.T, is_category, strict=True)
-    ]
-    likelihood, kind = _likelihoods(pooled, by_bin, low, high, censored)
-    counted = _Counted(kind, covariates, likelihood, by_bin, weight / weight.sum(), strength)
-    intercepts, effects = counted.solve()
-    tests = np.maximum((by_bin / pooled.reported).sum(axis=1), 1e-300)
-    terms = tuple(one.term(own) for one, own in zip(covariates, effects, strict=True))
-    return Regression(
-        terms, intercepts, counted.pooled, strength, tests, density / weight[:, None], pooled.nodes
-    )
+    def estimate(self, i: int, score: Floats, information: Floats) -> Floats:
+        evidence = self.evidence(i, score, information)[0]
+        if evidence.log_factor < np.log(self.odds_against[i]):
+            return np.zeros(self.effect.n)
+        return np.asarray(evidence.weights @ evidence.means)
 
 
-def _split(pooled: SmoothFit) -> tuple[Floats, Floats]:
-    """The null and the parts: their shares of the density, and of the reported tests in each bin.
-
-    A falling density is a mixture of uniform ones on (0, t), one for each fall. Each fall is shared
-    between the two parts whose z are nearest to that of t.
-    """
-    from scipy.special import ndtri
-
-    nodes = pooled.nodes
-    fall = np.maximum(pooled.density - np.append(pooled.density[1:], pooled.pi0), 0)
-    z = -ndtri(np.sqrt(nodes) * np.sqrt(np.append(nodes[1:], 1)) / 2)
-    parts = np.array([np.interp(z, _PARTS, one) for one in np.eye(len(_PARTS))]) * fall
-    density = np.vstack([np.full(len(nodes), pooled.pi0), parts[:, ::-1].cumsum(axis=1)[:, ::-1]])
-    middle = np.log(np.maximum(pooled.edges[:-1], pooled.edges[1:] / 100) * pooled.edges[1:]) / 2
-    shares = np.array(
-        [np.interp(middle, np.log(nodes), one) for one in density / density.sum(axis=0)]
-    )
-    # The null's share of a bin is known exactly.
-    null = np.minimum(pooled.pi0 * np.diff(pooled.edges), pooled.probability)
-    shares[1:] *= (pooled.probability - null) / np.maximum(shares[1:].sum(axis=0), 1e-300)
-    shares[0] = null
-    return density, shares * pooled.reported
-
-
-def _likelihoods(
-    pooled: SmoothFit, by_bin: Floats, low: Floats | None, high: Floats, censored: Bools
-) -> tuple[Floats, Ints]:
-    """The likelihood under each part (rows) of each kind of observation, and each test's kind."""
-    edges = pooled.edges
-    n = by_bin.shape[1]
-    last = np.clip(edges.searchsorted(high) - 1, 0, n - 1)
-    if low is None:
-        return by_bin, last
-    # A range takes the bins whose middles it holds, or else the bin of its own middle.
-    middles = (edges[1:] + edges[:-1]) / 2
-    first = middles.searchsorted(low, "right")
-    last = middles.searchsorted(high, "right") - 1
-    own = np.clip(edges.searchsorted((low + high) / 2) - 1, 0, n - 1)
-    first, last = (np.where(first <= last, end, own) for end in (first, last))
-    kinds, kind = np.unique((first * n + last) * 2 + censored, return_inverse=True)
-    bins = np.arange(n)[:, None]
-    inside = (bins >= kinds // 2 // n) & (bins <= kinds // 2 % n)
-    # A censored test lies somewhere in its bins, and any other is spread evenly over them.
-    even = np.diff(edges) / (pooled.probability * pooled.reported)
-    return by_bin @ (inside * np.where(kinds % 2, 1, even[:, None])), kind
-
-
-class _Counted:
-    """The distinct combinations of a kind of observation and the covariates' levels."""
+class Solution:
+    """The fit to one family. Test i has the covariates x[i], and a p-value within its ``ends``."""
 
     def __init__(
-        self,
-        kind: Ints,
-        covariates: Sequence[BinnedCovariate],
-        likelihood: Floats,
-        by_bin: Floats,
-        pooled: Floats,
-        strength: Floats,
+        self, pooled: SmoothFit, ends: Ends, covariates: Covariates, cluster: Ints | None
     ) -> None:
-        key = kind
-        for one in covariates:
-            key = (
-                key if key.max() < 2**40 else np.unique(key, return_inverse=True)[1]
-            ) * one.n + one.level
-        _, first, self.count = np.unique(key, return_index=True, return_counts=True)
-        self.kind = kind[first]
-        self.levels = [one.level[first] for one in covariates]
-        self.covariates = covariates
-        self.likelihood = likelihood
-        self.pooled = pooled
-        self.strength = strength
+        density, by_bin = parts.split(pooled)
+        weight = np.maximum(by_bin.sum(axis=1), 1e-300)
+        by_bin = by_bin / weight[:, None]
+        share = weight[1:] / weight[1:].sum()
+        strength = PARTS - share @ PARTS
+        self.strength = strength / max(np.sqrt(share @ strength**2), PARTS[1])
+        self.pooled = weight / weight.sum()
+        tests_per_row = np.maximum((by_bin / pooled.reported).sum(axis=1), 1e-300)
+        self._plain = Regression(
+            (), np.zeros(N_FUNCTIONS), self.pooled, self.strength, tests_per_row,
+            density / weight[:, None], pooled.nodes,
+        )  # fmt: skip
         self.by_bin = np.add.reduceat(by_bin, np.arange(0, by_bin.shape[1], _JOINED), axis=1).T
+        self.likelihood, kind = parts.likelihoods(pooled, by_bin, ends)
+        self.covariates = [
+            BinnedCovariate(values, is_category)
+            for values, is_category in zip(covariates.values.T, covariates.is_category, strict=True)
+        ]
+        # Tests that share a kind of observation and all their levels are counted once.
+        combination, self._example = number_cells([kind, *(one.level for one in self.covariates)])
+        self.count = np.bincount(combination).astype(float)
+        self.kind = kind[self._example]
+        self.intercepts = np.zeros(N_FUNCTIONS)
+        self.functions = np.zeros((N_FUNCTIONS, len(self.kind)))
+        self._cluster = cluster
+        if cluster is not None:  # the design effects are those at the pooled fit
+            own = (self._derivatives(self.functions)[0] / self.count)[:, combination]
+            self._scores = own - own.mean(axis=1, keepdims=True)
+        odds = _ODDS_AGAINST * len(self.covariates)
+        self.main = [self._start(one, odds) for one in self.covariates]
+        self.pairs: list[_Fitted] = []
+        self.spreads: list[Floats | None] = [None] * len(self.main)
+        self._solve()
+        if pairs := self._favoured_pairs():
+            self.pairs = pairs
+            self._solve()
+        for j, one in enumerate(self.covariates):
+            if one.is_sparse:
+                self._fit_sparse(j)
+        self.regression = self._regression(self.intercepts, [one.values for one in self._all])
 
-    def _derivatives(self, functions: Floats) -> tuple[Floats, Floats]:
+    @property
+    def _all(self) -> list[_Fitted]:
+        return self.main + self.pairs
+
+    @property
+    def _dense(self) -> list[_Fitted]:
+        pairs = zip(self.main, self.covariates, strict=True)
+        return [one for one, covariate in pairs if not covariate.is_sparse] + self.pairs
+
+    def _start(self, effect: Effect, odds_against: Floats) -> _Fitted:
+        design = np.ones(N_FUNCTIONS)
+        if self._cluster is not None:
+            design = np.array([effect.design_effect(one, self._cluster) for one in self._scores])
+        values = np.zeros((N_FUNCTIONS, effect.n))
+        return _Fitted(effect, effect.level[self._example], odds_against, design, values)
+
+    def _derivatives(self, functions: Floats, some: slice = slice(None)) -> tuple[Floats, Floats]:
         """Each combination's score of the three functions, and their expected information."""
+        functions = functions[:, some]
+        kind = self.kind[some]
         score = np.empty(functions.shape)
         information = np.empty((N_FUNCTIONS, *functions.shape))
-        for first in range(0, len(self.kind), CHUNK // 16):
+        for first in range(0, len(kind), CHUNK // 16):
             rows = slice(first, first + CHUNK // 16)
             w = regression.weights(
                 functions[:, rows] * _SCALES[:, None], self.pooled, self.strength
@@ -169,122 +160,159 @@ class _Counted:
             for i, feature in enumerate((self.strength, self.strength**2), 1):
                 slopes[i, 1:] = w[1:] * (feature[:, None] - feature @ w[1:] / real)
             slopes *= _SCALES[:, None, None]
-            own = self.likelihood[:, self.kind[rows]]
+            own = self.likelihood[:, kind[rows]]
             score[:, rows] = (slopes * own).sum(axis=1) / np.maximum((w * own).sum(axis=0), 1e-300)
             by_bin = self.by_bin @ slopes / np.sqrt(np.maximum(self.by_bin @ w, 1e-300))
             information[..., rows] = np.einsum("ibn,jbn->ijn", by_bin, by_bin)
-        return score * self.count, information * self.count
+        return score * self.count[some], information * self.count[some]
 
-    def solve(self) -> tuple[Floats, list[Floats]]:
-        """The intercepts, and each covariate's effects by level. Without effects, all are 0."""
-        intercepts = np.zeros(N_FUNCTIONS)
-        effects = [np.zeros((N_FUNCTIONS, one.n)) for one in self.covariates]
-        functions = np.zeros((N_FUNCTIONS, len(self.kind)))
-        odds = _ODDS_AGAINST * len(effects)
-        for _ in range(_STEPS):
-            score, information = self._derivatives(functions)
-            before = [intercepts.copy(), *(one.copy() for one in effects)]
-            for _ in range(_SWEEPS):
+    def _solve(self) -> None:
+        """Fit the intercepts and the effects. Without any effect, all are 0."""
+        effects = self._dense
+        for _ in range(_MAX_ITER):
+            score, information = self._last = self._derivatives(self.functions)
+            now = [self.intercepts, *(one.values for one in effects)]
+            before = [values.copy() for values in now]
+            for _ in range(_N_SWEEPS):
                 for i in range(N_FUNCTIONS):
-                    for one, level, own in zip(self.covariates, self.levels, effects, strict=True):
-                        curvature = seg.sums(level, information[i, i], one.n)
-                        at_zero = np.bincount(level, score[i], one.n) + curvature * own[i]
-                        change = one.estimate(at_zero, curvature, odds[i]) - own[i]
-                        if change.any():
-                            own[i] += change
-                            score -= information[i] * change[level]
-                    if any(one.any() for one in effects):  # the intercepts' prior is N(0, 1)
-                        curvature = information.sum(axis=2) + np.eye(N_FUNCTIONS)
-                        change = np.linalg.solve(curvature, score.sum(axis=1) - intercepts)
-                        intercepts += change
-                        score -= np.einsum("ijn,j->in", information, change)
-            if not any(one.any() for one in effects):
-                return np.zeros(N_FUNCTIONS), effects
-            step = self._functions(intercepts, effects) - functions
+                    self._sweep(i, effects, score, information)
+                if not any(one.values.any() for one in effects):
+                    self.intercepts[:] = 0
+                    self.functions[:] = 0
+                    return
+            by_effect = (one.values[:, one.level] for one in effects if one.values.any())
+            step = self.intercepts[:, None] + sum(by_effect) - self.functions
             size = np.sqrt(np.average(step**2, axis=1, weights=self.count)).max()
-            pace = min(1.0, _LARGEST_STEP / max(size, np.abs(step).max() / 3, 1e-12))
-            for now, old in zip((intercepts, *effects), before, strict=True):
-                now += (1 - pace) * (old - now)
-            functions += pace * step
-            if size < _CONVERGED:
+            pace = min(1.0, _MAX_STEP / max(size, np.abs(step).max() / 3, 1e-12))
+            for values, old in zip(now, before, strict=True):
+                values += (1 - pace) * (old - values)
+            self.functions += pace * step
+            if size < _TOL:
                 break
-        return intercepts * _SCALES, [own * _SCALES[:, None] for own in effects]
 
-    def _functions(self, intercepts: Floats, effects: Sequence[Floats]) -> Floats:
-        parts = (own[:, level] for own, level in zip(effects, self.levels, strict=True))
-        return np.asarray(intercepts[:, None] + sum(parts))
+    def _sweep(self, i: int, effects: list[_Fitted], score: Floats, information: Floats) -> None:
+        """Update each effect on function i in turn, and take the change out of ``score``."""
+        for one in effects:
+            if i < one.effect.n_functions:
+                change = one.estimate(i, score, information) - one.values[i]
+                if change.any():
+                    one.values[i] += change
+                    score -= information[i] * change[one.level]
+        if any(one.values.any() for one in effects):  # the intercepts' prior is N(0, 1)
+            curvature = information.sum(axis=2) + np.eye(N_FUNCTIONS)
+            change = np.linalg.solve(curvature, score.sum(axis=1) - self.intercepts)
+            self.intercepts += change
+            score -= np.einsum("ijn,j->in", information, change)
 
+    def _favoured_pairs(self) -> list[_Fitted]:
+        """The interactions for which there is evidence, beyond the sum of the effects."""
+        few = len(self.main) <= _ALL_PAIRS_UP_TO
+        able = [
+            j
+            for j, one in enumerate(self.covariates)
+            if one.contrasts is not None and one.contrasts.size and not one.is_sparse
+            if few or self.main[j].values.any()
+        ]
+        candidates = list(combinations(able, 2))
+        odds = np.full(N_FUNCTIONS, _ODDS_AGAINST_PAIR * len(candidates))
+        pairs = (self._start(Interaction(self.covariates, *both), odds) for both in candidates)
+        functions = range(Interaction.n_functions)
+        return [one for one in pairs if any(one.estimate(i, *self._last).any() for i in functions)]
 
-# A number is fitted in so many bins of rank, and each bin has so many steps in the result. They are
-# finest at the ends, where a ranking holds its best candidates. More change little.
-_BINS, _STEPS_PER_BIN = 32, 5
-# The rest were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in
-# view.
-# The prior's standard deviations, on the log odds scale; and the lengths of its smooth shapes.
-_SIZES, _LENGTHS = np.array([0.2, 0.5, 1.2, 2.5, 5]), (0.5, 0.2, 0.1)
+    def _fit_sparse(self, j: int) -> None:
+        """Each value's exact posterior on a grid, under a normal prior that is fitted by EM."""
+        own = self.main[j]
+        w = regression.weights(self.functions * _SCALES[:, None], self.pooled, self.strength)
+        joint = w * self.likelihood[:, self.kind]
+        null = joint[0] / np.maximum(joint.sum(axis=0), 1e-300)
+        log = np.empty((own.effect.n, len(_GRID)))
+        for k, odds in enumerate(np.exp(_GRID)):
+            change = np.log((null + (1 - null) * odds) / (w[0] + (1 - w[0]) * odds))
+            log[:, k] = np.bincount(own.level, self.count * change, own.effect.n)
+        log /= own.design_effect[0]
+        peak = log.max(axis=1)
+        likelihood = np.exp(np.maximum(log - peak[:, None], -600))
+        seen = np.bincount(own.level, minlength=own.effect.n) > 0
+        mean = 0.0
+        variance = 1.0
+        for _ in range(_SPARSE_STEPS):
+            prior = np.exp(-0.5 * (_GRID - mean) ** 2 / variance) + 1e-100
+            marginal = likelihood @ prior
+            first, second = (likelihood @ (prior * _GRID**k) / marginal for k in (1, 2))
+            mean = first[seen].mean()
+            variance = max(second[seen].mean() - mean**2, SIZES[0] ** 2)
+        if (np.log(marginal / prior.sum()) + peak).sum() > np.log(own.odds_against[0] * len(SIZES)):
+            own.values[0] = (first - mean) / _SCALES[0]
+            self.intercepts[0] += mean / _SCALES[0]
+            self.functions[0] += first[own.level] / _SCALES[0]
+            self.spreads[j] = np.sqrt(np.maximum(second - first**2, 0))
 
-
-class BinnedCovariate:
-    """One covariate in one family. ``level`` is that of each test, and the last is for missing."""
-
-    def __init__(self, x: Floats, is_category: bool) -> None:
-        known = np.sort(x[~np.isnan(x)])
-        self.is_category = is_category
-        self.has_missing = len(known) < len(x)
-        steps = _BINS * _STEPS_PER_BIN
-        shares = np.sin(np.linspace(0, np.pi / 2, steps + 1)[1:]) ** 2
-        quantiles = (
-            known[np.ceil(shares * len(known) - 1e-6).astype(np.intp) - 1] if len(known) else known
+    def _regression(self, intercepts: Floats, values: Sequence[Floats]) -> Regression:
+        scaled = [one * _SCALES[:, None] for one in values]
+        terms = map(BinnedCovariate.term, self.covariates, scaled, self.spreads)
+        pairs = (
+            one.effect.pair(own)
+            for one, own in zip(self._all, scaled, strict=True)
+            if isinstance(one.effect, Interaction) and own.any()
         )
-        few = is_category or np.count_nonzero(np.diff(known)) < _BINS
-        self._steps = np.unique(known if few else quantiles)
-        ends = self._steps if few else np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
-        self.level: Ints = ends.searchsorted(x)  # which puts NaN last
-        self.n = len(ends) + 1
-        self._ranks, self._step_ranks = (_middle_ranks(known, own) for own in (ends, self._steps))
-        self._priors = None if is_category else _priors(self._ranks)
+        return replace(
+            self._plain, terms=tuple(terms), intercepts=intercepts * _SCALES, pairs=tuple(pairs)
+        )
 
-    def estimate(self, score: Floats, information: Floats, odds_against: float) -> Floats:
-        """The posterior mean, from a log likelihood of ``score θ - information θ² / 2``."""
-        if self._priors is None:
-            variance = _SIZES[:, None] ** 2 / (1 + _SIZES[:, None] ** 2 * information)
-            means = variance * score
-            log_det = np.log1p(_SIZES[:, None] ** 2 * information).sum(axis=1)
-        else:
-            system = np.eye(self.n) + self._priors * information
-            means = np.linalg.solve(system, (self._priors @ score)[..., None])[..., 0]
-            log_det = np.linalg.slogdet(system)[1]
-        log_factor = (means @ score - log_det) / 2
-        weight = np.exp(log_factor - log_factor.max())
-        if log_factor.max() + np.log(weight.mean()) < np.log(odds_against):
-            return np.zeros(self.n)
-        return np.asarray(weight @ means / weight.sum())
+    def draws(self, n: int) -> list[Regression]:
+        """Regressions from Laplace's approximation to the posterior, with a fixed seed.
 
-    def term(self, effects: Floats) -> Term:
-        """The effects by level as a function of the covariate, drawn linearly between the bins."""
-        steps = np.zeros((N_FUNCTIONS, len(self._steps) + 1))
-        steps[:, -1] = effects[:, -1]
-        if len(self._steps):
-            steps[:, :-1] = [np.interp(self._step_ranks, self._ranks, one[:-1]) for one in effects]
-        return Term(self.is_category, self._steps, self.has_missing, steps)
+        An effect that was set to 0 has a prior in proportion to its probability.
+        """
+        rng = np.random.default_rng(0)
+        score, information = self._derivatives(self.functions)
+        some = slice(None, None, len(self.kind) // _MOST_FOR_INTERVALS + 1)
+        overall = np.ones(N_FUNCTIONS)
+        if self._cluster is not None:
+            robust = [(np.bincount(self._cluster, one) ** 2).sum() for one in self._scores]
+            overall = np.fmax(seg.ratio(np.array(robust), (self._scores**2).sum(axis=1)), 1)
+        intercepts = np.tile(self.intercepts, (n, 1))
+        values = [np.tile(one.values, (n, 1, 1)) for one in self._all]
+        # For each group of coefficients: its function, what it moves, its directions, its design.
+        ones = np.ones((len(self.kind), 1))[some]
+        groups = [
+            (i, intercepts[:, i, None], ones[:1], ones / np.sqrt(overall[i]))
+            for i in range(N_FUNCTIONS)
+        ]
+        dense = list(map(id, self._dense))
+        for one, own in zip(self._all, values, strict=True):
+            for i in range(one.effect.n_functions if id(one) in dense else 0):
+                evidence, curvature = one.evidence(i, score, information)
+                log_odds = np.clip(evidence.log_factor - np.log(one.odds_against[i]), -50, 50)
+                chance = 1.0 if one.values[i].any() else 1 / (1 + np.exp(-log_odds))
+                if chance < _IMPROBABLE:
+                    continue
+                if (directions := one.effect.directions(evidence.weights)) is None:
+                    precision = curvature + 1 / (chance * evidence.weights @ SIZES**2)
+                    own[:, i] += rng.normal(size=own[:, i].shape) / np.sqrt(precision)
+                    continue
+                directions = directions * np.sqrt(chance)
+                design = directions[one.level[some]] / np.sqrt(one.design_effect[i])
+                groups.append((i, own[:, i], directions, design))
+        for own, spread in zip(values, self.spreads, strict=False):
+            if spread is not None:
+                own[:, 0] += rng.normal(size=own[:, 0].shape) * spread / _SCALES[0]
+        design = np.hstack([group[3] for group in groups])
+        function = np.concatenate([np.full(group[3].shape[1], group[0]) for group in groups])
+        information = information[..., some] * self.count.sum() / self.count[some].sum()
+        precision = np.eye(len(function))
+        for i in range(N_FUNCTIONS):
+            precision[function == i] += design[:, function == i].T @ (
+                design * information[i, function].T
+            )
+        noise = np.linalg.solve(np.linalg.cholesky(precision).T, _balanced(rng, len(function), n))
+        ends = np.cumsum([group[3].shape[1] for group in groups])
+        for (_, moved, directions, _), own in zip(groups, np.split(noise, ends[:-1]), strict=True):
+            moved += (directions @ own).T
+        return [self._regression(intercepts[k], [own[k] for own in values]) for k in range(n)]
 
 
-def _middle_ranks(ordered: Floats, ends: Floats) -> Floats:
-    """The mean rank, from 0 to 1, of the values in each bin."""
-    upper = ordered.searchsorted(ends, "right")
-    return (upper - np.diff(upper, prepend=0) / 2) / max(len(ordered), 1)
-
-
-def _priors(rank: Floats) -> Floats:
-    """Covariance matrices: a trend, smooth curves, and a rough one that can follow a jump."""
-    from scipy.special import ndtri
-
-    apart = np.abs(rank[:, None] - rank)
-    line = (rank - 0.5) * 12**0.5
-    normal = ndtri(rank)
-    trend = (np.outer(line, line) + np.outer(normal, normal)) / 2
-    shapes = [trend, *(np.exp(-0.5 * (apart / length) ** 2) for length in _LENGTHS), np.exp(-apart)]
-    padded = np.zeros((len(shapes), len(rank) + 1, len(rank) + 1))
-    padded[:, :-1, :-1] = shapes
-    padded[:, -1, -1] = 1
-    return np.asarray(_SIZES[:, None, None, None] ** 2 * padded).reshape(-1, *padded.shape[1:])
+def _balanced(rng: np.random.Generator, rows: int, n: int) -> Floats:
+    """Normal draws whose rows are orthogonal in blocks of n, so that few give a good variance."""
+    blocks = np.linalg.qr(rng.normal(size=(-(-rows // n), n, n)))[0]
+    return np.asarray(blocks.reshape(-1, n)[:rows] * np.sqrt(n))

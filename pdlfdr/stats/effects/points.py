@@ -5,13 +5,13 @@ Cells lie on one fixed lattice, so those of the pieces of a table can be joined.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints, number_cells
 from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.effects.likelihood import Component
 
@@ -103,23 +103,6 @@ def cell_ends(t: Floats) -> tuple[Floats, Floats]:
 
 def df_place(df: Floats) -> Floats:
     return np.log1p(_DF_SCALE / df) / _DF_CELL
-
-
-def number_cells(places: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:
-    """Number the distinct rows of columns of whole numbers: each row's cell, and a row of each."""
-    key = np.zeros(1, dtype=np.int64)
-    for place in places:
-        own = (place - place.min()).astype(np.int64)
-        if (int(key.max()) + 1) * (int(own.max()) + 1) > 2**62:
-            key = np.unique(key, return_inverse=True)[1]
-        key = key * (own.max() + 1) + own
-    if key.max() < 4 * len(key):  # counting is several times faster than sorting
-        cell = (np.bincount(key) > 0).cumsum()[key] - 1
-    else:
-        cell = np.unique(key, return_inverse=True)[1]
-    example = np.empty(cell.max() + 1, dtype=np.intp)
-    example[cell] = np.arange(len(cell))
-    return cell, example
 
 
 def in_cells(points: Points) -> Points:

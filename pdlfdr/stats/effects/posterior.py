@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints
+from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, number_cells
 from pdlfdr.stats.effects import likelihood, prior
 from pdlfdr.stats.effects.families import Fitted
 from pdlfdr.stats.effects.likelihood import Component
-from pdlfdr.stats.effects.points import LARGE, Points, df_place, number_cells
+from pdlfdr.stats.effects.points import LARGE, Points, df_place
 from pdlfdr.stats.effects.prior import Candidate
 
 # A replication succeeds at this p-value.

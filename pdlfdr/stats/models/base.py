@@ -141,6 +141,10 @@ class Method(ABC):
     refuses: ClassVar[Mapping[str, str]] = {}
     # Options that it lacks or ignores, and that no warning may advise.
     lacks: ClassVar[tuple[str, ...]] = ()
+    # Whether cluster= enters its fit, and not just its intervals.
+    uses_clusters: ClassVar[bool] = False
+    # The columns that confidence= gives bounds to.
+    bounded: ClassVar[tuple[str, ...]] = ("local_fdr",)
     # If it needs all of a family's rows in one place: what to call it, and what to do instead.
     needs_rows: ClassVar[tuple[str, str] | None] = None
 
@@ -194,7 +198,11 @@ class Method(ABC):
             for name, function in by_p.items()
             if name in names and name not in means
         }
-        if by_row := {means.get(name, name) for name in names if name not in values}:
+        by_row = {means.get(name, name) for name in names if name not in values}
+        if uncertainty is None and "scores" in vars(fit):  # a check has computed them already
+            values["local_fdr"] = fit.scores
+            by_row.discard("local_fdr")
+        if by_row:
             model = fit.model if uncertainty is None else fit.model.with_bounds(uncertainty)
             values |= model.columns(tests, by_row)
         for name, score in means.items():
@@ -290,7 +298,7 @@ class Fit:
             other = copy.copy(self)
             other.estimator = replace(self.estimator, method=method)
             other._by_method = {}  # or the two would keep each other, and the data, alive
-            for cached in ("curve", "model"):
+            for cached in ("curve", "model", "scores"):
                 vars(other).pop(cached, None)
             self._by_method[method] = other
         return self._by_method[method]
@@ -323,6 +331,12 @@ class Fit:
     @cached_property
     def model(self) -> Model:
         return self.estimator.method.model(self)
+
+    @cached_property
+    def scores(self) -> Floats:
+        """The model's score of each of the fit's own tests."""
+        assert self.tests is not None
+        return self.model.score(self.tests)
 
     @property
     def pi0_estimate(self) -> Pi0Estimate:

@@ -12,19 +12,23 @@ Without covariates N(s) is m π0 p, and these are the paper's pseudo-labels.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.knowledge import Ends
 from pdlfdr.stats.arrays.sample import list_means, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.covariates import scoring
-from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression, Term
+from pdlfdr.stats.covariates import parts
+from pdlfdr.stats.covariates.regression import Regression
+from pdlfdr.stats.covariates.scoring import Solution
+from pdlfdr.stats.estimation.intervals import critical_z
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate, in_tail
+from pdlfdr.stats.models import stored_regression as storage
 from pdlfdr.stats.models import summary
 from pdlfdr.stats.models.base import Fit, Levels, Listed, Method, Table, Totals
 from pdlfdr.stats.models.curves import Curve
@@ -40,8 +44,36 @@ _MOST_TESTS = 8192
 _LEVELS = np.r_[np.geomspace(1e-9, 0.1, 33), np.arange(2, 10) / 10, 1 - 1e-9]
 # It is also computed at so many quantiles of the scores that occur: the percentiles.
 _QUANTILES = 100
-# The arrays of a regression that are stored as they are.
-_ARRAYS = ("intercepts", "pooled", "strength", "tests_per_row", "density")
+# These were chosen for the coverage on TUNED_ON in tests/benchmarks/covariates.py.
+_N_DRAWS = 12  # from the posterior of the covariates' effects
+_OF_BAND = 0.6  # the share of the isotonic band's margin that the smooth pooled curve needs
+_OF_PI0 = 0.6  # and that of the margin of Storey's pi0
+_FOR_BIAS = 1.8  # the draws' margin is widened so many times, for the bias of smoothing
+_WEAK = 0.05  # added to the chance of an effect in the odds, since so many may be too weak to see
+_MOST_FOR_MEAN = 2000  # the tests of a family over which a draw's mean share of nulls is taken
+
+
+class Doubt(NamedTuple):
+    """What the intervals rest on. Margins are on the scale of log odds, and add in quadrature."""
+
+    z: float
+    draws: tuple[tuple[Regression | None, ...], ...]  # from the posterior: draw x family
+    pi0_margins: Floats  # down and up, for each family
+
+    def around(self, value: Floats, drawn: Iterable[Floats], *margins: Floats) -> Floats:
+        """The lower and upper bounds of some probabilities, given their values in each draw."""
+        centre = _log_odds(value)
+        squares = sum((_log_odds(one) - centre) ** 2 for one in drawn)
+        margin = np.sqrt(
+            (_FOR_BIAS * self.z) ** 2 * squares / len(self.draws) + sum(one**2 for one in margins)
+        )
+        exponent = np.minimum([[1], [-1]] * margin - centre, 700)
+        lower, upper = np.minimum((1 + _WEAK) / (1 + np.exp(exponent)), 1)
+        return np.array([np.minimum(lower, value), np.maximum(upper, value)])
+
+
+def _log_odds(share: Floats) -> Floats:
+    return np.asarray(np.log(np.maximum(share, 1e-300) / (1 + _WEAK - share)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +81,8 @@ class Regressions(Mixture):
     """``at`` is the curve of all a family's tests together, and ``score`` uses the covariates."""
 
     by_family: tuple[Regression | None, ...]  # None for a family without tests
+    solutions: tuple[Solution | None, ...] = ()  # how they were fitted, until the data are let go
+    doubt: Doubt | None = None
 
     def _each(self, tests: Tests) -> Iterator[tuple[Regression, Ints, Floats]]:
         """Each regression that has some of these tests, with their positions and covariates."""
@@ -76,11 +110,67 @@ class Regressions(Mixture):
         return share
 
     def columns(self, tests: Tests, names: Collection[str]) -> dict[str, Floats]:
-        functions = {"local_fdr": self.score, "prior_null": self.prior_null}
-        return {name: function(tests) for name, function in functions.items() if name in names}
+        functions = {"local_fdr": Regressions.score, "prior_null": Regressions.prior_null}
+        columns = {}
+        for name in functions.keys() & names:
+            columns[name] = functions[name](self, tests)
+            if self.doubt is None:
+                continue
+            margins = [self.doubt.pi0_margins[:, tests.codes]]
+            if name == "local_fdr":
+                margins.append(self._curve_margins(tests.known.ends().high, tests.codes))
+            drawn = (
+                functions[name](replace(self, by_family=own), tests) for own in self.doubt.draws
+            )
+            bounds = self.doubt.around(columns[name], drawn, *margins)
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = bounds
+        return columns
+
+    def at_covariates(self, family: int, x: Floats) -> tuple[Floats, Floats]:
+        """For each row of x: its share of nulls, and its curve at the nodes.
+
+        Each has a first axis for the estimate, and then for any lower and upper bounds.
+        """
+        own = self.by_family[family]
+        assert own is not None
+        share = own.prior_null(x)
+        curves = own.on_nodes(x)
+        if (doubt := self.doubt) is None:
+            return share[None], curves[None]
+        draws = [one for draw in doubt.draws if (one := draw[family]) is not None]
+        of_pi0 = doubt.pi0_margins[:, family, None]
+        of_curve = np.tile(
+            self._curve_margins(self.nodes, np.full(len(self.nodes), family)), len(x)
+        )
+        shares = doubt.around(share, (one.prior_null(x) for one in draws), of_pi0)
+        drawn = (one.on_nodes(x).ravel() for one in draws)
+        bounds = doubt.around(curves.ravel(), drawn, of_pi0, of_curve).reshape(2, *curves.shape)
+        return np.vstack([share, shares]), np.vstack([curves[None], bounds])
+
+    def _curve_margins(self, t: Floats, family: Ints) -> Floats:
+        """How far the pooled curve may be off at each p-value, down and up, on the log scale."""
+        lower, upper = self.bounds_at(t, family)
+        pooled = np.maximum(self.at(t, family), 1e-300)
+        ratios = np.array([pooled / np.maximum(lower, 1e-300), np.maximum(upper, pooled) / pooled])
+        return np.asarray(_OF_BAND * np.log(ratios).clip(0, 50))
+
+    def _doubt(self, uncertainty: Uncertainty) -> Doubt:
+        by_family = [
+            [None] * _N_DRAWS if one is None else one.draws(_N_DRAWS) for one in self.solutions
+        ]
+        pi0 = self.pi0
+        lower, upper = uncertainty.pi0_bounds()
+        # Where few effects are real, pi0's error is as large as their share, but not in log odds.
+        margins = np.array([pi0 - lower, np.maximum(upper - pi0, uncertainty.pi0_margin)]).clip(0)
+        scale = np.maximum(pi0 * (1 - pi0), margins.max(axis=0) / 2 + 1e-9)
+        draws = tuple(zip(*by_family, strict=True))
+        return Doubt(critical_z(uncertainty.level), draws, _OF_PI0 * margins / scale)
+
+    def with_bounds(self, uncertainty: Uncertainty) -> Self:
+        return replace(super().with_bounds(uncertainty), doubt=self._doubt(uncertainty))
 
     def for_new_tests(self, fit: Fit) -> Self:
-        return self
+        return replace(self, solutions=())
 
     def predict(self, tests: Tests) -> Floats:
         return self.score(tests)
@@ -174,23 +264,51 @@ class Regressions(Mixture):
         return replace(counted, sums={**counted.sums, **sums})
 
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> Table:
-        """That of the pooled curve, with its estimates replaced by means over the tests."""
-        table = super().summary(totals, levels, uncertainty)
+        """The estimates are means over the tests.
+
+        Each has the pooled curve's relative margins, and pi0 also that of the covariates' effects.
+        """
+        pooled = super().summary(totals, levels, uncertainty)
         sums = totals.sums
-        pi0 = seg.ratio(sums["nulls"], sums["run"])
         at_level = seg.ratio(sums["nulls"], sums["density_at_level"])
-        unknown = np.isnan(table["local_fdr_at_significance"])
-        return table | {
-            "pi0": pi0,
-            "pi0_lower": np.minimum(table["pi0_lower"], pi0),
-            "pi0_upper": np.maximum(table["pi0_upper"], pi0),
-            "p_threshold": np.full(len(pi0), np.nan),
+        unknown = np.isnan(pooled["local_fdr_at_significance"])
+        estimates = {
+            "pi0": seg.ratio(sums["nulls"], sums["run"]),
             "fdr_significant": seg.ratio(sums["nulls_significant"], sums["run_significant"]),
             "local_fdr_at_significance": np.where(unknown, np.nan, at_level),
         }
+        own = {"pi0": self._pi0_margin(uncertainty)}
+        table = pooled | estimates | {"p_threshold": np.full(len(at_level), np.nan)}
+        for name, value in estimates.items():
+            for end, side in (("lower", -1), ("upper", 1)):
+                if (bound := pooled.get(f"{name}_{end}")) is not None:
+                    margin = (
+                        np.abs(seg.ratio(bound.astype(float), pooled[name].astype(float)) - 1)
+                        * value
+                    )
+                    if side > 0:  # the pooled bound may have been capped at 1
+                        margin = np.where(
+                            bound < 1, margin, np.maximum(margin, uncertainty.pi0_margin)
+                        )
+                    margin = np.hypot(margin, own.get(name, 0))
+                    table[f"{name}_{end}"] = np.clip(value + side * margin, 0, 1)
+        return table
+
+    def _pi0_margin(self, uncertainty: Uncertainty) -> Floats:
+        """The part of pi0's margin that comes from the covariates' effects."""
+        assert uncertainty.fit.tests is not None
+        doubt = self.doubt or self._doubt(uncertainty)
+        margin = np.zeros(len(self.by_family))
+        for regression, rows, x in self._each(uncertainty.fit.tests):
+            g = uncertainty.fit.tests.codes[rows[0]]
+            # Sorted, so that the order of the rows changes nothing.
+            x = x[np.lexsort(x.T)[:: len(x) // _MOST_FOR_MEAN + 1]]
+            means = [own.prior_null(x).mean() for draw in doubt.draws if (own := draw[g])]
+            margin[g] = doubt.z * np.sqrt(np.mean((means - regression.prior_null(x).mean()) ** 2))
+        return margin
 
     def stored(self) -> dict[str, Json]:
-        models = [None if one is None else _dump(one) for one in self.by_family]
+        models = [None if one is None else storage.dump(one) for one in self.by_family]
         return super().stored() | {"covariates": {"models": models}}
 
 
@@ -201,12 +319,12 @@ class WithCovariates(Smooth):
     running_means: ClassVar[Mapping[str, str]] = {"q_value": "local_fdr"}
     option = "covariates"
     lacks = ("method",)
+    uses_clusters = True
+    bounded = ("local_fdr", "prior_null")
     refuses: ClassVar[Mapping[str, str]] = {
         "shrink": "to let groups borrow strength, pass the group as a covariate in place of by=",
         "pi0": "the share of nulls then varies with the covariates, and is fitted with them",
         "n_tests": "the covariates of the absent tests are unknown",
-        "confidence": "the bounds come from the tests next in p, whose covariates differ, so they "
-        "would not cover. Check the fit with reliability(), or get intervals for groups with by=",
     }
     needs_rows = (
         "covariates=",
@@ -227,12 +345,12 @@ class WithCovariates(Smooth):
         assert tests.covariates is not None
         densities = fit_densities(fit)
         pooled = as_curve(fit, densities)
-        low, high, censored = tests.known.ends()
-        x, is_category = tests.covariates
+        ends = tests.known.ends()
+        covariates = tests.covariates
         above = densities.edges[1:] > fit.reporting.selection_threshold
 
-        def regression(g: int, rows: Ints | slice) -> Regression:
-            smooth_fit = scoring.SmoothFit(
+        def solve(g: int, rows: Ints | slice) -> Solution:
+            smooth_fit = parts.SmoothFit(
                 pooled.pi0[g],
                 densities.nodes,
                 np.maximum(densities.density[g], pooled.pi0[g]),
@@ -240,14 +358,20 @@ class WithCovariates(Smooth):
                 densities.probability[g],
                 np.where(above, 1 / fit.selection_ratio[g], 1),
             )
-            lower = None if tests.known.is_point else low[rows]
-            return scoring.fit(smooth_fit, lower, high[rows], censored[rows], x[rows], is_category)
+            high = ends.high[rows]
+            own = Ends(high if tests.known.is_point else ends.low[rows], high, ends.censored[rows])
+            if tests.is_bound is not None and tests.is_bound[rows].any():
+                own = parts.without_house_style(own, tests.is_bound[rows], fit.reporting.truncation)
+            cluster = None
+            if tests.clusters is not None:
+                cluster = np.unique(tests.clusters[rows], return_inverse=True)[1]
+            return Solution(smooth_fit, own, covariates.take(rows), cluster)
 
-        by_family = tuple(
-            regression(g, rows) if tests.counts[g] else None
-            for g, rows in enumerate(tests.by_family())
+        solutions = tuple(
+            solve(g, rows) if tests.counts[g] else None for g, rows in enumerate(tests.by_family())
         )
-        return Regressions(**pooled.parts(), by_family=by_family)
+        by_family = tuple(None if one is None else one.regression for one in solutions)
+        return Regressions(**pooled.parts(), by_family=by_family, solutions=solutions)
 
     def null_share(self, fit: Fit) -> Floats:
         tests = fit.tests
@@ -262,41 +386,9 @@ class WithCovariates(Smooth):
         if (stored := document["covariates"]) is None:
             return so_far
         require(type(so_far) is Mixture and len(stored["models"]) == n_families, "covariates")
-        parts = so_far.parts()
+        fields = so_far.parts()
         by_family = tuple(
-            None if one is None else _load(one, stored["is_category"], parts["nodes"])
+            None if one is None else storage.load(one, stored["n_categories"], fields["nodes"])
             for one in stored["models"]
         )
-        return Regressions(**parts, by_family=by_family)
-
-
-def _dump(regression: Regression) -> Json:
-    arrays = {name: getattr(regression, name).tolist() for name in _ARRAYS}
-    terms = [[t.levels.tolist(), t.has_missing, t.effects.tolist()] for t in regression.terms]
-    return arrays | {"terms": terms}
-
-
-def _array(values: Json, *shape: int, least: float = -1e300) -> Floats:
-    array = np.array(values, dtype=float)
-    require(array.shape == shape, "model of the covariates")
-    require(np.isfinite(array) & (array >= least), "model of the covariates")
-    return array
-
-
-def _load(stored: Json, is_category: Collection[bool], nodes: Floats) -> Regression:
-    terms = []
-    for kind, (levels, missing, effects) in zip(is_category, stored["terms"], strict=True):
-        levels = _array(levels, len(levels))
-        require(np.diff(levels) > 0, "levels of a covariate")
-        effects = _array(effects, N_FUNCTIONS, len(levels) + 1)
-        terms.append(Term(kind, levels, bool(missing), effects))
-    n_parts = len(stored["pooled"])
-    return Regression(
-        tuple(terms),
-        _array(stored["intercepts"], N_FUNCTIONS),
-        _array(stored["pooled"], n_parts, least=1e-310),
-        _array(stored["strength"], n_parts - 1),
-        _array(stored["tests_per_row"], n_parts, least=0),
-        _array(stored["density"], n_parts, len(nodes), least=0),
-        nodes,
-    )
+        return Regressions(**fields, by_family=by_family)

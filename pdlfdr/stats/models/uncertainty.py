@@ -103,6 +103,12 @@ class Uncertainty:
             for ratio in ratios
         ]
 
+    @property
+    def pi0_margin(self) -> Floats:
+        """How far pi0 may be off by chance alone, up to the whole range."""
+        pi0 = self.fit.pi0_estimate
+        return np.minimum(critical_z(self.level) * pi0.value * pi0.error * self.pi0_inflation, 1)
+
     def pi0_bounds(self) -> Pair:
         return envelope(_pi0_bounds(fit, self.level, self.pi0_inflation) for fit in self.fits)
 

@@ -1,0 +1,213 @@
+"""How a covariate, or a pair of them, is cut into levels, and how its effect is estimated.
+
+An effect has a Gaussian process prior on the covariate's ranks, or for categories an independent
+normal one. Priors of several shapes and sizes are averaged by their marginal likelihood, and the
+effect is 0 unless that average is clearly better than none.
+
+References
+----------
+Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chapters 3 and 5.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Pair, Term
+
+# A number is fitted in so many bins of rank. They are finest at the ends, where a ranking holds its
+# best candidates. More change little.
+_BINS = 32
+_STEPS_PER_BIN = 5  # of the fitted function, which is drawn linearly between the bins
+# The rest were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in
+# view.
+SIZES = np.array([0.2, 0.5, 1.2, 2.5, 5])  # the prior's standard deviations, in log odds
+_LENGTHS = (0.5, 0.2, 0.1)  # of its smooth shapes, in ranks from 0 to 1
+_N_WAVES = 4  # a number interacts through so many cosines of its rank
+_N_CONTRASTS = 8  # and a category through so many of its commonest values
+_MOST_IN_PAIR = 64  # one with more values does not interact
+# A category is sparse if over this share of the tests are in values with fewer tests than so many.
+# A normal approximation then counts each test twice.
+_SPARSE_SHARE = 0.1
+_SPARSE_SIZE = 30
+_N_DIRECTIONS = 12  # of a prior, that the intervals allow for
+
+
+class Evidence(NamedTuple):
+    """What a log likelihood of ``score θ - information θ² / 2`` says of an effect θ."""
+
+    log_factors: Floats  # of each prior, against no effect
+    means: Floats  # the posterior mean under each: prior x level
+
+    @property
+    def log_factor(self) -> float:
+        largest = self.log_factors.max()
+        return float(largest + np.log(np.exp(self.log_factors - largest).mean()))
+
+    @property
+    def weights(self) -> Floats:
+        weight = np.exp(self.log_factors - self.log_factors.max())
+        return np.asarray(weight / weight.sum())
+
+
+class Effect(ABC):
+    """A part of the model that has a value for each of its ``n`` levels."""
+
+    n: int
+    level: Ints  # of each test
+    n_functions = N_FUNCTIONS  # it moves the first so many
+
+    @abstractmethod
+    def evidence(self, score: Floats, information: Floats) -> Evidence: ...
+
+    @abstractmethod
+    def directions(self, weights: Floats) -> Floats | None:
+        """A square root of the averaged prior, level x direction; None for many categories."""
+
+    @property
+    @abstractmethod
+    def contrasts(self) -> Floats | None:
+        """Its broad patterns, level x pattern; None if it has too many levels for any."""
+
+    def design_effect(self, score: Floats, cluster: Ints) -> float:
+        """How many times the clusters inflate the variance of the tests' score for its patterns."""
+        if (contrasts := self.contrasts) is None:
+            cell = np.unique(cluster * self.n + self.level, return_inverse=True)[1]
+            parts = [(cell, score)]
+        else:
+            parts = [(cluster, score * pattern[self.level]) for pattern in contrasts.T]
+        robust = sum((np.bincount(group, values) ** 2).sum() for group, values in parts)
+        plain = sum((values**2).sum() for _, values in parts)
+        return float(max(robust / plain, 1)) if plain > 0 else 1.0
+
+
+class BinnedCovariate(Effect):
+    """One covariate in one family. The last level is for missing values."""
+
+    def __init__(self, x: Floats, is_category: bool) -> None:
+        known = np.sort(x[~np.isnan(x)])
+        self.is_category = is_category
+        self.has_missing = len(known) < len(x)
+        shares = np.sin(np.linspace(0, np.pi / 2, _BINS * _STEPS_PER_BIN + 1)[1:]) ** 2
+        places = np.ceil(shares * len(known) - 1e-6).astype(np.intp) - 1
+        quantiles = known[places] if len(known) else known
+        few = is_category or np.count_nonzero(np.diff(known)) < _BINS
+        self._steps = np.unique(known if few else quantiles)
+        ends = self._steps if few else np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
+        self.bins = Term(is_category, ends, self.has_missing, np.zeros((0, len(ends) + 1)))
+        self.level = ends.searchsorted(x)  # which puts NaN last
+        self.n = len(ends) + 1
+        self._ranks = _middle_ranks(known, ends)
+        self._step_ranks = _middle_ranks(known, self._steps)
+        self._priors = None if is_category else _priors(self._ranks)
+        self._size = seg.sums(self.level, None, self.n)
+        in_small = self._size[self._size < _SPARSE_SIZE].sum()
+        is_many = is_category and self.n > _N_CONTRASTS
+        self.is_sparse = bool(is_many and in_small > _SPARSE_SHARE * len(x))
+
+    def evidence(self, score: Floats, information: Floats) -> Evidence:
+        if self._priors is None:
+            return _independent(score, information)
+        system = np.eye(self.n) + self._priors * information
+        means = np.asarray(
+            np.linalg.solve(system, (self._priors @ score)[..., None])[..., 0], float
+        )
+        return Evidence((means @ score - np.linalg.slogdet(system)[1]) / 2, means)
+
+    def directions(self, weights: Floats) -> Floats | None:
+        if self._priors is None:
+            return None if self.n > _MOST_IN_PAIR else np.eye(self.n) * np.sqrt(weights @ SIZES**2)
+        variance, vectors = np.linalg.eigh(np.tensordot(weights, self._priors, 1))
+        return np.asarray((vectors * np.sqrt(variance.clip(0)))[:, -_N_DIRECTIONS:])
+
+    @cached_property
+    def contrasts(self) -> Floats | None:
+        if self.n > _MOST_IN_PAIR:
+            return None
+        if self.is_category:
+            patterns = np.eye(self.n)[:, np.argsort(-self._size, kind="stable")[:_N_CONTRASTS]]
+        else:
+            waves = np.arange(1, _N_WAVES + 1)
+            patterns = np.zeros((self.n, _N_WAVES + 1))
+            patterns[:-1, :-1] = np.cos(np.pi * self._ranks[:, None] * waves) / np.sqrt(waves)
+            patterns[-1, -1] = self.has_missing
+        share = self._size / self._size.sum()
+        patterns = patterns - share @ patterns
+        variance = share @ patterns**2
+        return np.asarray(patterns[:, variance > 1e-12] / np.sqrt(max(variance.sum(), 1e-12)))
+
+    def term(self, effects: Floats, spread: Floats | None = None) -> Term:
+        """The effects by level as a function of the covariate, drawn linearly between the bins."""
+        steps = np.zeros((N_FUNCTIONS, len(self._steps) + 1))
+        steps[:, -1] = effects[:, -1]
+        if len(self._steps):
+            steps[:, :-1] = [np.interp(self._step_ranks, self._ranks, one[:-1]) for one in effects]
+        return Term(self.is_category, self._steps, self.has_missing, steps, spread)
+
+
+class Interaction(Effect):
+    """What two covariates do together beyond their sum: the products of their patterns."""
+
+    n_functions = 2
+
+    def __init__(self, covariates: list[BinnedCovariate], first: int, second: int) -> None:
+        self._which = first, second
+        self._one, self._other = one, other = covariates[first], covariates[second]
+        assert one.contrasts is not None
+        assert other.contrasts is not None
+        self._patterns: Floats = np.kron(one.contrasts, other.contrasts).astype(float)
+        self.n = one.n * other.n
+
+    @property
+    def level(self) -> Ints:  # type: ignore[override]
+        return self._one.level * self._other.n + self._other.level
+
+    @property
+    def contrasts(self) -> Floats:
+        return self._patterns
+
+    def evidence(self, score: Floats, information: Floats) -> Evidence:
+        curvature, vectors = np.linalg.eigh(self._patterns.T * information @ self._patterns)
+        patterns = self._patterns @ vectors
+        log_factors, means = _independent(score @ patterns, curvature.clip(0))
+        return Evidence(log_factors, means @ patterns.T)
+
+    def directions(self, weights: Floats) -> Floats:
+        return np.asarray(self._patterns * np.sqrt(weights @ SIZES**2))
+
+    def pair(self, effects: Floats) -> Pair:
+        table = effects.reshape(N_FUNCTIONS, self._one.n, self._other.n)
+        return Pair(*self._which, self._one.bins, self._other.bins, table)
+
+
+def _independent(score: Floats, information: Floats) -> Evidence:
+    relative = SIZES[:, None] ** 2 * information
+    means = SIZES[:, None] ** 2 / (1 + relative) * score
+    return Evidence((means @ score - np.log1p(relative).sum(axis=1)) / 2, means)
+
+
+def _middle_ranks(ordered: Floats, ends: Floats) -> Floats:
+    """The mean rank, from 0 to 1, of the values in each bin."""
+    upper = ordered.searchsorted(ends, "right")
+    return (upper - np.diff(upper, prepend=0) / 2) / max(len(ordered), 1)
+
+
+def _priors(rank: Floats) -> Floats:
+    """Covariance matrices: a trend, smooth curves, and a rough one that can follow a jump."""
+    from scipy.special import ndtri
+
+    apart = np.abs(rank[:, None] - rank)
+    line = (rank - 0.5) * 12**0.5
+    normal = ndtri(rank)
+    trend = (np.outer(line, line) + np.outer(normal, normal)) / 2
+    shapes = [trend, *(np.exp(-0.5 * (apart / length) ** 2) for length in _LENGTHS), np.exp(-apart)]
+    padded = np.zeros((len(shapes), len(rank) + 1, len(rank) + 1))
+    padded[:, :-1, :-1] = shapes
+    padded[:, -1, -1] = 1
+    return np.asarray(SIZES[:, None, None, None] ** 2 * padded).reshape(-1, *padded.shape[1:])
