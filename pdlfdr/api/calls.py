@@ -226,7 +226,7 @@ def begin_with_effects(
     given |= {name: None for name in statistics.ARGUMENTS if name not in specs}
     has_signs = statistics.is_signed(specs)
     given["signed"] &= has_signs
-    null = _null(given, has_signs, fitted=False)
+    null = _null(given, has_signs, fitted=False) if given["null"] else None
     if null not in (None, "theoretical"):
         reason = "selection acted on the p-values of the theoretical null, and hides the centre"
         selection = dict.fromkeys(("selected_below", "selection_ratio", "n_tests"), reason)

@@ -87,8 +87,7 @@ def add_effects(
 def replicability(
     data: Data, p: Spec = None, *, cluster: Keys = None, **options: Unpack[EffectOptions]
 ) -> pd.DataFrame:
-    """How often a family's significant results have the wrong sign, are inflated, and would
-    replicate.
+    """How often significant results have the wrong sign, are inflated, and would replicate.
 
     It takes the arguments of ``add_effects``. A replication here is an exact repeat, with the same
     true effect and standard error. Real ones fail more often.
@@ -99,7 +98,7 @@ def replicability(
         A row per family. Each of the four rates has ``_lower`` and ``_upper``.
 
         n_tests, n_significant
-            The rows with a result, and those with p ≤ .05.
+            The size of the family, with any absent tests; and its rows with p ≤ .05.
         sign_error_rate
             The share of significant results whose effect is zero or has the other sign.
         exaggeration

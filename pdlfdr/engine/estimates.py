@@ -59,11 +59,20 @@ def theoretical_null(rows: Rows, fit: Fit, how: Conversion) -> Nulls | None:
     tests = fit.tests
     assert tests is not None
     assert tests.signed is not None
-    if len(tests.x) < FEWEST or not statistics.is_signed(rows.columns.arguments):
+    if len(tests.x) < FEWEST:
         return None
     if fit.reporting.selected_below or fit.reporting.has_absent:
         how = replace(how, null="theoretical")
     none = (np.zeros(0), np.zeros(0, dtype=np.intp))
+    z = tests.signed.z()
+    family = tests.codes
     weight = tests.weights(fit.selection_ratio)
-    given = Statistics.of(tests.signed.z(), tests.codes, weight, none, tests.n_families)
-    return Nulls(rows.families.without_rows(), given, how, rows.pieces)
+    # Sizes alone show a wide centre too. In a selected literature, that is what one expects.
+    is_mirrored = z.min() >= 0 and weight is None
+    if is_mirrored:
+        exact = slice(None) if tests.is_bound is None else ~tests.is_bound
+        z = np.append(z[exact], -z[exact])
+        family = np.tile(family[exact], 2)
+        weight = np.full(len(z), 0.5)
+    given = Statistics.of(z, family, weight, none, tests.n_families)
+    return Nulls(rows.families.without_rows(), given, how, rows.pieces, not is_mirrored)

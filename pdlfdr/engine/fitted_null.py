@@ -11,6 +11,7 @@ from pdlfdr.aliases import Array
 from pdlfdr.containers.families import Families
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats import null
+from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.null import Null, Statistics
@@ -36,6 +37,20 @@ class Nulls:
     given: Statistics
     how: Conversion
     pieces: float = 1
+    # False where the statistics are not those that ``null=`` would be fitted to.
+    can_be_fitted: bool = True
+
+    def small_families_together(self) -> tuple[Bools, Nulls] | None:
+        """The families too small to show their centre, and their statistics as one family."""
+        tests = self.given.tests
+        small = (tests.m > 0) & (tests.m < FEWEST)
+        if self.how.null is not None or small.sum() < 2 or tests.m[small].sum() < FEWEST:
+            return None
+        rows = small.repeat(tests.sizes)
+        z = self.given.z[rows]
+        first = np.zeros(len(z), dtype=np.intp)
+        given = Statistics.of(z, first, tests.weights()[rows], (z[:0], first[:0]), 1)
+        return small, Nulls(Families(seg.ONLY, None), given, self.how, self.pieces, False)
 
     @cached_property
     def heaps(self) -> Bools:

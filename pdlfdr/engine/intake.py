@@ -116,7 +116,7 @@ class Intake:
             )
         if (how := self.settings.conversion) is not None:
             nulls = self.nulls or estimates.theoretical_null(self.rows, fit, how)
-            evidence += [nulls, Estimates(fit, self.families.n * pieces, nulls)]
+            evidence += [nulls, Estimates(fit.model, self.families.n * pieces, nulls)]
         situation = situation_of(fit)._replace(fits_null=self.nulls is not None)
         problems = checks.run(situation, *evidence, notes=with_notes)
         notes.report(problems, self.families)

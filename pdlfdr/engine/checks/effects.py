@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,8 +20,8 @@ from pdlfdr.stats.checks import estimates
 from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
 from pdlfdr.stats.effects import fitting, posterior
 from pdlfdr.stats.effects.families import Fitted
-from pdlfdr.stats.effects.points import Points
-from pdlfdr.stats.models.base import Fit, Result
+from pdlfdr.stats.effects.points import Points, in_cells
+from pdlfdr.stats.models.base import Model, Result
 from pdlfdr.stats.models.effects import Effects
 
 # So many statistics, with at most one of the other sign, happen by chance 4 times in 100,000.
@@ -28,8 +29,8 @@ _FEWEST_OF_ONE_SIGN = 20
 # The level, in each call, of the model's check of itself. In the tests that the model was fitted to
 # it errs low, and false alarms stay near 1% (tests/benchmarks/effects.py).
 MISFIT_LEVEL = 0.01
-# Families under this size cannot show an edge, and are also searched for one together.
-_TOGETHER = 200
+# More tests of small families than this are checked together by their cells, which saves time.
+_MOST_TOGETHER = 3000
 # A sign is sure at this local FSR, which is the default of ``plot.effects``.
 SURE = 0.1
 # Signs hang on the null if there are so many sure ones, and a fitted null keeps under this share.
@@ -40,8 +41,7 @@ _KEPT = 0.5
 class Estimates:
     """A fit of effects, in a call that has ``n_families`` in all its pieces."""
 
-    def __init__(self, fit: Fit, n_families: float, nulls: Nulls | None) -> None:
-        model = fit.model
+    def __init__(self, model: Model, n_families: float, nulls: Nulls | None) -> None:
         assert isinstance(model, Effects)
         assert model.data is not None
         self.model = model
@@ -51,6 +51,23 @@ class Estimates:
         self.nulls = nulls
         self.n_families = n_families
         self.m = self.sums(1.0)
+
+    def small_families_together(self) -> tuple[Bools, Estimates] | None:
+        """Their effects together have some distribution too, and so can be checked."""
+        study = self.study
+        small = (self.m > 0) & (self.m < FEWEST)
+        if small.sum() < 2 or self.m[small].sum() < FEW_TESTS or study.n_absent is not None:
+            return None
+        points = self.points.take(small[self.points.family])
+        points = points._replace(family=points.family * 0)
+        points = in_cells(points) if len(points.t) > _MOST_TOGETHER else points
+        cut, chance = (
+            None if values is None else np.average(values, weights=self.m * small, keepdims=True)
+            for values in (study.cut, study.chance)
+        )
+        study = study._replace(n_families=1, shrink=False, cut=cut, chance=chance)
+        model = replace(self.model, fitted=fitting.fit(points, study), data=points)
+        return small, Estimates(model, self.n_families / len(small), None)
 
     def sums(self, values: Floats | Bools | float) -> Floats:
         return self.points.sums(values, self.study.n_families)
@@ -78,27 +95,20 @@ class CutOff(OfEstimates):
 
     kind = messages.TailWarning
     mark = "cut"
+    pools_small = True
 
     def find(self, evidence: Estimates) -> Iterator[Finding]:
         study = evidence.study
         edge = estimates.edge(evidence.points, study.n_families, study.cut)
         where = edge.is_sharp & (evidence.is_hollow | (edge.p_value < level(evidence.n_families)))
         yield Finding(where, edge.cut, edge.n_beyond)
-        small = (evidence.m > 0) & (evidence.m < _TOGETHER) & ~where
-        if small.sum() > 1:
-            points = evidence.points.take(small[evidence.points.family])
-            declared = None if study.cut is None else study.cut[small].max(keepdims=True)
-            edge = estimates.edge(points._replace(family=points.family * 0), 1, declared)
-            where = small & edge.is_sharp & (edge.p_value < level(evidence.n_families / len(small)))
-            ones = np.ones(len(small))
-            yield Finding(where, edge.cut * ones, edge.n_beyond * ones, subject="taken together, ")
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         cut = float(f"{figures.location:.3g}")
         but = f", but for {figures.statistic:,.0f}" * bool(figures.statistic)
         remedy = instead(situation.reporting, selected_below=cut)
         return Advice(
-            f"{figures.subject or ''}the p-values come up to {cut:g} and stop{but}.",
+            f"the p-values come up to {cut:g} and stop{but}.",
             f"If the list was cut there, nulls look like effects. {situation.too_sure}",
             (Remedy(arguments=remedy), Remedy("If you can", action="use the whole list")),
         )
@@ -113,7 +123,7 @@ class SignsHangOnNull(OfEstimates):
 
     def find(self, evidence: Estimates) -> Iterator[Finding]:
         nulls = evidence.nulls
-        if nulls is None or nulls.how.null is not None:
+        if nulls is None or nulls.how.null is not None or not nulls.can_be_fitted:
             return
         statistics = nulls.statistics
         can_fit = (evidence.m >= FEWEST) & (rarer_sign(statistics) >= RARE_SIGN)
@@ -180,10 +190,10 @@ class FewEstimates(OfEstimates):
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         borrow = Remedy("If the families are alike, and share a unit", {"shrink": True})
         return Advice(
-            f"there are too few tests (under {FEW_TESTS}) to show the shape of the effects, or to "
-            "show selection.",
-            "The results lean on a normal distribution of effects, and under 3 tests there is no "
-            "shrinkage.",
+            f"there are too few tests (under {FEW_TESTS}) to show selection, or the shape "
+            "of the effects.",
+            "The fit leans on a normal distribution, which takes zeros for small effects. Under 3 "
+            "tests there is no shrinkage, and local_fsr is the one-sided p-value.",
             (borrow,) if figures.subject else (),
         )
 

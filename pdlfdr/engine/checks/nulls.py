@@ -251,6 +251,8 @@ def either_null(situation: Situation, *, can_fit: bool) -> tuple[Remedy, Remedy]
 class OffNull(_OfNulls):
     """Most discoveries would vanish under the conservative null."""
 
+    pools_small = True
+
     def find(self, evidence: Nulls) -> Iterator[Finding]:
         statistics = evidence.statistics
         side = evidence.how.alternative
@@ -265,7 +267,7 @@ class OffNull(_OfNulls):
         where &= kept < _KEPT * made
         is_wide = narrowest > _WIDE
         is_shifted = ~is_wide & ((lowest > _SHIFTED) | (highest < -_SHIFTED))
-        can_fit = rarer_sign(statistics) >= RARE_SIGN
+        can_fit = (rarer_sign(statistics) >= RARE_SIGN) & evidence.can_be_fitted
         for seen, is_so, figure in (
             ("wide (SD {:.2f})", is_wide, fitted.sd),
             ("shifted (mean {:.2f})", is_shifted, fitted.mean),

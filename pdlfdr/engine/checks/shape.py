@@ -41,6 +41,7 @@ _FEWEST_FOR_THIN = 10
 
 
 class NothingAbove(OfPValues):
+    explained_by = (CutOff,)
     kind = messages.StepWarning
     spoils = Result.LOCAL_FDR | Result.EFFECTS
 
@@ -229,14 +230,15 @@ class NotOneStep(_OfSteps):
             else f"there is another at p = {f'{other:.2f}'[1:]}"
         )
         cut = min(at, other)
+        of_effects = f"{situation.too_sure} The results with p ≤ {cut:g} need no such model."
         effect = (
             f"The local FDR and its intervals are then too low. The results with p ≤ {cut:g} alone "
             f"put their share of nulls at {figures.statistic:.2g}, which errs high."
         )
         return Advice(
             f"one step at p = {at:g} does not describe the selection: {how}.",
-            situation.too_sure if situation.result is Result.EFFECTS else effect,
-            (Remedy("For that reading", instead(reporting, selected_below=cut)),),
+            of_effects if situation.result is Result.EFFECTS else effect,
+            (Remedy("To use those results alone", instead(reporting, selected_below=cut)),),
         )
 
 
@@ -304,6 +306,7 @@ class Hollow(OfEstimates):
     kind = messages.TailWarning
     explained_by = (CutOff, Step, NotOneStep, NothingAbove, Heap, HeapOfStatistics)
     mark = "hollow"
+    pools_small = True
 
     def find(self, evidence: Estimates) -> Iterator[Finding]:
         share = evidence.misfit.share_present
@@ -323,6 +326,7 @@ class Misfit(OfEstimates):
     kind = messages.InputWarning
     explained_by = (*Hollow.explained_by, Hollow)
     mark = "misfit"
+    pools_small = True
 
     def find(self, evidence: Estimates) -> Iterator[Finding]:
         misfit = evidence.misfit

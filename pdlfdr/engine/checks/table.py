@@ -8,6 +8,7 @@ from typing import Any
 from pdlfdr.engine.checks import covariates, effects, nulls, shape, values
 from pdlfdr.engine.checks.base import Check, Problem, Situation
 from pdlfdr.engine.checks.evidence import PValues
+from pdlfdr.engine.fitted_null import Nulls
 
 # A check comes after those that can explain it. Notes and warnings keep this order.
 CHECKS: tuple[Check[Any], ...] = (
@@ -34,10 +35,10 @@ CHECKS: tuple[Check[Any], ...] = (
     values.HeapOfZeros(),
     values.Guesswork(),
     values.RatioByGuess(),
+    effects.CutOff(),
     shape.NothingAbove(),
     shape.EmptyTail(),
     shape.Hump(),
-    effects.CutOff(),
     shape.Step(),
     shape.NotOneStep(),
     shape.ThinTail(),
@@ -60,24 +61,23 @@ CHECKS: tuple[Check[Any], ...] = (
     values.FewTests(),
 )
 
+# The evidence that can take its small families together.
+Poolable = PValues | effects.Estimates | Nulls
+
 
 def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Problem]:
     """What is wrong with the call's result. ``notes`` adds what is too mild for a warning."""
     checks = [c for c in CHECKS if situation.result in c.spoils and (notes or c.kind is not None)]
     problems = _run(checks, situation, evidence)
     for one in evidence:
-        if isinstance(one, PValues) and (pooled := one.small_families_together()) is not None:
-            families, together = pooled
-            reported = {type(own.check) for own in problems if own.finding.where[families].all()}
-            problems += [
-                joint.spread_over(families)
-                for joint in _run(checks, situation, [together])
-                if joint.check.pools_small
-                and not any(
-                    issubclass(kind, (type(joint.check), *joint.check.explained_by))
-                    for kind in reported
-                )
-            ]
+        if not isinstance(one, Poolable) or (pooled := one.small_families_together()) is None:
+            continue
+        families, together = pooled
+        known = [own.check for own in problems if own.finding.where[families].all()]
+        for joint in _run(checks, situation, [together]):
+            causes = (type(joint.check), *joint.check.explained_by)
+            if joint.check.pools_small and not any(isinstance(own, causes) for own in known):
+                problems.append(joint.spread_over(families))
     return problems
 
 

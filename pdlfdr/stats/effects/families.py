@@ -19,11 +19,12 @@ _POWERS = (1.0, 0.5, 0.0)  # the values of a
 # With fewer tests nothing is gained by shrinking (James and Stein 1961).
 _FEWEST = 3
 # These were chosen on TUNED_ON and SMALL in tests/benchmarks/effects.py.
-_FREE_ABOVE = 64  # a larger family also gets the mixtures of normals that lie anywhere
-_NORMAL_UP_TO = 256  # and a family up to this size, the normal random-effects model
-_EVEN_AT = 40  # at this size, that model and the mixtures are equally probable beforehand
-_FADING = 2.0  # and its odds fall with this power of the size
+_FREE_ABOVE = 16  # a larger family also gets the mixtures of normals that lie anywhere
+_NORMAL_UP_TO = 128  # and a family up to this size, the normal random-effects model
+_EVEN_AT = 16  # at this size, that model and the mixtures are equally probable beforehand
+_FADING = 4.0  # and its odds fall with this power of the size
 _LOG_ODDS_OF_NONE = 3.0  # that every effect is zero, which keeps pure noise from having sure signs
+_NONE_FROM = 40  # those odds are reached at about this size, and are even in the smallest families
 _PRIOR_FAMILIES = 0.5  # when families share the odds of the models, each model starts with so many
 _EM_STEPS = 40  # of that fit; more move no posterior mean by 0.01 standard errors
 _NEGLIGIBLE = 1e-3  # a model with less weight than this is left out
@@ -137,9 +138,9 @@ class _Models:
             size = self.sizes[batch]
             centre = self.centre[batch]
             none = prior.no_effects()
-            evidence = log_likelihood(none, points) + _LOG_ODDS_OF_NONE * np.tanh(size / _EVEN_AT)
+            evidence = log_likelihood(none, points) + _LOG_ODDS_OF_NONE * np.tanh(size / _NONE_FROM)
             models["none",].append(Candidate(none, batch, row * 0, evidence))
-            odds = _FADING * np.log(size / _EVEN_AT)
+            odds = _fading(size)
             powers = _POWERS if self.varies[batch[0]] else _POWERS[:1]
             for power in powers:
                 for free in (False, True)[: 1 + int(size[0] > _FREE_ABOVE)]:
@@ -158,6 +159,11 @@ class _Models:
         for (kind, *_), parts in models.items():
             by_kind[str(kind)].append(prior.merged(parts))
         return by_kind
+
+
+def _fading(size: Floats) -> Floats:
+    """The log prior odds of the mixtures against a normal model, which has no exact zeros."""
+    return _FADING * np.log(size / _EVEN_AT)
 
 
 def log_likelihood(normals: Normals, points: Points) -> Floats:
@@ -227,7 +233,8 @@ def _shrunk(points: Points, study: Study) -> list[Candidate]:
     for _ in range(_EM_STEPS):
         if small is not None:
             population = normal.population(likelihood, normals.weight, belongs)
-            normals, evidence[-1, families] = population.of(likelihood)
+            normals, log_evidence = population.of(likelihood)
+            evidence[-1, families] = log_evidence - _fading(own.sizes[families]).clip(0)
         log = evidence + np.log(odds)[:, None]
         share = np.exp(log - np.where(fitted, log.max(axis=0), 0))
         share /= np.maximum(share.sum(axis=0), 1e-300)

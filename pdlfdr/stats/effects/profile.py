@@ -32,6 +32,7 @@ _EFFECTS = np.r_[0, 0.01, np.arange(0.4, 4.1, 0.4), 4.5, 5, 5.75, 6.5, 7.5, 10]
 LARGEST_EFFECT = _EFFECTS[-1]
 # The bins of the z that has each test's p-value.
 _EDGES = np.r_[np.arange(0, 4, 0.2), np.arange(4, 8.1, 0.5), np.inf]
+_LEAST_P = 1e-15  # a stricter cut lies beyond those bins, and is taken as this
 # These were chosen for the coverage in tests/benchmarks/effects.py.
 _TINY = 0.002  # the pseudo-count of each effect, for the bounds
 _STABLE = 0.25  # and for a stable estimate
@@ -51,7 +52,9 @@ def _edges(cut: Floats) -> Floats:
 
 
 def _cut(study: Study) -> Floats:
-    return np.full(study.n_families, REPLICATES_AT) if study.cut is None else study.cut
+    return (
+        np.full(study.n_families, REPLICATES_AT) if study.cut is None else study.cut.clip(_LEAST_P)
+    )
 
 
 def histogram(z: Floats, family: Ints, study: Study) -> Floats:
@@ -122,7 +125,8 @@ def _design(df: float, cut: float, listed: float, *, of_t: bool) -> tuple[Floats
     ]
     bottom = [right + wrong, _EFFECTS * (right + wrong), right + wrong, _EFFECTS * 0 + 1]
     bins = np.maximum(-np.diff(beyond, axis=0), 1e-30)
-    return bins, test.tails(cut).sum(axis=0), np.array(top), np.array(bottom)
+    passes = np.maximum(test.tails(cut).sum(axis=0), 1e-30)
+    return bins, passes, np.array(top), np.maximum(bottom, 1e-300)
 
 
 class Profile:
@@ -136,6 +140,7 @@ class Profile:
         keys = np.column_stack([(5 * df_place(df)).round(), cut, listed])
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         designs = [_design(df[g], cut[g], listed[g], of_t=not study.has_se) for g in first]
+        designs = designs or [_design(np.inf, REPLICATES_AT, REPLICATES_AT, of_t=False)]
         bins, passes, self.top, self.bottom = (
             np.array(column)[which.ravel()] for column in zip(*designs, strict=True)
         )

@@ -275,3 +275,34 @@ def test_the_plot_draws_the_counts_under_the_fitted_density():
     )
     exact = np.diff(-stats.norm.sf(edges.clip(Z), scale=5**0.5)) / stats.norm.sf(Z, scale=5**0.5)
     assert_allclose(fit.lines[0].get_ydata(), len(table) * exact, rtol=0.1, atol=10)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.6])
+def test_families_of_sixty_do_not_take_zeros_for_effects(share):
+    table = drawn(lambda rng: 2.5 * (rng.random(2400) < share))
+    sure = table.lfdr.add_effects(z="z", by=table.index // 60).query("s_value <= 0.1")
+    assert (sure["effect"] * sure["posterior_mean"] <= 0).mean() <= 0.2
+
+
+@pytest.mark.parametrize(
+    ("noise", "kind"),
+    [
+        (lambda z: np.take_along_axis(z, abs(z).argmax(1)[:, None], 1)[:, 0], pdlfdr.TailWarning),
+        (lambda z: 1.5 * z[:, 0], pdlfdr.NullWarning),
+    ],
+)
+def test_shrinking_small_families_hides_no_selection_and_no_wide_null(noise, kind):
+    z = noise(np.random.default_rng(0).normal(size=(2000, 10)))
+    with pytest.warns(kind, match="taken together"):
+        pdlfdr.add_effects({"z": z}, z="z", by=np.arange(2000) // 20, shrink=True)
+
+
+def test_a_wide_null_shows_in_p_values_too():
+    p = 2 * stats.norm.sf(abs(np.random.default_rng(0).normal(0, 1.5, 3000)))
+    with pytest.warns(pdlfdr.NullWarning, match="wide"):
+        pdlfdr.add_effects({"p": p}, "p")
+
+
+@pytest.mark.parametrize("options", [{"by": "effect"}, {"selected_below": 1e-300}])
+def test_no_rows_give_no_rates(options):
+    assert not TABLE[:0].lfdr.replicability(z="z", **options)["n_tests"].any()
