@@ -161,7 +161,7 @@ def intervals(model, draws, m=5000, cluster_size=1):
     t = pd.concat(parts)
     figures = {"time": times[1] / times[0]}
     for name, truth in (("local_fdr", "truth"), ("prior_null", "prior")):
-        own = t[t[truth] < 0.5] if name == "local_fdr" else t
+        own = t[t[truth] < 0.5]
         lower, upper = own[f"{name}_lower"], own[f"{name}_upper"]
         figures |= {f"{name} covers": own[truth].between(lower, upper).mean()}
         figures |= {f"{name} width": (upper - lower).mean()}

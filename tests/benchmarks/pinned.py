@@ -96,7 +96,7 @@ def calls():
             if "covariates" in chosen and declared.keys() & {"pi0", "n_tests"}:
                 continue
             options = declared | chosen
-            bounds = {} if "covariates" in chosen else {"confidence": 0.9, "cluster": "article"}
+            bounds = {"confidence": 0.9, "cluster": "article"}
             operations = {
                 "calibrate": (pdlfdr.calibrate, {"alpha": 0.2, **bounds}),
                 "summary": (pdlfdr.summary, bounds),

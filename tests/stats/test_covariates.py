@@ -139,7 +139,6 @@ def test_a_doubtful_covariate_warns(given, words):
     [
         ({"covariates": TESTS.index.astype(str)}, "identifiers"),
         ({"covariates": TESTS["x"].mask(TESTS.index == 3, np.inf)}, r"inf \(row 3\)"),
-        ({"covariates": "x", "confidence": 0.9}, "would not cover"),
         ({"covariates": "x", "pi0": 0.9}, "varies with the covariates"),
     ],
 )
