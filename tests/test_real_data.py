@@ -234,7 +234,7 @@ def test_mixed_precision_needs_no_choice(read):
     ],
 )
 def test_covariates_add_discoveries(read, name, covariate, least):
-    assert (read(name).lfdr.q_value(covariates=covariate) <= 0.1).sum() >= least
+    assert (read(name).lfdr.q_value(covariates=covariate, null="theoretical") <= 0.1).sum() >= least
 
 
 def test_the_size_of_the_effect_is_no_covariate(read):
@@ -285,3 +285,14 @@ def test_each_walk_through_runs_on_a_real_file(read, real_data, page, name, file
         examples = doctest.DocTestParser().get_examples(code)
         exec(code if kind == "python" else "".join(one.source for one in examples), names)
     assert eval(holds, names)
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize("key", ["journal", "year"])
+def test_groups_and_covariates_agree_whatever_the_house_style(read, key):
+    table = read("jager_leek_2014")
+    typed = np.where(table["pvalueTruncated"] == 1, "<", "") + table["pvalue"].astype(str)
+    abstracts = table.lfdr(p=typed, decimals="auto", selected_below=0.05)
+    by_group = abstracts.null_proportion(by=key, method="smooth")
+    as_covariate = abstracts.calibrate(covariates=key).groupby(key)["prior_null"].mean()
+    assert (by_group - as_covariate).abs().mean() <= 0.035

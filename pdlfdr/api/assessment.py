@@ -70,7 +70,7 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
 
 @public(
     alpha="The threshold, and the cost of a miss, at which the risk is measured.",
-    confidence="Add ece_noise at this level, and calibration_p.",
+    confidence="Add ece_noise, calibration_p and notes, with the verdict at this level.",
     bandwidth="The kernel width of smooth_ece; by default, the width that equals the error.",
 )
 def evaluate(
@@ -101,6 +101,9 @@ def evaluate(
         ece_noise, calibration_p
             With confidence=: the ece that a calibrated score would stay under with that
             probability, and the p-value of the hypothesis that this one is calibrated.
+            That test also asks, apart, whether the scores up to 0.2 are too low.
+        notes
+            With confidence=, for a score that fails: which way it errs, where, and what to do.
 
     References
     ----------

@@ -147,7 +147,8 @@ class NullOptions(TypedDict, total=False):
         'By default the theoretical null, with a warning if the discoveries hang on it; '
         '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
         'each family, and "conservative" keeps its SD at 1 or more. Those two need statistics.',
-        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")))]
+        lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")),
+        ("theoretical",))]
 
 
 class PoolingOptions(TypedDict, total=False):

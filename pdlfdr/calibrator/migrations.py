@@ -42,7 +42,10 @@ def _from_2(document: Json) -> Json:
 
 
 def _from_3(document: Json) -> Json:
-    """Version 4 adds pairs of covariates, and the uncertain effects of sparse categories."""
+    """Version 4 adds pairs of covariates, sparse categories, and a band on the smooth density."""
+    for curves in (document["curves"], (document["pooled"] or {}).get("curves")):
+        if curves is not None and curves["smooth"] is not None:
+            curves["smooth"]["reach"] = [None] * len(curves["m"])
     for model in (document["covariates"] or {"models": []})["models"]:
         if model is not None:
             model |= {"pairs": [], "spreads": [None] * len(model["terms"])}

@@ -51,7 +51,7 @@ class Diagram(NamedTuple):
 
 @public(
     confidence="Show the band in which a calibrated score would lie, in place of the intervals, "
-    "and state each ECE beside what chance alone would stay under.",
+    "and state the verdict of evaluate's test on each score.",
     bins=f"{OPTIONS['bins'].meaning} "
     "If neither this nor bandwidth is given, they are narrow near 0, and sparse ones are joined.",
 )
@@ -182,9 +182,9 @@ def _state(ax: Axes, row: Series, line: int, label: str) -> None:
     """The verdict on one score, in bold if it is miscalibrated."""
     if np.isnan(row["ece"]):
         return
-    beyond = row["ece"] > row["ece_noise"]
+    beyond = bool(row["notes"])
     ax.annotate(
-        f"{label}: ECE {row['ece']:.3f} {'>' if beyond else '≤'} noise {row['ece_noise']:.3f}",
+        f"{label}: {row['verdict']}",
         (1, 0), (-3, 3 + 9.5 * line), xycoords="axes fraction", textcoords="offset points",
         ha="right", va="bottom", fontsize="x-small",
         fontweight="bold" if beyond else "normal", **AS_TYPED,

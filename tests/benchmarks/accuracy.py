@@ -19,7 +19,7 @@ import pdlfdr
 from pdlfdr.simulate import TwoGroups
 from tests import reference
 from tests.benchmarks import report
-from tests.benchmarks.models import HELD_OUT, SETS, Z
+from tests.benchmarks.models import HELD_OUT, LARGE_HELD_OUT, SETS, Z
 
 OURS = ["isotonic", "smooth"]
 PEERS = ["statsmodels", "qvalue", "fdrtool"]
@@ -85,6 +85,22 @@ def errors(peers):
         for seed, (name, model) in enumerate(models.items())
     }
     return pd.DataFrame(cells).T.rename_axis(["set", "m", "model", "pi0"])
+
+
+def large(models, sizes=((50_000, 8), (200_000, 3), (1_000_000, 2))):
+    """The smooth fit's squared error over the isotonic fit's, on every 20th test."""
+    ratios = {}
+    for m, draws in sizes:
+        for name, model in models.items():
+            errors = np.zeros(2)
+            for seed in range(draws):
+                p = model.sample(m, seed)["p_value"].to_numpy()
+                truth = model.isotonized(p[::20])
+                errors += [
+                    np.mean((pdlfdr.fit(p, method=one)(p[::20]) - truth) ** 2) for one in OURS
+                ]
+            ratios[name, m] = errors[1] / errors[0]
+    return pd.Series(ratios).unstack(sort=False)
 
 
 def coverage(model, draws, m=3000, **options):
@@ -319,6 +335,17 @@ def main():
             found.loc["geometric mean", "over pooled"] = stats.gmean(found["over pooled"])
             report.table(f"covariates=, held-out models, m = {m}", found)
         print(covariates.noise(200))
+        report.table("Interactions", covariates.errors(covariates.INTERACTING, 5000, 10))
+        cells = {
+            (name, k): covariates.intervals(one, 5, cluster_size=k)
+            for name, one in models.items()
+            for k in (1, 10)
+        }
+        report.table("Intervals, by cluster size", pd.DataFrame(cells).T)
+        worlds = (covariates.linked_variants, covariates.smooth_map, covariates.articles)
+        report.table(
+            "Dependence", pd.DataFrame({w.__name__: covariates.dependence(w, 20) for w in worlds})
+        )
         gaps = {
             name: [covariates.diagram_gap(one, 40_000, s) for s in range(3)]
             for name, one in models.items()
@@ -370,6 +397,8 @@ def main():
         "ranges": ranges_,
         "covariates": covariates_,
         "effects": effects_,
+        "large": lambda _: report.table("Smooth over isotonic, held out", large(LARGE_HELD_OUT)),
+        "power": lambda _: report.table("Rejections, by size of error and m", choosing.powers(400)),
         "nulls": nulls_,
         "choosing": choosing_,
         "pairs": lambda _: report.table("Overconfidence, by pair of options", pairs.errors(5)),

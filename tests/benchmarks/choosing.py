@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import pdlfdr
 from pdlfdr.simulate import TwoGroups
@@ -75,3 +76,17 @@ def clustered_verdicts(draws):
             for cluster in (None, "article")
         }
     )
+
+
+def power(factor, m, draws, **options):
+    """How often a score is rejected that is ``factor`` times too low where it is under 0.5."""
+    model = TwoGroups(0.9, stats.norm(2.8), null=stats.norm(), two_sided=True)
+    tests = accuracy.families(model, m, draws).assign(article=lambda t: t.index // 5)
+    truth = model.local_fdr(tests["p_value"].to_numpy())
+    tests["claimed"] = np.where(truth < 0.5, truth / factor, truth)
+    return rejections(tests, "claimed", **options)
+
+
+def powers(draws):
+    by_size = {m: {k: power(k, m, draws) for k in (1, 1.5, 2, 3)} for m in (500, 2000, 10_000)}
+    return pd.DataFrame(by_size)

@@ -1,5 +1,6 @@
 """The simulated models on which accuracy is measured."""
 
+import numpy as np
 from scipy import stats
 
 from pdlfdr.simulate import TwoGroups
@@ -53,4 +54,35 @@ SETS = {
     },
     "tuned on": _cross(_TUNED_ON) | {("global null", 1): TwoGroups(1)},
     "held out": _cross(HELD_OUT),
+}
+
+
+def _steps(edges, heights):
+    return stats.rv_histogram((heights, edges), density=True).freeze()
+
+
+def _selected(shift, at, ratio):
+    """The p-values of real effects, in a literature that favours those up to ``at``."""
+    edges = np.union1d(np.r_[0, np.geomspace(1e-7, 1, 400)], [at])
+    z = stats.norm.isf(edges / 2)
+    mass = np.diff(stats.norm.sf(z - shift) + stats.norm.sf(z + shift))
+    height = mass / np.diff(edges) + 1  # favoured nulls pass for effects
+    return _steps(edges, height * np.where(edges[1:] <= at, ratio, 1) - height.min())
+
+
+# For families of 50,000 tests and more: shapes with steps or a hump, and some of those above.
+LARGE_TUNED_ON = {
+    "Beta(1.2, 5)": TwoGroups(0.55, (1.2, 5)),
+    "a step at .05": TwoGroups(0.4, _selected(2.5, 0.05, 3)),
+    "two plateaus": TwoGroups(0.7, _steps([0, 0.02, 0.17, 1], [8, 1, 0])),
+    **{
+        name: SETS["tuned on"][name, 0.8]
+        for name in ("z, shift 2", "|z|, spread 3", "Beta(0.2, 4)")
+    },
+}
+LARGE_HELD_OUT = {
+    "Beta(1.5, 8)": TwoGroups(0.8, (1.5, 8)),
+    "a step at .01": TwoGroups(0.6, _selected(3, 0.01, 5)),
+    "a small step at .1": TwoGroups(0.5, _selected(2, 0.1, 1.5)),
+    **{name: SETS["held out"][name, 0.8] for name in HELD_OUT},
 }

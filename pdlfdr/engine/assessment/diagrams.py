@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Array
 from pdlfdr.engine.assessment.forecasts import Assessment, Forecasts
 from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.intake import Intake
+from pdlfdr.messages import ScoreWarning, warn
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel, tally, verdict
 from pdlfdr.stats.assessment.tally import Tally
@@ -25,6 +27,31 @@ _ANCHORS, _NARROWEST = np.arange(11) / 10, 0.03
 # A plot joins bins until each has a tenth of the rows, within these limits: a mean of n
 # pseudo-labels has a relative error of 1 / √n, so 20% to 10%.
 _FULL_BIN = (25, 100)
+# Which way a score errs: in a few words for a plot, and then with the next step.
+_VERDICTS = {
+    "": "no sign of error",
+    "overconfident": "overconfident in discoveries",
+    "cautious": "only too cautious",
+    "large p": "off only near 1",
+    "low": "too low above 0.2",
+}
+_NOTES = {
+    "": "",
+    "overconfident": "overconfident among the discoveries: nulls are about {:.2g} times as common "
+    "there as it says. Do not read it as a probability; refit, and let compare() choose how.",
+    "cautious": "only too cautious: nulls are rarer than it says, so its discoveries stand. A finer "
+    "fit may find more; let compare() choose one.",
+    "large p": "off only near 1: there are more large p-values than nulls would give, as with low "
+    "counts. The discoveries stand. To check the rest, leave out the tests without power.",
+    "low": "too low above 0.2, with no sign of that among the discoveries. Do not read its larger "
+    "values as probabilities; let compare() choose another fit.",
+}
+_NEGATIVE = Advice(
+    "A Brier score is estimated as negative ({:.3f}): there are more large p-values than nulls "
+    "would give, as with low counts, or by chance among few tests.",
+    "Its level then means little, but scores can still be compared.",
+    (Remedy("If some tests have no power", action="leave them out"),),
+)
 
 
 def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
@@ -112,6 +139,7 @@ def allow_for_clusters(
         which = tally.bin_of(item.score, item.family, item.tally.edges)
         bins = (1.0 * (which == b) for b in range(item.tally.bins.shape[2]))
         assessment.bin_inflation[name] = widening(item, bins)
+        assessment.small_inflation[name] = widening(item, [1.0 * (item.score <= tally.SMALL[-1])])
         if scoring.bandwidth is not None:
             sigma = np.maximum(item.tally.bandwidths(scoring.width), _NARROWEST)[item.family]
             found = widening(
@@ -164,22 +192,48 @@ def measures(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
         name: np.column_stack([one[name] for one in metrics]).ravel() for name in metrics[0]
     }
     if scoring.confidence is not None:
-        columns |= verdicts(assessment, scoring)
+        table = verdicts(assessment, scoring)
+        columns |= {name: table[name] for name in ("ece_noise", "calibration_p", "notes")}
+    if (columns["brier"] < 0).any():
+        warn(
+            ScoreWarning,
+            _NEGATIVE._replace(seen=_NEGATIVE.seen.format(np.nanmin(columns["brier"]))),
+        )
     return assessment.families.table(columns, np.arange(n).repeat(len(metrics)))
 
 
-def verdicts(assessment: Assessment, scoring: Scoring) -> dict[str, Floats]:
-    """The ECE, its noise and the p-value, by family and then by score."""
+def verdicts(assessment: Assessment, scoring: Scoring) -> dict[str, Array]:
+    """The ECE, its noise, the p-value and what that means, by family and then by score."""
+    by_score = [_verdict(assessment, name, scoring) for name in assessment.tallies]
+    return {key: np.column_stack([one[key] for one in by_score]).ravel() for key in by_score[0]}
+
+
+def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Array]:
     assert scoring.confidence is not None
-    level = scoring.confidence
+    sums = assessment.tallies[name]
     error = assessment.pi0_error
-    wider = assessment.bin_inflation
-    found = [
-        (
-            sums.ece(),
-            *verdict.against_chance(sums, wider.get(name, 1.0), error, level, scoring.seed),
-        )
-        for name, sums in assessment.tallies.items()
-    ]
-    by_column = np.transpose(found, (1, 2, 0)).reshape(3, -1)
-    return dict(zip(("ece", "ece_noise", "calibration_p"), by_column, strict=True))
+    wider = assessment.bin_inflation.get(name, 1.0)
+    noise, of_ece = verdict.against_chance(sums, wider, error, scoring.confidence, scoring.seed)
+    inflation = assessment.small_inflation.get(name, 1.0)
+    if scoring.scores[name] in scoring.fitted:  # the other folds' noise is in the score
+        inflation = inflation * np.sqrt(scoring.folds / (scoring.folds - 1))
+    of_small, factor = verdict.overconfidence(sums, inflation, error)
+    p = verdict.combined(of_ece, of_small)
+
+    count, score, label = sums.bins[:3]
+    too_low, too_high = ((side * (label - score)).clip(0).sum(axis=1) for side in (1, -1))
+    beyond_one = (label - count).clip(0).sum(axis=1)
+    allowed = 1 - scoring.confidence + 1e-12
+    kind = np.select(
+        [~(p <= allowed), of_small <= allowed, too_high > too_low, beyond_one > too_low / 2],
+        ["", "overconfident", "cautious", "large p"],
+        "low",
+    )
+    notes = [_NOTES[one].format(times) for one, times in zip(kind, factor, strict=True)]
+    return {
+        "ece": sums.ece(),
+        "ece_noise": noise,
+        "calibration_p": p,
+        "verdict": np.array([_VERDICTS[one] for one in kind], dtype=object),
+        "notes": np.array(notes, dtype=object),
+    }

@@ -56,6 +56,7 @@ class Assessment:
     # With clusters, how much wider the intervals are: for pi0, and for each score's points.
     pi0_inflation: Floats | float = 1.0
     bin_inflation: dict[str, Floats] = field(default_factory=dict)
+    small_inflation: dict[str, Floats] = field(default_factory=dict)
     grid_inflation: dict[str, Floats] = field(default_factory=dict)
 
     @property

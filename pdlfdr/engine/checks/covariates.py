@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +33,7 @@ _EXPLAINED = 0.02
 _FEWEST_MADE = 5  # discoveries, for correlated neighbours to matter
 _MORE = 1.1  # and so many times as many as without the covariates
 _LEAST_CORRELATION = 0.05
+_COMPARED_AT = 0.01  # the p-value at which the tests' curves are compared
 _FEWEST_MULTIPLIED = 20  # discoveries, for the covariates to have multiplied them
 _MULTIPLIED = 2.0
 _SELECTION_LEVEL = 0.01  # of the test that the selection ratio is the same at every level
@@ -132,11 +134,17 @@ class Correlated(_OfCovariates):
             return
         with_them, without = _discoveries(evidence)
         where = (with_them >= _FEWEST_MADE) & (with_them > _MORE * without)
+        if not where.any():
+            return
+        alike = replace(tests, x=tests.x * 0 + _COMPARED_AT, lower=None, censoring=None)
+        expected = evidence.fit.model.score(alike)
         families = tests.by_family()
         threshold = alarm_z(tests.n_families * evidence.pieces * len(evidence.codings))
         for g in np.flatnonzero(where).tolist():
             rows = families[g]
-            excess, error = neighbours.correlation(tests.x[rows], tests.covariates.values[rows])
+            excess, error = neighbours.correlation(
+                tests.x[rows], tests.covariates.values[rows], expected[rows]
+            )
             where[g] = excess > max(threshold * error, _LEAST_CORRELATION)
         yield Finding(where, with_them, without)
 

@@ -18,6 +18,10 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel
 from pdlfdr.stats.estimation import isotonic
 
+# The small scores are also added up to each of these, whatever the bins. The last is the default
+# threshold for a discovery.
+SMALL = np.array([0.02, 0.05, 0.1, 0.2])
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -31,10 +35,13 @@ class Tally:
     bins: Floats  # (count, score, label) x family x bin
     losses: Floats  # (count, Brier score, regret, risk) x family
     nodes: list[kernel.Sparse]  # count, label and residual, shared between the smoother's nodes
+    # (score, label, score², score) x family x SMALL; the last two by squared weights.
+    small: Floats
 
     def __add__(self, other: Tally) -> Tally:
         nodes = [a + b for a, b in zip(self.nodes, other.nodes, strict=True)]
-        return Tally(self.edges, self.bins + other.bins, self.losses + other.losses, nodes)
+        bins = self.bins + other.bins
+        return Tally(self.edges, bins, self.losses + other.losses, nodes, self.small + other.small)
 
     def bin_means(self) -> tuple[Floats, Floats]:
         """The mean score and the mean label of each bin."""
@@ -189,4 +196,11 @@ def tally(
     ]
     values = [*map(weigh, (np.ones(len(score)), label, label - score)), *extra] if smoothing else []
     nodes = kernel.to_nodes(score, values, family, n_families)
-    return Tally(edges, bins[..., 1:], np.array(losses), nodes)
+    rows = np.flatnonzero(score <= SMALL[-1])
+    g = score[rows]
+    w = 1.0 if weight is None else weight[rows]
+    cell = family[rows] * len(SMALL) + SMALL.searchsorted(g)
+    terms = (w * g, w * label[rows], (w * g) ** 2, w**2 * g)
+    small = np.array([seg.sums(cell, term, n_families * len(SMALL)) for term in terms])
+    small = small.reshape(len(terms), n_families, len(SMALL)).cumsum(axis=2)
+    return Tally(edges, bins[..., 1:], np.array(losses), nodes, small)

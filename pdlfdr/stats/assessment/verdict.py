@@ -2,6 +2,9 @@
 
 If a score is calibrated, a bin's pseudo-labels sum to its scores' sum times Gamma(n) / n, times the
 error of pi0. True labels sum to a binomial count.
+
+The test has two halves, which share its level. One is for the ECE. The noise of the large
+scores swamps the small ones there, so the other asks only whether the small scores are too low.
 """
 
 from __future__ import annotations
@@ -20,6 +23,47 @@ _TAIL_DRAWS = 20
 # The cap on the error of log pi0, which is infinite if pi0 fell back to 1. A round figure, at which
 # the test already has no power.
 _LARGEST_ERROR = 2
+# The nested sets of small scores act like so many independent tests (tests/benchmarks/choosing.py).
+_N_SETS = 3
+# Their share of the level. It is small, so that the ECE keeps its power against p and q.
+_SMALL_SHARE = 0.1
+
+
+def overconfidence(
+    tally: Tally, inflation: Floats | float, pi0_error: Floats | None
+) -> tuple[Floats, Floats]:
+    """Per family: a p-value for the small scores being too low, over its share of the level; and the
+    clearest factor by which they are.
+
+    The labels of a set sum to about a Gamma variable, with the mean and variance that its scores
+    give; true labels, to a Poisson one.
+    """
+    from scipy.special import gammainc, ndtr
+
+    score, label, square, count = tally.small
+    is_filled = square > 1e-200
+    wider = np.reshape(inflation, (-1, 1)) ** 2
+    ratio = np.where(is_filled, label, 1) / np.where(is_filled, score, 1)
+    variance = (square if pi0_error is not None else count) * wider
+    n = np.where(is_filled, score**2, 1) / np.where(is_filled, variance, 1)
+    if pi0_error is None:
+        p = np.where(label > 0, gammainc(np.maximum(n * ratio, 1e-9), n), 1)
+    else:  # by Wilson and Hilferty's cube root
+        n = np.maximum(n, 1)
+        root = np.cbrt(ratio)
+        shared = np.minimum(pi0_error, _LARGEST_ERROR)[:, None] * root
+        p = ndtr(-3 * (root - 1 + 1 / (9 * n)) / np.sqrt(1 / n + shared**2))
+    p = np.where(is_filled, p, 1)
+    # A score of 0 says that no such test is null.
+    p[~is_filled & (label >= 1)] = 0
+    clearest = np.arange(len(p)), p.argmin(axis=1)
+    return _N_SETS / _SMALL_SHARE * p[clearest], ratio[clearest]
+
+
+def combined(of_ece: Floats, of_small: Floats) -> Floats:
+    """Bonferroni's p-value for the two halves. It has the floor that the simulation gives one."""
+    p = np.minimum(of_ece / (1 - _SMALL_SHARE), of_small)
+    return np.asarray(np.clip(p, 1 / (1 + _FEWEST_DRAWS), 1))
 
 
 def against_chance(

@@ -17,19 +17,23 @@ from pdlfdr.stats.estimation import density_step
 _FAR = 100  # a smooth effect hardly changes over one in so many of the tests
 _NEAREST_FAR = 20  # but tests are not far apart under so many places
 _LARGEST_Z = 3.0  # a larger |z| counts as this, so that a few strong effects do not decide
+_N_GROUPS = 20  # of tests of which the model expects the same
 _N_LEVELS = 4  # the quantile bins of a number in which selection is measured
 _FEWEST_IN_LEVEL = 200  # tests, for a step to be measured
 
 
-def correlation(p: Floats, covariates: Floats) -> tuple[float, float]:
+def correlation(p: Floats, covariates: Floats, expected: Floats) -> tuple[float, float]:
     """How much more the |z| of next neighbours correlate than those further apart; and its error.
 
     The tests are put in the order of each covariate in turn, and the largest excess counts.
+    ``expected`` is any measure of what the model expects of each test, which is taken out first.
     """
     from scipy.special import ndtri
 
     size = np.minimum(-ndtri(p / 2), _LARGEST_Z)
-    size = (size - size.mean()) / max(size.std(), 1e-12)
+    group = np.quantile(expected, np.arange(1, _N_GROUPS) / _N_GROUPS).searchsorted(expected)
+    size -= (np.bincount(group, size) / np.maximum(np.bincount(group), 1))[group]
+    size /= max(size.std(), 1e-12)
     far = max(len(p) // _FAR, _NEAREST_FAR)
     if len(p) <= 2 * far:
         return 0.0, 1.0

@@ -86,6 +86,7 @@ class Densities(NamedTuple):
     nodes: Floats
     edges: Floats  # of the bins that the likelihood saw
     probability: Floats  # of each bin
+    misfit: Floats  # how far the bins' chi-square exceeds its mean
 
 
 class _Cells(NamedTuple):
@@ -115,13 +116,26 @@ def fit(sample: Sample, reporting: Reporting) -> Densities:
     cells = _cells(rounding)
     nodes, density = _nodes(rounding)
     weights = np.empty((sample.n_families, len(density)))
+    misfit = np.empty(sample.n_families)
     for first in range(0, sample.n_families, _BATCH):
+        rows = slice(first, first + _BATCH)
         counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, reporting)
-        weights[first : first + _BATCH] = _refine(counts, _average(counts, cells), cells)
+        weights[rows] = _refine(counts, _average(counts, cells), cells)
+        misfit[rows] = _misfit(counts, weights[rows] @ cells.by_shape)
     mixture = np.minimum.accumulate(weights @ density, axis=1)
     pi0 = mixture[:, -1] if reporting.decimals is None else weights @ library().density[:, -1]
     probability = weights @ cells.by_shape[:, : len(cells.edges) - 1]
-    return Densities(np.minimum(pi0, 1.0), mixture, nodes, cells.edges, probability)
+    return Densities(np.minimum(pi0, 1.0), mixture, nodes, cells.edges, probability, misfit)
+
+
+def _misfit(counts: Floats, probability: Floats) -> Floats:
+    """Over the bins that hold tests. Adding 1 to each expected count tames the sparse ones."""
+    n_bins = counts.shape[1] // 2
+    expected = (probability * counts.sum(axis=1, keepdims=True))[:, :n_bins]
+    counts = counts[:, :n_bins]
+    excess = ((counts - expected) ** 2 - expected) / (expected + 1)
+    is_seen = counts[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+    return np.asarray((excess * is_seen).sum(axis=1))
 
 
 def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:

@@ -14,12 +14,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.knowledge import Ends
+from pdlfdr.stats.arrays.knowledge import Ends, gauss
 from pdlfdr.stats.arrays.sample import list_means, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -312,6 +313,16 @@ class Regressions(Mixture):
         return super().stored() | {"covariates": {"models": models}}
 
 
+def _held_share(pooled: Mixture, edges: Floats, family: int) -> Floats:
+    """The factor by which the band changes the probability of each bin."""
+    free = replace(pooled, reach=pooled.reach + np.inf)
+    held, plain = (
+        gauss(partial(curve.density_at, family=np.array([family])), edges[:-1], edges[1:], 4)
+        for curve in (pooled, free)
+    )
+    return held / plain
+
+
 @dataclass(frozen=True)
 class WithCovariates(Smooth):
     example: ClassVar[Mapping[str, object]] = {"covariates": "x"}
@@ -350,12 +361,16 @@ class WithCovariates(Smooth):
         above = densities.edges[1:] > fit.reporting.selection_threshold
 
         def solve(g: int, rows: Ints | slice) -> Solution:
+            density = pooled.density_at(densities.nodes, np.array([g]))
+            probability = densities.probability[g]
+            if np.isfinite(pooled.reach[g]):
+                probability = probability * _held_share(pooled, densities.edges, g)
             smooth_fit = parts.SmoothFit(
                 pooled.pi0[g],
                 densities.nodes,
-                np.maximum(densities.density[g], pooled.pi0[g]),
+                np.maximum(density, pooled.pi0[g]),
                 densities.edges,
-                densities.probability[g],
+                probability,
                 np.where(above, 1 / fit.selection_ratio[g], 1),
             )
             high = ends.high[rows]

@@ -1,14 +1,20 @@
-"""The smooth method: pi0 over a density that is a mixture of standard shapes."""
+"""The smooth method: pi0 over a density that is a mixture of standard shapes.
+
+No mixture of smooth shapes can follow a step, or a density that rises. Where the counts show that
+it does not fit, it is held within a band around the isotonic fit, which converges whatever the
+shape. The worse the misfit, the narrower the band.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import isotonic, smooth
@@ -18,6 +24,13 @@ from pdlfdr.stats.models.stored import Json, numbers, require
 
 # EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
 _RESPREADS = 3
+# These were chosen on LARGE_TUNED_ON in tests/benchmarks/models.py.
+_CLEAR_MISFIT = 30.0  # the excess of chi-square from which the band applies: three SDs
+# In a block of n tests, the band reaches this over √n to each side, on the log scale. It is at
+# least this, and wider by the ratio of the isotonic fit's blocks to the misfit.
+_NARROWEST = 0.4
+_FEWEST_IN_BLOCK = 10  # a shorter block bounds nothing
+_PI0_ERRORS = 1.5  # pi0 is held within so many errors of the tail's estimate, times that reach
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +39,8 @@ class Mixture(Curve):
 
     density: Floats  # family x node
     nodes: Floats
+    # How far each density may be from the isotonic one; infinite where it is not held.
+    reach: Floats
 
     @property
     def is_stepped(self) -> bool:
@@ -34,22 +49,50 @@ class Mixture(Curve):
     def at(self, t: Floats, family: Ints) -> Floats:
         return np.minimum(self.pi0_estimate.value[family] / self.density_at(t, family), 1.0)
 
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats]:
+        """The least and the largest density in each block. Neither rises."""
+        knots = self.knots
+        n = knots.weights()
+        margin = np.where(n >= _FEWEST_IN_BLOCK, knots.each(self.reach) / np.sqrt(n), np.inf)
+        steps = seg.ratio(knots.each(self.pi0_estimate.value), self.levels)
+        is_held = np.isfinite(margin) & np.isfinite(steps)
+        factor = np.exp(np.where(is_held, margin, 0).clip(max=100))
+        least = seg.scan(
+            np.maximum, np.where(is_held, steps / factor, 0), knots.start, reverse=True
+        )
+        return least, seg.scan(np.minimum, np.where(is_held, steps * factor, np.inf), knots.start)
+
     def density_at(self, t: Floats, family: Ints) -> Floats:
-        return smooth.density_at(self.density, self.nodes, t, family)
+        density = smooth.density_at(self.density, self.nodes, t, family)
+        if not len(self.knots.x) or np.isinf(self.reach).all():
+            return density
+        least, largest = self._limits
+        position = self.knots.locate(t, family)
+        last = self.knots.start[family + 1] - 1
+        has_blocks = self.knots.sizes[family] > 0
+        largest = seg.pick(largest, np.minimum(position, last), has_blocks, np.inf)
+        return np.clip(density, seg.pick(least, position, position <= last, 0.0), largest)
 
     def _own_corners(self) -> list[Sample]:
-        return []
+        is_held = np.isfinite(self.reach).repeat(self.knots.sizes)
+        return [self.knots.take(np.flatnonzero(is_held))] if is_held.any() else []
 
     def _shared_corners(self) -> Floats:
         return self.nodes
 
     def joined(self, later: Sequence[Self], order: Ints) -> Self:
         density = np.concatenate([part.density for part in (self, *later)])[order]
-        return replace(super().joined(later, order), density=density)
+        reach = np.concatenate([part.reach for part in (self, *later)])[order]
+        return replace(super().joined(later, order), density=density, reach=reach)
 
     def stored(self) -> dict[str, Json]:
         sections = super().stored()
-        sections["curves"]["smooth"] = {"p": self.nodes.tolist(), "density": self.density.tolist()}
+        sections["curves"]["smooth"] = {
+            "p": self.nodes.tolist(),
+            "density": self.density.tolist(),
+            "reach": [None if np.isinf(one) else one for one in self.reach.tolist()],
+        }
         return sections
 
 
@@ -65,11 +108,21 @@ def fit_densities(fit: Fit) -> smooth.Densities:
 
 
 def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
+    knots = isotonic.knots(fit.reweighted)
+    # Under selection, a row that stands for k tests is no more evidence than one.
+    tests_per_row = np.maximum(fit.selection_ratio, 1)
+    misfit = densities.misfit / tests_per_row
+    is_held = misfit > _CLEAR_MISFIT
+    reach = np.where(is_held, _NARROWEST + knots.sizes / np.maximum(misfit, 1), np.inf)
     pi0 = fit.tail_estimate
     if fit.estimator.pi0 == "auto":
-        pi0 = pi0._replace(value=np.where(pi0.is_fallback, 1.0, densities.pi0))
-    knots = isotonic.knots(fit.reweighted)
-    return Mixture(knots, pi0, density=densities.density, nodes=densities.nodes)
+        factor = np.exp(np.minimum(_PI0_ERRORS * np.where(is_held, reach, 1) * pi0.error, 10))
+        held = np.clip(densities.pi0, pi0.value / factor, pi0.value * factor)
+        pi0 = pi0._replace(
+            value=np.where(pi0.is_fallback, 1, np.where(is_held, held, densities.pi0))
+        )
+    reach *= np.sqrt(tests_per_row)
+    return Mixture(knots, pi0, density=densities.density, nodes=densities.nodes, reach=reach)
 
 
 @dataclass(frozen=True)
@@ -96,4 +149,7 @@ class Smooth(Method):
         rows = [numbers(row, len(nodes), "density") for row in stored["density"]]
         density = np.array(rows).reshape(n_families, len(nodes))
         require(np.all(density > 0) and np.all(np.diff(density) <= 0), "density")
-        return Mixture(**so_far.parts(), density=density, nodes=nodes)
+        is_free = np.array([one is None for one in stored["reach"]], dtype=bool)
+        reach = numbers([one or 0 for one in stored["reach"]], n_families, "reach", 1e6)
+        reach[is_free] = np.inf
+        return Mixture(**so_far.parts(), density=density, nodes=nodes, reach=reach)

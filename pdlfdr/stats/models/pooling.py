@@ -108,7 +108,7 @@ class Shrunk(Curve):
         return (1 - weight) * own + weight * pooled
 
     def _own_corners(self) -> list[Sample]:
-        return super()._own_corners() if self.is_stepped else []
+        return super()._own_corners() if self.is_stepped else self.own._own_corners()
 
     def _shared_corners(self) -> Floats:
         return self.pool.curve.knots.x if self.is_stepped else self.own._shared_corners()

@@ -32,11 +32,11 @@ def test_clusters_keep_the_level():
     assert found.filter(like="article").max() <= 0.07
 
 
-def test_results_repeat_and_the_two_columns_agree(studies):
+def test_results_repeat_and_the_notes_follow_the_test(studies):
     found = studies.lfdr.evaluate(by="journal", confidence=0.95)
     pd.testing.assert_frame_equal(found, studies.lfdr.evaluate(by="journal", confidence=0.95))
-    assert ((found["ece"] > found["ece_noise"]) == (found["calibration_p"] <= 0.05)).all()
-    assert list(found)[:-2] == list(studies.lfdr.evaluate(by="journal"))
+    assert ((found["notes"] != "") == (found["calibration_p"] <= 0.05)).all()
+    assert list(found)[:-3] == list(studies.lfdr.evaluate(by="journal"))
     assert (
         studies.lfdr.reliability(bins="isotonic").groupby("score")["n"].sum().eq(len(studies)).all()
     )
@@ -62,3 +62,31 @@ def test_isotonic_bins(studies, labels):
         assert_allclose(
             table[table["journal"] == journal]["null_rate"], np.unique(fit.round(10)), atol=1e-9
         )
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "article"}, {"labels": "is_null"}], ids=str)
+def test_a_score_that_is_wrong_only_among_the_discoveries_is_found_out(options):
+    assert choosing.power(3, 10_000, 20, **options) >= 0.9
+    assert choosing.power(1, 500, 200, **options) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda g: np.where(g < 0.5, g / 3, g), "overconfident among the discoveries"),
+        (np.sqrt, "only too cautious"),
+        (lambda g: np.minimum(g, 0.4), "too low above 0.2"),
+    ],
+)
+def test_the_verdict_says_which_way_and_where(change, words):
+    judged = MODEL.sample(20_000).lfdr(score=lambda p: change(MODEL.local_fdr(p)), confidence=0.95)
+    assert judged.evaluate()["notes"].item().startswith(words)
+    assert words.split()[0] in judged.plot.reliability().texts[0].get_text()
+
+
+def test_low_counts_are_named_as_the_cause():
+    rng = np.random.default_rng(0)
+    p = np.r_[MODEL.sample(6000)["p_value"], rng.beta(6, 1, 3000)]
+    with pytest.warns(pdlfdr.ScoreWarning, match="negative"):
+        row = pdlfdr.evaluate(p, score="local_fdr", confidence=0.95).iloc[0]
+    assert row["notes"].startswith("off only near 1")

@@ -12,7 +12,7 @@ from scipy.integrate import trapezoid
 import pdlfdr
 from tests import reference, strategies
 from tests.benchmarks import accuracy
-from tests.benchmarks.models import SETS
+from tests.benchmarks.models import LARGE_TUNED_ON, SETS
 
 pytestmark = pytest.mark.odd_data
 
@@ -80,3 +80,20 @@ def test_groups_of_any_size_equal_separate_fits():
     together = pdlfdr.local_fdr(np.concatenate(parts), by=by, method="smooth")
     alone = [pdlfdr.local_fdr(p, method="smooth") for p in parts]
     assert_allclose(together, np.concatenate(alone), rtol=1e-9)
+
+
+@pytest.mark.odd_data
+def test_a_large_family_is_fitted_well_whatever_its_shape():
+    ratios = accuracy.large(LARGE_TUNED_ON, ((100_000, 2),)).to_numpy()
+    assert np.exp(np.log(ratios).mean()) <= 1.2
+    assert ratios.max() <= 7
+
+
+@pytest.mark.odd_data
+def test_a_held_curve_never_falls_and_is_stored():
+    p = LARGE_TUNED_ON["two plateaus"].sample(50_000)["p_value"]
+    calibrator = pdlfdr.fit(p, method="smooth")
+    grid = np.linspace(0, 1, 5001)
+    assert (np.diff(calibrator(grid)) >= 0).all()
+    assert calibrator([0.16, 0.18]) == pytest.approx([0.7 / (0.7 + 0.3 / 0.31), 1], abs=0.04)
+    assert (pdlfdr.Calibrator.from_json(calibrator.to_json())(grid) == calibrator(grid)).all()
