@@ -445,7 +445,8 @@ def main():
     to_read = [i for i, one in enumerate(mutants) if not one.changes and not one.caught_by]
     print(f"\nCaught: {caught} of {len(mutants)}")
     print(f"Survivors that change a result: {missed}\nOther survivors, to be read: {to_read}")
-    print(f"Caught, of those seen to change a result: {caught / max(caught + len(missed), 1):.0%}")
+    least, most = caught / len(mutants), caught / max(caught + len(missed), 1)
+    print(f"Of those that change a result: {least:.0%} to {most:.0%}, as the reading turns out")
 
 
 if __name__ == "__main__":
