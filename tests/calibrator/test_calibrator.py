@@ -152,6 +152,7 @@ def test_other_text_is_refused(text):
         Calibrator.from_json(text)
 
 
+@pytest.mark.pinned
 @pytest.mark.parametrize("case", STORED)
 def test_every_stored_version_opens_whole(case):
     """The stored files stand for users' files: add to them, but never write them again."""

@@ -39,8 +39,8 @@ _NOTES = {
     "": "",
     "overconfident": "overconfident among the discoveries: nulls are about {:.2g} times as common "
     "there as it says. Do not read it as a probability; refit, and let compare() choose how.",
-    "cautious": "only too cautious: nulls are rarer than it says, so its discoveries stand. A finer "
-    "fit may find more; let compare() choose one.",
+    "cautious": "only too cautious: nulls are rarer than it says, so its discoveries stand. A "
+    "finer fit may find more; let compare() choose one.",
     "large p": "off only near 1: there are more large p-values than nulls would give, as with low "
     "counts. The discoveries stand. To check the rest, leave out the tests without power.",
     "low": "too low above 0.2, with no sign of that among the discoveries. Do not read its larger "

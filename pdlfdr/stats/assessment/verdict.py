@@ -32,8 +32,9 @@ _SMALL_SHARE = 0.1
 def overconfidence(
     tally: Tally, inflation: Floats | float, pi0_error: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Per family: a p-value for the small scores being too low, over its share of the level; and the
-    clearest factor by which they are.
+    """Per family: a p-value that the small scores are too low, and the clearest factor by which.
+
+    The p-value is divided by its share of the level.
 
     The labels of a set sum to about a Gamma variable, with the mean and variance that its scores
     give; true labels, to a Poisson one.

@@ -27,10 +27,12 @@ _RESPREADS = 3
 # These were chosen on LARGE_TUNED_ON in tests/benchmarks/models.py.
 _CLEAR_MISFIT = 30.0  # the excess of chi-square from which the band applies: three SDs
 # In a block of n tests, the band reaches this over √n to each side, on the log scale. It is at
-# least this, and wider by the ratio of the isotonic fit's blocks to the misfit.
+# least this, and wider by a multiple of the ratio of the isotonic fit's blocks to the misfit.
 _NARROWEST = 0.4
+_WIDENING = 3.0
 _FEWEST_IN_BLOCK = 10  # a shorter block bounds nothing
-_PI0_ERRORS = 1.5  # pi0 is held within so many errors of the tail's estimate, times that reach
+_LARGE = 30_000  # from about this size, pi0 is held whatever the misfit
+_PI0_ERRORS = 0.7  # pi0 is held within so many errors of the tail's estimate, times that reach
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,13 +115,18 @@ def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
     tests_per_row = np.maximum(fit.selection_ratio, 1)
     misfit = densities.misfit / tests_per_row
     is_held = misfit > _CLEAR_MISFIT
-    reach = np.where(is_held, _NARROWEST + knots.sizes / np.maximum(misfit, 1), np.inf)
+    reach = np.where(is_held, _NARROWEST + _WIDENING * knots.sizes / np.maximum(misfit, 1), np.inf)
     pi0 = fit.tail_estimate
     if fit.estimator.pi0 == "auto":
-        factor = np.exp(np.minimum(_PI0_ERRORS * np.where(is_held, reach, 1) * pi0.error, 10))
-        held = np.clip(densities.pi0, pi0.value / factor, pi0.value * factor)
+        # Shapes that fall only near p = 1 can take a share of the nulls without any misfit. So a
+        # large family is held too, with room below for a tail that is still falling.
+        errors = np.minimum(reach, 1 + (_LARGE / np.maximum(fit.observed.m, 1)) ** 2)
+        factor = np.exp(np.minimum(_PI0_ERRORS * errors * pi0.error, 10))
+        least = pi0.value / factor - fit.bias / (1 + is_held)
+        held = np.clip(densities.pi0, least, pi0.value * factor)
+        is_free = ~is_held & (fit.observed.m < _LARGE / 3)
         pi0 = pi0._replace(
-            value=np.where(pi0.is_fallback, 1, np.where(is_held, held, densities.pi0))
+            value=np.where(pi0.is_fallback, 1, np.where(is_free, densities.pi0, held))
         )
     reach *= np.sqrt(tests_per_row)
     return Mixture(knots, pi0, density=densities.density, nodes=densities.nodes, reach=reach)
