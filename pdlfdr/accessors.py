@@ -17,7 +17,7 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
 from pdlfdr.api import assessment, calls, convert, effects, estimate
-from pdlfdr.messages import show
+from pdlfdr.messages import printable, show
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -72,7 +72,7 @@ class _Namespace:
         for name, member in vars(type(self)).items():
             if not name.startswith("_"):
                 lines.append(f"  .{name:<16} {(member.__doc__ or '').splitlines()[0]}")
-        return "\n".join([*lines, "help() on any of these shows its arguments."])
+        return printable("\n".join([*lines, "help() on any of these shows its arguments."]))
 
 
 class PlotAccessor(_Namespace):

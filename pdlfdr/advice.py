@@ -35,11 +35,11 @@ class Remedy:
             value = repr(float(self.mask)).removesuffix(".0")
             what = f"make them missing, as in .mask(p == {value})"
         elif self.arguments:
-            given = [_as_code(*item) for item in self.arguments.items() if item[1] is not None]
-            dropped = [f"{name}=" for name, value in self.arguments.items() if value is None]
-            what = f"pass {', '.join(given)}" if given else f"leave out {', '.join(dropped)}"
-            if given and dropped:
-                what += f" in place of {', '.join(dropped)}"
+            # None is spelled out, since that is what switches off an option of data.lfdr(...).
+            if all(value is None for value in self.arguments.values()):
+                what = f"leave out {', '.join(f'{name}=' for name in self.arguments)}"
+            else:
+                what = f"pass {', '.join(_as_code(*item) for item in self.arguments.items())}"
         return f"{self.when}, {what}." if self.when else f"{what[0].upper()}{what[1:]}."
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from pdlfdr.advice import Advice, Remedy
 
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
+_PLAIN_SIGNS = str.maketrans({"π": "pi", "≤": "<=", "–": "-", "−": "-"})
 IN_ONE_PIECE = "(The rows and counts are those of one partition.)"
 
 
@@ -208,7 +210,11 @@ def progress(total: int, name: str) -> Iterator[Callable[[], object]]:
     if find_spec("tqdm") is None:
         yield lambda: None
         return
-    with importlib.import_module("tqdm").tqdm(total=total, desc=name, delay=2, leave=False) as bar:
+    # tqdm's own lock is made by multiprocessing, which would fix that module's start method.
+    base = importlib.import_module("tqdm").tqdm
+    own = type("Bar", (base,), {"monitor_interval": 0})
+    own.set_lock(threading.RLock())  # type: ignore[attr-defined]
+    with own(total=total, desc=name, delay=2, leave=False) as bar:
         yield bar.update
 
 
@@ -219,3 +225,11 @@ def check_size(rows: float, tests: float, what: str, remedy: str) -> None:
             f"{what} would have {rows:,.0f} rows. The limit is {MOST_ROWS:,}, or ten for each "
             f"test if that is more. {remedy}"
         )
+
+
+def printable(text: str) -> str:
+    """The text, with plain spellings if standard output lacks its signs, as Windows' pipes do."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if text.encode(encoding, "replace").decode(encoding) != text:
+        text = text.translate(_PLAIN_SIGNS)
+    return text.encode(encoding, "backslashreplace").decode(encoding)

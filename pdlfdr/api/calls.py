@@ -17,7 +17,7 @@ from pdlfdr.api.options import DEFAULTS, GROUPS, checked
 from pdlfdr.backends import open_data
 from pdlfdr.containers import by_group, keys
 from pdlfdr.containers.columns import Column, Columns
-from pdlfdr.containers.names import find_p
+from pdlfdr.containers.names import find_p, warn_of_name
 from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Call, Request, Settings
 from pdlfdr.engine.operations import Backend
@@ -33,6 +33,8 @@ Checked: TypeAlias = Mapping[str, Any]
 _REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
 
 
+# Each covariate takes about a hundredth of a second in every step of the fit.
+_MOST_COVARIATES = 200
 _SELECTED = "selected discrete tests do not spread evenly below a cut-off, so nulls would be missed"
 _NOT_WITH_P_LOWER = {
     "decimals": "both say what range a test stands for",
@@ -186,6 +188,11 @@ def covariates(table: Table[Column], given: Keys, like: Column) -> dict[Hashable
         if isinstance(given, pd.DataFrame)
         else keys.several(table, given)
     )
+    if len(specs) > _MOST_COVARIATES:
+        raise ValueError(
+            f"covariates= has {len(specs):,} columns, and the limit is {_MOST_COVARIATES}. Pass "
+            "the few that matter, or their principal components."
+        )
     for i, spec in enumerate(specs, 1):
         column = keys.column(table, spec, "covariates", like)
         own = getattr(spec, "name", None)
@@ -264,6 +271,8 @@ def _open_statistics(
     result: Result,
 ) -> tuple[Backend, Call, Conversion]:
     table, backend = open_data(data)
+    if isinstance(name := specs.get("neg_log10"), str):
+        warn_of_name(name, table)
     found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
     like = table.spanning(list(found.values()))
     keys.group(table, given["by"], given["dim"], like)

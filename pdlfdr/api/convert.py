@@ -55,6 +55,8 @@ def add_p_value(
     ----------
     Efron (2004), J. Am. Stat. Assoc. 99, 96-104.
 
+    Efron (2007), Ann. Statist. 35, 1351-1377.
+
     Examples
     --------
     >>> import pandas as pd
@@ -101,6 +103,8 @@ def empirical_null(data: Data, **options: Unpack[StatisticOptions]) -> pd.DataFr
     References
     ----------
     Efron (2004), J. Am. Stat. Assoc. 99, 96-104.
+
+    Efron (2007), Ann. Statist. 35, 1351-1377.
 
     Examples
     --------

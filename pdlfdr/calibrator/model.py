@@ -23,7 +23,7 @@ from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import curve_table
 from pdlfdr.inputs.checks import error_policy
-from pdlfdr.messages import WarningCollector, listing, show
+from pdlfdr.messages import WarningCollector, listing, printable, show
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -120,6 +120,11 @@ class Calibrator:
             return {"local_fdr": intake.to_rows(tests.x)}
         family = np.broadcast_to(family, tests.x.shape)
         matched = replace(tests, family=family, n_families=fitted.families.n, total=None)
+        if intake.bare_zeros is not None and len(fitted.curve.knots.x):
+            # A 0 lies in the first block of the fit, whatever is predicted beside it.
+            knots = fitted.curve.knots
+            first = knots.x_at(knots.start[family], family, 1.0, 1.0)
+            matched = replace(matched, x=np.where(intake.bare_zeros[intake.index], first, tests.x))
         self._refuse_unseen(intake, matched)
         values = fitted.curve.predict(matched)
         if self._record.reporting.has_absent:
@@ -239,7 +244,7 @@ class Calibrator:
         return hash(self._record.summary.curve.knots.x.tobytes())
 
     def __repr__(self) -> str:
-        return display.as_text(self._record)
+        return printable(display.as_text(self._record))
 
     def _repr_html_(self) -> str:
         return display.as_html(self._record)

@@ -24,9 +24,15 @@ _WIDE = (
 def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
     """The name and the column of the p-values, with a warning if the name says otherwise."""
     name, column = _find(table, p)
-    if isinstance(name, str) and (advice := _doubt(name, table)):
-        warn(InputWarning, advice)
+    warn_of_name(name, table)
     return name, column
+
+
+def warn_of_name(name: Hashable, table: Table[C]) -> None:
+    if isinstance(name, str) and (advice := _doubt(name, table)):
+        is_log = names.is_logarithm(name)
+        raw = (Remedy(action="use the raw p-values"),)
+        warn(InputWarning, advice._replace(remedies=raw) if is_log else advice)
 
 
 def _doubt(name: str, table: Table[C]) -> Advice | None:
@@ -100,7 +106,15 @@ def _way_out(table: Table[C]) -> str:
                 f"Row {number} looks like the header, with a title above it: read the file again "
                 f"with header={number} (for a spreadsheet, count blank rows too)."
             )
-    if logs := [name for name in texts if names.is_logarithm(name)]:
+    logs = [name for name in texts if names.is_logarithm(name)]
+    if adjusted := [name for name in logs or texts if names.is_adjusted(name)]:
+        logs = [name for name in logs if name not in adjusted]
+        if not logs:
+            return (
+                f"{adjusted[0]!r} is adjusted for multiple testing, and cannot be used: get the "
+                "raw p-values, or the test statistics for add_p_value."
+            )
+    if logs:
         return (
             f"If {logs[0]!r} holds -log10 p, call add_p_value(neg_log10={logs[0]!r}) first. If its "
             "values are below 0, negate them; divide a natural logarithm by log(10)."

@@ -19,8 +19,8 @@ from pdlfdr.distributed.table import Reader
 from pdlfdr.engine import nulls
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.fitted_null import Nulls
-from pdlfdr.inputs import statistics
-from pdlfdr.inputs.statistics import Conversion, DecimalMarks
+from pdlfdr.inputs.numbers import DecimalMarks, decimal_marks
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Ints
@@ -53,7 +53,7 @@ class _Collected:
 
 
 def _own_marks(reader: Reader, part: pd.DataFrame) -> DecimalMarks:
-    return statistics.decimal_marks(reader(part).columns.arguments)
+    return decimal_marks(reader(part).columns.arguments)
 
 
 def _all_marks(*marks: DecimalMarks) -> DecimalMarks:

@@ -11,7 +11,8 @@ from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
 from pdlfdr.inputs.covariates import Coding
-from pdlfdr.inputs.statistics import Conversion, may_be_unclear
+from pdlfdr.inputs.numbers import may_be_unclear
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pdlfdr.engine.checks.evidence import PValues, WithCovariates, situation_of
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs import entries, p_values
 from pdlfdr.inputs.covariates import Coding
+from pdlfdr.messages import WarningCollector
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
@@ -27,7 +29,8 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.tests import Covariates, Tests
-from pdlfdr.stats.models.base import Censoring, Fit, Listed
+from pdlfdr.stats.models.base import CONFIDENCE, Censoring, Fit, Levels, Listed, Table
+from pdlfdr.stats.models.uncertainty import Uncertainty
 
 
 class Intake:
@@ -45,16 +48,18 @@ class Intake:
             reading, signed, self.nulls = estimates.read(rows, settings)
         self.reading = reading
         x = reading.on(settings.reporting)
-        ends = None
+        ends: list[Any] | None = None
+        self.bare_zeros: Bools | None = None  # under decimals="auto", the rows that are just 0
         self.printed: Tests | None = None  # the tests at the values that are in the table
         if settings.reporting.ranges is not None:
-            ends = p_values.read_ranges(
+            *ends, self.bare_zeros = p_values.read_ranges(
                 reading,
                 rows.columns.values,
                 rows.columns.lower,
                 rows.labels,
                 settings.reporting,
                 settings.errors,
+                families.codes,
             )
             x = np.where(np.isnan(ends[0]), np.nan, x)
         keyless = families.keys is not None and families.codes.min(initial=0) < 0
@@ -109,7 +114,9 @@ class Intake:
     def check(self, fit: Fit, *, with_notes: bool = True) -> list[Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
         pieces = self.rows.pieces
-        evidence: list[object] = [PValues(fit, self.families.n * pieces, self.clusters())]
+        evidence: list[object] = [
+            PValues(fit, self.families.n * pieces, self.clusters(), self.if_cut)
+        ]
         if self.codings:
             evidence.append(
                 WithCovariates(self.tests, self.codings, pieces, fit, self.settings.trusts_null)
@@ -121,6 +128,18 @@ class Intake:
         problems = checks.run(situation, *evidence, notes=with_notes)
         notes.report(problems, self.families)
         return problems
+
+    def if_cut(self, cut: float, confidence: float | None = None) -> Table:
+        """The summary that ``selected_below=cut`` would give in place of a selection ratio."""
+        reporting = replace(self.settings.reporting, selected_below=cut, selection_at=None)
+        with WarningCollector(silent=True):
+            other = Intake(self.rows, replace(self.settings, reporting=reporting, ratio=None))
+        fit = other.fit(ranked=False)
+        levels = Levels(significance=cut, confidence=confidence)
+        listed = other.listed(fit.selection_ratio, cut)
+        uncertainty = Uncertainty(fit, confidence or CONFIDENCE, listed.clusters)
+        model = fit.model if confidence is None else fit.model.with_bounds(uncertainty)
+        return model.summary(fit.model.totals(listed, levels), levels, uncertainty)
 
     def checked_fit(self, *, ranked: bool) -> Fit:
         """Both stages, for a result that has no notes."""

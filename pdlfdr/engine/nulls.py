@@ -16,7 +16,8 @@ from pdlfdr.engine.checks.base import Problem, Situation
 from pdlfdr.engine.checks.nulls import Refusal, may_be_off
 from pdlfdr.engine.fitted_null import FEWEST, Nulls
 from pdlfdr.inputs import entries, statistics
-from pdlfdr.inputs.statistics import Conversion, DecimalMarks
+from pdlfdr.inputs.numbers import DecimalMarks
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.models.base import Result

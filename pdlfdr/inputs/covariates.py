@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Hashable
-from typing import Literal, NamedTuple
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Series, Vector
-from pdlfdr.inputs import entries
-from pdlfdr.messages import show
+from pdlfdr.inputs import entries, numbers, text
+from pdlfdr.messages import CovariateWarning, show, warn
 from pdlfdr.stats.arrays.segments import Floats
 
 Kind = Literal["number", "date", "duration", "category"]
@@ -20,6 +25,13 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("datetime64", "datetime", "date", "period"), "date"),
     **dict.fromkeys(("timedelta64", "timedelta"), "duration"),
 }
+# Text counts as numbers or dates if more than so many distinct entries look like those, and this
+# share of them. Fewer may well be labels, and lose little as categories. Both are round figures.
+_MANY = 20
+_NEARLY_ALL = 0.8
+_WHOLE = re.compile(r"[0-9]+")
+_NUMERIC = re.compile(r"[\s(\[]*[-+−]?[0-9.,][0-9.,\s'’]*(?:[eE][-+]?[0-9]+)?[\s%)\]]*")
+_ISO = re.compile(r"[0-9]{4}-[0-9]{2}(?:-[0-9]{2}|$)")
 
 
 class Coding(NamedTuple):
@@ -31,56 +43,116 @@ class Coding(NamedTuple):
 
     @classmethod
     def of(cls, name: Hashable, column: Vector) -> Coding:
-        if (kind := _kind(pd.Series(column))) != "category":
+        values = pd.Series(column, copy=False)
+        if (kind := _kind(values, name)) != "category":
             return cls(name, kind)
         try:
             distinct = pd.factorize(column, sort=True)[1]
         except TypeError:  # values that cannot be compared are put in the order of their text
             distinct = sorted(pd.factorize(column)[1], key=repr)  # type: ignore[assignment]
-        return cls(name, kind, tuple(pd.Series(distinct).tolist()))
+        categories = tuple(pd.Series(distinct).tolist())
+        is_text = not isinstance(values.dtype, pd.CategoricalDtype) and len(categories) > _MANY
+        if is_text and all(isinstance(one, str) and _WHOLE.fullmatch(one) for one in categories):
+            advice = Advice(
+                f"The covariate {show(name)} holds whole numbers as text.",
+                f"They are taken as {len(categories):,} categories with no order.",
+                (
+                    Remedy("If they are amounts", action="convert them with .astype(float)"),
+                    Remedy("If they are labels", action='say so with .astype("category")'),
+                ),
+            )
+            warn(CovariateWarning, advice, topic=name)
+        return cls(name, kind, categories)
 
-    def read(self, column: Vector, labels: entries.RowLabels, errors: str) -> Floats:
+    def read(
+        self, column: Vector, labels: entries.RowLabels, errors: str, argument: str = "covariates"
+    ) -> Floats:
         """NaN for a missing value; -1 for a category that is not among the known ones."""
         values = pd.Series(column, copy=False)
+        kind = _kind(values, self.name)
         if self.kind == "category":
             codes, distinct = pd.factorize(values)
             known = {category: i for i, category in enumerate(self.categories)}
             return np.array([*(known.get(one, -1.0) for one in distinct.tolist()), np.nan])[codes]
         if values.isna().all():
             return np.full(len(values), np.nan)
-        if (kind := _kind(values)) != self.kind:
+        if kind != self.kind and not (kind == "category" and values.dtype.kind in "OUT"):
             raise ValueError(
-                f"covariates={show(self.name)} holds a {kind}, but was fitted as a {self.kind}."
+                f"{argument}={show(self.name)} holds a {kind}, but was fitted as a {self.kind}."
             )
-        if kind != "number":
-            return _seconds(values, kind)
-        numbers = np.asarray(
-            values.astype("Float64" if values.dtype == object else values.dtype).to_numpy(
-                float, na_value=np.nan
-            )
-        )
-        problem = f"{show(self.name)} must be finite; for a log of 0, pass the raw values."
-        entries.refuse(np.isinf(numbers), column, labels, "covariates", problem, errors)
-        return np.where(np.isinf(numbers), np.nan, numbers)
+        if self.kind == "number":
+            rule = (np.isfinite, "a finite number; for a log of 0, pass the raw values")
+            return numbers.read(column, argument, rule, labels, errors, what=show(self.name))
+        seconds = _seconds(values, self.kind)
+        bad = np.isnan(seconds) & values.notna().to_numpy()
+        bad[bad] = [not _is_missing(item) for item in values[bad]]
+        problem = f"{show(self.name)} must be a {self.kind}, as a date type or as 2024-03-15."
+        entries.refuse(bad, column, labels, argument, problem, errors)
+        return seconds
 
 
-def _kind(values: Series) -> Kind:
+def _is_missing(item: object) -> bool:
+    return isinstance(item, str) and text.read_statistic(item)[0] == text.Relation.MISSING
+
+
+def _looks_like(item: object) -> Kind:
+    if isinstance(item, str):
+        return "date" if _ISO.match(item) else "number" if _NUMERIC.fullmatch(item) else "category"
+    if hasattr(item, "toordinal"):  # Python's dates, and those of model calendars
+        return "date"
+    return (
+        "number" if isinstance(item, Real | Decimal) and not isinstance(item, bool) else "category"
+    )
+
+
+def _kind(values: Series, name: Hashable) -> Kind:
+    """A column of objects or text is what nearly all of its many distinct entries look like."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "category"
-    return _KINDS.get(pd.api.types.infer_dtype(values, skipna=True), "category")
+    if (kind := _KINDS.get(pd.api.types.infer_dtype(values, skipna=True))) is not None:
+        return kind
+    try:
+        distinct = [item for item in values.dropna().unique() if not _is_missing(item)]
+    except (TypeError, NotImplementedError) as error:
+        raise ValueError(
+            f"covariates={show(name)} holds lists or the like. Each entry must be one number, date "
+            "or label."
+        ) from error
+    if all(isinstance(item, str) and _WHOLE.fullmatch(item) for item in values.dropna().unique()):
+        return "category"
+    kind, count = (
+        Counter(map(_looks_like, distinct)).most_common(1)[0] if distinct else ("number", 0)
+    )
+    is_pure = count == len(distinct) and not any(isinstance(item, str) for item in distinct)
+    return kind if is_pure or count > max(_MANY, _NEARLY_ALL * len(distinct)) else "category"
+
+
+def _since_1970(item: Any) -> float:
+    """In the date's own calendar, and for any year."""
+    if not hasattr(item, "toordinal"):
+        return np.nan
+    clock = dict.fromkeys(("hour", "minute", "second", "microsecond") * hasattr(item, "hour"), 0)
+    return float((item - item.replace(year=1970, month=1, day=1, **clock)).total_seconds())
 
 
 def _seconds(values: Series, kind: Kind) -> Floats:
+    if kind == "duration":
+        spans = pd.to_timedelta(values, errors="coerce")
+        return np.asarray(spans.dt.total_seconds().to_numpy(float, na_value=np.nan))
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.start_time
-    if kind == "date":
-        times = pd.DatetimeIndex(
-            pd.to_datetime(
-                values.astype(object) if isinstance(values.dtype, pd.ArrowDtype) else values,
-                utc=True,
-            )
-        )
-        return np.asarray(
-            (times.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-        )
-    return np.asarray(pd.to_timedelta(values).dt.total_seconds().to_numpy(float, na_value=np.nan))
+    values = values.astype(object) if isinstance(values.dtype, pd.ArrowDtype) else values
+    is_object = values.dtype == object
+    # cftime's dates, and in pandas 2 those before 1677, do not convert.
+    usual = (
+        values.where(values.map(lambda item: not hasattr(item, "calendar")))
+        if is_object
+        else values
+    )
+    times = pd.DatetimeIndex(pd.to_datetime(usual, utc=True, errors="coerce", format="ISO8601"))
+    seconds = np.array(
+        (times.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    )
+    rest = np.flatnonzero(np.isnan(seconds) & values.notna().to_numpy())
+    seconds[rest] = [_since_1970(item) for item in values.iloc[rest]]
+    return seconds

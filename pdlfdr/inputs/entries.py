@@ -33,6 +33,8 @@ _MOSTLY_DISTINCT = 0.9  # above this share of distinct entries, factorising save
 _MIN_BULK = 100  # no more texts than this are read one by one
 # The bad entries from which an error message picks its examples. A round figure.
 _MAX_EXAMINED = 10_000
+# errors="coerce" is not advised where it would drop more than this share of the entries.
+_MOST_DROPPED = 0.8
 
 # The spellings of yes, no and missing.
 _FLAGS = {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0, "": nan}
@@ -165,7 +167,9 @@ def refuse(
     message = f"{argument}= has {count} that cannot be used: {examples}. {problem}"
     if errors != "coerce":
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
-        raise ValueError(message + (way_out if errors else ""))
+        # Dropping most of a column is no way out.
+        is_most = len(rows) > max(_MOST_DROPPED * pd.notna(column).sum(), 1)
+        raise ValueError(message + (way_out if errors and not is_most else ""))
     warn(CoercedWarning, f"{message} They count as missing.", topic=argument)
 
 

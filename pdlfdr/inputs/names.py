@@ -67,6 +67,8 @@ def is_adjusted(name: str) -> bool:
     """As in "padj", "adj.P.Val", "FDR" or "qvalue"."""
     words = _words(name)
     marked = any(map(_ADJUSTED.fullmatch, words)) and any(map(is_usual, words))
+    if any(map(_LOG_WORD.fullmatch, words)):  # as in "neg_log10_padj"
+        marked |= any(map(_ADJUSTED_NAME.fullmatch, words))
     alone = _letters(name) in ("bh", "bonf", "bonferroni", "holm", "fdrbh", "fwer")
     return marked or alone or bool(_ADJUSTED_NAME.fullmatch(_letters(name)))
 

@@ -12,13 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Vector
 from pdlfdr.inputs import entries, names, text
 from pdlfdr.inputs.text import Relation
-from pdlfdr.messages import ZeroWarning, warn
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import NARROWEST
 
 _RULE = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
@@ -35,7 +33,6 @@ _SLACK_ABOVE = 1e-6  # or this far over 1
 _NEGATIVE_SHARE = 0.1  # with more negative values than this, a column looks like z or t
 _LARGE_SHARE = 0.05  # with more values over 1 than this, it looks like -log10 p
 _MAX_DIGITS = 6  # a number with more significant digits is taken as exact
-_TINY = 1e-12  # beside a p-value this small, a 0 more likely underflowed than was rounded
 
 
 class Reading(NamedTuple):
@@ -126,6 +123,8 @@ def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
             "If these are -log10 p, call add_p_value(neg_log10=...); "
             "if they are z statistics, add_p_value(z=...)."
         ), stray
+    if any(entry.strip().endswith("%") for entry in texts):
+        return "Some have per cent signs: strip those, and divide by 100.", False
     if len(value) > 1 and any(map(_STRONG.search, texts)):
         return "Some seem to be the smallest p-values, so mend them rather than drop them.", False
     return "", True
@@ -138,14 +137,22 @@ def read_ranges(
     labels: entries.RowLabels,
     reporting: Reporting,
     errors: str,
-) -> tuple[Floats, Floats]:
-    """The ends of each row's range, on the analysed scale. The lower is NaN if it has none."""
+    family: Ints,
+) -> tuple[Floats, Floats, Bools]:
+    """The ends of each row's range, on the analysed scale. The lower is NaN if it has none.
+
+    Last come the zeros that show no digits. Each lies below its family's smallest other value.
+    """
     p = reading.value
+    is_bare = np.zeros(len(p), dtype=bool)
     if lower is not None:
         low = _attainable(p, lower, labels, errors)
         high = p
     else:
         half = _last_places(p, given, reading.precision) / 2
+        is_bare = (p == 0) & (2 * half == _LAST_PLACE_OF_WHOLE)
+        if reading.precision is not np.float64:
+            p = np.where(half > 0, _to_digits(p, _MAX_DIGITS), p)
         if reading.below is not None:
             # A bound is not a rounded value, but ".000", which was read as "< .0005", is.
             p = np.where(reading.below & np.isclose(p, half, atol=0), 0, p)
@@ -154,12 +161,18 @@ def read_ranges(
         low, high = (np.where(half > 0, _to_digits(p + side * half, 12), p) for side in (-1, 1))
         low = np.maximum(low, 0)
         high = np.minimum(high, 1)
+        if is_bare.any():
+            others = low > 0
+            family = np.broadcast_to(family, p.shape)
+            smallest = np.full(family.max() + 2, np.inf)
+            np.minimum.at(smallest, family[others], low[others])
+            high = np.where(is_bare, np.minimum(high, smallest[family]), high)
         if (cut := reporting.cut_off) is not None:  # a test stays on the side of its printed value
             inside = reading.at_most(cut)
             low = np.where(inside, low, np.maximum(low, cut))
             high = np.where(inside, np.minimum(high, cut), high)
     low = np.where(high - low <= NARROWEST * high, high, low)
-    return low / reporting.truncation, high / reporting.truncation
+    return low / reporting.truncation, high / reporting.truncation, is_bare
 
 
 def _attainable(p: Floats, lower: Vector, labels: entries.RowLabels, errors: str) -> Floats:
@@ -181,9 +194,9 @@ def _to_digits(p: Floats, digits: int) -> Floats:
 
 def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
     """The value of a 1 in each entry's last digit; 0 for an entry with over six digits."""
-    first = _power_of_first_digit(p)
-    place = np.zeros(len(p))
     tolerance = max(float(np.finfo(precision).eps) / 2, 1e-14)
+    first = _power_of_first_digit(p * (1 + 2 * tolerance))  # a float32 0.01 lies just under 0.01
+    place = np.zeros(len(p))
     for digits in reversed(range(_MAX_DIGITS)):
         suffices = np.abs((p / first).round(digits) - p / first) <= tolerance * (p / first)
         place = np.where(suffices, first / 10**digits, place)
@@ -192,9 +205,5 @@ def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
         places = [text.last_place(item) if isinstance(item, str) else np.nan for item in distinct]
         typed = np.array([*places, np.nan])[codes]
         place = np.where(np.isnan(typed), place, typed)
-    elif (p == 0).any() and ((p > 0) & (p < _TINY)).any():
-        remedy = Remedy("If they underflowed", action="replace them with a tiny number")
-        seen = 'decimals="auto" reads the number 0 as "0.0", which is any p up to .05.'
-        warn(ZeroWarning, Advice(seen, "Their local FDR may then be too high.", (remedy,)))
     whole = (p % 1 == 0) & ((place > _LAST_PLACE_OF_WHOLE) | (place < 1e-300))
     return np.where(whole, _LAST_PLACE_OF_WHOLE, place)

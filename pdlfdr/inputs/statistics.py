@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.advice import Advice, Remedy, Yours
-from pdlfdr.aliases import Series, Vector
-from pdlfdr.inputs import entries, text
+from pdlfdr.aliases import Vector
+from pdlfdr.inputs import entries, numbers
+from pdlfdr.inputs.numbers import FINITE, NOT_NEGATIVE, POSITIVE, DecimalMarks, Rule, decimal_marks
 from pdlfdr.messages import InputWarning, warn
 from pdlfdr.stats import fisher
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Signed
 
 _FORMS = (
@@ -42,22 +41,22 @@ ARGUMENTS = tuple(dict.fromkeys(name for form in _FORMS for name in form))
 _UNSIGNED = ("p", "f", "chi2", "neg_log10", "counts", "counts[0]")
 CELLS = tuple(f"counts[{i}]" for i in range(4))
 
-_Rule = tuple[Callable[[Floats], Bools], str]
-_FINITE: _Rule = (np.isfinite, "a finite number")
-_POSITIVE: _Rule = (lambda v: (v > 0) & (v < np.inf), "a finite number above 0")
-_NOT_NEGATIVE: _Rule = (lambda v: (v >= 0) & (v < np.inf), "a finite number, 0 or more")
-_RULES: dict[str, _Rule] = {
+# The limit of a count. A table takes time as its square root: here, a hundredth of a second.
+_MOST = 10**10
+_RULES: dict[str, Rule] = {
     "df": (lambda v: v > 0, "a number above 0"),
     "df2": (lambda v: v > 0, "a number above 0"),
-    "se": _POSITIVE,
-    "log_se": _POSITIVE,
-    "ratio_se": _POSITIVE,
-    "variance": _POSITIVE,
+    "se": POSITIVE,
+    "log_se": POSITIVE,
+    "ratio_se": POSITIVE,
+    "variance": POSITIVE,
     "r": (lambda v: np.abs(v) <= 1, "a number from -1 to 1"),
     "n": (lambda v: (v > 2) & (v < np.inf), "a sample size above 2"),
-    **dict.fromkeys(CELLS, (lambda v: (v >= 0) & (v < 1e15) & (v == np.floor(v)), "a count")),
-    "f": _NOT_NEGATIVE,
-    "chi2": _NOT_NEGATIVE,
+    **dict.fromkeys(
+        CELLS, (lambda v: (v >= 0) & (v <= _MOST) & (v == np.floor(v)), f"a count up to {_MOST:,}")
+    ),
+    "f": NOT_NEGATIVE,
+    "chi2": NOT_NEGATIVE,
     "neg_log10": (lambda v: v >= 0, "0 or more; if the column holds log10 p, negate it"),
 }
 # With this many degrees of freedom, t is normal to the last digit.
@@ -68,12 +67,8 @@ _FEWEST_RATIOS = 20
 # their deciles are apart; intervals do if they are this many times more symmetric there. Chosen on
 # the ratios and their look-alikes in tests/engine/test_advice.py.
 _CLOSER = 4
-# These are never in the thousands, so a comma in them is a decimal comma.
-_SMALL = ("t", "z", "r", "neg_log10")
-# These are seldom fractions, so even a point in them may mark thousands.
-_COUNTS = ("df", "df2", "n", *CELLS)
-_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
-DecimalMarks: TypeAlias = frozenset[tuple[str, str]]
+# The errors' slope on the ratios counts from so many of its own errors: a false alarm in 30,000.
+_CLEAR_SLOPE = 4
 
 
 def _forms(*, effects: bool) -> list[tuple[str, ...]]:
@@ -145,12 +140,12 @@ def _read_all(
     how: Conversion,
     marks: DecimalMarks | None,
 ) -> dict[str, Floats]:
-    default = _POSITIVE if how.log or {"log_se", "ratio_se"} & set(given) else _FINITE
+    default = POSITIVE if how.log or {"log_se", "ratio_se"} & set(given) else FINITE
     if how.allows_infinite and {"t", "z"} & set(given):
         default = (lambda v: ~np.isnan(v), "a number")
     marks = decimal_marks(given) if marks is None else marks
     return {
-        name: _read(column, name, _RULES.get(name, default), labels, how.errors, marks)
+        name: numbers.read(column, name, _RULES.get(name, default), labels, how.errors, marks)
         for name, column in given.items()
     }
 
@@ -238,19 +233,42 @@ def read(
         if "variance" in v:
             v["se"] = np.sqrt(v["variance"])
         if "log_se" in v:
+            _check_scale(
+                np.log(v["estimate"]), v["log_se"], "log_se" if "log_se" in given else "ratio_se"
+            )
             return Signed(np.log(v["estimate"]) / v["log_se"], df, v["log_se"])
         if "se" in v:
-            _check_centre(v["estimate"])
+            _check_centre(v["estimate"], "se" if "se" in given else "variance")
             return Signed(v["estimate"] / v["se"], df, v["se"])
         return Signed(v["t" if "t" in v else "z"], df)
 
 
-def _warn_of_ratios(seen: str, arguments: Mapping[str, object]) -> None:
+def _warn_of_ratios(seen: str, *remedies: Remedy) -> None:
     effect = "They are tested against 0, so ratios would nearly all look significant."
-    warn(InputWarning, Advice(seen, effect, (Remedy("If they are ratios", arguments),)))
+    warn(InputWarning, Advice(seen, effect, remedies))
 
 
-def _check_centre(estimate: Floats) -> None:
+def _check_scale(log_ratio: Floats, log_se: Floats, given: str) -> None:
+    """The error of a ratio grows in proportion to it, and that of its logarithm does not."""
+    known = np.isfinite(log_ratio + log_se)
+    x, y = (
+        values[known] - values[known].sum() / max(known.sum(), 1)
+        for values in (log_ratio, np.log(log_se))
+    )
+    if known.sum() < _FEWEST_RATIOS or not x.any():
+        return
+    slope = x @ y / (x @ x)
+    error = np.sqrt(((x * (y - slope * x)) ** 2).sum()) / (x @ x)
+    side, other = (1, "ratio_se") if given == "log_se" else (-1, "log_se")
+    if side * slope > max(0.5, _CLEAR_SLOPE * error):
+        seen = "grow in proportion to" if side > 0 else "do not grow with"
+        whose = "the ratios' own" if side > 0 else "those of the logarithms"
+        remedy = Remedy(f"If they are {whose}", {other: Yours("that column"), given: None})
+        effect = "Read on the wrong scale, they make the results on one side of 1 look too sure."
+        warn(InputWarning, Advice(f"The errors in {given}= {seen} the ratios.", effect, (remedy,)))
+
+
+def _check_centre(estimate: Floats, given: str) -> None:
     """Differences lie around 0, and ratios around 1."""
     if (estimate <= 0).any() or len(known := estimate[estimate > 0]) < _FEWEST_RATIOS:
         return
@@ -260,9 +278,11 @@ def _check_centre(estimate: Floats) -> None:
         and abs(np.log(middle)) < np.log(high / low) / _CLOSER
         and low > middle / _CLOSER
     ):
+        what = "that column" if given == "se" else "its root"
         _warn_of_ratios(
             "The estimates are all positive and lie around 1, as odds ratios do.",
-            {"log_se": Yours("the standard error of the log"), "se": None},
+            Remedy("For errors of the log", {"log_se": Yours(what), given: None}),
+            Remedy("For errors of the ratio, as in Stata", {"ratio_se": Yours(what), given: None}),
         )
 
 
@@ -277,7 +297,7 @@ def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
         _warn_of_ratios(
             "The intervals are all positive and symmetric on the log scale, as those of ratios "
             "are.",
-            {"log": True},
+            Remedy("If they are ratios", {"log": True}),
         )
 
 
@@ -300,62 +320,3 @@ def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:
         return np.asarray(
             np.where(np.maximum(df / df2, df2 / df) > 1e12, limit, special.fdtrc(df, df2, f))
         )
-
-
-def _read(
-    column: Vector,
-    name: str,
-    rule: _Rule,
-    labels: entries.RowLabels,
-    errors: str,
-    marks: DecimalMarks,
-) -> Floats:
-    value, relation = entries.read(column, name, text.read_statistic)
-    bad = ~rule[0](value) & ~np.isnan(value)
-    problem = f"Each must be {rule[1]}."
-    if relation is not None:
-        bad |= relation == text.Relation.UNREADABLE
-        unclear = _unclear(column, name, marks) if name not in _SMALL else np.False_
-        if unclear.any():
-            bad |= unclear
-            problem += ' "1,234" and "1.234" could show decimals or thousands: convert such text.'
-    entries.refuse(bad, column, labels, name, problem, errors)
-    return np.where(bad, np.nan, value)
-
-
-def _texts(column: Vector) -> Series:
-    items = pd.Series(np.asarray(column, dtype=object), dtype=object)
-    return items.map(lambda item: item if isinstance(item, str) else "")
-
-
-def may_be_unclear(name: str, dtype: object) -> bool:
-    """Whether the reading of a column can depend on its other entries."""
-    return name not in _SMALL and getattr(dtype, "kind", "O") not in "fiu"
-
-
-def decimal_marks(given: Mapping[str, Vector]) -> DecimalMarks:
-    """Each column with the marks that some of its entries show to be decimal ones."""
-    return frozenset(
-        (name, mark)
-        for name, column in given.items()
-        if may_be_unclear(name, column.dtype)
-        for distinct in [
-            [item for item in _texts(column).unique() if not _THOUSANDS.fullmatch(item)]
-        ]
-        for mark in ",."
-        if any(
-            mark in item and text.read_statistic(item)[0] == text.Relation.EQUAL
-            for item in distinct
-        )
-    )
-
-
-def _unclear(column: Vector, name: str, marks: DecimalMarks) -> Bools:
-    """Entries like "1,234", unless others show that this mark is the column's decimal one."""
-    typed = _texts(column)
-    comma = (name, ",") in marks
-    point = (name, ".") in marks or not (name in _COUNTS or comma)
-    doubtful = filter(_THOUSANDS.fullmatch, typed.unique())
-    return typed.isin(
-        [item for item in doubtful if not (comma if "," in item else point)]
-    ).to_numpy()

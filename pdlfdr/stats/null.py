@@ -1,10 +1,12 @@
 """The null distribution of z statistics: fitted to their centre, or read from negative controls.
 
-The fit is the truncated-normal maximum likelihood of Efron (2004, 2007). Not in the paper.
+The fit is the truncated-normal maximum likelihood of Efron (2007), in the window of R's locfdr
+(Efron, Turnbull and Narasimhan). The idea is that of Efron (2004). Not in the paper.
 
 References
 ----------
 Efron (2004), J. Am. Stat. Assoc. 99, 96-104.
+Efron (2007), Size, power and false discovery rates, Ann. Statist. 35, 1351-1377.
 """
 
 from __future__ import annotations

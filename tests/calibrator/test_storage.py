@@ -2,8 +2,10 @@
 
 import datetime as dt
 import json
+import re
 import uuid
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -146,3 +148,30 @@ def test_text_that_asks_for_too_much_names_the_limit(change):
     document["keys"][0].update(change)
     with pytest.raises(ValueError, match=r"4,096"):
         Calibrator.from_json(json.dumps(document))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pdlfdr.LfdrWarning")
+@pytest.mark.parametrize("version", [3, 4])
+def test_damaged_covariates_are_refused_or_still_predict(version):
+    cases = json.loads(
+        (Path(__file__).parents[1] / f"stored/calibrators_v{version}.json").read_text()
+    )
+    rng = np.random.default_rng(0)
+    for case in [one for one in cases if one["calibrator"]["covariates"]] * 400:
+        document = json.loads(json.dumps(case["calibrator"]))
+        node, key = document, "covariates"
+        while isinstance(node[key], dict | list) and node[key] and rng.random() < 0.9:
+            node = node[key]
+            keys = list(node) if isinstance(node, dict) else range(len(node))
+            key = keys[rng.integers(len(keys))]
+        node[key] = ODD[rng.integers(len(ODD))]
+        try:
+            predicted = Calibrator.from_json(json.dumps(document)).predict(
+                pd.DataFrame(case["new"])
+            )
+        except (KeyError, ValueError) as error:  # damaged, or for other columns or categories
+            said = str(error)
+        else:
+            said = "valid" * bool(predicted.between(0, 1).all())
+        assert re.search("valid|damaged|has not seen|covariates=", said), (key, node[key])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.checks import histogram, ties
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding
-from pdlfdr.stats.models.base import Censoring, Fit
+from pdlfdr.stats.models.base import Censoring, Fit, Result, Table
 from pdlfdr.stats.models.curves import Isotonic
 
 _PLAIN = Reporting()
@@ -26,7 +26,13 @@ _PLAIN = Reporting()
 
 def situation_of(fit: Fit) -> Situation:
     method = fit.estimator.method
-    return Situation(method.result, fit.reporting, (*method.refuses, *method.lacks))
+    reporting = fit.reporting
+    refused = [*method.refuses, *method.lacks]
+    if reporting.ranges == "discrete":
+        refused += ["decimals", "selected_below", "selection_ratio"]
+    elif reporting.ranges or reporting.decimals is not None or reporting.cut_off:
+        refused += ["p_lower"]
+    return Situation(method.result, reporting, tuple(refused))
 
 
 class PValues:
@@ -35,7 +41,14 @@ class PValues:
     ``fit`` is that of the values as they were printed, and ``analysed`` the call's own.
     """
 
-    def __init__(self, fit: Fit, n_families: float, clusters: Clusters | None = None) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        n_families: float,
+        clusters: Clusters | None = None,
+        if_cut: Callable[[float], Table] | None = None,
+    ) -> None:
+        self._if_cut = if_cut
         self.analysed = fit
         self.ranges = fit.reporting.ranges
         self.n_families = n_families
@@ -64,6 +77,12 @@ class PValues:
     def reads_tail(self) -> bool:
         """Whether pi0 is estimated from the upper tail."""
         return not (self.reporting.has_absent or isinstance(self.fit.estimator.pi0, float))
+
+    @property
+    def is_rounded_and_cut(self) -> bool:
+        """Declared rounding leaves few values under a cut-off, as discrete tests do."""
+        is_rounded = self.ranges == "printed" or self.reporting.decimals is not None
+        return is_rounded and self.reporting.truncation < 1
 
     @cached_property
     def points(self) -> Sample:
@@ -99,6 +118,15 @@ class PValues:
         """For a plain family: whether its discoveries reach into the body of the histogram."""
         body = np.diff(self.sample.x.searchsorted(histogram.MARKS[:2], "right"))
         return bool(histogram.is_decisive(body, self.sample.m, self.pi0)[0])
+
+    def share_if_cut(self, cut: Floats) -> Floats:
+        """Each family's share of nulls among p ≤ its cut, as ``selected_below`` gives it."""
+        if self._if_cut is None or self.analysed.estimator.method.result is not Result.LOCAL_FDR:
+            return histogram.share_if_cut(self.sample, self.reporting, cut)
+        share = np.ones(len(cut))
+        for at in np.unique(cut[cut > 0]).tolist():
+            share = np.where(cut == at, self._if_cut(at)["fdr_significant"], share)
+        return share
 
     def on_original_scale(self, finding: Finding) -> Finding:
         return finding._replace(location=finding.location * self.reporting.truncation)

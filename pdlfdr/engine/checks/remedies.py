@@ -14,7 +14,7 @@ def instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
     """Arguments that a selection ratio must make way for."""
     if reporting.selection_at is None:
         return arguments
-    at = {} if reporting.selection_at == 0.05 else {"selection_at": None}
+    at = {} if reporting.selection_at == 0.05 else {"selection_at": 0.05}
     return {**arguments, "selection_ratio": None, **at}
 
 

@@ -217,7 +217,7 @@ class NotOneStep(_OfSteps):
         gradual = histogram.gradual(sample, reporting, typed, asked, inflation, evidence.n_families)
         if (where := gradual | other.where).any():
             second = np.where(gradual, at, other.location)
-            share = histogram.share_if_cut(sample, reporting, np.minimum(second, at))
+            share = evidence.share_if_cut(np.minimum(second, at))
             yield Finding(where, second, share)
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:

@@ -29,6 +29,7 @@ CHECKS: tuple[Check[Any], ...] = (
     values.FailedPi0(),
     values.Discrete(),
     values.Adjusted(),
+    values.OnlyHitsListed(),
     values.SmoothedAway(),
     values.Heap(),
     values.ZerosOnLattice(),

@@ -24,8 +24,15 @@ from pdlfdr.stats.paper import ALPHA
 # small (Soloff, Xiang and Fithian 2024). So ``_MANY_TINY`` families expect 4 such finds.
 _TINY = 30
 _MANY_TINY = 20
+# A test is coarse if its next p-value is under this share of its own, which is not tiny. Such a
+# test expects about three hits or fewer, and so has none at least a twentieth of the time.
+_COARSE = 0.5
+_NOT_TINY = 0.01
+_LEAST_ONES = 0.03
+_FEWEST_COARSE = 30
 _DECLARE_DISCRETE = Remedy(
-    "For discrete tests", {"p_lower": Yours("each test's next smaller attainable p-value")}
+    "For discrete tests, if all are listed",
+    {"p_lower": Yours("each test's next smaller attainable p-value")},
 )
 
 
@@ -121,7 +128,8 @@ class Discrete(_OfTies):
     kind = messages.DiscreteWarning
 
     def among_ties(self, evidence: PValues) -> Iterator[Finding]:
-        yield Finding(evidence.ties.discrete, evidence.points.m, evidence.points.m)
+        if not evidence.is_rounded_and_cut:
+            yield Finding(evidence.ties.discrete, evidence.points.m, evidence.points.m)
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         return Advice(
@@ -136,13 +144,43 @@ class Adjusted(_OfTies):
     explained_by = (Discrete,)
 
     def among_ties(self, evidence: PValues) -> Iterator[Finding]:
-        yield Finding(evidence.ties.uneven, evidence.points.m, evidence.points.m)
+        if not evidence.is_rounded_and_cut:
+            yield Finding(evidence.ties.uneven, evidence.points.m, evidence.points.m)
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         return Advice(
             "the values tie at uneven steps, as adjusted p-values and those of discrete tests do.",
             "The local FDR is then too high, and discoveries are lost.",
             (Remedy("If they were adjusted", action="use the raw p-values"), _DECLARE_DISCRETE),
+        )
+
+
+class OnlyHitsListed(OfPValues):
+    """A discrete test's least extreme outcome has p = 1, and is common if its steps are coarse."""
+
+    kind = messages.TailWarning
+    spoils = Result.LOCAL_FDR
+
+    def find(self, evidence: PValues) -> Iterator[Finding]:
+        if evidence.ranges == "discrete" and (tests := evidence.analysed.tests) is not None:
+            low, high, _ = tests.known.ends()
+            coarse = tests.sums((high > _NOT_TINY) & (low < _COARSE * high))
+            ones = tests.sums(high > 1 - 1e-9)
+            is_lacking = (coarse >= _FEWEST_COARSE) & (ones < _LEAST_ONES * coarse)
+            yield Finding(is_lacking & (tests.total is None), coarse, ones)
+
+    def advice(self, figures: Figures, situation: Situation) -> Advice:
+        return Advice(
+            "hardly any test has its least extreme outcome, p = 1, as where only the terms that "
+            "were hit are listed.",
+            "Nulls then look like discoveries.",
+            (
+                Remedy(action="add the rows with no hit"),
+                Remedy(
+                    "If you lack them",
+                    action="divide p and p_lower by each row's chance of at least one hit",
+                ),
+            ),
         )
 
 

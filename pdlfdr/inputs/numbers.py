@@ -1,0 +1,110 @@
+"""The one reader of a column of numbers, whatever argument names it, apart from p-values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.aliases import Series, Vector
+from pdlfdr.inputs import entries, text
+from pdlfdr.stats.arrays.segments import Bools, Floats
+
+# Which values are allowed, and that in words.
+Rule = tuple[Callable[[Floats], Bools], str]
+FINITE: Rule = (np.isfinite, "a finite number")
+POSITIVE: Rule = (lambda v: (v > 0) & (v < np.inf), "a finite number above 0")
+NOT_NEGATIVE: Rule = (lambda v: (v >= 0) & (v < np.inf), "a finite number, 0 or more")
+
+# These are never in the thousands, so a comma in them is a decimal comma.
+_SMALL = ("t", "z", "r", "neg_log10")
+# These are seldom fractions, so even a point in them may mark thousands.
+_COUNTS = ("df", "df2", "n", *(f"counts[{i}]" for i in range(4)))
+_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}[.,][0-9]{3}\W*")
+DecimalMarks: TypeAlias = frozenset[tuple[str, str]]
+# Tables print these in brackets. Any other number in brackets may be a negative one.
+_BRACKETED = ("se", "log_se", "ratio_se", "variance")
+# Why text that is nearly a number cannot be read.
+_CAUSES = {
+    re.compile(
+        r"[0-9]\s*%"
+    ): "Some have per cent signs: strip those, in every column of that unit.",
+    re.compile(r"[0-9][\s'’_][0-9]{3}\b|[0-9][.,][0-9]{3}[.,][0-9]"): "Some have thousands "
+    "separators: remove those.",
+    re.compile(
+        r"^\s*[(\[].*[0-9].*[)\]]\s*$"
+    ): "Some are in brackets: strip those, and mind any sign.",
+}
+
+
+def _in_brackets(entry: str) -> tuple[text.Relation, float]:
+    match = re.fullmatch(r"\s*(?:\((.*)\)|\[(.*)\])\s*", entry)
+    return text.read_statistic(match[1] or match[2] or "" if match else entry)
+
+
+def read(
+    column: Vector,
+    name: str,
+    rule: Rule,
+    labels: entries.RowLabels,
+    errors: str | None,
+    marks: DecimalMarks | None = None,
+    what: str = "Each",
+) -> Floats:
+    """``marks`` are those of the whole table, if these rows are a part of it."""
+    parser = _in_brackets if name in _BRACKETED else text.read_statistic
+    value, relation = entries.read(column, name, parser)
+    bad = ~rule[0](value) & ~np.isnan(value)
+    problem = f"{what} must be {rule[1]}."
+    if relation is not None:
+        unreadable = relation == text.Relation.UNREADABLE
+        bad |= unreadable
+        some = _texts(column.take(np.flatnonzero(unreadable)[:1000]))
+        problem += "".join(
+            f" {why}" for sign, why in _CAUSES.items() if any(map(sign.search, some))
+        )
+        marks = decimal_marks({name: column}) if marks is None else marks
+        unclear = _unclear(column, name, marks) if name not in _SMALL else np.False_
+        if unclear.any():
+            bad |= unclear
+            problem += ' "1,234" and "1.234" could show decimals or thousands: convert such text.'
+    entries.refuse(bad, column, labels, name, problem, errors)
+    return np.where(bad, np.nan, value)
+
+
+def _texts(column: Vector) -> Series:
+    items = pd.Series(np.asarray(column, dtype=object), dtype=object)
+    return items.map(lambda item: item if isinstance(item, str) else "")
+
+
+def may_be_unclear(name: str, dtype: object) -> bool:
+    """Whether the reading of a column can depend on its other entries."""
+    return name not in _SMALL and getattr(dtype, "kind", "O") not in "fiu"
+
+
+def decimal_marks(given: Mapping[str, Vector]) -> DecimalMarks:
+    """Each column with the marks that some of its entries show to be decimal ones."""
+    return frozenset(
+        (name, mark)
+        for name, column in given.items()
+        if may_be_unclear(name, column.dtype)
+        for distinct in [
+            [item for item in _texts(column).unique() if not _THOUSANDS.fullmatch(item)]
+        ]
+        for mark in ",."
+        if any(mark in item and _in_brackets(item)[0] == text.Relation.EQUAL for item in distinct)
+    )
+
+
+def _unclear(column: Vector, name: str, marks: DecimalMarks) -> Bools:
+    """Entries like "1,234", unless others show that this mark is the column's decimal one."""
+    typed = _texts(column)
+    comma = (name, ",") in marks
+    point = (name, ".") in marks or not (name in _COUNTS or comma)
+    doubtful = filter(_THOUSANDS.fullmatch, typed.unique())
+    return typed.isin(
+        [item for item in doubtful if not (comma if "," in item else point)]
+    ).to_numpy()
