@@ -53,7 +53,9 @@ print(pooled.round(3).to_string(), "\n")
 save(articles.plot.sensitivity(by="field")[0].figure, "fields")
 
 for name, reading in READINGS.items():
-    table = articles.replicability(t="t", df="df", by="field", signed=False, **reading)
+    table = articles.replicability(
+        t="t", df="df", by="field", signed=False, null="theoretical", **reading
+    )
     columns = ["field", "sign_error_rate", "exaggeration", "replication_rate", "mean_power"]
     print(f"Would the significant results replicate? Reading: {name}")
     print(table[columns].round(2).to_string(index=False), "\n")

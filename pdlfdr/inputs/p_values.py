@@ -124,7 +124,7 @@ def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
             "if they are z statistics, add_p_value(z=...)."
         ), stray
     if any(entry.strip().endswith("%") for entry in texts):
-        return "Some have per cent signs: strip those, and divide by 100.", False
+        return "Some have per cent signs: strip those, and divide by 100.", True
     if len(value) > 1 and any(map(_STRONG.search, texts)):
         return "Some seem to be the smallest p-values, so mend them rather than drop them.", False
     return "", True

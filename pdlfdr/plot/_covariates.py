@@ -123,7 +123,9 @@ def _along(model: Regression, j: int) -> tuple[Floats, Floats]:
 def _results(model: Regressions, family: int, x: Floats, alpha: float) -> tuple[Floats, Floats]:
     """The share of nulls and the p-value needed at each x. Any bounds are two more rows of each."""
     shares, curves = model.at_covariates(family, x)
-    nodes = np.log(model.nodes)
+    regression = model.by_family[family]
+    assert regression is not None
+    nodes = np.log(regression.nodes)
     needed = [
         [np.interp(alpha, np.maximum.accumulate(curve), nodes, np.nan) for curve in own]
         for own in curves

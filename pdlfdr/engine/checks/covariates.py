@@ -30,8 +30,8 @@ _TESTS_PER_COVARIATE = 100
 _BINS = 8
 _EXPLAINED = 0.02
 # The next were chosen on the worlds of tests/benchmarks/covariates.py, and on the spike-in data.
-_FEWEST_MADE = 5  # discoveries, for correlated neighbours to matter
-_MORE = 1.1  # and so many times as many as without the covariates
+_FEWEST_MADE = 5  # new discoveries, for correlated neighbours to matter
+_SHARE_MADE = 0.1  # and as a share of those without the covariates
 _LEAST_CORRELATION = 0.05
 _COMPARED_AT = 0.01  # the p-value at which the tests' curves are compared
 _FEWEST_MULTIPLIED = 20  # discoveries, for the covariates to have multiplied them
@@ -130,10 +130,10 @@ class Correlated(_OfCovariates):
         tests = evidence.tests
         if evidence.fit is None or tests.clusters is not None or tests.covariates is None:
             return
-        if evidence.trusts_null:
-            return
         with_them, without = _discoveries(evidence)
-        where = (with_them >= _FEWEST_MADE) & (with_them > _MORE * without)
+        pooled = tests.known.mean_of_curve(evidence.fit.curve)
+        made = tests.sums((evidence.fit.scores <= ALPHA) & (pooled > ALPHA))
+        where = (made >= _FEWEST_MADE) & (made > _SHARE_MADE * without)
         if not where.any():
             return
         alike = replace(tests, x=tests.x * 0 + _COMPARED_AT, lower=None, censoring=None)
@@ -142,10 +142,14 @@ class Correlated(_OfCovariates):
         threshold = alarm_z(tests.n_families * evidence.pieces * len(evidence.codings))
         for g in np.flatnonzero(where).tolist():
             rows = families[g]
-            excess, error = neighbours.correlation(
-                tests.x[rows], tests.covariates.values[rows], expected[rows]
-            )
-            where[g] = excess > max(threshold * error, _LEAST_CORRELATION)
+            p = tests.x[rows]
+            found = [neighbours.correlation(p, tests.covariates.values[rows], expected[rows])]
+            found += [
+                neighbours.shared_noise(p, values[rows])
+                for coding, values in _each(evidence)
+                if coding.kind == "category"
+            ]
+            where[g] = any(r > max(threshold * error, _LEAST_CORRELATION) for r, error in found)
         yield Finding(where, with_them, without)
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
@@ -155,7 +159,7 @@ class Correlated(_OfCovariates):
             f"{figures.statistic:,.0f} without.",
             (
                 Remedy("If neighbours share their noise", {"cluster": Yours("their blocks")}),
-                Remedy("If they share only real effects", {"null": "theoretical"}),
+                Remedy("If they share only real effects", action="give cluster= the row numbers"),
             ),
         )
 

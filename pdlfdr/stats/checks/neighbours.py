@@ -17,6 +17,7 @@ from pdlfdr.stats.estimation import density_step
 _FAR = 100  # a smooth effect hardly changes over one in so many of the tests
 _NEAREST_FAR = 20  # but tests are not far apart under so many places
 _LARGEST_Z = 3.0  # a larger |z| counts as this, so that a few strong effects do not decide
+_LARGE_P = 0.2  # above which tests are taken for nulls
 _N_GROUPS = 20  # of tests of which the model expects the same
 _N_LEVELS = 4  # the quantile bins of a number in which selection is measured
 _FEWEST_IN_LEVEL = 200  # tests, for a step to be measured
@@ -45,6 +46,23 @@ def correlation(p: Floats, covariates: Floats, expected: Floats) -> tuple[float,
         ordered = size[np.lexsort((lot, *covariates.T[:2], first))]
         excess.append((ordered[1:] * ordered[:-1]).mean() - (ordered[far:] * ordered[:-far]).mean())
     return float(max(excess)), float(np.sqrt(2 / len(p)))
+
+
+def shared_noise(p: Floats, category: Floats) -> tuple[float, float]:
+    """The correlation of the large p-values within a category's values; and its error.
+
+    Those tests are nearly all null, so real effects that they share do not bring it about.
+    """
+    rows = (p > _LARGE_P) & ~np.isnan(category)
+    which = np.unique(category[rows], return_inverse=True)[1]
+    size = np.bincount(which)
+    if not rows.any() or p[rows].std() == 0 or size.max() < 2:
+        return 0.0, 1.0
+    deviate = (p[rows] - p[rows].mean()) / p[rows].std()
+    products = np.bincount(which, deviate) ** 2 - np.bincount(which, deviate**2)
+    n = (size - 1)[size > 1]  # each value counts for its tests, not for its pairs
+    mean = products[size > 1] / (n * (n + 1))
+    return float(n @ mean / n.sum()), float(np.sqrt((2 * n / (n + 1)).sum()) / n.sum())
 
 
 class Steps(NamedTuple):

@@ -4,8 +4,8 @@ The likelihood sees only a test's bin of p and its covariates' levels. Tests tha
 counted once, so one covariate costs little more for a million tests than for a thousand.
 
 With clusters, each effect's score and information are divided by their design effect, so that what
-a few clusters share by luck is not learnt. Pairs of covariates are tried once the sum has been
-fitted.
+a few clusters share by luck is not learnt. Pairs of covariates are tried at the pooled fit, and
+again once the sum has been fitted.
 
 References
 ----------
@@ -117,9 +117,14 @@ class Solution:
         self.main = [self._start(one, odds) for one in self.covariates]
         self.pairs: list[_Fitted] = []
         self.spreads: list[Floats | None] = [None] * len(self.main)
+        # A sum can mimic a strong pair, by very weak effects where there are none. So the pairs
+        # that the pooled fit favours are there from the start, and go if the evidence does.
+        if len(self.main) > 1:
+            self.pairs = self._favoured_pairs(self._derivatives(self.functions))
         self._solve()
-        if pairs := self._favoured_pairs():
-            self.pairs = pairs
+        self.pairs = [one for one in self.pairs if one.values.any()]
+        if pairs := self._favoured_pairs(self._last):
+            self.pairs += pairs
             self._solve()
         for j, one in enumerate(self.covariates):
             if one.is_sparse:
@@ -204,8 +209,8 @@ class Solution:
             self.intercepts += change
             score -= np.einsum("ijn,j->in", information, change)
 
-    def _favoured_pairs(self) -> list[_Fitted]:
-        """The interactions for which there is evidence, beyond the sum of the effects."""
+    def _favoured_pairs(self, derivatives: tuple[Floats, Floats]) -> list[_Fitted]:
+        """The further interactions for which there is evidence, at the fit with these."""
         few = len(self.main) <= _ALL_PAIRS_UP_TO
         able = [
             j
@@ -215,9 +220,11 @@ class Solution:
         ]
         candidates = list(combinations(able, 2))
         odds = np.full(N_FUNCTIONS, _ODDS_AGAINST_PAIR * len(candidates))
-        pairs = (self._start(Interaction(self.covariates, *both), odds) for both in candidates)
+        fitted = [one.effect.which for one in self.pairs if isinstance(one.effect, Interaction)]
+        new = (Interaction(self.covariates, *both) for both in candidates if both not in fitted)
+        pairs = (self._start(one, odds) for one in new)
         functions = range(Interaction.n_functions)
-        return [one for one in pairs if any(one.estimate(i, *self._last).any() for i in functions)]
+        return [one for one in pairs if any(one.estimate(i, *derivatives).any() for i in functions)]
 
     def _fit_sparse(self, j: int) -> None:
         """Each value's exact posterior on a grid, under a normal prior that is fitted by EM."""

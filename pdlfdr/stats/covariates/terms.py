@@ -157,7 +157,7 @@ class Interaction(Effect):
     n_functions = 2
 
     def __init__(self, covariates: list[BinnedCovariate], first: int, second: int) -> None:
-        self._which = first, second
+        self.which = first, second
         self._one, self._other = one, other = covariates[first], covariates[second]
         assert one.contrasts is not None
         assert other.contrasts is not None
@@ -183,7 +183,7 @@ class Interaction(Effect):
 
     def pair(self, effects: Floats) -> Pair:
         table = effects.reshape(N_FUNCTIONS, self._one.n, self._other.n)
-        return Pair(*self._which, self._one.bins, self._other.bins, table)
+        return Pair(*self.which, self._one.bins, self._other.bins, table)
 
 
 def _independent(score: Floats, information: Floats) -> Evidence:

@@ -45,6 +45,8 @@ _MOST_TESTS = 8192
 _LEVELS = np.r_[np.geomspace(1e-9, 0.1, 33), np.arange(2, 10) / 10, 1 - 1e-9]
 # It is also computed at so many quantiles of the scores that occur: the percentiles.
 _QUANTILES = 100
+# It allows for so many of the commonest bounds at which p-values are censored. A round figure.
+_MOST_BOUNDS = 5
 # These were chosen for the coverage on TUNED_ON in tests/benchmarks/covariates.py.
 _N_DRAWS = 12  # from the posterior of the covariates' effects
 _OF_BAND = 0.6  # the share of the isotonic band's margin that the smooth pooled curve needs
@@ -128,7 +130,7 @@ class Regressions(Mixture):
         return columns
 
     def at_covariates(self, family: int, x: Floats) -> tuple[Floats, Floats]:
-        """For each row of x: its share of nulls, and its curve at the nodes.
+        """For each row of x: its share of nulls, and its curve at the regression's nodes.
 
         Each has a first axis for the estimate, and then for any lower and upper bounds.
         """
@@ -140,9 +142,7 @@ class Regressions(Mixture):
             return share[None], curves[None]
         draws = [one for draw in doubt.draws if (one := draw[family]) is not None]
         of_pi0 = doubt.pi0_margins[:, family, None]
-        of_curve = np.tile(
-            self._curve_margins(self.nodes, np.full(len(self.nodes), family)), len(x)
-        )
+        of_curve = np.tile(self._curve_margins(own.nodes, np.full(len(own.nodes), family)), len(x))
         shares = doubt.around(share, (one.prior_null(x) for one in draws), of_pi0)
         drawn = (one.on_nodes(x).ravel() for one in draws)
         bounds = doubt.around(curves.ravel(), drawn, of_pi0, of_curve).reshape(2, *curves.shape)
@@ -186,8 +186,8 @@ class Regressions(Mixture):
     def spread(self, tests: Tests | None, most: int) -> list[Floats | None]:
         assert tests is not None
         spreads = super().spread(tests, most)
-        p = self.nodes * tests.reporting.truncation
         for regression, rows, x in self._each(tests):
+            p = regression.nodes * tests.reporting.truncation
             curves = regression.on_nodes(x[:: len(x) // most + 1])
             quantiles = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
             spreads[tests.codes[rows[0]]] = np.vstack([p, quantiles])
@@ -227,6 +227,7 @@ class Regressions(Mixture):
         label = np.ones(len(score))
         error = np.zeros(held.n_families)
         tail = in_tail(held) * weight
+        low, high, censored = held.known.ends()
         for regression, rows, x in self._each(held):
             family = held.codes[rows[0]]
             as_null = tail[rows] if tail[rows].any() else weight[rows]
@@ -234,8 +235,10 @@ class Regressions(Mixture):
             values, which = np.unique(score[rows], return_inverse=True)
             levels = np.union1d(_LEVELS, values[:: len(values) // _QUANTILES + 1])
             levels = levels[(levels > 0) & (levels < 1)]
-            curves = regression.on_nodes(x[used])
-            lengths = [held.known.null_share_up_to(levels, one, self.nodes) for one in curves]
+            curves, nodes = _as_reported(
+                regression, x[used], Ends(low[rows], high[rows], censored[rows])
+            )
+            lengths = [held.known.null_share_up_to(levels, one, nodes) for one in curves]
             nulls = np.array(lengths) * as_null[used, None]
             shares = nulls.sum(axis=0) / as_null[used].sum()
             below = np.interp(values, [0, *levels, 1], [0, *shares, 1])
@@ -313,6 +316,27 @@ class Regressions(Mixture):
         return super().stored() | {"covariates": {"models": models}}
 
 
+def _as_reported(regression: Regression, x: Floats, ends: Ends) -> tuple[Floats, Floats]:
+    """The score that each row of covariates would get at each p-value, and those p-values.
+
+    A censored test has one score for its whole range. So for each common range from 0, the curves
+    are flat over it in the same share of the rows as that of the tests within it that are censored.
+    """
+    nodes = regression.nodes
+    curves = regression.on_nodes(x)
+    from_zero = ends.censored & (ends.low <= 0) & (ends.high < 1)
+    bounds, count = np.unique(ends.high[from_zero], return_counts=True)
+    common = np.sort(np.argsort(-count, kind="stable")[:_MOST_BOUNDS])
+    lot = np.arange(len(x)) * (5**0.5 - 1) / 2 % 1
+    for bound, n in zip(bounds[common], count[common], strict=True):
+        rows = lot < n / np.count_nonzero(ends.high <= bound)
+        high = np.full(rows.sum(), bound)
+        flat = regression.over(x[rows], high * 0, high, high > 0)
+        curves[np.ix_(rows, nodes <= bound * (1 + 1e-9))] = flat[:, None]
+        lot = (lot + 2**-0.5) % 1
+    return np.maximum.accumulate(curves, axis=1), nodes
+
+
 def _held_share(pooled: Mixture, edges: Floats, family: int) -> Floats:
     """The factor by which the band changes the probability of each bin."""
     free = replace(pooled, reach=pooled.reach + np.inf)
@@ -361,13 +385,14 @@ class WithCovariates(Smooth):
         above = densities.edges[1:] > fit.reporting.selection_threshold
 
         def solve(g: int, rows: Ints | slice) -> Solution:
-            density = pooled.density_at(densities.nodes, np.array([g]))
+            nodes = pooled.nodes if fit.reporting.decimals is not None else pooled.nodes_of(g)
+            density = pooled.density_at(nodes, np.array([g]))
             probability = densities.probability[g]
             if np.isfinite(pooled.reach[g]):
                 probability = probability * _held_share(pooled, densities.edges, g)
             smooth_fit = parts.SmoothFit(
                 pooled.pi0[g],
-                densities.nodes,
+                nodes,
                 np.maximum(density, pooled.pi0[g]),
                 densities.edges,
                 probability,

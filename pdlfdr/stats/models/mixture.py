@@ -31,8 +31,11 @@ _CLEAR_MISFIT = 30.0  # the excess of chi-square from which the band applies: th
 _NARROWEST = 0.4
 _WIDENING = 3.0
 _FEWEST_IN_BLOCK = 10  # a shorter block bounds nothing
+_MIDDLE = 0.5  # the p-value at which the isotonic density is read, as a second estimate of pi0
 _LARGE = 30_000  # from about this size, pi0 is held whatever the misfit
 _PI0_ERRORS = 0.7  # pi0 is held within so many errors of the tail's estimate, times that reach
+_LEAST_STEP = 1.1  # a fall by this factor gets nodes of its own. A round figure
+_JUST_ABOVE = 1e-9  # relative
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +78,16 @@ class Mixture(Curve):
         has_blocks = self.knots.sizes[family] > 0
         largest = seg.pick(largest, np.minimum(position, last), has_blocks, np.inf)
         return np.clip(density, seg.pick(least, position, position <= last, 0.0), largest)
+
+    def nodes_of(self, family: int) -> Floats:
+        """The nodes, and both sides of each step that the family's density takes between them."""
+        if np.isinf(self.reach[family]):
+            return self.nodes
+        x = self.knots.x[self.knots.start[family] : self.knots.start[family + 1]]
+        x = x[(x > self.nodes[0]) & (x < 1 - 2 * _JUST_ABOVE)]
+        sides = np.array([x, x * (1 + _JUST_ABOVE)])
+        before, after = (self.density_at(side, np.array([family])) for side in sides)
+        return np.union1d(self.nodes, sides[:, before > _LEAST_STEP * after])
 
     def _own_corners(self) -> list[Sample]:
         is_held = np.isfinite(self.reach).repeat(self.knots.sizes)
@@ -122,7 +135,13 @@ def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
         # large family is held too, with room below for a tail that is still falling.
         errors = np.minimum(reach, 1 + (_LARGE / np.maximum(fit.observed.m, 1)) ** 2)
         factor = np.exp(np.minimum(_PI0_ERRORS * errors * pi0.error, 10))
-        least = pi0.value / factor - fit.bias / (1 + is_held)
+        # A histogram that rises toward 1 inflates the tail, but hardly the isotonic fit.
+        family = np.arange(knots.n_families)
+        position = knots.locate(np.full(len(family), _MIDDLE), family)
+        inverse = isotonic.pseudo_labels(knots, np.ones(knots.n_families))
+        inverse = seg.pick(inverse, position, position < knots.start[1:], 0.0)
+        level = np.minimum(pi0.value, 1 / np.maximum(inverse, 1e-300))
+        least = level / factor - fit.bias / (1 + is_held)
         held = np.clip(densities.pi0, least, pi0.value * factor)
         is_free = ~is_held & (fit.observed.m < _LARGE / 3)
         pi0 = pi0._replace(

@@ -11,7 +11,7 @@ from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Pair, Regression, Te
 from pdlfdr.stats.models.stored import Json, require
 
 # The arrays of a regression that are stored as they are.
-_ARRAYS = ("intercepts", "pooled", "strength", "tests_per_row", "density")
+_ARRAYS = ("intercepts", "pooled", "strength", "tests_per_row", "density", "nodes")
 # No fit gives an effect or a strength beyond this, and within it nothing overflows.
 _LARGEST = 1e6
 _WHAT = "model of the covariates"
@@ -68,6 +68,9 @@ def load(stored: Json, n_categories: Sequence[int | None], nodes: Floats) -> Reg
         )
         effects = _array(effects, N_FUNCTIONS, len(rows.levels) + 1, len(columns.levels) + 1)
         pairs.append(Pair(first, second, rows, columns, effects))
+    if "nodes" in stored:  # format 3 has only those of the pooled fit
+        nodes = _array(stored["nodes"], len(stored["nodes"]), least=1e-310, most=1)
+        require(len(nodes) > 1 and nodes[-1] == 1 and np.all(np.diff(nodes) > 0), _WHAT)
     n_parts = len(stored["pooled"])
     pooled = _array(stored["pooled"], n_parts, least=1e-310, most=1)
     density = _array(stored["density"], n_parts, len(nodes), least=0, most=np.finfo(float).max)
