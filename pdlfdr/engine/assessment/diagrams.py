@@ -217,7 +217,9 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
     inflation = assessment.small_inflation.get(name, 1.0)
     if scoring.scores[name] in scoring.fitted:  # the other folds' noise is in the score
         inflation = inflation * np.sqrt(scoring.folds / (scoring.folds - 1))
-    of_small, factor = verdict.overconfidence(sums, inflation, error)
+    of_small, factor = verdict.overconfidence(
+        sums, inflation, error, assessment.grains.get(name, 0.0)
+    )
     p = verdict.combined(of_ece, of_small)
 
     count, score, label = sums.bins[:3]

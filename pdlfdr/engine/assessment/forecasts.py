@@ -42,6 +42,7 @@ class Forecasts:
     label: Floats
     family: Ints
     tally: Tally
+    grain: Floats | float = 0.0  # as in ``verdict.overconfidence``
 
 
 @dataclass
@@ -58,6 +59,7 @@ class Assessment:
     bin_inflation: dict[str, Floats] = field(default_factory=dict)
     small_inflation: dict[str, Floats] = field(default_factory=dict)
     grid_inflation: dict[str, Floats] = field(default_factory=dict)
+    grains: dict[str, Floats | float] = field(default_factory=dict)
 
     @property
     def pi0_error(self) -> Floats | None:
@@ -104,6 +106,7 @@ def judge(
             tests.m,
             share if truth is None else None,
             0.0 if whole is None else whole.bias,
+            grains={name: item.grain for name, item in forecasts.items()},
         ),
     )
 
@@ -201,7 +204,10 @@ def score_tests(
             score, label, best[kept], family, tests.n_families, edges, scoring.alpha,
             weight, smoothing=scoring.smoothing,
         )  # fmt: skip
-        forecasts[name] = Forecasts(kept, score, label, family, sums)
+        grain: Floats | float = 0.0
+        if held_out.variance is not None and labels is not held_out.label:
+            grain = sums.grain(held_out.variance[kept], score, family)
+        forecasts[name] = Forecasts(kept, score, label, family, sums, grain)
     return forecasts, orders
 
 

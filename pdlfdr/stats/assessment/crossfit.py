@@ -33,6 +33,7 @@ class HeldOut:
     weight: Floats | None = None  # how many tests each stands for, under selection
     # Fitted scores that depend on more than p have their own labels, and their best in hindsight.
     by_score: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    variance: Floats | None = None  # what each of those adds to the variance of their running sum
 
 
 class Fold(NamedTuple):
@@ -113,13 +114,14 @@ def cross_fit(
     if names and method.of_p_alone != method:
         label = held_out.label.copy()
         best = np.empty(len(fold))
+        variance = held_out.variance = np.zeros(len(fold))
         for k, trained in enumerate(used):
             assert trained is not None
             index = np.flatnonzero(fold == k)
             held = tests.subset(index)
             own = np.ones(len(index)) if weight is None else weight[index]
             if truth is None:
-                label[index], error = trained.curve.labels(held, own, pi0[k].value)
+                label[index], variance[index], error = trained.curve.labels(held, own, pi0[k].value)
                 pi0[k] = pi0[k]._replace(error=np.maximum(pi0[k].error, error))
             best[index] = _best(held, trained.curve.score(held), label[index], own)
         held_out.by_score = dict.fromkeys(names, (label, best))

@@ -43,6 +43,12 @@ class Tally:
         bins = self.bins + other.bins
         return Tally(self.edges, bins, self.losses + other.losses, nodes, self.small + other.small)
 
+    def grain(self, variance: Floats, score: Floats, family: Ints) -> Floats:
+        """For each set of small scores, the sum of ``variance`` over that of the labels."""
+        n = self.small.shape[1]
+        sums = np.column_stack([seg.sums(family, variance * (score <= end), n) for end in SMALL])
+        return np.asarray(sums.clip(0) / np.maximum(self.small[1], 1e-300))
+
     def bin_means(self) -> tuple[Floats, Floats]:
         """The mean score and the mean label of each bin."""
         count, score, label = self.bins[:3]

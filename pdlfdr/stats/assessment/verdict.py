@@ -30,14 +30,15 @@ _SMALL_SHARE = 0.1
 
 
 def overconfidence(
-    tally: Tally, inflation: Floats | float, pi0_error: Floats | None
+    tally: Tally, inflation: Floats | float, pi0_error: Floats | None, grain: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
     """Per family: a p-value that the small scores are too low, and the clearest factor by which.
 
     The p-value is divided by its share of the level.
 
     The labels of a set sum to about a Gamma variable, with the mean and variance that its scores
-    give; true labels, to a Poisson one.
+    give; true labels, to a Poisson one. With covariates they are counted from the large p-values,
+    in steps of about ``grain``, which adds to the variance.
     """
     from scipy.special import gammainc, ndtr
 
@@ -45,7 +46,7 @@ def overconfidence(
     is_filled = square > 1e-200
     wider = np.reshape(inflation, (-1, 1)) ** 2
     ratio = np.where(is_filled, label, 1) / np.where(is_filled, score, 1)
-    variance = (square if pi0_error is not None else count) * wider
+    variance = (square + grain * score if pi0_error is not None else count) * wider
     n = np.where(is_filled, score**2, 1) / np.where(is_filled, variance, 1)
     if pi0_error is None:
         p = np.where(label > 0, gammainc(np.maximum(n * ratio, 1e-9), n), 1)

@@ -52,6 +52,7 @@ _MOST_FOR_INTERVALS = 10_000
 _IMPROBABLE = 0.02
 # Neighbouring bins of p that are joined to find the expected information. It only paces the steps.
 _JOINED = 4
+_LARGEST = 1e305  # density of a part; it guards against overflow
 
 
 @dataclass
@@ -95,7 +96,7 @@ class Solution:
         tests_per_row = np.maximum((by_bin / pooled.reported).sum(axis=1), 1e-300)
         self._plain = Regression(
             (), np.zeros(N_FUNCTIONS), self.pooled, self.strength, tests_per_row,
-            density / weight[:, None], pooled.nodes,
+            np.minimum(density, _LARGEST * weight[:, None]) / weight[:, None], pooled.nodes,
         )  # fmt: skip
         self.by_bin = np.add.reduceat(by_bin, np.arange(0, by_bin.shape[1], _JOINED), axis=1).T
         self.likelihood, kind = parts.likelihoods(pooled, by_bin, ends)

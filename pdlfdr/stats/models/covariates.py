@@ -217,7 +217,7 @@ class Regressions(Mixture):
     def pi0_for_labels(self, fit: Fit) -> Pi0Estimate:
         return fit.tail_estimate
 
-    def labels(self, held: Tests, weight: Floats, pi0: Floats) -> tuple[Floats, Floats]:
+    def labels(self, held: Tests, weight: Floats, pi0: Floats) -> tuple[Floats, Floats, Floats]:
         """The labels of the module's formula, which have a mean of ``pi0``.
 
         The error is, per family, the mean relative error of N within a tenth of the scores' range.
@@ -225,6 +225,7 @@ class Regressions(Mixture):
         """
         score = self.score(held)
         label = np.ones(len(score))
+        variance = np.zeros(len(score))
         error = np.zeros(held.n_families)
         tail = in_tail(held) * weight
         low, high, censored = held.known.ends()
@@ -244,10 +245,13 @@ class Regressions(Mixture):
             below = np.interp(values, [0, *levels, 1], [0, *shares, 1])
             rise = pi0[family] * weight[rows].sum() * np.diff(below, prepend=0)
             label[rows] = (rise / np.bincount(which, weight[rows]))[which]
+            scale = pi0[family] * weight[rows].sum() / as_null[used].sum()
+            squares = np.interp(values, [0, *levels], [0, *(nulls**2).sum(axis=0)]) * scale**2
+            variance[rows] = (np.diff(squares, prepend=0) / np.bincount(which))[which]
             tenths = levels.searchsorted(np.arange(1, 10) / 10 - 1e-9)
             by_tenth = np.diff(nulls[:, tenths], prepend=0)
             error[family] = np.sqrt((by_tenth**2).sum(axis=0)).sum() / max(by_tenth.sum(), 1e-300)
-        return label, error
+        return label, variance, error
 
     def totals(self, listed: Listed, levels: Levels) -> Totals:
         tests = listed.tests

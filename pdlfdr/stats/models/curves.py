@@ -288,8 +288,11 @@ class Curve(Model):
         """The share of nulls that the labels of the fit's own tests are to have."""
         return self.pi0_estimate
 
-    def labels(self, held: Tests, weight: Floats, pi0: Floats) -> tuple[Floats, Floats]:
-        """A label for each held-out test, with a mean of ``pi0``; and each family's error in them.
+    def labels(self, held: Tests, weight: Floats, pi0: Floats) -> tuple[Floats, Floats, Floats]:
+        """A label for each held-out test, with a mean of ``pi0``; and the errors in those.
+
+        The errors are what each test adds to the variance of the sum of the labels up to its score,
+        and each family's relative error.
 
         Only a model that reads more of a test than its p-value needs this: pseudo-labels judge the
         others. ``weight`` is the number of tests that each stands for.
