@@ -31,7 +31,17 @@ _MANY = 20
 _NEARLY_ALL = 0.8
 _WHOLE = re.compile(r"[0-9]+")
 _NUMERIC = re.compile(r"[\s(\[]*[-+−]?[0-9.,][0-9.,\s'’]*(?:[eE][-+]?[0-9]+)?[\s%)\]]*")
-_ISO = re.compile(r"[0-9]{4}-[0-9]{2}(?:-[0-9]{2}|$)")
+_DATE = re.compile(
+    r"[0-9]{4}-(?:0[1-9]|1[0-2])(?:-[0-9]{2}|$)|[0-9]{4}/[0-9]{1,2}/[0-9]{1,2}\b"
+    r"|[0-9]{1,2}([-/.])[0-9]{1,2}\1[0-9]{4}\b|[0-9]{1,2}/[0-9]{1,2}/[0-9]{2}\b"
+    r"|(?:[0-9]{1,2}[- ]?)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?"
+    r"(?:[0-9]{1,2}, )?(?:19|20)[0-9]{2}\b",
+    re.IGNORECASE,
+)
+_CODE = re.compile(r"[0-9]+\.[0-9]{1,2}(?:\.[0-9]+)+")  # such as an enzyme's, "2.4.1.5"
+# Whole numbers with a few words among them, as chromosomes are, are labels up to so many.
+_MOST_LABELS = 50
+_OR_LABELS = '. For labels, use .astype("category")'
 
 
 class Coding(NamedTuple):
@@ -52,7 +62,9 @@ class Coding(NamedTuple):
             distinct = sorted(pd.factorize(column)[1], key=repr)  # type: ignore[assignment]
         categories = tuple(pd.Series(distinct).tolist())
         is_text = not isinstance(values.dtype, pd.CategoricalDtype) and len(categories) > _MANY
-        if is_text and all(isinstance(one, str) and _WHOLE.fullmatch(one) for one in categories):
+        whole = sum(isinstance(one, str) and bool(_WHOLE.fullmatch(one)) for one in categories)
+        is_text &= 2 * len(categories) <= len(values)  # identifiers are refused later
+        if is_text and whole > _NEARLY_ALL * len(categories):
             advice = Advice(
                 f"The covariate {show(name)} holds whole numbers as text.",
                 f"They are taken as {len(categories):,} categories with no order.",
@@ -81,13 +93,19 @@ class Coding(NamedTuple):
                 f"{argument}={show(self.name)} holds a {kind}, but was fitted as a {self.kind}."
             )
         if self.kind == "number":
-            rule = (np.isfinite, "a finite number; for a log of 0, pass the raw values")
+            rule = (
+                np.isfinite,
+                f"a finite number; for a log of 0, pass the raw values{_OR_LABELS}",
+            )
             return numbers.read(column, argument, rule, labels, errors, what=show(self.name))
         seconds = _seconds(values, self.kind)
         bad = np.isnan(seconds) & values.notna().to_numpy()
         bad[bad] = [not _is_missing(item) for item in values[bad]]
-        problem = f"{show(self.name)} must be a {self.kind}, as a date type or as 2024-03-15."
-        entries.refuse(bad, column, labels, argument, problem, errors)
+        problem = f"{show(self.name)} must be a {self.kind}, as a date type or as 2024-03-15"
+        problem += f" (see pd.to_datetime){_OR_LABELS}."
+        is_other_form = any(_looks_like(item) == "date" for item in values[bad][:1000])
+        way_out = None if is_other_form and errors != "coerce" else errors
+        entries.refuse(bad, column, labels, argument, problem, way_out)
         return seconds
 
 
@@ -97,7 +115,9 @@ def _is_missing(item: object) -> bool:
 
 def _looks_like(item: object) -> Kind:
     if isinstance(item, str):
-        return "date" if _ISO.match(item) else "number" if _NUMERIC.fullmatch(item) else "category"
+        if _DATE.match(item):
+            return "date"
+        return "number" if _NUMERIC.fullmatch(item) and not _CODE.fullmatch(item) else "category"
     if hasattr(item, "toordinal"):  # Python's dates, and those of model calendars
         return "date"
     return (
@@ -119,6 +139,10 @@ def _kind(values: Series, name: Hashable) -> Kind:
             "or label."
         ) from error
     if all(isinstance(item, str) and _WHOLE.fullmatch(item) for item in values.dropna().unique()):
+        return "category"
+    numeric = [item for item in distinct if _looks_like(item) == "number"]
+    is_whole = all(isinstance(item, str) and _WHOLE.fullmatch(item) for item in numeric)
+    if numeric and is_whole and len(numeric) < len(distinct) <= _MOST_LABELS:
         return "category"
     kind, count = (
         Counter(map(_looks_like, distinct)).most_common(1)[0] if distinct else ("number", 0)

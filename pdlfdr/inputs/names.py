@@ -65,7 +65,9 @@ def is_logarithm(name: str) -> bool:
 
 def is_adjusted(name: str) -> bool:
     """As in "padj", "adj.P.Val", "FDR" or "qvalue"."""
-    words = _words(name)
+    words = _words(re.sub(r"\bB-H\b", "BH", name))
+    if (log := _LOG_WORD.match(_letters(name))) and is_adjusted(_letters(name)[log.end() :]):
+        return True
     marked = any(map(_ADJUSTED.fullmatch, words)) and any(map(is_usual, words))
     if any(map(_LOG_WORD.fullmatch, words)):  # as in "neg_log10_padj"
         marked |= any(map(_ADJUSTED_NAME.fullmatch, words))

@@ -60,6 +60,7 @@ def read(
     bad = ~rule[0](value) & ~np.isnan(value)
     problem = f"{what} must be {rule[1]}."
     if relation is not None:
+        plain = problem
         unreadable = relation == text.Relation.UNREADABLE
         bad |= unreadable
         some = _texts(column.take(np.flatnonzero(unreadable)[:1000]))
@@ -71,6 +72,8 @@ def read(
         if unclear.any():
             bad |= unclear
             problem += ' "1,234" and "1.234" could show decimals or thousands: convert such text.'
+        if problem != plain and errors != "coerce":
+            errors = None  # what can be mended should not be dropped
     entries.refuse(bad, column, labels, name, problem, errors)
     return np.where(bad, np.nan, value)
 
@@ -103,7 +106,9 @@ def _unclear(column: Vector, name: str, marks: DecimalMarks) -> Bools:
     """Entries like "1,234", unless others show that this mark is the column's decimal one."""
     typed = _texts(column)
     comma = (name, ",") in marks
-    point = (name, ".") in marks or not (name in _COUNTS or comma)
+    # A covariate may be a count, and is one if it has whole numbers in the hundreds.
+    is_count = name in _COUNTS or (name == "covariates" and typed.str.fullmatch("[0-9]{3}").any())
+    point = (name, ".") in marks or not (is_count or comma)
     doubtful = filter(_THOUSANDS.fullmatch, typed.unique())
     return typed.isin(
         [item for item in doubtful if not (comma if "," in item else point)]

@@ -7,6 +7,7 @@ from its last digit or from ``p_lower``.
 from __future__ import annotations
 
 import re
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,7 +142,7 @@ def read_ranges(
 ) -> tuple[Floats, Floats, Bools]:
     """The ends of each row's range, on the analysed scale. The lower is NaN if it has none.
 
-    Last come the zeros that show no digits. Each lies below its family's smallest other value.
+    Last come the zeros that show no digits. Each lies below its family's other small values.
     """
     p = reading.value
     is_bare = np.zeros(len(p), dtype=bool)
@@ -162,17 +163,29 @@ def read_ranges(
         low = np.maximum(low, 0)
         high = np.minimum(high, 1)
         if is_bare.any():
-            others = low > 0
             family = np.broadcast_to(family, p.shape)
-            smallest = np.full(family.max() + 2, np.inf)
-            np.minimum.at(smallest, family[others], low[others])
-            high = np.where(is_bare, np.minimum(high, smallest[family]), high)
+            high = np.where(
+                is_bare, np.minimum(high, _top_of_zeros(low, half, is_bare, family)), high
+            )
         if (cut := reporting.cut_off) is not None:  # a test stays on the side of its printed value
             inside = reading.at_most(cut)
             low = np.where(inside, low, np.maximum(low, cut))
             high = np.where(inside, np.minimum(high, cut), high)
     low = np.where(high - low <= NARROWEST * high, high, low)
     return low / reporting.truncation, high / reporting.truncation, is_bare
+
+
+def _top_of_zeros(low: Floats, half: Floats, is_bare: Bools, family: Ints) -> Floats:
+    """How large each row's p-value may be, if it is a zero without digits.
+
+    It was rounded like most of its family, unless the family has as many finer values as zeros.
+    """
+    others = pd.DataFrame({"low": low, "half": half, "family": family})[low > 0].sort_values("low")
+    zeros = pd.Series(family[is_bare]).value_counts()
+    groups = others.groupby("family")
+    finest = others[groups.cumcount() < others["family"].map(zeros)].groupby("family")["low"]
+    top = np.fmax(finest.min(), np.minimum(finest.max(), groups["half"].median()))
+    return np.asarray(pd.Series(top).reindex(family).fillna(np.inf), dtype=float)
 
 
 def _attainable(p: Floats, lower: Vector, labels: entries.RowLabels, errors: str) -> Floats:
@@ -201,7 +214,10 @@ def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
         suffices = np.abs((p / first).round(digits) - p / first) <= tolerance * (p / first)
         place = np.where(suffices, first / 10**digits, place)
     if given.dtype.kind not in "fiu":
-        codes, distinct = pd.factorize(pd.Series(np.asarray(given, dtype=object)).mask(np.isnan(p)))
+        items = pd.Series(np.asarray(given, dtype=object)).mask(np.isnan(p))
+        if pd.api.types.infer_dtype(items, skipna=True) != "string":  # a Decimal keeps its digits
+            items = items.map(lambda item: str(item) if isinstance(item, Decimal) else item)
+        codes, distinct = pd.factorize(items)
         places = [text.last_place(item) if isinstance(item, str) else np.nan for item in distinct]
         typed = np.array([*places, np.nan])[codes]
         place = np.where(np.isnan(typed), place, typed)

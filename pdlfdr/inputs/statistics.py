@@ -69,6 +69,7 @@ _FEWEST_RATIOS = 20
 _CLOSER = 4
 # The errors' slope on the ratios counts from so many of its own errors: a false alarm in 30,000.
 _CLEAR_SLOPE = 4
+_LEAST_SIDE = 0.2  # the share of ratios that each side of 1 needs, for the scale to show
 
 
 def _forms(*, effects: bool) -> list[tuple[str, ...]]:
@@ -251,11 +252,14 @@ def _warn_of_ratios(seen: str, *remedies: Remedy) -> None:
 def _check_scale(log_ratio: Floats, log_se: Floats, given: str) -> None:
     """The error of a ratio grows in proportion to it, and that of its logarithm does not."""
     known = np.isfinite(log_ratio + log_se)
-    x, y = (
-        values[known] - values[known].sum() / max(known.sum(), 1)
-        for values in (log_ratio, np.log(log_se))
-    )
-    if known.sum() < _FEWEST_RATIOS or not x.any():
+    x = log_ratio[known]
+    if len(x) < _FEWEST_RATIOS or min((x > 0).mean(), (x < 0).mean()) < _LEAST_SIDE:
+        return
+    # On either scale a ratio lies further from 1 if its error is large, so that is taken out.
+    size = np.column_stack([np.ones(len(x)), np.abs(x)])
+    both = np.column_stack([x, np.log(log_se[known])])
+    x, y = (both - size @ np.linalg.lstsq(size, both, rcond=None)[0]).T
+    if x @ x < 1e-20:
         return
     slope = x @ y / (x @ x)
     error = np.sqrt(((x * (y - slope * x)) ** 2).sum()) / (x @ x)

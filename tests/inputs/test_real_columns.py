@@ -33,7 +33,7 @@ def enrichment():
 def test_a_list_of_the_terms_that_were_hit_warns_and_both_remedies_work():
     terms = enrichment()
     hit = terms.query("a > 0")
-    with pytest.warns(pdlfdr.TailWarning, match="at least one hit"):
+    with pytest.warns(pdlfdr.TailWarning, match="chance of being listed"):
         hit.lfdr.calibrate(p_lower="p_lower")
     given_a_hit = hit[["p_value", "p_lower"]].div(hit["any_hit"], axis=0).clip(upper=1)
     for table in (terms, given_a_hit):

@@ -30,6 +30,11 @@ _COARSE = 0.5
 _NOT_TINY = 0.01
 _LEAST_ONES = 0.03
 _FEWEST_COARSE = 30
+# A Poisson count with a p above the first, and a next p under the second times that, is 0 with a
+# chance of about 0.4 or more: so its p_lower there is under the third.
+_RARE_HIT = 0.05
+_STEEP = 0.2
+_NO_HIT = 0.6
 _DECLARE_DISCRETE = Remedy(
     "For discrete tests, if all are listed",
     {"p_lower": Yours("each test's next smaller attainable p-value")},
@@ -164,9 +169,18 @@ class OnlyHitsListed(OfPValues):
     def find(self, evidence: PValues) -> Iterator[Finding]:
         if evidence.ranges == "discrete" and (tests := evidence.analysed.tests) is not None:
             low, high, _ = tests.known.ends()
-            coarse = tests.sums((high > _NOT_TINY) & (low < _COARSE * high))
-            ones = tests.sums(high > 1 - 1e-9)
+            counts = (high > _NOT_TINY) | (tests.sums(high > _NOT_TINY) < _FEWEST_COARSE)[
+                tests.codes
+            ]
+            coarse = tests.sums(counts & (low < _COARSE * high))
+            is_one = high > 1 - 1e-9
+            ones = tests.sums(is_one)
             is_lacking = (coarse >= _FEWEST_COARSE) & (ones < _LEAST_ONES * coarse)
+            # A two-sided p is 1 at the mode, so large terms give ones. But rare hits come with many
+            # tests whose likeliest outcome, no hit, has most of the chance.
+            rare = tests.sums((high > _RARE_HIT) & ~is_one & (low > 0) & (low < _STEEP * high))
+            likely = tests.sums(is_one & (low < _NO_HIT))
+            is_lacking |= (rare >= np.maximum(ones, _FEWEST_COARSE)) & (likely < _LEAST_ONES * rare)
             yield Finding(is_lacking & (tests.total is None), coarse, ones)
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
@@ -178,7 +192,7 @@ class OnlyHitsListed(OfPValues):
                 Remedy(action="add the rows with no hit"),
                 Remedy(
                     "If you lack them",
-                    action="divide p and p_lower by each row's chance of at least one hit",
+                    action="divide p and p_lower by each row's chance of being listed",
                 ),
             ),
         )
