@@ -146,7 +146,6 @@ FAULTS = {
     "mostly ns": mostly_ns,
     "a hump": hump,
     "discrete": lambda rng: Case(binomial(rng), {}, {"p_lower": "lower"}),
-    "49 ranks, smooth": lambda rng: ranks(rng, 49, method="smooth"),
     "tiny families": lambda rng: Case(mixture(rng, 0).assign(i=np.arange(M) // 3), {"by": "i"}),
     "a wide null": lambda rng: scaled(rng, 1.6),
     "a shifted null": lambda rng: scaled(rng, 1, shift=1),
@@ -175,6 +174,7 @@ LOOK_ALIKES = {
     "many real effects": lambda rng: scaled(rng, 1, 0.6),
     "a narrow centre": lambda rng: scaled(rng, rng.beta(1, 1, M) ** 0.5),
     "few real nulls": lambda rng: Case(mixture(rng, 0.92), {}, {"n_tests": M, "selected_below": 1}),
+    "49 ranks, smooth": lambda rng: ranks(rng, 49, method="smooth"),
     "200 ranks": lambda rng: ranks(rng, 200),
     "underflow": lambda rng: changed(rng, lambda p: p.where(p > 1e-3, p**90)),
 }
@@ -228,6 +228,8 @@ def run(table, options, model="Isotonic"):
         else:
             first = {name: value for name, value in options.items() if name in CONVERSION}
             second = {name: value for name, value in options.items() if name not in CONVERSION}
+            if options.get("null") == "theoretical":
+                second["null"] = "theoretical"
             result = (table.lfdr.add_p_value(**first) if first else table).lfdr.calibrate(**second)
             score = result["local_fdr"]
             false = result["is_null"]

@@ -204,8 +204,10 @@ def test_the_diagram_suits_its_bins_and_states_a_verdict(studies):
     axes = studies.lfdr.plot.reliability(by="journal", confidence=0.9)
     table = studies.lfdr.evaluate(by="journal", confidence=0.9).query("journal == 'A'")
     for text, (_, row) in zip(axes[0].texts, table.iterrows(), strict=True):
-        sign = ">" if row["calibration_p"] <= 0.1 else "≤"
-        assert text.get_text().endswith(f"ECE {row['ece']:.3f} {sign} noise {row['ece_noise']:.3f}")
+        fails = row["calibration_p"] <= 0.1
+        assert (text.get_fontweight() == "bold") == fails
+        assert ("cautious" in text.get_text()) == ("cautious" in row["notes"])
+        assert ("overconfident" in text.get_text()) == ("overconfident" in row["notes"])
     assert len(line(axes[0], "p-value").get_xdata()) < 10
     assert all(item.get_xydata().max() <= ax.get_ylim()[1] for ax in axes for item in ax.lines)
     given = studies.lfdr.plot.reliability(bins="isotonic", score="p_value", confidence=0.9)

@@ -234,7 +234,7 @@ def test_the_p_value_column_of_other_tools_is_found(columns):
 
 
 def test_unclear_columns_are_errors_that_list_the_candidates(studies):
-    with pytest.raises(KeyError, match=r"p=.*'padj'"):
+    with pytest.raises(KeyError, match="'padj' is adjusted"):
         pd.DataFrame({"padj": P}).lfdr.local_fdr()
     for first in ("pval", "p_value"):
         with pytest.raises(ValueError, match=f"'{first}', 'p'"):

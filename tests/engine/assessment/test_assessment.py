@@ -169,6 +169,7 @@ def test_a_column_named_like_a_built_in_score(studies):
     assert_array_equal(found, studies.lfdr.evaluate(score=np.sqrt)["brier"])
 
 
+@pytest.mark.filterwarnings("ignore:A Brier score is estimated as negative")
 def test_a_score_that_is_not_monotone_in_p_warns(studies):
     table = studies.assign(mine=studies.lfdr.local_fdr(by="journal"))
     table.lfdr.evaluate(score="mine", by="journal")

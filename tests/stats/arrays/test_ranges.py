@@ -61,7 +61,10 @@ def test_tiny_ranges_keep_their_digits_beside_wide_ones():
 def test_the_last_digit_gives_the_range(entry, ends):
     column = pd.Series([entry])
     reading = pdlfdr.inputs.p_values.read(column, list, "raise")
-    found = p_values.read_ranges(reading, column, None, list, p_values.Reporting(), "raise")
+    family = np.zeros(1, dtype=int)
+    found = p_values.read_ranges(
+        reading, column, None, list, p_values.Reporting(), "raise", family
+    )[:2]
     assert_allclose(np.ravel(found), ends, rtol=1e-6)
 
 

@@ -188,7 +188,7 @@ def test_what_makes_no_sense_is_refused(studies, options, message):
 def test_nothing_above_the_threshold_gets_a_note():
     row = SEEN.query("p_value <= 0.05").lfdr.summary(selection_ratio="auto").iloc[0]
     assert (row["selection_ratio"], row["selection_ratio_upper"]) == (1, np.inf)
-    assert "selected_below=0.05 in place of selection_ratio=" in row["notes"]
+    assert "selected_below=0.05, selection_ratio=None" in row["notes"]
 
 
 def test_a_ratio_answers_the_warning_for_its_own_threshold_only():
