@@ -1,4 +1,19 @@
-"""Published data sets. Their authors are credited in docs/paper.md."""
+"""Published data sets. Their authors are credited in docs/paper.md.
+
+- t tests from 18 journals: Szucs and Ioannidis 2017, PLoS Biology 15(3) e2000797
+- P-values in medical abstracts: Jager and Leek 2014, Biostatistics 15(1)
+- Printed and recomputed p-values: Etemady, daraetemady/statcheck-linguistics
+- Reproducibility Project: Psychology: Open Science Collaboration 2015, Science 349
+- Breast cancer gene expression: Hedenfalk et al. 2001
+- Pasilla RNA-seq: Brooks et al. 2011
+- Golden Spike: Choe et al. 2005, Genome Biology 6:R16
+- Sea surface temperature trends: computed from the temperatures in ajdawson/eofs
+- Yeast RNA-seq: Gierliński et al. 2015, Bioinformatics 31(22)
+- Estrogen response: GEO GDS2324, as prepared by Lei and Fithian
+- Mouse RNA-seq: Bottomly et al. 2011, as prepared by Zhang, Xia and Zou
+- Headline experiments: the Upworthy Research Archive, Matias et al. 2021
+- Methylation counts: Lister et al. 2008
+"""
 
 import doctest
 import warnings
