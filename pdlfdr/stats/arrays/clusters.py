@@ -28,6 +28,7 @@ class Clusters:
     def __init__(self, label: Ints, family: Ints, n_families: int) -> None:
         span = int(label.max(initial=0)) + 1
         keys, self.code = np.unique(family * span + label, return_inverse=True)
+        self.label = label
         self.family = family
         self.owner = keys // span
         self.start = seg.starts(np.bincount(self.owner, minlength=n_families))
