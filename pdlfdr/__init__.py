@@ -7,6 +7,7 @@ Wadekar and Soloff, *Calibration without labels in multiple testing*.
 from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
 from pdlfdr.api.assessment import assess, compare, evaluate, reliability
+from pdlfdr.api.comparing import differences, trend
 from pdlfdr.api.convert import add_p_value, empirical_null, parse_p
 from pdlfdr.api.effects import add_effects, replicability
 from pdlfdr.api.estimate import (
@@ -72,6 +73,7 @@ __all__ = [
     "calibrate",
     "compare",
     "datasets",
+    "differences",
     "empirical_null",
     "evaluate",
     "expectation",
@@ -87,6 +89,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "summary",
+    "trend",
 ]
 
 _accessors.register()

@@ -16,7 +16,7 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
-from pdlfdr.api import assessment, calls, convert, effects, estimate
+from pdlfdr.api import assessment, calls, comparing, convert, effects, estimate
 from pdlfdr.messages import printable, show
 
 P = ParamSpec("P")
@@ -29,9 +29,12 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
 
     @functools.wraps(function)
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        given = {*kwargs, *["p"] * (len(args) > 0 and not isinstance(args[0], Mapping))}
+        by_place = () if args and isinstance(args[0], Mapping) else others[: len(args)]
+        given = {*kwargs, *(parameter.name for parameter in by_place)}
         shared = {name: v for name, v in self._options.items() if name in takes - given}
-        if args and "p" in shared:  # compare({...}), with the candidates in the place of p
+        if (
+            args and isinstance(args[0], Mapping) and "p" in shared
+        ):  # compare({...}), with the candidates in the place of p
             shared["candidates"], args = args[0], ()  # type: ignore[assignment]
         token = calls.shared_by_chain.set(frozenset(shared))
         try:
@@ -86,6 +89,7 @@ class PlotAccessor(_Namespace):
     groups = _method(plots.groups)
     compare = _method(plots.compare)
     sensitivity = _method(plots.sensitivity)
+    trend = _method(plots.trend)
     null = _method(plots.null)
     effects = _method(plots.effects)
     covariates = _method(plots.covariates)
@@ -115,6 +119,8 @@ class LfdrAccessor(_Namespace):
     null_proportion = _method(estimate.null_proportion)
     summary = _method(estimate.summary)
     sensitivity = _method(estimate.sensitivity)
+    differences = _method(comparing.differences)
+    trend = _method(comparing.trend)
     fit = _method(estimate.fit)
     reliability = _method(assessment.reliability)
     evaluate = _method(assessment.evaluate)

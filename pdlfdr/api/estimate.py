@@ -224,6 +224,9 @@ def summary(
             With selection_ratio=, the ratio that was used, and for "auto" its interval.
         shrink_weight
             With shrink=True, the weight on the pooled curve.
+        cautious_fdr, cautious_fdr_lower, cautious_fdr_upper
+            With selection_ratio=, the fdr_significant that selected_below=selection_at gives. It
+            assumes less, and errs high.
         notes
             What looks wrong with the family, if anything.
 
@@ -245,7 +248,7 @@ def summary(
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
     calls.warn_of_refit(data, p, options)
-    found = backend.summary(call, wanted)
+    found = backend.both_readings(call, wanted)
     return call.table.per_family(found.families.table(found.table), found.families)
 
 
@@ -283,7 +286,7 @@ def fit(
     """
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
-    return Calibrator(Record.of(call, backend.summary(call, wanted), wanted))
+    return Calibrator(Record.of(call, backend.both_readings(call, wanted), wanted))
 
 
 @public(ratios="The selection ratios to try, each 1 or more.", confidence=_CONFIDENCE)
@@ -327,7 +330,8 @@ def sensitivity(
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
     calls.warn_of_refit(data, p, options)
     by_value = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
-    return by_ratio([backend.summary(one, wanted) for one in by_value], values)
+    cautious = backend.cautious(call, wanted)
+    return by_ratio([backend.summary(one, wanted).beside(cautious) for one in by_value], values)
 
 
 @public()

@@ -201,7 +201,7 @@ class AssessOptions(FitOptions, total=False):
         "ECE does.", _bandwidth)]
 
 
-class EstimateOptions(TableOptions, NullOptions, total=False):
+class _Estimates(TableOptions, NullOptions, total=False):
     """Which estimates or test statistics to read, and against what null."""
 
     estimate: Annotated[Spec, Option(None,
@@ -222,14 +222,19 @@ class EstimateOptions(TableOptions, NullOptions, total=False):
     t: Annotated[Spec, Option(None, "A t statistic, with df.")]
     df: Annotated[Spec, Option(None,
         "Degrees of freedom (for F, of the numerator). With an estimate, use t, not the normal.")]
-    confidence: Annotated[float, Option(0.95, "The level of that interval.",
-        lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
     f: Annotated[Spec, Option(None, "An F statistic, with df and df2.")]
     chi2: Annotated[Spec, Option(None, "A chi-square statistic, with df.")]
     r: Annotated[Spec, Option(None, "A Pearson correlation, with n.")]
     neg_log10: Annotated[Spec, Option(None, "Minus the base-10 logarithm of the p-value.")]
     df2: Annotated[Spec, Option(None, "The denominator's degrees of freedom.")]
     n: Annotated[Spec, Option(None, "The number of pairs.")]
+
+
+class EstimateOptions(_Estimates, total=False):
+    """The same, with the level of their intervals."""
+
+    confidence: Annotated[float, Option(0.95, "The level of that interval.",
+        lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
 
 
 class StatisticOptions(EstimateOptions, total=False):
@@ -245,8 +250,8 @@ class StatisticOptions(EstimateOptions, total=False):
         "True for the rows known to be null. Each other row is ranked among its family's.")]
 
 
-class EffectOptions(EstimateOptions, SelectionOptions, PoolingOptions, total=False):
-    """How to learn the distribution of effects."""
+class _Signs(TypedDict, total=False):
+    """What counts as the right sign."""
 
     signed: Annotated[bool, Option(True,
         "False if only absolute values were recorded. The effects are then taken as symmetric.",
@@ -257,7 +262,15 @@ class EffectOptions(EstimateOptions, SelectionOptions, PoolingOptions, total=Fal
 # fmt: on
 
 
-_ALL = (DataOptions, FitOptions, AssessOptions, StatisticOptions, EffectOptions)
+class EffectOptions(EstimateOptions, SelectionOptions, PoolingOptions, _Signs, total=False):
+    """How to learn the distribution of effects."""
+
+
+class RateOptions(FitOptions, _Estimates, _Signs, total=False):
+    """Those of ``summary`` or of ``replicability``, whichever has the rate that is asked for."""
+
+
+_ALL = (DataOptions, FitOptions, AssessOptions, StatisticOptions, EffectOptions, RateOptions)
 GROUPS = {group.__name__: group.__annotations__ for group in _ALL}
 OPTIONS: dict[str, Option] = {
     name: hint.__metadata__[0] for group in GROUPS.values() for name, hint in group.items()

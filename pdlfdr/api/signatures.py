@@ -40,7 +40,8 @@ _TYPES = {
     for kind, names in {
         "table or array-like": "data",
         "str or array-like": "texts",
-        "column name or array-like": "p p_lower labels controls",
+        "column name or array-like": "p p_lower labels controls over",
+        "key": "reference",
         "column name, array-like or float": "estimate se log_se ratio_se variance z t df df2 f "
         "chi2 r n neg_log10",
         "tuple of columns": "interval counts",
@@ -49,7 +50,7 @@ _TYPES = {
         "str": "errors method alternative null prefix column",
         "float": "alpha confidence significance selected_below selection_at min_effect",
         "list of float": "ratios",
-        "bool": "shrink overwrite log signed pseudo_labels",
+        "bool": "shrink overwrite log signed pseudo_labels pairwise",
         "int": "folds",
         'int or "auto"': "decimals",
         'float or "auto"': "bandwidth",

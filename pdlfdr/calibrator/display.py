@@ -86,6 +86,9 @@ def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:
             _with_interval(row, "fdr_significant") for row in shown
         ],
     }
+    if has_both := "cautious_fdr" in summary:
+        del table["discoveries"]  # which makes room
+        table["cautious reading"] = [_with_interval(row, "cautious_fdr") for row in shown]
     if families.keys is not None:
         room = _WIDTH - sum(2 + max(map(len, [name, *cells])) for name, cells in table.items())
         names = [
@@ -99,10 +102,13 @@ def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:
         }
     for cells in table.values() if cut else ():
         cells.insert(len(rows) // 2, "...")
-    below = [
-        f"Discoveries have a local FDR of at most {levels.alpha:g}. Intervals are "
-        f"{100 * (levels.confidence or 0.95):g}%."
-    ]
+    meaning = (
+        "The false share is corrected for one step; its cautious reading uses the significant "
+        "results alone."
+        if has_both
+        else f"Discoveries have a local FDR of at most {levels.alpha:g}."
+    )
+    below = [f"{meaning} Intervals are {100 * (levels.confidence or 0.95):g}%."]
     notes = [note for note in summary["notes"].unique() if note]
     below += [
         f"In {families.describe((summary['notes'] == note).to_numpy(), 60)}, {note}"

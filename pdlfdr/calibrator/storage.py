@@ -161,6 +161,9 @@ def _load_record(document: Json) -> Record:
     require(all(map(pd.api.types.is_numeric_dtype, shown.dtypes)) and "notes" in summary, "summary")
     if document["scale"]["selection_at"] is not None:
         require(pd.api.types.is_float_dtype(summary["selection_ratio"]), "selection ratio")
+    require(
+        all(map(pd.api.types.is_float_dtype, summary.filter(like="cautious").dtypes)), "summary"
+    )
     families.table(summary)  # whose columns must not clash with the keys
 
     reporting = Reporting(**document["scale"])

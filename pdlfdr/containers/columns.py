@@ -47,6 +47,7 @@ class Columns(Generic[C]):
     scores: Mapping[str, C] = field(default_factory=dict)
     # Columns that bear the name of a built-in score.
     namesakes: Mapping[str, C] = field(default_factory=dict)
+    over: C | None = None  # the times of a trend
 
     def convert(self, function: Callable[[C], D]) -> Columns[D]:
         """The same parts, with the function applied to each column in turn."""

@@ -7,13 +7,16 @@ from collections.abc import Callable, Mapping
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.distributed import assessment as assessing
 from pdlfdr.distributed import estimation, nulls, refusals
 from pdlfdr.distributed.refusals import not_on_dask
+from pdlfdr.distributed.sort import partitioned
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import Backend
+from pdlfdr.messages import LoadWarning, warn
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.base import Fit, Levels
 
@@ -26,6 +29,14 @@ class OnPartitions(Backend):
     null_rates = staticmethod(assessing.null_rates)
     p_values = staticmethod(nulls.p_values)
     null = staticmethod(nulls.null)
+
+    def rows(self, call: Call) -> Rows:
+        warn(
+            LoadWarning,
+            "Comparing families needs all their tests, so the columns that this call reads are "
+            "loaded into memory. If they do not fit, compare a sample of whole clusters.",
+        )
+        return partitioned(call).loaded(call.columns)
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         return self.summary(call, Levels()).null_share

@@ -90,6 +90,11 @@ class PartitionedTable(Table[dd.Series]):
     def rows(self, columns: Columns[dd.Series]) -> Rows:
         raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
 
+    def loaded(self, columns: Columns[dd.Series]) -> Rows:
+        """Just these columns and the keys, in memory."""
+        frame, reader = self._narrow(columns)
+        return reader(frame.compute())
+
     def _narrow(self, columns: Columns[dd.Series]) -> tuple[dd.DataFrame, Reader]:
         """A frame of just these columns and the keys, and how to read its partitions."""
         inputs = [*columns, *(key.column for key in self.groupings)]

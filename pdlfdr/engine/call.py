@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 from pdlfdr.aliases import FunctionOfP
@@ -37,6 +37,16 @@ class Settings:
     codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
     conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
     trusts_null: bool = False  # whether the user has decided that the nulls are uniform
+
+    def cut_at(self, cut: float | None) -> Settings:
+        """With ``selected_below`` in the place of the selection ratio."""
+        reporting = replace(self.reporting, selected_below=cut, selection_at=None)
+        return replace(self, reporting=reporting, ratio=None)
+
+    @property
+    def cautious(self) -> Settings:
+        """The reading from the significant results alone."""
+        return self.cut_at(self.reporting.selection_at)
 
     @property
     def scope(self) -> Scope:

@@ -131,9 +131,8 @@ class Intake:
 
     def if_cut(self, cut: float, confidence: float | None = None) -> Table:
         """The summary that ``selected_below=cut`` would give in place of a selection ratio."""
-        reporting = replace(self.settings.reporting, selected_below=cut, selection_at=None)
         with WarningCollector(silent=True):
-            other = Intake(self.rows, replace(self.settings, reporting=reporting, ratio=None))
+            other = Intake(self.rows, self.settings.cut_at(cut))
         fit = other.fit(ranked=False)
         levels = Levels(significance=cut, confidence=confidence)
         listed = other.listed(fit.selection_ratio, cut)

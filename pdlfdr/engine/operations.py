@@ -22,9 +22,10 @@ from pdlfdr.engine.per_test import compute
 from pdlfdr.engine.summary import Summary, fit_rows
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.inputs.statistics import Conversion
+from pdlfdr.messages import WarningCollector
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import Fit, Levels
+from pdlfdr.stats.models.base import CONFIDENCE, Fit, Levels
 
 # So many values take 128 MB, which is the size of a chunk by default in Dask.
 _ONE_BLOCK = 1 << 24
@@ -58,6 +59,23 @@ class Backend:
         intake = _intake(call)
         fit = intake.fit(ranked=False)
         return fit_rows(intake, fit, intake.check(fit), levels)
+
+    def both_readings(self, call: Call, levels: Levels) -> Summary:
+        """The summary, and under a selection ratio also ``cautious_fdr``."""
+        found = self.summary(call, levels)
+        if call.settings.reporting.selection_at is None:
+            return found
+        return found.beside(self.cautious(call, levels))
+
+    def cautious(self, call: Call, levels: Levels) -> Summary:
+        """The summary of the significant results alone. Warnings are about the other reading."""
+        levels = Levels(levels.alpha, levels.significance, levels.confidence or CONFIDENCE)
+        with WarningCollector(silent=True):
+            return self.summary(call._replace(settings=call.settings.cautious), levels)
+
+    def rows(self, call: Call) -> Rows:
+        """The call's columns in memory, for ``differences`` and ``trend``."""
+        return call.table.rows(call.columns)
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         """Each family's pi0."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pdlfdr.containers.families import Families
+from pdlfdr.containers.families import Families, match
 from pdlfdr.engine import notes
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.intake import Intake
@@ -36,6 +36,16 @@ class Summary:
         """The model, in a call that states the local FDR."""
         assert isinstance(self.model, Curve)
         return self.model
+
+    def beside(self, cautious: Summary) -> Summary:
+        """With the other summary's ``fdr_significant`` as ``cautious_fdr``, before the notes."""
+        same = cautious.families.n == self.families.n
+        row = np.arange(self.families.n) if same else match(self.families, cautious.families)
+        table = self.table.copy()
+        for end in ("", "_lower", "_upper"):
+            values = np.append(cautious.table[f"fdr_significant{end}"], np.nan)[row]
+            table.insert(table.shape[1] - 1, f"cautious_fdr{end}", values)
+        return replace(self, table=table)
 
     @property
     def null_share(self) -> tuple[Families, Floats]:

@@ -9,6 +9,7 @@ from pdlfdr.plot._fit import curve, hist
 from pdlfdr.plot._forest import groups
 from pdlfdr.plot._null import null
 from pdlfdr.plot._selection import sensitivity
+from pdlfdr.plot._trend import trend
 
 __all__ = [
     "compare",
@@ -21,4 +22,5 @@ __all__ = [
     "overview",
     "reliability",
     "sensitivity",
+    "trend",
 ]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Series, Spec
-from pdlfdr.api import calls, estimate
-from pdlfdr.api.options import FitOptions
+from pdlfdr.api import calls, comparing, effects, estimate
+from pdlfdr.api.options import RateOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.messages import listing, show
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS, _MOST_COLOURS = 100, 12
-_LABELS = {
+_READINGS = ("corrected for one step", "significant results alone")
+LABELS = {
     "n_tests": "Tests",
     "n_missing": "Rows without a result",
     "pi0": "Share of true nulls, π₀",
@@ -40,13 +41,18 @@ _LABELS = {
     "n_significant": "Tests with p ≤ {significance:g}",
     "fdr_significant": "Share of true nulls among p ≤ {significance:g}",
     "local_fdr_at_significance": "Local FDR at p = {significance:g}",
+    "cautious_fdr": "Share of true nulls among p ≤ {significance:g}, cautious reading",
+    "sign_error_rate": "Share of significant results with a wrong sign or no effect",
+    "exaggeration": "Exaggeration of significant estimates (times)",
+    "replication_rate": "Share of significant results that would replicate",
+    "mean_power": "Mean power of the tests that were run",
     "selection_ratio": "Selection ratio",
     "shrink_weight": "Weight on the pooled curve",
 }
 
 
 @public(
-    column="The column of summary to draw.",
+    column="The column of summary to draw, or given test statistics, a rate of replicability.",
     confidence="The level of the intervals.",
     ax="The Axes to draw on; by default, a new one.",
 )
@@ -60,13 +66,13 @@ def groups(
     confidence: float | None = 0.95,
     cluster: Keys = None,
     ax: GivenAxes = None,
-    **options: Unpack[FitOptions],
+    **options: Unpack[RateOptions],
 ) -> Any:
     """One column of ``summary`` for each family (at most 100), with its interval if any.
 
     Families are sorted by that column, but numbers, dates and ordered categories keep their order.
     With two keys, the one with fewer values is the colour. A hollow marker means that ``summary``
-    has notes on that family.
+    has notes on that family. Under a selection ratio, the false share has both its readings.
 
     Returns
     -------
@@ -85,8 +91,16 @@ def groups(
         "significance": significance,
         "confidence": confidence,
     }
-    table = estimate.fit(data, p, cluster=cluster, **levels, **options).summary()
-    calls.warn_of_refit(data, p, options)
+    taken: dict[str, Any] = comparing.options_for(column, options)
+    if column in comparing.OF_REPLICABILITY:
+        if significance != 0.05:
+            raise ValueError("The rates of replicability are those at significance=0.05.")
+        table = effects.replicability(
+            data, p, cluster=cluster, confidence=confidence or 0.95, **taken
+        )
+    else:
+        table = estimate.fit(data, p, cluster=cluster, **levels, **taken).summary()
+        calls.warn_of_refit(data, p, taken)
     check_count(len(table), _MOST_ROWS)
     width = list(table.columns).index("n_tests")
     numeric = list(table.columns[width:-1])
@@ -97,7 +111,18 @@ def groups(
         )
     keys = table.iloc[:, :width]
     hue = None
-    if width == 2 and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS:
+    if has_both := column == "fdr_significant" and "cautious_fdr" in table:
+        names_of = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
+        cautious = table[list(names_of)].rename(columns=names_of).assign(notes="")
+        hue = pd.DataFrame({"Reading": np.repeat(_READINGS, len(table))})
+        keys = pd.concat([keys, keys], ignore_index=True)
+        table = pd.concat([table, cautious if confidence else cautious[[column, "notes"]]])
+        table = table.reset_index(drop=True)
+    if (
+        not has_both
+        and width == 2
+        and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS
+    ):
         fewer = int(counts.argmin())
         keys, hue = keys.iloc[:, [1 - fewer]], keys.iloc[:, [fewer]]
     row, names = _rows(keys, table[column])
@@ -131,12 +156,13 @@ def groups(
         ax.set_title(
             "hollow: see the notes in the summary", loc="right", fontsize="small", color=GREY
         )
-    label = _LABELS.get(column, column).format(**levels)
+    label = LABELS.get(column, column).format(**levels)
     if ends.shape[1] > 1 and (ends[:, 2] > ends[:, 1]).any():
         label += f", with {100 * (confidence or 0.95):g}% interval"
     small: dict[str, Any] = {"fontsize": "xx-small"} if len(names) > 50 else {}
     ax.set_yticks(range(len(names)), names, **AS_TYPED, **small)
-    ax.set(xlabel=label, ylim=(-0.6, len(names) - 0.4))
+    ax.set_xlabel(label, **AS_TYPED)
+    ax.set_ylim(-0.6, len(names) - 0.4)
     ax.set_xlim(left=0)
     ax.set_ylabel(", ".join(map(str, keys.columns)), **AS_TYPED)
     ax.grid(axis="y", color=GREY, alpha=0.15)
@@ -146,7 +172,7 @@ def groups(
 def _rows(keys: pd.DataFrame, values: Series | None) -> tuple[Ints, list[str]]:
     """Each family's place, from the bottom, and the name of each place."""
     if not keys.shape[1]:
-        return np.zeros(1, dtype=np.intp), ["all tests"]
+        return np.zeros(len(keys), dtype=np.intp), ["all tests"]
     found = combine([factorize(name, column, keep_missing=True) for name, column in keys.items()])
     order = np.arange(found.n)
     if values is not None and any(map(_has_order, keys.dtypes)):

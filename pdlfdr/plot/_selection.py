@@ -52,6 +52,7 @@ def sensitivity(
 
     The estimated ratio and its interval are marked. The dashed line is the answer of
     ``selected_below``, which assumes less and errs high. Conclusions that hold for both are robust.
+
     Returns
     -------
     Axes or array of Axes
@@ -87,9 +88,8 @@ def sensitivity(
     )
     with WarningCollector(silent=True):  # the marked ratio is the reading that warnings are about
         table = estimate.sensitivity(data, p, ratios=values, **shared)
-        cut = shared.pop("selection_at", 0.05)
-        cautious = estimate.fit(data, p, selected_below=cut, **shared).summary()["fdr_significant"]
-    chosen["cautious"] = cautious if significance <= cut else np.nan
+    if significance > shared.get("selection_at", 0.05):  # the cautious reading ends there
+        chosen[chosen.filter(like="cautious_fdr").columns] = np.nan
     width = list(chosen.columns).index("n_tests")
     k = len(values)
     panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)
@@ -101,7 +101,7 @@ def sensitivity(
         _draw(panel, table[g * k : (g + 1) * k], chosen.iloc[g], ends, confidence)
         for g, panel in enumerate(panels.axes)
     ]
-    shares = np.r_[table.filter(like="fdr_significant").to_numpy(float).ravel(), chosen["cautious"]]
+    shares = np.append(table.filter(like="fdr_significant"), chosen.filter(like="cautious_fdr"))
     shares = shares[shares > 0] if (shares > 0).any() else np.ones(1)
     ticks = np.outer(10.0 ** np.arange(-6, 1), [1, 2, 5] if shares.min() > 0.002 else [1]).ravel()
     for panel in panels.axes:
@@ -131,15 +131,17 @@ def _draw(
     x = table["selection_ratio"]
     colour = COLOURS["local_fdr"]
     handles: list[Artist] = [
-        *ax.plot(x, table["fdr_significant"], color=colour, label="share of nulls")
+        *ax.plot(x, table["fdr_significant"], color=colour, label="corrected for one step")
     ]
     if confidence is not None:
         lower = table["fdr_significant_lower"]
         upper = table["fdr_significant_upper"]
         ax.fill_between(x, lower, upper, **band(ax, colour))
+        cautious = chosen[["cautious_fdr_lower", "cautious_fdr_upper"]]
+        ax.fill_between(ends, *cautious, **band(ax, OTHER_COLOURS[0]))
     handles.append(
         ax.axhline(
-            chosen["cautious"],
+            chosen["cautious_fdr"],
             color=OTHER_COLOURS[0],
             linestyle="--",
             label="significant results alone",

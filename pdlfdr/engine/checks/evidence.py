@@ -139,6 +139,22 @@ class PValues:
         small = (sample.present > 0) & (sample.present < FEW_TESTS)
         if small.sum() < 2 or sample.present[small].sum() < FEW_TESTS:
             return None
+        return small, self._together(small)
+
+    def all_together(self) -> PValues | None:
+        """All the tests as one family, if there are several."""
+        present = self.sample.present > 0
+        if present.sum() < 2 or self.fit.censoring.imputation is not None:
+            return None
+        tests = self.analysed.tests
+        evidence = self._together(present)
+        if self.clusters is not None and tests is not None:
+            evidence.clusters = Clusters(self.clusters.label, np.zeros(len(tests.x), np.intp), 1)
+            evidence.analysed.tests = replace(tests, n_families=1, total=None)
+        return evidence
+
+    def _together(self, small: Bools) -> PValues:
+        sample = self.sample
 
         def together(points: Sample) -> Sample:
             own = points.take(np.flatnonzero(small.repeat(points.sizes)))
@@ -157,7 +173,7 @@ class PValues:
         )
         evidence = PValues(fit, self.n_families / sample.n_families)
         evidence.ranges = self.ranges
-        return small, evidence
+        return evidence
 
 
 class OfPValues(Check[PValues]):

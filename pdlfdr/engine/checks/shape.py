@@ -38,6 +38,7 @@ _ROUNDING = 1.11
 _CLIFF = 4
 # No family with fewer tests can show a thin tail at the level of the checks.
 _FEWEST_FOR_THIN = 10
+_TOGETHER = " of all families together"
 
 
 class NothingAbove(OfPValues):
@@ -219,6 +220,13 @@ class NotOneStep(_OfSteps):
             second = np.where(gradual, at, other.location)
             share = evidence.share_if_cut(np.minimum(second, at))
             yield Finding(where, second, share)
+        if not (rest := asked & ~gradual).any() or (pooled := evidence.all_together()) is None:
+            return
+        # Each family may be too small to show what they all have.
+        for joint in self.find(pooled):
+            second = np.full(len(rest), joint.location[0])
+            share = evidence.share_if_cut(np.minimum(second, at))
+            yield Finding(rest, second, share, subject=_TOGETHER)
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         reporting = situation.reporting
@@ -236,7 +244,8 @@ class NotOneStep(_OfSteps):
             f"put their share of nulls at {figures.statistic:.2g}, which errs high."
         )
         return Advice(
-            f"one step at p = {at:g} does not describe the selection: {how}.",
+            f"one step at p = {at:g} does not describe the selection{figures.subject or ''}: "
+            f"{how}.",
             of_effects if situation.result is Result.EFFECTS else effect,
             (Remedy("To use those results alone", instead(reporting, selected_below=cut)),),
         )

@@ -1,0 +1,202 @@
+"""Whether families differ, and whether they change over time."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Unpack
+
+import pandas as pd
+
+from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api import calls
+from pdlfdr.api.options import DEFAULTS, GROUPS, RateOptions
+from pdlfdr.api.signatures import public
+from pdlfdr.containers import keys
+from pdlfdr.engine import comparing
+from pdlfdr.engine.call import Call
+from pdlfdr.engine.comparing import Course, Question
+from pdlfdr.engine.operations import Backend
+from pdlfdr.inputs import checks
+from pdlfdr.messages import listing, show
+
+OF_SUMMARY = ("fdr_significant", "pi0", "cautious_fdr", "local_fdr_at_significance")
+OF_REPLICABILITY = ("sign_error_rate", "exaggeration", "replication_rate", "mean_power")
+MEANINGS = {
+    "column": f"A rate of summary ({', '.join(OF_SUMMARY)}), or given test statistics, one of "
+    f"replicability ({', '.join(OF_REPLICABILITY)}).",
+    "confidence": "The level of the intervals. Any interval= is read as a 95% one.",
+    "alpha": "As in summary. No rate depends on it.",
+}
+OVER = "The column of numbers or dates, such as the year."
+
+
+def options_for(column: str, options: Mapping[str, object]) -> dict[str, object]:
+    """Those that the column's own table takes. Any other is refused, unless a chain shares it."""
+    is_effects = column in OF_REPLICABILITY
+    taken = GROUPS["EffectOptions" if is_effects else "FitOptions"]
+    for name, value in options.items():
+        is_given = value is not DEFAULTS[name] and name not in calls.shared_by_chain.get()
+        if name not in taken and is_given:
+            raise ValueError(
+                f"{name}= does not apply to column={show(column)}, which is "
+                + ("a rate of replicability." if is_effects else "read from p-values.")
+            )
+    return {name: value for name, value in options.items() if name in taken}
+
+
+def _begin(
+    data: Data, p: Spec, question: Question, cluster: Keys, options: Mapping[str, object]
+) -> tuple[Backend, Call, Question]:
+    column = question.column
+    if column not in (known := OF_SUMMARY + OF_REPLICABILITY):
+        raise KeyError(f"column={show(column)} is not one of {listing(known, len(known), 30)}.")
+    options = options_for(column, options)
+    pi0 = options.get("pi0")
+    idle = {"shrink", "method", "covariates"}
+    if callable(pi0) or pi0 in ("smoother", "bootstrap"):
+        idle.add("pi0")
+    calls.warn_of_idle(
+        options, **dict.fromkeys(sorted(idle), "where all share one plain estimator")
+    )
+    options = {name: value for name, value in options.items() if name not in idle}
+    if column in OF_REPLICABILITY:
+        if question.significance != 0.05:
+            raise ValueError("The rates of replicability are those at significance=0.05.")
+        return *calls.begin_with_effects(data, p, options, cluster), question
+    backend, call = calls.begin(data, p, options, cluster)
+    if column == "pi0" and isinstance(call.settings.estimator.pi0, float):
+        raise ValueError('column="pi0" has nothing to compare, since pi0= or n_tests= fixes it.')
+    if column != "cautious_fdr":
+        return backend, call, question
+    if call.settings.reporting.selection_at is None:
+        raise ValueError(
+            'column="cautious_fdr" needs selection_ratio=. With selected_below=, the cautious '
+            'reading is column="fdr_significant".'
+        )
+    cautious = call._replace(settings=call.settings.cautious)
+    return backend, cautious, question._replace(column="fdr_significant")
+
+
+def question_of(column: str, significance: float, confidence: float) -> Question:
+    checks.text("column", column)
+    return Question(
+        column,
+        checks.fraction("significance", significance),
+        checks.level("confidence", confidence),
+    )
+
+
+@public(
+    reference="The key of the family to compare with; by default, the plain mean of all.",
+    pairwise="Compare each pair of families.",
+    **MEANINGS,
+)
+def differences(
+    data: Data,
+    p: Spec = None,
+    *,
+    column: str = "fdr_significant",
+    reference: Hashable = None,
+    pairwise: bool = False,
+    alpha: float = 0.2,
+    significance: float = 0.05,
+    confidence: float = 0.95,
+    cluster: Keys = None,
+    **options: Unpack[RateOptions],
+) -> pd.DataFrame:
+    """Whether families differ in a rate, with intervals and p-values that hold for all at once.
+
+    The families share one threshold for their nulls, and nothing is shrunk. So a difference is not
+    exactly that of the rows of ``summary``.
+
+    Returns
+    -------
+    DataFrame
+        A row per family or pair: the keys (of a pair's second family, ending in ``_other``),
+        ``difference`` with ``_lower`` and ``_upper``, ``p_value`` and ``notes``. The smallest
+        p-value tests whether any family differs.
+
+    References
+    ----------
+    Šidák (1967), J. Am. Stat. Assoc. 62, 626-633.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> studies = pdlfdr.datasets.simulated_journals()
+    >>> studies = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
+    >>> table = studies.lfdr.differences(by="field", cluster="article", reference="Psychology")
+    >>> table.loc[table["p_value"] < 0.01, "field"].tolist()
+    ['Medicine']
+    """
+    checks.fraction("alpha", alpha)
+    if checks.flag("pairwise", pairwise) and reference is not None:
+        raise ValueError("reference= and pairwise=True are two ways to compare. Use one.")
+    question = question_of(column, significance, confidence)
+    backend, call, question = _begin(data, p, question, cluster, options)
+    if not (call.table.groupings or call.table.outer_dims):
+        raise ValueError("differences needs families to compare. Pass by=, or for xarray dim=.")
+    return comparing.differences(backend.rows(call), call.settings, question, reference, pairwise)
+
+
+def course(
+    data: Data,
+    over: Spec,
+    p: Spec,
+    question: Question,
+    cluster: Keys,
+    options: Mapping[str, object],
+) -> Course:
+    """What ``trend`` and its plot share."""
+    if options.get("n_tests") is not None:
+        raise ValueError("trend cannot take n_tests=: the times of the absent tests are unknown.")
+    backend, call, question = _begin(data, p, question, cluster, options)
+    like = call.columns.values
+    call = call._replace(
+        columns=replace(call.columns, over=keys.column(call.table, over, "over", like))
+    )
+    name = keys.recall(call.table, over, like) or "over"
+    return comparing.trend(backend.rows(call), call.settings, question, name)
+
+
+@public(over=OVER, **MEANINGS)
+def trend(
+    data: Data,
+    over: Spec,
+    p: Spec = None,
+    *,
+    column: str = "fdr_significant",
+    alpha: float = 0.2,
+    significance: float = 0.05,
+    confidence: float = 0.95,
+    cluster: Keys = None,
+    **options: Unpack[RateOptions],
+) -> pd.DataFrame:
+    """How fast a rate changes in each family, per unit of ``over`` or for dates per year.
+
+    The rate is estimated in up to 12 bins of time, as ``differences`` estimates it, and a straight
+    line is fitted to those. Each family's interval and p-value hold for it alone.
+
+    Returns
+    -------
+    DataFrame
+        A row per family: the keys, ``slope`` with ``_lower`` and ``_upper``, ``p_value`` and
+        ``notes``.
+
+    References
+    ----------
+    Jager and Leek (2014), Biostatistics 15, 1-12.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
+    >>> tests["year"] = 2000 + tests.index % 10
+    >>> bool(tests.lfdr.trend("year")["p_value"].item() < 0.05)
+    False
+    """
+    checks.fraction("alpha", alpha)
+    return course(
+        data, over, p, question_of(column, significance, confidence), cluster, options
+    ).table
