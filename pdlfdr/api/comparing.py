@@ -74,6 +74,10 @@ def _begin(
             'column="cautious_fdr" needs selection_ratio=. With selected_below=, the cautious '
             'reading is column="fdr_significant".'
         )
+    if question.significance > call.settings.reporting.selection_at:
+        raise ValueError(
+            "The cautious reading ends at selection_at, and significance= is above it."
+        )
     cautious = call._replace(settings=call.settings.cautious)
     return backend, cautious, question._replace(column="fdr_significant")
 

@@ -226,7 +226,7 @@ def summary(
             With shrink=True, the weight on the pooled curve.
         cautious_fdr, cautious_fdr_lower, cautious_fdr_upper
             With selection_ratio=, the fdr_significant that selected_below=selection_at gives. It
-            assumes less, and errs high.
+            assumes less, and errs high. It is missing if significance is above selection_at.
         notes
             What looks wrong with the family, if anything.
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, hashable
@@ -17,6 +18,7 @@ from pdlfdr.engine.intake import Intake, ratios
 from pdlfdr.engine.summary import fit_rows
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.messages import (
+    GuessworkWarning,
     MissingKeyWarning,
     WarningCollector,
     check_size,
@@ -25,7 +27,7 @@ from pdlfdr.messages import (
     warn,
 )
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.estimation import contrasts, density_step, footing
 from pdlfdr.stats.estimation.contrasts import Estimates
 from pdlfdr.stats.estimation.intervals import critical_z
@@ -36,9 +38,14 @@ _FEWEST_TESTS = 50
 _FEWEST_CLUSTERS = 10
 _BIN_SIZE = 300  # the tests that a bin of time aims for at least; the least size that was tried
 YEAR = 365.2425 * 86_400  # in seconds
-_TOO_FEW = "there are too few tests, clusters or significant results to compare."
+_TOO_FEW = "there are too few tests, clusters, significant results or digits to compare."
 _NO_OTHER = "no other family has an estimate."
 _NO_SLOPE = "there are too few tests, clusters or significant results at two different times."
+_BY_GUESS = Advice(
+    'many of the results that this rate rests on are typed as "< x".',
+    "A habit of printing can then pass for a difference or a trend.",
+    (Remedy(action="recompute those p-values from their statistics"),),
+)
 
 
 class Question(NamedTuple):
@@ -64,7 +71,25 @@ def _of_effects(intake: Intake, table: pd.DataFrame, column: str) -> Estimates:
     return Estimates.independent(value, intake.tests.counts, error)
 
 
-def _of_p_values(intake: Intake, table: pd.DataFrame, question: Question) -> Estimates:
+def _grid(intake: Intake, has_two_decimals: bool, limit: float) -> float:
+    """The coarsest rounding that is common in any family near the level, on the analysed scale."""
+    tests = intake.tests
+    reporting = tests.reporting
+    widths = [
+        0.01 * has_two_decimals,
+        0 if reporting.decimals is None else 10.0**-reporting.decimals,
+    ]
+    if intake.printed is not None:
+        low, high, censored = tests.known.ends()
+        near = (low < limit) & (high > limit / 2) & (low < high) & ~censored
+        common = pd.Series((high - low)[near]).groupby(tests.codes[near]).quantile(0.75)
+        widths += list(10 ** np.log10(common * reporting.truncation).round())
+    return float(max(widths) / reporting.truncation)
+
+
+def _of_p_values(
+    intake: Intake, table: pd.DataFrame, question: Question
+) -> tuple[Estimates, Bools]:
     settings = intake.settings
     tests = intake.tests
     reporting = replace(settings.reporting, ranges=None)
@@ -74,40 +99,51 @@ def _of_p_values(intake: Intake, table: pd.DataFrame, question: Question) -> Est
     ratio: Floats | density_step.Step = np.ones(len(every)) if given is None else given
     if given is None and (at := reporting.selection_at) is not None:
         ratio = density_step.measure(printed, at, reporting, intake.typed(), every)
-    is_rounded = reporting.decimals is not None or intake.printed is not None
+    limit = reporting.limit(question.significance)
+    has_two = bool(density_step.has_two_decimals(printed, reporting, every).any())
     pi0 = settings.estimator.pi0
-    value, influence = footing.rate(
+    counted = tests
+    if intake.printed is not None and reporting.truncation < 1:
+        # The tail's ends split no rounding interval, and a number may have lost trailing zeros.
+        counted = replace(intake.printed, is_bound=tests.is_bound)
+    value, influence, is_guess = footing.rate(
         question.column,
-        tests,
+        counted,
         intake.significant(question.significance),
-        reporting.limit(question.significance),
+        limit,
         pi0 if isinstance(pi0, float) else None,
         ratio,
-        is_rounded=is_rounded
-        or bool(density_step.has_two_decimals(printed, reporting, every).any()),
+        _grid(intake, has_two, limit),
     )
     clusters = intake.clusters()
     n_clusters = tests.counts if clusters is None else np.diff(clusters.start)
     is_enough = (tests.counts >= _FEWEST_TESTS) & (n_clusters >= _FEWEST_CLUSTERS)
     value = np.where(is_enough & table[question.column].notna(), value, np.nan)
     label = np.arange(len(tests.x)) if clusters is None else clusters.label
-    return Estimates.clustered(value, influence, tests.codes, label)
+    return Estimates.clustered(value, influence, tests.codes, label), is_guess
 
 
-def _estimate(rows: Rows, settings: Settings, question: Question) -> tuple[Estimates, Array]:
-    """Each family's estimate, and the notes of its summary."""
+def _estimate(rows: Rows, settings: Settings, question: Question) -> tuple[Estimates, Bools, Array]:
+    """Each family's estimate, whether it hangs on typed bounds, and the notes of its summary."""
     intake = Intake(rows, settings)
     is_effects = settings.conversion is not None
     table = _summarise(intake, question.significance, CONFIDENCE if is_effects else None)
     notes = table["notes"].to_numpy(object)
     if is_effects:
-        return _of_effects(intake, table, question.column), notes
-    return _of_p_values(intake, table, question), notes
+        return _of_effects(intake, table, question.column), np.zeros(len(notes), dtype=bool), notes
+    return *_of_p_values(intake, table, question), notes
 
 
 def _also(notes: Array, where: Array, more: str | Array) -> Array:
     joined = np.where(notes == "", more, notes + " Also, " + more)
     return np.where(where, joined, notes).astype(object)
+
+
+def _with_guesses(notes: Array, is_guess: Bools, families: Families) -> Array:
+    if is_guess.any():
+        seen = f"In {families.describe(is_guess)}, {_BY_GUESS.seen}"
+        warn(GuessworkWarning, _BY_GUESS._replace(seen=seen), topic="bounds")
+    return _also(notes, is_guess, str(_BY_GUESS))
 
 
 def _position(families: Families, reference: Hashable) -> int:
@@ -130,7 +166,8 @@ def differences(
     assert families.keys is not None
     check_size(n * (n - 1) // 2 * pairwise, len(rows.columns.values), "The table of pairs", "")
     position = None if reference is None else _position(families, reference)
-    estimates, notes = _estimate(rows, settings, question)
+    estimates, is_guess, notes = _estimate(rows, settings, question)
+    notes = _with_guesses(notes, is_guess, families)
     estimates = estimates.floored()
     notes = _also(notes, np.isnan(estimates.value), _TOO_FEW)
     first = np.arange(n)
@@ -207,7 +244,8 @@ def trend(rows: Rows, settings: Settings, question: Question, name: Hashable) ->
     keys = pd.DataFrame({"bin": family}) if families.keys is None else families.keys.take(family)
     with WarningCollector(silent=True):
         binned = replace(rows, families=Families(code, keys.reset_index(drop=True)))
-        estimates = _estimate(binned, settings, question)[0]
+        estimates, is_guess, _ = _estimate(binned, settings, question)
+    notes = _with_guesses(notes, seg.sums(family, is_guess, families.n) > 0, families)
     used = code >= 0
     middle = seg.ratio(*(seg.sums(code[used], v, len(family)) for v in (time[used], None)))
     found = contrasts.slopes(estimates, middle, family, families.n)

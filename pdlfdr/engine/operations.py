@@ -71,7 +71,12 @@ class Backend:
         """The summary of the significant results alone. Warnings are about the other reading."""
         levels = Levels(levels.alpha, levels.significance, levels.confidence or CONFIDENCE)
         with WarningCollector(silent=True):
-            return self.summary(call._replace(settings=call.settings.cautious), levels)
+            found = self.summary(call._replace(settings=call.settings.cautious), levels)
+        if levels.significance > (call.settings.reporting.selection_at or 1):
+            found.table[found.table.filter(like="fdr_significant").columns] = (
+                np.nan
+            )  # they end there
+        return found
 
     def rows(self, call: Call) -> Rows:
         """The call's columns in memory, for ``differences`` and ``trend``."""

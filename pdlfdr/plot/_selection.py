@@ -88,8 +88,6 @@ def sensitivity(
     )
     with WarningCollector(silent=True):  # the marked ratio is the reading that warnings are about
         table = estimate.sensitivity(data, p, ratios=values, **shared)
-    if significance > shared.get("selection_at", 0.05):  # the cautious reading ends there
-        chosen[chosen.filter(like="cautious_fdr").columns] = np.nan
     width = list(chosen.columns).index("n_tests")
     k = len(values)
     panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)

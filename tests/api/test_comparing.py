@@ -137,3 +137,48 @@ def test_equal_literatures_seldom_differ(name):
 @pytest.mark.parametrize("name", benchmark.UNLIKE)
 def test_real_differences_are_found(name):
     assert benchmark.share_found(benchmark.UNLIKE[name], 50) >= 0.8
+
+
+def test_a_family_of_noise_hardly_widens_the_others():
+    noise = benchmark.literature(np.random.default_rng(1), [200], 1.0).assign(
+        g=3, article=lambda t: -1 - t["article"]
+    )
+    one, other = (
+        t.lfdr.differences(by="g", reference=1).iloc[0] for t in (TABLE, pd.concat([TABLE, noise]))
+    )
+    assert other["difference_upper"] - other["difference"] < 1.3 * (
+        one["difference_upper"] - one["difference"]
+    )
+
+
+@pytest.mark.odd_data
+@pytest.mark.parametrize(("cut", "digits"), [(0.1, 2), (0.05, 2), (0.01, 3)])
+def test_the_same_results_do_not_differ_when_rounded(cut, digits):
+    p = TABLE.loc[TABLE["p"] <= cut, "p"]
+    both = pd.concat(
+        [p.map("{:.6f}".format), p.map(f"{{:.{digits}f}}".format)], keys=[0, 1], names=["g", None]
+    )
+    found = both.lfdr.differences(
+        by="g", selected_below=cut, significance=min(cut, 0.05), decimals="auto"
+    )
+    assert_allclose(found["difference"], 0, atol=1e-3)
+
+
+@pytest.mark.odd_data
+def test_a_rate_that_rests_on_bounds_says_so():
+    p = TABLE["p"]
+    typed = p.map("{:.4f}".format).mask((TABLE["g"] == 0) & p.between(0.01, 0.05), "<.05")
+    found = TABLE.lfdr.differences(typed, by="g", selected_below=0.05)
+    assert found["notes"].str.contains("habit of printing").tolist() == [True, False, False]
+
+
+@pytest.mark.odd_data
+def test_absent_tests_do_not_narrow_an_interval():
+    whole = TABLE.lfdr.differences(by="g", pi0=1)
+    top = TABLE.query("p <= 0.1").lfdr.differences(by="g", n_tests=2000)
+    assert_allclose(top["difference"], whole["difference"])
+    assert (top["difference_upper"] >= whole["difference_upper"]).all()
+
+
+def test_the_cautious_reading_ends_at_the_threshold():
+    assert SELECTED.lfdr.summary(selection_ratio=3, significance=0.1)["cautious_fdr"].isna().all()

@@ -53,7 +53,7 @@ class Estimates(NamedTuple):
         return np.asarray(self.root.multiply(self.root).sum(axis=0)).ravel()
 
     def floored(self) -> Estimates:
-        """No part's variance is taken to be less than the others' suggest for its size.
+        """No part's variance is taken to be less than that of the median test's part suggests for its size.
 
         A rate that is low by chance also has a low estimated variance, and would stand out.
         """
@@ -62,7 +62,10 @@ class Estimates(NamedTuple):
         known = ~np.isnan(self.value)
         if not known.any():
             return self
-        typical = np.mean((self.variance * self.size)[known]) / np.maximum(self.size, 1)
+        per_test = (self.variance * self.size)[known]
+        order = np.argsort(per_test)
+        below = self.size[known][order].cumsum()
+        typical = per_test[order][below.searchsorted(below[-1] / 2, "right")] / self.size.clip(1)
         lack = np.sqrt(np.maximum(typical - self.variance, 0)) * known
         return self._replace(root=sparse.vstack([self.root, sparse.diags(lack)]).tocsc())
 
@@ -79,7 +82,7 @@ class Contrasts(NamedTuple):
         n = max(n_at_once, 1)
         error = np.sqrt(np.maximum(self.variance, 1e-300))
         df = np.clip(np.nan_to_num(self.df, nan=1e9), 1, 1e9)
-        margin = stdtrit(df, 0.5 + level ** (1 / n) / 2) * error
+        margin = stdtrit(df, 0.5 + level ** (1 / n) / 2) * error * (self.variance > 0)
         alone = np.minimum(2 * stdtr(df, -np.abs(self.value) / error), 1 - 1e-16)
         return self.value, self.value - margin, self.value + margin, -np.expm1(n * np.log1p(-alone))
 
