@@ -109,7 +109,9 @@ def _of_p_values(
     value, influence, is_guess = footing.rate(
         question.column,
         counted,
-        intake.significant(question.significance),
+        tests.known.share_significant(
+            intake.significant(question.significance), np.full(len(every), limit)
+        ),
         limit,
         pi0 if isinstance(pi0, float) else None,
         ratio,

@@ -228,12 +228,12 @@ def test_compare(studies):
 
 def test_sensitivity(studies):
     axes = studies.lfdr.plot.sensitivity(by="journal", cluster="article")
-    ratios = line(axes[1], "share").get_xdata()
+    ratios = line(axes[1], "corrected").get_xdata()
     table = studies.lfdr.sensitivity(by="journal", ratios=ratios).query("journal == 'B'")
     cautious = studies.lfdr.summary(by="journal", selected_below=0.05)["fdr_significant"][1]
     assert line(axes[1], "significant results").get_ydata()[0] == cautious < axes[1].get_ylim()[1]
     assert_allclose(
-        line(axes[1], "share").get_xydata(), table[["selection_ratio", "fdr_significant"]]
+        line(axes[1], "corrected").get_xydata(), table[["selection_ratio", "fdr_significant"]]
     )
     ratio = studies.lfdr.summary(by="journal", selection_ratio="auto")["selection_ratio"][1]
     assert line(axes[1], "estimated").get_xdata()[0] == ratio

@@ -53,7 +53,7 @@ class Estimates(NamedTuple):
         return np.asarray(self.root.multiply(self.root).sum(axis=0)).ravel()
 
     def floored(self) -> Estimates:
-        """No part's variance is taken to be less than that of the median test's part suggests for its size.
+        """No part's variance, times its size, is taken to be under the median of that over tests.
 
         A rate that is low by chance also has a low estimated variance, and would stand out.
         """

@@ -55,7 +55,7 @@ def _tail(tests: Tests, grid: float) -> tuple[float, float]:
 def rate(
     column: str,
     tests: Tests,
-    significant: Bools,
+    significant: Floats | Bools,
     limit: float,
     pi0: float | None,
     ratio: Floats | Step,
@@ -66,10 +66,10 @@ def rate(
     Parameters
     ----------
     column : "pi0", "fdr_significant" or "local_fdr_at_significance"
-    significant, limit : which tests are significant, and where those end on the analysed scale
-    pi0 : the share of nulls, unless it is to be estimated
-    ratio : each family's selection ratio, or the step that estimates it
-    grid : the coarsest rounding in any family, on the analysed scale; or 0
+    significant, limit : how much of each test is significant, and where those end on the analysed
+    scale pi0 : the share of nulls, unless it is to be estimated ratio : each family's selection
+    ratio, or the step that estimates it grid : the coarsest rounding in any family, on the analysed
+    scale; or 0
     """
     n = tests.n_families
     low, high = _tail(tests, grid)
@@ -91,7 +91,7 @@ def rate(
         (above(low), above(high)),
         (
             np.ones(len(tests.x)),
-            1.0 - tests.known.share_significant(significant, np.full(n, limit)),
+            1.0 - significant,
         ),
         (near[0], near[1]),
         (near[1], near[2]),
