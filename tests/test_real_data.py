@@ -282,7 +282,7 @@ def test_shrunken_estimates_against_the_other_half(read, name, df, most):
             "journals",
             "papers",
             "szucs_ioannidis_2017",
-            "table['replication_rate'].between(0.5, 0.9).all()",
+            "journals.summary()['cautious_fdr'].between(0.15, 0.5).all()",
         ),
         ("genes", "genes", "deseq2_pasilla", "result.query('reject')['pvalue'].max() < 0.05"),
         ("experiments", "trials", "upworthy_split", "result['local_fsr'].min() < 0.01"),
