@@ -50,7 +50,7 @@ def effects(
     ax: GivenAxes = None,
     **options: Unpack[EffectOptions],
 ) -> Any:
-    """Each estimate against its shrunken value, and the histogram of |z| under the fitted density.
+    """Each estimate against its shrunken value, and the fit to the histogram of absolute z.
 
     A point's distance from the diagonal is its winner's curse. At most 1,500 of each kind are
     drawn, and far outliers are counted instead. The fitted density should follow the bars.
