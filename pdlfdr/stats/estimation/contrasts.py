@@ -41,11 +41,12 @@ class Estimates(NamedTuple):
         from scipy import sparse
 
         shape = (int(cluster.max(initial=0)) + 1, len(value))
-        present = sparse.csc_matrix((np.ones(len(part)), (cluster, part)), shape)
+        # By way of COO, since SciPy 1.13.0 does not otherwise add up repeated entries.
+        present = sparse.coo_matrix((np.ones(len(part)), (cluster, part)), shape).tocsc()
         n_clusters = np.diff(present.indptr)
         df = np.maximum(n_clusters - 1.0, 1)
         scaled = np.where(np.isnan(value[part]), 0, influence * np.sqrt(n_clusters / df)[part])
-        root = sparse.csc_matrix((scaled, (cluster, part)), shape)
+        root = sparse.coo_matrix((scaled, (cluster, part)), shape).tocsc()
         return cls(value, seg.sums(part, None, len(value)), df, root)
 
     @property
@@ -91,7 +92,7 @@ def weighted(estimates: Estimates, row: Ints, part: Ints, weight: Floats, n: int
     """``n`` weighted sums: each entry adds ``weight`` times a part's estimate to a row."""
     from scipy import sparse
 
-    matrix = sparse.csc_matrix((weight, (part, row)), (len(estimates.value), n))
+    matrix = sparse.coo_matrix((weight, (part, row)), (len(estimates.value), n)).tocsc()
     root = estimates.root @ matrix
     own = weight**2 * estimates.variance[part]
     df = seg.ratio(seg.sums(row, own, n) ** 2, seg.sums(row, own**2 / estimates.df[part], n))
