@@ -124,6 +124,8 @@ class BinnedCovariate(Effect):
         if self._priors is None:
             return None if self.n > _MOST_IN_PAIR else np.eye(self.n) * np.sqrt(weights @ SIZES**2)
         variance, vectors = np.linalg.eigh(np.tensordot(weights, self._priors, 1))
+        # An eigenvector's sign depends on the linear algebra library, and the draws would too.
+        vectors *= np.where(np.cos(np.arange(self.n)) @ vectors < 0, -1, 1)
         return np.asarray((vectors * np.sqrt(variance.clip(0)))[:, -_N_DIRECTIONS:])
 
     @cached_property
