@@ -31,7 +31,9 @@ MEANINGS = {
 OVER = "The column of numbers or dates, such as the year."
 
 
-def options_for(column: str, options: Mapping[str, object]) -> dict[str, object]:
+def options_for(
+    column: str, significance: float, options: Mapping[str, object]
+) -> dict[str, object]:
     """Those that the column's own table takes. Any other is refused, unless a chain shares it."""
     is_effects = column in OF_REPLICABILITY
     taken = GROUPS["EffectOptions" if is_effects else "FitOptions"]
@@ -42,6 +44,8 @@ def options_for(column: str, options: Mapping[str, object]) -> dict[str, object]
                 f"{name}= does not apply to column={show(column)}, which is "
                 + ("a rate of replicability." if is_effects else "read from p-values.")
             )
+    if is_effects and significance != 0.05:
+        raise ValueError("The rates of replicability are those at significance=0.05.")
     return {name: value for name, value in options.items() if name in taken}
 
 
@@ -51,7 +55,7 @@ def _begin(
     column = question.column
     if column not in (known := OF_SUMMARY + OF_REPLICABILITY):
         raise KeyError(f"column={show(column)} is not one of {listing(known, len(known), 30)}.")
-    options = options_for(column, options)
+    options = options_for(column, question.significance, options)
     pi0 = options.get("pi0")
     idle = {"shrink", "method", "covariates"}
     if callable(pi0) or pi0 in ("smoother", "bootstrap"):
@@ -61,8 +65,6 @@ def _begin(
     )
     options = {name: value for name, value in options.items() if name not in idle}
     if column in OF_REPLICABILITY:
-        if question.significance != 0.05:
-            raise ValueError("The rates of replicability are those at significance=0.05.")
         return *calls.begin_with_effects(data, p, options, cluster), question
     backend, call = calls.begin(data, p, options, cluster)
     if column == "pi0" and isinstance(call.settings.estimator.pi0, float):

@@ -15,7 +15,7 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, hashable
 from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake, ratios
-from pdlfdr.engine.summary import fit_rows
+from pdlfdr.engine.summary import checked_summary
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.messages import (
     GuessworkWarning,
@@ -54,12 +54,6 @@ class Question(NamedTuple):
     column: str
     significance: float
     confidence: float
-
-
-def _summarise(intake: Intake, significance: float, confidence: float | None) -> pd.DataFrame:
-    fit = intake.fit(ranked=False)
-    levels = Levels(significance=significance, confidence=confidence)
-    return fit_rows(intake, fit, intake.check(fit), levels).table
 
 
 def _of_effects(intake: Intake, table: pd.DataFrame, column: str) -> Estimates:
@@ -129,7 +123,10 @@ def _estimate(rows: Rows, settings: Settings, question: Question) -> tuple[Estim
     """Each family's estimate, whether it hangs on typed bounds, and the notes of its summary."""
     intake = Intake(rows, settings)
     is_effects = settings.conversion is not None
-    table = _summarise(intake, question.significance, CONFIDENCE if is_effects else None)
+    confidence = CONFIDENCE if is_effects else None
+    table = checked_summary(
+        intake, Levels(significance=question.significance, confidence=confidence)
+    ).table
     notes = table["notes"].to_numpy(object)
     if is_effects:
         return _of_effects(intake, table, question.column), np.zeros(len(notes), dtype=bool), notes
@@ -229,7 +226,8 @@ def trend(rows: Rows, settings: Settings, question: Question, name: Hashable) ->
     time, is_date = _times(rows, name, settings.errors)
     families = rows.families
     intake = Intake(rows, settings)
-    notes = _summarise(intake, question.significance, None)["notes"].to_numpy(object)
+    table = checked_summary(intake, Levels(significance=question.significance)).table
+    notes = table["notes"].to_numpy(object)
     tests = np.arange(len(time))[intake.index]
     if undated := np.isnan(time[tests]).sum():
         warn(MissingKeyWarning, f"over= is missing for {undated:,} tests, so they are left out.")

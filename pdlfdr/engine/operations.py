@@ -19,7 +19,7 @@ from pdlfdr.engine.call import Call, Request, Scoring, Settings
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.per_test import compute
-from pdlfdr.engine.summary import Summary, fit_rows
+from pdlfdr.engine.summary import Summary, checked_summary, fit_rows
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import WarningCollector
@@ -56,9 +56,7 @@ class Backend:
 
     def summary(self, call: Call, levels: Levels) -> Summary:
         """The model, and the table that describes it."""
-        intake = _intake(call)
-        fit = intake.fit(ranked=False)
-        return fit_rows(intake, fit, intake.check(fit), levels)
+        return checked_summary(_intake(call), levels)
 
     def both_readings(self, call: Call, levels: Levels) -> Summary:
         """The summary, and under a selection ratio also ``cautious_fdr``."""

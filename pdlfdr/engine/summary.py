@@ -52,6 +52,12 @@ class Summary:
         return self.families, self.table["pi0"].to_numpy()
 
 
+def checked_summary(intake: Intake, levels: Levels) -> Summary:
+    """Fit, check and summarise families that are in memory."""
+    fit = intake.fit(ranked=False)
+    return fit_rows(intake, fit, intake.check(fit), levels)
+
+
 def fit_rows(intake: Intake, fit: Fit, problems: Sequence[Problem], levels: Levels) -> Summary:
     """Summarise families that are in memory."""
     listed = intake.listed(fit.selection_ratio, levels.significance)

@@ -91,10 +91,8 @@ def groups(
         "significance": significance,
         "confidence": confidence,
     }
-    taken: dict[str, Any] = comparing.options_for(column, options)
+    taken: dict[str, Any] = comparing.options_for(column, significance, options)
     if column in comparing.OF_REPLICABILITY:
-        if significance != 0.05:
-            raise ValueError("The rates of replicability are those at significance=0.05.")
         table = effects.replicability(
             data, p, cluster=cluster, confidence=confidence or 0.95, **taken
         )

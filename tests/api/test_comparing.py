@@ -79,6 +79,7 @@ def test_every_container_gives_the_same():
         ({"column": "cautious_fdr"}, "needs selection_ratio"),
         ({"column": "pi0", "pi0": 0.5}, "nothing to compare"),
         ({"z": "p"}, "does not apply"),
+        ({"z": "p", "column": "mean_power", "significance": 0.1}, "significance=0.05"),
     ],
 )
 def test_what_cannot_work_is_refused(options, words):
