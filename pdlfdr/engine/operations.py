@@ -16,6 +16,7 @@ from pdlfdr.engine import nulls
 from pdlfdr.engine.assessment import comparison, diagrams
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Request, Scoring, Settings
+from pdlfdr.engine.effect_views import EffectsView, look_at_effects
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.per_test import compute
@@ -87,7 +88,7 @@ class Backend:
         return intake.families, np.where(intake.tests.m > 0, pi0, np.nan)
 
     def fit(self, call: Call) -> tuple[Intake, Fit]:
-        """The tests and their checked fit, for a plot that draws them one by one."""
+        """The tests and their checked fit."""
         intake = _intake(call)
         return intake, intake.checked_fit(ranked=False)
 
@@ -140,6 +141,14 @@ class Backend:
         ends = bar_ends(fit, drawing.bins)
         below = intake.tests.known.count(observed, ends)
         return intake.families, look_at(fit, observed, ends, below, problems, found, levels)
+
+    def effect_views(
+        self, call: Call, drawing: Drawing
+    ) -> tuple[Families, list[EffectsView | None]]:
+        """What ``plot.effects`` draws of each family."""
+        intake, fit = self.fit(call)
+        drawing.allow(intake.families.n)
+        return intake.families.without_rows(), look_at_effects(fit, drawing.levels.alpha)
 
     def p_values(self, call: Call, how: Conversion) -> dict[str, Column]:
         """The columns that ``add_p_value`` adds."""

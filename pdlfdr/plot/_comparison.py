@@ -12,12 +12,12 @@ from pdlfdr.api.candidates import Candidates
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.plot._panels import (
-    AS_TYPED,
     COLOURS,
     GREY,
     GivenAxes,
     given_axes,
 )
+from pdlfdr.plot._text import AS_TYPED, inches_for, label_axes, n_lines, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,10 +61,12 @@ def compare(
         rng=rng,
         **options,
     )
+    names = [wrapped(str(name), 150, "medium") for name in table["candidate"]]
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(6.4, 1.3 + 0.32 * len(table)), layout="constrained")[1]
+        height = 1.3 + inches_for(n_lines(names) + 0.8, "medium") * len(table)
+        ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
     (ax,) = given_axes(ax, 1)
     y = np.arange(len(table))
     colour = COLOURS["local_fdr"]
@@ -74,9 +76,10 @@ def compare(
     ax.hlines(y, difference - margin, difference + margin, color=colour)
     faces = [ax.get_facecolor() if worse else colour for worse in difference > margin]
     ax.scatter(difference, y, 36, facecolors=faces, edgecolors=colour, zorder=3)
-    ax.set_yticks(y, [str(name) for name in table["candidate"]], **AS_TYPED)
-    ax.set(xlabel="Brier score less the best, ± 2 standard errors", ylim=(len(y) - 0.4, -0.6))
+    ax.set_yticks(y, names, **AS_TYPED)
+    label_axes(ax, "Brier score less the best, ± 2 standard errors")
+    ax.set_ylim(len(y) - 0.4, -0.6)
     note = f"best: {table['brier'].iloc[0]:.4f}; hollow: clearly worse"
-    ax.set_title(note, loc="right", fontsize="small", color=GREY)
-    ax.locator_params(axis="x", nbins=6)
+    ax.set_title(note, loc="right", fontsize="small", color=GREY, **AS_TYPED)
+    ax.locator_params(axis="x", nbins=5)
     return ax

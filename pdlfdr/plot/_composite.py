@@ -14,15 +14,8 @@ from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
 from pdlfdr.messages import ArgumentWarning, warn
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import (
-    AS_TYPED,
-    TALLEST,
-    GivenAxes,
-    add_legend,
-    check_count,
-    given_axes,
-    titles,
-)
+from pdlfdr.plot._panels import TALLEST, GivenAxes, check_count, given_axes
+from pdlfdr.plot._text import AS_TYPED, add_legend, label_axes, names_of, size_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,7 +70,7 @@ def overview(
             warn(ArgumentWarning, Advice(seen, "", (remedy,)), topic="size")
         ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
     axes = given_axes(ax, 3 * families.n)
-    for g, title in enumerate(titles(families, 45)):
+    for g, title in enumerate(names_of(families)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (
             _fit.draw_hist(row[0], found[g], log=False),
@@ -86,14 +79,18 @@ def overview(
         )
         labels = (
             _fit.hist_labels(row[:1]),
-            _fit.curve_labels(log, found[g]),
-            _diagram.diagram_labels(confidence),
+            _fit.curve_labels(log),
+            _diagram.DIAGRAM_LABELS,
         )
         for panel, handles, (x, y, corner), heading in zip(
             row, drawn, labels, _HEADINGS, strict=True
         ):
-            panel.set(xlabel=x, ylabel=y)
-            panel.set_title(title or heading, fontsize="medium", **AS_TYPED)
+            label_axes(panel, x, y)
+            panel.set_title(
+                wrapped(title or heading, size_of(panel)[0], "medium"),
+                fontsize="medium",
+                **AS_TYPED,
+            )
             if g == 0 and handles:
                 add_legend(panel, handles, loc=corner, fontsize="x-small")
     return axes[0].figure  # type: ignore[return-value]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import textwrap
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -11,17 +11,29 @@ from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import calls
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
+from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.plot._panels import (
-    AS_TYPED,
-    GREY,
     GivenAxes,
-    add_legend,
     band,
     check_count,
+    date_ticks,
     given_axes,
+    log_scale,
     style_of,
-    titles,
+)
+from pdlfdr.plot._text import (
+    AS_TYPED,
+    POINTS_PER_INCH,
+    add_legend,
+    inches_for,
+    label_axes,
+    n_lines,
+    names_of,
+    plain,
+    size_of,
+    width_of,
+    wrapped,
 )
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.covariates.regression import Regression
@@ -31,7 +43,13 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_MOST_COVARIATES, _MOST_FAMILIES, _MOST_NAMES = 8, 6, 25
+MOST_COVARIATES = 8
+MOST_FAMILIES = 20
+_MOST_NAMES = 60  # more categories than this are drawn without their names
+_MOST_MARKED = 25  # more values than this are drawn as a bare line
+_COLUMN = 3.2  # the inches that a covariate gets, unless its names need more
+_NAME = 170  # the points at which an upright name is wrapped
+_HEIGHT = 5.6  # in inches, without upright names
 
 
 @public(
@@ -51,7 +69,7 @@ def covariates(
     """For each covariate, the share of true nulls, and the p-value that a discovery needs.
 
     The other covariates are held at their medians, or for categories at a typical one. A flat line
-    means that the covariate was not found to matter. Each family (at most 6) has a line.
+    means that the covariate was not found to matter. Each family (at most 20) has a line.
 
     Returns
     -------
@@ -69,41 +87,90 @@ def covariates(
         raise ValueError("plot.covariates needs covariates=: the columns to draw.")
     levels = calls.levels(alpha, 0.05, confidence)
     backend, call = calls.begin(data, p, options, cluster)
-    if (k := len(call.columns.covariates)) > _MOST_COVARIATES:
+    if (k := len(call.columns.covariates)) > MOST_COVARIATES:
         raise ValueError(
-            f"There are {k} covariates, and this plot draws at most {_MOST_COVARIATES}."
+            f"There are {k} covariates, and this plot draws at most {MOST_COVARIATES}."
         )
     fitted = backend.summary(call, levels)
-    check_count(fitted.families.n, _MOST_FAMILIES)
+    check_count(fitted.families.n, MOST_FAMILIES)
+    columns = [Column.of(coding) for coding in fitted.codings]
+    figure = None
     if ax is None:
         import matplotlib.pyplot as plt
 
-        size = (min(1 + 3.4 * k, 13), 5.6)
-        ax = plt.subplots(2, k, figsize=size, sharex="col", sharey="row", layout="constrained")[1]
+        widths = [column.width for column in columns]
+        legend = 2.6 * (fitted.families.n > 1)
+        lines = sum(0.5 + n_lines([name]) for name in _names(fitted))
+        height = max(*(column.height for column in columns), 0.5 + inches_for(lines, "small"))
+        figure, ax = plt.subplots(
+            2, k, figsize=(1.2 + sum(widths) + legend, height), width_ratios=widths, sharex="col",
+            sharey="row", layout="constrained",
+        )  # fmt: skip
     axes = np.array(given_axes(ax, 2 * k), dtype=object).reshape(2, k)
-    handles: dict[int, Artist] = {}
+    truncation = call.settings.reporting.truncation
+    handles = draw_covariates(axes, fitted, range(k), levels.alpha, truncation)
+    if len(handles) > 1 and figure is not None:
+        add_legend(figure, handles, loc="outside right upper")
+    elif len(handles) > 1:
+        add_legend(axes[0, 0], handles, loc="best")
+    return axes
+
+
+class Column(NamedTuple):
+    """How one covariate's categories are named, and the inches that its two panels take."""
+
+    names: list[str]
+    is_upright: bool
+    width: float
+    height: float
+
+    @classmethod
+    def of(cls, coding: Coding) -> Column:
+        names = [plain(name) for name in coding.categories]
+        if not 0 < len(names) <= _MOST_NAMES:
+            return cls([], False, _COLUMN, _HEIGHT)
+        room = 0.85 * _COLUMN * POINTS_PER_INCH / len(names)
+        if all(width_of(word, "small") <= room for name in names for word in name.split()):
+            names = [wrapped(name, room, "small") for name in names]
+            return cls(names, False, _COLUMN, _HEIGHT + inches_for(n_lines(names) - 1, "small"))
+        names = [wrapped(name, _NAME, "small") for name in names]
+        width = len(names) * inches_for(n_lines(names) + 0.35, "small")
+        length = max(width_of(name, "small") for name in names) / POINTS_PER_INCH
+        return cls(names, True, max(width, _COLUMN), _HEIGHT + length)
+
+
+def _names(fitted: Summary) -> list[str]:
+    return [wrapped(name, 135, "small") for name in names_of(fitted.families)]
+
+
+def draw_covariates(
+    axes: Any, fitted: Summary, which: Sequence[int], alpha: float, truncation: float
+) -> list[Artist]:
+    """Some of the covariates, each in a column of the two rows of ``axes``."""
     assert isinstance(fitted.model, Regressions)
     models = [(g, model) for g, model in enumerate(fitted.model.by_family) if model is not None]
-    names = titles(fitted.families, 28)
-    for j, coding in enumerate(fitted.codings):
-        for g, model in models:
+    names = _names(fitted)
+    handles: dict[int, Artist] = {}
+    for column, j in zip(axes.T, which, strict=True):
+        coding = fitted.codings[j]
+        for i, (g, model) in enumerate(models):
             values, x = _along(model, j)
-            share, needed = _results(fitted.model, g, x, levels.alpha)
+            share, needed = _results(fitted.model, g, x, alpha)
+            if coding.kind == "category":  # the families stand side by side
+                values = values + 0.6 * (i - (len(models) - 1) / 2) / len(models)
             style = style_of(g) | {"label": names[g]}
-            handles[g] = _draw(axes[0, j], coding, values, share, style)
-            _draw(axes[1, j], coding, values, needed * call.settings.reporting.truncation, style)
-        _label(
-            axes[:, j],
-            coding,
-            np.concatenate([[], *(model.terms[j].levels for _, model in models)]),
-        )
-    for lower in axes[1]:
-        _plain_ticks(lower)
-    axes[0, 0].set(ylabel="Share of true nulls", ylim=(0, 1.03))
-    axes[1, 0].set_ylabel(f"p needed for a\nlocal FDR of {levels.alpha:g} (log scale)")
-    if len(handles) > 1:
-        add_legend(axes[0, 0], list(handles.values()), loc="best")
-    return axes
+            handles[g] = _draw(column[0], coding, values, share, style)
+            _draw(column[1], coding, values, needed * truncation, style)
+        _label(column, coding, np.concatenate([[], *(one.terms[j].levels for _, one in models)]))
+    drawn = np.concatenate([[], *(ax.dataLim.intervaly for ax in axes[1])])
+    if len(drawn := drawn[np.isfinite(drawn) & (drawn > 0)]):
+        for lower in axes[1]:
+            log_scale(lower, "y", drawn.min() / 1.3, drawn.max() * 1.3)
+    for upper in axes[0]:
+        upper.set_ylim(0, 1.03)
+    label_axes(axes[0, 0], y="Share of true nulls")
+    label_axes(axes[1, 0], y=f"p needed for a local\nFDR of {alpha:g} (log scale)")
+    return list(handles.values())
 
 
 def _along(model: Regression, j: int) -> tuple[Floats, Floats]:
@@ -138,19 +205,8 @@ def _draw(ax: Axes, coding: Coding, values: Floats, rows: Floats, style: dict[st
     known = ~np.isnan(values)
     if not known.all() and np.isfinite(y[-1]):
         ax.axhline(y[-1], color=style["color"], linestyle=":", linewidth=1)
-        where = ax.get_yaxis_transform()
-        ax.text(
-            0.99,
-            y[-1],
-            "missing",
-            ha="right",
-            va="bottom",
-            color=GREY,
-            size="x-small",
-            transform=where,
-        )
     style = (
-        style | {"marker": style["marker"] * (len(values) < _MOST_NAMES)}
+        style | {"marker": style["marker"] * (len(values) < _MOST_MARKED)}
         if coding.kind != "category"
         else style | {"linestyle": ""}
     )
@@ -162,34 +218,41 @@ def _draw(ax: Axes, coding: Coding, values: Floats, rows: Floats, style: dict[st
     return ax.plot(x, y[known], **style)[0]
 
 
-def _plain_ticks(ax: Axes) -> None:
-    """Write the p-values of a short logarithmic axis as decimals."""
-    from matplotlib.ticker import LogLocator, NullLocator
-
-    low, high = ax.get_ylim()
-    if ax.get_yscale() == "log" and high < 1000 * low:
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_locator(NullLocator())
-
-
 def _label(column: Any, coding: Coding, values: Floats) -> None:
     lower = column[1]
-    name = str(coding.name) + " (seconds)" * (coding.kind == "duration")
-    if any(np.isfinite(line.get_ydata()).any() for line in lower.lines):
-        lower.set_yscale("log")
+    remarks = ["seconds"] * (coding.kind == "duration")
+    names, is_upright, *_ = Column.of(coding)
+    positive = values[values > 0]
+    # A skewed covariate, such as a count, gets a logarithmic axis.
+    is_skewed = len(positive) and values.min() >= 0 and values.max() > 20 * np.median(positive)
+    is_skewed = is_skewed and coding.kind == "number"
     for ax in column:
         if coding.kind == "category":
-            shown = range(len(coding.categories) * (len(coding.categories) <= _MOST_NAMES))
-            labels = [textwrap.fill(str(coding.categories[i]), 18, max_lines=2) for i in shown]
-            ax.set_xticks(shown, labels, rotation=40, ha="right", size="small", **AS_TYPED)
-            ax.margins(x=0.1)
-        elif coding.kind == "number" and len(values) and values.min() >= 0:
-            low, middle = np.quantile(values[values > 0], [0.2, 0.5]) if values.any() else (0, 0)
-            if values.max() > 20 * middle > 0:  # a skewed covariate, such as a count
-                if values.min():
-                    ax.set_xscale("log")
-                else:
-                    ax.set_xscale("symlog", linthresh=low)
-                name = f"{coding.name} (log scale)"
-    lower.set_xlabel(name, **AS_TYPED)
+            ax.set_xticks(
+                range(len(names)), names, rotation=90 * is_upright, size="small", **AS_TYPED
+            )
+            ax.set_xlim(-0.6, len(coding.categories) - 0.4)
+        elif coding.kind == "date":
+            date_ticks(ax, 4)
+        elif is_skewed and values.min():
+            log_scale(ax, "x", values.min() / 1.3, values.max() * 1.3)
+        elif is_skewed:
+            _log_from_zero(ax, np.quantile(positive, 0.2), values.max())
+        else:
+            ax.locator_params(axis="x", nbins=4)
+    remarks += ["log scale"] * bool(is_skewed)
+    if any(line.get_linestyle() == ":" for line in column[0].lines):
+        remarks.append("dotted: missing")
+    name = str(coding.name) + f" ({'; '.join(remarks)})" * bool(remarks)
+    label_axes(lower, wrapped(name, size_of(lower)[0], "medium"))
+
+
+def _log_from_zero(ax: Axes, small: float, largest: float) -> None:
+    """A logarithmic axis that is linear below a small value."""
+    first = np.ceil(np.log10(small))
+    powers = np.arange(first, np.log10(largest) + 1e-9)
+    step = len(powers) // 4 + 1
+    ax.set_xscale("symlog", linthresh=10**first, linscale=0.8 * step)
+    ticks = [0, *10 ** powers[::step]]
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xticks([], minor=True)

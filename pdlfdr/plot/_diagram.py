@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from pdlfdr.aliases import Data, Series, Spec
+from pdlfdr.aliases import Data, Spec
 from pdlfdr.api import calls
 from pdlfdr.api.options import OPTIONS, AssessOptions, checked
 from pdlfdr.api.scores import with_scores
@@ -17,18 +17,25 @@ from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.assessment import diagrams
 from pdlfdr.plot._panels import (
-    AS_TYPED,
     COLOURS,
     GREY,
     NAMES,
     OTHER_COLOURS,
-    Corner,
     GivenAxes,
     Panels,
     band,
     check_count,
     root_scale,
     say_empty,
+)
+from pdlfdr.plot._text import (
+    AS_TYPED,
+    LINE_SPACING,
+    Corner,
+    fitting_size,
+    font_size,
+    size_of,
+    wrapped,
 )
 
 if TYPE_CHECKING:
@@ -39,6 +46,21 @@ _MARKERS = {"p_value": "s", "q_value": "D"}
 _TOP = 1.3
 # The default bins are equal on the square-root axis.
 _BINS = (np.arange(11) / 10) ** 2
+# The axis labels, and the place of the legend.
+DIAGRAM_LABELS: tuple[str, str, Corner] = (
+    "Score (square-root scales)",
+    "Estimated share of true nulls\n(noise can take it past 1)",
+    "lower right",
+)
+# Each verdict in full, and for a narrow panel.
+_VERDICTS = {
+    "": ("no sign of error", "no error seen"),
+    "overconfident": ("overconfident in discoveries", "overconfident"),
+    "cautious": ("only too cautious", "too cautious"),
+    "large p": ("off only near 1", "off near 1"),
+    "low": ("too low above 0.2", "too low"),
+}
+_MOST_FOR_VERDICTS = 0.4  # the share of a panel's height that they may take
 
 
 class Diagram(NamedTuple):
@@ -50,8 +72,8 @@ class Diagram(NamedTuple):
 
 
 @public(
-    confidence="Show the band in which a calibrated score would lie, in place of the intervals, "
-    "and state the verdict of evaluate's test on each score.",
+    confidence="In place of the intervals, show the band in which the last score would lie if "
+    "it were calibrated; and state the verdict of evaluate's test on each score.",
     bins=f"{OPTIONS['bins'].meaning} "
     "If neither this nor bandwidth is given, they are narrow near 0, and sparse ones are joined.",
 )
@@ -84,13 +106,7 @@ def reliability(
     families, found = load(data, p, options, confidence)
     panels = Panels(families, ax)
     drawn = [draw_diagram(*pair) for pair in zip(panels.axes, found, strict=True)]
-    return panels.finish(drawn[0], *diagram_labels(confidence))
-
-
-def diagram_labels(confidence: float | None) -> tuple[str, str, Corner]:
-    """The axis labels, and a place for the legend that keeps clear of the verdicts."""
-    y = "Estimated share of true nulls\n(noise can take it past 1)"
-    return "Score (square-root scales)", y, "lower right" if confidence is None else (1, 0.13)
+    return panels.finish(drawn[0], *DIAGRAM_LABELS)
 
 
 def load(
@@ -134,27 +150,38 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
     ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, zorder=1)
     others = cycle(OTHER_COLOURS)
     handles = list["Artist"]()
-    for i, (name, points) in enumerate(table.groupby("score", sort=False)):
+    scores = list(table.groupby("score", sort=False))
+    labels = [NAMES.get(str(name), str(name)) for name, _ in scores]
+    colour = GREY
+    for (name, points), label in zip(scores, labels, strict=True):
         colour = COLOURS.get(str(name)) or next(others)
         marker = _MARKERS.get(str(name), "o")
-        label = NAMES.get(str(name), str(name))
-        handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=label))
-        _draw_score(ax, points, diagram, colour, marker, label)
-        if measures is not None:
-            _state(ax, measures.iloc[i], len(measures) - 1 - i, label)
+        entry = wrapped(label, size_of(ax)[0] / 2, "small") if name not in NAMES else label
+        handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=entry))
+        # The bands of several scores would lie on one another, so the last alone gets its own.
+        has_range = measures is None or name == scores[-1][0]
+        _draw_score(ax, points, diagram, colour, marker, label, has_range=has_range)
     if table["null_rate"].isna().all():
         say_empty(ax, "too few tests")
     for which in "xy":
-        root_scale(ax, which, [0, 0.01, 0.05, 0.2, 0.5, 1])
-    ax.set(xlim=(-0.001, 1.06), ylim=(-0.001, _TOP + 0.06))
+        root_scale(ax, which)
+    headroom = 0.0 if measures is None else _state(ax, measures, labels)
+    ax.set(xlim=(-0.001, 1.06), ylim=(-0.001, (_TOP + 0.06) / (1 - headroom) ** 2))
     if measures is not None:
-        return [*handles, Patch(color=GREY, alpha=0.25, linewidth=0, label="range if calibrated")]
+        return [*handles, Patch(label="its range if calibrated", **band(ax, colour))]
     size = Line2D([], [], color=GREY, marker="o", markersize=8, lw=0, label="area: share of tests")
     return [*handles, size]
 
 
 def _draw_score(
-    ax: Axes, points: pd.DataFrame, diagram: Diagram, colour: str, marker: str, label: str
+    ax: Axes,
+    points: pd.DataFrame,
+    diagram: Diagram,
+    colour: str,
+    marker: str,
+    label: str,
+    *,
+    has_range: bool,
 ) -> None:
     smooth = "bandwidth" in points
     if smooth:  # away from the scores that occur, the smoother only repeats or blends distant ones
@@ -167,9 +194,9 @@ def _draw_score(
     ax.plot(x, rate, color=colour, linewidth=1.5 if smooth else 1, label=label)
     kind = "null_rate" if diagram.measures is None else "chance"
     lower, upper = (points[f"{kind}_{end}"].clip(upper=_TOP) for end in ("lower", "upper"))
-    if smooth or (kind == "chance" and len(points) > 1):
+    if has_range and (smooth or (kind == "chance" and len(points) > 1)):
         ax.fill_between(x, lower, upper, **band(ax, colour))
-    else:
+    elif has_range:
         width, alpha = (6, band(ax, colour)["alpha"]) if kind == "chance" else (1, 0.6)
         ax.vlines(x, lower, upper, color=colour, linewidth=width, alpha=alpha)
     if smooth:
@@ -178,17 +205,25 @@ def _draw_score(
     _draw_markers(ax, points, colour, marker)
 
 
-def _state(ax: Axes, row: Series, line: int, label: str) -> None:
-    """The verdict on one score, in bold if it is miscalibrated."""
-    if np.isnan(row["ece"]):
-        return
-    beyond = bool(row["notes"])
-    ax.annotate(
-        f"{label}: {row['verdict']}",
-        (1, 0), (-3, 3 + 9.5 * line), xycoords="axes fraction", textcoords="offset points",
-        ha="right", va="bottom", fontsize="x-small",
-        fontweight="bold" if beyond else "normal", **AS_TYPED,
-    )  # fmt: skip
+def _state(ax: Axes, measures: pd.DataFrame, labels: list[str]) -> float:
+    """Write each verdict above the data, in bold if it is bad. Gives their share of the height."""
+    for form in (0, 1):
+        words = [_VERDICTS[verdict][form] for verdict in measures["verdict"]]
+        longest = [_VERDICTS["overconfident"][form]] * len(labels)  # so that all panels agree
+        every = "\n".join(map("{}: {}".format, labels, longest))
+        if (size := fitting_size(ax, every, "x-small", weight="bold")) == font_size("x-small"):
+            break
+    height = size_of(ax)[1]
+    n_lines = len(labels) + 0.4
+    size = min(size, _MOST_FOR_VERDICTS * height / (n_lines * LINE_SPACING))
+    for i, (label, word) in enumerate(zip(labels, words, strict=True)):
+        if not np.isnan(measures["ece"].iloc[i]):
+            ax.annotate(
+                f"{label}: {word}", (0, 1), (3, -3 - i * LINE_SPACING * size), va="top", size=size,
+                xycoords="axes fraction", textcoords="offset points", in_layout=False,
+                weight="bold" if measures["verdict"].iloc[i] else "normal", **AS_TYPED,
+            )  # fmt: skip
+    return n_lines * LINE_SPACING * size / height
 
 
 def _draw_markers(ax: Axes, points: pd.DataFrame, colour: str, marker: str) -> None:

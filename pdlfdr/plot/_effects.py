@@ -11,7 +11,8 @@ from pdlfdr.api import calls
 from pdlfdr.api.effects import MEANINGS
 from pdlfdr.api.options import EffectOptions
 from pdlfdr.api.signatures import public
-from pdlfdr.engine.views import MOST_POINTS
+from pdlfdr.engine.effect_views import EffectsView
+from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import fraction
 from pdlfdr.plot._panels import (
     COLOURS,
@@ -19,26 +20,22 @@ from pdlfdr.plot._panels import (
     WARNING,
     GivenAxes,
     Panels,
-    add_legend,
+    check_count,
     given_axes,
+    log_scale,
     say_empty,
 )
-from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.checks import estimates
-from pdlfdr.stats.effects.points import Points
-from pdlfdr.stats.models.effects import Effects
+from pdlfdr.plot._text import add_legend, label_axes, note
+from pdlfdr.stats.models.base import Levels
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_INSET = (0.04, 0.64, 0.42, 0.33)
-# The axes reach so many times beyond this quantile of the estimates' sizes, if there are enough.
-_REACH = 3
-_BULK = 0.98
-_FEWEST_TO_CROP = 20
-_SIGNIFICANT_Z = 1.959964
-_LARGEST_Z = 35.0
+_INSET = (0.07, 0.64, 0.42, 0.33)
+# The axis labels of the two panels, and the places of their legends.
+ESTIMATE_LABELS = ("Raw estimate", "Shrunken estimate", "upper left")
+FIT_LABELS = ("|z|", "Tests", "upper right")
 
 
 @public(alpha="The largest local false sign rate at which a sign counts as sure.", **MEANINGS)
@@ -71,38 +68,30 @@ def effects(
     """
     alpha = fraction("alpha", alpha)
     backend, call = calls.begin_with_effects(data, p, options)
-    intake, fit = backend.fit(call)
-    tests = intake.tests
-    model = fit.model
-    assert tests.signed is not None
-    assert isinstance(model, Effects)
-    assert model.data is not None
-    beside, ax = _split(ax, intake.families.n)
-    panels = Panels(intake.families, ax, share_y=False, share_x=False)
-    columns = model.columns(tests, ["local_fsr", "posterior_mean"])
-    raw = tests.signed.estimate
+    families, views = backend.effect_views(call, Drawing(Levels(alpha), check_count))
+    beside, ax = _split(ax, families.n)
+    panels = Panels(families, ax, share_y=False, share_x=False)
     handles: list[Artist] = []
-    for g, (panel, rows) in enumerate(zip(panels.axes, tests.by_family(), strict=True)):
-        if not len(raw[rows]):
+    for g, (panel, view) in enumerate(zip(panels.axes, views, strict=True)):
+        if view is None:
             say_empty(panel, "no tests")
             continue
-        shrunk = columns["posterior_mean"][rows]
-        sure = columns["local_fsr"][rows] <= alpha
-        handles = _draw_estimates(panel, raw[rows], shrunk, sure, alpha, is_ratio=model.is_ratio)
+        handles = draw_estimates(panel, view, alpha)
         own = beside[g] if beside else panel.inset_axes(_INSET)
-        fitted = _draw_fit(own, model, model.data.take(model.data.family == g))
+        fitted = draw_fit(own, view)
         if beside:
-            own.set(xlabel="|z|", ylabel="Tests")
-            add_legend(own, fitted, loc="upper right")
+            label_axes(own, *FIT_LABELS[:2])
+            add_legend(own, fitted, loc=FIT_LABELS[2])
         else:
             own.set_yticks([])
+            own.locator_params(axis="x", nbins=3)
             own.tick_params(labelsize="xx-small", length=2, pad=1)
             own.spines[["top", "right", "left"]].set_visible(False)
             own.patch.set_alpha(0)
             handles += fitted
     is_lone_inset = not beside and ax is not None
-    corner = (0.99, 0.1) if is_lone_inset else "upper left"
-    return panels.finish(handles, "Raw estimate", "Shrunken estimate", corner)
+    corner = (0.99, 0.14) if is_lone_inset else ESTIMATE_LABELS[2]
+    return panels.finish(handles, *ESTIMATE_LABELS[:2], corner)
 
 
 def _split(ax: GivenAxes, n: int) -> tuple[list[Axes], GivenAxes]:
@@ -117,51 +106,40 @@ def _split(ax: GivenAxes, n: int) -> tuple[list[Axes], GivenAxes]:
     return axes[1::2], axes[::2]
 
 
-def _draw_estimates(
-    ax: Axes, raw: Floats, shrunk: Floats, sure: Bools, alpha: float, *, is_ratio: bool
-) -> list[Artist]:
-    size = np.abs(raw)
-    shown = size <= _REACH * np.quantile(np.minimum(size, 1e300), _BULK, method="lower")
-    shown = (shown | (len(raw) < _FEWEST_TO_CROP)) & (size < (700 if is_ratio else 1e300))
-    note = f"{sure.sum():,} of {len(raw):,} sure"
-    if not shown.all():
-        note = f"{(~shown).sum():,} off the scale\n{note}"
-    ax.text(0.97, 0.03, note, ha="right", size="small", transform=ax.transAxes)
-    raw = np.exp(raw[shown]) if is_ratio else raw[shown]
-    if is_ratio:
-        ax.set(xscale="log", yscale="log")
-    ends = [raw.min(), raw.max()] if len(raw) else []
+def draw_estimates(ax: Axes, view: EffectsView, alpha: float) -> list[Artist]:
+    counts = f"{view.n_sure:,} of {view.n_tests:,} sure"
+    if view.n_left_out:
+        counts = f"{view.n_left_out:,} off the scale\n{counts}"
+    note(ax, 0.97, 0.03, counts, "small", ha="right")
+    both = np.hstack([view.unsure, view.sure])
+    ends = [both[0].min(), both[0].max()] if both.size else []
     handles: list[Artist] = [
         *ax.plot(ends, ends, color=GREY, linestyle="--", linewidth=1, label="no shrinkage")
     ]
-    if ends and ends[0] < is_ratio < ends[1]:
-        ax.axhline(1.0 * is_ratio, color=GREY, linewidth=0.5)
+    if ends and ends[0] < view.is_ratio < ends[1]:
+        ax.axhline(1.0 * view.is_ratio, color=GREY, linewidth=0.5)
     styles: list[dict[str, Any]] = [
         {"marker": "x", "color": "#A0A0A0", "linewidths": 0.6, "label": "sign not sure"},
         {"color": COLOURS["local_fdr"], "linewidths": 0, "label": f"sure: local FSR ≤ {alpha:g}"},
     ]
-    for kind, style in zip((~sure[shown], sure[shown]), styles, strict=True):
-        some = np.flatnonzero(kind)
-        ranks = np.linspace(0, len(some) - 1, min(len(some), MOST_POINTS)).round().astype(int)
-        some = some[np.argsort(raw[some])[ranks]]
-        handles.append(ax.scatter(raw[some], shrunk[shown][some], 10, **style))
+    for (raw, shrunk), style in zip((view.unsure, view.sure), styles, strict=True):
+        handles.append(ax.scatter(raw, shrunk, 10, **style))
+    if not view.is_ratio:
+        ax.locator_params(nbins=5)
+    elif ends:
+        for which in "xy":
+            log_scale(ax, which, both.min() / 1.1, both.max() * 1.1)
     return handles
 
 
-def _draw_fit(ax: Axes, model: Effects, points: Points) -> list[Artist]:
-    """The bars have an edge at p = .05, so that a step there shows."""
-    z = np.abs(points.z)
-    order = np.argsort(z)
-    passed = points.count[order].cumsum()
-    top = np.clip(1.1 * z[order][passed.searchsorted(0.97 * passed[-1])], 4, _LARGEST_Z)
-    n_bars = np.clip(np.sqrt(passed[-1]), 8, 40)
-    width = _SIGNIFICANT_Z / max(round(_SIGNIFICANT_Z * n_bars / top), 1)
-    edges = np.arange(0, top + width, width)
-    seen, expected = estimates.histogram(model.fitted, points, edges)
+def draw_fit(ax: Axes, view: EffectsView) -> list[Artist]:
+    edges = view.edges
+    width = edges[1]
     handles: list[Artist] = [
-        ax.bar(edges[:-1], seen, width, align="edge", color="#B8B8B8", label="observed |z|")  # type: ignore[list-item]
+        ax.bar(edges[:-1], view.seen, width, align="edge", color="#B8B8B8", label="observed |z|")  # type: ignore[list-item]
     ]
-    if expected.any():
-        handles += ax.plot(edges[:-1] + width / 2, expected, color=WARNING, label="fitted density")
+    if view.expected.any():
+        middles = edges[:-1] + width / 2
+        handles += ax.plot(middles, view.expected, color=WARNING, label="fitted density")
     ax.set_xlim(0, edges[-1])
     return handles

@@ -19,7 +19,6 @@ from pdlfdr.plot._panels import (
     GREY,
     NAMES,
     WARNING,
-    Corner,
     GivenAxes,
     Panels,
     band,
@@ -27,6 +26,7 @@ from pdlfdr.plot._panels import (
     root_scale,
     say_empty,
 )
+from pdlfdr.plot._text import AS_TYPED, LINE_SPACING, Corner, fitting_size, note
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.base import Levels
 
@@ -163,28 +163,36 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
         ax.axhline(1, color=GREY, linestyle="--", linewidth=1, label="uniform"),
         ax.axhline(pi0, color="#D55E00", linestyle=":", label="null share π₀"),
     ]
-    note = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
+    figures = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
     if view.reporting.selection_at is not None:
-        note += f"\nratio {view.ratio:.2g}"
-    ax.text(0.27, 0.97, note, va="top", fontsize="x-small", transform=ax.transAxes)
-    for i, (mark, location) in enumerate(view.marks):
-        ax.axvline(
-            location, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
-        )
-        side, shift = ("right", -3) if location > view.top / 2 else ("left", 3)
-        ax.annotate(
-            mark, (location, 0.68 - 0.08 * i), (shift, 0), xycoords=ax.get_xaxis_transform(),
-            textcoords="offset points", ha=side, color=WARNING, fontsize="small",
-        )  # fmt: skip
+        figures += f"\nratio {view.ratio:.2g}"
+    note(ax, 0.27, 0.97, figures, va="top")
     if log:
         ax.set_yscale("log")
     elif squeezed:
         _squeeze(ax, top)
     bottom = min(height[height > 0].min(), pi0) / 2 if log else 0
     if by_default and view.top == 1 and not view.reporting.has_absent:
-        root_scale(ax, "x", [0, 0.01, 0.05, 0.2, 0.5, 1])
+        root_scale(ax, "x")
     ax.set(xlim=(0, view.top), ylim=(bottom, top))
+    _draw_marks(ax, view)
     return handles
+
+
+def _draw_marks(ax: Axes, view: View) -> None:
+    """A line where each warning applies, with its name on the side that has more room."""
+    for i, (mark, location) in enumerate(view.marks):
+        ax.axvline(
+            location, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
+        )
+        across = (ax.transData - ax.transAxes).transform((location, 1))[0]
+        side, shift = ("right", -3) if across > 0.5 else ("left", 3)
+        size = fitting_size(ax, mark, "small", 0.5)
+        ax.annotate(
+            mark, (location, 0.5), (shift, -i * LINE_SPACING * size), ha=side, va="top", size=size,
+            xycoords=ax.get_xaxis_transform(), textcoords="offset points", color=WARNING,
+            in_layout=False, **AS_TYPED,
+        )  # fmt: skip
 
 
 @public(
@@ -207,6 +215,7 @@ def curve(
     """The local FDR and the q-value against p, with the threshold for discoveries at alpha.
 
     With covariates each test has a curve of its own, and the plot shows their middle 90%.
+
     Returns
     -------
     Axes or array of Axes
@@ -234,10 +243,10 @@ def curve(
         draw_curve(panel, view, levels, p_range(found, log), pseudo_labels)
         for panel, view in zip(panels.axes, found, strict=True)
     ]
-    return panels.finish(max(drawn, key=len), *curve_labels(log, found[0]))
+    return panels.finish(max(drawn, key=len), *curve_labels(log))
 
 
-def curve_labels(log: bool, view: View) -> tuple[str, str, Corner]:
+def curve_labels(log: bool) -> tuple[str, str, Corner]:
     """The axis labels, and a place for the legend that keeps clear of the note on discoveries."""
     return (
         "p-value" + " (log scale)" * log,
@@ -315,11 +324,11 @@ def draw_curve(
     handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **guide))
     threshold = view.summary["p_threshold"]
     count = view.summary["n_discoveries"]
-    note = (
+    found = (
         f"{count:,} {'discovery' if count == 1 else 'discoveries'}" if count else "no discoveries"
     )
     if not np.isnan(threshold):  # it is missing where all of them were typed as bounds
         ax.plot([threshold] * 2, [0, levels.alpha], **guide)
-        note += f", p ≤ {threshold:.2g}"
-    ax.text(0.02, 0.98, note, va="top", fontsize="x-small", transform=ax.transAxes)
+        found += f", p ≤ {threshold:.2g}"
+    note(ax, 0.02, 0.98, found, va="top")
     return handles

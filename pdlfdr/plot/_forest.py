@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,19 @@ from pdlfdr.api.options import RateOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.messages import listing, show
-from pdlfdr.plot._panels import (
+from pdlfdr.plot._panels import GREY, TALLEST, GivenAxes, check_count, given_axes, style_of
+from pdlfdr.plot._text import (
     AS_TYPED,
-    GREY,
-    TALLEST,
-    GivenAxes,
+    POINTS_PER_INCH,
     add_legend,
-    check_count,
-    given_axes,
-    style_of,
-    titles,
+    font_size,
+    inches_for,
+    label_axes,
+    n_lines,
+    names_of,
+    size_of,
+    width_of,
+    wrapped,
 )
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
@@ -30,7 +33,10 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_MOST_ROWS, _MOST_COLOURS = 100, 12
+_MOST_ROWS = 100
+_MOST_COLOURS = 12
+_PANEL = 4.6  # the inches that the estimates get, beside the names and the legend
+_FRAME = 1.2  # the inches above and below them
 _READINGS = ("corrected for one step", "significant results alone")
 LABELS = {
     "n_tests": "Tests",
@@ -107,14 +113,110 @@ def groups(
             f"column={show(column)} is not a numeric column of the summary. "
             f"There are: {listing(numeric, len(numeric), 30)}."
         )
+    forest = Forest.of(table, column, levels)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=forest.size(), layout="constrained")[1]
+    (ax,) = given_axes(ax, 1)
+    handles = forest.draw(ax)
+    if forest.hue:
+        add_legend(ax, handles, forest.hue, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+class Forest(NamedTuple):
+    """What is drawn. The arrays have an entry for each marker."""
+
+    ends: Floats  # the estimate, and any bounds
+    y: Floats
+    series: Ints
+    is_noted: Bools
+    names: list[str]  # of the rows, from the bottom
+    font_size: float
+    row_height: float  # in inches
+    labels: list[str]  # of the series
+    hue: str  # what tells the series apart, if there are several
+    x_label: str
+    y_label: str
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, column: str, levels: dict[str, Any], room: float = 230
+    ) -> Forest:
+        """From a summary with its keys in front. A name is wrapped at ``room`` points."""
+        keys, hue, table = _keys(table, column, has_bounds=bool(levels["confidence"]))
+        row, names = _rows(keys, table[column])
+        series, labels = (row * 0, [""]) if hue is None else _rows(hue, None)
+        crowd = pd.Series(series).groupby(row).size().max()  # the most families in one row
+        y = row - (series - (len(labels) - 1) / 2) * 0.7 / len(labels) * (crowd > 1)
+        ends = table.filter(regex=f"^{column}(_lower|_upper)?$").to_numpy(float)
+        label = LABELS.get(column, column).format(**levels)
+        if ends.shape[1] > 1 and (ends[:, 2] > ends[:, 1]).any():
+            label += f", with {100 * (levels['confidence'] or 0.95):g}% interval"
+        # Many rows get a smaller font, and are taller than a page only if their names wrap.
+        size = font_size("xx-small" if len(names) > 50 else "medium")
+        names = [wrapped(name, room, size) for name in names]
+        wanted = inches_for(0.55 + max(n_lines(names), 0.6 * crowd), "medium")
+        least = 0.85 * inches_for(n_lines(names), size)
+        return cls(
+            ends, y, series, table["notes"].to_numpy() != "", names, size,
+            max(min(wanted, (TALLEST - _FRAME) / len(names)), least),
+            [wrapped(label, 130, "small") for label in labels],
+            "" if hue is None else wrapped(str(hue.columns[0]), 130, "medium"),
+            label, ", ".join(map(str, keys.columns)),
+        )  # fmt: skip
+
+    def size(self, panel: float = _PANEL, *, has_legend: bool = True) -> tuple[float, float]:
+        """That of a figure that holds it all, in inches."""
+        names = max(width_of(name, self.font_size) for name in self.names) / POINTS_PER_INCH
+        height = self.row_height * len(self.names)
+        legend = 0.0
+        if self.hue and has_legend:
+            legend = 2.5
+            lines = sum(0.5 + n_lines([label]) for label in (self.hue, *self.labels))
+            height = max(height, inches_for(lines, "small"))
+        return panel + names + legend + 0.7, _FRAME + max(height, 0.6)
+
+    def draw(self, ax: Axes) -> list[Artist]:
+        edge = 1.2 * np.max(self.ends, where=np.isfinite(self.ends), initial=0)
+        handles = []
+        for i, label in enumerate(self.labels):
+            own = np.flatnonzero(self.series == i)[np.argsort(self.y[self.series == i])]
+            handles.append(
+                _draw(ax, self.ends[own], self.y[own], self.is_noted[own], edge, style_of(i), label)
+            )
+        if self.is_noted.any():
+            hollow = "hollow: see the family's notes"
+            ax.set_title(hollow, loc="right", fontsize="small", color=GREY, **AS_TYPED)
+        ax.set_yticks(range(len(self.names)), self.names, size=self.font_size, **AS_TYPED)
+        ax.set_ylim(-0.6, len(self.names) - 0.4)
+        ax.set_xlim(left=0)
+        ax.locator_params(axis="x", nbins=6)
+        names = max(width_of(name, self.font_size) for name in self.names)
+        width, height = size_of(ax)
+        label_axes(
+            ax,
+            wrapped(self.x_label, min(max(width - names, 150), 300), "medium"),
+            wrapped(self.y_label, max(height, 60), "medium"),
+        )
+        ax.grid(axis="y", color=GREY, alpha=0.15)
+        return handles
+
+
+def _keys(
+    table: pd.DataFrame, column: str, *, has_bounds: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame]:
+    """For each marker: the keys of its row, any of its colour, and its figures."""
+    width = list(table.columns).index("n_tests")
     keys = table.iloc[:, :width]
     hue = None
     if has_both := column == "fdr_significant" and "cautious_fdr" in table:
-        names_of = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
-        cautious = table[list(names_of)].rename(columns=names_of).assign(notes="")
+        renamed = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
+        cautious = table[list(renamed)].rename(columns=renamed).assign(notes="")
         hue = pd.DataFrame({"Reading": np.repeat(_READINGS, len(table))})
         keys = pd.concat([keys, keys], ignore_index=True)
-        table = pd.concat([table, cautious if confidence else cautious[[column, "notes"]]])
+        table = pd.concat([table, cautious if has_bounds else cautious[[column, "notes"]]])
         table = table.reset_index(drop=True)
     if (
         not has_both
@@ -123,48 +225,7 @@ def groups(
     ):
         fewer = int(counts.argmin())
         keys, hue = keys.iloc[:, [1 - fewer]], keys.iloc[:, [fewer]]
-    row, names = _rows(keys, table[column])
-    series, labels = (np.zeros(len(table), dtype=int), [""]) if hue is None else _rows(hue, None)
-    crowd = pd.Series(series).groupby(row).size().max()  # the most families in one row
-    lines = max(max(name.count("\n") + 1 for name in names), 0.6 * crowd)
-    height = 1.2 + (0.1 + 0.16 * lines) * len(names)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(
-            figsize=(7 + 2 * (hue is not None), min(height, TALLEST)), layout="constrained"
-        )[1]
-    (ax,) = given_axes(ax, 1)
-
-    y = row - (series - (len(labels) - 1) / 2) * 0.7 / len(labels) * (crowd > 1)
-    ends = table.filter(regex=f"^{column}(_lower|_upper)?$").to_numpy(float)
-    edge = 1.2 * np.max(ends, where=np.isfinite(ends), initial=0)
-    handles = []
-    for i, name in enumerate(labels):
-        own = np.flatnonzero(series == i)[np.argsort(y[series == i])]
-        handles.append(
-            _draw(
-                ax, ends[own], y[own], table["notes"].to_numpy()[own] != "", edge, style_of(i), name
-            )
-        )
-    if hue is not None:
-        add_legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), title=" ")
-        ax.get_legend().get_title().set(text=str(hue.columns[0]), **AS_TYPED)  # type: ignore[union-attr]
-    if (table["notes"] != "").any():
-        ax.set_title(
-            "hollow: see the notes in the summary", loc="right", fontsize="small", color=GREY
-        )
-    label = LABELS.get(column, column).format(**levels)
-    if ends.shape[1] > 1 and (ends[:, 2] > ends[:, 1]).any():
-        label += f", with {100 * (confidence or 0.95):g}% interval"
-    small: dict[str, Any] = {"fontsize": "xx-small"} if len(names) > 50 else {}
-    ax.set_yticks(range(len(names)), names, **AS_TYPED, **small)
-    ax.set_xlabel(label, **AS_TYPED)
-    ax.set_ylim(-0.6, len(names) - 0.4)
-    ax.set_xlim(left=0)
-    ax.set_ylabel(", ".join(map(str, keys.columns)), **AS_TYPED)
-    ax.grid(axis="y", color=GREY, alpha=0.15)
-    return ax
+    return keys, hue, table
 
 
 def _rows(keys: pd.DataFrame, values: Series | None) -> tuple[Ints, list[str]]:
@@ -179,7 +240,7 @@ def _rows(keys: pd.DataFrame, values: Series | None) -> tuple[Ints, list[str]]:
         order = np.argsort(
             values.groupby(found.codes).mean().fillna(-np.inf).to_numpy(), kind="stable"
         )
-    names = titles(found, 45, named=False)
+    names = names_of(found, named=False)
     return np.argsort(order)[found.codes], [names[i] for i in order]
 
 

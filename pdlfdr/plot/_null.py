@@ -19,6 +19,7 @@ from pdlfdr.plot._panels import (
     Panels,
     say_empty,
 )
+from pdlfdr.plot._text import note
 from pdlfdr.stats.arrays.segments import Floats
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CONTROLS = "#009E73"
+_FEWEST_OF_ONE_SIGN = 20  # fewer statistics may share a sign by chance
+_STRAYS = 0.01  # the share of the other sign that a list of absolute values may have by mistake
 
 
 @public(
@@ -38,7 +41,8 @@ def null(
     """The histogram of z, with the theoretical null, the fitted one, and any controls.
 
     The theoretical null will do if it follows the centre of the histogram. Both curves are scaled
-    to the share of the tests that the fitted null accounts for.
+    to the share of the tests that the fitted null accounts for. Where a family's statistics all
+    have one sign, the theoretical null is folded onto that side.
 
     Returns
     -------
@@ -57,20 +61,39 @@ def null(
     found = backend.null(call, how)
     panels = Panels(found.families, ax, share_y=False)
     report(found, strict=False)
-    # The centre is what matters, so a few huge effects do not set the range.
+    edges = bar_edges(found, bins)
+    drawn = [draw_null(panel, found, g, edges) for g, panel in enumerate(panels.axes)]
+    return panels.finish(max(drawn, key=len), *null_labels(edges))
+
+
+def null_labels(edges: Floats) -> tuple[str, str, str]:
+    """The axis labels, and a place for the legend."""
+    return "z" if edges[0] else "|z|", "Density", "upper right" if edges[-1] else "center left"
+
+
+def bar_edges(found: Nulls, bins: int) -> Floats:
+    """The centre is what matters, so a few huge effects do not set the range."""
     low, high = (found.statistics.quantile(share) for share in (0.005, 0.995))
-    edges = np.linspace(
-        np.clip(low.min() - 0.5, -10, -4), np.clip(high.max() + 0.5, 4, 10), bins + 1
-    )
-    drawn = [_draw(panel, found, g, edges) for g, panel in enumerate(panels.axes)]
-    return panels.finish(max(drawn, key=len), "z", "Density", "upper right")
+    sides = _sides(found)[found.statistics.tests.m > 0]
+    start = 0 if len(sides) and (sides > 0).all() else np.clip(low.min() - 0.5, -10, -4)
+    end = 0 if len(sides) and (sides < 0).all() else np.clip(high.max() + 0.5, 4, 10)
+    return np.linspace(start, end, bins + 1)
+
+
+def _sides(found: Nulls) -> Floats:
+    """For each family, 1 or -1 if its statistics have that sign alone, and otherwise 0."""
+    statistics = found.statistics
+    m = statistics.tests.m
+    below, up_to = statistics.count(np.array([[-1e-12, 1e-12]])).T
+    is_clear = m >= _FEWEST_OF_ONE_SIGN
+    return np.asarray(is_clear * (1.0 * (below <= _STRAYS * m) - (m - up_to <= _STRAYS * m)))
 
 
 def _bell(z: Floats, mean: float, sd: float) -> Floats:
     return np.asarray(np.exp(-0.5 * ((z - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)))
 
 
-def _draw(ax: Axes, found: Nulls, g: int, edges: Floats) -> list[Artist]:
+def draw_null(ax: Axes, found: Nulls, g: int, edges: Floats) -> list[Artist]:
     statistics = found.statistics
     fitted = found.null
     width = np.diff(edges)
@@ -78,19 +101,20 @@ def _draw(ax: Axes, found: Nulls, g: int, edges: Floats) -> list[Artist]:
         say_empty(ax, "no tests")
         return []
     height = np.diff(statistics.count(edges[None])[g]) / m / width
+    side = _sides(found)[g]
     ax.bar(edges[:-1], height, width, align="edge", color="#CFCFCF", edgecolor="white", lw=0.3)
     z = np.linspace(edges[0], edges[-1], 400)
     share = np.fmin(fitted.share[g], 1)
+    folded = np.where(side * z >= 0, 1 + abs(side), np.nan)
+    label = "theoretical null" + ", folded" * bool(side)
     handles: list[Artist] = [
-        *ax.plot(
-            z, share * _bell(z, 0, 1), color="#D55E00", linestyle="--", label="theoretical null"
-        )
+        *ax.plot(z, share * folded * _bell(z, 0, 1), color="#D55E00", linestyle="--", label=label)
     ]
-    note = "no null fitted"
+    figures = "no null fitted"
     if fitted.sd[g] > 0:
         curve = share * _bell(z, fitted.mean[g], fitted.sd[g])
         handles += ax.plot(z, curve, color=COLOURS["local_fdr"], label="fitted null")
-        note = f"mean {fitted.mean[g]:.2f}\nSD {fitted.sd[g]:.2f}"
+        figures = f"mean {fitted.mean[g]:.2f}\nSD {fitted.sd[g]:.2f}"
     if len(
         controls := statistics.controls[
             statistics.control_start[g] : statistics.control_start[g + 1]
@@ -99,6 +123,6 @@ def _draw(ax: Axes, found: Nulls, g: int, edges: Floats) -> list[Artist]:
         coarse = edges[:: 1 + (len(controls) < 2000)]
         density = np.histogram(controls, coarse)[0] / len(controls) / np.diff(coarse)
         handles.append(ax.stairs(density, coarse, color=_CONTROLS, linewidth=1.2, label="controls"))
-    ax.text(0.03, 0.97, note, va="top", fontsize="small", transform=ax.transAxes)
+    note(ax, 0.03, 0.97, figures, "small", va="top")
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.25 * ax.dataLim.y1))
     return handles

@@ -1,39 +1,52 @@
-"""What the plots share: colours, users' text, and small multiples."""
+"""What the plots share: colours, scales, and small multiples."""
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from math import ceil, sqrt
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from pdlfdr.aliases import Array
 from pdlfdr.containers.families import Families
+from pdlfdr.plot._text import (
+    AS_TYPED,
+    POINTS_PER_INCH,
+    Corner,
+    add_legend,
+    font_size,
+    inches_for,
+    label_axes,
+    n_lines,
+    names_of,
+    note,
+    size_of,
+    width_of,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
-# A legend's location, or the point at which its lower right corner lies.
-Corner: TypeAlias = str | tuple[float, float]
 
 MOST_PANELS = 36
 # After Okabe and Ito's colours, which are told apart with any common kind of colour blindness. The
 # first two are lightened, so that all three differ in greyscale too.
 COLOURS = {"p_value": "#F2B93B", "q_value": "#35B18B", "local_fdr": "#0072B2"}
 OTHER_COLOURS = ("#D55E00", "#CC79A7", "#56B4E9", "#8C6D31")
-# The largest default figure, in inches: a page, or a screen.
-WIDEST, TALLEST = 13.0, 10.5
+# The largest default figure, in inches: a page, or a screen. Long names can make it taller.
+WIDEST = 13.0
+TALLEST = 10.5
+ONE_PANEL = (5.6, 4.4)
 _SERIES = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7")
 GREY = "#777777"
 WARNING = "#C8437F"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
-# Users' text is drawn as typed, never as mathematics or TeX.
-AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+# A square-root axis shorter than so many points has no room for a tick at .01.
+_SHORT_AXIS = 110
 
 
 def style_of(i: int) -> dict[str, Any]:
@@ -42,29 +55,8 @@ def style_of(i: int) -> dict[str, Any]:
         "color": _SERIES[i % 6],
         "marker": "osD^vPX"[i % 7],
         "markersize": 5,
-        "linestyle": ("-", "--", "-.")[i % 3],
+        "linestyle": ("-", "--", "-.")[(i + i // 6) % 3],
     }
-
-
-def titles(families: Families, width: int, *, named: bool = True) -> list[str]:
-    """Each family's name, wrapped. If ``named``, a key that is not text has its column's name."""
-    if families.keys is None:
-        return [""]
-    parts = [
-        [
-            value if isinstance(value, str) else f"{name} = " * named + _plain(value)
-            for value in column.tolist()
-        ]
-        for name, column in families.keys.items()
-    ]
-    names = [", ".join(name) for name in zip(*parts, strict=True)]
-    return [name if len(name) <= width else textwrap.fill(name, width) for name in names]
-
-
-def _plain(value: object) -> str:
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
-        return str(value.date())
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def check_count(n: int, most: int = MOST_PANELS) -> None:
@@ -87,16 +79,6 @@ def given_axes(ax: GivenAxes, n: int) -> list[Axes]:
     return axes[:n]
 
 
-def add_legend(owner: Any, handles: Sequence[Artist], **placement: Any) -> None:
-    """A legend in which any label is shown as typed, even one with a leading underscore."""
-    placement = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"} | placement
-    if isinstance(placement["loc"], tuple):
-        placement |= {"loc": "lower right", "bbox_to_anchor": placement["loc"]}
-    legend = owner.legend(handles, ["label"] * len(handles), **placement)
-    for text, handle in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), **AS_TYPED)
-
-
 def band(ax: Axes, colour: str) -> dict[str, Any]:
     """The look of a shaded range, which needs more colour on a dark ground."""
     from matplotlib.colors import to_rgb
@@ -105,10 +87,40 @@ def band(ax: Axes, colour: str) -> dict[str, Any]:
     return {"color": colour, "alpha": 0.5 if dark else 0.2, "linewidth": 0}
 
 
-def root_scale(ax: Axes, which: str, ticks: Sequence[float]) -> None:
+def root_scale(ax: Axes, which: str) -> None:
     """A square-root axis, which gives room to small values and still shows 0."""
+    is_short = size_of(ax)["xy".index(which)] < _SHORT_AXIS * (1 if which == "x" else 1.3)
+    ticks = [0, 0.05, 0.2, 0.5, 1] if is_short else [0, 0.01, 0.05, 0.2, 0.5, 1]
     getattr(ax, f"set_{which}scale")("function", functions=(_root, _square))
     getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}".replace("0.", ".") for tick in ticks])
+
+
+def log_scale(ax: Axes, which: str, low: float, high: float) -> None:
+    """A logarithmic axis, with as many round ticks as have room, written as plain numbers."""
+    powers = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    decade = size_of(ax)["xy".index(which)] / np.log10(high / low)  # in points
+    widest = max(width_of(f"{10**power:g}", "medium") for power in powers[[0, -1]])
+    needed = 1.2 * (widest if which == "x" else font_size("medium"))
+    # The closest ticks of each set lie 0.18, 0.3 and 0.48 of a decade apart.
+    choices = [(0.18, [1, 2, 3, 5]), (0.3, [1, 2, 5]), (0.48, [1, 3]), (np.inf, [1])]
+    steps = next(steps for gap, steps in choices if gap * decade >= needed * (1 + (gap < 0.2)))
+    ticks = np.outer(10 ** powers[:: ceil(needed / decade)], steps).ravel()
+    if np.count_nonzero((ticks >= low) & (ticks <= high)) < 2:
+        ticks = np.unique([float(f"{tick:.2g}") for tick in np.geomspace(low, high, 7)[1::2]])
+    ticks = ticks[(ticks >= low) & (ticks <= high)]
+    getattr(ax, f"set_{which}scale")("log")
+    getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}" for tick in ticks])
+    getattr(ax, f"set_{which}ticks")([], minor=True)
+    getattr(ax, f"set_{which}lim")(low, high)
+
+
+def date_ticks(ax: Axes, most: int) -> None:
+    """Short labels for a few dates on the x axis."""
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most + 2)  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, usetex=False))  # type: ignore[no-untyped-call]
 
 
 def _root(x: Array) -> Array:
@@ -120,7 +132,7 @@ def _square(x: Array) -> Array:
 
 
 def say_empty(ax: Axes, message: str) -> None:
-    ax.text(0.5, 0.5, message, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    note(ax, 0.5, 0.5, message, "medium", ha="center", va="center", color=GREY)
 
 
 class Panels:
@@ -133,44 +145,54 @@ class Panels:
         check_count(n)
         self._grouped = families.keys is not None
         self._grid = ax is None and n > 1
+        size = "medium" if n <= 4 else "small"
+        names = names_of(families)
         if ax is not None:
             self.axes = given_axes(ax, n)
+            names = [wrapped(name, size_of(self.axes[0])[0], size) for name in names]
         else:
             import matplotlib.pyplot as plt
 
             self._columns = columns = n if n <= 4 else min(ceil(sqrt(1.6 * n)), 6)
             rows = ceil(n / columns)
-            size = (
-                (min(3.2 * columns + 0.6, WIDEST), min(2.5 * rows + 1.1, TALLEST))
-                if n > 1
-                else (5.6, 4.4)
-            )
+            width, height = ONE_PANEL
+            if n > 1:
+                width = min(3.2 * columns + 0.6, WIDEST)
+                height = min(2.5 * rows + 1.1, TALLEST)
+            room = ((width - 0.4) / columns - 0.45) * POINTS_PER_INCH  # less the axes' labels
+            names = [wrapped(name, room, size) for name in names]
+            height += rows * inches_for(n_lines(names) - 1, size)
             self._figure, grid = plt.subplots(
-                rows, columns, figsize=size, sharex=share_x, sharey=share_y, squeeze=False,
-                layout="constrained",
+                rows, columns, figsize=(width, height), sharex=share_x, sharey=share_y,
+                squeeze=False, layout="constrained",
             )  # fmt: skip
             self.axes = list(grid.flat[:n])
             for unused in grid.flat[n:]:
                 unused.remove()
         if self._grouped:
-            for panel, title in zip(self.axes, titles(families, 26), strict=True):
-                panel.set_title(title, fontsize="medium" if n <= 4 else "small", **AS_TYPED)
+            for panel, name in zip(self.axes, names, strict=True):
+                panel.set_title(name, fontsize=size, **AS_TYPED)
 
     def finish(self, handles: Sequence[Artist], x: str, y: str, corner: Corner) -> Any:
         """Label the axes, add the legend, and give what the plot returns."""
         shared = self._grid and len(self.axes) > 4  # small panels have no room for labels
         if shared:
-            self._figure.supxlabel(x, fontsize="medium")
-            self._figure.supylabel(y.replace("\n", " "), fontsize="medium")
+            self._figure.supxlabel(x, fontsize="medium", **AS_TYPED)
+            self._figure.supylabel(y.replace("\n", " "), fontsize="medium", **AS_TYPED)
         for i, panel in enumerate(self.axes):
             if self._grid and i + self._columns >= len(self.axes):
                 panel.xaxis.set_tick_params(labelbottom=True)
             if shared:
                 panel.tick_params(labelsize="x-small")
+                for axis in (panel.xaxis, panel.yaxis):
+                    axis.get_offset_text().set_fontsize("x-small")
             else:
-                panel.set(xlabel=x, ylabel="" if self._grid and i else y)
+                label_axes(panel, x, "" if self._grid and i else y)
         if handles and self._grid:
-            columns = min(len(handles), self._columns + 1)
+            # An entry takes its label's width, and about 45 points for its key and the gaps.
+            entry = 45 + max(width_of(str(handle.get_label()), "small") for handle in handles)
+            fitting = int(self._figure.get_figwidth() * POINTS_PER_INCH // entry)
+            columns = max(min(len(handles), fitting), 1)
             add_legend(self.axes[0].figure, handles, loc="outside upper center", ncols=columns)
         elif handles:
             add_legend(self.axes[0], handles, loc=corner)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from pdlfdr.plot._panels import (
     Panels,
     band,
     check_count,
+    log_scale,
     say_empty,
 )
 from pdlfdr.stats.arrays.segments import ONLY
@@ -78,6 +79,33 @@ def sensitivity(
     ).summary()
     check_count(len(chosen))
     calls.warn_of_refit(data, p, options)
+    found = across_ratios(data, p, chosen, ratios, shared)
+    width = list(chosen.columns).index("n_tests")
+    panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)
+    handles = draw_ratios(panels.axes, found, confidence)
+    return panels.finish(handles, *ratio_labels(significance))
+
+
+class Ratios(NamedTuple):
+    """Each family's summary at its marked ratio; and at each of some others, family by family."""
+
+    chosen: pd.DataFrame
+    table: pd.DataFrame
+
+
+def ratio_labels(significance: float) -> tuple[str, str, str]:
+    """The axis labels, and a place for the legend."""
+    y = f"Share of true nulls among\np ≤ {significance:g} (log scale)"
+    return "Selection ratio (log scale)", y, "best"
+
+
+def across_ratios(
+    data: Data,
+    p: Spec,
+    chosen: pd.DataFrame,
+    ratios: Iterable[float] | None,
+    options: dict[str, Any],
+) -> Ratios:
     estimates = chosen["selection_ratio"]
     plausible = np.fmax(chosen["selection_ratio_upper"].median(), 1.5 * estimates.max())
     default = np.geomspace(
@@ -87,28 +115,24 @@ def sensitivity(
         calls.selection_ratios(np.minimum(default, LARGEST_RATIO) if ratios is None else ratios)
     )
     with WarningCollector(silent=True):  # the marked ratio is the reading that warnings are about
-        table = estimate.sensitivity(data, p, ratios=values, **shared)
-    width = list(chosen.columns).index("n_tests")
-    k = len(values)
-    panels = Panels(Families(ONLY, chosen.iloc[:, :width] if width else None), ax)
-    ends = (
-        0.9 * min(values[0], chosen["selection_ratio"].min()),
-        1.1 * max(values[-1], chosen["selection_ratio"].max()),
-    )
+        return Ratios(chosen, estimate.sensitivity(data, p, ratios=values, **options))
+
+
+def draw_ratios(axes: Sequence[Axes], found: Ratios, confidence: float | None) -> list[Artist]:
+    """A panel for each family, all on the same scales."""
+    chosen, table = found
+    k = len(table) // len(chosen)
+    ratios = np.append(table["selection_ratio"], chosen["selection_ratio"])
+    ends = (0.9 * np.nanmin(ratios), 1.1 * np.nanmax(ratios))
     drawn = [
         _draw(panel, table[g * k : (g + 1) * k], chosen.iloc[g], ends, confidence)
-        for g, panel in enumerate(panels.axes)
+        for g, panel in enumerate(axes)
     ]
     shares = np.append(table.filter(like="fdr_significant"), chosen.filter(like="cautious_fdr"))
     shares = shares[shares > 0] if (shares > 0).any() else np.ones(1)
-    ticks = np.outer(10.0 ** np.arange(-6, 1), [1, 2, 5] if shares.min() > 0.002 else [1]).ravel()
-    for panel in panels.axes:
-        panel.set_yscale("log")
-        panel.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-        panel.set_yticks([], minor=True)
-        panel.set_ylim(shares.min() / 1.2, shares.max() * 1.3)
-    label = f"Share of true nulls among\np ≤ {significance:g} (log scale)"
-    return panels.finish(max(drawn, key=len), "Selection ratio (log scale)", label, "best")
+    for panel in axes:
+        log_scale(panel, "y", shares.min() / 1.2, shares.max() * 1.3)
+    return max(drawn, key=len)
 
 
 def _draw(
@@ -118,11 +142,7 @@ def _draw(
     ends: tuple[float, float],
     confidence: float | None,
 ) -> list[Artist]:
-    ticks = np.outer(10.0 ** np.arange(7), [1, 2, 3, 5] if ends[1] < 300 else [1]).ravel()
-    ax.set_xscale("log")
-    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set_xticks([], minor=True)
-    ax.set_xlim(ends)
+    log_scale(ax, "x", *ends)
     if not chosen["n_significant"]:
         say_empty(ax, "no significant tests")
         return []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -10,24 +10,27 @@ from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import comparing
 from pdlfdr.api.options import RateOptions
 from pdlfdr.api.signatures import public
-from pdlfdr.engine.comparing import YEAR
+from pdlfdr.engine.comparing import YEAR, Course
 from pdlfdr.plot._forest import LABELS
 from pdlfdr.plot._panels import (
-    AS_TYPED,
     GivenAxes,
-    add_legend,
+    Panels,
     check_count,
+    date_ticks,
     given_axes,
     say_empty,
     style_of,
-    titles,
 )
+from pdlfdr.plot._text import add_legend, inches_for, label_axes, n_lines, names_of, note, wrapped
 from pdlfdr.stats.estimation.intervals import critical_z
 
-_MOST_FAMILIES = 12
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_TOGETHER = 12
 
 
-@public(over=comparing.OVER, ax="The Axes to draw on; by default, a new one.", **comparing.MEANINGS)
+@public(over=comparing.OVER, **comparing.MEANINGS)
 def trend(
     data: Data,
     over: Spec,
@@ -40,12 +43,13 @@ def trend(
     ax: GivenAxes = None,
     **options: Unpack[RateOptions],
 ) -> Any:
-    """A rate in bins of time, and the line of ``trend``, in a colour for each family (at most 12).
+    """A rate in bins of time, and the line of ``trend``, in a colour for each family.
 
     Returns
     -------
-    Axes
-        The legend gives each slope, with its interval.
+    Axes or array of Axes
+        The legend gives each slope, with its interval. More than 12 families get a panel each (at
+        most 36).
 
     Examples
     --------
@@ -54,48 +58,74 @@ def trend(
     >>> ax = tests.assign(year=2000 + tests.index % 10).lfdr.plot.trend("year")
     """
     from matplotlib.lines import Line2D
-    from matplotlib.ticker import MaxNLocator
 
     question = comparing.question_of(column, significance, confidence)
     found = comparing.course(data, over, p, question, cluster, options)
-    check_count(found.families.n, _MOST_FAMILIES)
+    check_count(found.families.n)
+    z = critical_z(question.confidence)
+    slopes = [
+        "too few tests"
+        if np.isnan(row["slope"])
+        else f"{row['slope']:+.2g} ({row['slope_lower']:+.2g} to {row['slope_upper']:+.2g})"
+        for _, row in found.table.iterrows()
+    ]
+    title = f"Slope{' per year' * found.is_date} ({100 * question.confidence:g}% interval)"
+    x = wrapped(str(found.name), 330, "medium")
+    y = wrapped(LABELS[column].format(significance=significance), 240, "medium")
+    top = np.nanmax(found.estimates.value + z * np.sqrt(found.estimates.variance), initial=0) or 1
+    if found.families.n > _MOST_TOGETHER:
+        panels = Panels(found.families, ax)
+        for g, panel in enumerate(panels.axes):
+            _draw(panel, found, g, z, style_of(0))
+            note(panel, 0.03, 0.97, slopes[g].replace(" (", "\n("), va="top")
+            _scale(panel, found, 3)
+            panel.set_ylim(0, 1.3 * top)
+        line = Line2D([], [], color=style_of(0)["color"], label=f"{title}, as in each panel")
+        return panels.finish([line], x, y, "best")
+    labels = [
+        f"{wrapped(name, 160, 'small')}\n{slope}".strip()
+        for name, slope in zip(names_of(found.families), slopes, strict=True)
+    ]
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(8.5, 4.4), layout="constrained")[1]
+        height = 1 + inches_for(sum(0.4 + n_lines([label]) for label in labels), "small")
+        ax = plt.subplots(figsize=(8.5, max(height, 4.4)), layout="constrained")[1]
     (ax,) = given_axes(ax, 1)
-    estimates = found.estimates
-    margin = critical_z(question.confidence) * np.sqrt(estimates.variance)
-    handles = []
-    for g, name in enumerate(titles(found.families, 30)):
-        row = found.table.iloc[g]
-        style = style_of(g)
-        own = (found.family == g) & ~np.isnan(estimates.value)
-        time = found.time[own]
-        y = estimates.value[own]
-        x = (time * YEAR).astype("datetime64[s]") if found.is_date else time
-        ax.errorbar(
-            x, y, margin[own], fmt=style["marker"], color=style["color"], alpha=0.5, lw=1, ms=5
-        )
-        label = "too few tests"
-        if not np.isnan(slope := row["slope"]):
-            middle, level = (np.average(v, weights=estimates.size[own]) for v in (time, y))
-            ax.plot(
-                x,
-                level + slope * (time - middle),
-                color=style["color"],
-                linestyle=style["linestyle"],
-            )
-            label = f"{slope:+.2g} ({row['slope_lower']:+.2g} to {row['slope_upper']:+.2g})"
-        handles.append(Line2D([], [], label=f"{name}\n{label}".strip(), **style))
-    if np.isnan(estimates.value).all():
+    for g in range(len(labels)):
+        _draw(ax, found, g, z, style_of(g))
+    if np.isnan(found.estimates.value).all():
         say_empty(ax, "too few tests")
-    elif not found.is_date and np.ptp(found.time[~np.isnan(estimates.value)]) >= 2:
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    title = f"Slope{' per year' * found.is_date} ({100 * question.confidence:g}% interval)"
-    add_legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), title=" ")
-    ax.get_legend().get_title().set(text=title, **AS_TYPED)  # type: ignore[union-attr]
-    ax.set_xlabel(str(found.name), **AS_TYPED)
-    ax.set_ylabel(LABELS[column].format(significance=significance), **AS_TYPED)
+    _scale(ax, found, 7)
+    handles = [Line2D([], [], label=label, **style_of(g)) for g, label in enumerate(labels)]
+    add_legend(ax, handles, title, loc="upper left", bbox_to_anchor=(1, 1))
+    label_axes(ax, x, y)
     ax.set_ylim(bottom=0)
     return ax
+
+
+def _draw(ax: Axes, found: Course, g: int, z: float, style: dict[str, Any]) -> None:
+    estimates = found.estimates
+    own = (found.family == g) & ~np.isnan(estimates.value)
+    time = found.time[own]
+    y = estimates.value[own]
+    x = (time * YEAR).astype("datetime64[s]") if found.is_date else time
+    margin = z * np.sqrt(estimates.variance[own])
+    ax.errorbar(x, y, margin, fmt=style["marker"], color=style["color"], alpha=0.5, lw=1, ms=5)
+    if not np.isnan(slope := found.table["slope"].iloc[g]):
+        middle, level = (np.average(v, weights=estimates.size[own]) for v in (time, y))
+        line = level + slope * (time - middle)
+        ax.plot(x, line, color=style["color"], linestyle=style["linestyle"])
+
+
+def _scale(ax: Axes, found: Course, most: int) -> None:
+    """So few ticks that their labels stay apart."""
+    from matplotlib.ticker import MaxNLocator
+
+    if not len(time := found.time[~np.isnan(found.estimates.value)]):
+        return
+    if found.is_date:
+        date_ticks(ax, most)
+    else:
+        is_long = bool(np.ptp(time) >= 2)
+        ax.xaxis.set_major_locator(MaxNLocator(most, integer=is_long, steps=[1, 2, 5, 10]))

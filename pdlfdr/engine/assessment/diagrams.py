@@ -27,14 +27,7 @@ _ANCHORS, _NARROWEST = np.arange(11) / 10, 0.03
 # A plot joins bins until each has a tenth of the rows, within these limits: a mean of n
 # pseudo-labels has a relative error of 1 / √n, so 20% to 10%.
 _FULL_BIN = (25, 100)
-# Which way a score errs: in a few words for a plot, and then with the next step.
-_VERDICTS = {
-    "": "no sign of error",
-    "overconfident": "overconfident in discoveries",
-    "cautious": "only too cautious",
-    "large p": "off only near 1",
-    "low": "too low above 0.2",
-}
+# Each way in which a score can err, with the next step.
 _NOTES = {
     "": "",
     "overconfident": "overconfident among the discoveries: nulls are about {:.2g} times as common "
@@ -236,6 +229,6 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
         "ece": sums.ece(),
         "ece_noise": noise,
         "calibration_p": p,
-        "verdict": np.array([_VERDICTS[one] for one in kind], dtype=object),
+        "verdict": kind.astype(object),
         "notes": np.array(notes, dtype=object),
     }
