@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
 # The most characters in one finding, with the names of its families.
 LONGEST = 400
@@ -49,12 +53,22 @@ def _as_code(name: str, value: object) -> str:
     return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value!r}"
 
 
+class ByFamily(NamedTuple):
+    """The families that a finding concerns, each with its own figures."""
+
+    topic: Hashable  # what tells it from other findings, apart from its families
+    keys: Any  # of all the families, as a DataFrame; None without groups
+    where: NDArray[np.bool_]
+    advice: Callable[[int], Advice]
+
+
 class Advice(NamedTuple):
     """What was seen, what it does to the result, and what to do."""
 
     seen: str
     effect: str = ""
     remedies: tuple[Remedy, ...] = ()
+    by_family: ByFamily | None = None  # if this sums up a finding in one or more families
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.seen, self.effect, *map(str, self.remedies))))

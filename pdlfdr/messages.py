@@ -101,8 +101,10 @@ class LabelWarning(LfdrWarning):
     """Labels that differ only by spaces or case make separate families."""
 
 
+# The class of a finding. One that is too mild for a warning has None, and is only recorded.
+Kind: TypeAlias = type[LfdrWarning] | None
 # Findings by their class and their topic.
-Recorded: TypeAlias = dict[tuple[type[LfdrWarning], Hashable], tuple[Advice | str, ...]]
+Recorded: TypeAlias = dict[tuple[Kind, Hashable], tuple[Advice | str, ...]]
 
 _current: ContextVar[WarningCollector | None] = ContextVar("collector", default=None)
 
@@ -127,14 +129,14 @@ class WarningCollector:
         _current.reset(self._token)
         if self.silent or not self.seen or (error and not issubclass(error, Exception)):
             return
-        by_kind: dict[type[LfdrWarning], list[Advice | str]] = {}
+        by_kind: dict[Kind, list[Advice | str]] = {}
         for (kind, _topic), findings in self.seen.items():
             by_kind.setdefault(kind, []).extend(findings)
         for kind, of_kind in by_kind.items():
             _give(kind, of_kind)
 
 
-def warn(kind: type[LfdrWarning], *findings: Advice | str, topic: Hashable = None) -> None:
+def warn(kind: Kind, *findings: Advice | str, topic: Hashable = None) -> None:
     """Record findings. Of those on one topic a call keeps the first; no other hides them.
 
     By default the topic is the wording, apart from its figures.
@@ -153,8 +155,10 @@ def warn_all(recorded: Recorded) -> None:
             warn(kind, *findings, topic=topic)
 
 
-def _give(kind: type[LfdrWarning], findings: Sequence[Advice | str]) -> None:
+def _give(kind: Kind, findings: Sequence[Advice | str]) -> None:
     """Warn at the caller's line."""
+    if kind is None:
+        return
     message = " ".join(map(str, findings))
     workers = sys.modules.get("distributed.worker")
     if workers and hasattr(workers.thread_state, "key"):

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pdlfdr import messages
-from pdlfdr.advice import LONGEST, Advice, Remedy
+from pdlfdr.advice import LONGEST, Advice, ByFamily, Remedy
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.checks.table import CHECKS
@@ -50,7 +50,11 @@ def sentence(problem: Problem, families: Families) -> Advice:
     has_figures = bool(problem.check.mark) and not problem.is_joint
     which = " (figures of the first)" * bool(has_figures and where.sum() > 1)
     room = LONGEST - len(f"In {which}, {advice}")
-    return advice._replace(seen=f"In {families.describe(where, room)}{which}, {advice.seen}")
+    cause = type(problem.check).__name__, problem.check.cause(problem.finding)
+    return advice._replace(
+        seen=f"In {families.describe(where, room)}{which}, {advice.seen}",
+        by_family=ByFamily(cause, families.keys, where, problem.advice),
+    )
 
 
 def check_labels(families: Families) -> None:
@@ -77,7 +81,7 @@ def report(problems: Sequence[Problem], families: Families) -> None:
     with messages.WarningCollector():
         for problem in problems:
             where = problem.finding.where
-            if problem.check.kind is not None and where.any():
+            if where.any():
                 topic = (problem.topic, families.describe(where))
                 messages.warn(problem.check.kind, sentence(problem, families), topic=topic)
         check_labels(families)

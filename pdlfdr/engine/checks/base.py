@@ -45,7 +45,7 @@ class Check(ABC, Generic[E]):
     spoils: ClassVar[Result]
     # Earlier checks of the table whose finding would cause this one's.
     explained_by: ClassVar[tuple[type[Check[Any]], ...]] = ()
-    # A short name for its mark in a plot.
+    # A short name, if its advice has figures. A check of the p-values is marked so in a histogram.
     mark: ClassVar[str] = ""
     # Whether it also runs on all the small families together, in which it could see nothing alone.
     pools_small: ClassVar[bool] = False
@@ -61,6 +61,10 @@ class Check(ABC, Generic[E]):
     def is_explained(self, own: Finding, other: Problem) -> Bools | bool:
         """In which families a finding of ``explained_by`` is the cause of its own."""
         return True
+
+    def cause(self, finding: Finding) -> object:
+        """What tells its findings apart in a report, which gives each once for all families."""
+        return finding.subject
 
     @abstractmethod
     def advice(self, figures: Figures, situation: Situation) -> Advice:

@@ -51,7 +51,7 @@ class _OfNulls(Check[Nulls]):
     template: ClassVar[Advice]
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
-        seen, effect, remedies = self.template
+        seen, effect, remedies, _ = self.template
         return Advice(seen.format(*figures), effect.format(*figures), remedies)
 
 

@@ -228,6 +228,9 @@ class NotOneStep(_OfSteps):
             share = evidence.share_if_cut(np.minimum(second, at))
             yield Finding(rest, second, share, subject=_TOGETHER)
 
+    def cause(self, finding: Finding) -> None:
+        """It is the same fault, whether one family shows it or all together."""
+
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         reporting = situation.reporting
         at = reporting.selection_at or 0.0
