@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import fields, replace
 from numbers import Real
@@ -131,8 +132,7 @@ def begin(
     if given["null"] not in (None, "theoretical") and "null" not in shared_by_chain.get():
         raise ValueError(
             f'null="{given["null"]}" needs the test statistics. Pass it to add_p_value, and use '
-            f"the "
-            "p-values that it gives."
+            "the p-values that it gives."
         )
     table, backend = open_data(data)
     for argument in ("n_tests", "selection_ratio"):
@@ -328,19 +328,29 @@ def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Colu
 shared_by_chain: ContextVar[frozenset[str]] = ContextVar("shared", default=frozenset())
 
 
+@contextmanager
+def sharing(names: Iterable[str]) -> Iterator[None]:
+    """Within it, these arguments are meant for other operations too, and so may be idle."""
+    token = shared_by_chain.set(shared_by_chain.get().union(names))
+    try:
+        yield
+    finally:
+        shared_by_chain.reset(token)
+
+
 def warn_of_idle(options: Mapping[str, object], **reasons: str | bool) -> None:
     """Each reason says why that option is idle in this call, or is False."""
     idle = [
         Advice(f"{name}= has no effect {why}.", "", (Remedy(arguments={name: None}),))
         for name, why in reasons.items()
         if why and name in options and name not in shared_by_chain.get()
-        if not _is_default(name, options[name])
+        if not is_default(name, options[name])
     ]
     if idle:
         warn(ArgumentWarning, *idle, topic=" ".join(reasons))
 
 
-def _is_default(name: str, value: object) -> bool:
+def is_default(name: str, value: object) -> bool:
     default = DEFAULTS[name]
     return value is default or (isinstance(value, str | float | int) and value == default)
 

@@ -216,8 +216,6 @@ class _Estimates(TableOptions, NullOptions, total=False):
     interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
         "The two ends of the estimate's confidence interval, as (lower, upper).",
         _parts("lower", "upper"))]
-    log: Annotated[bool, Option(False,
-        "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
     z: Annotated[Spec, Option(None, "A standard normal statistic.")]
     t: Annotated[Spec, Option(None, "A t statistic, with df.")]
     df: Annotated[Spec, Option(None,
@@ -230,14 +228,21 @@ class _Estimates(TableOptions, NullOptions, total=False):
     n: Annotated[Spec, Option(None, "The number of pairs.")]
 
 
-class EstimateOptions(_Estimates, total=False):
+class _Ratios(TypedDict, total=False):
+    """On what scale an interval is symmetric."""
+
+    log: Annotated[bool, Option(False,
+        "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
+
+
+class EstimateOptions(_Estimates, _Ratios, total=False):
     """The same, with the level of their intervals."""
 
     confidence: Annotated[float, Option(0.95, "The level of that interval.",
         lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
 
 
-class StatisticOptions(EstimateOptions, total=False):
+class _Statistics(_Estimates, total=False):
     """What else a p-value can be computed from."""
 
     counts: Annotated["tuple[Spec, Spec, Spec, Spec] | list[Spec] | None", Option(None,
@@ -250,12 +255,21 @@ class StatisticOptions(EstimateOptions, total=False):
         "True for the rows known to be null. Each other row is ranked among its family's.")]
 
 
-class _Signs(TypedDict, total=False):
-    """What counts as the right sign."""
+class StatisticOptions(EstimateOptions, _Statistics, total=False):
+    """How to compute p-values."""
+
+
+class _Signed(TypedDict, total=False):
+    """Whether signs were recorded."""
 
     signed: Annotated[bool, Option(True,
         "False if only absolute values were recorded. The effects are then taken as symmetric.",
         checks.flag)]
+
+
+class _Signs(_Signed, total=False):
+    """What counts as the right sign."""
+
     min_effect: Annotated[float | None, Option(None,
         "The least effect that counts, in the estimate's unit; for ratios, a ratio above 1.",
         lambda name, c: number(name, c, lambda v: 0 <= v < np.inf, "a finite number, 0 or more"))]
@@ -266,11 +280,28 @@ class EffectOptions(EstimateOptions, SelectionOptions, PoolingOptions, _Signs, t
     """How to learn the distribution of effects."""
 
 
-class RateOptions(FitOptions, _Estimates, _Signs, total=False):
+class RateOptions(FitOptions, _Estimates, _Ratios, _Signs, total=False):
     """Those of ``summary`` or of ``replicability``, whichever has the rate that is asked for."""
 
 
-_ALL = (DataOptions, FitOptions, AssessOptions, StatisticOptions, EffectOptions, RateOptions)
+class OverviewOptions(AssessOptions, _Statistics, total=False):
+    """How to fit and judge p-values, which may first have to be computed."""
+
+
+class ReportOptions(FitOptions, _Statistics, _Ratios, _Signed, total=False):
+    """Those of ``summary``, and any test statistics."""
+
+
+_ALL = (
+    DataOptions,
+    FitOptions,
+    AssessOptions,
+    StatisticOptions,
+    EffectOptions,
+    RateOptions,
+    OverviewOptions,
+    ReportOptions,
+)
 GROUPS = {group.__name__: group.__annotations__ for group in _ALL}
 OPTIONS: dict[str, Option] = {
     name: hint.__metadata__[0] for group in GROUPS.values() for name, hint in group.items()
@@ -284,6 +315,11 @@ def _check(name: str, value: object) -> Any:
 
 
 _CHECKED_DEFAULTS = {name: _check(name, value) for name, value in DEFAULTS.items()}
+
+
+def taken_by(group: str, options: Mapping[str, object]) -> dict[str, Any]:
+    """The options that are of one group."""
+    return {name: value for name, value in options.items() if name in GROUPS[group]}
 
 
 def checked(options: Mapping[str, object]) -> dict[str, Any]:

@@ -194,7 +194,7 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
         below,
         outcome.problems,
         found,
-        drawing.levels,
+        drawing,
     )
 
 

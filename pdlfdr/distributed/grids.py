@@ -7,6 +7,7 @@ a family spans the array, its blocks are surveyed like the partitions of a DataF
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, cast
@@ -17,14 +18,15 @@ import xarray as xr
 
 from pdlfdr.aliases import Array, Index
 from pdlfdr.containers.adapters.grids import GridTable, name_cells
-from pdlfdr.containers.columns import ROW_NAMES, Columns
+from pdlfdr.containers.columns import ROW_NAMES, Column, Columns
 from pdlfdr.containers.families import Families, unite
 from pdlfdr.containers.vectors import native
-from pdlfdr.engine import notes
+from pdlfdr.engine import notes, nulls
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import Backend
 from pdlfdr.engine.summary import Summary, fit_rows
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats, Ints
@@ -51,6 +53,10 @@ class OnChunks(Backend):
         from pdlfdr.distributed import estimation
 
         return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
+
+    def checked_p_values(self, call: Call, how: Conversion) -> dict[str, Column]:
+        nulls.compute(self.rows(call), how)
+        return self.p_values(call, replace(how, is_quiet=True))
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         return self.summary(call, Levels()).null_share

@@ -83,8 +83,9 @@ def _gather(how: Conversion, marks: TaskKey, reader: Reader, graph: Graph) -> Ta
 
 def _fit(how: Conversion, collected: _Collected) -> Nulls:
     found = collected.nulls(how)
-    warn_all(collected.warnings)
-    nulls.report(found, strict=True)
+    if not how.is_quiet:
+        warn_all(collected.warnings)
+        nulls.report(found, strict=True)
     return found
 
 
@@ -131,3 +132,30 @@ def null(call: Call, how: Conversion) -> Nulls:
     )
     warn_all(collected.warnings)
     return collected.nulls(how)
+
+
+def _warnings_of(
+    reader: Reader, how: Conversion, part: pd.DataFrame, marks: DecimalMarks
+) -> Recorded:
+    with WarningCollector(silent=True) as warnings:
+        nulls.compute(reader(part), how, marks)
+    return warnings
+
+
+def _first_of_each(*parts: Recorded) -> Recorded:
+    return {topic: said for part in reversed(parts) for topic, said in part.items()}
+
+
+def _all_warnings(how: Conversion, text: bool, reader: Reader, graph: Graph) -> TaskKey:
+    marks = _marks(text, reader, graph)
+    read = partial(_warnings_of, reader, how)
+    return graph.add(_first_of_each, *(graph.add(read, part, marks) for part in graph.parts))
+
+
+def checked_p_values(call: Call, how: Conversion) -> dict[str, Column]:
+    if how.null == "theoretical":
+        build = partial(_all_warnings, how, call.reads_text)
+        warn_all(partitioned(call).reduce(build, call.columns))
+    else:
+        nulls.report(null(call, how), strict=True)
+    return p_values(call, replace(how, is_quiet=True))

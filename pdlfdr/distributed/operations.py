@@ -28,6 +28,7 @@ class OnPartitions(Backend):
     assessment = staticmethod(assessing.assessment)
     null_rates = staticmethod(assessing.null_rates)
     p_values = staticmethod(nulls.p_values)
+    checked_p_values = staticmethod(nulls.checked_p_values)
     null = staticmethod(nulls.null)
 
     def rows(self, call: Call) -> Rows:

@@ -18,6 +18,7 @@ from pdlfdr.engine.fitted_null import FEWEST, Nulls
 from pdlfdr.inputs import entries, statistics
 from pdlfdr.inputs.numbers import DecimalMarks
 from pdlfdr.inputs.statistics import Conversion
+from pdlfdr.messages import WarningCollector
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.models.base import Result
@@ -105,6 +106,9 @@ def fit_rows(rows: Rows, how: Conversion) -> Nulls:
 
 def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> dict[str, Array]:
     """The columns that ``add_p_value`` adds."""
+    if how.is_quiet:
+        with WarningCollector(silent=True):
+            return compute(rows, replace(how, is_quiet=False), marks)
     if how.fits_null:
         z, control = read_z(rows, how)
         nulls = fit(rows, how, z, control)

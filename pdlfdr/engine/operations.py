@@ -140,7 +140,7 @@ class Backend:
         found = fit_rows(intake, fit, problems, levels)
         ends = bar_ends(fit, drawing.bins)
         below = intake.tests.known.count(observed, ends)
-        return intake.families, look_at(fit, observed, ends, below, problems, found, levels)
+        return intake.families, look_at(fit, observed, ends, below, problems, found, drawing)
 
     def effect_views(
         self, call: Call, drawing: Drawing
@@ -160,6 +160,10 @@ class Backend:
         return call.table.map(
             partial(nulls.compute, how=how), call.columns, nulls.dtypes(how), scope
         )
+
+    def checked_p_values(self, call: Call, how: Conversion) -> dict[str, Column]:
+        """The same. Even if they are lazy, their warnings come now, and not when computed."""
+        return self.p_values(call, how)
 
     def null(self, call: Call, how: Conversion) -> Nulls:
         """Each family's statistics and their null."""

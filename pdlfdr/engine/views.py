@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.engine.checks.base import Problem
+from pdlfdr.engine.checks.evidence import PValues
 from pdlfdr.engine.summary import Summary, curve_table
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
@@ -74,6 +75,7 @@ class Drawing(NamedTuple):
     allow: Callable[[int], None]
     bins: int | None = None
     pseudo_labels: bool = False
+    only: tuple[int, ...] | None = None  # the families to draw, if not all
 
 
 def bar_ends(fit: Fit, bins: int | None) -> Floats:
@@ -111,11 +113,11 @@ def look_at(
     below: Floats,
     problems: Sequence[Problem],
     summary: Summary,
-    levels: Levels,
+    drawing: Drawing,
 ) -> list[View]:
-    """A view of each family."""
+    """A view of each family that is to be drawn."""
     reporting = fit.reporting
-    columns, owner = curve_table(summary.curve, reporting, levels)
+    columns, owner = curve_table(summary.curve, reporting, drawing.levels)
     curves = pd.DataFrame(columns)
     q = fit.q_values(observed)
     label = fit.pseudo_labels(observed)
@@ -137,9 +139,9 @@ def look_at(
             [
                 (one.check.mark, one.finding.location[g])
                 for one in problems
-                if one.check.mark and one.finding.where[g]
+                if one.check.mark and one.check.reads is PValues and one.finding.where[g]
             ],
             spreads[g],
         )
-        for g in range(observed.n_families)
+        for g in (range(observed.n_families) if drawing.only is None else drawing.only)
     ]

@@ -124,6 +124,7 @@ class Conversion:
     renews_direction: bool = False
     is_discrete: bool = False
     allows_infinite: bool = False  # whether a t or z may be infinite
+    is_quiet: bool = False  # whether its warnings have been given already
 
     @property
     def fits_null(self) -> bool:

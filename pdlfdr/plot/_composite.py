@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Spec
-from pdlfdr.api import calls
-from pdlfdr.api.options import AssessOptions
+from pdlfdr.api import calls, source
+from pdlfdr.api.options import OverviewOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
@@ -25,8 +26,10 @@ _HEADINGS = ("The p-values", "What each one means", "Is each score calibrated?")
 
 
 @public(
-    log="Use a logarithmic p axis for the curve.",
-    confidence="Draw bounds for the local FDR, and the range of a calibrated score, at this level.",
+    log="Use a logarithmic p axis for the curve, as by default. With interval=, True also says "
+    "that the estimates are ratios.",
+    confidence="Draw bounds for the local FDR, and the range of a calibrated score, at this level. "
+    "It is also that of any interval=.",
     ax="Three Axes per family; by default, those of a new figure.",
 )
 def overview(
@@ -34,14 +37,15 @@ def overview(
     p: Spec = None,
     *,
     alpha: float = 0.2,
-    log: bool = True,
+    log: bool | None = None,
     confidence: float | None = None,
     ax: GivenAxes = None,
-    **options: Unpack[AssessOptions],
+    **options: Unpack[OverviewOptions],
 ) -> Figure:
     """The histogram, the curve and the reliability diagram: the first look at a new data set.
 
-    Each family (at most 20) gets a row. More than four do not fit a page.
+    Each family (at most 20) gets a row. More than four do not fit a page. Test statistics may
+    stand in for the p-values, with the arguments of ``add_p_value``.
 
     Returns
     -------
@@ -55,11 +59,15 @@ def overview(
     >>> figure = tests.lfdr.plot.overview()
     """
     levels = calls.levels(alpha, 0.05, confidence)
-    log = flag("log", log)
+    own = source.readable_twice(options)
+    if log is not None and own.get("interval") is not None:
+        own["log"] = log
+    log = log is None or flag("log", log)
+    p, own, *_ = _p_values(data, p, own, confidence)
     families, found = _fit.load(
-        data, p, options, Drawing(levels, partial(check_count, most=_MOST_ROWS))
+        data, p, own, Drawing(levels, partial(check_count, most=_MOST_ROWS))
     )
-    _, tables = _diagram.load(data, p, options, confidence)
+    _, tables = _diagram.load(data, p, own, confidence)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -94,3 +102,15 @@ def overview(
             if g == 0 and handles:
                 add_legend(panel, handles, loc=corner, fontsize="x-small")
     return axes[0].figure  # type: ignore[return-value]
+
+
+def _p_values(
+    data: Data, p: Spec, options: Mapping[str, object], confidence: float | None
+) -> source.Source:
+    """A chain's statistics may be meant for other calls, so the table's p-values come first."""
+    shared = calls.shared_by_chain.get()
+    own = {name: value for name, value in options.items() if name not in shared}
+    is_asked = source.has_statistics(own) or source.fits_null(own)
+    if not is_asked and (p is not None or source.has_p_values(data)):
+        return source.as_given(p, options)
+    return source.of(data, p, options, confidence)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import cycle
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
@@ -110,7 +111,11 @@ def reliability(
 
 
 def load(
-    data: Data, p: Spec, options: AssessOptions, confidence: float | None
+    data: Data,
+    p: Spec,
+    options: Mapping[str, object],
+    confidence: float | None,
+    allow: Callable[[int], None] = check_count,
 ) -> tuple[Families, list[Diagram]]:
     backend, call = calls.begin(data, p, options)
     calls.warn_of_refit(data, p, options)
@@ -119,7 +124,7 @@ def load(
     assessment = backend.assessment(call, scoring if as_given else replace(scoring, bins=_BINS))
     families = assessment.families
     measures = None
-    check_count(families.n)
+    allow(families.n)
     if confidence is not None:
         tested = assessment
         # The verdict is that of evaluate, which cannot test isotonic bins.

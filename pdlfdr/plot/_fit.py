@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
@@ -26,7 +26,7 @@ from pdlfdr.plot._panels import (
     root_scale,
     say_empty,
 )
-from pdlfdr.plot._text import AS_TYPED, LINE_SPACING, Corner, fitting_size, note
+from pdlfdr.plot._text import AS_TYPED, LINE_SPACING, Corner, fitting_size, note, rounded_up
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.base import Levels
 
@@ -39,7 +39,7 @@ _SQUEEZED_ABOVE = 4
 
 
 def load(
-    data: Data, p: Spec, options: FitOptions, drawing: Drawing, cluster: Keys = None
+    data: Data, p: Spec, options: Mapping[str, object], drawing: Drawing, cluster: Keys = None
 ) -> tuple[Families, list[View]]:
     backend, call = calls.begin(data, p, options, cluster)
     calls.warn_of_refit(data, p, options)
@@ -329,6 +329,6 @@ def draw_curve(
     )
     if not np.isnan(threshold):  # it is missing where all of them were typed as bounds
         ax.plot([threshold] * 2, [0, levels.alpha], **guide)
-        found += f", p ≤ {threshold:.2g}"
+        found += f", p ≤ {rounded_up(threshold)}"
     note(ax, 0.02, 0.98, found, va="top")
     return handles

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Series, Spec
-from pdlfdr.api import calls, estimate
+from pdlfdr.api import calls, estimate, source
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
@@ -69,10 +69,8 @@ def sensitivity(
         "significance": significance,
         "confidence": confidence,
         "cluster": cluster,
-        **options,
+        **source.readable_twice(options),
     }
-    if isinstance(dim := shared.get("dim"), Iterable) and not isinstance(dim, str):
-        shared["dim"] = list(dim)  # it is read twice
     marked = shared.pop("selection_ratio", None)
     chosen = estimate.fit(
         data, p, selection_ratio="auto" if marked is None else marked, **shared

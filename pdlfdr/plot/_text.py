@@ -135,3 +135,11 @@ def plain(value: object) -> str:
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return str(value.date())
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def rounded_up(p: float) -> str:
+    """A threshold in two digits, such that every discovery lies at or below it."""
+    text = f"{p:.1e}"
+    if float(text) < p:
+        text = f"{float(text) + 10.0 ** (int(text.partition('e')[2]) - 1):.1e}"
+    return f"{float(text):.2g}"

@@ -317,3 +317,41 @@ def test_the_overview_draws_the_interval_of_a_curve_without_covariates(options):
     tests = pdlfdr.simulate.TwoGroups(0.7).sample(2000)
     curve = tests.lfdr.plot.overview(confidence=0.95, **options).axes[1]
     assert [one.get_label() for one in curve.collections] == ["95% pointwise interval"]
+
+
+def test_a_finding_about_covariates_marks_no_p_value():
+    rng = np.random.default_rng(0)
+    x = rng.random(8000)
+    table = pd.DataFrame({"x": x, "z": rng.normal(size=8000) * np.where(x > 0.93, 1.8, 0.97)})
+    tests = table.lfdr.add_p_value(z="z", null="theoretical")
+    with pytest.warns(pdlfdr.CovariateWarning, match="take the discoveries"):
+        ax = tests.lfdr.plot.hist(covariates="x")
+    assert max(np.max(one.get_xdata()) for one in ax.lines) <= 1
+
+
+@pytest.mark.parametrize("null", ["theoretical", "empirical"])
+def test_the_overview_takes_statistics(null):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"b": rng.normal(0.4 + 4 * (rng.random(3000) < 0.1)) / 2, "se": 0.5})
+    chain = table.lfdr(estimate="b", se="se", null=null)
+    expected = line(chain.add_p_value().lfdr.plot.curve(), "local FDR").get_xydata()
+    assert_allclose(line(chain.plot.overview().axes[1], "local FDR").get_xydata(), expected)
+
+
+def test_the_overview_of_a_chain_keeps_to_the_p_values_of_the_table():
+    table = pd.DataFrame({"p": P, "z": np.random.default_rng(0).normal(size=len(P))})
+    drawn = table.lfdr(z="z", null="conservative").plot.overview().axes[1]
+    expected = line(pdlfdr.plot.curve(P), "local FDR").get_xydata()
+    assert_allclose(line(drawn, "local FDR").get_xydata(), expected)
+    of_z = table[["z"]].lfdr.add_p_value(z="z").lfdr.plot.curve().texts[0].get_text()
+    assert table.lfdr.plot.overview(z="z").axes[1].texts[0].get_text() == of_z
+
+
+def test_log_tells_the_overview_that_intervals_are_of_ratios():
+    z = np.random.default_rng(0).normal(4 * (np.arange(2000) < 300))
+    table = pd.DataFrame(
+        {name: np.exp(z + 1.959964 * k) for name, k in zip("alu", (0, -1, 1), strict=True)}
+    )
+    drawn = table.lfdr.plot.overview(estimate="a", interval=("l", "u"), log=True).axes[1]
+    expected = table.assign(z=z).lfdr.plot.overview(z="z").axes[1]
+    assert drawn.texts[0].get_text() == expected.texts[0].get_text()
