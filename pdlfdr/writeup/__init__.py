@@ -1,0 +1,1 @@
+"""The report: one analysis, written up for a reader."""
