@@ -1,0 +1,210 @@
+"""The report's opening: its results in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.plot._text import names_of, rounded_up
+from pdlfdr.writeup import tables
+from pdlfdr.writeup.analysis import SURE, Analysis
+
+_MOST_NAMED = 5
+
+
+def percent(share: float) -> str:
+    if 0 < share < 0.0005:
+        return "under 0.1%"
+    return f"{share:.1%}" if 0 < share < 0.0095 or 0.995 <= share < 0.9995 else f"{share:.0%}"
+
+
+def times(factor: float) -> str:
+    return "any number" if np.isinf(factor) else f"{factor:,.{2 if factor < 1.1 else 1}f}"
+
+
+def counted(n: float, one: str, many: str = "") -> str:
+    """The number, with its noun in the singular or the plural."""
+    return f"{n:,.0f} {one if n == 1 else many or one + 's'}"
+
+
+def listed(names: Sequence[str], most: int = _MOST_NAMED, mark: str = ", ") -> str:
+    """The first few, with "and" before the last."""
+    mark = "; " if any("," in name for name in names[:most]) else mark
+    if len(names) > most:
+        return f"{mark.join(names[:most])} and {len(names) - most:,} more"
+    return " and ".join(filter(None, [mark.join(names[:-1]), *names[-1:]]))
+
+
+def _estimate(
+    found: Analysis, table: pd.DataFrame, column: str, form: Callable[[float], str] = percent
+) -> str | None:
+    """One family's figure with its interval, or the range over several. None if there is none."""
+    values = table[column].to_numpy(float)
+    if np.isnan(values).all():
+        return None
+    names = names_of(found.families)
+    low, high = int(np.nanargmin(values)), int(np.nanargmax(values))
+    if len(values) > 1:
+        if np.count_nonzero(~np.isnan(values)) == 1:
+            return f"{form(values[low])} in {names[low]}, the only family with an estimate"
+        if form(values[low]) == form(values[high]):
+            return f"{form(values[low])} in each family with an estimate"
+        return f"{form(values[low])} ({names[low]}) to {form(values[high])} ({names[high]})"
+    lower, upper = (table.get(column + end, [np.nan])[0] for end in ("_lower", "_upper"))
+    if not lower < upper:
+        return form(values[0])
+    return f"{form(values[0])} ({found.level} interval: {form(lower)} to {form(upper)})"
+
+
+def _false_positives(found: Analysis) -> list[str]:
+    table = found.table
+    reporting = found.settings.reporting
+    n_significant = table["n_significant"].sum()
+    tests = counted(table["n_tests"].sum(), "test")
+    if found.families.n > 1:
+        tests += f" in {found.families.n:,} families"
+    are = "is" if n_significant == 1 else "are"
+    said = [f"Of {tests}, {n_significant:,} {are} significant (p ≤ {found.significance:g})."]
+    if reporting.has_absent and table["fdr_significant"].isna().any():  # the list ends too soon
+        said[0] = said[0].replace(", ", ", at least ", 1)
+    elif reporting.truncation <= found.levels.significance:
+        said = [f"There {are} {tests} with p ≤ {reporting.truncation:g}."]
+    if not (share := _estimate(found, table, "fdr_significant")):
+        return said
+    said.append(f"The estimated share of false positives among them is {share}.")
+    if "cautious_fdr" in table:
+        said.append(f"That is corrected for selective reporting at p = {reporting.selection_at:g}.")
+        if cautious := _estimate(found, table, "cautious_fdr"):
+            said.append(
+                f"The cautious reading, from the significant results alone, is {cautious}. The "
+                "first tends to err low and the second high, so report both."
+            )
+    elif reporting.truncation <= found.levels.significance:
+        said.append("That reading rests on these results alone, and tends to err high.")
+    return said
+
+
+def _discoveries(found: Analysis) -> list[str]:
+    table = found.table
+    n = table["n_discoveries"].sum()
+    chance = f"{100 * found.levels.alpha:g}%"
+    noun = "discovery" if n == 1 else "discoveries"
+    said = [
+        "A test's local FDR is the probability that its null hypothesis is true.",
+        f"It is at most {chance} for {counted(n, 'test')}, the {noun}."
+        if n
+        else f"It is above {chance} for every test, so there are no discoveries.",
+    ]
+    if found.families.n == 1 and not np.isnan(largest := table["p_threshold"].iloc[0]):
+        said[-1] = f"{said[-1][:-1]} (p ≤ {rounded_up(largest)})."
+    if found.without_covariates is not None:
+        names = listed([str(one.name) for one in found.summary.codings])
+        said.append(
+            f"That takes account of {names}; without, there would be {found.without_covariates:,}."
+        )
+    if at := _estimate(found, table, "local_fdr_at_significance"):
+        said.append(f"At p = {found.levels.significance:g} the local FDR is {at}.")
+    return said
+
+
+def _differences(found: Analysis) -> list[str]:
+    if not found.differences:
+        return []
+    limit = 1 - (found.levels.confidence or 0.95)
+    readings = found.differences.values()
+    sides = np.array([np.sign(t["difference"]).where(t["p_value"] < limit, 0) for t in readings])
+    agreed = sides[0] * (sides == sides[0]).all(axis=0)
+    names = np.array(names_of(found.families), dtype=object)
+    under = " under both readings" * (len(sides) > 1)
+    if len(sides) == 1 and "cautious_fdr" in found.table:
+        under = f" under the {tables.READINGS[next(iter(found.differences))]} reading"
+    said = [
+        f"The share of false positives is clearly {word} the families' mean{under} in "
+        f"{listed(list(names[agreed == side]))}."
+        for side, word in ((1, "above"), (-1, "below"))
+        if (agreed == side).any()
+    ] or [f"No family's share of false positives differs clearly from their mean{under}."]
+    if (partly := sides.any(axis=0) & (agreed == 0)).any():
+        said.append(f"For {listed(list(names[partly]))}, that depends on the reading.")
+    if unknown := next(iter(found.differences.values()))["difference"].isna().sum():
+        said.append(f"There is too little to compare in {counted(unknown, 'family', 'families')}.")
+    return said
+
+
+def _signs(found: Analysis) -> list[str]:
+    if (rates := found.rates) is None:
+        return []
+    said = []
+    if wrong := _estimate(found, rates, "sign_error_rate"):
+        said.append(f"The share of significant results with a wrong sign or no effect is {wrong}.")
+        if (rates["sign_error_rate"] < found.table["fdr_significant"]).any():
+            said.append("It counts a tiny effect as real, so it can be under the false share.")
+    if np.isinf(rates["exaggeration"]).any():
+        said.append("Their effects may all be zero" + " in some families" * (len(rates) > 1) + ".")
+    elif factor := _estimate(found, rates, "exaggeration", times):
+        said.append(f"Their estimates are too large by a factor of {factor}.")
+    if again := _estimate(found, rates, "replication_rate"):
+        said.append(f"The share that an exact repeat would find again is {again}.")
+    if found.effects:
+        n_sure = sum(view.n_sure for view in found.effects if view)
+        said.append(
+            f"The chance of a wrong sign is at most {percent(SURE)} for {counted(n_sure, 'test')}."
+        )
+    return said
+
+
+def is_miscalibrated(found: Analysis) -> bool:
+    """Whether the check of calibration failed in more families than chance would explain."""
+    from scipy.special import bdtrc
+
+    limit = 1 - (found.levels.confidence or 0.95)
+    verdicts = found.verdicts
+    failed = int((verdicts["verdict"] != "").sum())
+    return failed > 0 and bool(bdtrc(failed - 1, len(verdicts), limit) <= limit * (1 + 1e-9))
+
+
+def calibration(found: Analysis) -> str:
+    """What came of the check, to follow "The check"."""
+    verdicts = found.verdicts
+    failed = verdicts[verdicts["verdict"] != ""]
+    if not len(failed):
+        return (
+            "found no sign of error"
+            + f" in the {len(verdicts):,} families that it could judge"
+            * (len(verdicts) < found.families.n)
+        )
+    if found.families.n == 1:
+        how = failed["notes"].iloc[0].partition(":")[0].partition(", with")[0]
+        return f"found it {how} (p {_relation(failed['calibration_p'].iloc[0])})"
+    count = f"found an error in {len(failed):,} of {len(verdicts):,} families"
+    return count if is_miscalibrated(found) else f"{count}, which chance could explain"
+
+
+def _relation(p: float) -> str:
+    text = tables.p_value(p)
+    return text if text.startswith("<") else f"{'≤' if p <= 0.001 else '='} {text}"
+
+
+def _calibration(found: Analysis) -> list[str]:
+    if not len(found.verdicts):
+        return []
+    return [
+        f"A check of the local FDR on held-out tests {calibration(found)}.",
+        "That check cannot see a wrong share of nulls, or nulls that are not uniform.",
+    ]
+
+
+def alarm(found: Analysis) -> str:
+    """What must be said before any figure."""
+    n = sum(one.kind is not None and one.casts_doubt for one in found.cautions)
+    if not n:
+        return ""
+    what = "open finding" if n == 1 else f"{n} open findings"
+    return f"These figures may be wrong: read the {what} below first."
+
+
+def paragraphs(found: Analysis) -> list[str]:
+    parts = (_false_positives, _differences, _discoveries, _signs, _calibration)
+    return [" ".join(said) for part in parts if (said := part(found))]
