@@ -6,6 +6,7 @@ Wadekar and Soloff, *Calibration without labels in multiple testing*.
 
 from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
+from pdlfdr._version import __version__ as __version__
 from pdlfdr.api.assessment import assess, compare, evaluate, reliability
 from pdlfdr.api.comparing import differences, trend
 from pdlfdr.api.convert import add_p_value, empirical_null, parse_p
@@ -43,8 +44,7 @@ from pdlfdr.messages import (
     TailWarning,
     ZeroWarning,
 )
-
-__version__ = "0.3.0"
+from pdlfdr.writeup.report import Report, report
 
 __all__ = [
     "ArgumentWarning",
@@ -62,6 +62,7 @@ __all__ = [
     "NullShareWarning",
     "NullWarning",
     "RefitWarning",
+    "Report",
     "ScoreWarning",
     "SmallFamilyWarning",
     "StepWarning",
@@ -86,6 +87,7 @@ __all__ = [
     "q_value",
     "reliability",
     "replicability",
+    "report",
     "sensitivity",
     "simulate",
     "summary",

@@ -18,6 +18,7 @@ from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
 from pdlfdr.api import assessment, calls, comparing, convert, effects, estimate
 from pdlfdr.messages import printable, show
+from pdlfdr.writeup.report import report as write_up
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -54,6 +55,29 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
     return method
 
 
+def _counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def _described(data: Any) -> str:
+    """A container and its size, as far as that is known without computing."""
+    kind = type(data).__name__
+    if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
+        return f"{_described(data.obj)}, in {_counted(data.ngroups, 'group')}"
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in data.sizes.items())
+        return f"a {kind} with the dimensions ({sizes})"
+    columns = f" and {_counted(len(data.columns), 'column')}" if data.ndim == 2 else ""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return f"a {kind} with {_counted(len(data), 'row')}{columns}"
+    return f"a Dask {kind} with {_counted(data.npartitions, 'partition')}{columns}"
+
+
+def _in_short(value: object) -> str:
+    """An option's value; for one that holds data, just its kind."""
+    return f"<{type(value).__name__}>" if getattr(value, "ndim", 0) else show(value).splitlines()[0]
+
+
 class _Namespace:
     _path = ""
 
@@ -67,11 +91,13 @@ class _Namespace:
         raise AttributeError("The accessor cannot be changed. Call it for one with other options.")
 
     def __repr__(self) -> str:
-        given = ", ".join(
-            f"{name}={show(value).splitlines()[0]}" for name, value in self._options.items()
-        )
-        path = self._path.replace("lfdr", f"lfdr({given})" if given else "lfdr")
-        lines = [f"{type(self._data).__name__}.{path} offers:"]
+        held = ", ".join(f"{name}={_in_short(value)}" for name, value in self._options.items())
+        noun = "option" if len(self._options) == 1 else "options"
+        options = f"It holds the {noun} {held}." if held else "It holds no options."
+        lines = [
+            f"This is the accessor .{self._path} of {_described(self._data)}.",
+            f"{options} It computes nothing until you call one of these:",
+        ]
         for name, member in vars(type(self)).items():
             if not name.startswith("_"):
                 lines.append(f"  .{name:<16} {(member.__doc__ or '').splitlines()[0]}")
@@ -110,6 +136,7 @@ class LfdrAccessor(_Namespace):
     """Local false discovery rates and their checks. ``x.lfdr.f(...)`` is ``f(x, ...)``."""
 
     _path = "lfdr"
+    report = _method(write_up)
     add_p_value = _method(convert.add_p_value)
     empirical_null = _method(convert.empirical_null)
     calibrate = _method(estimate.calibrate)

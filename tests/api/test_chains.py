@@ -25,12 +25,27 @@ def test_each_call_takes_the_options_it_has_and_its_own_win(studies):
 
 def test_it_computes_nothing_shows_its_options_and_cannot_change(studies):
     chain = studies.lfdr(by="no such column")
-    assert "lfdr(by='no such column') offers" in repr(chain)
-    assert "by=" not in repr(studies.lfdr).splitlines()[0]
+    assert repr(chain).startswith(
+        "This is the accessor .lfdr of a DataFrame with 2,800 rows and 4 columns.\n"
+        "It holds the option by='no such column'. It computes nothing"
+    )
+    assert "It holds no options." in repr(studies.lfdr)
     with pytest.raises(AttributeError, match="cannot be changed"):
         chain.by = "journal"
     with pytest.raises(TypeError, match=r"'shrinkk'\. Did you mean 'shrink'"):
         studies.lfdr(shrinkk=True)
+
+
+def test_the_repr_names_each_container_in_whole_sentences(studies):
+    lazy = dd.from_pandas(studies, npartitions=3).map_partitions(lambda _: 1 / 0, meta=studies[:0])
+    for accessor, words in [
+        (lazy.lfdr, "a Dask DataFrame with 3 partitions and 4 columns."),
+        (studies["p"].lfdr(by=studies["journal"]), "2,800 rows.\nIt holds the option by=<Series>."),
+        (studies.groupby("journal").lfdr.plot, "4 columns, in 3 groups."),
+        (studies.reset_index().to_xarray().lfdr, "a Dataset with the dimensions (index: 2,800)."),
+    ]:
+        assert words in repr(accessor)
+        assert all(line.endswith((".", ":")) for line in repr(accessor).splitlines())
 
 
 CONTAINERS = {

@@ -1,0 +1,130 @@
+"""The public function ``report``, and its result."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Unpack
+
+import pandas as pd
+
+from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api import calls, source
+from pdlfdr.api.options import ReportOptions, checked
+from pdlfdr.api.signatures import public
+from pdlfdr.messages import printable
+from pdlfdr.writeup import answer, cautions, figures, findings, methods, page, tables
+from pdlfdr.writeup.analysis import Analysis, analyse
+
+
+class Report:
+    """What ``report`` gives. It prints as text, and shows as a page in a notebook."""
+
+    def __init__(self, found: Analysis, code: cautions.Code) -> None:
+        self._found = found
+        self._content = page.Content(
+            answer.alarm(found),
+            answer.paragraphs(found),
+            cautions.items(found, code),
+            tables.sheets(found),
+            found.level,
+            *methods.write(found),
+        )
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What other calls would warn of, with a row for each finding and family.
+
+        After the keys come ``kind``, the name of the warning's class; ``message``; and ``options``,
+        a list of the remedies that are arguments, each a dict for ``data.lfdr(**options)``. The
+        message says under which reading each is right, and also has the remedies that need your own
+        knowledge. A finding about the whole table has missing keys.
+        """
+        return findings.table(self._found.cautions, self._found.families)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The summary as text, for ``to_latex(escape=True)``, ``to_markdown`` or ``to_excel``."""
+        return self._content.sheets[0].table.copy()
+
+    @property
+    def methods(self) -> str:
+        """A paragraph on what was run and what was left open, and then its references."""
+        content = self._content
+        return "\n".join([content.methods, "", "References", *content.references])
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The whole report as one page, which needs no network and no script.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            The page, also if it was written.
+        """
+        text = page.as_page(self._content, self._pictures)
+        if path is not None:
+            Path(path).expanduser().write_text(text, encoding="utf-8", newline="\n")
+        return text
+
+    @cached_property
+    def _pictures(self) -> list[figures.Picture]:
+        return figures.draw(self._found)
+
+    def _repr_html_(self) -> str:
+        return page.as_fragment(self._content, self._pictures)
+
+    def __repr__(self) -> str:
+        return printable(page.as_text(self._content))
+
+
+@public(
+    p="The column or variable of p-values. By default they are computed from any test statistics "
+    "that are passed, or else are the only column with a usual name.",
+    confidence="The level of the intervals: those in the report, and any given as interval=.",
+)
+def report(
+    data: Data,
+    p: Spec = None,
+    *,
+    alpha: float = 0.2,
+    significance: float = 0.05,
+    confidence: float | None = 0.95,
+    cluster: Keys = None,
+    **options: Unpack[ReportOptions],
+) -> Report:
+    """The first call on a new table and the last before a paper: results, cautions and methods.
+
+    It takes the options of ``summary``, and p-values or the test statistics of ``add_p_value``.
+    Several families are compared as by ``differences``. Statistics with a sign, or
+    ``signed=False``, add the rates of ``replicability``. It gives no warnings and applies no
+    remedy: both are in the result.
+
+    Returns
+    -------
+    Report
+        It has ``findings``, ``table``, ``methods`` and ``to_html``.
+
+    Examples
+    --------
+    >>> import pdlfdr
+    >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(20_000, selection_ratio=3)
+    >>> tests.lfdr.report().findings["options"].item()
+    [{'selection_ratio': 'auto'}, {'selected_below': 0.05}]
+    >>> tests.lfdr.report(selection_ratio="auto").table["Null share"].item()
+    '0.70 (0.60–0.77)'
+    """
+    levels = calls.levels(alpha, significance, 0.95 if confidence is None else confidence)
+    own = source.readable_twice(options)
+    checked(own)
+    found = analyse(data, p, levels, cluster, own)
+    arguments = {"p": p, **own, "cluster": cluster}
+    for name, value in vars(levels).items():
+        if value != report.__signature__.parameters[name].default:  # type: ignore[attr-defined]
+            arguments[name] = value
+    return Report(found, cautions.Code.of(data, arguments, found))
