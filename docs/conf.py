@@ -4,7 +4,13 @@ import pdlfdr
 
 project = "pdlfdr"
 release = pdlfdr.__version__
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_copybutton",
+]
 templates_path = ["_templates"]
 # autosummary does not look inside Markdown, so the reference is reStructuredText.
 source_suffix = {".md": "markdown", ".rst": "restructuredtext"}
@@ -14,6 +20,8 @@ maximum_signature_line_length = 400
 numpydoc_show_class_members = False
 default_role = "literal"
 smartquotes = False  # so that "smooth" can be copied into code
+# A block with prompts is copied without them, and without its output.
+copybutton_exclude = ".linenos, .gp, .go"
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"pdlfdr {release}"
