@@ -1,13 +1,14 @@
 """Draw every picture of the manual, from simulated data: python docs/figures.py
 
 Each page's code is run in order, and an image link saves the figure that was drawn last. So a
-picture is always the output of the code above it.
+picture is always the output of the code above it. That of the report needs Chromium.
 """
 
 import doctest
 import io
 import os
 import re
+import runpy
 import tempfile
 import warnings
 from contextlib import chdir
@@ -18,6 +19,7 @@ from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
 PART = re.compile(r"^```(python|pycon)\n(.*?)^```|^!\[[^]]*\]\((images/.*?)\)", re.M | re.S)
+REPORT_WINDOW = "--window-size=1100,1385"
 
 
 def draw(page, folder=DOCS):
@@ -29,11 +31,24 @@ def draw(page, folder=DOCS):
             exec(code, names)
             continue
         buffer = io.BytesIO()
-        plt.gcf().savefig(buffer, dpi=100)
+        is_report = image.endswith("report.png")
+        if is_report:
+            browser = runpy.run_path(str(DOCS.parent / "tests" / "browser.py"))
+            buffer = Path("screenshot.png").resolve()
+            browser["run"](
+                "report.html", f"--screenshot={buffer}", REPORT_WINDOW, "--disable-lcd-text"
+            )
+        else:
+            plt.gcf().savefig(buffer, dpi=100)
         small = (
             Image.open(buffer)
             .convert("RGB")
-            .quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)
+            .quantize(
+                24 if is_report else 256,
+                Image.Quantize.MAXCOVERAGE,
+                kmeans=1,
+                dither=Image.Dither.NONE,
+            )
         )
         small.save(folder / image, optimize=True)
     plt.close("all")

@@ -1,17 +1,17 @@
-"""The README's chain, on a simulated literature. Saves overview.png in the current folder."""
+"""The README's example, on a simulated literature. Saves report.html in the current folder."""
 
 import pdlfdr
 
-studies = pdlfdr.datasets.simulated_journals().query("field == 'Medicine'")
+studies = pdlfdr.datasets.simulated_journals(selection_ratio=3).query("field == 'Medicine'")
 tests = studies.lfdr.add_p_value(t="t", df="df", null="theoretical")
+report = tests.lfdr.report(cluster="article")
+print(report, "\n")
 
-fit = tests.lfdr(cluster="article", alpha=0.2, confidence=0.95)  # the options, said once
-result = fit.calibrate()  # adds local_fdr, q_value and reject to each row
-figure = fit.plot.overview()
-
+# The report has found selective reporting. This is its first remedy.
+medicine = tests.lfdr(cluster="article", selection_ratio="auto")
+result = medicine.calibrate(alpha=0.2)  # adds local_fdr, q_value and reject to each row
 shown = result[["journal", "t", "df", "p_value", "local_fdr", "q_value", "reject"]].head()
 print(shown.to_string(float_format="{:.3g}".format), "\n")
-print(fit.fit(), "\n")
 
 # The data are simulated, so the claim can be checked against the truth.
 found = result.query("reject")
@@ -20,5 +20,5 @@ print(
     f"{found['local_fdr'].mean():.3f}, and the real one {found['is_null'].mean():.3f}."
 )
 
-figure.savefig("overview.png", dpi=110)
-print("Saved overview.png")
+report.to_html("report.html")
+print("Saved report.html")

@@ -31,8 +31,9 @@ def run(tmp_path):
     return run
 
 
-def test_quickstart(run):
-    printed = run("quickstart.py", saves=["overview"])
+def test_quickstart(run, tmp_path):
+    printed = run("quickstart.py", saves=[])
+    assert 'selection_ratio="auto"' in (tmp_path / "report.html").read_text(encoding="utf-8")
     stated, real = re.search(r"is (0\.\d+), and the real one (0\.\d+)", printed).groups()
     assert float(stated) == pytest.approx(float(real), abs=0.006)
 

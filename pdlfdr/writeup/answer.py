@@ -17,7 +17,7 @@ _MOST_NAMED = 5
 def percent(share: float) -> str:
     if 0 < share < 0.0005:
         return "under 0.1%"
-    return f"{share:.1%}" if 0 < share < 0.0095 or 0.995 <= share < 0.9995 else f"{share:.0%}"
+    return f"{share:.1%}" if 0 < share < 0.0495 or 0.995 <= share < 0.9995 else f"{share:.0%}"
 
 
 def times(factor: float) -> str:

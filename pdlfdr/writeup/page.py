@@ -58,6 +58,7 @@ border-bottom:1px solid #8885;white-space:normal}
 .pdlfdr-report .figures{display:flex;flex-wrap:wrap;gap:1.2em}
 .pdlfdr-report figure{margin:0;max-width:100%}
 .pdlfdr-report img{max-width:100%;height:auto;display:block;background:#fff;border-radius:4px}
+@media screen and (max-width:50rem){.pdlfdr-report td.words{min-width:18em}}
 @media print{
 .pdlfdr-report{font-size:10pt}
 .pdlfdr-report .scroll,.pdlfdr-report .scroll.long{overflow:visible;max-height:none;border:0}
