@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     import numpy as np
@@ -53,13 +53,17 @@ def _as_code(name: str, value: object) -> str:
     return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value!r}"
 
 
+class Adviser(Protocol):
+    def advice(self, family: int) -> Advice: ...
+
+
 class ByFamily(NamedTuple):
     """The families that a finding concerns, each with its own figures."""
 
     topic: Hashable  # what tells it from other findings, apart from its families
     keys: Any  # of all the families, as a DataFrame; None without groups
     where: NDArray[np.bool_]
-    advice: Callable[[int], Advice]
+    source: Adviser
 
 
 class Advice(NamedTuple):

@@ -138,14 +138,15 @@ def _also(notes: Array, where: Array, more: str | Array) -> Array:
     return np.where(where, joined, notes).astype(object)
 
 
-def _by_guess(family: int) -> Advice:
-    return _BY_GUESS
+class _ByGuess:
+    def advice(self, family: int) -> Advice:
+        return _BY_GUESS
 
 
 def _with_guesses(notes: Array, is_guess: Bools, families: Families) -> Array:
     if is_guess.any():
         seen = f"In {families.describe(is_guess)}, {_BY_GUESS.seen}"
-        each = ByFamily("bounds", families.keys, is_guess, _by_guess)
+        each = ByFamily("bounds", families.keys, is_guess, _ByGuess())
         warn(GuessworkWarning, _BY_GUESS._replace(seen=seen, by_family=each), topic="bounds")
     return _also(notes, is_guess, str(_BY_GUESS))
 

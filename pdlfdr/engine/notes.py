@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pdlfdr import messages
 from pdlfdr.advice import LONGEST, Advice, ByFamily, Remedy
-from pdlfdr.containers.families import Families
+from pdlfdr.containers.families import Families, unite
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.checks.table import CHECKS
 from pdlfdr.stats.arrays import segments as seg
@@ -23,7 +23,39 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.checks.finding import Finding
 
 
-def concatenate(
+def of_batches(
+    batches: Sequence[tuple[Families, messages.Recorded]], order: Ints | None = None
+) -> messages.Recorded:
+    """The findings in several sets of families, as one call on them all would give them.
+
+    ``order`` is that of all the families, if it is not that of their keys.
+    """
+    if len(batches) == 1 and order is None:
+        return batches[0][1]
+    problems: list[list[Problem]] = [[] for _ in batches]
+    others: messages.Recorded = {}
+    for own, (_, recorded) in zip(problems, batches, strict=True):
+        for topic, said in recorded.items():
+            each = said[0].by_family if isinstance(said[0], Advice) else None
+            if each is not None and isinstance(each.source, Problem):
+                own.append(each.source)
+            elif topic[0] is not messages.LabelWarning:  # which is looked for again in them all
+                others.setdefault(topic, (*said, messages.IN_ONE_PIECE))
+    families, order = in_order([families for families, _ in batches], order)
+    with messages.WarningCollector(silent=True) as found:
+        report(_concatenate(problems, [own.n for own, _ in batches], order), families)
+    return others | found
+
+
+def in_order(parts: Sequence[Families], order: Ints | None = None) -> tuple[Families, Ints]:
+    """Different families as one set, by default in the order of their keys; and that order."""
+    filled = [part.keys for part in parts if part.keys is not None]
+    keys = pd.concat([own for own in filled if len(own)] or filled[:1], ignore_index=True)
+    order = np.argsort(unite([keys]).codes, kind="stable") if order is None else order
+    return Families(seg.ONLY, keys.take(order).reset_index(drop=True)), order
+
+
+def _concatenate(
     parts: Sequence[Sequence[Problem]], sizes: Sequence[int], order: Ints
 ) -> list[Problem]:
     """The problems of several sets of families as those of one set, in the given order."""
@@ -32,9 +64,9 @@ def concatenate(
     for i, problems in enumerate(parts):
         for one in problems:
             _, columns = by_topic.setdefault(one.topic, (one, np.zeros((4, start[-1]))))
-            columns[:, start[i] : start[i + 1]] = np.broadcast_arrays(
-                *(0 if values is None else values for values in one.finding[:4])
-            )
+            values = np.broadcast_arrays(*(0 if v is None else v for v in one.finding[:4]))
+            own = columns[:, start[i] : start[i + 1]]
+            own[:] = np.where(one.finding.where, values, own)
     joined = []
     for one, (where, *figures) in by_topic.values():
         finding = Finding(where[order] > 0, *(values[order] for values in figures))
@@ -53,7 +85,7 @@ def sentence(problem: Problem, families: Families) -> Advice:
     cause = type(problem.check).__name__, problem.check.cause(problem.finding)
     return advice._replace(
         seen=f"In {families.describe(where, room)}{which}, {advice.seen}",
-        by_family=ByFamily(cause, families.keys, where, problem.advice),
+        by_family=ByFamily(cause, families.keys, where, problem),
     )
 
 

@@ -187,7 +187,7 @@ class Forest(NamedTuple):
                 _draw(ax, self.ends[own], self.y[own], self.is_noted[own], edge, style_of(i), label)
             )
         if self.is_noted.any():
-            hollow = "hollow: see the family's notes"
+            hollow = "hollow: the checks found something"
             ax.set_title(hollow, loc="right", fontsize="small", color=GREY, **AS_TYPED)
         ax.set_yticks(range(len(self.names)), self.names, size=self.font_size, **AS_TYPED)
         ax.set_ylim(-0.6, len(self.names) - 0.4)

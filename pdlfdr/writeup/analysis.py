@@ -77,6 +77,16 @@ class Analysis:
         return min(self.levels.significance, self.settings.reporting.selected_below or 1)
 
     @property
+    def counts_unreported(self) -> bool:
+        """Whether the false share is that of more tests than are in the table."""
+        return self.levels.significance > (self.settings.reporting.selection_at or 1)
+
+    @property
+    def two_sided(self) -> str:
+        """The results that the rates of signs and sizes are about, whatever ``significance`` is."""
+        return f"a two-sided p ≤ {min(0.05, self.settings.reporting.selected_below or 1):g}"
+
+    @property
     def verdicts(self) -> pd.DataFrame:
         """On the local FDR's calibration, by the position of each family that has one."""
         rows = [one.measures for one in self.diagrams if one.measures is not None]

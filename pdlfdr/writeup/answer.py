@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from pdlfdr.engine.checks.shape import NothingAbove, UnknownRatio
 from pdlfdr.plot._text import names_of, rounded_up
 from pdlfdr.writeup import tables
 from pdlfdr.writeup.analysis import SURE, Analysis
 
 _MOST_NAMED = 5
+_MOST_FOR_RANGE = 20  # among more families, the extremes are mostly noise
 
 
 def percent(share: float) -> str:
@@ -51,6 +53,11 @@ def _estimate(
             return f"{form(values[low])} in {names[low]}, the only family with an estimate"
         if form(values[low]) == form(values[high]):
             return f"{form(values[low])} in each family with an estimate"
+        if len(values) > _MOST_FOR_RANGE:
+            first, middle, third = map(
+                form, np.nanquantile(values, [0.25, 0.5, 0.75], method="lower")
+            )
+            return f"{middle} in the median family (the middle half: {first} to {third})"
         return f"{form(values[low])} ({names[low]}) to {form(values[high])} ({names[high]})"
     lower, upper = (table.get(column + end, [np.nan])[0] for end in ("_lower", "_upper"))
     if not lower < upper:
@@ -73,9 +80,10 @@ def _false_positives(found: Analysis) -> list[str]:
         said = [f"There {are} {tests} with p ≤ {reporting.truncation:g}."]
     if not (share := _estimate(found, table, "fdr_significant")):
         return said
-    said.append(f"The estimated share of false positives among them is {share}.")
+    among = "all such tests that were run, reported or not," if found.counts_unreported else "them"
+    said.append(f"The estimated share of false positives among {among} is {share}.")
     if "cautious_fdr" in table:
-        said.append(f"That is corrected for selective reporting at p = {reporting.selection_at:g}.")
+        said.append(_correction(found))
         if cautious := _estimate(found, table, "cautious_fdr"):
             said.append(
                 f"The cautious reading, from the significant results alone, is {cautious}. The "
@@ -84,6 +92,18 @@ def _false_positives(found: Analysis) -> list[str]:
     elif reporting.truncation <= found.levels.significance:
         said.append("That reading rests on these results alone, and tends to err high.")
     return said
+
+
+def _correction(found: Analysis) -> str:
+    at = f"selective reporting at p = {found.settings.reporting.selection_at:g}"
+    causes = [(check.__name__, None) for check in (UnknownRatio, NothingAbove)]
+    plain = sorted({g for one in found.cautions if one.topic in causes for g in one.advice})
+    if not plain:
+        return f"That is corrected for {at}."
+    if len(plain) == np.count_nonzero(found.table["n_tests"]):
+        return f"That could not be corrected for {at}."
+    names = names_of(found.families)
+    return f"That is corrected for {at}, except in {listed([names[g] for g in plain])}."
 
 
 def _discoveries(found: Analysis) -> list[str]:
@@ -102,7 +122,8 @@ def _discoveries(found: Analysis) -> list[str]:
     if found.without_covariates is not None:
         names = listed([str(one.name) for one in found.summary.codings])
         said.append(
-            f"That takes account of {names}; without, there would be {found.without_covariates:,}."
+            f"That takes account of {names}; the smooth method alone finds "
+            f"{found.without_covariates:,}."
         )
     if at := _estimate(found, table, "local_fdr_at_significance"):
         said.append(f"At p = {found.levels.significance:g} the local FDR is {at}.")
@@ -136,17 +157,20 @@ def _differences(found: Analysis) -> list[str]:
 def _signs(found: Analysis) -> list[str]:
     if (rates := found.rates) is None:
         return []
-    said = []
+    n = counted(rates["n_significant"].sum(), "result")
+    said = [f"A model of signs and sizes describes the {n} with {found.two_sided}."]
     if wrong := _estimate(found, rates, "sign_error_rate"):
-        said.append(f"The share of significant results with a wrong sign or no effect is {wrong}.")
+        said.append(f"The share of them with a wrong sign or no effect is {wrong}.")
         if (rates["sign_error_rate"] < found.table["fdr_significant"]).any():
-            said.append("It counts a tiny effect as real, so it can be under the false share.")
+            said.append(
+                "The model counts a tiny effect as real, so that can be under the false share."
+            )
     if np.isinf(rates["exaggeration"]).any():
         said.append("Their effects may all be zero" + " in some families" * (len(rates) > 1) + ".")
     elif factor := _estimate(found, rates, "exaggeration", times):
         said.append(f"Their estimates are too large by a factor of {factor}.")
     if again := _estimate(found, rates, "replication_rate"):
-        said.append(f"The share that an exact repeat would find again is {again}.")
+        said.append(f"The share that an exact repeat would find again, at p ≤ 0.05, is {again}.")
     if found.effects:
         n_sure = sum(view.n_sure for view in found.effects if view)
         said.append(

@@ -16,6 +16,7 @@ from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.aliases import Data
 from pdlfdr.api.options import DEFAULTS
 from pdlfdr.plot._text import names_of
+from pdlfdr.stats.paper import ALPHA
 from pdlfdr.writeup import answer
 from pdlfdr.writeup.analysis import Analysis
 from pdlfdr.writeup.findings import TITLES, WHOLE, Caution, sentence
@@ -119,6 +120,8 @@ def items(found: Analysis, code: Code) -> list[Item]:
     for one in found.cautions:
         text = described(one, found, with_effect=True)
         example, others = one.typical()
+        if re.search(r"[\d,]+ discoveries|discoveries from \d", text):
+            text += f" The check makes its own count, at a local FDR of {ALPHA}."
         if others:
             text += f" For {others:,} of them the remedy differs: see the report's findings."
         remedies = [(str(remedy), code.line(remedy)) for remedy in one.advice[example].remedies]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -49,6 +50,7 @@ class Caution:
     """One finding. ``kind`` is None if it is too mild for a warning."""
 
     kind: Kind
+    topic: Hashable  # for a check of the table, its name and what it saw
     advice: dict[int, Advice]  # for each family that it concerns, or for WHOLE
 
     @property
@@ -84,7 +86,7 @@ class Findings:
         for recorded in self._recorded:
             for (kind, _), said in recorded.items():
                 for topic, each in _by_family(said, families):
-                    known = found.setdefault((kind, topic), Caution(kind, {})).advice
+                    known = found.setdefault((kind, topic), Caution(kind, topic, {})).advice
                     for g, advice in each.items():
                         known[g] = _together(known.get(g, advice), advice)
         return sorted(found.values(), key=lambda one: (not one.casts_doubt, one.kind is None))
@@ -105,13 +107,16 @@ def _by_family(
         if each.keys is not None and families.keys is not None:
             is_same = each.keys.equals(families.keys)
             own = which if is_same else match(Families(ONLY, each.keys), families)[which]
-        yield each.topic, {int(g): each.advice(int(i)) for g, i in zip(own, which, strict=True)}
+        yield (
+            each.topic,
+            {int(g): each.source.advice(int(i)) for g, i in zip(own, which, strict=True)},
+        )
 
 
 def _together(first: Advice, second: Advice) -> Advice:
     """One finding can spoil two results, and each call says what it does to its own."""
-    effect = first.effect if second.effect in first.effect else f"{first.effect} {second.effect}"
-    return first._replace(effect=effect)
+    sentences = re.split(r"(?<=\.) (?=[A-Z]|pi0)", f"{first.effect} {second.effect}".strip())
+    return first._replace(effect=" ".join(dict.fromkeys(sentences)))
 
 
 def with_remedies(

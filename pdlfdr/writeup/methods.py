@@ -10,6 +10,7 @@ from pdlfdr.messages import CoercedWarning
 from pdlfdr.writeup import answer, cautions
 from pdlfdr.writeup.analysis import SURE, Analysis
 from pdlfdr.writeup.answer import counted, listed
+from pdlfdr.writeup.findings import Caution
 
 # By how the paragraph cites each.
 _REFERENCES = {
@@ -179,12 +180,14 @@ def _further(found: Analysis) -> Iterator[str]:
         yield f"A check of the local FDR's calibration by two-fold cross-fitting {outcome}."
     if found.rates is None:
         return
+    results = counted(found.rates["n_significant"].sum(), "result")
     yield (
         "The distribution of true effects was estimated by empirical Bayes (Stephens 2017)"
         + ", from absolute values" * (not found.has_signs)
         + ", without covariates" * bool(found.summary.codings)
-        + ". It gave the significant results' rate of sign errors and their exaggeration (Gelman "
-        "and Carlin 2014), and their expected rate of replication (Bartoš and Schimmack 2022)."
+        + f". For the {results} with {found.two_sided}, "
+        "it gave the rate of sign errors and the exaggeration (Gelman and Carlin 2014), and the "
+        "expected rate of replication at p ≤ 0.05 (Bartoš and Schimmack 2022)."
     )
     if found.effects:
         n_sure = sum(view.n_sure for view in found.effects if view)
@@ -192,17 +195,19 @@ def _further(found: Analysis) -> Iterator[str]:
 
 
 def _open(found: Analysis) -> Iterator[str]:
-    said = []
-    for one in found.cautions:
-        text = cautions.described(one, found, with_effect=False)
-        if one.kind is CoercedWarning:  # which goes on to list them
-            text = text.partition(":")[0] + "."
-        said += [text] * one.casts_doubt
+    def text(one: Caution) -> str:
+        said = cautions.described(one, found, with_effect=False)
+        return said.partition(":")[0] + "." if one.kind is CoercedWarning else said  # less the list
+
+    said = [text(one) for one in found.cautions if one.kind is not None and one.casts_doubt]
     if len(said) == 1:
         yield f"The software's checks left one finding open. {said[0]}"
     elif said:
         yield f"The software's checks left {len(said)} findings open."
-        yield from (f"({i}) {text}" for i, text in enumerate(said, 1))
+        yield from (f"({i}) {own}" for i, own in enumerate(said, 1))
+    if notes := [text(one) for one in found.cautions if one.kind is None]:
+        yield f"The software {'also ' * bool(said)}made {counted(len(notes), 'milder note')}."
+        yield from notes
 
 
 def write(found: Analysis) -> tuple[str, list[str]]:

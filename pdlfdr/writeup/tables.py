@@ -104,6 +104,7 @@ def summary(found: Analysis) -> Sheet:
     if reporting.truncation < 1:
         among = f"the tests with p ≤ {reporting.truncation:g}"
     false_share = "the estimated share of true nulls among the significant tests"
+    false_share += " that were run, reported or not" * found.counts_unreported
     named: dict[str, tuple[str, str]] = {
         "n_tests": ("Tests", ""),
         "n_missing": ("Left out", "rows with no usable p-value, or above a declared cut-off"),
@@ -168,13 +169,12 @@ def rates(found: Analysis, table: pd.DataFrame) -> Sheet:
         "exaggeration": ("Exaggeration", "how many times too large their estimates are"),
         "replication_rate": (
             "Replication rate",
-            "the share of them that an exact repeat would find again, with the same sign",
+            "the share of them that an exact repeat would find again, at p ≤ 0.05 with the same "
+            "sign",
         ),
-        "mean_power": ("Mean power", "the share of all tests run that should be significant"),
+        "mean_power": ("Mean power", "the share of all tests run that should have p ≤ 0.05"),
     }
-    tests = (
-        f"tests with a two-sided p ≤ {min(0.05, found.settings.reporting.selected_below or 1):g}"
-    )
+    tests = f"tests with {found.two_sided}"
     columns = {"Significant": (_column(table, "n_significant", _count), tests)}
     columns |= {heading: (_column(table, name), text) for name, (heading, text) in named.items()}
     return _sheet(found, "Signs and sizes", columns)

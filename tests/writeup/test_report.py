@@ -185,7 +185,7 @@ def test_statistics_give_what_their_p_values_and_effects_give(null):
         report.table.iloc[:, :7], chain.add_p_value().lfdr.report().table.iloc[:, :7]
     )
     rate = chain.replicability()["replication_rate"].item()
-    assert f"would find again is {rate:.0%}" in words(report)
+    assert f"would find again, at p ≤ 0.05, is {rate:.0%}" in words(report)
     assert (
         f"counted as sure at a local false sign rate ≤ 0.1 (n = "
         f"{(chain.add_effects()['local_fsr'] <= 0.1).sum():,})" in report.methods
@@ -253,6 +253,31 @@ def test_a_part_that_cannot_be_run_is_left_out_with_the_reason():
     assert "Stephens" not in report.methods
 
 
+def test_each_share_says_which_tests_it_is_of():
+    report = CLEAN.lfdr.report(z="z", significance=0.005)
+    n = (CLEAN["p"] <= 0.05).sum()
+    assert f"the {n} results with a two-sided p ≤ 0.05" in words(report).partition("Methods")[0]
+    assert f"the {n} results with a two-sided p ≤ 0.05" in report.methods
+    assert "reported or not, is" in words(SELECTED.lfdr.report(selection_ratio=5, significance=0.1))
+    assert "reported or not" not in words(SELECTED.lfdr.report(selection_ratio=5))
+
+
+def test_a_family_without_a_ratio_is_not_called_corrected():
+    data = SELECTED.assign(g=np.where(SELECTED.index < 20, "tiny", "large"))
+    report = data.lfdr.report(by="g", selection_ratio="auto")
+    assert "at p = 0.05, except in tiny." in words(report)
+    assert report.findings.empty
+    assert "open" not in report.methods
+    assert "milder notes. In tiny, too few tests lie near" in report.methods
+    assert "could not be corrected" in words(data[:20].lfdr.report(selection_ratio="auto"))
+
+
+def test_many_families_are_described_by_their_middle():
+    chain = CLEAN.lfdr(by=CLEAN.index % 25)
+    median = chain.summary()["fdr_significant"].median()
+    assert f"among them is {median:.0%} in the median family" in words(chain.report())
+
+
 def test_only_a_real_difference_is_named():
     parts = {
         name: reference.draw(6000, pi0, i, (0.2, 6))[0]
@@ -267,7 +292,7 @@ def test_only_a_real_difference_is_named():
 def test_covariates_show_what_they_bring():
     plain = CLEAN.lfdr.summary(method="smooth")["n_discoveries"].item()
     report = CLEAN.lfdr.report(covariates="x")
-    assert f"without, there would be {plain}." in words(report)
+    assert f"the smooth method alone finds {plain}." in words(report)
     assert "What the covariate x does" in report.to_html()
 
 
