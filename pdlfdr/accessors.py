@@ -37,7 +37,9 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
             args and isinstance(args[0], Mapping) and "p" in shared
         ):  # compare({...}), with the candidates in the place of p
             shared["candidates"], args = args[0], ()  # type: ignore[assignment]
-        token = calls.shared_by_chain.set(frozenset(shared))
+        # A call that cannot take controls= is still told of them, since it does not apply them.
+        unused = {"controls"} - given if self._options.get("controls") is not None else set()
+        token = calls.shared_by_chain.set(frozenset({*shared, *unused}))
         try:
             return function(self._data, *args, **shared, **kwargs)
         finally:

@@ -24,7 +24,7 @@ from pdlfdr.engine.call import Call, Request, Settings
 from pdlfdr.engine.operations import Backend
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
-from pdlfdr.messages import ArgumentWarning, RefitWarning, WarningCollector, warn
+from pdlfdr.messages import ArgumentWarning, RefitWarning, WarningCollector, show, warn
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.models import registry
 from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Levels, Method, Result
@@ -42,6 +42,11 @@ _NOT_WITH_P_LOWER = {
     "selected_below": _SELECTED,
     "selection_ratio": _SELECTED,
 }
+_NOT_APPLIED = Advice(
+    "The chain's null= or controls= is not applied: this call reads the p-values in {}.",
+    "If those are of the theoretical null, so are its results.",
+    (Remedy(action="call add_p_value on the chain first, and go on from its result"),),
+)
 
 
 def _refuse_beside(name: str, given: Checked, reasons: Mapping[str, str]) -> None:
@@ -138,6 +143,9 @@ def begin(
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
     name, values = find_p(table, p)
+    is_fitted = given["null"] not in (None, "theoretical") or "controls" in shared_by_chain.get()
+    if is_fitted and name is not None and not any(map(_is_direction, table.names)):
+        warn(ArgumentWarning, _NOT_APPLIED._replace(seen=_NOT_APPLIED.seen.format(show(name))))
     keys.group(table, given["by"], given["dim"], values)
     warn_of_idle(
         options,
@@ -170,6 +178,11 @@ def begin(
         ),
         **names,
     )
+
+
+def _is_direction(name: Hashable) -> bool:
+    """Whether this is the column that add_p_value leaves beside p-values under a fitted null."""
+    return isinstance(name, str) and name.endswith("direction")
 
 
 def _clusters(table: Table[Column], given: Keys, like: Column) -> tuple[Column, ...]:

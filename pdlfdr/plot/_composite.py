@@ -107,10 +107,18 @@ def overview(
 def _p_values(
     data: Data, p: Spec, options: Mapping[str, object], confidence: float | None
 ) -> source.Source:
-    """A chain's statistics may be meant for other calls, so the table's p-values come first."""
+    """A chain's statistics may be meant for other calls, so the table's p-values come first.
+
+    That is unless the chain also says how to compute others.
+    """
     shared = calls.shared_by_chain.get()
     own = {name: value for name, value in options.items() if name not in shared}
     is_asked = source.has_statistics(own) or source.fits_null(own)
+    if source.has_statistics(options):
+        is_asked |= (
+            source.fits_null(options) or options.get("alternative", "two-sided") != "two-sided"
+        )
+        is_asked |= options.get("counts") is not None and options.get("p_lower") is not None
     if not is_asked and (p is not None or source.has_p_values(data)):
         return source.as_given(p, options)
     return source.of(data, p, options, confidence)

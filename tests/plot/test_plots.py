@@ -340,7 +340,7 @@ def test_the_overview_takes_statistics(null):
 
 def test_the_overview_of_a_chain_keeps_to_the_p_values_of_the_table():
     table = pd.DataFrame({"p": P, "z": np.random.default_rng(0).normal(size=len(P))})
-    drawn = table.lfdr(z="z", null="conservative").plot.overview().axes[1]
+    drawn = table.lfdr(z="z").plot.overview().axes[1]
     expected = line(pdlfdr.plot.curve(P), "local FDR").get_xydata()
     assert_allclose(line(drawn, "local FDR").get_xydata(), expected)
     of_z = table[["z"]].lfdr.add_p_value(z="z").lfdr.plot.curve().texts[0].get_text()
@@ -355,3 +355,22 @@ def test_log_tells_the_overview_that_intervals_are_of_ratios():
     drawn = table.lfdr.plot.overview(estimate="a", interval=("l", "u"), log=True).axes[1]
     expected = table.assign(z=z).lfdr.plot.overview(z="z").axes[1]
     assert drawn.texts[0].get_text() == expected.texts[0].get_text()
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{"null": "conservative"}, {"controls": np.arange(6000) < 3000}],
+    ids=["null", "controls"],
+)
+def test_a_chain_with_a_fitted_null_is_not_passed_over_in_silence(how):
+    table = pd.DataFrame({"z": np.random.default_rng(0).normal(0, 1.5, 6000)})
+    table = table.lfdr.add_p_value(z="z", null="theoretical").rename(columns={"p_value": "p"})
+    chain = table.lfdr(z="z", **how)
+    fitted = chain.add_p_value().lfdr(**how)
+    assert (
+        chain.plot.overview().axes[1].texts[0].get_text() == fitted.plot.curve().texts[0].get_text()
+    )
+    with pytest.warns(pdlfdr.ArgumentWarning, match="is not applied.*'p'"):
+        assert (
+            chain.summary()["n_discoveries"].item() > 100 + fitted.summary()["n_discoveries"].item()
+        )
