@@ -132,6 +132,8 @@ def number_cells(places: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:
     """Number the distinct rows of columns of whole numbers: each row's cell, and a row of each."""
     key = np.zeros(1, dtype=np.int64)
     for place in places:
+        if not len(place):
+            return ONLY[:0], ONLY[:0]
         own = (place - place.min()).astype(np.int64)
         if (int(key.max()) + 1) * (int(own.max()) + 1) > 2**62:
             key = np.unique(key, return_inverse=True)[1]

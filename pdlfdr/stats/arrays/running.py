@@ -1,0 +1,71 @@
+"""``sample.list_means`` from summaries that add up over the pieces of a table.
+
+A summary keeps each family's values at ranks that grow geometrically, each with the number and the
+sum of the values up to it. What lies between two kept values is a small share of all below them, so
+it moves no mean by more than that share. A value that many tests have is always kept.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import order
+from pdlfdr.stats.arrays.segments import Floats, Ints
+
+_SHARE = 1 / 4096  # that share. Each addition of two summaries can lose it once more
+_SAME = 1e-12  # the relative difference up to which two values are one, computed twice
+
+
+@dataclass(frozen=True)
+class RunningMeans:
+    x: Floats  # ascending in each family
+    start: Ints
+    count: Floats  # of the family's values up to each
+    total: Floats
+
+    @classmethod
+    def of(cls, values: Floats, family: Ints, n: int, weight: Floats | None) -> RunningMeans:
+        """For values in [0, 1], in ``n`` families."""
+        if n == 1 and weight is None:
+            x = np.sort(values)
+            return cls._thinned(x, np.array([0, len(x)]), np.arange(1.0, len(x) + 1), x.cumsum())
+        weight = np.ones(len(values)) if weight is None else weight
+        return cls._summed(values, family, n, weight, values * weight)
+
+    @classmethod
+    def _summed(cls, x: Floats, family: Ints, n: int, count: Floats, total: Floats) -> RunningMeans:
+        index, x = order(x, None if n == 1 else family, n)
+        start = seg.starts(np.bincount(family, minlength=n))
+        return cls._thinned(
+            x, start, *(seg.scan(np.add, one[index], start) for one in (count, total))
+        )
+
+    @classmethod
+    def _thinned(cls, x: Floats, start: Ints, count: Floats, total: Floats) -> RunningMeans:
+        ends = np.flatnonzero(seg.run_ends(x, start))
+        first = ends.searchsorted(start)
+        level = np.floor(np.log(count[ends]) / _SHARE)
+        is_kept = np.diff(level, prepend=np.nan) != 0
+        is_kept[seg.first_indices(first)] = is_kept[seg.first_indices(first) - 1] = True
+        kept = ends[is_kept]
+        return cls(x[kept], kept.searchsorted(start), count[kept], total[kept])
+
+    def _points(self) -> tuple[Floats, Ints, Floats, Floats]:
+        """Each kept value, its family, and the number and sum of those that it stands for."""
+        first = seg.first_indices(self.start)
+        count, total = (seg.differences(one, first) for one in (self.count, self.total))
+        return self.x, seg.group_ids(self.start), count, total
+
+    def __add__(self, other: RunningMeans) -> RunningMeans:
+        pairs = zip(self._points(), other._points(), strict=True)
+        x, family, count, total = map(np.concatenate, pairs)
+        return self._summed(x, family, len(self.start) - 1, count, total)
+
+    def at(self, values: Floats, family: Ints) -> Floats:
+        """The mean of the family's values up to each of these."""
+        after = seg.search(self.x, self.start, values * (1 + _SAME), family, "right")
+        means = seg.pick(self.total / self.count, after - 1, after > self.start[family], np.inf)
+        return np.minimum(means, values)
