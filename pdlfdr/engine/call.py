@@ -10,6 +10,7 @@ from pdlfdr.aliases import FunctionOfP
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.table import Scope, Table
+from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.inputs.numbers import may_be_unclear
 from pdlfdr.inputs.statistics import Conversion
@@ -36,6 +37,7 @@ class Settings:
     ratio: PerFamily | None = None
     codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
     conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
+    nulls: Nulls | None = None  # if they were fitted to a whole table, of which the rows are a part
     trusts_null: bool = False  # whether the user has decided that the nulls are uniform
 
     def cut_at(self, cut: float | None) -> Settings:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.containers.columns import Rows
+from pdlfdr.containers.families import Families, recode
 from pdlfdr.engine import nulls
 from pdlfdr.engine.call import Settings
 from pdlfdr.engine.fitted_null import FEWEST, Nulls
@@ -14,9 +16,14 @@ from pdlfdr.inputs import entries, p_values, statistics
 from pdlfdr.inputs.p_values import Reading
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.reporting import BOUND_REACH
-from pdlfdr.stats.arrays.tests import Signed
+from pdlfdr.stats.arrays.segments import Floats, Ints, number_cells
+from pdlfdr.stats.arrays.tests import Signed, Tests
 from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.null import Statistics
+
+# The width of a cell in z, and the z beyond which there is one cell. They move no check's figures.
+_Z_CELL = 0.001
+_FARTHEST = 64.0
 
 
 def read(rows: Rows, settings: Settings) -> tuple[Reading, Signed, Nulls | None]:
@@ -26,12 +33,14 @@ def read(rows: Rows, settings: Settings) -> tuple[Reading, Signed, Nulls | None]
     if "p" in rows.columns.arguments:
         return *_p_values(rows, settings), None
     signed = statistics.read_effects(rows.columns.arguments, rows.labels, how)
-    fitted = None
+    fitted = settings.nulls
     if how.fits_null:
-        family = np.broadcast_to(rows.families.codes, signed.statistic.shape)
+        families = rows.families if fitted is None else recode(rows.families, fitted.families)
+        family = np.broadcast_to(families.codes, signed.statistic.shape)
         z = np.where(family < 0, np.nan, signed.z())
-        fitted = nulls.fit(rows, how, z, np.zeros(len(z), dtype=bool))
-        nulls.refuse_if_none(fitted)
+        if fitted is None:
+            fitted = nulls.fit(rows, how, z, np.zeros(len(z), dtype=bool))
+            nulls.refuse_if_none(fitted)
         signed = fitted.standardised(signed, z, family)
     return p_values.read(signed.p_value("two-sided"), rows.labels, "raise"), signed, fitted
 
@@ -54,25 +63,49 @@ def _p_values(rows: Rows, settings: Settings) -> tuple[Reading, Signed]:
     return reading, statistics.z_of(reading.value / np.where(at_cut, BOUND_REACH**0.5, 1))
 
 
-def theoretical_null(rows: Rows, fit: Fit, how: Conversion) -> Nulls | None:
+class Centre(NamedTuple):
+    """The z of some tests, or of cells of them, for the check of the theoretical null."""
+
+    z: Floats
+    family: Ints
+    weight: Floats | None
+
+    @classmethod
+    def of(cls, tests: Tests, ratio: Floats) -> Centre:
+        assert tests.signed is not None
+        centre = cls(tests.signed.z(), tests.codes, tests.weights(ratio))
+        if tests.is_bound is None or centre.weight is not None:
+            return centre
+        return cls(centre.z[~tests.is_bound], centre.family[~tests.is_bound], None)
+
+    def in_cells(self) -> Centre:
+        """A cell lies on one side of 0, or holds 0 alone."""
+        place = np.sign(self.z) * np.ceil(np.minimum(np.abs(self.z), _FARTHEST) / _Z_CELL)
+        cell, example = number_cells([self.family, place])
+        weight = np.bincount(cell, self.weight).astype(float)
+        middle = (place[example] - np.sign(place[example]) / 2) * _Z_CELL
+        return Centre(middle, self.family[example], weight)
+
+    def joined(self, other: Centre) -> Centre:
+        """Two sets of cells as one."""
+        return Centre(*map(np.concatenate, zip(self, other, strict=True))).in_cells()  # type: ignore[arg-type]
+
+
+def theoretical_null(
+    centre: Centre, families: Families, fit: Fit, how: Conversion, pieces: float = 1
+) -> Nulls | None:
     """The evidence on the theoretical null, unless the list has lost its centre or is too short."""
-    tests = fit.tests
-    assert tests is not None
-    assert tests.signed is not None
-    if len(tests.x) < FEWEST:
+    if fit.observed.present.sum() < FEWEST or not len(centre.z):
         return None
     if fit.reporting.selected_below or fit.reporting.has_absent:
         how = replace(how, null="theoretical")
-    none = (np.zeros(0), np.zeros(0, dtype=np.intp))
-    z = tests.signed.z()
-    family = tests.codes
-    weight = tests.weights(fit.selection_ratio)
+    z, family, weight = centre
     # Sizes alone show a wide centre too. In a selected literature, that is what one expects.
-    is_mirrored = z.min() >= 0 and weight is None
+    is_mirrored = bool(z.min() >= 0 and fit.reporting.selection_at is None)
     if is_mirrored:
-        exact = slice(None) if tests.is_bound is None else ~tests.is_bound
-        z = np.append(z[exact], -z[exact])
-        family = np.tile(family[exact], 2)
-        weight = np.full(len(z), 0.5)
-    given = Statistics.of(z, family, weight, none, tests.n_families)
-    return Nulls(rows.families.without_rows(), given, how, rows.pieces, not is_mirrored)
+        weight = np.tile(np.ones(len(z)) if weight is None else weight, 2) / 2
+        z = np.append(z, -z)
+        family = np.tile(family, 2)
+    none = (np.zeros(0), np.zeros(0, dtype=np.intp))
+    given = Statistics.of(z, family, weight, none, families.n)
+    return Nulls(families.without_rows(), given, how, pieces, not is_mirrored)

@@ -114,18 +114,14 @@ class Intake:
     def check(self, fit: Fit, *, with_notes: bool = True) -> list[Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
         pieces = self.rows.pieces
-        evidence: list[object] = [
-            PValues(fit, self.families.n * pieces, self.clusters(), self.if_cut)
-        ]
-        if self.codings:
-            evidence.append(
-                WithCovariates(self.tests, self.codings, pieces, fit, self.settings.trusts_null)
-            )
-        if (how := self.settings.conversion) is not None:
-            nulls = self.nulls or estimates.theoretical_null(self.rows, fit, how)
-            evidence += [nulls, Estimates(fit.model, self.families.n * pieces, nulls)]
-        situation = situation_of(fit)._replace(fits_null=self.nulls is not None)
-        problems = checks.run(situation, *evidence, notes=with_notes)
+        nulls = self.nulls
+        if nulls is None and (how := self.settings.conversion) is not None:
+            centre = estimates.Centre.of(self.tests, fit.selection_ratio)
+            nulls = estimates.theoretical_null(centre, self.families, fit, how, pieces)
+        evidence = PValues(fit, self.families.n * pieces, self.clusters(), self.if_cut)
+        problems = check(
+            evidence, self.settings, self.codings, nulls, pieces, with_notes=with_notes
+        )
         notes.report(problems, self.families)
         return problems
 
@@ -245,6 +241,27 @@ class Intake:
             problem = "Every test needs a cluster; give a lone test a label of its own."
             entries.refuse(missing, column, self.rows.labels, "cluster", problem, None)
         return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
+
+
+def check(
+    of_p: PValues,
+    settings: Settings,
+    codings: tuple[Coding, ...],
+    nulls: Nulls | None,
+    pieces: float,
+    *,
+    with_notes: bool,
+) -> list[Problem]:
+    """Run the checks on all the evidence that a fit has."""
+    fit = of_p.analysed
+    evidence: list[object] = [of_p]
+    if codings:
+        assert fit.tests is not None
+        evidence.append(WithCovariates(fit.tests, codings, pieces, fit, settings.trusts_null))
+    if (how := settings.conversion) is not None:
+        evidence += [nulls, Estimates(fit.model, of_p.n_families, nulls)]
+    situation = situation_of(fit)._replace(fits_null=how is not None and how.fits_null)
+    return checks.run(situation, *evidence, notes=with_notes)
 
 
 def read_covariates(

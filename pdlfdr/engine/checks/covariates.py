@@ -113,12 +113,13 @@ class DependsOnP(_OfCovariates):
 
 
 def _discoveries(evidence: WithCovariates) -> tuple[Floats, Floats]:
-    """Each family's number with the covariates, and without."""
+    """Each family's number with the covariates, and without; from thinned tests, an estimate."""
     assert evidence.fit is not None
     tests = evidence.tests
     curve = evidence.fit.curve
+    scale = 1.0 if evidence.fit.counts is None else evidence.fit.observed.m / np.maximum(tests.m, 1)
     with_them = tests.sums(evidence.fit.scores <= ALPHA)
-    return with_them, tests.sums(tests.known.mean_of_curve(curve) <= ALPHA)
+    return with_them * scale, tests.sums(tests.known.mean_of_curve(curve) <= ALPHA) * scale
 
 
 class Correlated(_OfCovariates):
@@ -130,10 +131,9 @@ class Correlated(_OfCovariates):
         tests = evidence.tests
         if evidence.fit is None or tests.clusters is not None or tests.covariates is None:
             return
-        with_them, without = _discoveries(evidence)
         pooled = tests.known.mean_of_curve(evidence.fit.curve)
         made = tests.sums((evidence.fit.scores <= ALPHA) & (pooled > ALPHA))
-        where = (made >= _FEWEST_MADE) & (made > _SHARE_MADE * without)
+        where = (made >= _FEWEST_MADE) & (made > _SHARE_MADE * tests.sums(pooled <= ALPHA))
         if not where.any():
             return
         alike = replace(tests, x=tests.x * 0 + _COMPARED_AT, lower=None, censoring=None)
@@ -150,7 +150,7 @@ class Correlated(_OfCovariates):
                 if coding.kind == "category"
             ]
             where[g] = any(r > max(threshold * error, _LEAST_CORRELATION) for r, error in found)
-        yield Finding(where, with_them, without)
+        yield Finding(where, *_discoveries(evidence))
 
     def advice(self, figures: Figures, situation: Situation) -> Advice:
         return Advice(

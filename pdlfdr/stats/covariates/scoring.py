@@ -81,10 +81,19 @@ class _Fitted:
 
 
 class Solution:
-    """The fit to one family. Test i has the covariates x[i], and a p-value within its ``ends``."""
+    """The fit to one family. Test i has the covariates x[i], and a p-value within its ``ends``.
+
+    It may stand for ``count[i]`` tests. ``thinned`` has the covariates of the thinned tests.
+    """
 
     def __init__(
-        self, pooled: SmoothFit, ends: Ends, covariates: Covariates, cluster: Ints | None
+        self,
+        pooled: SmoothFit,
+        ends: Ends,
+        covariates: Covariates,
+        cluster: Ints | None,
+        count: Floats | None,
+        thinned: Floats,
     ) -> None:
         density, by_bin = parts.split(pooled)
         weight = np.maximum(by_bin.sum(axis=1), 1e-300)
@@ -101,12 +110,12 @@ class Solution:
         self.by_bin = np.add.reduceat(by_bin, np.arange(0, by_bin.shape[1], _JOINED), axis=1).T
         self.likelihood, kind = parts.likelihoods(pooled, by_bin, ends)
         self.covariates = [
-            BinnedCovariate(values, is_category)
-            for values, is_category in zip(covariates.values.T, covariates.is_category, strict=True)
+            BinnedCovariate(covariates.values[:, j], is_category, count, thinned[:, j])
+            for j, is_category in enumerate(covariates.is_category)
         ]
         # Tests that share a kind of observation and all their levels are counted once.
         combination, self._example = number_cells([kind, *(one.level for one in self.covariates)])
-        self.count = np.bincount(combination).astype(float)
+        self.count = np.bincount(combination, count).astype(float)
         self.kind = kind[self._example]
         self.intercepts = np.zeros(N_FUNCTIONS)
         self.functions = np.zeros((N_FUNCTIONS, len(self.kind)))

@@ -87,29 +87,49 @@ class Effect(ABC):
         return float(max(robust / plain, 1)) if plain > 0 else 1.0
 
 
-class BinnedCovariate(Effect):
-    """One covariate in one family. The last level is for missing values."""
+class Bins(NamedTuple):
+    """How one covariate is cut in one family: into levels, and more finely into steps."""
 
-    def __init__(self, x: Floats, is_category: bool) -> None:
+    ends: Floats
+    steps: Floats
+    ranks: Floats  # the mean rank in each level, from 0 to 1
+    step_ranks: Floats
+
+    @classmethod
+    def of(cls, x: Floats, is_category: bool) -> Bins:
         known = np.sort(x[~np.isnan(x)])
-        self.is_category = is_category
-        self.has_missing = len(known) < len(x)
         shares = np.sin(np.linspace(0, np.pi / 2, _BINS * _STEPS_PER_BIN + 1)[1:]) ** 2
         places = np.ceil(shares * len(known) - 1e-6).astype(np.intp) - 1
         quantiles = known[places] if len(known) else known
         few = is_category or np.count_nonzero(np.diff(known)) < _BINS
-        self._steps = np.unique(known if few else quantiles)
-        ends = self._steps if few else np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
+        steps = np.unique(known if few else quantiles)
+        ends = steps if few else np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
+        return cls(ends, steps, _middle_ranks(known, ends), _middle_ranks(known, steps))
+
+    def level(self, x: Floats) -> Ints:
+        """A number beyond the last end is of the last level. After that comes a missing one."""
+        return np.where(np.isnan(x), len(self.ends), self.ends[:-1].searchsorted(x))
+
+
+class BinnedCovariate(Effect):
+    """One covariate in one family. The last level is for missing values.
+
+    Each of ``x`` stands for ``count`` tests. A number is cut at the quantiles of ``thinned``.
+    """
+
+    def __init__(self, x: Floats, is_category: bool, count: Floats | None, thinned: Floats) -> None:
+        self.is_category = is_category
+        self.has_missing = bool(np.isnan(x).any())
+        bins = Bins.of(x if is_category else thinned, is_category)
+        ends, self._steps, self._ranks, self._step_ranks = bins
         self.bins = Term(is_category, ends, self.has_missing, np.zeros((0, len(ends) + 1)))
-        self.level = ends.searchsorted(x)  # which puts NaN last
+        self.level = bins.level(x)
         self.n = len(ends) + 1
-        self._ranks = _middle_ranks(known, ends)
-        self._step_ranks = _middle_ranks(known, self._steps)
         self._priors = None if is_category else _priors(self._ranks)
-        self._size = seg.sums(self.level, None, self.n)
+        self._size = seg.sums(self.level, count, self.n)
         in_small = self._size[self._size < _SPARSE_SIZE].sum()
         is_many = is_category and self.n > _N_CONTRASTS
-        self.is_sparse = bool(is_many and in_small > _SPARSE_SHARE * len(x))
+        self.is_sparse = bool(is_many and in_small > _SPARSE_SHARE * self._size.sum())
 
     def evidence(self, score: Floats, information: Floats) -> Evidence:
         if self._priors is None:

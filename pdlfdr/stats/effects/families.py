@@ -111,7 +111,11 @@ class _Models:
         self.sizes = own.sums(1.0, n)
         self.fewest = _FEWEST if study.cut is None and not study.shrink else 1
         points = _with_absent(points if study.signed else points._replace(t=abs(points.t)), study)
-        points = compact(points._replace(family=points.family * 0), 1) if joined else points
+        points = (
+            compact(points._replace(family=points.family * 0), points.sums(1.0, 1))
+            if joined
+            else points
+        )
         self.points = points.take(np.argsort(points.family, kind="stable"))
         self.n_parameters = np.zeros(n)  # of each family's largest model
 

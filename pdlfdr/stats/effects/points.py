@@ -127,9 +127,9 @@ def in_cells(points: Points) -> Points:
     )
 
 
-def compact(points: Points, n_families: int) -> Points:
-    """The tests of the small families, and the cells of the large ones."""
-    is_large = (points.sums(1.0, n_families) > LARGE)[points.family]
+def compact(points: Points, sizes: Floats) -> Points:
+    """The tests of the small families, and the cells of the large ones, given their sizes."""
+    is_large = (sizes > LARGE)[points.family]
     if is_large.all():
         return in_cells(points)
     return join([points.take(~is_large), in_cells(points.take(is_large))])

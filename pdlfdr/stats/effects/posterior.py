@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, number_cells
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, number_cells
 from pdlfdr.stats.effects import likelihood, prior
 from pdlfdr.stats.effects.families import Fitted
 from pdlfdr.stats.effects.likelihood import Component
@@ -34,6 +35,7 @@ _BATCH = 2048  # the rows of one batch, which changes the time alone
 _T_STEP = 0.04  # its step in t
 _T_GROWS = 12.0  # beyond this |t|, the step grows in proportion
 _SE_STEP = 0.1  # its step in the log of the standard error
+_NODES_PER_CELL = 3  # about so many of its nodes lie in a cell of ``points.py``
 _DF_STEPS = 10  # the values of df in each cell of ``points.df_place``
 
 
@@ -64,17 +66,30 @@ class Question(NamedTuple):
     least: float = 0.0  # the least effect that counts
 
 
-def of(fitted: Fitted, given: Points, question: Question) -> Posterior:
-    """For tests in any order."""
+def suits_lattice(cells: Points, n_families: int) -> Bools:
+    """The families with so many tests in each cell that a lattice saves work."""
+    sizes = cells.sums(1.0, n_families)
+    nodes_per_cell = _NODES_PER_CELL * (1 if cells.df is None else _DF_STEPS / 2)
+    return (sizes > LARGE) & (sizes > nodes_per_cell * seg.sums(cells.family, None, n_families))
+
+
+def of(
+    fitted: Fitted, given: Points, question: Question, on_lattice: Bools | None = None
+) -> Posterior:
+    """For tests in any order. Those of the families ``on_lattice`` are interpolated.
+
+    That is decided by the whole family, so a test's result does not depend on what else is asked.
+    """
     points = fitted.variances.moderate(given)
     points = points._replace(family=np.where(fitted.limits.is_far(points), -1, points.family))
     asked = _Asked(fitted.prior, fitted.study.has_se, question)
     out = np.empty((len(Posterior._fields), len(points.t)))
     direct = np.ones(len(points.t), dtype=bool)
-    for family in np.flatnonzero(np.bincount(points.family + 1)[1:] > LARGE):
-        rows = np.flatnonzero(points.family == family)
-        df = None if given.df is None else given.df[rows]
-        direct[rows] = not _interpolate(asked, points.take(rows), df, out, rows)
+    for family in () if on_lattice is None else np.flatnonzero(on_lattice):
+        if len(rows := np.flatnonzero(points.family == family)):
+            df = None if given.df is None else given.df[rows]
+            _interpolate(asked, points.take(rows), df, out, rows)
+            direct[rows] = False
     rows = np.flatnonzero(direct)
     out[:, rows] = asked.of(points.take(rows), None if given.df is None else given.df[rows])
     with np.errstate(over="ignore"):
@@ -243,8 +258,8 @@ def _smoothed(share: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Fl
 
 def _interpolate(
     asked: _Asked, points: Points, design_df: Floats | None, out: Floats, rows: Ints
-) -> bool:
-    """Write one family's results into these ``rows`` of ``out``, if a lattice saves work."""
+) -> None:
+    """Write one family's results into these ``rows`` of ``out``."""
     across = np.floor(np.arcsinh(points.t / _T_GROWS) * (_T_GROWS / _T_STEP))
     down, v = np.divmod(points.log_se / _SE_STEP, 1)
     dfs = [df for df in (points.df, design_df) if df is not None]
@@ -254,8 +269,6 @@ def _interpolate(
     places = [across[example] + steps[0], down[example] + steps[1] * v.any()]
     places += [np.tile(level[example], (4, 1)) for level in levels]
     corner, first = number_cells(place.ravel() for place in places)
-    if len(first) > len(rows):
-        return False
     like = np.tile(example, 4)[first]
     t = _T_GROWS * np.sinh(places[0].ravel()[first] * (_T_STEP / _T_GROWS))
     nodes = points.take(like)._replace(t=t, log_se=places[1].ravel()[first] * _SE_STEP)
@@ -269,7 +282,6 @@ def _interpolate(
             [(1 - u) * (1 - v[part]), (1 - u) * v[part], u * (1 - v[part]), u * v[part]]
         )
         out[:, rows[part]] = [np.einsum("cn,cn->n", column.take(own), shares) for column in table]
-    return True
 
 
 def _lower_quantile(

@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,6 +89,13 @@ class Totals:
         )
 
 
+class Counts(Protocol):
+    """Some tests, counted in cells. ``len`` gives the number of cells."""
+
+    def __add__(self, other: Any) -> Counts: ...
+    def __len__(self) -> int: ...
+
+
 class Model(ABC):
     """What was fitted. The families of any ``tests`` must be numbered as in the fit."""
 
@@ -145,8 +152,13 @@ class Method(ABC):
     uses_clusters: ClassVar[bool] = False
     # The columns that confidence= gives bounds to.
     bounded: ClassVar[tuple[str, ...]] = ("local_fdr",)
-    # If it needs all of a family's rows in one place: what to call it, and what to do instead.
-    needs_rows: ClassVar[tuple[str, str] | None] = None
+    # Whether it can be fitted from counts that add up over the pieces of a table: see ``counter``.
+    fits_counts: ClassVar[bool] = False
+
+    @property
+    def fits_digest(self) -> bool:
+        """Whether each family's digest of p-values is all that it needs."""
+        return not (self.fits_counts or self.pools)
 
     @property
     def pools(self) -> bool:
@@ -174,6 +186,13 @@ class Method(ABC):
 
     def model(self, fit: Fit) -> Model:
         return fit.curve
+
+    def counter(self, fit: Fit) -> Callable[[Tests], Counts]:
+        """What counts a piece of the table, so that the sum can stand as ``Fit.counts``.
+
+        The fit has the digests of all the tests, and as its ``tests`` the thinned ones.
+        """
+        raise NotImplementedError
 
     @classmethod
     @abstractmethod
@@ -250,6 +269,7 @@ class Fit:
         tests: Tests | None = None,
     ) -> None:
         self.tests = tests  # the rows one by one, where they are in memory
+        self.counts: Counts | None = None  # where they are not. ``tests`` are then the thinned ones
         self.observed = self.reweighted = observed
         self.estimator = estimator
         self.reporting = reporting

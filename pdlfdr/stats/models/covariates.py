@@ -12,7 +12,7 @@ Without covariates N(s) is m π0 p, and these are the paper's pseudo-labels.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -23,8 +23,9 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.knowledge import Ends, gauss
 from pdlfdr.stats.arrays.sample import list_means, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.arrays.tests import THINNED, Tests
 from pdlfdr.stats.covariates import parts
+from pdlfdr.stats.covariates.cells import Cells, Lattice
 from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.covariates.scoring import Solution
 from pdlfdr.stats.estimation.intervals import critical_z
@@ -172,6 +173,25 @@ class Regressions(Mixture):
 
     def for_new_tests(self, fit: Fit) -> Self:
         return replace(self, solutions=())
+
+    def joined(self, later: Sequence[Self], order: Ints) -> Self:
+        every = [self, *later]
+
+        def in_order(
+            by_part: Iterable[Sequence[Regression | None]],
+        ) -> tuple[Regression | None, ...]:
+            regressions = [one for own in by_part for one in own]
+            return tuple(regressions[g] for g in order)
+
+        doubt = self.doubt
+        if doubt is not None:
+            doubts = [part.doubt for part in every if part.doubt is not None]
+            draws = tuple(
+                in_order(own.draws[k] for own in doubts if own.draws) for k in range(_N_DRAWS)
+            )
+            doubt = Doubt(doubt.z, draws, np.hstack([own.pi0_margins for own in doubts])[:, order])
+        by_family = in_order(part.by_family for part in every)
+        return replace(super().joined(later, order), by_family=by_family, doubt=doubt)
 
     def predict(self, tests: Tests) -> Floats:
         return self.score(tests)
@@ -365,10 +385,7 @@ class WithCovariates(Smooth):
         "pi0": "the share of nulls then varies with the covariates, and is fitted with them",
         "n_tests": "the covariates of the absent tests are unknown",
     }
-    needs_rows = (
-        "covariates=",
-        "fit on .sample(frac=...).compute(), and apply that lazily with Calibrator.predict",
-    )
+    fits_counts = True
 
     @property
     def of_p_alone(self) -> Method:
@@ -378,10 +395,20 @@ class WithCovariates(Smooth):
     def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
         return so_far if options["covariates"] is None else cls()
 
+    def counter(self, fit: Fit) -> Callable[[Tests], Cells]:
+        assert fit.tests is not None
+        return Lattice.of(fit_densities(fit).edges, fit.tests).count
+
     def curve(self, fit: Fit) -> Regressions:
-        tests = fit.tests
-        assert tests is not None
+        assert fit.tests is not None
+        cells = fit.counts if isinstance(fit.counts, Cells) else None
+        tests = fit.tests if cells is None else cells.tests
+        thinned = fit.tests
+        if cells is None and tests.counts.max(initial=0) > THINNED:
+            thinned = tests.subset(tests.thinned(tests.counts))
         assert tests.covariates is not None
+        assert thinned.covariates is not None
+        some = [thinned.covariates.values[rows] for rows in thinned.by_family()]
         densities = fit_densities(fit)
         pooled = as_curve(fit, densities)
         ends = tests.known.ends()
@@ -409,7 +436,8 @@ class WithCovariates(Smooth):
             cluster = None
             if tests.clusters is not None:
                 cluster = np.unique(tests.clusters[rows], return_inverse=True)[1]
-            return Solution(smooth_fit, own, covariates.take(rows), cluster)
+            count = None if cells is None else cells.count[rows]
+            return Solution(smooth_fit, own, covariates.take(rows), cluster, count, some[g])
 
         solutions = tuple(
             solve(g, rows) if tests.counts[g] else None for g, rows in enumerate(tests.by_family())

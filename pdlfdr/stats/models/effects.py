@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.effects import fitting, points, posterior, profile
 from pdlfdr.stats.effects.families import Fitted, Study
@@ -54,6 +55,7 @@ class Effects(Model):
     fitted: Fitted
     question: Question
     is_ratio: bool
+    on_lattice: Bools  # the families whose tests are interpolated
     # What it was fitted to, for the checks and the plot.
     data: Points | None = None
 
@@ -64,7 +66,7 @@ class Effects(Model):
         assert tests.signed is not None
         has_bounds = "posterior_lower" in names or "posterior_upper" in names
         question = self.question if has_bounds else self.question._replace(level=None)
-        result = posterior.of(self.fitted, _points(tests), question)
+        result = posterior.of(self.fitted, _points(tests), question, self.on_lattice)
         t = tests.signed.statistic
         columns = {"local_fsr": result.wrong(result.mean)}
         for name in ("mean", "lower", "upper")[: 3 if has_bounds else 1]:
@@ -95,7 +97,7 @@ class Effects(Model):
         """Each rate is a ratio of two sums over the tests that were run."""
         tests = listed.tests
         given = _points(tests)
-        result = posterior.of(self.fitted, given, Question(None))
+        result = posterior.of(self.fitted, given, Question(None), self.on_lattice)
         significant = listed.significant.astype(float)
         # One outlier would decide a ratio of sums of sizes.
         sized = significant * self.fitted.prepared(given)[1]
@@ -159,7 +161,14 @@ class Effects(Model):
         return table
 
     def stored(self) -> dict[str, Json]:
-        return {"effects": [dump_tree(self.fitted), self.question, self.is_ratio]}
+        return {
+            "effects": [
+                dump_tree(self.fitted),
+                self.question,
+                self.is_ratio,
+                self.on_lattice.tolist(),
+            ]
+        }
 
 
 def _stretch(exaggeration: Floats, in_errors: Floats) -> Floats:
@@ -184,6 +193,26 @@ def _with_interval(rate: Floats, lower: Floats, upper: Floats, *, is_share: bool
 
 
 @dataclass(frozen=True)
+class _Cells:
+    """The tests of the small families, and the cells of the large ones."""
+
+    data: Points
+    sizes: Floats  # of the whole families
+    has_se: bool
+
+    @classmethod
+    def of(cls, sizes: Floats, tests: Tests) -> _Cells:
+        assert tests.signed is not None
+        return cls(points.compact(_points(tests), sizes), sizes, tests.signed.se is not None)
+
+    def __add__(self, other: _Cells) -> _Cells:
+        return replace(self, data=points.compact(points.join([self.data, other.data]), self.sizes))
+
+    def __len__(self) -> int:
+        return len(self.data.t)
+
+
+@dataclass(frozen=True)
 class OfEffects(Method):
     signed: bool  # whether the signs of the statistics were recorded
     shrink: bool
@@ -202,7 +231,7 @@ class OfEffects(Method):
     )
     running_means: ClassVar[Mapping[str, str]] = {"s_value": "local_fsr"}
     lacks = ("pi0", "method", "decimals", "p_lower", "covariates", "controls")
-    needs_rows = ("Fitting effects", "partition by family and use map_partitions, or fit a sample")
+    fits_counts = True
 
     @property
     def pools(self) -> bool:
@@ -244,17 +273,23 @@ class OfEffects(Method):
         chance = none if reporting.selected_below else 1 / fit.selection_ratio
         return study._replace(cut=none + reporting.cut_off, chance=chance)
 
+    def counter(self, fit: Fit) -> Callable[[Tests], _Cells]:
+        return partial(_Cells.of, fit.observed.present)
+
     def model(self, fit: Fit) -> Effects:
-        tests = fit.tests
-        assert tests is not None
-        assert tests.signed is not None
-        data = points.compact(_points(tests), tests.n_families)
-        fitted = fitting.fit(data, self.study(fit, has_se=tests.signed.se is not None))
-        return Effects(fitted, self.question, self.is_ratio, data)
+        cells = fit.counts
+        if not isinstance(cells, _Cells):
+            assert fit.tests is not None
+            cells = _Cells.of(fit.tests.counts, fit.tests)
+        fitted = fitting.fit(cells.data, self.study(fit, has_se=cells.has_se))
+        on_lattice = posterior.suits_lattice(cells.data, fit.observed.n_families)
+        return Effects(fitted, self.question, self.is_ratio, on_lattice, cells.data)
 
     @classmethod
     def load(cls, document: Json, n_families: int, so_far: Model) -> Model:
         if document.get("effects") is None:
             return so_far
-        fitted, question, is_ratio = document["effects"]
-        return Effects(load_tree(fitted, Fitted), Question(*question), is_ratio)
+        fitted, question, is_ratio, on_lattice = document["effects"]
+        return Effects(
+            load_tree(fitted, Fitted), Question(*question), is_ratio, np.array(on_lattice, bool)
+        )

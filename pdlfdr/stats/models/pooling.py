@@ -131,7 +131,6 @@ class Pooling(Method):
 
     example: ClassVar[Mapping[str, object]] = {"shrink": True, "by": "group"}
     option = "shrink"
-    needs_rows = ("shrink=True", "its weights come from refitting all the tests as one family")
 
     @property
     def pools(self) -> bool:
