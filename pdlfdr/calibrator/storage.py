@@ -45,7 +45,7 @@ _CHECKS: dict[str, Callable[[str, object], object]] = {
 
 def dumps(record: Record) -> str:
     fitted = record.summary
-    sections = fitted.model.stored()
+    sections = fitted.curve.stored()
     if fitted.codings:
         codings = [codec.encode(tuple(coding)) for coding in fitted.codings]
         sections["covariates"] = {"codings": codings, **sections["covariates"]}

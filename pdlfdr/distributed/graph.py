@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any, TypeAlias
 
@@ -24,11 +25,27 @@ class Graph:
         self.parts = list(parts)
         self.tasks: dict[Hashable, object] = dict(tasks)
         self._token = token
+        self._condition: TaskKey | None = None
 
     def add(self, function: Callable[..., object], *arguments: TaskKey) -> TaskKey:
         key = f"{funcname(function).strip('_')}-{self._token}", len(self.tasks)
         self.tasks[key] = (function, *arguments)
+        if self._condition is not None:
+            self.tasks[key] = (partial(_only_if, function), self._condition, *arguments)
         return key
+
+    def constant(self, value: object) -> TaskKey:
+        return self.add(partial(_constant, value))
+
+    def when(self, condition: TaskKey) -> Graph:
+        """The same graph. A task that is added through this gives None unless the condition holds.
+
+        A lazy result's graph is built before the data are seen, and so holds each way that it may
+        have to go.
+        """
+        view = copy.copy(self)
+        view._condition = condition
+        return view
 
     def compute(self, build: Callable[[Graph], TaskKey]) -> Any:
         """Run the task that ``build`` adds."""
@@ -43,6 +60,14 @@ class Graph:
         while len(items) > 1:
             items = [self.add(_sum, *items[i : i + 4]) for i in range(0, len(items), 4)]
         return items[0]
+
+
+def _only_if(function: Callable[..., object], condition: bool, *arguments: object) -> object:
+    return function(*arguments) if condition else None
+
+
+def _constant(value: object) -> object:
+    return value
 
 
 def _sum(first: Any, *others: Any) -> Any:

@@ -6,7 +6,7 @@ a family spans the array, its blocks are surveyed like the partitions of a DataF
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -25,11 +25,10 @@ from pdlfdr.engine import notes, nulls
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import Backend
-from pdlfdr.engine.summary import Summary, fit_rows
+from pdlfdr.engine.summary import Summary, checked_summary, joined
 from pdlfdr.inputs.statistics import Conversion
-from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector, warn_all
-from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.messages import WarningCollector, warn_all
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.base import Levels
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ class OnChunks(Backend):
         table = cast(GridTable, call.table)
         values = cast(xr.DataArray, call.columns.values)
         estimator = call.settings.estimator
-        if not values.chunks or not values.size or estimator.method.needs_rows:
+        if not values.chunks or not values.size or not estimator.method.fits_digest:
             return super().summary(call, levels)
         if table.outer_dims:
             return _by_slab(call, levels)
@@ -55,7 +54,7 @@ class OnChunks(Backend):
         return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
 
     def checked_p_values(self, call: Call, how: Conversion) -> dict[str, Column]:
-        nulls.compute(self.rows(call), how)
+        nulls.compute(call.table.rows(call.columns), how)
         return self.p_values(call, replace(how, is_quiet=True))
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
@@ -66,21 +65,20 @@ def _by_slab(call: Call, levels: Levels) -> Summary:
     """Each slab is fitted in silence, so that one warning can name the families of them all."""
     table = cast(GridTable, call.table)
     parts = []
-    problems = []
-    recorded = Recorded()
+    batches = []
     for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns)):
-        with WarningCollector(silent=True) as of_rows:
-            intake = Intake(rows, call.settings)
-        with WarningCollector(silent=True):
-            fit = intake.fit(ranked=False)
-            problems.append(intake.check(fit))
-            parts.append(fit_rows(intake, fit, problems[-1], levels))
-        recorded = {kind: (*said, IN_ONE_PIECE) for kind, said in of_rows.items()} | recorded
-    warn_all(recorded)
-    whole, order = _join(parts, len(table.groupings))
-    sizes = [part.families.n for part in parts]
-    notes.report(notes.concatenate(problems, sizes, order), whole.families)
-    return whole
+        with WarningCollector(silent=True) as recorded:
+            parts.append(checked_summary(Intake(rows, call.settings), levels))
+        batches.append((parts[-1].families, recorded))
+    # The order is the one that the whole array would give.
+    keys = pd.concat([part.families.keys for part in parts], ignore_index=True)
+    cells = np.concatenate([cast(Array, part.families.cells) for part in parts])
+    order = np.argsort(cells)
+    if n_by := len(table.groupings):
+        order = np.lexsort((cells, unite([keys.iloc[:, :n_by]]).codes))
+    warn_all(notes.of_batches(batches, order))
+    whole = joined(parts, order)
+    return replace(whole, families=replace(whole.families, cells=cells[order]))
 
 
 class _Blocks:
@@ -110,23 +108,10 @@ class _Blocks:
             )
             for span, *block in zip(slices_from_chunks(arrays[0].chunks), *keys, strict=True)
         ]
-        names = tuple((key.name, key.keep_missing) for key in self._table.groupings)
-        return graph.compute(partial(build, Reader(given.convert(lambda _: True), names)))
+        return graph.compute(partial(build, Reader.in_order(given, self._table.groupings)))
 
 
 def _as_frame(axes: Mapping[Hashable, Index], *blocks: Array) -> pd.DataFrame:
     frame = pd.DataFrame({i: native(block.ravel()) for i, block in enumerate(blocks)}, copy=False)
     frame.attrs[ROW_NAMES] = partial(name_cells, axes)
     return frame
-
-
-def _join(parts: Sequence[Summary], n_by: int) -> tuple[Summary, Ints]:
-    """Summaries of different families as one, in the order that the whole array would give."""
-    keys = pd.concat([part.families.keys for part in parts], ignore_index=True)
-    cells = np.concatenate([cast(Array, part.families.cells) for part in parts])
-    order = np.lexsort((cells, unite([keys.iloc[:, :n_by]]).codes)) if n_by else np.argsort(cells)
-
-    curve = parts[0].curve.joined([part.curve for part in parts[1:]], order)
-    table = pd.concat([part.table for part in parts]).take(order).reset_index(drop=True)
-    families = Families(seg.ONLY, keys.take(order).reset_index(drop=True), cells[order])
-    return Summary(families, curve, table), order

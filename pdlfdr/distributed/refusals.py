@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from pdlfdr.engine.call import Call
+# A fit in memory takes up to about 400 bytes a row, so this many suit a worker with 4 GB.
+_MOST_ROWS = 5_000_000
+_SETTING = "pdlfdr.most-rows"
+
+
+def most_rows() -> int:
+    """How many rows may be brought to one worker."""
+    import dask
+
+    return int(dask.config.get(_SETTING, _MOST_ROWS))
 
 
 def not_on_dask(what: str, instead: str) -> NotImplementedError:
+    return NotImplementedError(f"{what} cannot run on a Dask DataFrame: {instead}.")
+
+
+def too_large(what: str, need: str, limit: int, instead: str) -> NotImplementedError:
     return NotImplementedError(
-        f"{what} cannot run on a Dask DataFrame, and nothing is collected silently: {instead}. "
-        "If the data fits in memory, call .compute() first."
+        f"{what} cannot run on a Dask DataFrame of this size: it needs {need} on one worker, and "
+        f"the limit is {limit:,}. {instead} If the workers have the memory, raise the limit with "
+        f'dask.config.set({{"{_SETTING}": ...}}).'
     )
-
-
-def check(call: Call) -> None:
-    """Refuse the options that need every test of a family in one place."""
-    estimator = call.settings.estimator
-    if estimator.method.needs_rows is not None:
-        raise not_on_dask(*estimator.method.needs_rows)
-    if callable(estimator.pi0):
-        raise not_on_dask("pi0= as a function", "name an estimator, or give a number")
-    by_sample = "fit on .sample(frac=...).compute(), and apply that lazily with Calibrator.predict"
-    if call.settings.reporting.ranges is not None:
-        raise not_on_dask('p_lower= or decimals="auto"', by_sample)
-    if call.columns.clusters:
-        raise not_on_dask("cluster=", "leave it out")

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from itertools import count
+from typing import Any, TypeAlias, cast
 
 import dask.dataframe as dd
 import numpy as np
@@ -15,32 +16,44 @@ from dask.tokenize import tokenize
 
 from pdlfdr.aliases import Array, Index, Series, Spec, Vector
 from pdlfdr.containers.columns import ROW_NAMES, Columns, Kernel, Rows
-from pdlfdr.containers.families import combine, factorize
-from pdlfdr.containers.table import Scope, Table
+from pdlfdr.containers.families import Families, combine, factorize
+from pdlfdr.containers.table import Grouping, Scope, Table
 from pdlfdr.containers.vectors import native
 from pdlfdr.distributed import expressions
 from pdlfdr.distributed.expressions import rowwise
 from pdlfdr.distributed.graph import Graph, Source, TaskKey
 from pdlfdr.distributed.refusals import not_on_dask
+from pdlfdr.engine.call import Call
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns one partition of ``PartitionedTable._narrow`` into rows."""
+    """Turns one partition of a frame from ``narrow`` into rows."""
 
-    roles: Columns[bool]
-    keys: tuple[tuple[Hashable, bool], ...]  # each name, and whether missing is a group
+    places: Columns[int]  # of the columns, in that frame
+    keys: tuple[tuple[Hashable, int, bool], ...]  # name, place, and whether missing is a group
+
+    @classmethod
+    def in_order(cls, columns: Columns[Any], groupings: Sequence[Grouping[Any]]) -> Reader:
+        """For a frame that holds the columns, and then the keys."""
+        place = count()
+        places = columns.filled(place)
+        return cls(places, tuple((key.name, next(place), key.keep_missing) for key in groupings))
 
     def __call__(self, part: pd.DataFrame) -> Rows:
-        columns = (native(column) for _, column in part.items())
+        columns = [native(column) for _, column in part.items()]
         return Rows(
-            self.roles.filled(columns),
-            combine([factorize(name, next(columns), keep) for name, keep in self.keys]),
+            self.places.convert(columns.__getitem__),
+            self.families(part),
             part.attrs.get(ROW_NAMES) or (lambda rows: part.index.take(rows).tolist()),
         )
 
+    def families(self, part: pd.DataFrame) -> Families:
+        return combine([factorize(name, part[at], keep) for name, at, keep in self.keys])
 
-Build: TypeAlias = Callable[[Reader, Graph, Sequence[TaskKey]], Sequence[Sequence[TaskKey]]]
+
+# Adds the tasks that give the new columns of each partition that it is asked about.
+Build: TypeAlias = Callable[[Reader, Graph, Sequence[TaskKey]], Sequence[TaskKey]]
 
 
 class PartitionedTable(Table[dd.Series]):
@@ -88,21 +101,32 @@ class PartitionedTable(Table[dd.Series]):
         return expressions.may_vary(self._data)
 
     def rows(self, columns: Columns[dd.Series]) -> Rows:
-        raise not_on_dask("This operation", "fit, summary, reliability and evaluate can")
-
-    def loaded(self, columns: Columns[dd.Series]) -> Rows:
-        """Just these columns and the keys, in memory."""
-        frame, reader = self._narrow(columns)
-        return reader(frame.compute())
+        raise AssertionError("The rows of a Dask DataFrame never come to the client.")
 
     def _narrow(self, columns: Columns[dd.Series]) -> tuple[dd.DataFrame, Reader]:
-        """A frame of just these columns and the keys, and how to read its partitions."""
-        inputs = [*columns, *(key.column for key in self.groupings)]
-        meta = _side_by_side(*(column._meta for column in inputs))
-        if self.may_vary:  # with every column in use, all readers share one run of the shuffle
-            inputs.append(self._data)
-        keys = tuple((key.name, key.keep_missing) for key in self.groupings)
-        return rowwise(_side_by_side, inputs, meta), Reader(columns.convert(lambda _: True), keys)
+        frame, (reader,) = self.narrow([(columns, self.groupings)])
+        return frame, reader
+
+    def narrow(
+        self, layouts: Sequence[tuple[Columns[dd.Series], Sequence[Grouping[dd.Series]]]]
+    ) -> tuple[dd.DataFrame, list[Reader]]:
+        """A frame of just these columns and keys, and how to read each set from its partitions."""
+        inputs: dict[str, tuple[int, dd.Series]] = {}
+
+        def place(column: dd.Series) -> int:
+            return inputs.setdefault(column.expr._name, (len(inputs), column))[0]
+
+        readers = [
+            Reader(
+                columns.convert(place),
+                tuple((key.name, place(key.column), key.keep_missing) for key in groupings),
+            )
+            for columns, groupings in layouts
+        ]
+        series = [column for _, column in inputs.values()]
+        meta = _side_by_side(*(column._meta for column in series))
+        # With every column in use, all readers share one run of a shuffle.
+        return rowwise(_side_by_side, series + [self._data] * self.may_vary, meta), readers
 
     def map(
         self, kernel: Kernel, columns: Columns[dd.Series], dtypes: Mapping[str, type], scope: Scope
@@ -113,16 +137,13 @@ class PartitionedTable(Table[dd.Series]):
         return {name: result[name] for name in dtypes}
 
     def look_up(
-        self,
-        build: Build,
-        kernel: Callable[..., Mapping[str, Array]],
-        columns: Columns[dd.Series],
-        dtypes: Mapping[str, type],
+        self, build: Build, columns: Columns[dd.Series], dtypes: Mapping[str, type]
     ) -> dict[str, dd.Series]:
-        """Lazily call ``kernel(rows, *extra)``; ``build`` gives each partition its ``extra``."""
+        """New columns, lazily, of which each row may depend on all the others."""
         frame, reader = self._narrow(columns)
-        run = partial(_run_all, build, kernel, reader)
-        result = expressions.look_up(frame, run, _meta(frame, dtypes))
+        result = expressions.look_up(
+            frame, partial(_as_frames, build, reader), _meta(frame, dtypes)
+        )
         return {name: result[name] for name in dtypes}
 
     def reduce(self, build: Callable[[Reader, Graph], TaskKey], columns: Columns[dd.Series]) -> Any:
@@ -135,6 +156,10 @@ class PartitionedTable(Table[dd.Series]):
 
     def assign(self, columns: Mapping[str, dd.Series]) -> dd.DataFrame:
         return self._data.assign(**columns)
+
+
+def partitioned(call: Call) -> PartitionedTable:
+    return cast(PartitionedTable, call.table)
 
 
 def _meta(frame: dd.DataFrame, dtypes: Mapping[str, type]) -> pd.DataFrame:
@@ -153,19 +178,16 @@ def _side_by_side(*inputs: Series | pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({i: s.array for i, s in enumerate(series)}, index, copy=False)
 
 
-def _run(
-    kernel: Callable[..., Mapping[str, Array]], reader: Reader, part: pd.DataFrame, *extra: object
-) -> pd.DataFrame:
-    return pd.DataFrame(dict(kernel(reader(part), *extra)), part.index, copy=False)
+def _run(kernel: Kernel, reader: Reader, part: pd.DataFrame) -> pd.DataFrame:
+    return _as_frame(part, kernel(reader(part)))
 
 
-def _run_all(
-    build: Build,
-    kernel: Callable[..., Mapping[str, Array]],
-    reader: Reader,
-    graph: Graph,
-    asked: Sequence[TaskKey],
+def _as_frame(part: pd.DataFrame, columns: Mapping[str, Array]) -> pd.DataFrame:
+    return pd.DataFrame(dict(columns), part.index, copy=False)
+
+
+def _as_frames(
+    build: Build, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
 ) -> list[TaskKey]:
-    run = partial(_run, kernel, reader)
-    extras = build(reader, graph, asked)
-    return [graph.add(run, part, *extra) for part, extra in zip(asked, extras, strict=True)]
+    results = build(reader, graph, asked)
+    return [graph.add(_as_frame, *pair) for pair in zip(asked, results, strict=True)]

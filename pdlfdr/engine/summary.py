@@ -27,7 +27,7 @@ class Summary:
     """A table with a row for each family, and the model behind it: all that is kept of the data."""
 
     families: Families
-    model: Model
+    model: Model | None  # None for effects that were fitted in several batches
     table: pd.DataFrame
     codings: tuple[Coding, ...] = ()  # of the covariates
 
@@ -50,6 +50,17 @@ class Summary:
     @property
     def null_share(self) -> tuple[Families, Floats]:
         return self.families, self.table["pi0"].to_numpy()
+
+
+def joined(parts: Sequence[Summary], order: Ints | None = None) -> Summary:
+    """Summaries of different families as one, by default in the order of their keys."""
+    families, order = notes.in_order([part.families for part in parts], order)
+    first, *later = parts
+    model = None
+    if isinstance(first.model, Curve):
+        model = first.model.joined([part.curve for part in later], order)
+    table = pd.concat([part.table for part in parts]).take(order).reset_index(drop=True)
+    return Summary(families, model, table, first.codings)
 
 
 def checked_summary(intake: Intake, levels: Levels) -> Summary:

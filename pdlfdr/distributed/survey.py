@@ -1,0 +1,154 @@
+"""The first pass over a table that may have to be moved: its families and their sizes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.aliases import Series, Vector
+from pdlfdr.containers.families import Families, unite
+from pdlfdr.distributed.refusals import most_rows, too_large
+from pdlfdr.engine.call import Settings
+from pdlfdr.engine.intake import Intake
+from pdlfdr.inputs.covariates import Coding
+from pdlfdr.messages import Recorded, WarningCollector, show
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.segments import Floats
+
+if TYPE_CHECKING:
+    from pdlfdr.distributed.graph import Graph, TaskKey
+    from pdlfdr.distributed.table import Reader
+
+_SPREAD = '"ns", "> x", or "< x" at a cut-off'
+
+
+class Needs(NamedTuple):
+    """What a call needs of the table. It is known before the data are seen."""
+
+    settings: Settings
+    limit: int  # the most rows that may be brought to one worker
+    # Why its rows must be brought together, in a few words; "" if the data are to decide.
+    reason: str
+    is_joint: bool  # whether the rows of all the families must then be in one place
+
+    @classmethod
+    def of_pieces(cls, settings: Settings) -> Needs:
+        """For a call that is known to stay where its rows are."""
+        return cls(settings, most_rows(), "", False)
+
+
+@dataclass(frozen=True)
+class Survey:
+    needs: Needs
+    settings: Settings  # with the codings of the whole table's covariates
+    families: Families
+    sizes: Floats  # the rows without a family, and then those of each
+    has_ranges: bool  # whether some p-values must be spread like the others
+    warnings: Recorded
+
+    @property
+    def fits(self) -> bool:
+        """Whether the rows that must be together are few enough for one worker."""
+        return bool(
+            (self.sizes.sum() if self.needs.is_joint else self.sizes.max()) <= self.needs.limit
+        )
+
+    def stays(self) -> bool:
+        """Whether the call is to be run where the rows are, from what adds up over partitions."""
+        if self.needs.reason or self.has_ranges:
+            return False
+        return not (self.settings.estimator.method.fits_counts and self.fits)
+
+    def refuse_if_large(self) -> None:
+        if self.fits:
+            return
+        largest = int(self.sizes.argmax())
+        whose = f"all {self.sizes.sum():,.0f} rows"
+        if not self.needs.is_joint and self.families.keys is not None:
+            family = self.families.describe(np.arange(self.families.n) == largest - 1, 80)
+            whose = f"the {self.sizes[largest]:,.0f} rows of {family if largest else 'no family'}"
+        raise too_large(
+            self.needs.reason or _SPREAD,
+            whose,
+            self.needs.limit,
+            "Use a sample of the rows, or of whole clusters; Calibrator.predict applies its fit "
+            "lazily to the rest.",
+        )
+
+
+class _Seen(NamedTuple):
+    """One partition."""
+
+    keys: pd.DataFrame | None
+    sizes: Floats
+    has_ranges: bool
+    labels: dict[Hashable, Series]  # of each covariate
+
+
+def survey(needs: Needs, reader: Reader, graph: Graph) -> TaskKey:
+    seen = [graph.add(partial(_look, needs, reader), part) for part in graph.parts]
+    return graph.add(partial(_survey, needs), *seen)
+
+
+def is_numeric(column: object) -> bool:
+    return getattr(getattr(column, "dtype", None), "kind", "O") in "fiub"
+
+
+def _look(needs: Needs, reader: Reader, part: pd.DataFrame) -> _Seen:
+    rows = reader(part)
+    families = rows.families
+    sizes = np.array([0.0, len(part)])
+    if families.keys is not None:
+        sizes = seg.sums(families.codes + 1, None, families.n + 1)
+    has_ranges = False
+    if not needs.reason and not is_numeric(rows.columns.values):
+        with WarningCollector(silent=True):
+            tests = Intake(rows, replace(needs.settings, n_tests=None)).tests
+        has_ranges = tests.censoring is not None
+    labels = {name: _labels(column) for name, column in rows.columns.covariates.items()}
+    return _Seen(families.keys, sizes, has_ranges, labels)
+
+
+def _labels(column: Vector) -> Series:
+    """As much of a covariate as decides how it is read."""
+    values = pd.Series(column, copy=False)
+    is_plain = values.dtype.kind in "fiumM"
+    try:
+        return (values[:1] if is_plain else values.drop_duplicates()).reset_index(drop=True)
+    except (TypeError, NotImplementedError):  # lists and the like, which Coding.of will refuse
+        return values[:100]
+
+
+def _coding(name: Hashable, parts: list[Series], limit: int) -> Coding:
+    values = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    if isinstance(parts[0].dtype, pd.CategoricalDtype):  # partitions may know other categories
+        values = values.astype("category")
+    if len(values) > limit and (n := values.nunique()) > limit:
+        instead = "Leave it out, or convert it to numbers."
+        raise too_large(f"covariates={show(name)}", f"its {n:,} labels", limit, instead)
+    return Coding.of(name, pd.concat([values, values]))  # labels that never repeat are identifiers
+
+
+def _survey(needs: Needs, *seen: _Seen) -> Survey:
+    families = unite([one.keys for one in seen])
+    own = np.concatenate([one.sizes[1:] for one in seen])
+    sizes = seg.sums(families.codes + 1, own, families.n + 1)
+    sizes[0] += sum(one.sizes[0] for one in seen)
+    with WarningCollector(silent=True) as warnings:
+        codings = tuple(
+            _coding(name, [one.labels[name] for one in seen], needs.limit)
+            for name in seen[0].labels
+        )
+    return Survey(
+        needs,
+        replace(needs.settings, codings=codings or None),
+        families.without_rows(),
+        sizes,
+        any(one.has_ranges for one in seen),
+        warnings,
+    )
