@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import pandas as pd
@@ -143,7 +144,14 @@ def differences(
     backend, call, question = _begin(data, p, question, cluster, options)
     if not (call.table.groupings or call.table.outer_dims):
         raise ValueError("differences needs families to compare. Pass by=, or for xarray dim=.")
-    return comparing.differences(backend.rows(call), call.settings, question, reference, pairwise)
+    function = partial(
+        comparing.differences,
+        settings=call.settings,
+        question=question,
+        reference=reference,
+        pairwise=pairwise,
+    )
+    return backend.on_rows(call, "differences", function)
 
 
 def course(
@@ -163,7 +171,8 @@ def course(
         columns=replace(call.columns, over=keys.column(call.table, over, "over", like))
     )
     name = keys.recall(call.table, over, like) or "over"
-    return comparing.trend(backend.rows(call), call.settings, question, name)
+    function = partial(comparing.trend, settings=call.settings, question=question, name=name)
+    return backend.on_rows(call, "trend", function)
 
 
 @public(over=OVER, **MEANINGS)

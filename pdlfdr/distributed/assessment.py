@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.distributed import range_partitions
 from pdlfdr.distributed.estimation import Outcome, gather
 from pdlfdr.distributed.range_partitions import Piece
-from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.sort import DistributedSort, FamilyCounts, partitioned
+from pdlfdr.distributed.sort import DistributedSort, FamilyCounts
+from pdlfdr.distributed.table import Reader, partitioned
 from pdlfdr.engine import notes
 from pdlfdr.engine.assessment import diagrams, monotone
 from pdlfdr.engine.assessment.forecasts import (
     Assessment,
-    namesake_warning,
     read_truth,
     score_of,
     score_tests,
@@ -42,31 +40,22 @@ from pdlfdr.stats.models.curves import Curve
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
-    from pdlfdr.distributed.table import Reader
-
-
-def _begin(call: Call, scoring: Scoring) -> tuple[_Steps, Columns[Column]]:
-    if isinstance(scoring.bins, str):
-        raise not_on_dask(f'bins="{scoring.bins}"', "give a number of bins, or their edges")
-    for name in call.columns.namesakes:
-        namesake_warning(name)
-    return _Steps(call.settings, scoring, call.columns.labels is not None), replace(
-        call.columns, namesakes={}
-    )
 
 
 def assessment(call: Call, scoring: Scoring) -> Assessment:
     """Compute the sums behind ``reliability`` and ``evaluate``."""
-    steps, columns = _begin(call, scoring)
-    result, warnings = partitioned(call).reduce(steps.build, columns)
+    steps = _Steps(call.settings, scoring, call.columns.labels is not None)
+    result, warnings = partitioned(call).reduce(steps.build, call.columns)
     warn_all(warnings)
     return cast(Assessment, result)
 
 
-def null_rates(call: Call, scoring: Scoring) -> dict[str, Column]:
-    """The columns of ``assess``, lazily: each row looks its score up in the finished diagram."""
-    steps, columns = _begin(call, scoring)
-    return partitioned(call).look_up(steps.build_for_rows, steps.rates, columns, scoring.dtypes)
+def null_rates(
+    settings: Settings, scoring: Scoring, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
+) -> list[TaskKey]:
+    """The columns of ``assess``: each row looks its score up in the finished diagram."""
+    steps = _Steps(settings, scoring, reader.places.labels is not None)
+    return steps.build_for_rows(reader, graph, asked)
 
 
 @dataclass(frozen=True)
@@ -106,15 +95,16 @@ class _Steps:
 
     def build_for_rows(
         self, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
-    ) -> list[tuple[TaskKey, ...]]:
+    ) -> list[TaskKey]:
         sort, fits, concluded = self._tasks(reader, graph)
         found = graph.add(_reported, concluded)
         return [
-            (sort.family_counts, fits, found, *own) for own in sort.ask(self.answer, fits, asked)
+            graph.add(partial(self.rates, reader), part, sort.family_counts, fits, found, *own)
+            for part, own in zip(asked, sort.ask(self.answer, fits, asked), strict=True)
         ]
 
     def _tasks(self, reader: Reader, graph: Graph) -> tuple[DistributedSort, TaskKey, TaskKey]:
-        sort = DistributedSort(graph, reader, self.settings, self.layers)
+        sort = DistributedSort(graph, reader, graph.constant(self.settings), self.layers)
         blocks = [graph.add(self.blocks, range_partition) for range_partition in sort.ranges]
         fits = graph.add(self.fit, sort.family_counts, sort.digests, *blocks)
         answers = zip(graph.parts, sort.ask(self.answer, fits), strict=True)
@@ -174,7 +164,7 @@ class _Steps:
         self.scoring.check_size(family_counts.families.n, family_counts.counts[0].sum())
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
-        outcome = Outcome.of(self.settings, family_counts, digests)
+        outcome = Outcome.of(family_counts, digests)
         whole = outcome.fit
         curves = {i: whole.refit(digests[i]).curve for i in {*held, *rest}}
         truth = [
@@ -227,7 +217,7 @@ class _Steps:
         fits: _Folds,
         *answers: list[dict[str, Floats]],
     ) -> _Sums:
-        intake = family_counts.prepare(reader(part), self.settings)
+        intake = family_counts.prepare(reader(part))
         held_out = self._held_out(intake, number, fits, answers)
         intake.settings = self.settings  # so that a score that is no probability is refused here
         with WarningCollector(silent=True) as warnings:
@@ -236,13 +226,14 @@ class _Steps:
 
     def rates(
         self,
-        rows: Rows,
+        reader: Reader,
+        part: pd.DataFrame,
         family_counts: FamilyCounts,
         fits: _Folds,
         found: Assessment,
         *answers: list[dict[str, Floats]],
     ) -> dict[str, Floats]:
-        intake = family_counts.prepare(rows, self.settings)
+        intake = family_counts.prepare(reader(part))
         held_out = self._held_out(intake, 0, fits, answers)
         result = {}
         family = intake.tests.codes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
@@ -11,22 +11,23 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Array
-from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families
-from pdlfdr.distributed import range_partitions
+from pdlfdr.distributed import counts, nulls, range_partitions
 from pdlfdr.distributed.range_partitions import Piece
-from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.sort import DistributedSort, FamilyCounts, partitioned
-from pdlfdr.engine import notes
-from pdlfdr.engine.call import Call, Request, Settings
-from pdlfdr.engine.checks import table as checks
+from pdlfdr.distributed.sort import DistributedSort, FamilyCounts
+from pdlfdr.distributed.survey import Needs
+from pdlfdr.distributed.table import Reader, partitioned
+from pdlfdr.distributed.whole import CHANGED
+from pdlfdr.engine import estimates, intake, notes
+from pdlfdr.engine.call import Call, Request
 from pdlfdr.engine.checks.base import Problem
-from pdlfdr.engine.checks.evidence import PValues, situation_of
-from pdlfdr.engine.intake import ratios
+from pdlfdr.engine.checks.covariates import refuse_identifiers
+from pdlfdr.engine.checks.evidence import PValues
 from pdlfdr.engine.per_test import finish
 from pdlfdr.engine.summary import Summary, summarise
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.messages import Recorded, WarningCollector, warn_all
+from pdlfdr.stats.arrays.running import RunningMeans
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
@@ -35,7 +36,6 @@ from pdlfdr.stats.models.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
-    from pdlfdr.distributed.table import Reader
 
 
 @dataclass(frozen=True)
@@ -47,56 +47,94 @@ class Outcome:
     warnings: Recorded
 
     @classmethod
-    def of(cls, settings: Settings, family_counts: FamilyCounts, digests: list[Sample]) -> Outcome:
-        fit = Fit(
-            digests[0],
-            settings.estimator,
-            settings.reporting,
-            family_counts.censoring,
-            ratios(settings, family_counts.families, family_counts.counts[0]),
-        )
+    def of(
+        cls,
+        family_counts: FamilyCounts,
+        digests: list[Sample],
+        counted: counts.Counted | None = None,
+        thinned: Tests | None = None,
+    ) -> Outcome:
+        settings = family_counts.settings
+        families = family_counts.families
+        codings = settings.codings or ()
+        fit = family_counts.fit(digests[0], thinned)
+        null = settings.nulls
+        if counted is not None:
+            fit.counts = counted.counts
+            if counted.centre is not None and settings.conversion is not None:
+                null = estimates.theoretical_null(
+                    counted.centre, families, fit, settings.conversion
+                )
+        if thinned is not None:
+            refuse_identifiers(thinned, codings)
         with WarningCollector(silent=True) as warnings:
-            problems = checks.run(
-                situation_of(fit), PValues(fit, family_counts.families.n), notes=True
+            problems = intake.check(
+                PValues(fit, families.n), settings, codings, null, 1, with_notes=True
             )
-            notes.report(problems, family_counts.families)
+            notes.report(problems, families)
         return cls(fit, problems, {**family_counts.warnings, **warnings})
 
 
+def _fit(
+    needs: Needs, settings: TaskKey, reader: Reader, graph: Graph, *, screened: bool
+) -> tuple[DistributedSort, TaskKey]:
+    """The sort, and a task that gives the ``Outcome``."""
+    if (how := needs.settings.conversion) is not None and how.fits_null:
+        settings = nulls.with_nulls(how, settings, reader, graph)
+    sort = DistributedSort(graph, reader, settings, screened=screened)
+    counted = []
+    if needs.settings.estimator.method.fits_counts:
+        counted = counts.count(needs.limit, reader, graph, sort)
+    return sort, graph.add(Outcome.of, sort.family_counts, sort.digests, *counted)
+
+
 def _model(outcome: Outcome) -> tuple[Model, Floats]:
-    return outcome.fit.model, outcome.fit.selection_ratio
+    return outcome.fit.model.for_new_tests(outcome.fit), outcome.fit.selection_ratio
 
 
 def _model_and_warnings(level: float | None, outcome: Outcome) -> Model:
     warn_all(outcome.warnings)
     fit = outcome.fit
-    return fit.model if level is None else fit.model.with_bounds(Uncertainty(fit, level))
+    model = fit.model if level is None else fit.model.with_bounds(Uncertainty(fit, level))
+    return model.for_new_tests(fit)
 
 
-def columns(call: Call, request: Request) -> dict[str, Column]:
-    """The requested columns, lazily. Their warnings come when they are computed."""
-    table = partitioned(call)
-    build = partial(_per_test, call.settings, request, table.may_vary)
-    kernel = partial(_finish, call.settings, request, table.may_vary)
-    return table.look_up(build, kernel, call.columns, request.dtypes)
-
-
-def _per_test(
-    settings: Settings,
+def columns(
+    needs: Needs,
     request: Request,
     verify: bool,
+    settings: TaskKey,
     reader: Reader,
     graph: Graph,
     asked: Sequence[TaskKey],
-) -> list[tuple[TaskKey, ...]]:
-    names = request.ranked or ["q_value"] * verify
-    sort = DistributedSort(graph, reader, settings, screened=not names)
-    outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
+) -> list[TaskKey]:
+    """A task for each partition that is asked about. The warnings come when they are computed."""
+    running = needs.settings.estimator.method.running_means
+    ranked = [name for name in request.ranked if name not in running]
+    names = ranked or ["pseudo_label"] * verify
+    sort, outcome = _fit(needs, settings, reader, graph, screened=not names)
+    known = sort.family_counts
     model = graph.add(partial(_model_and_warnings, request.confidence), outcome)
-    if not names:
-        return [(sort.family_counts, model)] * len(asked)
-    answers = sort.ask(partial(_answer, names), outcome, asked)
-    return [(sort.family_counts, model, *own) for own in answers]
+    means = graph.constant(None)
+    if running.keys() & request.columns:
+        fitted = graph.add(_model, outcome)
+        means = graph.add_up(
+            [graph.add(partial(_sum_scores, reader), part, known, fitted) for part in graph.parts]
+        )
+    answers = sort.ask(partial(_answer, names), outcome, asked) if names else [()] * len(asked)
+    finished = partial(_finish, request, verify, reader)
+    return [
+        graph.add(finished, part, known, model, means, *own)
+        for part, own in zip(asked, answers, strict=True)
+    ]
+
+
+def _sum_scores(
+    reader: Reader, part: pd.DataFrame, family_counts: FamilyCounts, fitted: tuple[Model, Floats]
+) -> RunningMeans:
+    model, ratio = fitted
+    tests = family_counts.prepare(reader(part)).tests
+    return RunningMeans.of(model.score(tests), tests.codes, tests.n_families, tests.weights(ratio))
 
 
 def _answer(
@@ -129,81 +167,66 @@ def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, F
 
 
 def _finish(
-    settings: Settings,
     request: Request,
     verify: bool,
-    rows: Rows,
+    reader: Reader,
+    part: pd.DataFrame,
     family_counts: FamilyCounts,
     model: Model,
+    means: RunningMeans | None,
     *answers: Mapping[str, Floats],
 ) -> dict[str, Array]:
-    intake = family_counts.prepare(rows, settings)
-    found = gather(intake.tests, answers) if answers else {}
+    own = family_counts.prepare(reader(part))
+    tests = own.tests
+    found = gather(tests, answers) if answers else {}
     if verify and any(np.isnan(values).any() for values in found.values()):
-        raise ValueError(
-            "The rows changed between two reads: they are picked by position after a shuffle, "
-            "whose order varies. Call .persist() on the data first."
-        )
-    if by_row := [name for name in request.needed if name not in request.ranked]:
-        found |= model.columns(intake.tests, by_row)
-    return finish(intake, found, request)
+        raise ValueError(CHANGED)
+    running = family_counts.settings.estimator.method.running_means
+    if by_row := {running.get(name, name) for name in request.needed if name not in found}:
+        found |= model.columns(tests, by_row)
+    if means is not None:
+        found |= {name: means.at(found[score], tests.codes) for name, score in running.items()}
+    return finish(own, found, request)
 
 
 def summary(call: Call, levels: Levels) -> Summary:
     """Compute the curves and the summary."""
-    build = partial(_per_family, call.settings, levels)
+    build = partial(_per_family, Needs.of_pieces(call.settings), levels)
     result, warnings = partitioned(call).reduce(build, call.columns)
     warn_all(warnings)
     return cast(Summary, result)
 
 
-def _per_family(settings: Settings, levels: Levels, reader: Reader, graph: Graph) -> TaskKey:
-    return _summary_tasks(settings, levels, reader, graph)[-1]
+def _per_family(needs: Needs, levels: Levels, reader: Reader, graph: Graph) -> TaskKey:
+    return _summary_tasks(needs, levels, reader, graph)[-1]
 
 
 def _summary_tasks(
-    settings: Settings, levels: Levels, reader: Reader, graph: Graph
+    needs: Needs, levels: Levels, reader: Reader, graph: Graph
 ) -> tuple[TaskKey, TaskKey, TaskKey]:
-    sort = DistributedSort(graph, reader, settings, screened=True)
-    outcome = graph.add(partial(Outcome.of, settings), sort.family_counts, sort.digests)
+    sort, outcome = _fit(needs, graph.constant(needs.settings), reader, graph, screened=True)
+    known = sort.family_counts
     model = graph.add(_model, outcome)
-    count = partial(_count, reader, settings, levels)
-    counts = graph.add_up(
-        [graph.add(count, part, sort.family_counts, model) for part in graph.parts]
-    )
-    return (
-        sort.family_counts,
-        outcome,
-        graph.add(partial(_summarise, levels), sort.family_counts, outcome, counts),
-    )
+    count = partial(_count, reader, levels)
+    totals = graph.add_up([graph.add(count, part, known, model) for part in graph.parts])
+    return known, outcome, graph.add(partial(_summarise, levels), known, outcome, totals)
 
 
 def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     """The bars are counted in the partitions. The q-value is drawn through the digest's points."""
-    if drawing.pseudo_labels:
-        raise not_on_dask("pseudo_labels=True", "plot a sample of the column that calibrate adds")
-    build = partial(_views, call.settings, drawing.levels, drawing.bins)
+    build = partial(_views, Needs.of_pieces(call.settings), drawing.levels, drawing.bins)
     (found, warnings), outcome, below = partitioned(call).reduce(build, call.columns)
     drawing.allow(found.families.n)
     warn_all(warnings)
     fit = outcome.fit
-    return found.families, look_at(
-        fit,
-        fit.observed,
-        bar_ends(fit, drawing.bins),
-        below,
-        outcome.problems,
-        found,
-        drawing,
-    )
+    ends = bar_ends(fit, drawing.bins)
+    return found.families, look_at(fit, fit.observed, ends, below, outcome.problems, found, drawing)
 
 
-def _views(
-    settings: Settings, levels: Levels, bins: int | None, reader: Reader, graph: Graph
-) -> TaskKey:
-    family_counts, outcome, found = _summary_tasks(settings, levels, reader, graph)
+def _views(needs: Needs, levels: Levels, bins: int | None, reader: Reader, graph: Graph) -> TaskKey:
+    family_counts, outcome, found = _summary_tasks(needs, levels, reader, graph)
     ends = graph.add(partial(_bar_ends, bins), outcome)
-    count = partial(_count_bars, reader, settings)
+    count = partial(_count_bars, reader)
     below = graph.add_up([graph.add(count, part, family_counts, ends) for part in graph.parts])
     return graph.add(_together, found, outcome, below)
 
@@ -214,12 +237,11 @@ def _bar_ends(bins: int | None, outcome: Outcome) -> Floats:
 
 def _count_bars(
     reader: Reader,
-    settings: Settings,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
     ends: Floats,
 ) -> Floats:
-    return family_counts.prepare(reader(part), settings).tests.sample.count(ends)
+    return family_counts.prepare(reader(part)).tests.sample.count(ends)
 
 
 def _together(*results: object) -> tuple[object, ...]:
@@ -228,19 +250,19 @@ def _together(*results: object) -> tuple[object, ...]:
 
 def _count(
     reader: Reader,
-    settings: Settings,
     levels: Levels,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
     fitted: tuple[Model, Floats],
 ) -> Totals:
     model, ratio = fitted
-    intake = family_counts.prepare(reader(part), settings)
-    return model.totals(intake.listed(ratio, levels.significance), levels)
+    return model.totals(
+        family_counts.prepare(reader(part)).listed(ratio, levels.significance), levels
+    )
 
 
 def _summarise(
     levels: Levels, family_counts: FamilyCounts, outcome: Outcome, totals: Totals
 ) -> tuple[Summary, Recorded]:
     summary = summarise(family_counts.families, outcome.fit, outcome.problems, totals, levels)
-    return summary, outcome.warnings
+    return replace(summary, codings=family_counts.settings.codings or ()), outcome.warnings

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Array
-from pdlfdr.containers.columns import Column, Rows
+from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families, recode, unite
 from pdlfdr.distributed.graph import Graph, TaskKey
-from pdlfdr.distributed.sort import partitioned
-from pdlfdr.distributed.table import Reader
+from pdlfdr.distributed.table import Reader, partitioned
 from pdlfdr.engine import nulls
-from pdlfdr.engine.call import Call
+from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs.numbers import DecimalMarks, decimal_marks
 from pdlfdr.inputs.statistics import Conversion
@@ -91,16 +90,21 @@ def _fit(how: Conversion, collected: _Collected) -> Nulls:
 
 def _build(
     how: Conversion, text: bool, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
-) -> list[list[TaskKey]]:
+) -> list[TaskKey]:
     extra = [_marks(text, reader, graph)]
     if how.null != "theoretical":
         extra.append(graph.add(partial(_fit, how), _gather(how, extra[0], reader, graph)))
-    return [extra] * len(asked)
+    return [graph.add(partial(_finish, how, reader), part, *extra) for part in asked]
 
 
 def _finish(
-    how: Conversion, rows: Rows, marks: DecimalMarks, fitted: Nulls | None = None
+    how: Conversion,
+    reader: Reader,
+    part: pd.DataFrame,
+    marks: DecimalMarks,
+    fitted: Nulls | None = None,
 ) -> dict[str, Array]:
+    rows = reader(part)
     if fitted is None:
         return nulls.compute(rows, how, marks)
     if not how.fits_null:  # the theoretical null has been checked on all the partitions together
@@ -117,9 +121,7 @@ def p_values(call: Call, how: Conversion) -> dict[str, Column]:
     dtypes = nulls.dtypes(how)
     if how.null == "theoretical" and not call.reads_text:
         return table.map(partial(nulls.compute, how=how), call.columns, dtypes, "row")
-    return table.look_up(
-        partial(_build, how, call.reads_text), partial(_finish, how), call.columns, dtypes
-    )
+    return table.look_up(partial(_build, how, call.reads_text), call.columns, dtypes)
 
 
 def _whole(how: Conversion, text: bool, reader: Reader, graph: Graph) -> TaskKey:
@@ -159,3 +161,13 @@ def checked_p_values(call: Call, how: Conversion) -> dict[str, Column]:
     else:
         nulls.report(null(call, how), strict=True)
     return p_values(call, replace(how, is_quiet=True))
+
+
+def with_nulls(how: Conversion, settings: TaskKey, reader: Reader, graph: Graph) -> TaskKey:
+    """The settings of a fit of effects, with the nulls of the whole table."""
+    return graph.add(partial(_with_nulls, how), settings, _whole(how, False, reader, graph))
+
+
+def _with_nulls(how: Conversion, settings: Settings, collected: _Collected) -> Settings:
+    nulls.refuse_if_none(found := collected.nulls(how))
+    return replace(settings, nulls=found)

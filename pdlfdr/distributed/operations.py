@@ -1,59 +1,223 @@
-"""The back end for a Dask DataFrame."""
+"""The back end for a Dask DataFrame. It picks each call's route.
+
+A call *stays* where the rows are if all that it needs adds up over partitions, and then a family
+may be larger than any worker. Any other takes the general route of ``whole.py``. So does a model of
+covariates or of effects, wherever its families are small enough: that is exact.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import not_
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Rows
+from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.distributed import assessment as assessing
-from pdlfdr.distributed import estimation, nulls, refusals
-from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.distributed.sort import partitioned
-from pdlfdr.engine.call import Call
-from pdlfdr.engine.intake import Intake
+from pdlfdr.distributed import estimation, nulls
+from pdlfdr.distributed.graph import Graph, Source, TaskKey
+from pdlfdr.distributed.refusals import most_rows
+from pdlfdr.distributed.survey import Needs, Survey, is_numeric, survey
+from pdlfdr.distributed.table import Reader, partitioned
+from pdlfdr.distributed.whole import Operation, Route
+from pdlfdr.engine.assessment.forecasts import Assessment, namesake_warning
+from pdlfdr.engine.call import Call, Request, Scoring, Settings
+from pdlfdr.engine.effect_views import EffectsView
 from pdlfdr.engine.operations import Backend
-from pdlfdr.messages import LoadWarning, warn
+from pdlfdr.engine.summary import Summary, joined
+from pdlfdr.engine.views import Drawing, View
+from pdlfdr.messages import warn_all
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import Fit, Levels
+from pdlfdr.stats.models.base import Levels
+
+T = TypeVar("T")
+# Adds a task for each partition that it is asked about, given a task that has the settings.
+InPlace: TypeAlias = Callable[[TaskKey, Reader, Graph, Sequence[TaskKey]], list[TaskKey]]
+_IN_MEMORY = Backend()
+
+
+def _needs(call: Call, reason: str = "", *, is_joint: bool = False) -> Needs:
+    """``reason`` is the operation's own, if it cannot stay where the rows are."""
+    settings = call.settings
+    method = settings.estimator.method
+    reasons = {
+        "shrink=True": method.pools and not method.fits_counts,
+        "pi0= as a function": callable(settings.estimator.pi0),
+        'p_lower= or decimals="auto"': settings.reporting.ranges is not None,
+        "cluster=": bool(call.columns.clusters),
+        "This fit to text": method.fits_counts
+        and not all(map(is_numeric, [call.columns.values, *call.columns.arguments.values()])),
+    }
+    reason = reason or next((name for name, applies in reasons.items() if applies), "")
+    return Needs(settings, most_rows(), reason, is_joint or method.pools or call.reads_text)
+
+
+def _surely_stays(call: Call, needs: Needs) -> bool:
+    is_plain = call.settings.estimator.method.fits_digest and is_numeric(call.columns.values)
+    return is_plain and not needs.reason
+
+
+def _moved(
+    call: Call, needs: Needs, operation: Callable[..., T], others: Sequence[Call] = ()
+) -> list[T]:
+    """Each batch's result, by the general route."""
+    layouts = [(one.columns, one.table.groupings) for one in (call, *others)]
+    frame, readers = partitioned(call).narrow(layouts)
+    route = Route(readers, operation, [one.settings for one in others])
+    done, warnings = Source(frame).compute(partial(_reduce, needs, route))
+    warn_all(warnings)
+    return [one.result for one in done]
+
+
+def _reduce(needs: Needs, route: Route, graph: Graph) -> TaskKey:
+    return route.reduce(graph, survey(needs, route.readers[0], graph))
+
+
+def _run(call: Call, needs: Needs, operation: Operation, in_place: Callable[[Call], T]) -> list[T]:
+    """Each batch's result; or if the call stays where the rows are, its one result."""
+    if _surely_stays(call, needs):
+        return [in_place(call)]
+    if not needs.reason:
+        seen: Survey = partitioned(call).reduce(partial(survey, needs), call.columns)
+        if seen.stays():
+            warn_all(seen.warnings)
+            return [in_place(call._replace(settings=seen.settings))]
+    return _moved(call, needs, operation)
+
+
+def _on_all(call: Call, reason: str, operation: Callable[..., T], others: Sequence[Call] = ()) -> T:
+    """For an operation that needs all the families in one place."""
+    return _moved(call, _needs(call, reason, is_joint=True), operation, others)[0]
+
+
+def _lazily(
+    call: Call, needs: Needs, operation: Operation, in_place: InPlace, dtypes: Mapping[str, type]
+) -> dict[str, Column]:
+    table = partitioned(call)
+    build = partial(_either_way, needs, operation, in_place, dtypes, table.may_vary)
+    if _surely_stays(call, needs):
+        build = partial(_in_place, call.settings, in_place)
+    return table.look_up(build, call.columns, dtypes)
+
+
+def _in_place(
+    settings: Settings, in_place: InPlace, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
+) -> list[TaskKey]:
+    return in_place(graph.constant(settings), reader, graph, asked)
+
+
+def _either_way(
+    needs: Needs,
+    operation: Operation,
+    in_place: InPlace,
+    dtypes: Mapping[str, type],
+    verify: bool,
+    reader: Reader,
+    graph: Graph,
+    asked: Sequence[TaskKey],
+) -> list[TaskKey]:
+    seen = survey(needs, reader, graph)
+    route = Route([reader], operation)
+    if needs.reason:
+        return route.look_up(graph, seen, asked, dtypes, verify)
+    stays = graph.add(Survey.stays, seen)
+    moved = route.look_up(graph.when(graph.add(not_, stays)), seen, asked, dtypes, verify)
+    here = graph.when(stays)
+    stayed = in_place(here.add(_settings_and_warnings, seen), reader, here, asked)
+    return [graph.add(_whichever, *pair) for pair in zip(moved, stayed, strict=True)]
+
+
+def _settings_and_warnings(seen: Survey) -> Settings:
+    warn_all(seen.warnings)
+    return seen.settings
+
+
+def _whichever(one: T | None, other: T | None) -> T | None:
+    return other if one is None else one
+
+
+def _assessing(call: Call, scoring: Scoring, *, is_joint: bool) -> tuple[Call, Needs]:
+    for name in call.columns.namesakes:
+        namesake_warning(name)
+    call = call._replace(columns=replace(call.columns, namesakes={}))
+    reason = f'bins="{scoring.bins}"' if isinstance(scoring.bins, str) else ""
+    if call.columns.covariates:
+        reason = "The check of a fit with covariates="
+    return call, _needs(call, reason, is_joint=is_joint)
+
+
+def _null_rates(
+    settings: Settings,
+    scoring: Scoring,
+    _: TaskKey,
+    reader: Reader,
+    graph: Graph,
+    asked: Sequence[TaskKey],
+) -> list[TaskKey]:
+    return assessing.null_rates(settings, scoring, reader, graph, asked)
+
+
+def _compare(
+    names: Sequence[str], n_folds: int, seed: int, call: Call, *candidates: Call
+) -> pd.DataFrame:
+    return _IN_MEMORY.compare(call, dict(zip(names, candidates, strict=True)), n_folds, seed)
 
 
 class OnPartitions(Backend):
-    columns = staticmethod(estimation.columns)
-    summary = staticmethod(estimation.summary)
-    views = staticmethod(estimation.views)
-    assessment = staticmethod(assessing.assessment)
-    null_rates = staticmethod(assessing.null_rates)
     p_values = staticmethod(nulls.p_values)
     checked_p_values = staticmethod(nulls.checked_p_values)
     null = staticmethod(nulls.null)
 
-    def rows(self, call: Call) -> Rows:
-        warn(
-            LoadWarning,
-            "Comparing families needs all their tests, so the columns that this call reads are "
-            "loaded into memory. If they do not fit, compare a sample of whole clusters.",
-        )
-        return partitioned(call).loaded(call.columns)
+    def columns(self, call: Call, request: Request) -> dict[str, Column]:
+        needs = _needs(call)
+        in_place = partial(estimation.columns, needs, request, partitioned(call).may_vary)
+        operation = partial(_IN_MEMORY.columns, request=request)
+        return _lazily(call, needs, operation, in_place, request.dtypes)
+
+    def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]:
+        call, needs = _assessing(call, scoring, is_joint=False)
+        in_place = partial(_null_rates, call.settings, scoring)
+        operation = partial(_IN_MEMORY.null_rates, scoring=scoring)
+        return _lazily(call, needs, operation, in_place, scoring.dtypes)
+
+    def summary(self, call: Call, levels: Levels) -> Summary:
+        operation = partial(_IN_MEMORY.summary, levels=levels)
+        parts = _run(call, _needs(call), operation, partial(estimation.summary, levels=levels))
+        return joined(parts) if parts[1:] else parts[0]
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         return self.summary(call, Levels()).null_share
 
-    def fit(self, call: Call) -> tuple[Intake, Fit]:
-        refusals.check(call)
-        return super().fit(call)
+    def assessment(self, call: Call, scoring: Scoring) -> Assessment:
+        call, needs = _assessing(call, scoring, is_joint=True)
+        operation = partial(_IN_MEMORY.assessment, scoring=scoring)
+        return _run(call, needs, operation, partial(assessing.assessment, scoring=scoring))[0]
+
+    def views(self, call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
+        needs = _needs(call, "pseudo_labels=True" * drawing.pseudo_labels, is_joint=True)
+        operation = partial(_IN_MEMORY.views, drawing=drawing)
+        return _run(call, needs, operation, partial(estimation.views, drawing=drawing))[0]
+
+    def effect_views(
+        self, call: Call, drawing: Drawing
+    ) -> tuple[Families, list[EffectsView | None]]:
+        return _on_all(call, "plot.effects", partial(_IN_MEMORY.effect_views, drawing=drawing))
+
+    def on_rows(self, call: Call, name: str, function: Callable[[Rows], T]) -> T:
+        return _on_all(call, name, partial(_IN_MEMORY.on_rows, name=name, function=function))
 
     def expectation(
         self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]
     ) -> tuple[Families, Floats]:
-        raise not_on_dask("expectation", "take the mean from the pseudo-labels of calibrate")
+        return _on_all(call, "expectation", partial(_IN_MEMORY.expectation, psi=psi))
 
     def compare(
         self, call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int
     ) -> pd.DataFrame:
-        raise not_on_dask(
-            "compare", "it fits each candidate many times, so choose on .sample(frac=...).compute()"
-        )
+        operation = partial(_compare, list(candidates), n_folds, seed)
+        return _on_all(call, "compare", operation, list(candidates.values()))

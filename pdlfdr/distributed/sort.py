@@ -12,32 +12,30 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, recode, unite
-from pdlfdr.distributed import range_partitions, refusals
+from pdlfdr.distributed import range_partitions
 from pdlfdr.distributed.range_partitions import Piece
-from pdlfdr.distributed.refusals import not_on_dask
-from pdlfdr.engine.call import Call, Settings
-from pdlfdr.engine.intake import Intake, totals
+from pdlfdr.engine.call import Settings
+from pdlfdr.engine.intake import Intake, ratios, totals
 from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.buckets import Cells
-from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.base import Censoring
+from pdlfdr.stats.models.base import Censoring, Fit
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
-    from pdlfdr.distributed.table import PartitionedTable, Reader
+    from pdlfdr.distributed.table import Reader
 
 # The layers of one partition, from its tests and its number.
 Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
@@ -45,32 +43,33 @@ Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
 _Counted: TypeAlias = tuple[pd.DataFrame | None, Floats, Sample | None, Sample | None, Recorded]
 
 
-def partitioned(call: Call) -> PartitionedTable:
-    """The call's table, if its options can run on one."""
-    refusals.check(call)
-    return cast("PartitionedTable", call.table)
-
-
 @dataclass(frozen=True)
 class FamilyCounts:
     """What the first pass learns. Families are those of the whole table."""
 
+    settings: Settings
     families: Families
     counts: Floats  # tests present, by layer and family
     m: Floats  # the same, with their share of the absent tests
     censoring: Censoring
     warnings: Recorded
 
-    def prepare(self, rows: Rows, settings: Settings) -> Intake:
+    def prepare(self, rows: Rows) -> Intake:
         """A partition's tests. The first pass has raised their errors and warnings already.
 
         The optimiser may ask about rows that a filter drops later, so nothing is refused here.
         """
         rows = replace(rows, families=recode(rows.families, self.families))
-        intake = _prepare(rows, replace(settings, errors="coerce"))[0]
+        intake = _prepare(rows, replace(self.settings, errors="coerce"))[0]
         if intake.tests.known.censored is not None:
             intake.narrow(np.flatnonzero(~intake.tests.known.censored))
         return intake
+
+    def fit(self, digest: Sample, thinned: Tests | None = None) -> Fit:
+        """That of all the tests."""
+        settings = self.settings
+        ratio = ratios(settings, self.families, self.counts[0])
+        return Fit(digest, settings.estimator, settings.reporting, self.censoring, ratio, thinned)
 
 
 def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, Recorded]:
@@ -96,18 +95,18 @@ class DistributedSort:
         self,
         graph: Graph,
         reader: Reader,
-        settings: Settings,
+        settings: TaskKey,
         layers: Layers = everything,
         *,
         screened: bool = False,
     ) -> None:
         self._graph = graph
-        self._steps = _Steps(reader, settings, layers)
+        self._steps = _Steps(reader, layers)
         add = graph.add
         parts = graph.parts
         steps = self._steps
-        counted = [add(partial(steps.count, i), part) for i, part in enumerate(parts)]
-        self.family_counts = family_counts = add(steps.family_counts, *counted)
+        counted = [add(partial(steps.count, i), part, settings) for i, part in enumerate(parts)]
+        self.family_counts = family_counts = add(steps.family_counts, settings, *counted)
         if screened and not reader.keys:
             counts = graph.add_up([add(steps.bucket_counts, part, family_counts) for part in parts])
             cells = add(steps.split, counts, family_counts)
@@ -133,10 +132,7 @@ class DistributedSort:
         self.ranges = [
             add(_join, family_counts, *column) for column in zip(*self.pieces, strict=True)
         ]
-        thinned = [
-            add(partial(_thin, settings.reporting), range_partition, family_counts)
-            for range_partition in self.ranges
-        ]
+        thinned = [add(_thin, range_partition, family_counts) for range_partition in self.ranges]
         self.digests = add(_join, family_counts, *thinned)
 
     def _cut(self, runs: Sequence[TaskKey]) -> list[list[TaskKey]]:
@@ -178,33 +174,29 @@ class _Steps:
     """The tasks that read partitions."""
 
     reader: Callable[[pd.DataFrame], Rows]
-    settings: Settings
     layers: Layers
 
-    def count(self, number: int, part: pd.DataFrame) -> _Counted:
-        intake, warnings = _prepare(self.reader(part), self.settings)
-        if intake.tests.known.censored is not None:
-            raise not_on_dask(
-                'Spreading "ns", "> x", or "< x" at a cut-off', "recompute those p-values"
-            )
+    def count(self, number: int, part: pd.DataFrame, settings: Settings) -> _Counted:
+        intake, warnings = _prepare(self.reader(part), settings)
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
         return intake.families.keys, np.array(counts), intake.typed(), intake.finer(), warnings
 
-    def family_counts(self, *counted: _Counted) -> FamilyCounts:
+    def family_counts(self, settings: Settings, *counted: _Counted) -> FamilyCounts:
         keys, counts, typed, finer, warnings = zip(*counted, strict=True)
         families = unite(keys)
         stacked = np.hstack(counts)
         codes = families.codes
         total = np.array([seg.sums(codes, layer, families.n) for layer in stacked])
         m = total[1:]
-        if self.settings.n_tests is not None:
-            m = totals(self.settings.n_tests, families, total[0]) * m / np.maximum(total[0], 1)
+        if settings.n_tests is not None:
+            m = totals(settings.n_tests, families, total[0]) * m / np.maximum(total[0], 1)
         merged = {
             kind: (*findings, IN_ONE_PIECE)
             for found in reversed(warnings)
             for kind, findings in found.items()
         }
         return FamilyCounts(
+            settings,
             Families(seg.ONLY, families.keys),
             total[1:],
             m,
@@ -216,7 +208,7 @@ class _Steps:
         )
 
     def _tests(self, part: pd.DataFrame, family_counts: FamilyCounts) -> Intake:
-        return family_counts.prepare(self.reader(part), self.settings)
+        return family_counts.prepare(self.reader(part))
 
     def sort(self, number: int, part: pd.DataFrame, family_counts: FamilyCounts) -> list[Sample]:
         layers = self.layers(self._tests(part, family_counts), number)
@@ -227,7 +219,7 @@ class _Steps:
         return _Counts(buckets.count(self._tests(part, family_counts).tests.x, n))
 
     def split(self, counts: _Counts, family_counts: FamilyCounts) -> Cells:
-        return screen.split(counts.widened(), family_counts.m[0], self.settings.reporting)
+        return screen.split(counts.widened(), family_counts.m[0], family_counts.settings.reporting)
 
     def cell_counts(self, part: pd.DataFrame, family_counts: FamilyCounts, cells: Cells) -> _Counts:
         return _Counts(cells.count(self._tests(part, family_counts).tests.x))
@@ -236,7 +228,7 @@ class _Steps:
         self, counts: _Counts, family_counts: FamilyCounts, cells: Cells
     ) -> tuple[Bools, list[Sample]]:
         wanted, filler = screen.plan(
-            counts.widened(), family_counts.m[0], self.settings.reporting, cells.lower()
+            counts.widened(), family_counts.m[0], family_counts.settings.reporting, cells.lower()
         )
         return wanted, [filler]
 
@@ -297,10 +289,8 @@ def _join(family_counts: FamilyCounts, *pieces: Sequence[Piece]) -> list[Sample]
     ]
 
 
-def _thin(
-    reporting: Reporting, range_partition: list[Sample], family_counts: FamilyCounts
-) -> list[Piece]:
+def _thin(range_partition: list[Sample], family_counts: FamilyCounts) -> list[Piece]:
     return [
-        range_partitions.thin(layer, reporting, n)
+        range_partitions.thin(layer, family_counts.settings.reporting, n)
         for layer, n in zip(range_partition, family_counts.counts, strict=True)
     ]

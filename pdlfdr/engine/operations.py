@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.base import CONFIDENCE, Fit, Levels
 
+T = TypeVar("T")
 # So many values take 128 MB, which is the size of a chunk by default in Dask.
 _ONE_BLOCK = 1 << 24
 
@@ -77,9 +79,9 @@ class Backend:
             )  # they end there
         return found
 
-    def rows(self, call: Call) -> Rows:
-        """The call's columns in memory, for ``differences`` and ``trend``."""
-        return call.table.rows(call.columns)
+    def on_rows(self, call: Call, name: str, function: Callable[[Rows], T]) -> T:
+        """Any small result from all the rows in memory. ``name`` is that of the operation."""
+        return function(call.table.rows(call.columns))
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         """Each family's pi0."""
@@ -116,7 +118,9 @@ class Backend:
         total = seg.sums(
             tests.codes, values if weight is None else values * weight, tests.n_families
         )
-        return intake.families, seg.ratio(total, seg.sums(tests.codes, weight, tests.n_families))
+        return intake.families.without_rows(), seg.ratio(
+            total, seg.sums(tests.codes, weight, tests.n_families)
+        )
 
     def assessment(self, call: Call, scoring: Scoring) -> Assessment:
         """The sums behind ``reliability`` and ``evaluate``."""
@@ -140,7 +144,7 @@ class Backend:
         found = fit_rows(intake, fit, problems, levels)
         ends = bar_ends(fit, drawing.bins)
         below = intake.tests.known.count(observed, ends)
-        return intake.families, look_at(fit, observed, ends, below, problems, found, drawing)
+        return found.families, look_at(fit, observed, ends, below, problems, found, drawing)
 
     def effect_views(
         self, call: Call, drawing: Drawing

@@ -67,8 +67,7 @@ def test_every_container_gives_the_same():
     assert_frame_equal(TABLE.groupby("g").lfdr.differences()[NUMBERS], expected)
     assert_frame_equal(TABLE.to_xarray().lfdr.differences(by="g")[NUMBERS], expected)
     lazy = pytest.importorskip("dask.dataframe").from_pandas(TABLE, npartitions=3)
-    with pytest.warns(pdlfdr.LoadWarning):
-        assert_frame_equal(pdlfdr.differences(lazy, by="g")[NUMBERS], expected)
+    assert_frame_equal(pdlfdr.differences(lazy, by="g")[NUMBERS], expected)
 
 
 @pytest.mark.parametrize(

@@ -57,8 +57,8 @@ def attempt(operation, data, **options):
         with dask.config.set(scheduler="sync"):
             found = getattr(pdlfdr, operation)(data, **options)
             found = found.compute() if hasattr(found, "compute") else found
-    except (ValueError, NotImplementedError) as error:
-        if any(f"{name}=" in str(error) for name in options) or "on a Dask" in str(error):
+    except ValueError as error:
+        if any(f"{name}=" in str(error) for name in options):
             return None
         raise
     if hasattr(found, "to_dataframe"):

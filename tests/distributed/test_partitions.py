@@ -158,15 +158,8 @@ def test_cross_fitting_equals_pandas_on_the_same_folds(options, monkeypatch):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda d: d.lfdr.calibrate(by="journal", shrink=True),
-        lambda d: d.lfdr.local_fdr(pi0=np.median),
-        lambda d: d.lfdr.summary(cluster="article"),
-        lambda d: d.lfdr.reliability(bins="quantile"),
-        lambda d: d.lfdr.compare(),
-        lambda d: d.lfdr.plot.curve(pseudo_labels=True),
         lambda d: d.lfdr.local_fdr(by=np.zeros(2800)),
         lambda d: d.lfdr.local_fdr(by=pd.Grouper(key="journal", freq="D")),
-        lambda d: d.assign(p="ns").lfdr.summary(),
     ],
 )
 def test_what_cannot_run_says_so(studies, call):

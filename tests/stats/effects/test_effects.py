@@ -101,8 +101,8 @@ def test_families_ratios_and_containers_agree():
         estimate=np.exp(TESTS["estimate"]), log_se="se", null="theoretical"
     )
     assert_allclose(np.log(ratios[SIZES]), RESULT[SIZES], atol=1e-6)
-    with pytest.raises(NotImplementedError, match="map_partitions"):
-        pdlfdr.add_effects(dd.from_pandas(TESTS, npartitions=2), **HOW)
+    lazy = pdlfdr.add_effects(dd.from_pandas(TESTS, npartitions=2), **HOW)
+    assert_allclose(lazy.compute()[list(COLUMNS)], RESULT, rtol=1e-9)
 
 
 def test_cells_give_what_the_rows_give(monkeypatch):
