@@ -10,6 +10,7 @@ import signal
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -43,7 +44,7 @@ def watch(cluster, stop, seen, kill_after):
                 deadline = np.inf
 
 
-def run(folder, memory, columns, kill_after):
+def run(folder, memory, job, kill_after):
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=1, memory_limit=memory, host="127.0.0.1",
@@ -55,7 +56,7 @@ def run(folder, memory, columns, kill_after):
         watcher = threading.Thread(target=watch, args=(cluster, stop, seen, kill_after))
         watcher.start()
         try:
-            result = pdlfdr.calibrate(dd.read_parquet(folder / "in"), columns=columns)
+            result = job(dd.read_parquet(folder / "in"))
             result.to_parquet(folder / "out", write_index=False, overwrite=True)
         finally:
             stop.set()
@@ -84,7 +85,9 @@ def measure(m, memory, columns):
         expected = pdlfdr.calibrate(p, columns=columns)
         found, kill_after = {}, np.inf
         for kind in ("undisturbed", "a worker killed midway"):
-            found[kind] = run(folder, memory, columns, kill_after)
+            found[kind] = run(
+                folder, memory, partial(pdlfdr.calibrate, columns=columns), kill_after
+            )
             found[kind]["largest relative error"] = largest_error(folder / "out", expected)
             kill_after = found[kind]["seconds"] / 2
         return pd.DataFrame(found).T

@@ -8,6 +8,7 @@ it moves no mean by more than that share. A value that many tests have is always
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -60,8 +61,8 @@ class RunningMeans:
         return self.x, seg.group_ids(self.start), count, total
 
     def __add__(self, other: RunningMeans) -> RunningMeans:
-        pairs = zip(self._points(), other._points(), strict=True)
-        x, family, count, total = map(np.concatenate, pairs)
+        pairs: Any = zip(self._points(), other._points(), strict=True)
+        x, family, count, total = (np.concatenate(pair) for pair in pairs)
         return self._summed(x, family, len(self.start) - 1, count, total)
 
     def at(self, values: Floats, family: Ints) -> Floats:

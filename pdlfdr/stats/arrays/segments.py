@@ -22,6 +22,7 @@ Side: TypeAlias = Literal["left", "right"]
 LARGE = 128
 # Long arrays are processed in chunks of this length, which stay in the processor's cache.
 CHUNK = 1 << 16
+_BUCKETS_PER_VALUE = 32  # in ``find``
 # The family of every element, when there is only one.
 ONLY: Ints = np.zeros(1, dtype=np.intp)
 
@@ -85,6 +86,32 @@ def sums(family: Ints, values: Floats | Bools | None, n_families: int) -> Floats
     return np.bincount(family, values, n_families).astype(np.float64, copy=False)
 
 
+def find(values: Floats, t: Floats, side: Side = "left") -> Ints:
+    """``values.searchsorted(t, side)``, several times faster for many ``t`` in no order.
+
+    The range of the values is cut into equal buckets. Most hold no value, and so have one answer.
+    """
+    n = _BUCKETS_PER_VALUE * len(values)
+    pays = t.size >= max(n, CHUNK) and t.ndim == 1 and n > 0
+    if not (pays and 1e-200 < float(values[-1]) - float(values[0]) < 1e200):
+        return values.searchsorted(t, side)
+    scale = n / (values[-1] - values[0])
+
+    def bucket(x: Floats) -> Ints:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.fmax(np.fmin((x - values[0]) * scale, n + 1), -1) + 1, np.intp)
+
+    held = np.bincount(bucket(values), minlength=n + 3)
+    answer = np.where(held, -1, held.cumsum())
+    out = np.empty(len(t), dtype=np.intp)
+    for first in range(0, len(t), CHUNK):
+        part = t[first : first + CHUNK]
+        position = answer.take(bucket(part), out=out[first : first + CHUNK], mode="clip")
+        unsure = np.flatnonzero(position < 0)
+        position[unsure] = values.searchsorted(part[unsure], side)
+    return out
+
+
 def search(values: Floats, start: Ints, t: Floats, family: Ints, side: Side) -> Ints:
     """``searchsorted`` of each ``t`` within its own family, by bisection of all at once.
 
@@ -92,7 +119,7 @@ def search(values: Floats, start: Ints, t: Floats, family: Ints, side: Side) -> 
     have the shape of ``t`` and ``family`` broadcast together.
     """
     if len(start) == 2:
-        return values.searchsorted(t, side)
+        return find(values, t, side)
     t, family = np.broadcast_arrays(t, family)
     out = np.empty(t.shape, dtype=np.intp)
     precedes = np.less if side == "left" else np.less_equal
@@ -123,23 +150,31 @@ def scan(ufunc: np.ufunc, values: Floats, start: Ints, *, reverse: bool = False)
 
 def between_nodes(nodes: Floats, t: Floats) -> tuple[Ints, Floats]:
     """For interpolation in log p: the node left of each t, and t's share of the way to the next."""
-    place = np.interp(np.log(np.maximum(t, nodes[0])), np.log(nodes), np.arange(len(nodes)))
-    left = np.minimum(place.astype(np.intp), len(nodes) - 2)
-    return left, place - left
+    left = np.clip(find(nodes, t, "right") - 1, 0, len(nodes) - 2)
+    logs = np.log(nodes)
+    share = (np.log(np.maximum(t, nodes[0])) - logs[left]) / np.diff(logs)[left]
+    return left, np.minimum(share, 1)
 
 
 def number_cells(places: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:
     """Number the distinct rows of columns of whole numbers: each row's cell, and a row of each."""
     key = np.zeros(1, dtype=np.int64)
+    size = 1  # the keys are under this
     for place in places:
         if not len(place):
             return ONLY[:0], ONLY[:0]
-        own = (place - place.min()).astype(np.int64)
-        if (int(key.max()) + 1) * (int(own.max()) + 1) > 2**62:
-            key = np.unique(key, return_inverse=True)[1]
-        key = key * (own.max() + 1) + own
-    if key.max() < 4 * len(key):  # counting is several times faster than sorting
-        cell = (np.bincount(key) > 0).cumsum()[key] - 1
+        least = place.min()
+        width = int(place.max() - least) + 1
+        if width == 1 and len(key) == len(place):
+            continue
+        if size * width > 2**62:
+            distinct, key = np.unique(key, return_inverse=True)
+            size = len(distinct)
+        own = (place - least).astype(np.int64, copy=False)
+        key = own if size == 1 else key * width + own
+        size *= width
+    if size < 4 * len(key):  # counting is several times faster than sorting
+        cell = ((np.bincount(key) > 0).cumsum() - 1)[key]
     else:
         cell = np.unique(key, return_inverse=True)[1]
     example = np.empty(cell.max() + 1, dtype=np.intp)

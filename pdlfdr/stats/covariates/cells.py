@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import Floats, Ints, number_cells
+from pdlfdr.stats.arrays.segments import Floats, Ints, find, number_cells
 from pdlfdr.stats.arrays.tests import Tests, concatenate
 from pdlfdr.stats.covariates.terms import Bins
 
@@ -34,7 +34,7 @@ class Lattice:
         if width := tests.reporting.rounding_width:
             places.append(np.rint(2 * tests.x / width))
         else:
-            places.append(self.edges.searchsorted(tests.x))
+            places.append(find(self.edges, tests.x))
         families = tests.by_family()
         for j, column in enumerate(values.T):
             level = np.nan_to_num(column, nan=-2) if is_category[j] else np.empty(len(column))

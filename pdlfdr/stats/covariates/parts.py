@@ -8,7 +8,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays.knowledge import Ends
 from pdlfdr.stats.arrays.reporting import BOUND_REACH
-from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints, find
 
 # The two-sided z at which each part's density falls most steeply. Chosen on TUNED_ON in
 # tests/benchmarks/covariates.py.
@@ -59,7 +59,7 @@ def likelihoods(pooled: SmoothFit, by_bin: Floats, ends: Ends) -> tuple[Floats, 
     low, high, censored = ends
     edges = pooled.edges
     n = by_bin.shape[1]
-    last = np.clip(edges.searchsorted(high) - 1, 0, n - 1)
+    last = np.clip(find(edges, high) - 1, 0, n - 1)
     if low is high:
         return by_bin, last
     # A range takes the bins whose middles it holds, or else the bin of its own middle.

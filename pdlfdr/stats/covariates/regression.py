@@ -14,18 +14,30 @@ part's density falls as p rises, so for fixed x the local FDR never does.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats.arrays.knowledge import Knowledge, gauss
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, between_nodes
+from pdlfdr.stats.arrays.segments import (
+    CHUNK,
+    Bools,
+    Floats,
+    Ints,
+    between_nodes,
+    find,
+    number_cells,
+)
 
 N_FUNCTIONS = 3  # a, b and c
 # A range of p is averaged over by Gauss's rule with this many points.
 _GAUSS_POINTS = 12
 # Nodes under this p-value are left out of an integral, which moves it by less than that.
 _NEGLIGIBLE_P = 1e-8
+# These two change only the time.
+_ROWS = CHUNK // 16  # of a block
+_NODES_PER_ROW = 4  # a table of densities pays if it has no more entries than this for each row
 
 
 class Term(NamedTuple):
@@ -42,7 +54,7 @@ class Term(NamedTuple):
         """Each value's level, and whether it had one. A number out of range takes the last."""
         missing = np.isnan(x)
         n = len(self.levels)
-        level = np.where(missing | (n == 0), n, np.minimum(self.levels.searchsorted(x), n - 1))
+        level = np.where(missing | (n == 0), n, find(self.levels[:-1], x))
         seen = np.append(self.levels, np.nan)[level] == x if self.is_category else level < n
         return level, np.where(missing, self.has_missing, seen)
 
@@ -114,27 +126,59 @@ class Regression:
                 1 / (1 + np.exp(shift.clip(-variance / 2, variance / 2) - log_odds))
             ).T
 
+    def _alike(self, x: Floats) -> tuple[Ints, Ints]:
+        """Number the rows that have the same weights: each row's number, and a row of each."""
+        used = [(term, j) for j, term in enumerate(self.terms) if term.effects.any()]
+        for pair in self.pairs:
+            used += [(pair.rows, pair.first), (pair.columns, pair.second)]
+        levels = (term.level_of(x[:, j]) for term, j in used)
+        return number_cells(
+            [np.zeros(len(x), np.intp), *((level + 1) * seen for level, seen in levels)]
+        )
+
+    def _n_kinds(self) -> float:
+        """At most so many rows have different weights."""
+        sizes = [float(term.effects.shape[1]) for term in self.terms if term.effects.any()]
+        return prod(sizes + [float(pair.effects[0].size) for pair in self.pairs])
+
     def prior_null(self, x: Floats) -> Floats:
         """The share of nulls among the tests with these covariates."""
-        out = np.empty(len(x))
-        for first in range(0, len(x), CHUNK):
-            w = self.weights(x[first : first + CHUNK])
-            out[first : first + CHUNK] = w[0] * self.tests_per_row[0] / (self.tests_per_row @ w)
-        return self._averaged(out, x)
+        kind: Ints | slice = slice(None)
+        rows = x
+        if self._n_kinds() < len(x):
+            kind, example = self._alike(x)
+            rows = x[example]
+        out = np.empty(len(rows))
+        for first in range(0, len(rows), _ROWS):
+            w = self.weights(rows[first : first + _ROWS])
+            out[first : first + _ROWS] = w[0] * self.tests_per_row[0] / (self.tests_per_row @ w)
+        return self._averaged(out[kind], x)
 
-    def _at(self, w: Floats, t: Floats) -> Floats:
+    def _between(self, null: Floats, high: Floats, low: Floats, share: Floats) -> Floats:
         """With the density log-log linear between the nodes, as the pooled one is."""
-        left, share = between_nodes(self.nodes, t)
-        high, low = (np.einsum("kn,kn->n", w, self.density.take(left + i, axis=1)) for i in (0, 1))
         density = np.clip(high * (low / high) ** share, low, high)
-        return np.asarray(np.minimum(w[0] * self.density[0, 0] / density, 1.0))
+        return np.asarray(np.minimum(null * self.density[0, 0] / density, 1.0))
+
+    def _at(self, w: Floats, left: Ints, share: Floats) -> Floats:
+        high, low = (np.einsum("kn,kn->n", w, self.density.take(left + i, axis=1)) for i in (0, 1))
+        return self._between(w[0], high, low, share)
 
     def at(self, x: Floats, t: Floats) -> Floats:
         """The local FDR of each row of covariates at its own p-value."""
         out = np.empty(len(t))
-        for first in range(0, len(t), CHUNK // 8):
-            rows = slice(first, first + CHUNK // 8)
-            out[rows] = self._at(self.weights(x[rows]), t[rows])
+        left, share = between_nodes(self.nodes, t)
+        blocks = [slice(first, first + _ROWS) for first in range(0, len(t), _ROWS)]
+        if self._n_kinds() * len(self.nodes) > _NODES_PER_ROW * len(t):
+            for rows in blocks:
+                out[rows] = self._at(self.weights(x[rows]), left[rows], share[rows])
+            return self._averaged(out, x)
+        # Many rows are of few kinds, so the density of each kind is worked out once.
+        kind, example = self._alike(x)
+        w = self.weights(x[example])
+        density = np.einsum("kc,kn->cn", w, self.density).ravel()
+        for rows in blocks:
+            at = kind[rows] * len(self.nodes) + left[rows]
+            out[rows] = self._between(w[0, kind[rows]], density[at], density[at + 1], share[rows])
         return self._averaged(out, x)
 
     def over(self, x: Floats, low: Floats, high: Floats, censored: Bools) -> Floats:
@@ -142,7 +186,7 @@ class Regression:
         w = self.weights(x)
 
         def both(t: Floats) -> Floats:
-            value = self._at(w, t)
+            value = self._at(w, *between_nodes(self.nodes, t))
             return np.array([value, 1 / np.maximum(value, 1e-300)])
 
         mean, inverse = gauss(both, low, high, _GAUSS_POINTS)

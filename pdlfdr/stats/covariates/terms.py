@@ -108,7 +108,7 @@ class Bins(NamedTuple):
 
     def level(self, x: Floats) -> Ints:
         """A number beyond the last end is of the last level. After that comes a missing one."""
-        return np.where(np.isnan(x), len(self.ends), self.ends[:-1].searchsorted(x))
+        return np.where(np.isnan(x), len(self.ends), seg.find(self.ends[:-1], x))
 
 
 class BinnedCovariate(Effect):

@@ -6,7 +6,7 @@ of the prior gives several, one for each value of the true standard error in ``l
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +54,8 @@ class Posterior(NamedTuple):
 
     def wrong(self, side: Floats) -> Floats:
         """The chance that the effect is not beyond the least that counts, on this side."""
-        return np.exp(np.where(side > 0, self.log_not_positive, self.log_not_negative))
+        log = np.where(side > 0, self.log_not_positive, self.log_not_negative)
+        return np.asarray(np.exp(np.minimum(log, 0)))
 
     def repeats(self, side: Floats) -> Floats:
         """The chance that a repeat is significant, with the sign of ``side``."""
@@ -74,27 +75,37 @@ def suits_lattice(cells: Points, n_families: int) -> Bools:
 
 
 def of(
-    fitted: Fitted, given: Points, question: Question, on_lattice: Bools | None = None
+    fitted: Fitted,
+    given: Points,
+    question: Question,
+    on_lattice: Bools | None = None,
+    fields: Collection[str] = Posterior._fields,
 ) -> Posterior:
-    """For tests in any order. Those of the families ``on_lattice`` are interpolated.
+    """For tests in any order. Fields that are not named are left empty.
 
-    That is decided by the whole family, so a test's result does not depend on what else is asked.
+    The tests of the families ``on_lattice`` are interpolated. That is decided by the whole family,
+    so a test's result does not depend on what else is asked.
     """
     points = fitted.variances.moderate(given)
-    points = points._replace(family=np.where(fitted.limits.is_far(points), -1, points.family))
+    is_far = fitted.limits.is_far(points)
+    points = points._replace(family=np.where(is_far, -1, points.family))
     asked = _Asked(fitted.prior, fitted.study.has_se, question)
-    out = np.empty((len(Posterior._fields), len(points.t)))
+    wanted = [i for i, name in enumerate(Posterior._fields) if name in fields]
+    out = np.empty((len(wanted), len(points.t)))
     direct = np.ones(len(points.t), dtype=bool)
     for family in () if on_lattice is None else np.flatnonzero(on_lattice):
-        if len(rows := np.flatnonzero(points.family == family)):
+        is_own = points.family == family
+        rows: Ints | slice = slice(None) if is_own.all() else np.flatnonzero(is_own)
+        if is_own.any():
             df = None if given.df is None else given.df[rows]
-            _interpolate(asked, points.take(rows), df, out, rows)
-            direct[rows] = False
+            out[:, rows] = _interpolate(asked, points.take(rows), df, wanted)
+            direct &= ~is_own
     rows = np.flatnonzero(direct)
-    out[:, rows] = asked.of(points.take(rows), None if given.df is None else given.df[rows])
+    out[:, rows] = asked.of(points.take(rows), None if given.df is None else given.df[rows])[wanted]
     with np.errstate(over="ignore"):
-        out[Posterior._fields.index("mean") :] *= np.exp(points.log_se)
-    return Posterior(*out)
+        out[np.searchsorted(wanted, Posterior._fields.index("mean")) :] *= np.exp(points.log_se)
+    found = dict(zip(wanted, out, strict=True))
+    return Posterior(*(found.get(i, np.zeros(0)) for i in range(len(Posterior._fields))))
 
 
 class _Parts(NamedTuple):
@@ -257,11 +268,13 @@ def _smoothed(share: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Fl
 
 
 def _interpolate(
-    asked: _Asked, points: Points, design_df: Floats | None, out: Floats, rows: Ints
-) -> None:
-    """Write one family's results into these ``rows`` of ``out``."""
+    asked: _Asked, points: Points, design_df: Floats | None, wanted: list[int]
+) -> Floats:
+    """Some fields of the ``Posterior`` of one family's tests."""
     across = np.floor(np.arcsinh(points.t / _T_GROWS) * (_T_GROWS / _T_STEP))
-    down, v = np.divmod(points.log_se / _SE_STEP, 1)
+    v = points.log_se / _SE_STEP
+    down = np.floor(v)
+    v -= down
     dfs = [df for df in (points.df, design_df) if df is not None]
     levels = [(df_place(df) * _DF_STEPS).round() for df in dfs]
     cell, example = number_cells([across, down, *levels])
@@ -274,14 +287,20 @@ def _interpolate(
     nodes = points.take(like)._replace(t=t, log_se=places[1].ravel()[first] * _SE_STEP)
     table = asked.of(nodes, None if design_df is None else design_df[like])
     corner = corner.reshape(4, -1)
-    for start in range(0, len(rows), CHUNK):
-        part = slice(start, start + CHUNK)
-        own = corner[:, cell[part]]
-        u = (points.t[part] - t[own[0]]) / (t[own[2]] - t[own[0]])
-        shares = np.array(
-            [(1 - u) * (1 - v[part]), (1 - u) * v[part], u * (1 - v[part]), u * v[part]]
-        )
-        out[:, rows[part]] = [np.einsum("cn,cn->n", column.take(own), shares) for column in table]
+    # In each cell a field is a + b v + (c + d v) u, for a test's shares u and v of the way across.
+    low, beside, high, across_both = table[wanted][:, corner].transpose(1, 0, 2)
+    terms = np.stack([low, beside - low, high - low, across_both - high - beside + low], axis=1)
+    begins = t[corner[0]]
+    widths = t[corner[2]] - begins
+    out = np.empty((len(wanted), len(cell)))
+    for start in range(0, len(cell), CHUNK // 8):
+        part = slice(start, start + CHUNK // 8)
+        own = cell[part]
+        u = (points.t[part] - begins[own]) / widths[own]
+        for field, coefficients in zip(out, terms, strict=True):
+            a, b, c, d = coefficients.take(own, axis=1)
+            field[part] = a + b * v[part] + (c + d * v[part]) * u
+    return out
 
 
 def _lower_quantile(

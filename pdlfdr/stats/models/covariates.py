@@ -101,7 +101,8 @@ class Regressions(Mixture):
         low, high, censored = tests.known.ends()
         for regression, rows, x in self._each(tests):
             score[rows] = regression.at(x, high[rows])
-            is_range = low[rows] < high[rows]
+            if low is high or not (is_range := low[rows] < high[rows]).any():
+                continue
             wide = rows[is_range]
             score[wide] = regression.over(x[is_range], low[wide], high[wide], censored[wide])
         return score

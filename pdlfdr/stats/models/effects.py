@@ -43,6 +43,7 @@ _UNBOUNDED = 50.0
 _MARGIN = 0.15
 _EXAGGERATION = profile.NAMES.index("exaggeration")
 _POWER = profile.NAMES.index("mean_power")
+_FOR_SIGNS = ("log_not_positive", "log_not_negative", "mean")
 
 
 def _points(tests: Tests) -> Points:
@@ -60,18 +61,22 @@ class Effects(Model):
     data: Points | None = None
 
     def score(self, tests: Tests) -> Floats:
-        return self.columns(tests, ["local_fsr"])["local_fsr"]
+        question = self.question._replace(level=None)
+        result = posterior.of(self.fitted, _points(tests), question, self.on_lattice, _FOR_SIGNS)
+        return result.wrong(result.mean)
 
     def columns(self, tests: Tests, names: Collection[str]) -> dict[str, Floats]:
         assert tests.signed is not None
         has_bounds = "posterior_lower" in names or "posterior_upper" in names
         question = self.question if has_bounds else self.question._replace(level=None)
-        result = posterior.of(self.fitted, _points(tests), question, self.on_lattice)
+        fields = (*_FOR_SIGNS, "repeats_up", "repeats_down", *("lower", "upper") * has_bounds)
+        result = posterior.of(self.fitted, _points(tests), question, self.on_lattice, fields)
         t = tests.signed.statistic
         columns = {"local_fsr": result.wrong(result.mean)}
+        huge = np.flatnonzero(np.abs(t) >= points.LARGEST_T)
         for name in ("mean", "lower", "upper")[: 3 if has_bounds else 1]:
-            is_huge = np.abs(t) >= points.LARGEST_T
-            size = np.where(is_huge, tests.signed.estimate, getattr(result, name)) + 0.0
+            size = getattr(result, name) + 0.0  # which turns -0 into 0
+            size[huge] = tests.signed.take(huge).estimate
             with np.errstate(over="ignore"):
                 columns[f"posterior_{name}"] = np.exp(size) if self.is_ratio else size
         return columns | {"replication_probability": result.repeats(t)}
