@@ -168,13 +168,17 @@ class Regression:
         out = np.empty(len(t))
         left, share = between_nodes(self.nodes, t)
         blocks = [slice(first, first + _ROWS) for first in range(0, len(t), _ROWS)]
-        if self._n_kinds() * len(self.nodes) > _NODES_PER_ROW * len(t):
+        if (n_kinds := self._n_kinds()) >= len(t):
             for rows in blocks:
                 out[rows] = self._at(self.weights(x[rows]), left[rows], share[rows])
             return self._averaged(out, x)
-        # Many rows are of few kinds, so the density of each kind is worked out once.
+        # Many rows are of few kinds, so the weights of each kind are worked out once.
         kind, example = self._alike(x)
         w = self.weights(x[example])
+        if n_kinds * len(self.nodes) > _NODES_PER_ROW * len(t):
+            for rows in blocks:
+                out[rows] = self._at(w.take(kind[rows], axis=1), left[rows], share[rows])
+            return self._averaged(out, x)
         density = np.einsum("kc,kn->cn", w, self.density).ravel()
         for rows in blocks:
             at = kind[rows] * len(self.nodes) + left[rows]

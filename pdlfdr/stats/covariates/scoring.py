@@ -1,7 +1,9 @@
 """Fit the model of ``regression.py`` to one family, by Fisher scoring with backfitting.
 
 The likelihood sees only a test's bin of p and its covariates' levels. Tests that share those are
-counted once, so one covariate costs little more for a million tests than for a thousand.
+counted once, so one covariate costs little more for a million tests than for a thousand. Where
+that leaves many combinations, the steps see only the covariates that have shown an effect, and the
+others are tried again after each fit.
 
 With clusters, each effect's score and information are divided by their design effect, so that what
 a few clusters share by luck is not learnt. Pairs of covariates are tried at the pooled fit, and
@@ -18,6 +20,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +55,7 @@ _MOST_FOR_INTERVALS = 10_000
 _IMPROBABLE = 0.02
 # Neighbouring bins of p that are joined to find the expected information. It only paces the steps.
 _JOINED = 4
+_MANY = 50_000  # combinations, from which leaving covariates out of the steps saves time
 _LARGEST = 1e305  # density of a part; it guards against overflow
 
 
@@ -77,7 +81,20 @@ class _Fitted:
         evidence = self.evidence(i, score, information)[0]
         if evidence.log_factor < np.log(self.odds_against[i]):
             return np.zeros(self.effect.n)
-        return np.asarray(evidence.weights @ evidence.means)
+        return np.asarray(evidence.weights @ evidence.means())
+
+    def is_favoured(self, score: Floats, information: Floats) -> bool:
+        return any(
+            self.estimate(i, score, information).any() for i in range(self.effect.n_functions)
+        )
+
+
+class _Combinations(NamedTuple):
+    """Tests that share a kind of observation and some levels, counted once."""
+
+    kind: Ints
+    count: Floats  # type: ignore[assignment]
+    functions: Floats  # function x combination; the fit changes them in place
 
 
 class Solution:
@@ -119,18 +136,19 @@ class Solution:
         self.kind = kind[self._example]
         self.intercepts = np.zeros(N_FUNCTIONS)
         self.functions = np.zeros((N_FUNCTIONS, len(self.kind)))
+        self.main: list[_Fitted] = []
+        self.pairs: list[_Fitted] = []
         self._cluster = cluster
         if cluster is not None:  # the design effects are those at the pooled fit
-            own = (self._derivatives(self.functions)[0] / self.count)[:, combination]
+            own = (self._at_fit()[0] / self.count)[:, combination]
             self._scores = own - own.mean(axis=1, keepdims=True)
         odds = _ODDS_AGAINST * len(self.covariates)
         self.main = [self._start(one, odds) for one in self.covariates]
-        self.pairs: list[_Fitted] = []
         self.spreads: list[Floats | None] = [None] * len(self.main)
         # A sum can mimic a strong pair, by very weak effects where there are none. So the pairs
         # that the pooled fit favours are there from the start, and go if the evidence does.
         if len(self.main) > 1:
-            self.pairs = self._favoured_pairs(self._derivatives(self.functions))
+            self.pairs = self._favoured_pairs(self._at_fit())
         self._solve()
         self.pairs = [one for one in self.pairs if one.values.any()]
         if pairs := self._favoured_pairs(self._last):
@@ -157,14 +175,27 @@ class Solution:
         values = np.zeros((N_FUNCTIONS, effect.n))
         return _Fitted(effect, effect.level[self._example], odds_against, design, values)
 
-    def _derivatives(self, functions: Floats, some: slice = slice(None)) -> tuple[Floats, Floats]:
+    def _collapsed(self, effects: Sequence[_Fitted]) -> tuple[_Combinations, Ints, Ints]:
+        """The combinations of just these effects: with each full one's number, and one of each."""
+        cell, example = number_cells([self.kind, *(one.level for one in effects)])
+        count = np.bincount(cell, self.count).astype(float)
+        return _Combinations(self.kind[example], count, self.functions[:, example]), cell, example
+
+    def _at_fit(self) -> tuple[Floats, Floats]:
+        """``_derivatives`` of all the combinations, at the present values."""
+        if len(self.kind) < _MANY:
+            return self._derivatives(_Combinations(self.kind, self.count, self.functions))
+        few, cell, _ = self._collapsed([one for one in self._all if one.values.any()])
+        score, information = self._derivatives(few._replace(count=np.ones(len(few.kind))))
+        return score.take(cell, -1) * self.count, information.take(cell, -1) * self.count
+
+    def _derivatives(self, combinations: _Combinations) -> tuple[Floats, Floats]:
         """Each combination's score of the three functions, and their expected information."""
-        functions = functions[:, some]
-        kind = self.kind[some]
+        kind, count, functions = combinations
         score = np.empty(functions.shape)
         information = np.empty((N_FUNCTIONS, *functions.shape))
-        for first in range(0, len(kind), CHUNK // 16):
-            rows = slice(first, first + CHUNK // 16)
+        for first in range(0, len(kind), CHUNK // 64):
+            rows = slice(first, first + CHUNK // 64)
             w = regression.weights(
                 functions[:, rows] * _SCALES[:, None], self.pooled, self.strength
             )
@@ -179,13 +210,31 @@ class Solution:
             score[:, rows] = (slopes * own).sum(axis=1) / np.maximum((w * own).sum(axis=0), 1e-300)
             by_bin = self.by_bin @ slopes / np.sqrt(np.maximum(self.by_bin @ w, 1e-300))
             information[..., rows] = np.einsum("ibn,jbn->ijn", by_bin, by_bin)
-        return score * self.count[some], information * self.count[some]
+        return score * count, information * count
 
     def _solve(self) -> None:
         """Fit the intercepts and the effects. Without any effect, all are 0."""
-        effects = self._dense
+        if len(self.kind) < _MANY:
+            self._last = self._steps(
+                _Combinations(self.kind, self.count, self.functions), self._dense
+            )
+            return
+        taken = [one for one in self._dense if one.values.any()]
+        while True:
+            self._last = self._at_fit()
+            others = (one for one in self._dense if not any(one is own for own in taken))
+            if not (new := [one for one in others if one.is_favoured(*self._last)]):
+                return
+            taken += new
+            few, cell, example = self._collapsed(taken)
+            self._steps(few, [replace(one, level=one.level[example]) for one in taken])
+            self.functions = few.functions[:, cell]
+
+    def _steps(self, combinations: _Combinations, effects: list[_Fitted]) -> tuple[Floats, Floats]:
+        """Fisher scoring. It gives the derivatives, as the last step left them."""
+        functions = combinations.functions
         for _ in range(_MAX_ITER):
-            score, information = self._last = self._derivatives(self.functions)
+            score, information = self._derivatives(combinations)
             now = [self.intercepts, *(one.values for one in effects)]
             before = [values.copy() for values in now]
             for _ in range(_N_SWEEPS):
@@ -193,17 +242,18 @@ class Solution:
                     self._sweep(i, effects, score, information)
                 if not any(one.values.any() for one in effects):
                     self.intercepts[:] = 0
-                    self.functions[:] = 0
-                    return
+                    functions[:] = 0
+                    return score, information
             by_effect = (one.values[:, one.level] for one in effects if one.values.any())
-            step = self.intercepts[:, None] + sum(by_effect) - self.functions
-            size = np.sqrt(np.average(step**2, axis=1, weights=self.count)).max()
+            step = self.intercepts[:, None] + sum(by_effect) - functions
+            size = np.sqrt(np.average(step**2, axis=1, weights=combinations.count)).max()
             pace = min(1.0, _MAX_STEP / max(size, np.abs(step).max() / 3, 1e-12))
             for values, old in zip(now, before, strict=True):
                 values += (1 - pace) * (old - values)
-            self.functions += pace * step
+            functions += pace * step
             if size < _TOL:
                 break
+        return score, information
 
     def _sweep(self, i: int, effects: list[_Fitted], score: Floats, information: Floats) -> None:
         """Update each effect on function i in turn, and take the change out of ``score``."""
@@ -233,8 +283,7 @@ class Solution:
         fitted = [one.effect.which for one in self.pairs if isinstance(one.effect, Interaction)]
         new = (Interaction(self.covariates, *both) for both in candidates if both not in fitted)
         pairs = (self._start(one, odds) for one in new)
-        functions = range(Interaction.n_functions)
-        return [one for one in pairs if any(one.estimate(i, *derivatives).any() for i in functions)]
+        return [one for one in pairs if one.is_favoured(*derivatives)]
 
     def _fit_sparse(self, j: int) -> None:
         """Each value's exact posterior on a grid, under a normal prior that is fitted by EM."""
@@ -282,7 +331,7 @@ class Solution:
         An effect that was set to 0 has a prior in proportion to its probability.
         """
         rng = np.random.default_rng(0)
-        score, information = self._derivatives(self.functions)
+        score, information = self._at_fit()
         some = slice(None, None, len(self.kind) // _MOST_FOR_INTERVALS + 1)
         overall = np.ones(N_FUNCTIONS)
         if self._cluster is not None:

@@ -12,6 +12,7 @@ Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chapters
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _MOST_IN_PAIR = 64  # one with more values does not interact
 # A normal approximation then counts each test twice.
 _SPARSE_SHARE = 0.1
 _SPARSE_SIZE = 30
+_LEAST_INFORMATION = 1e-8  # of a level; it guards a division, and is nothing beside any prior
 _N_DIRECTIONS = 12  # of a prior, that the intervals allow for
 
 
@@ -43,7 +45,8 @@ class Evidence(NamedTuple):
     """What a log likelihood of ``score θ - information θ² / 2`` says of an effect θ."""
 
     log_factors: Floats  # of each prior, against no effect
-    means: Floats  # the posterior mean under each: prior x level
+    # Gives the posterior mean under each, prior x level. Most effects are dropped without it.
+    means: Callable[[], Floats]
 
     @property
     def log_factor(self) -> float:
@@ -134,11 +137,25 @@ class BinnedCovariate(Effect):
     def evidence(self, score: Floats, information: Floats) -> Evidence:
         if self._priors is None:
             return _independent(score, information)
-        system = np.eye(self.n) + self._priors * information
-        means = np.asarray(
-            np.linalg.solve(system, (self._priors @ score)[..., None])[..., 0], float
-        )
-        return Evidence((means @ score - np.linalg.slogdet(system)[1]) / 2, means)
+        priors = self._priors
+        n = self.n
+        # With K a prior and D the information, the Cholesky factor of I + √D K √D gives the
+        # determinant. Bordered by b = score / √D, its last row also gives the quadratic form.
+        root = np.sqrt(np.maximum(information, _LEAST_INFORMATION))
+        b = score / root
+        system = np.empty((len(priors), n + 1, n + 1))
+        np.multiply(priors, np.outer(root, root), out=system[:, :n, :n])
+        system[:, n, :n] = system[:, :n, n] = b
+        system[:, n, n] = b @ b
+        np.einsum("pkk->pk", system)[:] += 1
+        pivots = np.einsum("pkk->pk", np.linalg.cholesky(system))
+        log_factors = (pivots[:, n] ** 2 - 1) / 2 - np.log(pivots[:, :n]).sum(axis=1)
+
+        def means() -> Floats:
+            solved = np.linalg.solve(system[:, :n, :n], np.tile(b[:, None], (len(priors), 1, 1)))
+            return np.asarray((priors @ (root[:, None] * solved))[..., 0], float)
+
+        return Evidence(log_factors, means)
 
     def directions(self, weights: Floats) -> Floats | None:
         if self._priors is None:
@@ -198,7 +215,7 @@ class Interaction(Effect):
         curvature, vectors = np.linalg.eigh(self._patterns.T * information @ self._patterns)
         patterns = self._patterns @ vectors
         log_factors, means = _independent(score @ patterns, curvature.clip(0))
-        return Evidence(log_factors, means @ patterns.T)
+        return Evidence(log_factors, lambda: means() @ patterns.T)
 
     def directions(self, weights: Floats) -> Floats:
         return np.asarray(self._patterns * np.sqrt(weights @ SIZES**2))
@@ -211,7 +228,7 @@ class Interaction(Effect):
 def _independent(score: Floats, information: Floats) -> Evidence:
     relative = SIZES[:, None] ** 2 * information
     means = SIZES[:, None] ** 2 / (1 + relative) * score
-    return Evidence((means @ score - np.log1p(relative).sum(axis=1)) / 2, means)
+    return Evidence((means @ score - np.log1p(relative).sum(axis=1)) / 2, lambda: means)
 
 
 def _middle_ranks(ordered: Floats, ends: Floats) -> Floats:
