@@ -20,6 +20,7 @@ _POWERS = (1.0, 0.5, 0.0)  # the values of a
 _FEWEST = 3
 # These were chosen on TUNED_ON and SMALL in tests/benchmarks/effects.py.
 _FREE_ABOVE = 16  # a larger family also gets the mixtures of normals that lie anywhere
+_COARSE_UP_TO = 64  # up to this size, a family has coarse grids, and only the two outer values of a
 _NORMAL_UP_TO = 128  # and a family up to this size, the normal random-effects model
 _EVEN_AT = 16  # at this size, that model and the mixtures are equally probable beforehand
 _FADING = 4.0  # and its odds fall with this power of the size
@@ -145,13 +146,19 @@ class _Models:
             evidence = log_likelihood(none, points) + _LOG_ODDS_OF_NONE * np.tanh(size / _NONE_FROM)
             models["none",].append(Candidate(none, batch, row * 0, evidence))
             odds = _fading(size)
-            powers = _POWERS if self.varies[batch[0]] else _POWERS[:1]
+            is_small = size[0] <= _COARSE_UP_TO
+            resolution = mixtures.COARSE if is_small else mixtures.FINE
+            powers = _POWERS[:: 1 + int(is_small)] if self.varies[batch[0]] else _POWERS[:1]
             for power in powers:
                 for free in (False, True)[: 1 + int(size[0] > _FREE_ABOVE)]:
-                    grid = mixtures.grid(points, centre, power, signed=self.signed, free=free)
-                    fitted, log, k = mixtures.fit(grid, points, signed=self.signed)
+                    grid = mixtures.grid(
+                        points, centre, power, resolution, signed=self.signed, free=free
+                    )
+                    fitted, log, k = mixtures.fit(grid, points, resolution, signed=self.signed)
                     evidence = log - k + np.minimum(odds, 0) - np.log(len(powers))
-                    models["mixture", power, free].append(Candidate(fitted, batch, row, evidence))
+                    models["mixture", power, free, resolution].append(
+                        Candidate(fitted, batch, row, evidence)
+                    )
                     self.n_parameters[batch] = np.maximum(self.n_parameters[batch], k)
             if size[0] <= _NORMAL_UP_TO:
                 sd = normal.sd_grid(points, centre, powers[-1])

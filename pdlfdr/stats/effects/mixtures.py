@@ -6,6 +6,8 @@ effective number of parameters.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats
@@ -15,12 +17,21 @@ from pdlfdr.stats.effects.prior import Normals
 
 # These were chosen on TUNED_ON in tests/benchmarks/effects.py.
 _NULL_COUNT = 3.0  # the point mass's pseudo-count. Stephens (2017) has 9, which costs coverage
-_COUNT = 0.1  # that of each normal
-_N_CENTRED = 10  # the normals that are centred on zero
-_N_FREE = (16, 6)  # the narrow and the wide ones elsewhere
 _NARROWEST = 0.25  # the least SD, in the errors of the most precise tests
 _DRAWN_IN = 1.5  # the means span the estimates, less so many standard errors at each end
 _EVEN_WITHIN = 8.0  # they are evenly spaced up to so many such errors, and then geometrically
+
+
+class Resolution(NamedTuple):
+    """How many normals a grid has, and the pseudo-count of each."""
+
+    centred: int  # on zero
+    free: tuple[int, int]  # the narrow and the wide ones elsewhere
+    count: float  # type: ignore[assignment]
+
+
+FINE = Resolution(10, (16, 6), 0.1)
+COARSE = Resolution(5, (8, 3), 0.2)  # for a small family, which cannot show more detail
 
 
 def scales(points: Points, centre: Floats, power: float) -> tuple[Floats, Floats, Floats]:
@@ -35,13 +46,21 @@ def scales(points: Points, centre: Floats, power: float) -> tuple[Floats, Floats
     return error, finest, np.maximum(largest, 2 * finest)
 
 
-def grid(points: Points, centre: Floats, power: float, *, signed: bool, free: bool) -> Normals:
+def grid(
+    points: Points,
+    centre: Floats,
+    power: float,
+    resolution: Resolution,
+    *,
+    signed: bool,
+    free: bool,
+) -> Normals:
     """The point mass and the centred normals; if ``free``, also those across the estimates.
 
     ``points`` has a row for each family, padded with counts of 0.
     """
     error, finest, largest = scales(points, centre, power)
-    sd = np.geomspace(_NARROWEST * finest, largest, _N_CENTRED, axis=1)
+    sd = np.geomspace(_NARROWEST * finest, largest, resolution.centred, axis=1)
     sds = [np.column_stack([largest * 0, sd])]
     means = [sds[0] * 0]
     if free:
@@ -55,14 +74,16 @@ def grid(points: Points, centre: Floats, power: float, *, signed: bool, free: bo
         low = middle - half if signed else np.maximum(middle - half, 0)
         unit = _EVEN_WITHIN * finest[:, None]
         ends = np.arcsinh(np.array([low, middle + half]) / unit.T)
-        for n in _N_FREE:
+        for n in resolution.free:
             places = np.linspace(ends[0], ends[1], n, axis=1)
             means.append(unit * np.sinh(places))
             sds.append(unit * np.cosh(places) * np.diff(places[:, :2]) / 2)
     return Normals(power, centre, np.hstack(means), np.hstack(sds), np.hstack(sds) * np.nan)
 
 
-def fit(normals: Normals, points: Points, *, signed: bool) -> tuple[Normals, Floats, Floats]:
+def fit(
+    normals: Normals, points: Points, resolution: Resolution, *, signed: bool
+) -> tuple[Normals, Floats, Floats]:
     """The weights; and each family's log likelihood and effective number of parameters."""
     count = points.count
     component = normals.component(points.log_se, np.arange(len(count))[:, None])
@@ -74,14 +95,14 @@ def fit(normals: Normals, points: Points, *, signed: bool) -> tuple[Normals, Flo
     peak = log.max(axis=2)
     likelihood = np.exp(np.maximum(log - peak[..., None], -200))
     reported = points.reported(component)
-    alpha = np.where(np.arange(log.shape[2]) == 0, _NULL_COUNT, _COUNT)
+    alpha = np.where(np.arange(log.shape[2]) == 0, _NULL_COUNT, resolution.count)
     w = weights.solve(likelihood, count, reported, alpha)
     density = weights.times(likelihood, w) / (1 if reported is None else weights.times(reported, w))
     data = weights.information(likelihood, count, w)[1] * w[:, None] * w[:, :, None]
     parameters = np.trace(np.linalg.solve(data + np.diag(alpha), data), axis1=1, axis2=2)
     fitted = normals._replace(weight=w)
     if mirrored:
-        off = slice(_N_CENTRED + 1, None)
+        off = slice(resolution.centred + 1, None)
         w[:, off] /= 2
         fitted = fitted._replace(
             mean=np.hstack([normals.mean, -normals.mean[:, off]]),

@@ -28,9 +28,12 @@ _N_NODES = 5  # values of the true standard error
 # moved into each. It keeps the 95% limits within 5% (tests/stats/effects/test_likelihood.py).
 _SMOOTHING = 0.4
 _MAX_ITER = 40  # Newton's steps toward a quantile
-_TOL = 1e-6  # the error in its probability that ends them
+# The step that ends them, on the normal scale. It leaves an error of under 0.0001 standard errors.
+_LAST_STEP = 5e-4
+_QUICK_ABOVE = 1e-3  # the tail probability from which ``quick_ndtr`` has digits enough
+_FAR = 10.0  # SDs, beyond which a normal has no mass that matters, and exp would be slow
 _FLAT = 1e12  # the variance of the prior of a test that is not shrunk
-_BATCH = 2048  # the rows of one batch, which changes the time alone
+_BATCH = 1024  # the rows of one batch, which changes the time alone
 # Many tests of one family are interpolated on a lattice, to about 0.001 standard errors.
 _T_STEP = 0.04  # its step in t
 _T_GROWS = 12.0  # beyond this |t|, the step grows in proportion
@@ -89,7 +92,7 @@ def of(
     points = fitted.variances.moderate(given)
     is_far = fitted.limits.is_far(points)
     points = points._replace(family=np.where(is_far, -1, points.family))
-    asked = _Asked(fitted.prior, fitted.study.has_se, question)
+    asked = _Asked(fitted.prior, fitted.study.has_se, question, fields)
     wanted = [i for i, name in enumerate(Posterior._fields) if name in fields]
     out = np.empty((len(wanted), len(points.t)))
     direct = np.ones(len(points.t), dtype=bool)
@@ -127,6 +130,7 @@ class _Asked(NamedTuple):
     prior: Sequence[Candidate]
     has_se: bool
     question: Question
+    fields: Collection[str]  # those that are wanted; the others may be left at 0
 
     def of(self, points: Points, design_df: Floats | None) -> Floats:
         """The fields of a ``Posterior``, in reported standard errors.
@@ -208,7 +212,8 @@ class _Asked(NamedTuple):
             weight = weight / some_effects[tests, None]
             is_zero = component.variance == 0
             zero[tests] += (weight * is_zero).sum(axis=1)
-            matters = weight > _NEGLIGIBLE
+            # Without degrees of freedom each normal gives one, and sorting them out gains nothing.
+            matters = weight > _NEGLIGIBLE * (points.df is not None)
             for parts, chosen, n_nodes in ((main, matters, _N_NODES), (minor, ~matters, 1)):
                 at = np.nonzero(chosen & ~is_zero & (weight > 0))
                 own = Component(component.mean[at], component.variance[at], component.standardised)
@@ -231,18 +236,25 @@ class _Asked(NamedTuple):
             wrong = [total(every, ndtr(gap)) for gap in gaps]
         logs = [np.log(np.clip(none + some_effects * (zero + one), 1e-320, 1)) for one in wrong]
 
-        some = _join(main)
-        across = across[: len(some.test)]
+        n_main = sum(len(part.test) for part in main)
+        some = _Parts._make(column[:n_main] for column in every)
+        across = across[:n_main]
         scale = (below + above) / np.maximum(total(some, np.ones(1)), 1e-300)
         some = some._replace(weight=some.weight * scale[some.test])
         test, weight, _, _, centre, sd = some
-        folded = sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * (centre / sd) ** 2)
-        size = some_effects * total(some, np.abs(centre) * (1 - 2 * across) + folded)
-        by_chance = np.maximum(1 - some_effects * total(some, np.ones(1)), 0) * REPLICATES_AT / 2
-        powers = (
-            likelihood.power(s * some.mean, some.variance, threshold[:, test]) for s in (1, -1)
-        )
-        repeats = [some_effects * total(some, power) + by_chance for power in powers]
+        size = spread = np.zeros(n)
+        if "size" in self.fields:
+            folded = sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * (centre / sd) ** 2)
+            size = some_effects * total(some, np.abs(centre) * (1 - 2 * across) + folded)
+        if "sd" in self.fields:
+            spread = some_effects * total(some, (centre - mean[test]) ** 2 + sd**2)
+            spread += (none + some_effects * zero) * mean**2
+        repeats = [np.zeros(n)] * 2
+        if "repeats_up" in self.fields:
+            by_chance = np.maximum(1 - some_effects * (below + above), 0) * REPLICATES_AT / 2
+            needed = threshold[:, test] if np.ptp(threshold, axis=1).any() else threshold[:, :1]
+            powers = (likelihood.power(s * some.mean, some.variance, needed) for s in (1, -1))
+            repeats = [some_effects * total(some, power) + by_chance for power in powers]
         bounds = [mean, mean]
         if (level := self.question.level) is not None:
             # Small effects are easily taken for none at all. So the interval is that given some
@@ -252,8 +264,6 @@ class _Asked(NamedTuple):
                 end = _lower_quantile(test, weight, side * centre, sd, zero, mass, tail)
                 reaches = none + some_effects * (zero + mass) >= tail
                 bounds[i] = side * np.where(reaches, np.minimum(end, 0), end)
-        spread = some_effects * total(some, (centre - mean[test]) ** 2 + sd**2)
-        spread += (none + some_effects * zero) * mean**2
         return np.array([*logs, *repeats, mean, *bounds, size, np.sqrt(spread)])
 
 
@@ -315,6 +325,7 @@ def _lower_quantile(
     """Newton's method on the normal scale, inside a bracket; 0 where the point mass holds it."""
     from scipy.special import ndtr, ndtri
 
+    cdf = likelihood.quick_ndtr if tail > _QUICK_ABOVE else ndtr
     n = len(zero)
     quantile = np.zeros(len(zero))
     mass = np.maximum(np.bincount(row, weight, n), 1e-300)
@@ -327,25 +338,23 @@ def _lower_quantile(
     np.minimum.at(low, row, own := centre + sd * goal[row])  # it lies among the components' own
     np.maximum.at(high, row, own)
     quantile[going] = np.bincount(row, weight * own, n)[going]
+    precision = 1 / sd
     for _ in range(_MAX_ITER):
-        some = going[row]
-        row = row[some]
-        weight = weight[some]
-        centre = centre[some]
-        sd = sd[some]
-        if not len(row):
+        if not going.any():
             break
-        u = (quantile[row] - centre) / sd
-        below = np.clip(np.bincount(row, weight * ndtr(u), n), 1e-15, 1 - 1e-15)
-        slope = np.bincount(row, weight * np.exp(-0.5 * u**2) / sd, n)
+        some = going[row]
+        if 3 * np.count_nonzero(some) < 2 * len(row):  # leaving out a few is not worth a copy
+            row = row[some]
+            weight, centre, precision = (one[some] for one in (weight, centre, precision))
+        u = ((quantile[row] - centre) * precision).clip(-_FAR, _FAR)
+        below = np.clip(np.bincount(row, weight * cdf(u), n), 1e-15, 1 - 1e-15)
+        slope = np.bincount(row, weight * precision * np.exp(-0.5 * u * u), n)
         now = ndtri(below)
-        going &= np.abs(below - target) > _TOL
         low = np.where(going & (below < target), quantile, low)
         high = np.where(going & (below > target), quantile, high)
         guess = quantile + (goal - now) * np.exp(-0.5 * now**2) / np.maximum(slope, 1e-200)
-        quantile[going] = np.where(
-            (guess > low) & (guess < high),
-            guess,
-            np.where(going, low, 0) / 2 + np.where(going, high, 0) / 2,
-        )[going]
+        is_inside = (guess >= low) & (guess <= high)
+        middle = np.where(going, low, 0) / 2 + np.where(going, high, 0) / 2
+        quantile[going] = np.where(is_inside, guess, middle)[going]
+        going &= ~(is_inside & (np.abs(goal - now) < _LAST_STEP))
     return quantile

@@ -22,6 +22,7 @@ from pdlfdr.stats.effects.points import Points
 
 # Log standard errors are kept within this of their mean, so that no variance overflows.
 _WIDEST = 50.0
+_ROUGH_ABOVE = 0.01  # the chance of being reported from which an error of 1e-6 is of no account
 
 
 class Normals(NamedTuple):
@@ -117,8 +118,10 @@ def tail(prior: Sequence[Candidate], points: Points, cuts: Floats) -> Floats:
             weight = weight / (
                 (weight * reported).sum(1, keepdims=True) if is_mixture else reported
             )
+        # Only a cut divides by chances that may be tiny.
+        is_rough = own.chance is None or bool(own.chance.min() > _ROUGH_ABOVE)
         for i, cut in enumerate(cuts[:, tests]):
-            beyond = component.beyond(cut[:, None], df)
+            beyond = component.beyond(cut[:, None], df, is_rough=is_rough)
             if passes is not None and own.chance is not None:
                 above = np.minimum(beyond, passes)
                 beyond = above + (beyond - above) * own.chance[:, None]
