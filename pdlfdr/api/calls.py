@@ -91,6 +91,9 @@ def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
     )
 
 
+_DEFAULT_SETTINGS = settings(checked({}))
+
+
 def fitted_cluster(cluster: Keys, options: Mapping[str, object]) -> Keys:
     """``cluster=`` in a call that has no intervals: None, unless it enters the fit."""
     if cluster is None or method(options).uses_clusters:
@@ -133,7 +136,7 @@ def begin(
     ``regrouped`` says that the caller will form families of its own.
     """
     given = checked(options)
-    chosen = settings(given)
+    chosen = settings(given) if options else _DEFAULT_SETTINGS
     if given["null"] not in (None, "theoretical") and "null" not in shared_by_chain.get():
         raise ValueError(
             f'null="{given["null"]}" needs the test statistics. Pass it to add_p_value, and use '
@@ -353,6 +356,8 @@ def sharing(names: Iterable[str]) -> Iterator[None]:
 
 def warn_of_idle(options: Mapping[str, object], **reasons: str | bool) -> None:
     """Each reason says why that option is idle in this call, or is False."""
+    if not options:
+        return
     idle = [
         Advice(f"{name}= has no effect {why}.", "", (Remedy(arguments={name: None}),))
         for name, why in reasons.items()

@@ -260,7 +260,7 @@ def check(
         evidence.append(WithCovariates(fit.tests, codings, pieces, fit, settings.trusts_null))
     if (how := settings.conversion) is not None:
         evidence += [nulls, Estimates(fit.model, of_p.n_families, nulls)]
-    situation = situation_of(fit)._replace(fits_null=how is not None and how.fits_null)
+    situation = situation_of(fit, fits_null=how is not None and how.fits_null)
     return checks.run(situation, *evidence, notes=with_notes)
 
 

@@ -110,6 +110,8 @@ def check_labels(families: Families) -> None:
 
 def report(problems: Sequence[Problem], families: Families) -> None:
     """Warn of each problem. They reach the user at the end of the call, as one warning a class."""
+    if not problems and families.keys is None:
+        return
     with messages.WarningCollector():
         for problem in problems:
             where = problem.finding.where

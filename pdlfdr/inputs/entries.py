@@ -82,10 +82,12 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
 
 def _with_quiet_nan(numbers: Array) -> Floats:
     """As float64. R's NA is a signalling NaN, on which every later step would warn."""
-    with np.errstate(invalid="ignore"):
-        value = numbers.astype(np.float64, copy=False)
-        missing = np.isnan(value.min(initial=0.0))
-    return np.where(np.isnan(value), nan, value) if missing else value
+    value = numbers
+    if numbers.dtype != np.float64:
+        with np.errstate(invalid="ignore"):
+            value = numbers.astype(np.float64)
+    missing = np.isnan(value)
+    return np.where(missing, nan, value) if np.count_nonzero(missing) else value
 
 
 def _parse(entries: Array, parser: Parser) -> Entries:

@@ -24,7 +24,7 @@ from pdlfdr.stats.models.curves import Isotonic
 _PLAIN = Reporting()
 
 
-def situation_of(fit: Fit) -> Situation:
+def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
     method = fit.estimator.method
     reporting = fit.reporting
     refused = [*method.refuses, *method.lacks]
@@ -32,7 +32,7 @@ def situation_of(fit: Fit) -> Situation:
         refused += ["decimals", "selected_below", "selection_ratio"]
     elif reporting.ranges or reporting.decimals is not None or reporting.cut_off:
         refused += ["p_lower"]
-    return Situation(method.result, reporting, tuple(refused))
+    return Situation(method.result, reporting, tuple(refused), fits_null)
 
 
 class PValues:
@@ -72,6 +72,11 @@ class PValues:
     @property
     def pi0(self) -> Floats:
         return self.fit.pi0_estimate.value
+
+    @property
+    def least_pi0(self) -> float:
+        pi0 = self.pi0
+        return float(pi0[0] if len(pi0) == 1 else pi0.min(initial=1))
 
     @property
     def reads_tail(self) -> bool:

@@ -259,7 +259,7 @@ class FewNulls(_OfTail):
     mark = "few nulls"
 
     def clears(self, evidence: PValues) -> bool:
-        return bool((evidence.pi0 >= histogram.FEW_NULLS[-1][0]).all())
+        return evidence.least_pi0 >= histogram.FEW_NULLS[-1][0]
 
     def sign(self, evidence: PValues) -> Finding:
         # An estimated ratio explains the lack of nulls only if it brings pi0 up.
@@ -293,9 +293,7 @@ class Hump(OfPValues):
     mark = "thin tail"
 
     def clears(self, evidence: PValues) -> bool:
-        return bool((evidence.pi0 >= _LOW_PI0).all()) or all(
-            check.clears(evidence) for check in _TAILS
-        )
+        return evidence.least_pi0 >= _LOW_PI0 or all(check.clears(evidence) for check in _TAILS)
 
     def find(self, evidence: PValues) -> Iterator[Finding]:
         if not evidence.reads_tail:

@@ -80,7 +80,7 @@ class NoPi0(OfPValues):
     by_function = False
 
     def clears(self, evidence: PValues) -> bool:
-        return not evidence.fit.pi0_estimate.is_fallback.any()
+        return not np.count_nonzero(evidence.fit.pi0_estimate.is_fallback)
 
     def find(self, evidence: PValues) -> Iterator[Finding]:
         if callable(evidence.fit.estimator.pi0) == self.by_function:

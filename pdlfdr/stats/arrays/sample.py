@@ -88,6 +88,8 @@ class Sample:
 
     def count(self, t: Floats, side: Side = "right", family: Ints | None = None) -> Floats:
         """Tests at or below (``"left"``: below) ``t``, which has one row or a row per family."""
+        if family is None and self.rank is None and self.n_families == 1:
+            return np.array(self.x.searchsorted(t, side), np.float64, ndmin=2)
         family = self._column(family)
         return self.rank_before(self.locate(t, family, side), family)
 
@@ -135,7 +137,9 @@ class Sample:
         start = index.searchsorted(self.start)
         if self.rank is not None:
             return Sample(self.x[index], start, self.m, self.rank[index])
-        rank = index + 1.0 - self.start[:-1].repeat(start[1:] - start[:-1])
+        rank = np.add(index, 1, dtype=np.float64)
+        if self.n_families != 1:
+            rank -= self.start[:-1].repeat(start[1:] - start[:-1])
         return Sample(self.x[index], start, self.m, rank)
 
     def distinct(self) -> Sample:

@@ -41,6 +41,8 @@ def group_ids(start: Ints) -> Ints:
 
 def first_indices(start: Ints) -> Ints:
     """The first position of each family that is not empty."""
+    if len(start) == 2:
+        return start[: int(start[1] > 0)]
     return start[:-1][start[1:] > start[:-1]]
 
 

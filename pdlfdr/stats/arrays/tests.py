@@ -100,7 +100,7 @@ class Tests:
             self.family = ONLY
         if self.censoring is not None and not self.censoring.any():
             self.censoring = None
-        self.counts = seg.sums(self.codes, None, self.n_families)
+        self.counts = np.array([float(len(self.x))]) if self.n_families == 1 else self.sums(None)
         self.m = self.counts if self.total is None else self.total
 
     @property

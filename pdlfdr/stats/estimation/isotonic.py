@@ -51,7 +51,12 @@ def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
 def q_values(sample: Sample, pi0: Floats) -> Floats:
     """The q-value q(r) = π0 min(1, the least m p(s) / s over s ≥ r) of each point."""
     q = sample.x * sample.each(sample.m)
-    q /= sample.ranks()
+    if sample.rank is None and sample.n_families == 1:  # without a second array of that size
+        for first in range(0, len(q), seg.CHUNK):
+            part = q[first : first + seg.CHUNK]
+            part /= np.arange(first + 1.0, first + len(part) + 1)
+    else:
+        q /= sample.ranks()
     seg.scan(np.minimum, q, sample.start, reverse=True)
     np.minimum(q, 1.0, out=q)
     q *= sample.each(pi0)
@@ -76,6 +81,9 @@ def knots(sample: Sample) -> Sample:
 
 def block_ends(sample: Sample) -> Ints:
     """The positions of the vertices of each family's convex minorant of ``x`` against rank."""
+    if sample.n_families == 1 and len(sample.x) > seg.LARGE:
+        index = _pava(sample)
+        return index[_pool_together(sample.take(index))]
     sizes = sample.sizes
     large = (sizes > seg.LARGE).nonzero()[0]
     candidates = [sample.start[g] + _pava(sample.families(g, g + 1)) for g in large.tolist()]
