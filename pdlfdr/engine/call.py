@@ -38,6 +38,7 @@ class Settings:
     codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
     conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
     nulls: Nulls | None = None  # if they were fitted to a whole table, of which the rows are a part
+    is_checked: bool = True  # False for a second fit whose findings nobody reads
     trusts_null: bool = False  # whether the user has decided that the nulls are uniform
 
     def cut_at(self, cut: float | None) -> Settings:

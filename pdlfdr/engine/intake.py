@@ -253,6 +253,8 @@ def check(
     with_notes: bool,
 ) -> list[Problem]:
     """Run the checks on all the evidence that a fit has."""
+    if not settings.is_checked:
+        return []
     fit = of_p.analysed
     evidence: list[object] = [of_p]
     if codings:

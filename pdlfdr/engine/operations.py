@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -72,7 +73,9 @@ class Backend:
         """The summary of the significant results alone. Warnings are about the other reading."""
         levels = Levels(levels.alpha, levels.significance, levels.confidence or CONFIDENCE)
         with WarningCollector(silent=True):
-            found = self.summary(call._replace(settings=call.settings.cautious), levels)
+            found = self.summary(
+                call._replace(settings=replace(call.settings.cautious, is_checked=False)), levels
+            )
         if levels.significance > (call.settings.reporting.selection_at or 1):
             found.table[found.table.filter(like="fdr_significant").columns] = (
                 np.nan

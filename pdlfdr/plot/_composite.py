@@ -15,7 +15,7 @@ from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
 from pdlfdr.messages import ArgumentWarning, warn
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import TALLEST, GivenAxes, check_count, given_axes
+from pdlfdr.plot._panels import FEW_PANELS, TALLEST, GivenAxes, arrange, check_count, given_axes
 from pdlfdr.plot._text import AS_TYPED, add_legend, label_axes, names_of, size_of, wrapped
 
 if TYPE_CHECKING:
@@ -68,15 +68,18 @@ def overview(
         data, p, own, Drawing(levels, partial(check_count, most=_MOST_ROWS))
     )
     _, tables = _diagram.load(data, p, own, confidence)
+    is_tall = ax is None and families.n > FEW_PANELS
     if ax is None:
         import matplotlib.pyplot as plt
 
-        size = (12, min(0.6 + 3.3 * families.n, max(TALLEST, 2.6 * families.n)))
+        size = (12, 3.0 * families.n if is_tall else min(0.6 + 3.3 * families.n, TALLEST))
         if size[1] > TALLEST:
             seen = f"An overview of {families.n} families is {size[1]:.0f} inches tall."
             remedy = Remedy(action="use plot.groups to compare them, or plot.hist and plot.curve")
             warn(ArgumentWarning, Advice(seen, "", (remedy,)), topic="size")
-        ax = plt.subplots(families.n, 3, figsize=size, layout="constrained")[1]
+        ax = plt.subplots(families.n, 3, figsize=size, layout="none" if is_tall else "constrained")[
+            1
+        ]
     axes = given_axes(ax, 3 * families.n)
     for g, title in enumerate(names_of(families)):
         row = axes[3 * g : 3 * g + 3]
@@ -97,10 +100,13 @@ def overview(
             panel.set_title(
                 wrapped(title or heading, size_of(panel)[0], "medium"),
                 fontsize="medium",
+                y=1 if is_tall else None,
                 **AS_TYPED,
             )
             if g == 0 and handles:
                 add_legend(panel, handles, loc=corner, fontsize="x-small")
+    if is_tall:
+        arrange(axes, 3, 0, 0, 0)
     return axes[0].figure  # type: ignore[return-value]
 
 

@@ -28,6 +28,7 @@ from pdlfdr.plot._panels import (
     check_count,
     root_scale,
     say_empty,
+    set_limits,
 )
 from pdlfdr.plot._text import (
     AS_TYPED,
@@ -171,7 +172,8 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
     for which in "xy":
         root_scale(ax, which)
     headroom = 0.0 if measures is None else _state(ax, measures, labels)
-    ax.set(xlim=(-0.001, 1.06), ylim=(-0.001, (_TOP + 0.06) / (1 - headroom) ** 2))
+    set_limits(ax, "x", -0.001, 1.06)
+    set_limits(ax, "y", -0.001, (_TOP + 0.06) / (1 - headroom) ** 2)
     if measures is not None:
         return [*handles, Patch(label="its range if calibrated", **band(ax, colour))]
     size = Line2D([], [], color=GREY, marker="o", markersize=8, lw=0, label="area: share of tests")

@@ -181,6 +181,7 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
 
 def _draw_marks(ax: Axes, view: View) -> None:
     """A line where each warning applies, with its name on the side that has more room."""
+    ground = {"facecolor": ax.get_facecolor(), "alpha": 0.8, "linewidth": 0, "pad": 1}
     for i, (mark, location) in enumerate(view.marks):
         ax.axvline(
             location, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
@@ -189,9 +190,9 @@ def _draw_marks(ax: Axes, view: View) -> None:
         side, shift = ("right", -3) if across > 0.5 else ("left", 3)
         size = fitting_size(ax, mark, "small", 0.5)
         ax.annotate(
-            mark, (location, 0.5), (shift, -i * LINE_SPACING * size), ha=side, va="top", size=size,
-            xycoords=ax.get_xaxis_transform(), textcoords="offset points", color=WARNING,
-            in_layout=False, **AS_TYPED,
+            mark, (location, 0), (shift, 4 + i * LINE_SPACING * size), ha=side, va="bottom",
+            size=size, xycoords=ax.get_xaxis_transform(), textcoords="offset points", color=WARNING,
+            bbox=ground, in_layout=False, **AS_TYPED,
         )  # fmt: skip
 
 
@@ -279,8 +280,9 @@ def p_range(found: list[View], log: bool) -> tuple[float, float]:
 def draw_curve(
     ax: Axes, view: View, levels: Levels, limits: tuple[float, float], pseudo_labels: bool
 ) -> list[Artist]:
-    if limits[0]:
+    if limits[0] and ax.get_xscale() != "log":
         ax.set_xscale("log")
+        ax.set_xticks([], minor=True)
     highest = _HIGHEST_LABEL if pseudo_labels else 1.0
     ax.set(
         xlim=limits,

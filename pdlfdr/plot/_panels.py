@@ -7,11 +7,13 @@ from math import ceil, sqrt
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Array
 from pdlfdr.containers.families import Families
 from pdlfdr.plot._text import (
     AS_TYPED,
+    LINE_SPACING,
     POINTS_PER_INCH,
     Corner,
     add_legend,
@@ -29,6 +31,7 @@ from pdlfdr.plot._text import (
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
@@ -47,6 +50,8 @@ WARNING = "#C8437F"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
 # A square-root axis shorter than so many points has no room for a tick at .01.
 _SHORT_AXIS = 110
+_GAP = 12  # in points, between the text of one panel and the next
+FEW_PANELS = 4  # more are small, share their labels, and are spaced by ``arrange``
 
 
 def style_of(i: int) -> dict[str, Any]:
@@ -91,6 +96,8 @@ def root_scale(ax: Axes, which: str) -> None:
     """A square-root axis, which gives room to small values and still shows 0."""
     is_short = size_of(ax)["xy".index(which)] < _SHORT_AXIS * (1 if which == "x" else 1.3)
     ticks = [0, 0.05, 0.2, 0.5, 1] if is_short else [0, 0.01, 0.05, 0.2, 0.5, 1]
+    if _has_scale(ax, which, "function", ticks):
+        return
     getattr(ax, f"set_{which}scale")("function", functions=(_root, _square))
     getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}".replace("0.", ".") for tick in ticks])
 
@@ -108,10 +115,68 @@ def log_scale(ax: Axes, which: str, low: float, high: float) -> None:
     if np.count_nonzero((ticks >= low) & (ticks <= high)) < 2:
         ticks = np.unique([float(f"{tick:.2g}") for tick in np.geomspace(low, high, 7)[1::2]])
     ticks = ticks[(ticks >= low) & (ticks <= high)]
-    getattr(ax, f"set_{which}scale")("log")
-    getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}" for tick in ticks])
-    getattr(ax, f"set_{which}ticks")([], minor=True)
-    getattr(ax, f"set_{which}lim")(low, high)
+    if not _has_scale(ax, which, "log", ticks):
+        getattr(ax, f"set_{which}scale")("log")
+        getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}" for tick in ticks])
+        getattr(ax, f"set_{which}ticks")([], minor=True)
+    set_limits(ax, which, low, high)
+
+
+def _has_scale(ax: Axes, which: str, scale: str, ticks: ArrayLike) -> bool:
+    """A panel that shares its axis has it already, and setting it again would visit them all."""
+    axis = getattr(ax, f"{which}axis")
+    return axis.get_scale() == scale and np.array_equal(axis.get_majorticklocs(), ticks)
+
+
+def set_limits(ax: Axes, which: str, low: float, high: float) -> None:
+    """Unless a panel that shares the axis has set them."""
+    is_set = not getattr(ax, f"get_autoscale{which}_on")()
+    if not (is_set and getattr(ax, f"get_{which}lim")() == (low, high)):
+        getattr(ax, f"set_{which}lim")(low, high)
+
+
+def arrange(axes: Sequence[Axes], columns: int, left: float, top: float, bottom: float) -> None:
+    """Space a grid by the size of its text. For many panels, a constrained layout takes seconds.
+
+    ``left``, ``top`` and ``bottom`` are the points to keep free around it.
+    """
+    figure: Any = axes[0].figure
+    rows = ceil(len(axes) / columns)
+    width, height = figure.get_size_inches() * POINTS_PER_INCH
+    beside, above, below = np.array([_margins(ax) for ax in axes]).T
+    first = np.arange(len(axes)) % columns == 0
+    across = beside[~first].max(initial=0) + _GAP
+    down = above.max() + below[:-columns].max(initial=0) + _GAP / 2
+    left += beside[first].max() + _GAP / 2
+    top += above[:columns].max() + _GAP / 2
+    bottom += below.max() + _GAP / 2
+    panel_width = (width - left - _GAP - (columns - 1) * across) / columns
+    panel_height = (height - top - bottom - (rows - 1) * down) / rows
+    figure.subplots_adjust(
+        left / width, bottom / height, 1 - _GAP / width, 1 - top / height,
+        across / max(panel_width, 1), down / max(panel_height, 1),
+    )  # fmt: skip
+
+
+def _margins(ax: Axes) -> tuple[float, float, float]:
+    """The points that a panel's text takes on its left, above it and below it."""
+
+    def height(text: Text) -> float:
+        lines = n_lines([text.get_text()]) * LINE_SPACING * float(text.get_fontsize())
+        return lines + _GAP / 2 if text.get_text() else 0.0
+
+    x, y = (axis.get_major_ticks(1)[0].label1 for axis in (ax.xaxis, ax.yaxis))
+    beside = height(ax.yaxis.label) + _GAP / 3
+    below = height(ax.xaxis.label) + _GAP / 3
+    if y.get_visible():
+        labels = ax.yaxis.get_major_formatter().format_ticks(list(ax.yaxis.get_majorticklocs()))
+        size = y.get_fontsize()
+        widths = (3 * float(size) if "$" in one else width_of(one, size) for one in labels)
+        beside += max(widths, default=0) + _GAP / 3
+    if x.get_visible():
+        has_offset = bool(ax.xaxis.get_offset_text().get_text())
+        below += (1 + has_offset) * LINE_SPACING * float(x.get_fontsize()) + _GAP / 3
+    return beside, height(ax.title), below
 
 
 def date_ticks(ax: Axes, most: int) -> None:
@@ -145,7 +210,7 @@ class Panels:
         check_count(n)
         self._grouped = families.keys is not None
         self._grid = ax is None and n > 1
-        size = "medium" if n <= 4 else "small"
+        size = "medium" if n <= FEW_PANELS else "small"
         names = names_of(families)
         if ax is not None:
             self.axes = given_axes(ax, n)
@@ -153,7 +218,7 @@ class Panels:
         else:
             import matplotlib.pyplot as plt
 
-            self._columns = columns = n if n <= 4 else min(ceil(sqrt(1.6 * n)), 6)
+            self._columns = columns = n if n <= FEW_PANELS else min(ceil(sqrt(1.6 * n)), 6)
             rows = ceil(n / columns)
             width, height = ONE_PANEL
             if n > 1:
@@ -164,36 +229,45 @@ class Panels:
             height += rows * inches_for(n_lines(names) - 1, size)
             self._figure, grid = plt.subplots(
                 rows, columns, figsize=(width, height), sharex=share_x, sharey=share_y,
-                squeeze=False, layout="constrained",
+                squeeze=False, layout="constrained" if n <= FEW_PANELS else "none",
             )  # fmt: skip
             self.axes = list(grid.flat[:n])
             for unused in grid.flat[n:]:
                 unused.remove()
+            for panel in self.axes if n > FEW_PANELS else ():
+                panel.tick_params(labelsize="x-small")
         if self._grouped:
             for panel, name in zip(self.axes, names, strict=True):
-                panel.set_title(name, fontsize=size, **AS_TYPED)
+                panel.set_title(name, fontsize=size, y=None if n <= FEW_PANELS else 1, **AS_TYPED)
 
     def finish(self, handles: Sequence[Artist], x: str, y: str, corner: Corner) -> Any:
         """Label the axes, add the legend, and give what the plot returns."""
-        shared = self._grid and len(self.axes) > 4  # small panels have no room for labels
-        if shared:
-            self._figure.supxlabel(x, fontsize="medium", **AS_TYPED)
-            self._figure.supylabel(y.replace("\n", " "), fontsize="medium", **AS_TYPED)
+        shared = self._grid and len(self.axes) > FEW_PANELS
         for i, panel in enumerate(self.axes):
             if self._grid and i + self._columns >= len(self.axes):
                 panel.xaxis.set_tick_params(labelbottom=True)
-            if shared:
-                panel.tick_params(labelsize="x-small")
-                for axis in (panel.xaxis, panel.yaxis):
-                    axis.get_offset_text().set_fontsize("x-small")
-            else:
+            if not shared:
                 label_axes(panel, x, "" if self._grid and i else y)
+        legend_rows = 0
         if handles and self._grid:
             # An entry takes its label's width, and about 45 points for its key and the gaps.
             entry = 45 + max(width_of(str(handle.get_label()), "small") for handle in handles)
             fitting = int(self._figure.get_figwidth() * POINTS_PER_INCH // entry)
             columns = max(min(len(handles), fitting), 1)
-            add_legend(self.axes[0].figure, handles, loc="outside upper center", ncols=columns)
+            place = "outside " * (not shared) + "upper center"
+            add_legend(self._figure, handles, loc=place, ncols=columns)
+            lines = n_lines([str(handle.get_label()) for handle in handles])
+            legend_rows = ceil(len(handles) / columns) * lines
         elif handles:
             add_legend(self.axes[0], handles, loc=corner)
+        if shared:
+            self._share_labels(x, y.replace("\n", " "), legend_rows)
         return np.array(self.axes, dtype=object) if self._grouped else self.axes[0]
+
+    def _share_labels(self, x: str, y: str, legend_rows: int) -> None:
+        width, height = self._figure.get_size_inches() * POINTS_PER_INCH
+        self._figure.supxlabel(x, y=_GAP / 3 / height, fontsize="medium", **AS_TYPED)
+        self._figure.supylabel(y, x=_GAP / 3 / width, fontsize="medium", **AS_TYPED)
+        line = LINE_SPACING * font_size("medium")
+        top = (legend_rows + 0.3) * line * bool(legend_rows)
+        arrange(self.axes, self._columns, line, top, line * n_lines([x]))

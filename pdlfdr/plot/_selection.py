@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from pdlfdr.api import calls, estimate, source
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
+from pdlfdr.engine.summary import by_ratio
 from pdlfdr.messages import WarningCollector
 from pdlfdr.plot._panels import (
     COLOURS,
@@ -27,6 +29,7 @@ from pdlfdr.plot._panels import (
 )
 from pdlfdr.stats.arrays.segments import ONLY
 from pdlfdr.stats.models.base import LARGEST_RATIO
+from pdlfdr.stats.paper import ALPHA
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -112,8 +115,13 @@ def across_ratios(
     values = sorted(
         calls.selection_ratios(np.minimum(default, LARGEST_RATIO) if ratios is None else ratios)
     )
+    own = dict(options)
+    levels = calls.levels(ALPHA, own.pop("significance"), own.pop("confidence"))
     with WarningCollector(silent=True):  # the marked ratio is the reading that warnings are about
-        return Ratios(chosen, estimate.sensitivity(data, p, ratios=values, **options))
+        backend, call = calls.begin(data, p, own | {"selection_ratio": 1})
+        each = (replace(call.settings, ratio=value, is_checked=False) for value in values)
+        found = [backend.summary(call._replace(settings=one), levels) for one in each]
+    return Ratios(chosen, by_ratio(found, values))
 
 
 def draw_ratios(axes: Sequence[Axes], found: Ratios, confidence: float | None) -> list[Artist]:

@@ -158,3 +158,9 @@ def test_the_null_of_absolute_values_is_folded(sign):
     heights = [bar.get_height() for bar in ax.patches]
     assert min(sign * z) == 0
     np.testing.assert_allclose(np.interp(middles, z, density), heights, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "n_groups"), [("overview", 4), ("hist", 5), ("trend", 12)])
+def test_the_layouts_at_their_limits(name, n_groups):
+    assert faults(draw(name, literature(n_groups))) == []
