@@ -14,6 +14,7 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 from statsmodels.stats.multitest import local_fdr_correction
 
 import pdlfdr
@@ -102,6 +103,62 @@ def many_groups():
     return times.assign(ratio=times["seconds"] / times["the loop"])
 
 
+def literature(n_families, size):
+    """Estimates whose share of real effects rises with x, and five covariates of no use."""
+    rng, m = np.random.default_rng(0), n_families * size
+    x, se = rng.random(m), rng.lognormal(0, 0.4, m)
+    b = rng.normal((rng.random(m) < 0.1 + 0.4 * x) * rng.normal(0, 3, m), se)
+    table = pd.DataFrame({"b": b, "se": se, "p": 2 * ndtr(-abs(b / se)), "x": x})
+    return table.assign(g=np.arange(m) % n_families, **{f"x{j}": rng.random(m) for j in range(5)})
+
+
+MODELS = {
+    "add_effects": lambda table: table.lfdr.add_effects(estimate="b", se="se", by="g"),
+    "one covariate": lambda table: table.lfdr.calibrate(covariates="x", by="g"),
+    "six covariates": lambda table: table.lfdr.calibrate(covariates=list(table.filter(like="x"))),
+}
+
+
+def models():
+    """Times over that of the loop, or in one family over the peer's."""
+    rows = {}
+    for name, n, size in zip(MODELS, (1000, 120, 1), (50, 500, 10**6), strict=True):
+        table = literature(n, size)
+        loop = partial(table.groupby("g")["p"].transform, peer)
+        theirs = loop if n > 1 else partial(peer, table["p"])
+        rows[f"{name}, {n:,} x {size:,}"] = (
+            seconds(partial(MODELS[name], table)),
+            seconds(theirs, 7),
+        )
+    times = pd.DataFrame(rows, ["seconds", "the peer"]).T
+    return times.assign(ratio=times["seconds"] / times["the peer"])
+
+
+def growth_of_models():
+    """With ten times the rows, or ten times the families."""
+    rows = {}
+    for name, call in MODELS.items():
+        shapes = {"rows": [(1, 10**5), (1, 10**6)], "families": [(100, 200), (1000, 200)]}
+        for more in ["rows"] + ["families"] * (name != "six covariates"):
+            small, large = (partial(call, literature(*shape)) for shape in shapes[more])
+            rows[name, more] = seconds(large, 2) / seconds(small), peak(large) / peak(small)
+    return pd.DataFrame(rows, ["time", "memory"]).T
+
+
+def plots():
+    """Drawing and saving 18 groups, over the time of as many empty panels."""
+    table = literature(18, 1500).lfdr(by="g")
+
+    def save(draw):
+        np.ravel(draw())[0].figure.savefig(io.BytesIO(), format="png")
+        plt.close("all")
+
+    empty = seconds(partial(save, lambda: plt.subplots(3, 6, figsize=(13, 8.6))[1]))
+    names = ("sensitivity", "reliability", "overview")
+    times = pd.Series({name: seconds(partial(save, getattr(table.plot, name))) for name in names})
+    return pd.DataFrame({"seconds": times, "ratio": times / empty / [1, 1, 3]})
+
+
 def parsing():
     """500,000 distinct texts, over pd.to_numeric on the bare numbers."""
     bare = pd.Series(reference.draw(500_000)[0].astype(str).astype(object))
@@ -165,6 +222,9 @@ if __name__ == "__main__":
     report.machine("statsmodels")
     report.table("Against local_fdr_correction", against_the_peer())
     report.table("2,000 groups of 20", many_groups())
+    report.table("Covariates and effects", models())
+    report.table("Their growth", growth_of_models())
+    report.table("Plots", plots())
     report.table("parse_p", parsing())
     report.table("10^6 tests", a_million())
     report.table("Growth from 10^6 to 10^7 tests (m log m: 11.7)", growth())
