@@ -43,6 +43,7 @@ _UNBOUNDED = 50.0
 _MARGIN = 0.15
 _EXAGGERATION = profile.NAMES.index("exaggeration")
 _POWER = profile.NAMES.index("mean_power")
+# The fields of a posterior that the local false sign rate needs.
 _FOR_SIGNS = ("log_not_positive", "log_not_negative", "mean")
 
 

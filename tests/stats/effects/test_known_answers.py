@@ -64,7 +64,7 @@ def test_the_lattice_gives_what_each_test_gives(monkeypatch, spread):
     tests = sparse(4000).assign(se=np.random.default_rng(1).lognormal(0, spread, 4000))
     how = {"estimate": tests["z"] * tests["se"], "se": "se", "null": "theoretical"}
     one_by_one = tests.lfdr.add_effects(**how)
-    monkeypatch.setattr(posterior, "LARGE", 100)
+    monkeypatch.setattr(posterior, "suits_lattice", lambda cells, n: np.ones(n, dtype=bool))
     found = tests.lfdr.add_effects(**how)
     assert not found.equals(one_by_one)
     for name in ("posterior_mean", "local_fsr", "replication_probability"):
