@@ -144,7 +144,7 @@ def unite(parts: Sequence[pd.DataFrame | None]) -> Families:
     if not frames:
         return Families(np.zeros(len(parts), dtype=np.intp), None)
     listed = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
-    return combine([factorize(name, column) for name, column in listed.items()])
+    return combine([factorize(name, column, True) for name, column in listed.items()])
 
 
 def recode(families: Families, known: Families) -> Families:

@@ -22,12 +22,12 @@ from pdlfdr.containers.columns import Columns, Rows
 from pdlfdr.containers.families import Families, recode
 from pdlfdr.containers.table import Grouping
 from pdlfdr.containers.vectors import native
+from pdlfdr.distributed.marks import marks_of
 from pdlfdr.distributed.survey import Survey
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Settings
 from pdlfdr.messages import Recorded, WarningCollector, warn_all
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.fingerprints import fingerprint
 from pdlfdr.stats.arrays.segments import Ints
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ class Route:
     ) -> _Held:
         frames = self._batches(station, plan, pieces)
         done = [self._run(plan, frame) for frame in frames]
-        marks = np.concatenate([np.zeros(0, complex), *map(_marks, frames)])
+        marks = np.concatenate([np.zeros(0, complex), *map(marks_of, frames)])
         marks, first = np.unique(marks, return_index=True)
         columns = {
             name: np.concatenate([np.zeros(0, dtype), *(one.result.pop(name) for one in done)])[
@@ -189,7 +189,7 @@ class Route:
         return _Held(done, marks, columns)
 
     def _ask(self, part: pd.DataFrame, plan: Plan) -> list[Array]:
-        marks = _marks(part)
+        marks = marks_of(part)
         return [marks[rows] for rows in plan.deal(self.readers[0], part)]
 
     def _place(
@@ -215,16 +215,6 @@ class _Held(NamedTuple):
     done: list[Done]
     marks: Array
     columns: dict[str, Array]
-
-
-def _marks(frame: pd.DataFrame) -> Array:
-    """For each row, 106 bits that depend on its contents alone, as a number that can be sorted."""
-    # To pandas' own hash, the number 1 and the text "1" in one column would be the same.
-    columns = (one.map(repr) if one.dtype == object else one for _, one in frame.items())
-    hashes = [
-        np.asarray(pd.util.hash_pandas_object(one, index=False), np.uint64) for one in columns
-    ]
-    return np.asarray(fingerprint(hashes, seed=1) + 1j * fingerprint(hashes, seed=2))
 
 
 def _answer(verify: bool, held: _Held, *questions: Array) -> list[dict[str, Array]]:

@@ -69,7 +69,9 @@ class Call(NamedTuple):
     def reads_text(self) -> bool:
         """Whether a statistic is text, in which "1,234" is read by the column's other entries."""
         return any(
-            may_be_unclear(name, column.dtype) for name, column in self.columns.arguments.items()
+            may_be_unclear(name, column.dtype)
+            for name, column in self.columns.arguments.items()
+            if name != "p"
         )
 
 

@@ -1,0 +1,57 @@
+"""A mark for each row that depends on its values alone, by which its result is looked up.
+
+The same row may have other types in another partition: one missing value turns whole numbers into
+floats, and flags into objects. So a mark is made from what the values mean.
+"""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pdlfdr.aliases import Array, Series
+
+Bits: TypeAlias = NDArray[np.uint64]
+# The steps of SplitMix64's finaliser (Steele, Lea and Flood 2014): a shift, and then a multiplier.
+_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+_MISSING = np.uint64(2**64 - 1)  # the bits of no number
+
+
+def marks_of(frame: pd.DataFrame) -> Array:
+    """106 bits for each row, as a complex number, which can be sorted and searched."""
+    columns = [_bits(column) for _, column in frame.items()]
+    halves = []
+    for seed in (1, 2):
+        state = np.full(len(frame), seed, dtype=np.uint64)
+        for column in columns:
+            state += column
+            for shift, multiplier in _STEPS:
+                state ^= state >> np.uint64(shift)
+                state *= np.uint64(multiplier)
+        halves.append((state >> np.uint64(11)).astype(float))
+    return np.asarray(halves[0] + 1j * halves[1])
+
+
+def _bits(column: Series) -> Bits:
+    if column.dtype.kind in "fiub":
+        values = column.to_numpy(np.float64, na_value=np.nan) + 0.0  # which turns -0 into 0
+        # Larger whole numbers, as identifiers may be, are not told apart by their floats.
+        if column.dtype.kind == "f" or not (np.abs(values) >= 2**53).any():
+            return np.where(np.isnan(values), _MISSING, values.view(np.uint64))
+    codes, distinct = pd.factorize(column)
+    items = np.asarray(distinct, dtype=object)
+    texts = [int(item) if isinstance(item, Integral) else item for item in items]
+    bits = pd.util.hash_array(np.array(list(map(repr, texts)), dtype=object), categorize=False)
+    is_number = np.array([_is_a_float(item) for item in items], dtype=bool)
+    bits[is_number] = (items[is_number].astype(np.float64) + 0.0).view(np.uint64)
+    return np.asarray(np.append(bits, _MISSING)[codes], np.uint64)
+
+
+def _is_a_float(item: object) -> bool:
+    if isinstance(item, Integral):
+        return abs(int(item)) < 2**53
+    return isinstance(item, Real | np.bool_)
