@@ -12,18 +12,19 @@ import pandas as pd
 
 from pdlfdr.distributed.refusals import too_large
 from pdlfdr.distributed.sort import DistributedSort, FamilyCounts
+from pdlfdr.distributed.survey import Needs
 from pdlfdr.engine.estimates import Centre
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.arrays.tests import THINNED, Tests, concatenate
+from pdlfdr.stats.arrays.tests import Tests, concatenate
 from pdlfdr.stats.models.base import Counts
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
-# Cells and thinned tests are few beside the rows, so this many are allowed under any limit.
-_ALWAYS_ALLOWED = 1_000_000
+# The sample of each family on which its covariates are checked. A round figure.
+_SAMPLE = 1 << 18
 _FEWER = "Use fewer covariates, round them, or treat the largest families apart from the others."
 
 
@@ -43,24 +44,33 @@ class Counted:
             raise too_large("This fit", need, self.limit, _FEWER)
 
 
-def count(limit: int, reader: Reader, graph: Graph, sort: DistributedSort) -> list[TaskKey]:
-    """Tasks that give all that was counted; and with covariates, the thinned tests."""
-    limit = max(limit, _ALWAYS_ALLOWED)
+def count(needs: Needs, reader: Reader, graph: Graph, sort: DistributedSort) -> list[TaskKey]:
+    """Tasks that give all that was counted; and with covariates, a sample of the tests."""
+    limit = needs.most_cells
     known = sort.family_counts
-    thinned = []
+    sample = []
     if reader.places.covariates:
-        parts = [graph.add(partial(_thin, limit, reader), part, known) for part in graph.parts]
-        thinned = [graph.add(_join, *parts)]
-    counter = graph.add(_counter, known, sort.digests, *thinned)
-    each = [graph.add(partial(_count, limit, reader), part, known, counter) for part in graph.parts]
-    return [graph.add_up(each), *thinned]
+        draw = partial(_draw, limit, reader)
+        parts = [graph.add(partial(draw, i), part, known) for i, part in enumerate(graph.parts)]
+        sample = [graph.add(_join, *parts)]
+
+    def one_pass(counter: TaskKey) -> TaskKey:
+        count = partial(_count, limit, reader)
+        return graph.add_up([graph.add(count, part, known, counter) for part in graph.parts])
+
+    counted = one_pass(graph.add(_counter, known, sort.digests, *sample))
+    for _ in range(needs.settings.estimator.method.n_passes - 1):
+        counted = one_pass(graph.add(_next_counter, counted))
+    return [counted, *sample]
 
 
-def _thin(limit: int, reader: Reader, part: pd.DataFrame, known: FamilyCounts) -> Tests:
-    if (n := np.minimum(known.counts[0], THINNED).sum()) > limit:
+def _draw(limit: int, reader: Reader, seed: int, part: pd.DataFrame, known: FamilyCounts) -> Tests:
+    sizes = known.counts[0]
+    if (n := np.minimum(sizes, _SAMPLE).sum()) > limit:
         raise too_large("covariates=", f"a sample of {n:,.0f} rows", limit, _FEWER)
     tests = known.prepare(reader(part)).tests
-    return tests.subset(tests.thinned(known.counts[0]))
+    lot = np.random.default_rng(seed).random(len(tests.x))
+    return tests.subset(np.flatnonzero(lot < (_SAMPLE / np.maximum(sizes, 1))[tests.family]))
 
 
 def _join(*parts: Tests) -> Tests:
@@ -68,10 +78,14 @@ def _join(*parts: Tests) -> Tests:
 
 
 def _counter(
-    known: FamilyCounts, digests: list[Sample], thinned: Tests | None = None
+    known: FamilyCounts, digests: list[Sample], sample: Tests | None = None
 ) -> tuple[Callable[[Tests], Counts], Floats]:
-    fit = known.fit(digests[0], thinned)
+    fit = known.fit(digests[0], sample)
     return fit.estimator.method.counter(fit), fit.selection_ratio
+
+
+def _next_counter(counted: Counted) -> tuple[Callable[[Tests], Counts], None]:
+    return counted.counts.next_pass(), None  # type: ignore[attr-defined]
 
 
 def _count(
@@ -79,11 +93,11 @@ def _count(
     reader: Reader,
     part: pd.DataFrame,
     known: FamilyCounts,
-    counter: tuple[Callable[[Tests], Counts], Floats],
+    counter: tuple[Callable[[Tests], Counts], Floats | None],
 ) -> Counted:
     function, ratio = counter
     tests = known.prepare(reader(part)).tests
-    has_centre = tests.signed is not None and known.settings.nulls is None
-    return Counted(
-        function(tests), Centre.of(tests, ratio).in_cells() if has_centre else None, limit
-    )
+    centre = None
+    if ratio is not None and tests.signed is not None and known.settings.nulls is None:
+        centre = Centre.of(tests, ratio).in_cells()
+    return Counted(function(tests), centre, limit)

@@ -31,6 +31,7 @@ from pdlfdr.stats.arrays.running import RunningMeans
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.covariates.cells import Cells
 from pdlfdr.stats.models.base import Fit, Levels, Model, Totals
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
@@ -52,12 +53,12 @@ class Outcome:
         family_counts: FamilyCounts,
         digests: list[Sample],
         counted: counts.Counted | None = None,
-        thinned: Tests | None = None,
+        sample: Tests | None = None,
     ) -> Outcome:
         settings = family_counts.settings
         families = family_counts.families
         codings = settings.codings or ()
-        fit = family_counts.fit(digests[0], thinned)
+        fit = family_counts.fit(digests[0], sample)
         null = settings.nulls
         if counted is not None:
             fit.counts = counted.counts
@@ -65,8 +66,8 @@ class Outcome:
                 null = estimates.theoretical_null(
                     counted.centre, families, fit, settings.conversion
                 )
-        if thinned is not None:
-            refuse_identifiers(thinned, codings)
+        if isinstance(fit.counts, Cells):
+            refuse_identifiers(fit.counts.tests, codings, int(fit.counts.count.sum()))
         with WarningCollector(silent=True) as warnings:
             problems = intake.check(
                 PValues(fit, families.n), settings, codings, null, 1, with_notes=True
@@ -84,7 +85,7 @@ def _fit(
     sort = DistributedSort(graph, reader, settings, screened=screened)
     counted = []
     if needs.settings.estimator.method.fits_counts:
-        counted = counts.count(needs.limit, reader, graph, sort)
+        counted = counts.count(needs, reader, graph, sort)
     return sort, graph.add(Outcome.of, sort.family_counts, sort.digests, *counted)
 
 

@@ -65,11 +65,11 @@ class FamilyCounts:
             intake.narrow(np.flatnonzero(~intake.tests.known.censored))
         return intake
 
-    def fit(self, digest: Sample, thinned: Tests | None = None) -> Fit:
+    def fit(self, digest: Sample, sample: Tests | None = None) -> Fit:
         """That of all the tests."""
         settings = self.settings
         ratio = ratios(settings, self.families, self.counts[0])
-        return Fit(digest, settings.estimator, settings.reporting, self.censoring, ratio, thinned)
+        return Fit(digest, settings.estimator, settings.reporting, self.censoring, ratio, sample)
 
 
 def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, Recorded]:

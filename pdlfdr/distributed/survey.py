@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
+_ALWAYS_ALLOWED = 1_000_000
 _SPREAD = '"ns", "> x", or "< x" at a cut-off'
 
 
@@ -35,6 +36,11 @@ class Needs(NamedTuple):
     # Why its rows must be brought together, in a few words; "" if the data are to decide.
     reason: str
     is_joint: bool  # whether the rows of all the families must then be in one place
+
+    @property
+    def most_cells(self) -> int:
+        """The limit on labels, cells and samples, which are small beside the rows."""
+        return max(self.limit, _ALWAYS_ALLOWED)
 
     @classmethod
     def of_pieces(cls, settings: Settings) -> Needs:
@@ -72,13 +78,10 @@ class Survey:
         if not self.needs.is_joint and self.families.keys is not None:
             family = self.families.describe(np.arange(self.families.n) == largest - 1, 80)
             whose = f"the {self.sizes[largest]:,.0f} rows of {family if largest else 'no family'}"
-        raise too_large(
-            self.needs.reason or _SPREAD,
-            whose,
-            self.needs.limit,
-            "Use a sample of the rows, or of whole clusters; Calibrator.predict applies its fit "
-            "lazily to the rest.",
-        )
+        instead = "Use a sample of the rows, or of whole clusters."
+        if self.settings.conversion is None:
+            instead += " Calibrator.predict applies its fit lazily to the rest."
+        raise too_large(self.needs.reason or _SPREAD, whose, self.needs.limit, instead)
 
 
 class _Seen(NamedTuple):
@@ -141,7 +144,7 @@ def _survey(needs: Needs, *seen: _Seen) -> Survey:
     sizes[0] += sum(one.sizes[0] for one in seen)
     with WarningCollector(silent=True) as warnings:
         codings = tuple(
-            _coding(name, [one.labels[name] for one in seen], needs.limit)
+            _coding(name, [one.labels[name] for one in seen], needs.most_cells)
             for name in seen[0].labels
         )
     return Survey(

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import reduce
 
 import dask
 import dask.dataframe as dd
@@ -14,10 +15,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pdlfdr
-from pdlfdr.distributed import whole
-from pdlfdr.stats.arrays import tests as test_arrays
+from pdlfdr.distributed import counts, whole
 from pdlfdr.stats.arrays.running import RunningMeans
 from pdlfdr.stats.arrays.sample import list_means
+from pdlfdr.stats.covariates import quantiles
+from pdlfdr.stats.covariates.terms import Bins
 from tests.distributed.test_partitions import split
 
 pytestmark = pytest.mark.odd_data
@@ -228,8 +230,7 @@ FROM_COUNTS = [
 @pytest.mark.parametrize(("operation", "options"), FROM_COUNTS, ids=name_of)
 def test_a_family_too_large_to_move_is_fitted_from_counts(operation, options, order, monkeypatch):
     monkeypatch.setattr(whole.Route, "_cut", lambda *_: pytest.fail("rows were moved"))
-    for module in (test_arrays, pdlfdr.stats.models.covariates):
-        monkeypatch.setattr(module, "THINNED", 10_000)
+    monkeypatch.setattr(counts, "_SAMPLE", 10_000)
     rows = np.argsort(LARGE[order].to_numpy(), kind="stable")
     table = LARGE.iloc[rows]
     expected_warnings, expected = said_and_found(LARGE, operation, options)
@@ -284,3 +285,71 @@ def test_running_means_are_close_whatever_the_values():
     found = sum(later, first)
     assert len(found.x) < 30_000
     assert_allclose(found.at(values, family), list_means(values, family, 1, None), atol=0.001)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "bool", "int64[pyarrow]", "bool[pyarrow]", "category"])
+def test_a_column_may_have_its_missing_values_in_one_partition(dtype):
+    table = SMALL.dropna().reset_index(drop=True)
+    table["v"] = (
+        (table["x"] > 0.7).astype(float).astype(dtype.replace("[pyarrow]", "")).astype(dtype)
+    )
+    lazy = dd.from_pandas(table, npartitions=3)
+    lazy = lazy.assign(v=lazy["v"].where(lazy["article"] > 2))
+    expected = pdlfdr.local_fdr(lazy.compute(), covariates="v")
+    assert_allclose(pdlfdr.local_fdr(lazy, covariates="v").compute(), expected)
+    assert expected.notna().all()
+
+
+def test_large_whole_numbers_are_told_apart():
+    table = pd.concat([SMALL.assign(g=2**60), SMALL[:1000].assign(g=2**60 + 1)])
+    found = pdlfdr.local_fdr(split(table, [900]), by="g", pi0=np.mean).compute()
+    assert_allclose(found, pdlfdr.local_fdr(table, by="g", pi0=np.mean))
+
+
+@pytest.mark.parametrize("limit", [100, 700])
+@pytest.mark.parametrize(
+    ("operation", "options"), [("calibrate", {}), ("replicability", {"z": "z"})], ids=name_of
+)
+def test_a_missing_key_may_be_a_family(operation, options, limit):
+    options = {"by": pd.Grouper(key="g", dropna=False), **options}
+    with dask.config.set({"pdlfdr.most-rows": limit}):
+        found = said_and_found(split(SMALL, CUTS), operation, options)[1]
+    assert_same(found, said_and_found(SMALL, operation, options)[1], rtol=1e-5)
+
+
+def test_effects_from_text_go_in_batches():
+    table = SMALL.assign(text=SMALL["p"].map("{:.3g}".format))
+    options = {"p": "text", "by": "g"}
+    with dask.config.set({"pdlfdr.most-rows": 700}):
+        found = said_and_found(split(table, CUTS), "add_effects", options)[1]
+    assert_same(found, said_and_found(table, "add_effects", options)[1], rtol=1e-6)
+
+
+def test_categories_are_counted_in_the_table_and_not_in_its_sample(monkeypatch):
+    monkeypatch.setattr(counts, "_SAMPLE", 300)
+    with dask.config.set({"pdlfdr.most-rows": 1000}):
+        found = pdlfdr.local_fdr(
+            split(SMALL.astype({"article": "category"}), CUTS), covariates="article"
+        )
+        assert found.compute().notna().sum() == SMALL["p"].count()
+        with pytest.raises(ValueError, match="2,396 categories for 2,396 tests"):
+            pdlfdr.summary(split(SMALL.astype({"x": "category"}), CUTS), covariates="x")
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(1, 3000),
+    st.sampled_from([2, 31, 34, 200, 10**6]),
+    st.integers(0, 400),
+    st.randoms(),
+)
+def test_quantiles_of_pieces_are_exact(n, n_values, n_sampled, random):
+    rng = np.random.default_rng(random.getrandbits(32))
+    x = np.floor(n_values * rng.random(n) ** 3) - 5
+    x[rng.random(n) < 0.1] = np.nan
+    pieces = np.split(x, np.sort(rng.integers(n, size=2)))
+    found = quantiles.Quantiles.around(x[:n_sampled])
+    found = reduce(quantiles.Quantiles.plus_counted, map(found.counted, pieces))
+    found = reduce(quantiles.Quantiles.plus_collected, map(found.collected, pieces))
+    for ours, theirs in zip(found.bins(), Bins.of(x, is_category=False), strict=True):
+        assert ours.tolist() == theirs.tolist()

@@ -40,15 +40,15 @@ _SELECTION_LEVEL = 0.01  # of the test that the selection ratio is the same at e
 _LEAST_STEP = 1.5  # the factor by which it must differ
 
 
-def refuse_identifiers(tests: Tests, codings: Sequence[Coding]) -> None:
-    if tests.covariates is None or len(tests.x) < FEW_TESTS:
+def refuse_identifiers(tests: Tests, codings: Sequence[Coding], m: int | None = None) -> None:
+    """The tests may stand for ``m``."""
+    m = len(tests.x) if m is None else m
+    if tests.covariates is None or m < FEW_TESTS:
         return
     for coding, codes in zip(codings, tests.covariates.values.T, strict=True):
-        if coding.kind == "category" and (n := len(np.unique(codes))) * _SMALLEST_CATEGORY > len(
-            codes
-        ):
+        if coding.kind == "category" and (n := len(np.unique(codes))) * _SMALLEST_CATEGORY > m:
             raise ValueError(
-                f"covariates={show(coding.name)} has {n:,} categories for {len(codes):,} tests, "
+                f"covariates={show(coding.name)} has {n:,} categories for {m:,} tests, "
                 "as a column of identifiers does. Leave it out, or if it holds numbers as text, "
                 "convert it."
             )
@@ -113,7 +113,7 @@ class DependsOnP(_OfCovariates):
 
 
 def _discoveries(evidence: WithCovariates) -> tuple[Floats, Floats]:
-    """Each family's number with the covariates, and without; from thinned tests, an estimate."""
+    """Each family's number with the covariates, and without; from a sample, an estimate."""
     assert evidence.fit is not None
     tests = evidence.tests
     curve = evidence.fit.curve

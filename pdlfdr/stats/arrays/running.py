@@ -17,7 +17,7 @@ from pdlfdr.stats.arrays.sample import order
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
 _SHARE = 1 / 4096  # that share. Each addition of two summaries can lose it once more
-_SAME = 1e-12  # the relative difference up to which two values are one, computed twice
+_SAME = 1e-14  # the relative difference up to which two values are one, computed twice
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.fingerprints import fingerprint
 from pdlfdr.stats.arrays.knowledge import Exact, Imputed, InRanges, Knowledge, Rounded
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, order
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import BELOW_CUT_OFF, EXACT, Bounds, Density
-
-# So many tests place a covariate's quantiles to a thousandth in rank, a sixth of the widest step.
-THINNED = 1 << 18
 
 
 class Covariates(NamedTuple):
@@ -131,17 +127,6 @@ class Tests:
             clusters=None if self.clusters is None else self.clusters[index],
             is_bound=None if self.is_bound is None else self.is_bound[index],
         )
-
-    def thinned(self, sizes: Floats) -> Ints:
-        """The positions of about ``THINNED`` tests of each family, or of all in a smaller one.
-
-        They are picked by their p-values and covariates, and so are the same however the table is
-        ordered or cut up. ``sizes`` are those of the whole families.
-        """
-        if self.covariates is None or sizes.max(initial=0) <= THINNED:
-            return np.arange(len(self.x))
-        lot = fingerprint([self.x, *self.covariates.values.T])
-        return np.flatnonzero(lot < (THINNED / np.maximum(sizes, 1))[self.family])
 
     @cached_property
     def known(self) -> Knowledge:

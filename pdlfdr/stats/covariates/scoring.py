@@ -31,7 +31,14 @@ from pdlfdr.stats.arrays.tests import Covariates
 from pdlfdr.stats.covariates import parts, regression
 from pdlfdr.stats.covariates.parts import PARTS, SmoothFit
 from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression
-from pdlfdr.stats.covariates.terms import SIZES, BinnedCovariate, Effect, Evidence, Interaction
+from pdlfdr.stats.covariates.terms import (
+    SIZES,
+    BinnedCovariate,
+    Bins,
+    Effect,
+    Evidence,
+    Interaction,
+)
 
 # These were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in view.
 # The prior odds that a function does not depend on a covariate, times the number of covariates.
@@ -100,7 +107,7 @@ class _Combinations(NamedTuple):
 class Solution:
     """The fit to one family. Test i has the covariates x[i], and a p-value within its ``ends``.
 
-    It may stand for ``count[i]`` tests. ``thinned`` has the covariates of the thinned tests.
+    It may stand for ``count[i]`` tests. ``bins`` then has those of each covariate that is a number.
     """
 
     def __init__(
@@ -110,7 +117,7 @@ class Solution:
         covariates: Covariates,
         cluster: Ints | None,
         count: Floats | None,
-        thinned: Floats,
+        bins: Sequence[Bins | None],
     ) -> None:
         density, by_bin = parts.split(pooled)
         weight = np.maximum(by_bin.sum(axis=1), 1e-300)
@@ -127,7 +134,7 @@ class Solution:
         self.by_bin = np.add.reduceat(by_bin, np.arange(0, by_bin.shape[1], _JOINED), axis=1).T
         self.likelihood, kind = parts.likelihoods(pooled, by_bin, ends)
         self.covariates = [
-            BinnedCovariate(covariates.values[:, j], is_category, count, thinned[:, j])
+            BinnedCovariate(covariates.values[:, j], is_category, count, bins[j])
             for j, is_category in enumerate(covariates.is_category)
         ]
         # Tests that share a kind of observation and all their levels are counted once.

@@ -99,31 +99,56 @@ class Bins(NamedTuple):
     step_ranks: Floats
 
     @classmethod
-    def of(cls, x: Floats, is_category: bool) -> Bins:
+    def of(cls, x: Floats, *, is_category: bool) -> Bins:
         known = np.sort(x[~np.isnan(x)])
-        shares = np.sin(np.linspace(0, np.pi / 2, _BINS * _STEPS_PER_BIN + 1)[1:]) ** 2
-        places = np.ceil(shares * len(known) - 1e-6).astype(np.intp) - 1
-        quantiles = known[places] if len(known) else known
-        few = is_category or np.count_nonzero(np.diff(known)) < _BINS
-        steps = np.unique(known if few else quantiles)
-        ends = steps if few else np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
-        return cls(ends, steps, _middle_ranks(known, ends), _middle_ranks(known, steps))
+        last = np.flatnonzero(np.diff(known, append=np.inf))
+        return cls.at_ranks(known[last], last.astype(float) + 1, is_category=is_category)
+
+    @classmethod
+    def at_ranks(cls, values: Floats, ranks: Floats, *, is_category: bool) -> Bins:
+        """From distinct values in order, with how many tests lie at or below each.
+
+        They need only include those at ``wanted_ranks``; or if they are few, all.
+        """
+        n = ranks.max(initial=0)
+        steps = ends = np.arange(len(values))
+        if not (is_category or cls.may_be_few(len(values))):
+            quantiles = ranks.searchsorted(wanted_ranks(n))
+            steps = np.unique(quantiles)
+            ends = np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
+        middles = (
+            (ranks[own] - np.diff(ranks[own], prepend=0) / 2) / max(n, 1) for own in (ends, steps)
+        )
+        return cls(values[ends], values[steps], *middles)
+
+    @staticmethod
+    def may_be_few(n_values: int) -> bool:
+        """Whether so many distinct values are few enough for each to be a level."""
+        return n_values <= _BINS
 
     def level(self, x: Floats) -> Ints:
-        """A number beyond the last end is of the last level. After that comes a missing one."""
-        return np.where(np.isnan(x), len(self.ends), seg.find(self.ends[:-1], x))
+        """After the last level comes that of a missing value."""
+        return seg.find(self.ends, x)
+
+
+def wanted_ranks(n: float) -> Floats:
+    """Those, from 1 to n, at which the steps of a number end."""
+    shares = np.sin(np.linspace(0, np.pi / 2, _BINS * _STEPS_PER_BIN + 1)[1:]) ** 2
+    return np.asarray(np.ceil(shares * n - 1e-6))
 
 
 class BinnedCovariate(Effect):
     """One covariate in one family. The last level is for missing values.
 
-    Each of ``x`` stands for ``count`` tests. A number is cut at the quantiles of ``thinned``.
+    Each of ``x`` may stand for ``count`` tests. A number then comes with the ``bins`` of them all.
     """
 
-    def __init__(self, x: Floats, is_category: bool, count: Floats | None, thinned: Floats) -> None:
+    def __init__(
+        self, x: Floats, is_category: bool, count: Floats | None, bins: Bins | None
+    ) -> None:
         self.is_category = is_category
         self.has_missing = bool(np.isnan(x).any())
-        bins = Bins.of(x if is_category else thinned, is_category)
+        bins = bins or Bins.of(x, is_category=is_category)
         ends, self._steps, self._ranks, self._step_ranks = bins
         self.bins = Term(is_category, ends, self.has_missing, np.zeros((0, len(ends) + 1)))
         self.level = bins.level(x)
@@ -229,12 +254,6 @@ def _independent(score: Floats, information: Floats) -> Evidence:
     relative = SIZES[:, None] ** 2 * information
     means = SIZES[:, None] ** 2 / (1 + relative) * score
     return Evidence((means @ score - np.log1p(relative).sum(axis=1)) / 2, lambda: means)
-
-
-def _middle_ranks(ordered: Floats, ends: Floats) -> Floats:
-    """The mean rank, from 0 to 1, of the values in each bin."""
-    upper = ordered.searchsorted(ends, "right")
-    return (upper - np.diff(upper, prepend=0) / 2) / max(len(ordered), 1)
 
 
 def _priors(rank: Floats) -> Floats:

@@ -152,8 +152,12 @@ class Method(ABC):
     uses_clusters: ClassVar[bool] = False
     # The columns that confidence= gives bounds to.
     bounded: ClassVar[tuple[str, ...]] = ("local_fdr",)
-    # Whether it can be fitted from counts that add up over the pieces of a table: see ``counter``.
-    fits_counts: ClassVar[bool] = False
+    # If it can be fitted from counts that add up over the pieces of a table: in how many passes.
+    n_passes: ClassVar[int] = 0
+
+    @property
+    def fits_counts(self) -> bool:
+        return self.n_passes > 0
 
     @property
     def fits_digest(self) -> bool:
@@ -190,7 +194,9 @@ class Method(ABC):
     def counter(self, fit: Fit) -> Callable[[Tests], Counts]:
         """What counts a piece of the table, so that the sum can stand as ``Fit.counts``.
 
-        The fit has the digests of all the tests, and as its ``tests`` the thinned ones.
+        The fit has the digests of all the tests, and as its ``tests`` a sample. With several
+        passes, the sum of each but the last has ``next_pass()``, which gives what counts in the
+        next.
         """
         raise NotImplementedError
 
@@ -269,7 +275,7 @@ class Fit:
         tests: Tests | None = None,
     ) -> None:
         self.tests = tests  # the rows one by one, where they are in memory
-        self.counts: Counts | None = None  # where they are not. ``tests`` are then the thinned ones
+        self.counts: Counts | None = None  # where they are not. ``tests`` are then a sample
         self.observed = self.reweighted = observed
         self.estimator = estimator
         self.reporting = reporting

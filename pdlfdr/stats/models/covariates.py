@@ -23,9 +23,9 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.knowledge import Ends, gauss
 from pdlfdr.stats.arrays.sample import list_means, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.arrays.tests import THINNED, Tests
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.covariates import parts
-from pdlfdr.stats.covariates.cells import Cells, Lattice
+from pdlfdr.stats.covariates.cells import Cells, Cuts
 from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.covariates.scoring import Solution
 from pdlfdr.stats.estimation.intervals import critical_z
@@ -386,7 +386,7 @@ class WithCovariates(Smooth):
         "pi0": "the share of nulls then varies with the covariates, and is fitted with them",
         "n_tests": "the covariates of the absent tests are unknown",
     }
-    fits_counts = True
+    n_passes = 3
 
     @property
     def of_p_alone(self) -> Method:
@@ -396,20 +396,15 @@ class WithCovariates(Smooth):
     def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
         return so_far if options["covariates"] is None else cls()
 
-    def counter(self, fit: Fit) -> Callable[[Tests], Cells]:
+    def counter(self, fit: Fit) -> Callable[[Tests], Cuts]:
         assert fit.tests is not None
-        return Lattice.of(fit_densities(fit).edges, fit.tests).count
+        return Cuts.of(fit_densities(fit).edges, fit.tests, fit.observed.present).first_pass
 
     def curve(self, fit: Fit) -> Regressions:
         assert fit.tests is not None
         cells = fit.counts if isinstance(fit.counts, Cells) else None
         tests = fit.tests if cells is None else cells.tests
-        thinned = fit.tests
-        if cells is None and tests.counts.max(initial=0) > THINNED:
-            thinned = tests.subset(tests.thinned(tests.counts))
         assert tests.covariates is not None
-        assert thinned.covariates is not None
-        some = [thinned.covariates.values[rows] for rows in thinned.by_family()]
         densities = fit_densities(fit)
         pooled = as_curve(fit, densities)
         ends = tests.known.ends()
@@ -438,7 +433,9 @@ class WithCovariates(Smooth):
             if tests.clusters is not None:
                 cluster = np.unique(tests.clusters[rows], return_inverse=True)[1]
             count = None if cells is None else cells.count[rows]
-            return Solution(smooth_fit, own, covariates.take(rows), cluster, count, some[g])
+            cuts = {} if cells is None else cells.lattice.bins
+            bins = [cuts.get((g, j)) for j in range(len(covariates.is_category))]
+            return Solution(smooth_fit, own, covariates.take(rows), cluster, count, bins)
 
         solutions = tuple(
             solve(g, rows) if tests.counts[g] else None for g, rows in enumerate(tests.by_family())

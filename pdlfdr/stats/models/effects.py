@@ -237,7 +237,7 @@ class OfEffects(Method):
     )
     running_means: ClassVar[Mapping[str, str]] = {"s_value": "local_fsr"}
     lacks = ("pi0", "method", "decimals", "p_lower", "covariates", "controls")
-    fits_counts = True
+    n_passes = 1
 
     @property
     def pools(self) -> bool:
