@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 # The sample of each family on which its covariates are checked. A round figure.
 _SAMPLE = 1 << 18
+_SALT = 0x9E3779B9  # so that the lots are not the very numbers of data simulated with a small seed
 _FEWER = "Use fewer covariates, round them, or treat the largest families apart from the others."
 
 
@@ -69,7 +70,7 @@ def _draw(limit: int, reader: Reader, seed: int, part: pd.DataFrame, known: Fami
     if (n := np.minimum(sizes, _SAMPLE).sum()) > limit:
         raise too_large("covariates=", f"a sample of {n:,.0f} rows", limit, _FEWER)
     tests = known.prepare(reader(part)).tests
-    lot = np.random.default_rng(seed).random(len(tests.x))
+    lot = np.random.default_rng([_SALT, seed]).random(len(tests.x))
     return tests.subset(np.flatnonzero(lot < (_SAMPLE / np.maximum(sizes, 1))[tests.family]))
 
 
