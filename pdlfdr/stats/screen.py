@@ -158,7 +158,7 @@ def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
     spacing = points.each(stride(present))
     rank = points.ranks()
     weight = points.weights()
-    keep |= rank // spacing > (rank - weight) // spacing
+    keep |= np.floor(rank / spacing) > np.floor((rank - weight) / spacing)
     family = np.flatnonzero(sizes > N_SMALLEST)[:, None]
     near = points.locate(landmarks(points.m[family[:, 0]], reporting), family, "right")
     for centres, reach in ((near, _BESIDE_LANDMARK), (np.flatnonzero(weight > spacing), AROUND)):

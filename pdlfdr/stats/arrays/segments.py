@@ -22,6 +22,8 @@ Side: TypeAlias = Literal["left", "right"]
 LARGE = 128
 # Long arrays are processed in chunks of this length, which stay in the processor's cache.
 CHUNK = 1 << 16
+# On a Dask worker, the allocator hands any larger array back to the system as soon as it is freed.
+SMALL_CHUNK = 1 << 12
 _BUCKETS_PER_VALUE = 32  # in ``find``
 # The family of every element, when there is only one.
 ONLY: Ints = np.zeros(1, dtype=np.intp)
@@ -97,20 +99,24 @@ def find(values: Floats, t: Floats, side: Side = "left") -> Ints:
     pays = t.size >= max(n, CHUNK) and t.ndim == 1 and n > 0
     if not (pays and 1e-200 < float(values[-1]) - float(values[0]) < 1e200):
         return values.searchsorted(t, side)
-    scale = n / (values[-1] - values[0])
+    low, high = values[[0, -1]]
+    scale = n / (high - low)
 
     def bucket(x: Floats) -> Ints:
-        with np.errstate(over="ignore"):
-            return np.asarray(np.fmax(np.fmin((x - values[0]) * scale, n + 1), -1) + 1, np.intp)
+        place = np.fmin(x, high)  # which puts NaN last
+        np.maximum(place, low, out=place)
+        place -= low
+        place *= scale
+        return np.asarray(place, np.intp)
 
-    held = np.bincount(bucket(values), minlength=n + 3)
+    held = np.bincount(bucket(values), minlength=n + 1)
     answer = np.where(held, -1, held.cumsum())
     out = np.empty(len(t), dtype=np.intp)
-    for first in range(0, len(t), CHUNK):
-        part = t[first : first + CHUNK]
-        position = answer.take(bucket(part), out=out[first : first + CHUNK], mode="clip")
-        unsure = np.flatnonzero(position < 0)
-        position[unsure] = values.searchsorted(part[unsure], side)
+    for first in range(0, len(t), SMALL_CHUNK):
+        part = slice(first, first + SMALL_CHUNK)
+        answer.take(bucket(t[part]), out=out[part], mode="clip")
+    unsure = np.flatnonzero(out < 0)
+    out[unsure] = values.searchsorted(t[unsure], side)
     return out
 
 
@@ -152,10 +158,13 @@ def scan(ufunc: np.ufunc, values: Floats, start: Ints, *, reverse: bool = False)
 
 def between_nodes(nodes: Floats, t: Floats) -> tuple[Ints, Floats]:
     """For interpolation in log p: the node left of each t, and t's share of the way to the next."""
-    left = np.clip(find(nodes, t, "right") - 1, 0, len(nodes) - 2)
+    left = find(nodes[1:-1], t, "right")
     logs = np.log(nodes)
-    share = (np.log(np.maximum(t, nodes[0])) - logs[left]) / np.diff(logs)[left]
-    return left, np.minimum(share, 1)
+    share = np.maximum(t, nodes[0])
+    np.log(share, out=share)
+    share -= logs.take(left)
+    share /= np.diff(logs).take(left)
+    return left, np.minimum(share, 1, out=share)
 
 
 def number_cells(places: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:

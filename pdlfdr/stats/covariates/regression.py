@@ -22,6 +22,7 @@ import numpy as np
 from pdlfdr.stats.arrays.knowledge import Knowledge, gauss
 from pdlfdr.stats.arrays.segments import (
     CHUNK,
+    SMALL_CHUNK,
     Bools,
     Floats,
     Ints,
@@ -36,7 +37,7 @@ _GAUSS_POINTS = 12
 # Nodes under this p-value are left out of an integral, which moves it by less than that.
 _NEGLIGIBLE_P = 1e-8
 # These two change only the time.
-_ROWS = CHUNK // 16  # of a block
+_ROWS = SMALL_CHUNK  # of a block
 _NODES_PER_ROW = 4  # a table of densities pays if it has no more entries than this for each row
 
 

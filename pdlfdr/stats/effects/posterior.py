@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, number_cells
+from pdlfdr.stats.arrays.segments import SMALL_CHUNK, Bools, Floats, Ints, number_cells
 from pdlfdr.stats.effects import likelihood, prior
 from pdlfdr.stats.effects.families import Fitted
 from pdlfdr.stats.effects.likelihood import Component
@@ -97,11 +97,8 @@ def of(
     out = np.empty((len(wanted), len(points.t)))
     direct = np.ones(len(points.t), dtype=bool)
     for family in () if on_lattice is None else np.flatnonzero(on_lattice):
-        is_own = points.family == family
-        rows: Ints | slice = slice(None) if is_own.all() else np.flatnonzero(is_own)
-        if is_own.any():
-            df = None if given.df is None else given.df[rows]
-            out[:, rows] = _interpolate(asked, points.take(rows), df, wanted)
+        if (is_own := points.family == family).any():
+            _interpolate(asked, points, given.df, is_own, wanted, out)
             direct &= ~is_own
     rows = np.flatnonzero(direct)
     out[:, rows] = asked.of(points.take(rows), None if given.df is None else given.df[rows])[wanted]
@@ -278,9 +275,18 @@ def _smoothed(share: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Fl
 
 
 def _interpolate(
-    asked: _Asked, points: Points, design_df: Floats | None, wanted: list[int]
-) -> Floats:
-    """Some fields of the ``Posterior`` of one family's tests."""
+    asked: _Asked,
+    points: Points,
+    design_df: Floats | None,
+    is_own: Bools,
+    wanted: list[int],
+    out: Floats,
+) -> None:
+    """Write some fields of the ``Posterior`` of one family's tests into ``out``."""
+    is_all = is_own.all()
+    rows: Any = slice(None) if is_all else np.flatnonzero(is_own)
+    points = points.take(rows)
+    design_df = None if design_df is None else design_df[rows]
     across = np.floor(np.arcsinh(points.t / _T_GROWS) * (_T_GROWS / _T_STEP))
     v = points.log_se / _SE_STEP
     down = np.floor(v)
@@ -297,20 +303,22 @@ def _interpolate(
     nodes = points.take(like)._replace(t=t, log_se=places[1].ravel()[first] * _SE_STEP)
     table = asked.of(nodes, None if design_df is None else design_df[like])
     corner = corner.reshape(4, -1)
-    # In each cell a field is a + b v + (c + d v) u, for a test's shares u and v of the way across.
+    # In each cell a field is a + b v + c u + d u v, for a test's shares u and v of the way across.
     low, beside, high, across_both = table[wanted][:, corner].transpose(1, 0, 2)
     terms = np.stack([low, beside - low, high - low, across_both - high - beside + low], axis=1)
+    by_field = [list(own) for own in np.ascontiguousarray(terms)]
     begins = t[corner[0]]
     widths = t[corner[2]] - begins
-    out = np.empty((len(wanted), len(cell)))
-    for start in range(0, len(cell), CHUNK // 8):
-        part = slice(start, start + CHUNK // 8)
+    for start in range(0, len(cell), SMALL_CHUNK):
+        part = slice(start, start + SMALL_CHUNK)
         own = cell[part]
-        u = (points.t[part] - begins[own]) / widths[own]
-        for field, coefficients in zip(out, terms, strict=True):
-            a, b, c, d = coefficients.take(own, axis=1)
-            field[part] = a + b * v[part] + (c + d * v[part]) * u
-    return out
+        u = (points.t[part] - begins.take(own)) / widths.take(own)
+        shares = (v[part], u, u * v[part])
+        for field, (constant, *slopes) in zip(out, by_field, strict=True):
+            total = constant.take(own, mode="clip")
+            for slope, share in zip(slopes, shares, strict=True):
+                total += slope.take(own, mode="clip") * share
+            field[part if is_all else rows[part]] = total
 
 
 def _lower_quantile(
