@@ -16,7 +16,7 @@ from pdlfdr.inputs import entries, p_values, statistics
 from pdlfdr.inputs.p_values import Reading
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats.arrays.reporting import BOUND_REACH
-from pdlfdr.stats.arrays.segments import Floats, Ints, number_cells
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints, number_cells
 from pdlfdr.stats.arrays.tests import Signed, Tests
 from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.null import Statistics
@@ -101,11 +101,20 @@ def theoretical_null(
         how = replace(how, null="theoretical")
     z, family, weight = centre
     # Sizes alone show a wide centre too. In a selected literature, that is what one expects.
-    is_mirrored = bool(z.min() >= 0 and fit.reporting.selection_at is None)
-    if is_mirrored:
-        weight = np.tile(np.ones(len(z)) if weight is None else weight, 2) / 2
-        z = np.append(z, -z)
-        family = np.tile(family, 2)
+    is_mirrored = _lacks_signs(centre, fit.observed.present) & (fit.reporting.selection_at is None)
+    if (twice := is_mirrored[family]).any():
+        weight = (1 if weight is None else weight) / (1 + twice)
+        weight = np.append(weight, weight[twice])
+        z = np.append(z, -z[twice])
+        family = np.append(family, family[twice])
     none = (np.zeros(0), np.zeros(0, dtype=np.intp))
     given = Statistics.of(z, family, weight, none, families.n)
-    return Nulls(families.without_rows(), given, how, pieces, not is_mirrored)
+    return Nulls(families.without_rows(), given, how, pieces, ~is_mirrored)
+
+
+def _lacks_signs(centre: Centre, m: Floats) -> Bools:
+    """The families with no negative z. Those too small to tell are judged together."""
+    lacks = np.bincount(centre.family[centre.z < 0], minlength=len(m)) == 0
+    is_small = m < FEWEST
+    lacks[is_small] = lacks[is_small].all()
+    return np.asarray(lacks)

@@ -38,7 +38,7 @@ class Nulls:
     how: Conversion
     pieces: float = 1
     # False where the statistics are not those that ``null=`` would be fitted to.
-    can_be_fitted: bool = True
+    can_be_fitted: Bools | bool = True
 
     def small_families_together(self) -> tuple[Bools, Nulls] | None:
         """The families too small to show their centre, and their statistics as one family."""

@@ -123,10 +123,11 @@ class SignsHangOnNull(OfEstimates):
 
     def find(self, evidence: Estimates) -> Iterator[Finding]:
         nulls = evidence.nulls
-        if nulls is None or nulls.how.null is not None or not nulls.can_be_fitted:
+        if nulls is None or nulls.how.null is not None:
             return
         statistics = nulls.statistics
         can_fit = (evidence.m >= FEWEST) & (rarer_sign(statistics) >= RARE_SIGN)
+        can_fit &= nulls.can_be_fitted
         if not can_fit.any():
             return
         (lowest, highest), (narrowest, _) = null.fit_centre(statistics).bounds

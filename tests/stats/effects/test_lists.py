@@ -303,6 +303,14 @@ def test_a_wide_null_shows_in_p_values_too():
         pdlfdr.add_effects({"p": p}, "p")
 
 
+def test_a_wide_null_shows_in_absolute_values_beside_a_family_with_signs():
+    rng = np.random.default_rng(0)
+    z = np.r_[abs(rng.normal(0, 1.5, 3000)), rng.normal(size=3000)]
+    with pytest.warns(pdlfdr.NullWarning, match="sizes.*wide") as said:
+        pdlfdr.add_effects({"z": z}, z="z", by=np.repeat(["sizes", "clean"], 3000), signed=False)
+    assert not any("clean" in str(one.message) for one in said)
+
+
 @pytest.mark.parametrize("options", [{"by": "effect"}, {"selected_below": 1e-300}])
 def test_no_rows_give_no_rates(options):
     assert not TABLE[:0].lfdr.replicability(z="z", **options)["n_tests"].any()
