@@ -63,3 +63,7 @@ def native(values: V) -> V:
     if isinstance(dtype, np.dtype) and not dtype.isnative:
         return cast(V, values.astype(dtype.newbyteorder("=")))
     return values
+
+
+def is_numeric(column: object) -> bool:
+    return getattr(getattr(column, "dtype", None), "kind", "O") in "fiub"

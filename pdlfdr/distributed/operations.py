@@ -18,11 +18,12 @@ from numpy.typing import ArrayLike
 
 from pdlfdr.containers.columns import Column, Rows
 from pdlfdr.containers.families import Families
+from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.distributed import assessment as assessing
 from pdlfdr.distributed import estimation, nulls
 from pdlfdr.distributed.graph import Graph, Source, TaskKey
 from pdlfdr.distributed.refusals import most_rows
-from pdlfdr.distributed.survey import Needs, Survey, is_numeric, survey
+from pdlfdr.distributed.survey import Needs, Survey, survey
 from pdlfdr.distributed.table import Reader, partitioned
 from pdlfdr.distributed.whole import Operation, Route
 from pdlfdr.engine.assessment.forecasts import Assessment, namesake_warning

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pdlfdr.aliases import Series, Vector
 from pdlfdr.containers.families import Families, unite
+from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.distributed.refusals import most_rows, too_large
 from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
@@ -96,10 +97,6 @@ class _Seen(NamedTuple):
 def survey(needs: Needs, reader: Reader, graph: Graph) -> TaskKey:
     seen = [graph.add(partial(_look, needs, reader), part) for part in graph.parts]
     return graph.add(partial(_survey, needs), *seen)
-
-
-def is_numeric(column: object) -> bool:
-    return getattr(getattr(column, "dtype", None), "kind", "O") in "fiub"
 
 
 def _look(needs: Needs, reader: Reader, part: pd.DataFrame) -> _Seen:

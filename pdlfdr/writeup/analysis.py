@@ -15,6 +15,7 @@ from pdlfdr.api import calls, comparing, effects, source
 from pdlfdr.api.options import taken_by
 from pdlfdr.containers import keys
 from pdlfdr.containers.families import Families
+from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.engine.call import Settings
 from pdlfdr.engine.effect_views import EffectsView
 from pdlfdr.engine.fitted_null import Nulls
@@ -67,9 +68,14 @@ class Analysis:
         return self.summary.table
 
     @property
+    def confidence(self) -> float:
+        assert self.levels.confidence is not None  # ``report`` fills in the default
+        return self.levels.confidence
+
+    @property
     def level(self) -> str:
         """That of the intervals."""
-        return f"{100 * (self.levels.confidence or 0.95):g}%"
+        return f"{100 * self.confidence:g}%"
 
     @property
     def significance(self) -> float:
@@ -119,7 +125,7 @@ def analyse(
         summary,
         given._replace(p=None, options={}),
         call.p_name,
-        getattr(call.columns.values.dtype, "kind", "O") not in "fiub",
+        not is_numeric(call.columns.values),
         [spec if call.table.is_name(spec) else getattr(spec, "name", None) for spec in specs],
         shown,
         views,
@@ -189,7 +195,7 @@ class _Parts:
             with self._optional("the differences between families"), self.heard.listen():
                 table = comparing.differences(
                     self.data, self.p, column=column, significance=levels.significance,
-                    confidence=levels.confidence or 0.95, **self.options,
+                    confidence=result.confidence, **self.options,
                 )  # fmt: skip
                 if table["difference"].count():
                     result.differences[column] = table.iloc[:, -5:]
@@ -199,7 +205,7 @@ class _Parts:
         if self.result.families.n > _MOST_CHECKED:
             return
         options = self.options | {"score": "local_fdr"}
-        confidence = self.result.levels.confidence or 0.95
+        confidence = self.result.confidence
         with self._optional("the check of calibration"), WarningCollector(silent=True):
             _, found = _diagram.load(self.data, self.p, options, confidence, _any_number)
             self.result.diagrams = found
@@ -220,7 +226,7 @@ class _Parts:
         if not has_signs and options.get("signed", True):
             return
         own = taken_by("EffectOptions", options)
-        own["confidence"] = self.result.levels.confidence or 0.95
+        own["confidence"] = self.result.confidence
         p = None if given else p if p is not None else self.result.p_name
         with self._optional("signs and sizes", ValueError):
             if options.get("controls") is not None:
