@@ -2,7 +2,8 @@
 them, and how many of the results would replicate.
 
 The data are those of Szucs and Ioannidis (2017), PLoS Biology 15(3) e2000797. Needs the extra
-pdlfdr[datasets]. Saves real_data_pooled.png, real_data_fields.png and real_data_journals.png.
+pdlfdr[datasets]. Saves real_data_pooled.png, real_data_selection.png, real_data_fields.png
+and real_data_journals.png.
 """
 
 import warnings
@@ -41,7 +42,7 @@ print(studies.lfdr.evaluate().round(3).to_string(index=False), "\n")
 counts = [studies["p_value"].between(low, low + 0.01).sum() for low in (0.04, 0.05)]
 print(f"There are {counts[0]} p-values in [.04, .05] and {counts[1]} in [.05, .06].")
 fits = {name: articles.fit(**reading) for name, reading in READINGS.items()}
-print(fits["corrected"].summary().filter(like="ratio").round(2).to_string(index=False), "\n")
+print(fits["corrected"].summary().filter(like="selection").round(2).to_string(index=False), "\n")
 at = [0.001, 0.01, 0.05]
 pooled = pd.DataFrame(
     {name: fit(at) for name, fit in fits.items()}, [f"local FDR at {p}" for p in at]
@@ -50,7 +51,11 @@ pooled["nulls among significant"] = [
     fit.summary()["fdr_significant"].item() for fit in fits.values()
 ]
 print(pooled.round(3).to_string(), "\n")
-save(articles.plot.sensitivity(by="field")[0].figure, "fields")
+fields = articles(by="field", selection_ratio="auto", confidence=0.95)
+columns = ["field", "selection_ratio", "fdr_significant", "cautious_fdr"]
+print(fields.summary()[columns].round(3).to_string(index=False), "\n")
+save(fields.plot.selection()[0].figure, "selection")
+save(fields.plot.sensitivity()[0].figure, "fields")
 
 for name, reading in READINGS.items():
     table = articles.replicability(
@@ -59,7 +64,7 @@ for name, reading in READINGS.items():
     columns = ["field", "sign_error_rate", "exaggeration", "replication_rate", "mean_power"]
     print(f"Would the significant results replicate? Reading: {name}")
     print(table[columns].round(2).to_string(index=False), "\n")
-# Most journals are too small to show their own step, so the ratios are partially pooled.
+# Most journals are too small to show their own selection, so the ratios are partially pooled.
 READINGS["corrected"]["shrink"] = True
 tables = {
     name: articles.summary(by="journal", confidence=0.95, **reading).set_index("journal")
@@ -95,8 +100,13 @@ ax.set(xscale="log", xlabel="Share of true nulls among p ≤ .05, with 95% inter
 figure.legend(loc="outside upper center", ncols=3, frameon=False)
 save(figure, "journals")
 
+print("Which journals select more or less than the others? Ratios are compared as logarithms.")
+ratios = articles.differences(by="journal", column="selection_ratio")
+print(ratios.drop(columns="notes").sort_values("p_value").head(3).round(2).to_string(index=False))
+
 print(
-    "Face value is too low if null results went unreported. Significant results alone err high: "
-    "that reading\ntakes every just significant result for a null. The correction is one step at "
-    ".05; it does not undo p-hacking."
+    "\nFace value is too low if null results went unreported. Significant results alone err high, "
+    "because that reading\nassumes that every just significant result is null. The correction sees "
+    "only selection that sets in near p = .05.\nIt cannot see a preference that grows slowly with "
+    "|z|, and it does not undo p-hacking."
 )

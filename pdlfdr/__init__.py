@@ -8,9 +8,10 @@ from pdlfdr import accessors as _accessors
 from pdlfdr import datasets, plot, simulate
 from pdlfdr._version import __version__ as __version__
 from pdlfdr.api.assessment import assess, compare, evaluate, reliability
-from pdlfdr.api.comparing import differences, trend
+from pdlfdr.api.between_families import differences, trend
 from pdlfdr.api.convert import add_p_value, empirical_null, parse_p
-from pdlfdr.api.effects import add_effects, replicability
+from pdlfdr.api.effect_model import EffectModel
+from pdlfdr.api.effects import add_effects, fit_effects, replicability
 from pdlfdr.api.estimate import (
     calibrate,
     expectation,
@@ -52,6 +53,7 @@ __all__ = [
     "CoercedWarning",
     "CovariateWarning",
     "DiscreteWarning",
+    "EffectModel",
     "GuessworkWarning",
     "HeapWarning",
     "InputWarning",
@@ -79,6 +81,7 @@ __all__ = [
     "evaluate",
     "expectation",
     "fit",
+    "fit_effects",
     "local_fdr",
     "null_proportion",
     "parse_p",

@@ -16,8 +16,9 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
-from pdlfdr.api import assessment, calls, comparing, convert, effects, estimate
+from pdlfdr.api import assessment, between_families, calls, convert, effects, estimate, source
 from pdlfdr.messages import printable, show
+from pdlfdr.writeup.answer import counted
 from pdlfdr.writeup.report import report as write_up
 
 P = ParamSpec("P")
@@ -39,10 +40,14 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
             shared["candidates"], args = args[0], ()  # type: ignore[assignment]
         # A call that cannot take controls= is still told of them, since it does not apply them.
         unused = {"controls"} - given if self._options.get("controls") is not None else set()
+        if function is convert.add_p_value and not {"null", "controls"} & {*shared, *kwargs}:
+            shared["null"] = calls.settled_null(self._options)
         token = calls.shared_by_chain.set(frozenset({*shared, *unused}))
+        chain_token = source.chain.set(source.Chain(self._data, self._options))
         try:
             return function(self._data, *args, **shared, **kwargs)
         finally:
+            source.chain.reset(chain_token)
             calls.shared_by_chain.reset(token)
 
     signature = inspect.signature(function)
@@ -57,22 +62,18 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
     return method
 
 
-def _counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
-
-
 def _described(data: Any) -> str:
     """A container and its size, as far as that is known without computing."""
     kind = type(data).__name__
     if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
-        return f"{_described(data.obj)}, in {_counted(data.ngroups, 'group')}"
+        return f"{_described(data.obj)}, in {counted(data.ngroups, 'group')}"
     if isinstance(data, xr.Dataset | xr.DataArray):
         sizes = ", ".join(f"{dim}: {size:,}" for dim, size in data.sizes.items())
         return f"a {kind} with the dimensions ({sizes})"
-    columns = f" and {_counted(len(data.columns), 'column')}" if data.ndim == 2 else ""
+    columns = f" and {counted(len(data.columns), 'column')}" if data.ndim == 2 else ""
     if isinstance(data, pd.DataFrame | pd.Series):
-        return f"a {kind} with {_counted(len(data), 'row')}{columns}"
-    return f"a Dask {kind} with {_counted(data.npartitions, 'partition')}{columns}"
+        return f"a {kind} with {counted(len(data), 'row')}{columns}"
+    return f"a Dask {kind} with {counted(data.npartitions, 'partition')}{columns}"
 
 
 def _in_short(value: object) -> str:
@@ -117,6 +118,7 @@ class PlotAccessor(_Namespace):
     groups = _method(plots.groups)
     compare = _method(plots.compare)
     sensitivity = _method(plots.sensitivity)
+    selection = _method(plots.selection)
     trend = _method(plots.trend)
     null = _method(plots.null)
     effects = _method(plots.effects)
@@ -148,8 +150,8 @@ class LfdrAccessor(_Namespace):
     null_proportion = _method(estimate.null_proportion)
     summary = _method(estimate.summary)
     sensitivity = _method(estimate.sensitivity)
-    differences = _method(comparing.differences)
-    trend = _method(comparing.trend)
+    differences = _method(between_families.differences)
+    trend = _method(between_families.trend)
     fit = _method(estimate.fit)
     reliability = _method(assessment.reliability)
     evaluate = _method(assessment.evaluate)
@@ -157,13 +159,16 @@ class LfdrAccessor(_Namespace):
     compare = _method(assessment.compare)
 
     add_effects = _method(effects.add_effects)
+    fit_effects = _method(effects.fit_effects)
     replicability = _method(effects.replicability)
     plot = _Plots()
 
     def __call__(self, **options: object) -> LfdrAccessor:
         """The same accessor, with these options as defaults. It computes nothing.
 
-        Each operation and plot takes the ones that it has, and its own arguments win.
+        Each operation and plot takes the ones that it has, and its own arguments win. Test
+        statistics hold for all of them: one that takes p-values gets those of ``add_p_value``,
+        unless ``p`` is named.
 
         Examples
         --------

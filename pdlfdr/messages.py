@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 import re
 import sys
 import threading
@@ -20,6 +21,8 @@ from pdlfdr.advice import Advice, Remedy
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
 _PLAIN_SIGNS = str.maketrans({"π": "pi", "≤": "<=", "–": "-", "−": "-"})
+# What is said wherever an estimate from the significant results alone is shown.
+CAUTIOUS_ASSUMPTION = "Its local FDR of 100% at the cut-off is an assumption, not a finding."
 IN_ONE_PIECE = "(The rows and counts are those of one partition.)"
 
 
@@ -46,7 +49,7 @@ class ZeroWarning(LfdrWarning):
 
 
 class StepWarning(LfdrWarning):
-    """The density drops at a threshold of significance."""
+    """Results are more common once they pass a threshold of significance: they were selected."""
 
 
 class NullWarning(LfdrWarning):
@@ -237,3 +240,12 @@ def printable(text: str) -> str:
     if text.encode(encoding, "replace").decode(encoding) != text:
         text = text.translate(_PLAIN_SIGNS)
     return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def with_digits(value: float, lower: float, upper: float) -> list[str]:
+    """An estimate and its bounds, to the place of the second digit of the interval's width."""
+    width = upper - lower
+    if not 1e-6 < width < 1e6:
+        return [f"{number:.3g}" for number in (value, lower, upper)]
+    decimals = max(1 - math.floor(math.log10(width)), 0)
+    return [f"{round(x, decimals) + 0.0:,.{decimals}f}" for x in (value, lower, upper)]

@@ -2,6 +2,9 @@ import os
 import sys
 from pathlib import Path
 
+# The tests run in several processes, whose threads would only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pandas as pd
 import pytest

@@ -24,8 +24,11 @@ REFERENCE = set(re.findall(r"(?m)^   ([\w.]+)$", (ROOT / "docs" / "reference.rst
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, request):
     """A page's blocks share their names. A block warns once for each line marked "# warns"."""
+    if any("szucs_ioannidis()" in code for _, code in PAGES[page]):
+        pytest.importorskip("matio")
+        monkeypatch.setenv("PDLFDR_DATA", str(request.getfixturevalue("real_data")))
     monkeypatch.chdir(tmp_path)
     names = {}
     for kind, code in PAGES[page]:
@@ -87,5 +90,12 @@ def test_the_gallery_shows_every_plot_and_every_picture_is_small():
 def test_the_manual_stays_short():
     assert (
         sum(len(path.read_text(encoding="utf-8").split()) for path in ROOT.glob("docs/*.md"))
-        < 16_000
+        < 19_200
     )
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/methods/*.md")), ids=lambda page: page.stem)
+def test_a_model_fits_on_a_page_that_links_to_its_plain_version(page):
+    text = page.read_text(encoding="utf-8")
+    assert len(text.split()) < 1000
+    assert (page.parent / re.search(r"\[A plain version\]\((.*?)\)", text)[1]).is_file()

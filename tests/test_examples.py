@@ -35,7 +35,9 @@ def test_quickstart(run, tmp_path):
     printed = run("quickstart.py", saves=[])
     assert 'selection_ratio="auto"' in (tmp_path / "report.html").read_text(encoding="utf-8")
     stated, real = re.search(r"is (0\.\d+), and the real one (0\.\d+)", printed).groups()
-    assert float(stated) == pytest.approx(float(real), abs=0.006)
+    # The real share is a count among about 1,100 discoveries. This is two standard errors.
+    error = (float(stated) * (1 - float(stated)) / 1100) ** 0.5
+    assert float(stated) == pytest.approx(float(real), abs=2 * error)
 
 
 @pytest.mark.slow
@@ -52,7 +54,7 @@ def test_paper_simulation(run):
 
 @pytest.mark.slow
 def test_paper_real_data(run, real_data):
-    saves = [f"real_data_{name}" for name in ("pooled", "fields", "journals")]
+    saves = [f"real_data_{name}" for name in ("pooled", "selection", "fields", "journals")]
     printed = run("paper_real_data.py", saves=saves, PDLFDR_DATA=str(real_data))
     assert "1065 p-values in [.04, .05] and 519 in" in printed
     assert printed.count("replication_rate") == 3

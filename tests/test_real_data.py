@@ -12,6 +12,7 @@
 - Estrogen response: GEO GDS2324, as prepared by Lei and Fithian
 - Mouse RNA-seq: Bottomly et al. 2011, as prepared by Zhang, Xia and Zou
 - Headline experiments: the Upworthy Research Archive, Matias et al. 2021
+- Four replication projects, as compiled by Pawel and Held 2020
 - Methylation counts: Lister et al. 2008
 """
 
@@ -123,7 +124,11 @@ def test_add_p_value_reproduces_statcheck(read, test, arguments):
 
 def test_selected_abstracts_run_per_journal(read):
     table = read("jager_leek_2014")
-    with pytest.warns(pdlfdr.HeapWarning), pytest.warns(pdlfdr.ZeroWarning):
+    with (
+        pytest.warns(pdlfdr.HeapWarning),
+        pytest.warns(pdlfdr.ZeroWarning),
+        pytest.warns(pdlfdr.DiscreteWarning, match="two decimals"),
+    ):
         summary = table.lfdr.summary(by="journal", selected_below=0.05)
     assert len(summary) == 5
     assert summary["n_tests"].sum() == (table["pvalue"] <= 0.05).sum()
@@ -162,10 +167,27 @@ def test_sea_surface_trends_equal_pandas(real_data, dim, by):
     )
 
 
-def test_the_selection_ratio_of_real_data(szucs, read):
-    with pytest.warns(pdlfdr.StepWarning, match="does not describe"):
-        ratio = szucs.lfdr.summary(selection_ratio="auto")["selection_ratio"].item()
-    assert ratio == pytest.approx(2, abs=0.25)
+def test_gradual_selection_describes_the_papers_data(szucs):
+    with pytest.warns(pdlfdr.StepWarning, match='selection_ratio="auto"'):
+        szucs.lfdr.summary(by="field")
+    table = szucs.lfdr.summary(by="field", selection_ratio="auto")
+    assert (table["selection_ratio_lower"] > 1.5).all()
+    assert (table["selection_width"] > 0).all()
+    assert (table["fdr_significant"] < table["cautious_fdr"]).all()
+
+
+@pytest.mark.odd_data
+def test_economics_is_selected_in_the_order_that_its_authors_found(read):
+    tests = read("brodeur_2020").lfdr(z="z", by="method", cluster=["journal", "year", "article"])
+    assert "StepWarning" in tests.report().findings["kind"].tolist()
+    table = pdlfdr.summary(
+        tests.add_p_value(by=None, null="theoretical"), by="method", selection_ratio="auto"
+    ).set_index("method")
+    ratio = table["selection_ratio"]
+    assert ratio[["DID", "IV"]].min() > max(ratio[["RCT", "RDD"]].max(), 2)
+
+
+def test_a_whole_list_of_genes_is_not_selected(read):
     assert read("hedenfalk").lfdr.summary(selection_ratio="auto")["selection_ratio"].item() < 1.01
 
 
@@ -278,12 +300,6 @@ def test_shrunken_estimates_against_the_other_half(read, name, df, most):
 @pytest.mark.parametrize(
     ("page", "name", "file", "holds"),
     [
-        (
-            "journals",
-            "papers",
-            "szucs_ioannidis_2017",
-            "journals.summary()['cautious_fdr'].between(0.15, 0.5).all()",
-        ),
         ("genes", "genes", "deseq2_pasilla", "result.query('reject')['pvalue'].max() < 0.05"),
         ("experiments", "trials", "upworthy_split", "result['local_fsr'].min() < 0.01"),
         ("field", "trends", None, "field['local_fdr'].count() == 450"),
@@ -311,3 +327,17 @@ def test_groups_and_covariates_agree_whatever_the_house_style(read, key):
     by_group = abstracts.null_proportion(by=key, method="smooth")
     as_covariate = abstracts.calibrate(covariates=key).groupby(key)["prior_null"].mean()
     assert (by_group - as_covariate).abs().mean() <= 0.035
+
+
+def test_real_replications_are_forecast_better_than_by_a_constant(read):
+    table = (
+        read("replication_projects")
+        .lfdr.add_effects(
+            estimate="estimate", se="se", replication_se="rep_se", selected_below=0.05, signed=False
+        )
+        .dropna(subset="local_fsr")
+    )
+    replicated = table["rep_estimate"] * np.sign(table["estimate"]) > 1.96 * table["rep_se"]
+    assert ((table["replication_probability"] - replicated) ** 2).mean() <= 0.24
+    covered = table["rep_estimate"].between(table["replication_lower"], table["replication_upper"])
+    assert covered.mean() == pytest.approx(0.89, abs=0.02)

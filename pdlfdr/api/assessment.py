@@ -9,14 +9,15 @@ from typing import Any, Unpack
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Seed, Spec
-from pdlfdr.api import calls
-from pdlfdr.api.calls import begin, check_naming
+from pdlfdr.api import source
+from pdlfdr.api.calls import check_naming
 from pdlfdr.api.candidates import Candidates, as_calls
 from pdlfdr.api.options import AssessOptions, FitOptions, checked
 from pdlfdr.api.scores import seed, with_scores
 from pdlfdr.api.signatures import gives_table, public
+from pdlfdr.api.source import begin
 from pdlfdr.containers import keys
-from pdlfdr.engine.assessment import diagrams
+from pdlfdr.engine.assessment import diagrams, measures
 
 
 @public()
@@ -64,13 +65,13 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
     """
     backend, call = begin(data, p, options)
     call, scoring = with_scores(call, options, 0.2, measuring=False)
-    calls.warn_of_refit(data, p, options)
-    return diagrams.table(backend.assessment(call, scoring), scoring)
+    source.warn_of_refit(data, p, options)
+    return diagrams.table(backend.assessments(call, scoring)[0], scoring)
 
 
 @public(
     alpha="The threshold, and the cost of a miss, at which the risk is measured.",
-    confidence="Add ece_noise, calibration_p and notes, with the verdict at this level.",
+    confidence="Add ece_noise, calibration_p, implied_pi0 and notes: a test at this level.",
     bandwidth="The kernel width of smooth_ece; by default, the width that equals the error.",
 )
 def evaluate(
@@ -102,8 +103,14 @@ def evaluate(
             With confidence=: the ece that a calibrated score would stay under with that
             probability, and the p-value of the hypothesis that this one is calibrated.
             That test also asks, apart, whether the scores up to 0.2 are too low.
+            A score that you give may rest on a lower pi0 than the estimate, which is an upper
+            bound. It fails only if no such pi0 excuses it.
+        implied_pi0
+            With confidence=: the share of nulls under which the score is best calibrated.
         notes
-            With confidence=, for a score that fails: which way it errs, where, and what to do.
+            With confidence=: which way the score errs and where, or that it needs a lower pi0.
+
+        The measures are missing for a score that depends on more than p, unless labels= is given.
 
     References
     ----------
@@ -128,8 +135,8 @@ def evaluate(
             'confidence= cannot test bins="isotonic": the labels choose those bins, so chance '
             "alone gives them a larger error. Use other bins."
         )
-    calls.warn_of_refit(data, p, options)
-    return diagrams.measures(backend.assessment(call, scoring), scoring)
+    source.warn_of_refit(data, p, options)
+    return measures.table(backend.assessments(call, scoring)[0], scoring)
 
 
 @gives_table

@@ -7,27 +7,35 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import fields, replace
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api.options import DEFAULTS, GROUPS, checked
+from pdlfdr.api.options import DEFAULTS, checked
 from pdlfdr.backends import open_data
 from pdlfdr.containers import by_group, keys
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p, warn_of_name
 from pdlfdr.containers.table import Table
-from pdlfdr.engine.call import Call, Request, Settings
+from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.operations import Backend
 from pdlfdr.inputs import checks, statistics
 from pdlfdr.inputs.statistics import Conversion
-from pdlfdr.messages import ArgumentWarning, RefitWarning, WarningCollector, show, warn
+from pdlfdr.messages import (
+    ArgumentWarning,
+    InputWarning,
+    check_size,
+    show,
+    warn,
+)
 from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.estimation.selection import LARGEST_RATIO
 from pdlfdr.stats.models import registry
-from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Levels, Method, Result
+from pdlfdr.stats.models.method import Estimator, Method, Result
+from pdlfdr.stats.models.model import Levels
 
 # What ``options.checked`` gives.
 Checked: TypeAlias = Mapping[str, Any]
@@ -36,6 +44,7 @@ _REPORTING = [field.name for field in fields(Reporting) if field.name in checked
 
 # Each covariate takes about a hundredth of a second in every step of the fit.
 _MOST_COVARIATES = 200
+SELECTION = ("selected_below", "selection_ratio", "n_tests")
 _SELECTED = "selected discrete tests do not spread evenly below a cut-off, so nulls would be missed"
 _NOT_WITH_P_LOWER = {
     "decimals": "both say what range a test stands for",
@@ -62,7 +71,6 @@ def method(options: Mapping[str, object], result: Result = Result.LOCAL_FDR) -> 
 
 def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
     chosen = registry.choose({**given, "result": result})
-    _refuse_beside(chosen.option, given, chosen.refuses)
     pi0 = given["pi0"]
     absent = given["n_tests"] is not None
     if absent and not isinstance(pi0, float):
@@ -87,7 +95,6 @@ def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
         given["errors"],
         given["n_tests"],
         None if isinstance(ratio, str) else ratio,
-        trusts_null=given["null"] == "theoretical",
     )
 
 
@@ -110,11 +117,12 @@ def levels(alpha: float, significance: float, confidence: float | None) -> Level
     )
 
 
-def selection_ratios(ratios: Iterable[float]) -> list[float]:
+def selection_ratios(ratios: Iterable[float], n_families: int = 1) -> list[float]:
     wanted = f"one or more numbers from 1 to {LARGEST_RATIO:,.0f}"
     given = list(ratios) if isinstance(ratios, Iterable) else [ratios]
     if not given:
         raise ValueError(f"ratios= is empty. It must be {wanted}.")
+    check_size(len(given) * n_families, 0, "The table of families and ratios", "Ask for fewer.")
     return [checks.number("ratios", k, lambda v: 1 <= v <= LARGEST_RATIO, wanted) for k in given]
 
 
@@ -123,7 +131,14 @@ def check_naming(prefix: str, overwrite: bool) -> None:
     checks.flag("overwrite", overwrite)
 
 
-def begin(
+class Computed(NamedTuple):
+    """In the place of ``p``: p-values that this call has computed from test statistics."""
+
+    p_values: Spec
+    df: Column | None  # the degrees of freedom of their t tests
+
+
+def begin_with_p_values(
     data: Data,
     p: Spec,
     options: Mapping[str, object],
@@ -145,6 +160,10 @@ def begin(
     table, backend = open_data(data)
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
+    df = None
+    if isinstance(p, Computed):
+        p, df = p
+        chosen = replace(chosen, is_computed=True)
     name, values = find_p(table, p)
     is_fitted = given["null"] not in (None, "theoretical") or "controls" in shared_by_chain.get()
     if is_fitted and name is not None and not any(map(_is_direction, table.names)):
@@ -164,11 +183,10 @@ def begin(
         if given["p_lower"] is None
         else keys.column(table, given["p_lower"], "p_lower", values)
     )
-    names = (
-        {}
-        if lower is None
-        else {"p_lower": keys.recall(table, given["p_lower"], values) or "p_lower"}
-    )
+    lower_name = None
+    if lower is not None:
+        lower_name = keys.recall(table, given["p_lower"], values)
+        lower_name = "p_lower" if lower_name is None else lower_name
     return backend, Call(
         table,
         chosen,
@@ -178,8 +196,9 @@ def begin(
             lower=lower,
             covariates=covariates(table, given["covariates"], values),
             clusters=clusters,
+            df=df,
         ),
-        **names,
+        lower_name,
     )
 
 
@@ -231,12 +250,16 @@ def begin_with_statistics(
     unused = null == "theoretical" and "where no null is fitted or checked"
     warn_of_idle(
         options,
-        confidence=given["interval"] is None and "without interval=",
+        confidence=(given["interval"] is None and "without interval=")
+        or (given["interval_level"] is not None and "beside interval_level="),
         null=fitted and given["null"] == "theoretical" and "where the null is fitted in any case",
         alternative=fitted and null == "controls" and "on the null of the controls",
         by=unused,
         dim=unused,
     )
+    # Passed to add_p_value itself, confidence= can only mean the level of the input.
+    if "confidence" not in shared_by_chain.get() and "interval[0]" in specs:
+        given["interval_level"] = given["interval_level"] or given["confidence"]
     return _open_statistics(data, given, specs, null, None, Result.P_VALUES)
 
 
@@ -248,12 +271,18 @@ def begin_with_effects(
     specs = _statistics(given | {"p": p}, effects=True)
     given |= {name: None for name in statistics.ARGUMENTS if name not in specs}
     has_signs = statistics.is_signed(specs)
+    has_errors = {"estimate", "df"} <= specs.keys()
+    warn_of_idle(
+        options,
+        decimals="p" not in specs and "on test statistics",
+        moderate=not has_errors and "without estimate= and df=",
+    )
+    given["decimals"] = given["decimals"] if "p" in specs else None
     given["signed"] &= has_signs
-    null = _null(given, has_signs, fitted=False) if given["null"] else None
+    null = _null(given, has_signs, fitted=False) if given["null"] else settled_null(given)
     if null not in (None, "theoretical"):
         reason = "selection acted on the p-values of the theoretical null, and hides the centre"
-        selection = dict.fromkeys(("selected_below", "selection_ratio", "n_tests"), reason)
-        _refuse_beside("null", given, selection)
+        _refuse_beside("null", given, dict.fromkeys(SELECTION, reason))
     backend, call, how = _open_statistics(data, given, specs, null, cluster, Result.EFFECTS)
     table = call.table
     if "p" in specs:
@@ -265,7 +294,21 @@ def begin_with_effects(
         selection_at=given["selection_ratio"] is None and "without selection_ratio=",
         shrink=not (table.groupings or table.outer_dims) and "on a single family",
     )
-    return backend, call._replace(settings=replace(call.settings, conversion=how))
+    own = replace(call.settings, conversion=how, is_computed="p" not in specs)
+    like = call.columns.values
+    asked = {
+        name: _column_or_constant(table, given[name], name, like)
+        for name in statistics.QUESTIONS
+        if given[name] is not None
+    }
+    columns = replace(call.columns, arguments={**call.columns.arguments, **asked})
+    return backend, call._replace(settings=own, columns=columns)
+
+
+def settled_null(options: Mapping[str, object]) -> str | None:
+    """Declared selection acted on the p-values of the theoretical null, and so settles that."""
+    is_selected = any(options.get(name) is not None for name in SELECTION)
+    return "theoretical" if is_selected else None
 
 
 def _statistics(given: Checked, *, effects: bool) -> dict[str, Spec]:
@@ -297,7 +340,7 @@ def _open_statistics(
     )
     clusters = _clusters(table, cluster, like)
     how = Conversion(
-        given["alternative"], given["log"], given["confidence"], given["errors"], null,
+        given["alternative"], given["log"], _interval_level(given, specs), given["errors"], null,
         is_discrete=statistics.CELLS[0] in specs, allows_infinite=result is Result.EFFECTS,
     )  # fmt: skip
     return (
@@ -310,6 +353,24 @@ def _open_statistics(
         ),
         how,
     )
+
+
+def _interval_level(given: Checked, specs: Mapping[str, Spec]) -> float:
+    """The level of ``interval=``. If ``interval_level=`` is not given, it is ``confidence=``."""
+    if "interval[0]" not in specs:
+        warn_of_idle(given, interval_level="without interval=")
+    elif given["interval_level"] is None and given["confidence"] != DEFAULTS["confidence"]:
+        advice = Advice(
+            f"interval= is read as a {100 * given['confidence']:g}% interval, since confidence= "
+            "sets its level too.",
+            "If it has another level, every standard error is wrong.",
+            (
+                Remedy("If it is a 95% interval", {"interval_level": 0.95}),
+                Remedy("If that level is right", {"interval_level": given["confidence"]}),
+            ),
+        )
+        warn(InputWarning, advice, topic="interval_level")
+    return float(given["interval_level"] or given["confidence"])
 
 
 def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
@@ -332,12 +393,14 @@ def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
     return "theoretical"
 
 
-def _column_or_constant(table: Table[Column], spec: Spec, argument: str) -> Column:
+def _column_or_constant(
+    table: Table[Column], spec: Spec, argument: str, like: Column | None = None
+) -> Column:
     if isinstance(spec, bool | np.bool_):
         raise ValueError(f"{argument}={spec} must be a column or a number.")
     if isinstance(spec, Real) and (isinstance(spec, float | np.floating) or not table.has(spec)):
         return table.constant(float(spec))
-    return keys.column(table, spec, argument)
+    return keys.column(table, spec, argument, like)
 
 
 # The arguments that come from ``data.lfdr(...)``, and are meant for other operations too.
@@ -358,45 +421,18 @@ def warn_of_idle(options: Mapping[str, object], **reasons: str | bool) -> None:
     """Each reason says why that option is idle in this call, or is False."""
     if not options:
         return
-    idle = [
-        Advice(f"{name}= has no effect {why}.", "", (Remedy(arguments={name: None}),))
-        for name, why in reasons.items()
-        if why and name in options and name not in shared_by_chain.get()
-        if not is_default(name, options[name])
-    ]
-    if idle:
-        warn(ArgumentWarning, *idle, topic=" ".join(reasons))
+    for name, why in reasons.items():
+        if why and name in options and not is_default(name, options[name]):
+            warn_of_unused(name, str(why))
+
+
+def warn_of_unused(name: str, why: str) -> None:
+    """Warn of an argument that has no effect, unless it came from the accessor."""
+    if name not in shared_by_chain.get():
+        advice = Advice(f"{name}= has no effect {why}.", "", (Remedy(arguments={name: None}),))
+        warn(ArgumentWarning, advice, topic=name)
 
 
 def is_default(name: str, value: object) -> bool:
     default = DEFAULTS[name]
     return value is default or (isinstance(value, str | float | int) and value == default)
-
-
-# With a score of the user's own, no fit is described.
-_DECIDING = {*GROUPS["FitOptions"], "score"} - {"errors", "null"}
-_ADVICE = Advice(
-    "The column 'local_fdr' came from another fit, with other options or other rows.",
-    "This call fits the data anew, as one family, and does not describe that column.",
-    (Remedy(action="say the options once, as in data.lfdr(by=...), and make each call on that"),),
-)
-
-
-def warn_of_refit(data: Data, p: Spec, options: Mapping[str, object]) -> None:
-    """For a table or plot. A call with any fitting option has said which fit it means."""
-    has_column = "local_fdr" in getattr(data, "columns", getattr(data, "data_vars", ()))
-    if not has_column or _DECIDING & options.keys():
-        return
-    differs = ValueError(str(_ADVICE))
-    try:
-        with WarningCollector(silent=True):
-            backend, call = begin(data, p, {"errors": "coerce"})
-            new = backend.columns(call, Request(("local_fdr",)))["local_fdr"]
-            same = call.table.checked_against(
-                new, call.table.named("local_fdr", "p"), 1e-6, differs
-            )
-            if hasattr(same, "compute"):
-                same.sum().compute()
-    except ValueError as error:  # any other is the call's own to raise
-        if error.args == differs.args:
-            warn(RefitWarning, _ADVICE)

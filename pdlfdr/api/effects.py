@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Spec
+from pdlfdr.api import effect_model
 from pdlfdr.api.calls import begin_with_effects, check_naming, warn_of_idle
-from pdlfdr.api.options import EffectOptions, checked
+from pdlfdr.api.effect_model import EffectModel
+from pdlfdr.api.options import EffectOptions, PerTestOptions, checked
 from pdlfdr.api.signatures import gives_table, public
-from pdlfdr.engine.call import Request
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.engine.call import Call, Request
+from pdlfdr.stats.models.effects import Distributions, OfEffects
+from pdlfdr.stats.models.model import Levels
 
 MEANINGS = {
-    "confidence": "The level of the intervals: those in the result, and any given as interval=.",
+    "confidence": "The level of the intervals in the result. Without interval_level=, it is also "
+    "that of any interval=.",
     "p": "Two-sided p-values, as numbers or text, if no statistic was recorded.",
+    "cluster": "What marks dependent tests, such as an article or a block of a map. They then "
+    "count as fewer tests, in the fit and in any interval of a rate.",
     "n_tests": "The rows are the smallest p-values out of this many tests: a number for every "
     "family, or a mapping by group.",
     "null": "By default the theoretical null, with a warning if the signs hang on it; "
     '"theoretical" is the same in silence. "conservative" and "empirical" fit one to each family, '
     "move each estimate by its mean, and scale each standard error by its SD.",
 }
-_SIZES = ("posterior_mean", "posterior_lower", "posterior_upper")
+ONLY_THE_SIGN = "on these rates, which are about the sign"
 
 
 @gives_table
@@ -31,9 +38,10 @@ def add_effects(
     data: Data,
     p: Spec = None,
     *,
+    cluster: Keys = None,
     prefix: str = "",
     overwrite: bool = False,
-    **options: Unpack[EffectOptions],
+    **options: Unpack[PerTestOptions],
 ) -> Any:
     """Add each test's chance of a wrong sign, and its effect free of the winner's curse.
 
@@ -41,7 +49,7 @@ def add_effects(
     ``r=``, whose effects are in standard errors. P-values, and ``f=`` or ``chi2=`` with one degree
     of freedom, do too, and imply ``signed=False``. Each family's distribution of true effects is
     learnt from its estimates. With ``df=`` the likelihood is that of t, and errors of one design
-    are moderated.
+    are moderated. A typed bound or a rounded p-value stands for its range.
 
     Returns
     -------
@@ -56,7 +64,12 @@ def add_effects(
         posterior_mean, posterior_lower, posterior_upper
             The effect and its interval. A ratio is fitted as a logarithm, and returned as a ratio.
         replication_probability
-            That an exact repeat has p ≤ .05 and the same sign as the estimate.
+            That a repeat has p ≤ .05 and the same sign as the estimate. It has the same standard
+            error, unless replication_se= is given.
+        replication_lower, replication_upper
+            With replication_se=, an interval for that repeat's estimate.
+        probability_above, probability_below
+            With threshold=, that the effect is strictly above it, and strictly below.
 
     References
     ----------
@@ -75,12 +88,55 @@ def add_effects(
     219    4.0             2.0
     """
     check_naming(prefix, overwrite)
-    backend, call = begin_with_effects(data, p, options)
-    request = Request(call.settings.estimator.method.column_names)
-    columns = backend.columns(call, request)
-    if (estimate := call.columns.arguments.get("estimate")) is not None:
-        columns |= {name: call.table.in_unit_of(columns[name], estimate) for name in _SIZES}
-    return call.table.attach(columns, prefix, overwrite)
+    backend, call = begin_with_effects(data, p, options, cluster)
+    columns = backend.columns(call, Request(effect_model.column_names(call)))
+    return effect_model.attach(call, columns, prefix, overwrite)
+
+
+@public(**MEANINGS)
+def fit_effects(
+    data: Data,
+    p: Spec = None,
+    *,
+    cluster: Keys = None,
+    prefix: str = "",
+    overwrite: bool = False,
+    **options: Unpack[PerTestOptions],
+) -> EffectModel:
+    """Learn each family's distribution of true effects, to score new estimates or to store.
+
+    It takes the arguments of ``add_effects``. Those that say which columns to read and to add
+    become the defaults of ``predict``.
+
+    Returns
+    -------
+    EffectModel
+        The distributions without the data. Its ``summary`` has the pooled effect and τ.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> archive = pd.DataFrame({"lift": np.random.default_rng(0).normal(0, 1.4, 2000), "se": 1.0})
+    >>> model = archive.lfdr.fit_effects(estimate="lift", se="se", null="theoretical")
+    >>> model.predict(pd.DataFrame({"lift": [2.0], "se": 1.0}))["posterior_mean"].round().item()
+    1.0
+    """
+    check_naming(prefix, overwrite)
+    backend, call = begin_with_effects(data, p, options, cluster)
+    summary = backend.summary(
+        with_distributions(call), Levels(confidence=checked(options)["confidence"])
+    )
+    defaults = {"p": p, **options, "prefix": prefix, "overwrite": overwrite}
+    return EffectModel(effect_model.record_of(call, summary, defaults))
+
+
+def with_distributions(call: Call) -> Call:
+    """The call whose summary has the pooled effect, and each family's distribution."""
+    estimator = call.settings.estimator
+    assert isinstance(estimator.method, OfEffects)
+    estimator = replace(estimator, method=replace(estimator.method, model=Distributions))
+    return call._replace(settings=replace(call.settings, estimator=estimator))
 
 
 @public(**MEANINGS)
@@ -129,6 +185,6 @@ def replicability(
     0               0.8         0.4
     """
     backend, call = begin_with_effects(data, p, options, cluster)
-    warn_of_idle(options, min_effect="on these rates, which are about the sign")
+    warn_of_idle(options, min_effect=ONLY_THE_SIGN)
     summary = backend.summary(call, Levels(confidence=checked(options)["confidence"]))
     return summary.families.table(summary.table)

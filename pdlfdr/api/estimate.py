@@ -11,22 +11,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls
-from pdlfdr.api.calls import begin, check_naming, levels, selection_ratios
+from pdlfdr.api import calls, source
+from pdlfdr.api.calls import check_naming, levels, selection_ratios
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import gives_table, gives_values, public
+from pdlfdr.api.source import begin
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.calibrator.record import Record
 from pdlfdr.engine.call import Request
 from pdlfdr.engine.summary import by_ratio
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.models.registry import METHODS
 
 # Every column that calibrate can add.
-_NAMES = [name for m in METHODS if m.result is Result.LOCAL_FDR for name in m.column_names]
-_BOUNDED = [name for m in METHODS for name in m.bounded]
+_OUTPUTS = [m.outputs for m in METHODS if m.outputs.result is Result.LOCAL_FDR]
+_NAMES = [name for one in _OUTPUTS for name in one.names]
+_BOUNDED = [name for one in _OUTPUTS for name in one.bounded]
 _ALL_COLUMNS = tuple(Request(tuple(_NAMES), 0.2, 0.95, tuple(_BOUNDED)).dtypes)
 
 
@@ -171,13 +173,13 @@ def calibrate(
     """
     check_naming(prefix, overwrite)
     method = calls.method(options)
-    offered = method.column_names
+    offered = method.outputs.names
     names = offered if columns is None else np.atleast_1d(np.array(columns, dtype=object))
     request = Request(
         tuple(dict.fromkeys(checks.choice("columns", name, offered) for name in names)),
         None if alpha is None else checks.fraction("alpha", alpha),
         None if confidence is None else checks.level("confidence", confidence),
-        tuple(name for name in method.bounded if name == "local_fdr" or name in names),
+        tuple(name for name in method.outputs.bounded if name == "local_fdr" or name in names),
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(offered)}.")
@@ -222,11 +224,15 @@ def summary(
             The probability that a just significant test is a true null.
         selection_ratio, selection_ratio_lower, selection_ratio_upper
             With selection_ratio=, the ratio that was used, and for "auto" its interval.
+        selection_midpoint, selection_width
+            With selection_ratio=, the p-value at which reporting has risen half-way, and the width
+            of that rise in z. A width of 0 is one step, which is what a given ratio means.
         shrink_weight
             With shrink=True, the weight on the pooled curve.
         cautious_fdr, cautious_fdr_lower, cautious_fdr_upper
-            With selection_ratio=, the fdr_significant that selected_below=selection_at gives. It
-            assumes less, and errs high. It is missing if significance is above selection_at.
+            With selection_ratio=, the fdr_significant that selected_below=selection_at gives with
+            an estimated pi0. It errs high: its local FDR of 100% at the cut-off is an assumption.
+            It is missing if significance is above selection_at.
         notes
             What looks wrong with the family, if anything.
 
@@ -247,7 +253,7 @@ def summary(
     """
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
-    calls.warn_of_refit(data, p, options)
+    source.warn_of_refit(data, p, options)
     found = backend.both_readings(call, wanted)
     return call.table.per_family(found.families.table(found.table), found.families)
 
@@ -286,6 +292,8 @@ def fit(
     """
     wanted = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
+    if call.settings.is_computed:  # New data get their p-values from add_p_value too.
+        call = call._replace(p_name="p_value")
     return Calibrator(Record.of(call, backend.both_readings(call, wanted), wanted))
 
 
@@ -302,6 +310,8 @@ def sensitivity(
     **options: Unpack[FitOptions],
 ) -> pd.DataFrame:
     """The summary at each of several selection ratios: how much selective reporting would matter.
+
+    Each ratio is that of one step at ``selection_at``.
 
     Returns
     -------
@@ -321,14 +331,14 @@ def sensitivity(
     >>> table[["selection_ratio", "pi0", "fdr_significant"]].round(2)
        selection_ratio   pi0  fdr_significant
     0              1.0  0.72             0.26
-    1              3.0  0.79             0.77
+    1              3.0  0.79             0.49
     """
     if options.get("selection_ratio") is not None:
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
     wanted = levels(alpha, significance, confidence)
-    values = selection_ratios(ratios)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
-    calls.warn_of_refit(data, p, options)
+    values = selection_ratios(ratios, backend.n_families(call))
+    source.warn_of_refit(data, p, options)
     by_value = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
     cautious = backend.cautious(call, wanted)
     return by_ratio([backend.summary(one, wanted).beside(cautious) for one in by_value], values)

@@ -16,7 +16,8 @@ from pdlfdr.messages import show
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import NARROWEST
 from pdlfdr.stats.estimation.pi0 import ESTIMATORS
-from pdlfdr.stats.models.base import LARGEST_RATIO
+from pdlfdr.stats.estimation.selection import LARGEST_RATIO
+from pdlfdr.stats.models import registry
 
 
 class Option(NamedTuple):
@@ -39,7 +40,7 @@ def _pi0(name: str, value: object) -> object:
 
 def _method(name: str, value: object) -> str:
     misplaced = isinstance(value, str) and value in ESTIMATORS
-    return choice(name, value, ("isotonic", "smooth"), "; did you mean pi0=?" * misplaced)
+    return choice(name, value, registry.NAMES, "; did you mean pi0=?" * misplaced)
 
 
 def _by_group(given: ByGroup, check: Callable[[object], float]) -> GroupValues:
@@ -91,6 +92,10 @@ def _parts(*parts: str) -> Callable[[str, object], object]:
     return check
 
 
+def _level(name: str, value: object) -> float:
+    return number(name, value, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95")
+
+
 def _bandwidth(name: str, value: object) -> float | str:
     if isinstance(value, str):
         return choice(name, value, ["auto"], ", or a number")
@@ -119,7 +124,8 @@ class SelectionOptions(TableOptions, total=False):
         fraction, (0.05, 0.5))]
     selection_ratio: Annotated["float | ByGroup | Literal['auto'] | None", Option(None,
         "Results with p at or below selection_at were this many times as likely to be reported as "
-        'the others: a number of 1 or more, a mapping by group, or "auto" to estimate it.',
+        'the others: a number of 1 or more, or a mapping by group. "auto" estimates the ratio, and '
+        "how gradually reporting rises near selection_at.",
         _ratio, (3, "auto"))]
     selection_at: Annotated[float, Option(0.05,
         "The threshold at which reporting changes.",
@@ -129,12 +135,17 @@ class SelectionOptions(TableOptions, total=False):
         "a mapping by group. pi0 is then 1 unless it is given as a number.", _n_tests, (5000,))]
 
 
-class DataOptions(SelectionOptions, total=False):
-    """What else was done to the p-values."""
+class _Rounding(SelectionOptions, total=False):
+    """How the p-values were printed."""
 
     decimals: Annotated[int | Literal["auto"] | None, Option(None,
         'The p-values were rounded to this many decimals. "auto" takes each row\'s rounding '
         "interval from its own last digit.", _decimals, (2, "auto"))]
+
+
+class DataOptions(_Rounding, total=False):
+    """What else was done to the p-values."""
+
     p_lower: Annotated[Spec, Option(None,
         "For discrete tests, the column with each test's next smaller attainable p-value, or 0.",
         examples=("lower",))]
@@ -201,7 +212,7 @@ class AssessOptions(FitOptions, total=False):
         "ECE does.", _bandwidth)]
 
 
-class _Estimates(TableOptions, NullOptions, total=False):
+class _EstimateArguments(TableOptions, NullOptions, total=False):
     """Which estimates or test statistics to read, and against what null."""
 
     estimate: Annotated[Spec, Option(None,
@@ -216,6 +227,9 @@ class _Estimates(TableOptions, NullOptions, total=False):
     interval: Annotated["tuple[Spec, Spec] | list[Spec] | None", Option(None,
         "The two ends of the estimate's confidence interval, as (lower, upper).",
         _parts("lower", "upper"))]
+    interval_level: Annotated[float | None, Option(None,
+        "The level of interval=. By default it is confidence=, with a warning unless that is 0.95; "
+        "differences and trend take 0.95.", _level)]
     z: Annotated[Spec, Option(None, "A standard normal statistic.")]
     t: Annotated[Spec, Option(None, "A t statistic, with df.")]
     df: Annotated[Spec, Option(None,
@@ -235,14 +249,14 @@ class _Ratios(TypedDict, total=False):
         "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
 
 
-class EstimateOptions(_Estimates, _Ratios, total=False):
+class EstimateOptions(_EstimateArguments, _Ratios, total=False):
     """The same, with the level of their intervals."""
 
-    confidence: Annotated[float, Option(0.95, "The level of that interval.",
-        lambda name, at: number(name, at, lambda v: 0 < v < 1, "between 0 and 1, as in 0.95"))]
+    confidence: Annotated[float, Option(0.95,
+        "The level of interval=, unless interval_level= is given.", _level)]
 
 
-class _Statistics(_Estimates, total=False):
+class _StatisticArguments(_EstimateArguments, total=False):
     """What else a p-value can be computed from."""
 
     counts: Annotated["tuple[Spec, Spec, Spec, Spec] | list[Spec] | None", Option(None,
@@ -255,40 +269,59 @@ class _Statistics(_Estimates, total=False):
         "True for the rows known to be null. Each other row is ranked among its family's.")]
 
 
-class StatisticOptions(EstimateOptions, _Statistics, total=False):
+class StatisticOptions(EstimateOptions, _StatisticArguments, total=False):
     """How to compute p-values."""
 
 
-class _Signed(TypedDict, total=False):
-    """Whether signs were recorded."""
+class _SignOption(TypedDict, total=False):
+    """What was done to the estimates."""
 
     signed: Annotated[bool, Option(True,
         "False if only absolute values were recorded. The effects are then taken as symmetric.",
         checks.flag)]
+    moderate: Annotated[bool | None, Option(None,
+        "With df, whether to pull the standard errors toward each other. By default they are, "
+        "unless they show that this was done already, as by limma.", checks.flag)]
 
 
-class _Signs(_Signed, total=False):
+class _Signs(_SignOption, total=False):
     """What counts as the right sign."""
 
     min_effect: Annotated[float | None, Option(None,
         "The least effect that counts, in the estimate's unit; for ratios, a ratio above 1.",
         lambda name, c: number(name, c, lambda v: 0 <= v < np.inf, "a finite number, 0 or more"))]
+
+
+class QuestionOptions(TypedDict, total=False):
+    """What else to say of each effect."""
+
+    threshold: Annotated[Spec, Option(None,
+        "A value in the estimate's unit, such as a cost. It adds probability_above and "
+        "probability_below.")]
+    replication_se: Annotated[Spec, Option(None,
+        "The standard error of a planned repeat. For ratios it is that of the logarithm, except "
+        "beside ratio_se=. replication_probability then refers to that repeat, and its estimate "
+        "gets an interval.")]
 # fmt: on
 
 
-class EffectOptions(EstimateOptions, SelectionOptions, PoolingOptions, _Signs, total=False):
+class EffectOptions(EstimateOptions, _Rounding, PoolingOptions, _Signs, total=False):
     """How to learn the distribution of effects."""
 
 
-class RateOptions(FitOptions, _Estimates, _Ratios, _Signs, total=False):
+class PerTestOptions(EffectOptions, QuestionOptions, total=False):
+    """How to learn it, and what to say of each effect."""
+
+
+class RateOptions(FitOptions, _EstimateArguments, _Ratios, _Signs, total=False):
     """Those of ``summary`` or of ``replicability``, whichever has the rate that is asked for."""
 
 
-class OverviewOptions(AssessOptions, _Statistics, total=False):
+class OverviewOptions(AssessOptions, _StatisticArguments, total=False):
     """How to fit and judge p-values, which may first have to be computed."""
 
 
-class ReportOptions(FitOptions, _Statistics, _Ratios, _Signed, total=False):
+class ReportOptions(FitOptions, _StatisticArguments, _Ratios, _SignOption, total=False):
     """Those of ``summary``, and any test statistics."""
 
 
@@ -298,6 +331,7 @@ _ALL = (
     AssessOptions,
     StatisticOptions,
     EffectOptions,
+    PerTestOptions,
     RateOptions,
     OverviewOptions,
     ReportOptions,

@@ -14,9 +14,13 @@ from pdlfdr.api import calls
 from pdlfdr.api.options import checked
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.containers import keys
+from pdlfdr.containers.families import Families
+from pdlfdr.engine.assessment.diagram_views import DRAWN_BINS, Diagram, look_at_diagrams
 from pdlfdr.engine.call import BUILT_IN, Call, Scoring
+from pdlfdr.engine.operations import Backend
 from pdlfdr.inputs.checks import fraction, level
 from pdlfdr.messages import show
+from pdlfdr.stats.paper import ALPHA
 
 
 def with_scores(
@@ -120,3 +124,20 @@ def seed(rng: Seed) -> int:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
         raise ValueError(f"rng={show(rng)} must be a seed, a NumPy Generator or None.") from None
+
+
+def diagrams_of(
+    backend: Backend, call: Call, options: Mapping[str, object], confidence: float | None
+) -> tuple[Families, list[Diagram]]:
+    """Each family's reliability diagram, and with a confidence level its verdicts."""
+    call, scoring = with_scores(call, options, ALPHA, measuring=False, confidence=confidence)
+    as_given = "bins" in options or scoring.bandwidth is not None
+    scorings = [scoring if as_given else replace(scoring, bins=DRAWN_BINS)]
+    # The verdict is that of evaluate, which cannot test isotonic bins.
+    is_isotonic = isinstance(scoring.bins, str) and scoring.bins == "isotonic"
+    if confidence is not None and (is_isotonic or not as_given):
+        scorings.append(replace(scoring, bins=checked({})["bins"]))
+    assessed = backend.assessments(call, *scorings)
+    return assessed[0].families, look_at_diagrams(
+        assessed[0], assessed[-1], scoring, as_given=as_given
+    )

@@ -43,14 +43,15 @@ _TYPES = {
         "column name or array-like": "p p_lower labels controls over",
         "key": "reference",
         "column name, array-like or float": "estimate se log_se ratio_se variance z t df df2 f "
-        "chi2 r n neg_log10",
+        "chi2 r n neg_log10 threshold replication_se",
         "tuple of columns": "interval counts",
         "column name, array-like or list of them": "by cluster covariates",
         "str or list of str": "dim columns",
         "str": "errors method alternative null prefix column",
-        "float": "alpha confidence significance selected_below selection_at min_effect",
+        "float": "alpha confidence interval_level significance "
+        "selected_below selection_at min_effect",
         "list of float": "ratios",
-        "bool": "shrink overwrite log signed pseudo_labels pairwise",
+        "bool": "shrink overwrite log signed moderate pseudo_labels pairwise",
         "int": "folds",
         'int or "auto"': "decimals",
         'float or "auto"': "bandwidth",

@@ -1,53 +1,65 @@
-"""A Calibrator as a compact table, for a terminal and for a notebook."""
+"""A fitted model as a compact table, for a terminal and for a notebook."""
 
 from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Series
+from pdlfdr.calibrator.effect_storage import EffectRecord
+from pdlfdr.calibrator.matching import Groups
 from pdlfdr.calibrator.record import Record
-from pdlfdr.messages import MOST_LISTED, listing
+from pdlfdr.containers.families import Families
+from pdlfdr.messages import CAUTIOUS_ASSUMPTION, MOST_LISTED, listing, with_digits
 
 _WIDTH = 100
 
 
-def as_text(record: Record) -> str:
-    table, notes = _table(record)
+class Display(NamedTuple):
+    heading: str
+    table: dict[str, list[str]]  # the cells by column
+    below: list[str]
+
+
+def as_text(display: Display) -> str:
+    heading, table, notes = display
     widths = [max(map(len, [name, *column])) for name, column in table.items()]
     lines = [
         "  ".join(
-            cell.ljust(w) if i == 0 and len(row) > 4 else cell.rjust(w)
+            cell.ljust(w) if i == 0 and "family" in table else cell.rjust(w)
             for i, (cell, w) in enumerate(zip(row, widths, strict=True))
         )
         for row in (tuple(table), *zip(*table.values(), strict=True))
     ]
-    wrapped = [
-        textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in (_heading(record), *notes)
-    ]
+    wrapped = [textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in (heading, *notes)]
     return "\n".join([wrapped[0], *lines, *wrapped[1:]])
 
 
-def as_html(record: Record) -> str:
-    table, notes = _table(record)
-    heading, *below = (f"<p>{html.escape(text)}</p>" for text in (_heading(record), *notes))
-    body = pd.DataFrame(table).to_html(index=False, border=0)
+def as_html(display: Display) -> str:
+    heading, *below = (f"<p>{html.escape(text)}</p>" for text in (display.heading, *display.below))
+    body = pd.DataFrame(display.table).to_html(index=False, border=0)
     # These classes keep a notebook from reading dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{body}{"".join(below)}</div>'
+
+
+def _size(groups: Groups, summary: pd.DataFrame) -> str:
+    size = f"{groups.kind}: {summary['n_tests'].sum():,} tests"
+    if (keys := groups.families.keys) is None:
+        return size
+    return f"{size} in {len(keys):,} families by {listing(keys.columns, keys.shape[1])}"
 
 
 def _heading(record: Record) -> str:
     fitted = record.summary
     reporting = record.reporting
-    curves = fitted.curve
-    keys = fitted.families.keys
-    parts = [f"Calibrator: {fitted.table['n_tests'].sum():,} tests"]
-    if keys is not None:
-        parts[0] += f" in {len(keys):,} families by {listing(keys.columns, keys.shape[1])}"
-    parts += ["isotonic" if curves.is_stepped else "smooth", f"pi0 {record.pi0}"]
+    name, *remarks = fitted.curve.description
+    parts = [_size(record.groups, fitted.table), name, f"pi0 {record.pi0}"]
     if fitted.codings:
         parts.append(
             f"covariates {listing([one.name for one in fitted.codings], len(fitted.codings))}"
@@ -63,32 +75,65 @@ def _heading(record: Record) -> str:
         "decimals": decimals,
         "p_lower": record.p_lower,
     }
-    parts += [f"{name}={value}" for name, value in options.items() if value is not None]
-    return ", ".join(parts + ["n_tests given"] * reporting.has_absent + [*curves.remarks])
+    parts += [f"{option}={value}" for option, value in options.items() if value is not None]
+    return ", ".join(parts + ["n_tests given"] * reporting.has_absent + remarks)
 
 
-def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:
-    """The cells by column, cut as pandas cuts a long table; and the lines that go below."""
+def of_curves(record: Record) -> Display:
     summary = record.summary.table
-    families = record.summary.families
     levels = record.levels
+    columns: dict[str, Callable[[Series], str]] = {
+        "π0": partial(_with_interval, "pi0"),
+        "discoveries": lambda row: f"{row['n_discoveries']:,}",
+        f"false among p ≤ {levels.significance:g}": partial(_with_interval, "fdr_significant"),
+    }
+    meaning = f"Discoveries have a local FDR of at most {levels.alpha:g}."
+    if "cautious_fdr" in summary:
+        del columns["discoveries"]  # which makes room
+        columns["cautious reading"] = partial(_with_interval, "cautious_fdr")
+        meaning = (
+            "The false share is corrected for selection; the cautious reading uses the significant "
+            f"results alone. {CAUTIOUS_ASSUMPTION}"
+        )
+    table = _table(summary, record.summary.families, columns, meaning, levels.confidence or 0.95)
+    return Display(_heading(record), *table)
+
+
+def of_effects(record: EffectRecord) -> Display:
+    def mean(row: Series) -> str:
+        value, lower, upper = row["effect_mean":"effect_mean_upper"]
+        text = with_digits(value, lower, upper)
+        return f"{text[0]} ({text[1]} to {text[2]})" if lower < upper else text[0]
+
+    scale = record.scale
+    parts = [_size(record.groups, record.table)]
+    parts += ["absolute values"] * (not scale.signed) + ["a fitted null"] * scale.fits_null
+    parts += ["corrected for selection"] * (record.fitted.study.cut is not None)
+    unit = "in the estimates' unit" if scale.has_se else "in standard errors"
+    meaning = "The effects are " + (
+        "ratios, and the SD is that of their logarithms." if scale.is_ratio else f"{unit}."
+    )
+    columns = {"mean effect": mean, "SD": lambda row: f"{row['effect_sd']:.3g}"}
+    table = _table(record.table, record.groups.families, columns, meaning, record.level)
+    return Display(", ".join(parts), *table)
+
+
+def _table(
+    summary: pd.DataFrame,
+    families: Families,
+    columns: Mapping[str, Callable[[Series], str]],
+    meaning: str,
+    level: float,
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The cells by column, cut as pandas cuts a long table; and the lines that go below."""
     rows = np.arange(len(summary))
     most = pd.get_option("display.max_rows")
     if cut := bool(most) and len(rows) > most:
         half = max(min(pd.get_option("display.min_rows") or most, most) // 2, 1)
         rows = np.r_[rows[:half], rows[-half:]]
     shown = [row for _, row in summary.iloc[rows].iterrows()]
-    table = {
-        "tests": [f"{row['n_tests']:,}" for row in shown],
-        "π0": [_with_interval(row, "pi0") for row in shown],
-        "discoveries": [f"{row['n_discoveries']:,}" for row in shown],
-        f"false among p ≤ {levels.significance:g}": [
-            _with_interval(row, "fdr_significant") for row in shown
-        ],
-    }
-    if has_both := "cautious_fdr" in summary:
-        del table["discoveries"]  # which makes room
-        table["cautious reading"] = [_with_interval(row, "cautious_fdr") for row in shown]
+    table = {"tests": [f"{row['n_tests']:,}" for row in shown]}
+    table |= {name: list(map(cell, shown)) for name, cell in columns.items()}
     if families.keys is not None:
         room = _WIDTH - sum(2 + max(map(len, [name, *cells])) for name, cells in table.items())
         names = [
@@ -102,13 +147,7 @@ def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:
         }
     for cells in table.values() if cut else ():
         cells.insert(len(rows) // 2, "...")
-    meaning = (
-        "The false share is corrected for one step; its cautious reading uses the significant "
-        "results alone."
-        if has_both
-        else f"Discoveries have a local FDR of at most {levels.alpha:g}."
-    )
-    below = [f"{meaning} Intervals are {100 * (levels.confidence or 0.95):g}%."]
+    below = [f"{meaning} Intervals are {100 * level:g}%."]
     notes = [note for note in summary["notes"].unique() if note]
     below += [
         f"In {families.describe((summary['notes'] == note).to_numpy(), 60)}, {note}"
@@ -119,7 +158,7 @@ def _table(record: Record) -> tuple[dict[str, list[str]], list[str]]:
     )
 
 
-def _with_interval(row: Series, name: str) -> str:
+def _with_interval(name: str, row: Series) -> str:
     value, lower, upper = (row.get(name + end, np.nan) for end in ("", "_lower", "_upper"))
     if np.isnan(value):
         return "unknown"

@@ -1,31 +1,61 @@
-"""Find a Calibrator's keys in new data: by name, with the fitted time bins, or not at all."""
+"""Find a fitted model's keys in new data: by name, with the fitted time bins, or not at all."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
 from pdlfdr.aliases import Keys, KeySpec
-from pdlfdr.calibrator.record import Record
 from pdlfdr.containers import keys, time_bins
 from pdlfdr.containers.columns import Column
+from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.table import Grouping, Table
+from pdlfdr.messages import listing
+from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 
 
-def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> Table[Column]:
+class Groups(NamedTuple):
+    """The families of a fitted model, and how to find them in new data."""
+
+    kind: str  # the model's class, for messages
+    families: Families
+    by: tuple[Hashable, ...]  # what finds each key; None if nothing can
+    dims: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, kind: str, table: Table[Column], families: Families) -> Groups:
+        by = tuple(key.recall for key in table.groupings)
+        return cls(kind, families, by, tuple(table.outer_dims))
+
+    def matched(self, wanted: Families, counts: Floats) -> Ints:
+        """The fitted family of each wanted one. One that has tests must have been fitted."""
+        known = self.families
+        if known.keys is None or wanted.keys is None:
+            return ONLY
+        position = match(wanted, known)
+        if (unseen := (position < 0) & (counts > 0)).any():
+            raise ValueError(
+                f"This {self.kind} has not seen {wanted.describe(unseen)}. "
+                f"It knows {listing(known.labels(slice(5)), known.n)}."
+            )
+        return position
+
+
+def group_like(table: Table[Column], groups: Groups, by: Keys, like: Column) -> Table[Column]:
     """The table, grouped by the fitted keys in their fitted order."""
-    known = record.summary.families.keys
+    known = groups.families.keys
     if known is None:
         if by is not None:
-            raise ValueError("by= was given, but this Calibrator was fitted without groups.")
+            raise ValueError(f"by= was given, but this {groups.kind} was fitted without groups.")
         return table.ungrouped()
     if table.grouped and by is not None:
         raise ValueError("by= was given for data that is already grouped. Use one of the two.")
     names = list(known.columns)
-    recalled = [*record.by, *record.dims]
-    for dim in record.dims:
+    recalled = [*groups.by, *groups.dims]
+    for dim in groups.dims:
         size = table.unlabelled_size(dim)
         if by is None and size is not None and size != (fitted := known[dim].nunique()):
             raise ValueError(
@@ -42,22 +72,22 @@ def group_like(table: Table[Column], record: Record, by: Keys, like: Column) -> 
     if own is None and by is None:
         if any(spec is None for spec in recalled):
             raise ValueError(
-                f"This Calibrator's groups {names} were not all columns of its data. "
+                f"This {groups.kind}'s groups {names} were not all columns of its data. "
                 "Pass the groups of the new data to predict, with by=."
             )
         found = [find(spec, slot) for slot, spec in enumerate(recalled)]
     elif own is None:
         specs = keys.several(table, by)
         given = [keys.grouping(table, spec, like).name for spec in specs]
-        absent = [dim for dim in record.dims if dim not in given] if len(specs) < len(names) else []
+        absent = [dim for dim in groups.dims if dim not in given] if len(specs) < len(names) else []
         specs = [*specs, *absent]
         given = [*given, *absent]
-        order = _order(given, names)
+        order = _order(given, names, groups.kind)
         found = [find(_as_fitted(specs[i], recalled[slot]), slot) for slot, i in enumerate(order)]
     else:
-        order = _order([key.name for key in own], names)
+        order = _order([key.name for key in own], names, groups.kind)
         found = [own[i] for i in order]
-        _refuse_other_keys(table, found, names, recalled)
+        _refuse_other_keys(table, found, names, recalled, groups.kind)
         # A GroupBy has laid its time bins out afresh.
         found = [
             find(key.recall, i) if _has_bins(key.recall) else key for i, key in enumerate(found)
@@ -80,12 +110,10 @@ def _as_fitted(spec: KeySpec, recalled: Hashable) -> KeySpec:
     return spec
 
 
-def _order(given: Sequence[Hashable], names: Sequence[Hashable]) -> list[int]:
+def _order(given: Sequence[Hashable], names: Sequence[Hashable], kind: str) -> list[int]:
     """For each fitted key, the given one of that name; those of other names fill the gaps."""
     if len(given) != len(names):
-        raise ValueError(
-            f"The new data is grouped by {list(given)}, but this Calibrator by {names}."
-        )
+        raise ValueError(f"The new data is grouped by {list(given)}, but this {kind} by {names}.")
     rest = iter([i for i, name in enumerate(given) if name not in names or name in given[:i]])
     return [given.index(name) if name in given else next(rest) for name in names]
 
@@ -95,12 +123,13 @@ def _refuse_other_keys(
     found: Sequence[Grouping[Column]],
     names: Sequence[Hashable],
     recalled: Sequence[Hashable],
+    kind: str,
 ) -> None:
     """A GroupBy by another key may be meant for the fitted one, or for something else."""
     other = [i for i, key in enumerate(found) if key.name is not None and key.name != names[i]]
     named = [i for i in other if recalled[i] is not None]
     if len(named) > 1 or any(table.is_name(recalled[i]) for i in named):
         raise ValueError(
-            f"The new data is grouped by {[key.name for key in found]}, but this Calibrator by "
+            f"The new data is grouped by {[key.name for key in found]}, but this {kind} by "
             f"{names}. Pass the table itself, with by= if other keys stand for the fitted ones."
         )

@@ -11,12 +11,11 @@ import pandas as pd
 
 from pdlfdr.aliases import Data, Errors, Keys, Spec
 from pdlfdr.backends import open_data
-from pdlfdr.calibrator import display, storage
+from pdlfdr.calibrator import display, prediction, storage
 from pdlfdr.calibrator.matching import group_like
 from pdlfdr.calibrator.record import Record
 from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column, Columns, Rows
-from pdlfdr.containers.families import Families, match
 from pdlfdr.containers.names import find_p
 from pdlfdr.containers.table import Table
 from pdlfdr.engine.call import Settings
@@ -24,11 +23,12 @@ from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import curve_table
 from pdlfdr.inputs.checks import error_policy
 from pdlfdr.messages import WarningCollector, listing, printable, show
-from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.base import Estimator
-from pdlfdr.stats.models.curves import Isotonic
+from pdlfdr.stats.models.blocks import is_beyond
+from pdlfdr.stats.models.curves import CurvePerTest
+from pdlfdr.stats.models.method import Estimator
+from pdlfdr.stats.models.step_function import Isotonic
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,7 +89,7 @@ class Calibrator:
 
     def _column(self, table: Table[Column], like: Column, by: Keys, errors: str | None) -> Column:
         record = self._record
-        table = group_like(table, record, by, like)
+        table = group_like(table, record.groups, by, like)
         policy = error_policy("errors", record.errors if errors is None else errors)
         kernel = partial(
             self._predict_rows,
@@ -115,7 +115,7 @@ class Calibrator:
             rows = replace(rows, families=fitted.families)
         intake = Intake(rows, settings)
         tests = intake.tests
-        family = self._matched(rows.families, tests.counts)[tests.family]
+        family = self._record.groups.matched(rows.families, tests.counts)[tests.family]
         if not len(tests.x):
             return {"local_fdr": intake.to_rows(tests.x)}
         family = np.broadcast_to(family, tests.x.shape)
@@ -126,29 +126,16 @@ class Calibrator:
             first = knots.x_at(knots.start[family], family, 1.0, 1.0)
             matched = replace(matched, x=np.where(intake.bare_zeros[intake.index], first, tests.x))
         self._refuse_unseen(intake, matched)
-        values = fitted.curve.predict(matched)
+        values = prediction.predict(fitted.curve, matched)
         if self._record.reporting.has_absent:
-            values[fitted.curve.is_beyond(tests.x, family)] = np.nan
+            values[is_beyond(fitted.curve.knots, tests.x, family)] = np.nan
         if not fitted.curve.knots.sizes.all():
             values[fitted.curve.knots.sizes[family] == 0] = np.nan
         return {"local_fdr": intake.to_rows(values)}
 
-    def _matched(self, wanted: Families, counts: Floats) -> Ints:
-        known = self._record.summary.families
-        if known.keys is None or wanted.keys is None:
-            return seg.ONLY
-        found = match(wanted, known)
-        unseen = (found < 0) & (counts > 0)
-        if unseen.any():
-            raise ValueError(
-                f"This Calibrator has not seen {wanted.describe(unseen)}. "
-                f"It knows {listing(known.labels(slice(5)), known.n)}."
-            )
-        return found
-
     def _refuse_unseen(self, intake: Intake, tests: Tests) -> None:
         fitted = self._record.summary
-        if (unseen := fitted.curve.unseen(tests)) is None:
+        if not isinstance(fitted.curve, CurvePerTest) or not (unseen := fitted.curve.unseen(tests)):
             return
         name = fitted.codings[unseen[0]].name
         rows = unseen[1]
@@ -244,7 +231,7 @@ class Calibrator:
         return hash(self._record.summary.curve.knots.x.tobytes())
 
     def __repr__(self) -> str:
-        return printable(display.as_text(self._record))
+        return printable(display.as_text(display.of_curves(self._record)))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._record)
+        return display.as_html(display.of_curves(self._record))

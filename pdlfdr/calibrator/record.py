@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from pdlfdr.calibrator.matching import Groups
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.summary import Summary
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.stats.models.model import Levels
+
+KIND = "Calibrator"
 
 
 @dataclass(frozen=True)
@@ -21,19 +24,16 @@ class Record:
     errors: str
     pi0: str  # the estimator's name
     p_name: Hashable
-    by: tuple[Hashable, ...]  # what finds each key in new data; None if nothing can
-    dims: tuple[Hashable, ...]
+    groups: Groups
     p_lower: Hashable = None
 
     @classmethod
     def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
         settings = call.settings
-        table = call.table
         pi0 = settings.estimator.pi0
         if pi0 == "auto":
-            pi0 = "mixture" if settings.estimator.method.is_smooth else "storey"
+            pi0 = "mixture" if settings.estimator.method.describe().has_own_pi0 else "storey"
         name = pi0 if isinstance(pi0, str) else "function" if callable(pi0) else "given"
-        keys = tuple(key.recall for key in table.groupings), tuple(table.outer_dims)
         return cls(
             summary,
             settings.reporting,
@@ -41,6 +41,6 @@ class Record:
             settings.errors,
             name,
             call.p_name,
-            *keys,
+            Groups.of(KIND, call.table, summary.families),
             call.p_lower,
         )

@@ -6,14 +6,15 @@ import json
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import get_args
+from typing import TypeVar, get_args
 
 import pandas as pd
 
 from pdlfdr.calibrator import codec
 from pdlfdr.calibrator.codec import Json
+from pdlfdr.calibrator.matching import Groups
 from pdlfdr.calibrator.migrations import VERSION, upgrade
-from pdlfdr.calibrator.record import Record
+from pdlfdr.calibrator.record import KIND, Record
 from pdlfdr.containers.families import Families
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import checks
@@ -21,11 +22,11 @@ from pdlfdr.inputs.covariates import Coding, Kind
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.models import registry, uncertainty
-from pdlfdr.stats.models.base import Levels
 from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.model import Levels
 from pdlfdr.stats.models.stored import require
 
-FORMAT = "pdlfdr.Calibrator"
+T = TypeVar("T")
 _DAMAGE = (
     ValueError,
     TypeError,
@@ -50,13 +51,13 @@ def dumps(record: Record) -> str:
         codings = [codec.encode(tuple(coding)) for coding in fitted.codings]
         sections["covariates"] = {"codings": codings, **sections["covariates"]}
     document = {
-        "format": FORMAT,
+        "format": f"pdlfdr.{KIND}",
         "version": VERSION,
         "scale": asdict(record.reporting),
         "levels": asdict(record.levels),
         "errors": record.errors,
         "pi0": record.pi0,
-        **_dump_keys(record),
+        **dump_keys(record.groups, "p", record.p_name),
         "p_lower": codec.encode(record.p_lower),
         "covariates": None,
         "summary": codec.encode_frame(fitted.table),
@@ -65,28 +66,32 @@ def dumps(record: Record) -> str:
     return json.dumps(document, allow_nan=False, separators=(",", ":"))
 
 
-def _dump_keys(record: Record) -> Json:
+def dump_keys(groups: Groups, name: str, columns: Hashable) -> Json:
     """What ``predict`` finds its input by. It is read back at once, to be sure that it is exact."""
-    families = record.summary.families
+    families = groups.families
     try:
-        stored = _encode_keys(record.p_name, record.by, record.dims, families.keys)
-        p_name, by, dims, keys = _load_keys(json.loads(json.dumps(stored)))
-        same = _encode_keys(p_name, by, dims, keys) == stored
+        stored = _encode_keys(name, columns, groups.by, groups.dims, families.keys)
+        columns, by, dims, keys = load_keys(json.loads(json.dumps(stored)), name)
+        same = _encode_keys(name, columns, by, dims, keys) == stored
         if not same or (keys is not None and not _same_keys(families, Families(seg.ONLY, keys))):
             raise ValueError("the keys would not be read back with their types and values")
     except _DAMAGE as error:
         raise ValueError(
-            f"This Calibrator cannot be stored exactly: {error}. "
-            "Convert the keys to text before fitting, or pickle the Calibrator."
+            f"This {groups.kind} cannot be stored exactly: {error}. "
+            f"Convert the keys to text before fitting, or pickle the {groups.kind}."
         ) from error
     return stored
 
 
 def _encode_keys(
-    p_name: Hashable, by: Sequence[Hashable], dims: Sequence[Hashable], keys: pd.DataFrame | None
+    name: str,
+    columns: Hashable,
+    by: Sequence[Hashable],
+    dims: Sequence[Hashable],
+    keys: pd.DataFrame | None,
 ) -> Json:
     return {
-        "p": codec.encode(p_name),
+        name: codec.encode(columns),
         "by": list(map(codec.encode, by)),
         "dims": list(map(codec.encode, dims)),
         "keys": None if keys is None else codec.encode_frame(keys),
@@ -97,36 +102,41 @@ def _same_keys(old: Families, new: Families) -> bool:
     return old.hashable_labels() == new.hashable_labels()
 
 
-def _load_keys(
-    document: Json,
+def load_keys(
+    document: Json, name: str
 ) -> tuple[Hashable, tuple[Hashable, ...], tuple[Hashable, ...], pd.DataFrame | None]:
     keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
-    by, dims = (tuple(map(codec.decode, document[name])) for name in ("by", "dims"))
+    by, dims = (tuple(map(codec.decode, document[part])) for part in ("by", "dims"))
     require(len(by + dims) == (0 if keys is None else keys.shape[1]), "keys")
     for i, spec in enumerate(by):
         if isinstance(spec, pd.Grouper) and keys is not None and len(keys):
             times = keys.dtypes.iloc[i]
             require(times.kind in "mM" or isinstance(times, pd.PeriodDtype), "time bins")
-    return codec.decode(document["p"]), by, dims, keys
+    return codec.decode(document[name]), by, dims, keys
+
+
+def read(text: str | bytes, kind: str, newest: int, load: Callable[[Json, int], T]) -> T:
+    """What ``load`` makes of a stored model's document and its version. Damage is a ValueError."""
+    try:
+        document = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
+        require(document["format"] == f"pdlfdr.{kind}", "format")
+        version = document["version"]
+        require(type(version) is int and version >= 1, "version")
+        if version <= newest:
+            return load(document, version)
+    except _DAMAGE as e:
+        raise ValueError(
+            f"This is not the JSON of {'an' if kind[0] == 'E' else 'a'} {kind}, or it is damaged "
+            f"({type(e).__name__}: {e}). Pass the text that to_json() returned, unchanged."
+        ) from e
+    raise ValueError(
+        f"This {kind} has format version {version}, which is newer than the version {newest} "
+        "that this pdlfdr reads. Upgrade pdlfdr."
+    )
 
 
 def loads(text: str | bytes) -> Record:
-    try:
-        document = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
-        require(document["format"] == FORMAT, "format")
-        version = document["version"]
-        require(type(version) is int and version >= 1, "version")
-        if version <= VERSION:
-            return _load_record(upgrade(document, version))
-    except _DAMAGE as e:
-        raise ValueError(
-            f"This is not the JSON of a Calibrator, or it is damaged ({type(e).__name__}: {e}). "
-            "Pass the text that to_json() returned, unchanged."
-        ) from e
-    raise ValueError(
-        f"This Calibrator has format version {version}, which is newer than the version {VERSION} "
-        "that this pdlfdr reads. Upgrade pdlfdr."
-    )
+    return read(text, KIND, VERSION, lambda *stored: _load_record(upgrade(*stored)))
 
 
 def _load_model(
@@ -145,14 +155,18 @@ def _load_model(
     if level is None:
         document["band"] = None
     curve = registry.load(document, n_families)
-    assert isinstance(curve, Curve)
     if level is not None and curve.band is None:  # version 1 kept none
-        curve = replace(curve, band=uncertainty.band(curve, curve.knots.weights(), False, level, 1))
+        curve = replace(
+            curve,
+            band=uncertainty.band(
+                curve.knots, curve.pi0_estimate, curve.knots.weights(), False, level, 1
+            ),
+        )
     return curve, codings
 
 
 def _load_record(document: Json) -> Record:
-    p_name, by, dims, keys = _load_keys(document)
+    p_name, by, dims, keys = load_keys(document, "p")
     families = Families(seg.ONLY, keys)
     n = families.n
     summary = codec.decode_frame(document["summary"])
@@ -182,7 +196,6 @@ def _load_record(document: Json) -> Record:
         checks.error_policy("errors", document["errors"]),
         document["pi0"],
         p_name,
-        by,
-        dims,
+        Groups(KIND, families, by, dims),
         p_lower,
     )

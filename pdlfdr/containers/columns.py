@@ -48,6 +48,7 @@ class Columns(Generic[C]):
     # Columns that bear the name of a built-in score.
     namesakes: Mapping[str, C] = field(default_factory=dict)
     over: C | None = None  # the times of a trend
+    df: C | None = None  # the degrees of freedom of the tests that gave the p-values
 
     def convert(self, function: Callable[[C], D]) -> Columns[D]:
         """The same parts, with the function applied to each column in turn."""

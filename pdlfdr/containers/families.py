@@ -149,6 +149,9 @@ def unite(parts: Sequence[pd.DataFrame | None]) -> Families:
 
 def recode(families: Families, known: Families) -> Families:
     """The rows of a piece, in the families of the whole; in none if theirs is not known."""
-    if known.keys is None:
+    if known.keys is None or families.keys is None:
         return families
+    # One piece with a missing key turns the whole numbers of all into floats, as pandas does.
+    as_floats = {name: dtype for name, dtype in known.keys.dtypes.items() if dtype.kind == "f"}
+    families = replace(families, keys=families.keys.astype(as_floats))
     return replace(known, codes=np.append(match(families, known), -1)[families.codes])

@@ -16,7 +16,7 @@ from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.distributed.sort import DistributedSort, FamilyCounts
 from pdlfdr.distributed.table import Reader, partitioned
 from pdlfdr.engine import notes
-from pdlfdr.engine.assessment import diagrams, monotone
+from pdlfdr.engine.assessment import diagrams, given_scores
 from pdlfdr.engine.assessment.forecasts import (
     Assessment,
     read_truth,
@@ -35,8 +35,8 @@ from pdlfdr.stats.assessment import crossfit
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import isotonic
-from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.method import Fit
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 def assessment(call: Call, scoring: Scoring) -> Assessment:
     """Compute the sums behind ``reliability`` and ``evaluate``."""
-    steps = _Steps(call.settings, scoring, call.columns.labels is not None)
+    steps = _AssessmentTasks(call.settings, scoring, call.columns.labels is not None)
     result, warnings = partitioned(call).reduce(steps.build, call.columns)
     warn_all(warnings)
     return cast(Assessment, result)
@@ -54,7 +54,7 @@ def null_rates(
     settings: Settings, scoring: Scoring, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
 ) -> list[TaskKey]:
     """The columns of ``assess``: each row looks its score up in the finished diagram."""
-    steps = _Steps(settings, scoring, reader.places.labels is not None)
+    steps = _AssessmentTasks(settings, scoring, reader.places.labels is not None)
     return steps.build_for_rows(reader, graph, asked)
 
 
@@ -73,17 +73,17 @@ class _Folds:
 @dataclass(frozen=True)
 class _Sums:
     tallies: dict[str, Tally]
-    orders: dict[str, monotone.Order]
+    relations: dict[str, given_scores.RelationToP]
     warnings: Recorded
 
     def __add__(self, other: _Sums) -> _Sums:
         tallies = {name: sums + other.tallies[name] for name, sums in self.tallies.items()}
-        orders = {name: one + other.orders[name] for name, one in self.orders.items()}
-        return _Sums(tallies, orders, other.warnings | self.warnings)
+        relations = {name: one + other.relations[name] for name, one in self.relations.items()}
+        return _Sums(tallies, relations, other.warnings | self.warnings)
 
 
 @dataclass(frozen=True)
-class _Steps:
+class _AssessmentTasks:
     """The tasks. The layers are: all tests, then for each fold those that ``_kinds`` names."""
 
     settings: Settings
@@ -221,8 +221,8 @@ class _Steps:
         held_out = self._held_out(intake, number, fits, answers)
         intake.settings = self.settings  # so that a score that is no probability is refused here
         with WarningCollector(silent=True) as warnings:
-            forecasts, orders = score_tests(intake, held_out, self.scoring)
-        return _Sums({name: item.tally for name, item in forecasts.items()}, orders, warnings)
+            forecasts, relations = score_tests(intake, held_out, self.scoring)
+        return _Sums({name: item.tally for name, item in forecasts.items()}, relations, warnings)
 
     def rates(
         self,
@@ -245,9 +245,7 @@ class _Steps:
                 score = score_of(intake, held_out, name, spec)
             kept = judged & ~np.isnan(score)
             rate = np.full(len(score), np.nan)
-            rate[kept] = diagrams.at_scores(
-                found.tallies[name], score[kept], family[kept], self.scoring
-            )
+            rate[kept] = diagrams.at_scores(found, name, score[kept], family[kept], self.scoring)
             result[column] = intake.to_rows(rate)
         return result
 
@@ -270,7 +268,7 @@ class _Steps:
             return crossfit.Fold(fits.own[k], fits.trained[k], labels, found.get("q_value"), blocks)
 
         held_out = crossfit.hold_out(tests, fold, self.scoring.folds, self.scoring.fitted, of)
-        held_out.weight = intake.tests.weights(fits.whole.selection_ratio)
+        held_out.weight = intake.tests.weights(fits.whole.selection)
         held_out.label[fits.small[tests.codes]] = np.nan
         return held_out
 
@@ -279,15 +277,16 @@ class _Steps:
     ) -> tuple[Assessment, Recorded]:
         own = fits.own
         share = crossfit.combine([c.pi0_estimate for c in own], [c.knots.m for c in own])
-        result = Assessment(
-            family_counts.families,
-            sums.tallies,
-            family_counts.m[0],
-            None if self.with_truth else share,
-            fits.whole.bias,
-        )
+        labels = None if self.with_truth else share
         with WarningCollector(silent=True) as warnings:
-            monotone.report(sums.orders, family_counts.families)
+            result = Assessment.of(
+                family_counts.families,
+                family_counts.m[0],
+                fits.whole,
+                labels,
+                sums.tallies,
+                sums.relations,
+            )
         return result, fits.warnings | sums.warnings | warnings
 
 

@@ -1,4 +1,4 @@
-"""What a model of covariates or of effects needs beside the digests, added up over partitions."""
+"""What a method needs beside the digests, added up over partitions."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from pdlfdr.distributed.sort import DistributedSort, FamilyCounts
 from pdlfdr.distributed.survey import Needs
 from pdlfdr.engine.estimates import Centre
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests, concatenate
-from pdlfdr.stats.models.base import Counts
+from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.models.method import Counts, Pass
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -59,9 +59,10 @@ def count(needs: Needs, reader: Reader, graph: Graph, sort: DistributedSort) -> 
         count = partial(_count, limit, reader)
         return graph.add_up([graph.add(count, part, known, counter) for part in graph.parts])
 
-    counted = one_pass(graph.add(_counter, known, sort.digests, *sample))
-    for _ in range(needs.settings.estimator.method.n_passes - 1):
-        counted = one_pass(graph.add(_next_counter, counted))
+    first, *later = needs.settings.estimator.method.passes
+    counted = one_pass(graph.add(partial(_counter, first), known, sort.digests, *sample))
+    for step in later:
+        counted = one_pass(graph.add(partial(_next_counter, step), counted))
     return [counted, *sample]
 
 
@@ -79,14 +80,14 @@ def _join(*parts: Tests) -> Tests:
 
 
 def _counter(
-    known: FamilyCounts, digests: list[Sample], sample: Tests | None = None
-) -> tuple[Callable[[Tests], Counts], Floats]:
+    step: Pass, known: FamilyCounts, digests: list[Sample], sample: Tests | None = None
+) -> tuple[Callable[[Tests], Counts], Selection]:
     fit = known.fit(digests[0], sample)
-    return fit.estimator.method.counter(fit), fit.selection_ratio
+    return step(fit), fit.selection
 
 
-def _next_counter(counted: Counted) -> tuple[Callable[[Tests], Counts], None]:
-    return counted.counts.next_pass(), None  # type: ignore[attr-defined]
+def _next_counter(step: Pass, counted: Counted) -> tuple[Callable[[Tests], Counts], None]:
+    return step(counted.counts), None
 
 
 def _count(
@@ -94,11 +95,11 @@ def _count(
     reader: Reader,
     part: pd.DataFrame,
     known: FamilyCounts,
-    counter: tuple[Callable[[Tests], Counts], Floats | None],
+    counter: tuple[Callable[[Tests], Counts], Selection | None],
 ) -> Counted:
-    function, ratio = counter
+    function, selection = counter
     tests = known.prepare(reader(part)).tests
     centre = None
-    if ratio is not None and tests.signed is not None and known.settings.nulls is None:
-        centre = Centre.of(tests, ratio).in_cells()
-    return Counted(function(tests), centre, limit)
+    if selection is not None and known.settings.nulls is None:
+        centre = Centre.of(tests, selection)
+    return Counted(function(tests), centre and centre.in_cells(), limit)

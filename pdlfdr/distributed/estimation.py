@@ -21,7 +21,6 @@ from pdlfdr.distributed.whole import CHANGED
 from pdlfdr.engine import estimates, intake, notes
 from pdlfdr.engine.call import Call, Request
 from pdlfdr.engine.checks.base import Problem
-from pdlfdr.engine.checks.covariates import refuse_identifiers
 from pdlfdr.engine.checks.evidence import PValues
 from pdlfdr.engine.per_test import finish
 from pdlfdr.engine.summary import Summary, summarise
@@ -31,8 +30,9 @@ from pdlfdr.stats.arrays.running import RunningMeans
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.covariates.cells import Cells
-from pdlfdr.stats.models.base import Fit, Levels, Model, Totals
+from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.models.method import Fit
+from pdlfdr.stats.models.model import Levels, Model, Totals
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -57,21 +57,14 @@ class Outcome:
     ) -> Outcome:
         settings = family_counts.settings
         families = family_counts.families
-        codings = settings.codings or ()
         fit = family_counts.fit(digests[0], sample)
-        null = settings.nulls
-        if counted is not None:
-            fit.counts = counted.counts
-            if counted.centre is not None and settings.conversion is not None:
-                null = estimates.theoretical_null(
-                    counted.centre, families, fit, settings.conversion
-                )
-        if isinstance(fit.counts, Cells):
-            refuse_identifiers(fit.counts.tests, codings, int(fit.counts.count.sum()))
+        fit.counts, centre = (None, None) if counted is None else (counted.counts, counted.centre)
+        null = settings.nulls or estimates.theoretical_null(
+            centre, families, fit, settings.conversion
+        )
         with WarningCollector(silent=True) as warnings:
-            problems = intake.check(
-                PValues(fit, families.n), settings, codings, null, 1, with_notes=True
-            )
+            evidence = PValues(fit, families.n, is_computed=settings.is_computed)
+            problems = intake.check(evidence, null, with_notes=True) if settings.is_checked else []
             notes.report(problems, families)
         return cls(fit, problems, {**family_counts.warnings, **warnings})
 
@@ -84,20 +77,20 @@ def _fit(
         settings = nulls.with_nulls(how, settings, reader, graph)
     sort = DistributedSort(graph, reader, settings, screened=screened)
     counted = []
-    if needs.settings.estimator.method.fits_counts:
+    if needs.settings.estimator.method.passes:
         counted = counts.count(needs, reader, graph, sort)
     return sort, graph.add(Outcome.of, sort.family_counts, sort.digests, *counted)
 
 
-def _model(outcome: Outcome) -> tuple[Model, Floats]:
-    return outcome.fit.model.for_new_tests(outcome.fit), outcome.fit.selection_ratio
+def _model(outcome: Outcome) -> tuple[Model, Selection]:
+    return outcome.fit.model.for_new_tests(outcome.fit.tests), outcome.fit.selection
 
 
 def _model_and_warnings(level: float | None, outcome: Outcome) -> Model:
     warn_all(outcome.warnings)
     fit = outcome.fit
     model = fit.model if level is None else fit.model.with_bounds(Uncertainty(fit, level))
-    return model.for_new_tests(fit)
+    return model.for_new_tests(fit.tests)
 
 
 def columns(
@@ -110,7 +103,7 @@ def columns(
     asked: Sequence[TaskKey],
 ) -> list[TaskKey]:
     """A task for each partition that is asked about. The warnings come when they are computed."""
-    running = needs.settings.estimator.method.running_means
+    running = needs.settings.estimator.method.outputs.running_means
     ranked = [name for name in request.ranked if name not in running]
     names = ranked or ["pseudo_label"] * verify
     sort, outcome = _fit(needs, settings, reader, graph, screened=not names)
@@ -131,11 +124,13 @@ def columns(
 
 
 def _sum_scores(
-    reader: Reader, part: pd.DataFrame, family_counts: FamilyCounts, fitted: tuple[Model, Floats]
+    reader: Reader, part: pd.DataFrame, family_counts: FamilyCounts, fitted: tuple[Model, Selection]
 ) -> RunningMeans:
-    model, ratio = fitted
+    model, selection = fitted
     tests = family_counts.prepare(reader(part)).tests
-    return RunningMeans.of(model.score(tests), tests.codes, tests.n_families, tests.weights(ratio))
+    return RunningMeans.of(
+        model.score(tests), tests.codes, tests.n_families, tests.weights(selection)
+    )
 
 
 def _answer(
@@ -182,7 +177,7 @@ def _finish(
     found = gather(tests, answers) if answers else {}
     if verify and any(np.isnan(values).any() for values in found.values()):
         raise ValueError(CHANGED)
-    running = family_counts.settings.estimator.method.running_means
+    running = family_counts.settings.estimator.method.outputs.running_means
     if by_row := {running.get(name, name) for name in request.needed if name not in found}:
         found |= model.columns(tests, by_row)
     if means is not None:
@@ -217,7 +212,6 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
     """The bars are counted in the partitions. The q-value is drawn through the digest's points."""
     build = partial(_views, Needs.of_pieces(call.settings), drawing.levels, drawing.bins)
     (found, warnings), outcome, below = partitioned(call).reduce(build, call.columns)
-    drawing.allow(found.families.n)
     warn_all(warnings)
     fit = outcome.fit
     ends = bar_ends(fit, drawing.bins)
@@ -254,16 +248,23 @@ def _count(
     levels: Levels,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
-    fitted: tuple[Model, Floats],
+    fitted: tuple[Model, Selection],
 ) -> Totals:
-    model, ratio = fitted
+    model, selection = fitted
     return model.totals(
-        family_counts.prepare(reader(part)).listed(ratio, levels.significance), levels
+        family_counts.prepare(reader(part)).listed(selection, levels.significance), levels
     )
 
 
 def _summarise(
     levels: Levels, family_counts: FamilyCounts, outcome: Outcome, totals: Totals
 ) -> tuple[Summary, Recorded]:
-    summary = summarise(family_counts.families, outcome.fit, outcome.problems, totals, levels)
+    summary = summarise(
+        family_counts.families,
+        outcome.fit,
+        outcome.problems,
+        totals,
+        levels,
+        nulls=family_counts.settings.nulls,
+    )
     return replace(summary, codings=family_counts.settings.codings or ()), outcome.warnings

@@ -1,8 +1,8 @@
 """Lazy columns that stay on their rows, whatever Dask's optimiser does to the frame.
 
-Every result is a function of its own row and of a fit that is made apart, from a ``Source``. So it
-may be computed for any rows, in any order and any partitions, like ``df["p"] * 2``. Dask has no
-public way to declare that: ``map_partitions`` is not moved along with ``head``, and a frame from
+Every result is a function of its own row and of a fit that is made apart, from a ``FrozenFrame``.
+So it may be computed for any rows, in any order and any partitions, like ``df["p"] * 2``. Dask has
+no public way to declare that: ``map_partitions`` is not moved along with ``head``, and a frame from
 ``from_delayed`` counts as other data, which ``assign`` lines up by index. Only this module builds
 on its private classes, and ``tests/distributed/test_expressions.py`` pins what it relies on.
 """
@@ -19,7 +19,7 @@ from dask.dataframe.dask_expr._cumulative import CumulativeAggregations
 from dask.dataframe.dask_expr._expr import Elemwise, Partitions
 
 from pdlfdr.aliases import Series
-from pdlfdr.distributed.graph import Graph, Source, TaskKey
+from pdlfdr.distributed.graph import FrozenFrame, Graph, TaskKey
 
 # Adds the tasks that give a result for each of the partitions that it is asked about.
 Build: TypeAlias = Callable[[Graph, Sequence[TaskKey]], list[TaskKey]]
@@ -61,7 +61,7 @@ def rowwise(
 
 def look_up(frame: dd.DataFrame, build: Build, meta: pd.DataFrame) -> dd.DataFrame:
     """A result for each row of the frame, from a fit to all the rows that it has now."""
-    return new_collection(LookUp(frame.expr, build, meta, Source(frame)))
+    return new_collection(LookUp(frame.expr, build, meta, FrozenFrame(frame)))
 
 
 def may_vary(frame: dd.DataFrame) -> bool:

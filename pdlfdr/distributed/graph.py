@@ -74,7 +74,7 @@ def _sum(first: Any, *others: Any) -> Any:
     return sum(others, first)
 
 
-class Source:
+class FrozenFrame:
     """A frame's partitions as a finished graph, which the optimiser can no longer rewrite.
 
     A fit reads its rows from here. Were they part of the user's expression, a later filter or
@@ -94,9 +94,9 @@ class Source:
         frame = self._frame.optimize()
         return dict(frame.__dask_graph__()), frame.__dask_keys__()
 
-    def for_current_scheduler(self) -> Source:
+    def for_current_scheduler(self) -> FrozenFrame:
         """The source with its graph finished, for the way of shuffling that is now in force."""
-        fresh = Source(self._frame)
+        fresh = FrozenFrame(self._frame)
         source = self if fresh._token == self._token else fresh
         source.partitions  # noqa: B018
         return source

@@ -29,7 +29,7 @@ from pdlfdr.engine.summary import Summary, checked_summary, joined
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import WarningCollector, warn_all
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.stats.models.model import Levels
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -41,7 +41,12 @@ class OnChunks(Backend):
         table = cast(GridTable, call.table)
         values = cast(xr.DataArray, call.columns.values)
         estimator = call.settings.estimator
-        if not values.chunks or not values.size or not estimator.method.fits_digest:
+        if (
+            not values.chunks
+            or not values.size
+            or estimator.method.passes
+            or estimator.method.pools
+        ):
             return super().summary(call, levels)
         if table.outer_dims:
             return _by_slab(call, levels)
@@ -51,7 +56,7 @@ class OnChunks(Backend):
             return super().summary(call, levels)
         from pdlfdr.distributed import estimation
 
-        return estimation.summary(call._replace(table=cast(Any, _Blocks(table))), levels)
+        return estimation.summary(call._replace(table=cast(Any, _Chunks(table))), levels)
 
     def checked_p_values(self, call: Call, how: Conversion) -> dict[str, Column]:
         nulls.compute(call.table.rows(call.columns), how)
@@ -81,7 +86,7 @@ def _by_slab(call: Call, levels: Levels) -> Summary:
     return replace(whole, families=replace(whole.families, cells=cells[order]))
 
 
-class _Blocks:
+class _Chunks:
     """A grid's blocks, offered as partitions."""
 
     def __init__(self, table: GridTable) -> None:

@@ -2,7 +2,8 @@
 
 A call *stays* where the rows are if all that it needs adds up over partitions, and then a family
 may be larger than any worker. Any other takes the general route of ``whole.py``. So does a model of
-covariates or of effects, wherever its families are small enough: that is exact.
+covariates, of effects or of selection, and any split into folds, wherever its families are small
+enough: that is exact.
 """
 
 from __future__ import annotations
@@ -16,12 +17,12 @@ from typing import TypeAlias, TypeVar
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Column, Rows
+from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.distributed import assessment as assessing
 from pdlfdr.distributed import estimation, nulls
-from pdlfdr.distributed.graph import Graph, Source, TaskKey
+from pdlfdr.distributed.graph import FrozenFrame, Graph, TaskKey
 from pdlfdr.distributed.refusals import most_rows
 from pdlfdr.distributed.survey import Needs, Survey, survey
 from pdlfdr.distributed.table import Reader, partitioned
@@ -29,12 +30,13 @@ from pdlfdr.distributed.whole import Operation, Route
 from pdlfdr.engine.assessment.forecasts import Assessment, namesake_warning
 from pdlfdr.engine.call import Call, Request, Scoring, Settings
 from pdlfdr.engine.effect_views import EffectsView
+from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import Backend
 from pdlfdr.engine.summary import Summary, joined
 from pdlfdr.engine.views import Drawing, View
 from pdlfdr.messages import warn_all
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.stats.models.model import Levels
 
 T = TypeVar("T")
 # Adds a task for each partition that it is asked about, given a task that has the settings.
@@ -47,11 +49,11 @@ def _needs(call: Call, reason: str = "", *, is_joint: bool = False) -> Needs:
     settings = call.settings
     method = settings.estimator.method
     reasons = {
-        "shrink=True": method.pools and not method.fits_counts,
+        "shrink=True": method.pools and not method.passes,
         "pi0= as a function": callable(settings.estimator.pi0),
         'p_lower= or decimals="auto"': settings.reporting.ranges is not None,
         "cluster=": bool(call.columns.clusters),
-        "This fit to text": method.fits_counts
+        "This fit to text": bool(method.passes)
         and not all(map(is_numeric, [call.columns.values, *call.columns.arguments.values()])),
     }
     reason = reason or next((name for name, applies in reasons.items() if applies), "")
@@ -59,8 +61,7 @@ def _needs(call: Call, reason: str = "", *, is_joint: bool = False) -> Needs:
 
 
 def _surely_stays(call: Call, needs: Needs) -> bool:
-    is_plain = call.settings.estimator.method.fits_digest and is_numeric(call.columns.values)
-    return is_plain and not needs.reason
+    return is_numeric(call.columns.values) and needs.is_exact_in_place and not needs.reason
 
 
 def _moved(
@@ -70,7 +71,7 @@ def _moved(
     layouts = [(one.columns, one.table.groupings) for one in (call, *others)]
     frame, readers = partitioned(call).narrow(layouts)
     route = Route(readers, operation, [one.settings for one in others])
-    done, warnings = Source(frame).compute(partial(_reduce, needs, route))
+    done, warnings = FrozenFrame(frame).compute(partial(_reduce, needs, route))
     warn_all(warnings)
     return [one.result for one in done]
 
@@ -97,11 +98,15 @@ def _on_all(call: Call, reason: str, operation: Callable[..., T], others: Sequen
 
 
 def _lazily(
-    call: Call, needs: Needs, operation: Operation, in_place: InPlace, dtypes: Mapping[str, type]
+    call: Call,
+    needs: Needs,
+    operation: Operation,
+    in_place: InPlace | None,
+    dtypes: Mapping[str, type],
 ) -> dict[str, Column]:
     table = partitioned(call)
     build = partial(_either_way, needs, operation, in_place, dtypes, table.may_vary)
-    if _surely_stays(call, needs):
+    if in_place is not None and _surely_stays(call, needs):
         build = partial(_in_place, call.settings, in_place)
     return table.look_up(build, call.columns, dtypes)
 
@@ -115,7 +120,7 @@ def _in_place(
 def _either_way(
     needs: Needs,
     operation: Operation,
-    in_place: InPlace,
+    in_place: InPlace | None,
     dtypes: Mapping[str, type],
     verify: bool,
     reader: Reader,
@@ -124,7 +129,7 @@ def _either_way(
 ) -> list[TaskKey]:
     seen = survey(needs, reader, graph)
     route = Route([reader], operation)
-    if needs.reason:
+    if needs.reason or in_place is None:
         return route.look_up(graph, seen, asked, dtypes, verify)
     stays = graph.add(Survey.stays, seen)
     moved = route.look_up(graph.when(graph.add(not_, stays)), seen, asked, dtypes, verify)
@@ -142,14 +147,16 @@ def _whichever(one: T | None, other: T | None) -> T | None:
     return other if one is None else one
 
 
-def _assessing(call: Call, scoring: Scoring, *, is_joint: bool) -> tuple[Call, Needs]:
+def _assessing(
+    call: Call, scoring: Scoring, *others: Scoring, is_joint: bool
+) -> tuple[Call, Needs]:
     for name in call.columns.namesakes:
         namesake_warning(name)
     call = call._replace(columns=replace(call.columns, namesakes={}))
-    reason = f'bins="{scoring.bins}"' if isinstance(scoring.bins, str) else ""
+    reason = next((f'bins="{s.bins}"' for s in (scoring, *others) if isinstance(s.bins, str)), "")
     if call.columns.covariates:
         reason = "The check of a fit with covariates="
-    return call, _needs(call, reason, is_joint=is_joint)
+    return call, _needs(call, reason, is_joint=is_joint)._replace(has_folds=scoring.folds > 1)
 
 
 def _null_rates(
@@ -161,6 +168,10 @@ def _null_rates(
     asked: Sequence[TaskKey],
 ) -> list[TaskKey]:
     return assessing.null_rates(settings, scoring, reader, graph, asked)
+
+
+def _assessments(scorings: Sequence[Scoring], call: Call) -> list[Assessment]:
+    return _IN_MEMORY.assessments(call, *scorings)
 
 
 def _compare(
@@ -180,6 +191,9 @@ class OnPartitions(Backend):
         operation = partial(_IN_MEMORY.columns, request=request)
         return _lazily(call, needs, operation, in_place, request.dtypes)
 
+    def s_values(self, call: Call) -> dict[str, Column]:
+        return _lazily(call, _needs(call, "s_value"), _IN_MEMORY.s_values, None, {"s_value": float})
+
     def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]:
         call, needs = _assessing(call, scoring, is_joint=False)
         in_place = partial(_null_rates, call.settings, scoring)
@@ -191,13 +205,25 @@ class OnPartitions(Backend):
         parts = _run(call, _needs(call), operation, partial(estimation.summary, levels=levels))
         return joined(parts) if parts[1:] else parts[0]
 
+    def n_families(self, call: Call) -> int:
+        if not call.table.groupings:
+            return 1
+        needs = _needs(call, "counting")
+        seen: Survey = partitioned(call).reduce(
+            partial(survey, needs), Columns(call.columns.values)
+        )
+        return seen.families.n
+
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         return self.summary(call, Levels()).null_share
 
-    def assessment(self, call: Call, scoring: Scoring) -> Assessment:
-        call, needs = _assessing(call, scoring, is_joint=True)
-        operation = partial(_IN_MEMORY.assessment, scoring=scoring)
-        return _run(call, needs, operation, partial(assessing.assessment, scoring=scoring))[0]
+    def assessments(self, call: Call, *scorings: Scoring) -> list[Assessment]:
+        call, needs = _assessing(call, *scorings, is_joint=True)
+
+        def in_place(call: Call) -> list[Assessment]:
+            return [assessing.assessment(call, scoring) for scoring in scorings]
+
+        return _run(call, needs, partial(_assessments, scorings), in_place)[0]
 
     def views(self, call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
         needs = _needs(call, "pseudo_labels=True" * drawing.pseudo_labels, is_joint=True)
@@ -209,8 +235,8 @@ class OnPartitions(Backend):
     ) -> tuple[Families, list[EffectsView | None]]:
         return _on_all(call, "plot.effects", partial(_IN_MEMORY.effect_views, drawing=drawing))
 
-    def on_rows(self, call: Call, name: str, function: Callable[[Rows], T]) -> T:
-        return _on_all(call, name, partial(_IN_MEMORY.on_rows, name=name, function=function))
+    def on_tests(self, call: Call, name: str, function: Callable[[Intake], T]) -> T:
+        return _on_all(call, name, partial(_IN_MEMORY.on_tests, name=name, function=function))
 
     def expectation(
         self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]

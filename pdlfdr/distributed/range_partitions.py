@@ -25,6 +25,8 @@ from pdlfdr.stats.estimation import isotonic
 # About so many points of each sorted run place the borders. A round figure; it moves no result.
 _PROBES = 512
 
+_SHORT = 10_000  # points, which take 160 kB
+
 
 class Piece(NamedTuple):
     """Points in transit. ``family`` is ``ONLY`` without groups; ``weight`` is None without ties."""
@@ -83,6 +85,8 @@ def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piec
     raised = range_partition.ranks() + range_partition.each(range_partition.m)
     keep = screen.needed(range_partition, reporting, present)
     keep[isotonic.block_ends(replace(range_partition, rank=raised))] = True
+    # Thinning moves the weights of gradual selection a little, and saves nothing in a short range.
+    keep |= reporting.selection_at is not None and len(keep) <= _SHORT
     kept = range_partition.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from numbers import Real
+
 # A fit in memory takes up to about 400 bytes a row, so this many suit a worker with 4 GB.
 _MOST_ROWS = 5_000_000
+_NO_LIMIT = 2**53  # more rows than any table has
 _SETTING = "pdlfdr.most-rows"
 
 
@@ -11,7 +14,10 @@ def most_rows() -> int:
     """How many rows may be brought to one worker."""
     import dask
 
-    return int(dask.config.get(_SETTING, _MOST_ROWS))
+    limit = dask.config.get(_SETTING, _MOST_ROWS)
+    if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) >= 1:
+        raise ValueError(f'The Dask setting "{_SETTING}" must be 1 or more, or inf; got {limit!r}.')
+    return int(min(float(limit), _NO_LIMIT))
 
 
 def not_on_dask(what: str, instead: str) -> NotImplementedError:

@@ -22,16 +22,17 @@ from pdlfdr.containers.families import Families, recode, unite
 from pdlfdr.distributed import range_partitions
 from pdlfdr.distributed.range_partitions import Piece
 from pdlfdr.engine.call import Settings
-from pdlfdr.engine.intake import Intake, ratios, totals
+from pdlfdr.engine.intake import Intake, given_selection, harmonic_mean, totals
 from pdlfdr.messages import IN_ONE_PIECE, Recorded, WarningCollector
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.buckets import Cells
+from pdlfdr.stats.arrays.buckets import FineBuckets
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.models.base import Censoring, Fit
+from pdlfdr.stats.models.method import Fit
+from pdlfdr.stats.models.observations import Censoring
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -39,8 +40,10 @@ if TYPE_CHECKING:
 
 # The layers of one partition, from its tests and its number.
 Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
-# One partition's keys, tests by layer and family, typed bounds and warnings.
-_Counted: TypeAlias = tuple[pd.DataFrame | None, Floats, Sample | None, Sample | None, Recorded]
+# One partition's keys, tests by layer and family, typed bounds, sums of df, and warnings.
+_Counted: TypeAlias = tuple[
+    pd.DataFrame | None, Floats, Sample | None, Sample | None, Floats | None, Recorded
+]
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class FamilyCounts:
     m: Floats  # the same, with their share of the absent tests
     censoring: Censoring
     warnings: Recorded
+    df: Floats | None
 
     def prepare(self, rows: Rows) -> Intake:
         """A partition's tests. The first pass has raised their errors and warnings already.
@@ -68,8 +72,16 @@ class FamilyCounts:
     def fit(self, digest: Sample, sample: Tests | None = None) -> Fit:
         """That of all the tests."""
         settings = self.settings
-        ratio = ratios(settings, self.families, self.counts[0])
-        return Fit(digest, settings.estimator, settings.reporting, self.censoring, ratio, sample)
+        selection = given_selection(settings, self.families, self.counts[0])
+        return Fit(
+            digest,
+            settings.estimator,
+            settings.reporting,
+            self.censoring,
+            selection,
+            sample,
+            self.df,
+        )
 
 
 def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, Recorded]:
@@ -101,7 +113,7 @@ class DistributedSort:
         screened: bool = False,
     ) -> None:
         self._graph = graph
-        self._steps = _Steps(reader, layers)
+        self._steps = _SortTasks(reader, layers)
         add = graph.add
         parts = graph.parts
         steps = self._steps
@@ -170,7 +182,7 @@ class DistributedSort:
 
 
 @dataclass(frozen=True)
-class _Steps:
+class _SortTasks:
     """The tasks that read partitions."""
 
     reader: Callable[[pd.DataFrame], Rows]
@@ -179,10 +191,11 @@ class _Steps:
     def count(self, number: int, part: pd.DataFrame, settings: Settings) -> _Counted:
         intake, warnings = _prepare(self.reader(part), settings)
         counts = [tests.counts for tests in (intake.tests, *self.layers(intake, number))]
-        return intake.families.keys, np.array(counts), intake.typed(), intake.finer(), warnings
+        censoring = intake.typed(), intake.finer()
+        return intake.families.keys, np.array(counts), *censoring, intake.df_sums(), warnings
 
     def family_counts(self, settings: Settings, *counted: _Counted) -> FamilyCounts:
-        keys, counts, typed, finer, warnings = zip(*counted, strict=True)
+        keys, counts, typed, finer, df_sums, warnings = zip(*counted, strict=True)
         families = unite(keys)
         stacked = np.hstack(counts)
         codes = families.codes
@@ -190,6 +203,9 @@ class _Steps:
         m = total[1:]
         if settings.n_tests is not None:
             m = totals(settings.n_tests, families, total[0]) * m / np.maximum(total[0], 1)
+        df = None
+        if df_sums[0] is not None:
+            df = np.array([seg.sums(codes, row, families.n) for row in np.hstack(df_sums)])
         merged = {
             kind: (*findings, IN_ONE_PIECE)
             for found in reversed(warnings)
@@ -205,6 +221,7 @@ class _Steps:
                 finer=_join_typed(finer, counts, codes, total[0]),
             ),
             merged,
+            harmonic_mean(df),
         )
 
     def _tests(self, part: pd.DataFrame, family_counts: FamilyCounts) -> Intake:
@@ -214,18 +231,20 @@ class _Steps:
         layers = self.layers(self._tests(part, family_counts), number)
         return [collect(t.x, t.codes, None, t.m).distinct() for t in layers]
 
-    def bucket_counts(self, part: pd.DataFrame, family_counts: FamilyCounts) -> _Counts:
+    def bucket_counts(self, part: pd.DataFrame, family_counts: FamilyCounts) -> _PackedCounts:
         n = screen.n_buckets(family_counts.counts[0, 0] / 8)
-        return _Counts(buckets.count(self._tests(part, family_counts).tests.x, n))
+        return _PackedCounts(buckets.count(self._tests(part, family_counts).tests.x, n))
 
-    def split(self, counts: _Counts, family_counts: FamilyCounts) -> Cells:
+    def split(self, counts: _PackedCounts, family_counts: FamilyCounts) -> FineBuckets:
         return screen.split(counts.widened(), family_counts.m[0], family_counts.settings.reporting)
 
-    def cell_counts(self, part: pd.DataFrame, family_counts: FamilyCounts, cells: Cells) -> _Counts:
-        return _Counts(cells.count(self._tests(part, family_counts).tests.x))
+    def cell_counts(
+        self, part: pd.DataFrame, family_counts: FamilyCounts, cells: FineBuckets
+    ) -> _PackedCounts:
+        return _PackedCounts(cells.count(self._tests(part, family_counts).tests.x))
 
     def plan(
-        self, counts: _Counts, family_counts: FamilyCounts, cells: Cells
+        self, counts: _PackedCounts, family_counts: FamilyCounts, cells: FineBuckets
     ) -> tuple[Bools, list[Sample]]:
         wanted, filler = screen.plan(
             counts.widened(), family_counts.m[0], family_counts.settings.reporting, cells.lower()
@@ -233,13 +252,13 @@ class _Steps:
         return wanted, [filler]
 
     def candidates(
-        self, part: pd.DataFrame, family_counts: FamilyCounts, cells: Cells, wanted: Bools
+        self, part: pd.DataFrame, family_counts: FamilyCounts, cells: FineBuckets, wanted: Bools
     ) -> list[Sample]:
         kept = cells.select(self._tests(part, family_counts).tests.x, wanted)
         return [collect(kept, None, None, family_counts.m[0]).distinct()]
 
 
-class _Counts:
+class _PackedCounts:
     """Counts in the narrowest type that holds them, since they travel."""
 
     def __init__(self, counts: Ints) -> None:
@@ -251,8 +270,8 @@ class _Counts:
     def widened(self) -> Ints:
         return self._counts.astype(np.intp)
 
-    def __add__(self, other: _Counts) -> _Counts:
-        return _Counts(self.widened() + other.widened())
+    def __add__(self, other: _PackedCounts) -> _PackedCounts:
+        return _PackedCounts(self.widened() + other.widened())
 
 
 def _join_typed(

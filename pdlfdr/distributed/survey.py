@@ -20,6 +20,7 @@ from pdlfdr.inputs.covariates import Coding
 from pdlfdr.messages import Recorded, WarningCollector, show
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.models.method import Result
 
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
@@ -37,11 +38,19 @@ class Needs(NamedTuple):
     # Why its rows must be brought together, in a few words; "" if the data are to decide.
     reason: str
     is_joint: bool  # whether the rows of all the families must then be in one place
+    # Whether it splits the tests into folds, which only whole families do as pandas does.
+    has_folds: bool = False
 
     @property
     def most_cells(self) -> int:
         """The limit on labels, cells and samples, which are small beside the rows."""
         return max(self.limit, _ALWAYS_ALLOWED)
+
+    @property
+    def is_exact_in_place(self) -> bool:
+        """Whether what adds up over partitions gives the very result that pandas gives."""
+        method = self.settings.estimator.method
+        return not (method.passes or self.settings.estimates_selection or self.has_folds)
 
     @classmethod
     def of_pieces(cls, settings: Settings) -> Needs:
@@ -69,7 +78,7 @@ class Survey:
         """Whether the call is to be run where the rows are, from what adds up over partitions."""
         if self.needs.reason or self.has_ranges:
             return False
-        return not (self.settings.estimator.method.fits_counts and self.fits)
+        return self.needs.is_exact_in_place or not self.fits
 
     def refuse_if_large(self) -> None:
         if self.fits:
@@ -80,7 +89,7 @@ class Survey:
             family = self.families.describe(np.arange(self.families.n) == largest - 1, 80)
             whose = f"the {self.sizes[largest]:,.0f} rows of {family if largest else 'no family'}"
         instead = "Use a sample of the rows, or of whole clusters."
-        if self.settings.conversion is None:
+        if self.settings.estimator.method.outputs.result is Result.LOCAL_FDR:
             instead += " Calibrator.predict applies its fit lazily to the rest."
         raise too_large(self.needs.reason or _SPREAD, whose, self.needs.limit, instead)
 

@@ -21,7 +21,7 @@ from pdlfdr.containers.table import Grouping, Scope, Table
 from pdlfdr.containers.vectors import native
 from pdlfdr.distributed import expressions
 from pdlfdr.distributed.expressions import rowwise
-from pdlfdr.distributed.graph import Graph, Source, TaskKey
+from pdlfdr.distributed.graph import FrozenFrame, Graph, TaskKey
 from pdlfdr.distributed.refusals import not_on_dask
 from pdlfdr.engine.call import Call
 
@@ -149,7 +149,7 @@ class PartitionedTable(Table[dd.Series]):
     def reduce(self, build: Callable[[Reader, Graph], TaskKey], columns: Columns[dd.Series]) -> Any:
         """Compute the task that ``build`` gives."""
         frame, reader = self._narrow(columns)
-        return Source(frame).compute(partial(build, reader))
+        return FrozenFrame(frame).compute(partial(build, reader))
 
     def labelled(self, column: dd.Series, name: str, like: dd.Series) -> dd.Series:
         return column.rename(name)

@@ -22,7 +22,7 @@ from pdlfdr.containers.columns import Columns, Rows
 from pdlfdr.containers.families import Families, recode
 from pdlfdr.containers.table import Grouping
 from pdlfdr.containers.vectors import native
-from pdlfdr.distributed.marks import marks_of
+from pdlfdr.distributed.row_hashes import marks_of
 from pdlfdr.distributed.survey import Survey
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Settings
@@ -176,9 +176,11 @@ class Route:
     def _hold(
         self, station: int, dtypes: Mapping[str, type], plan: Plan, *pieces: pd.DataFrame
     ) -> _Held:
-        frames = self._batches(station, plan, pieces)
+        # Joining the pieces may turn large whole numbers into floats, so they are marked before.
+        marked = [piece.assign(mark=marks_of(piece)) for piece in pieces]
+        frames = self._batches(station, plan, marked)
         done = [self._run(plan, frame) for frame in frames]
-        marks = np.concatenate([np.zeros(0, complex), *map(marks_of, frames)])
+        marks = np.concatenate([np.zeros(0, complex), *(frame["mark"] for frame in frames)])
         marks, first = np.unique(marks, return_index=True)
         columns = {
             name: np.concatenate([np.zeros(0, dtype), *(one.result.pop(name) for one in done)])[

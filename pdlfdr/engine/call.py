@@ -18,7 +18,7 @@ from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment.kernel import GRID
-from pdlfdr.stats.models.base import Estimator
+from pdlfdr.stats.models.method import Estimator
 
 BUILT_IN = ("p_value", "q_value", "local_fdr")
 # One number for all families, or one for each group.
@@ -39,17 +39,27 @@ class Settings:
     conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
     nulls: Nulls | None = None  # if they were fitted to a whole table, of which the rows are a part
     is_checked: bool = True  # False for a second fit whose findings nobody reads
-    trusts_null: bool = False  # whether the user has decided that the nulls are uniform
+    is_computed: bool = False  # whether the p-values were computed here, so that 0 is underflow
 
     def cut_at(self, cut: float | None) -> Settings:
-        """With ``selected_below`` in the place of the selection ratio."""
+        """With ``selected_below`` in the place of the selection ratio.
+
+        A given pi0 is that of all the tests that were run, so that of the selected is estimated.
+        """
         reporting = replace(self.reporting, selected_below=cut, selection_at=None)
-        return replace(self, reporting=reporting, ratio=None)
+        estimator = self.estimator
+        if isinstance(estimator.pi0, float):
+            estimator = replace(estimator, pi0="auto")
+        return replace(self, estimator=estimator, reporting=reporting, ratio=None)
 
     @property
     def cautious(self) -> Settings:
         """The reading from the significant results alone."""
         return self.cut_at(self.reporting.selection_at)
+
+    @property
+    def estimates_selection(self) -> bool:
+        return self.reporting.selection_at is not None and self.ratio is None
 
     @property
     def scope(self) -> Scope:

@@ -10,8 +10,8 @@ from pdlfdr.engine.views import MOST_POINTS
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks import estimates
 from pdlfdr.stats.effects.points import Points
-from pdlfdr.stats.models.base import Fit
 from pdlfdr.stats.models.effects import Effects
+from pdlfdr.stats.models.method import Fit
 
 # The axes reach so many times beyond this quantile of the estimates' sizes, if there are enough.
 _REACH = 3

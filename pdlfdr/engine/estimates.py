@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +10,17 @@ from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, recode
 from pdlfdr.engine import nulls
 from pdlfdr.engine.call import Settings
-from pdlfdr.engine.fitted_null import FEWEST, Nulls
-from pdlfdr.inputs import entries, p_values, statistics
+from pdlfdr.engine.fitted_null import Nulls
+from pdlfdr.inputs import p_values, statistics
 from pdlfdr.inputs.p_values import Reading
-from pdlfdr.inputs.statistics import Conversion
-from pdlfdr.stats.arrays.reporting import BOUND_REACH
+from pdlfdr.inputs.statistics import QUESTIONS, Conversion
+from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints, number_cells
+from pdlfdr.stats.arrays.spreading import ABOVE, NARROWEST
 from pdlfdr.stats.arrays.tests import Signed, Tests
-from pdlfdr.stats.models.base import Fit
+from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.checks.finding import FEWEST
+from pdlfdr.stats.models.method import Fit
 from pdlfdr.stats.null import Statistics
 
 # The width of a cell in z, and the z beyond which there is one cell. They move no check's figures.
@@ -30,9 +32,16 @@ def read(rows: Rows, settings: Settings) -> tuple[Reading, Signed, Nulls | None]
     """Each row's p-value and statistic; and the null, if one was fitted and taken out of them."""
     how = settings.conversion
     assert how is not None
-    if "p" in rows.columns.arguments:
-        return *_p_values(rows, settings), None
-    signed = statistics.read_effects(rows.columns.arguments, rows.labels, how)
+    given = dict(rows.columns.arguments)
+    is_ratio = statistics.are_ratios(given, log=how.log)
+    asked = {name: given.pop(name) for name in QUESTIONS if name in given}
+    questions = statistics.read_questions(asked, rows.labels, how.errors, is_ratio=is_ratio)
+    if "p" in given:
+        reading, signed = _p_values(rows, settings)
+        return reading, signed._replace(**questions), None
+    signed = statistics.read_effects(given, rows.labels, how)._replace(**questions)
+    if "ratio_se" in given and signed.replication_se is not None:  # Both are on the ratio's scale.
+        signed = signed._replace(replication_se=signed.replication_se / np.exp(signed.estimate))
     fitted = settings.nulls
     if how.fits_null:
         families = rows.families if fitted is None else recode(rows.families, fitted.families)
@@ -46,21 +55,33 @@ def read(rows: Rows, settings: Settings) -> tuple[Reading, Signed, Nulls | None]
 
 
 def _p_values(rows: Rows, settings: Settings) -> tuple[Reading, Signed]:
-    """A typed "< x" is placed at x, as elsewhere; at the cut-off, in the middle of its range."""
+    """A typed bound or a rounded p-value is a range of z."""
     column = rows.columns.arguments["p"]
     reading = p_values.read(column, rows.labels, settings.errors)
-    if reading.below is None or reading.above is None:
-        return reading, statistics.z_of(reading.value)
     reporting = settings.reporting
-    sizeless = reading.above & (reading.value < (reporting.selected_below or 1))
-    problem = (
-        '"ns" and "> x" give no size, and leaving them out would select the others. Recompute '
-        "them, or pass selected_below= to fit the significant results alone."
-    )
-    entries.refuse(sizeless, column, rows.labels, "p", problem, None)
-    reading = reading._replace(value=np.where(reading.above, np.nan, reading.value))
-    at_cut = reading.below & (reading.value == reporting.cut_off)
-    return reading, statistics.z_of(reading.value / np.where(at_cut, BOUND_REACH**0.5, 1))
+    least = largest = p = reading.value
+    if reporting.ranges is not None:
+        least, largest, _ = p_values.read_ranges(
+            reading, column, None, rows.labels, Reporting(), settings.errors, rows.families.codes
+        )
+    elif reporting.decimals is not None:
+        half = 10.0**-reporting.decimals / 2
+        largest = reading.on(Reporting(decimals=reporting.decimals))
+        least = np.where(largest < 1, largest - 2 * half, 1 - half).round(15).clip(0)
+    if reading.below is not None and reading.above is not None:
+        # "< .000" is a rounded value, and no bound.
+        is_bound = reading.below & (p > 0)
+        least = np.where(is_bound, 0, np.where(reading.above, p, least))
+        largest = np.where(is_bound, p, np.where(reading.above, 1, largest))
+        p = np.where(reading.above, (1 + p) / 2, p)
+    if (cut := reporting.selected_below) is not None:  # A test stays on its printed value's side.
+        largest = np.where(reading.at_most(cut), np.minimum(largest, cut), largest)
+    is_range = least < largest * (1 - NARROWEST)
+    signed = statistics.z_of(np.where(is_range & (least == 0), largest, p))
+    if reading.below is None and reporting.decimals is None and reporting.ranges is None:
+        return reading, signed
+    low, high = (np.where(is_range, statistics.z_of(end)[0], np.nan) for end in (largest, least))
+    return reading, signed._replace(low=low, high=high)
 
 
 class Centre(NamedTuple):
@@ -71,11 +92,14 @@ class Centre(NamedTuple):
     weight: Floats | None
 
     @classmethod
-    def of(cls, tests: Tests, ratio: Floats) -> Centre:
-        assert tests.signed is not None
-        centre = cls(tests.signed.z(), tests.codes, tests.weights(ratio))
+    def of(cls, tests: Tests, selection: Selection) -> Centre | None:
+        if tests.signed is None:
+            return None
+        centre = cls(tests.signed.z(), tests.codes, tests.weights(selection))
         if tests.is_bound is None or centre.weight is not None:
             return centre
+        if tests.censoring is not None and (tests.censoring == ABOVE).any():
+            return None  # The centre lies among the tests that were typed as "ns".
         return cls(centre.z[~tests.is_bound], centre.family[~tests.is_bound], None)
 
     def in_cells(self) -> Centre:
@@ -92,15 +116,13 @@ class Centre(NamedTuple):
 
 
 def theoretical_null(
-    centre: Centre, families: Families, fit: Fit, how: Conversion, pieces: float = 1
+    centre: Centre | None, families: Families, fit: Fit, how: Conversion | None, pieces: float = 1
 ) -> Nulls | None:
-    """The evidence on the theoretical null, unless the list has lost its centre or is too short."""
-    if fit.observed.present.sum() < FEWEST or not len(centre.z):
+    """The evidence on the theoretical null, unless there are no statistics or too few."""
+    if centre is None or how is None or fit.observed.present.sum() < FEWEST or not len(centre.z):
         return None
-    if fit.reporting.selected_below or fit.reporting.has_absent:
-        how = replace(how, null="theoretical")
     z, family, weight = centre
-    # Sizes alone show a wide centre too. In a selected literature, that is what one expects.
+    # Sizes alone show a wide centre too.
     is_mirrored = _lacks_signs(centre, fit.observed.present) & (fit.reporting.selection_at is None)
     if (twice := is_mirrored[family]).any():
         weight = (1 if weight is None else weight) / (1 + twice)

@@ -8,16 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from pdlfdr.aliases import Array
-from pdlfdr.containers.families import Families
+from pdlfdr.containers.families import Families, match
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Signed
+from pdlfdr.stats.checks.finding import FEWEST
 from pdlfdr.stats.null import Null, Statistics
 
-# With fewer tests, the SD of a fitted null is off by more than a fifth (tests/benchmarks/nulls.py).
-FEWEST = 100
 # Under this share of one sign, the statistics are taken for absolute or published values.
 RARE_SIGN = 0.05
 # A centre with a smaller SD is a heap of equal values.
@@ -127,5 +126,21 @@ class Nulls:
         mean[known] = self.null.mean[family[known]]
         sd[known] = self.null.sd[family[known]]
         # A row without a family keeps its statistic, so that it is reported as having none.
-        t = np.where(family < 0, signed.statistic, (signed.statistic - mean) / sd)
-        return Signed(t, signed.df, None if signed.se is None else signed.se * sd)
+        return against_null(signed, np.where(family < 0, 0, mean), np.where(family < 0, 1, sd))
+
+    def by_family(self, families: Families) -> list[list[object] | None]:
+        """For each of these families, the null's mean and SD, and the z of its placeholders."""
+        owner = seg.group_ids(self.given.tests.start)[self.heaps]
+        heaps = self.given.z[self.heaps]
+        mean, sd = self.null.mean.tolist(), self.null.sd.tolist()
+        return [
+            None if g < 0 or np.isnan(mean[g]) else [mean[g], sd[g], heaps[owner == g].tolist()]
+            for g in ([0] if families.keys is None else match(families, self.families))
+        ]
+
+
+def against_null(signed: Signed, mean: Floats, sd: Floats) -> Signed:
+    """Each estimate moved by its null's mean, and the standard errors scaled by its SD."""
+    se, planned = (None if v is None else v * sd for v in (signed.se, signed.replication_se))
+    planned = signed.replication_se if se is None else planned
+    return signed._replace(statistic=(signed.statistic - mean) / sd, se=se, replication_se=planned)

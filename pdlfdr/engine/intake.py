@@ -15,11 +15,9 @@ from pdlfdr.engine import estimates, notes
 from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Problem
-from pdlfdr.engine.checks.covariates import refuse_identifiers
-from pdlfdr.engine.checks.effects import Estimates
-from pdlfdr.engine.checks.evidence import PValues, WithCovariates, situation_of
+from pdlfdr.engine.checks.evidence import PValues, situation_of
 from pdlfdr.engine.fitted_null import Nulls
-from pdlfdr.inputs import entries, p_values
+from pdlfdr.inputs import entries, p_values, text
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.messages import WarningCollector
 from pdlfdr.stats import screen
@@ -29,7 +27,10 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import ABOVE, BELOW_CUT_OFF
 from pdlfdr.stats.arrays.tests import Covariates, Tests
-from pdlfdr.stats.models.base import CONFIDENCE, Censoring, Fit, Levels, Listed, Table
+from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.models.method import Fit
+from pdlfdr.stats.models.model import CONFIDENCE, Levels, Listed, SummaryColumns
+from pdlfdr.stats.models.observations import Censoring
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
 
@@ -41,6 +42,7 @@ class Intake:
         self.settings = settings
         self.families = families = rows.families
         self.nulls: Nulls | None = None  # if one was fitted to the statistics
+        self._checked: tuple[Fit, list[Problem]] | None = None
         signed = None
         if settings.conversion is None:
             reading = p_values.read(rows.columns.values, rows.labels, settings.errors)
@@ -94,58 +96,72 @@ class Intake:
         if settings.estimator.method.uses_clusters and (clusters := self.clusters()) is not None:
             self.tests.clusters = clusters.code
 
-    def fit(self, *, ranked: bool) -> Fit:
+    def _fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
         settings = self.settings
         tests = self.tests
-        refuse_identifiers(tests, self.codings)
-        whole = callable(settings.estimator.pi0)
+        # A digest keeps the weights of gradual selection only approximately.
+        whole = callable(settings.estimator.pi0) or settings.estimates_selection
         sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
-        ratio = ratios(settings, self.families, tests.counts)
+        selection = given_selection(settings, self.families, tests.counts)
+        df = harmonic_mean(self.df_sums())
         as_printed = None
         if (printed := self.printed) is not None:
             plain = replace(settings.reporting, ranges=None)
             censoring = Censoring(self.typed(), printed.known.imputation)
             estimator = replace(settings.estimator, method=settings.estimator.method.of_p_alone)
-            as_printed = Fit(printed.sample, estimator, plain, censoring, ratio)
-        censoring = Censoring(self.typed(), tests.known.imputation, self.finer(), as_printed)
-        return Fit(sample, settings.estimator, settings.reporting, censoring, ratio, tests)
+            as_printed = Fit(printed.sample, estimator, plain, censoring, selection, df=df)
+        censoring = Censoring(self.typed(), tests.known.imputation, self.finer())
+        return Fit(
+            sample,
+            settings.estimator,
+            settings.reporting,
+            censoring,
+            selection,
+            tests,
+            df,
+            as_printed,
+        )
 
-    def check(self, fit: Fit, *, with_notes: bool = True) -> list[Problem]:
+    def _check(self, fit: Fit, *, with_notes: bool) -> list[Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
         pieces = self.rows.pieces
-        nulls = self.nulls
-        if nulls is None and (how := self.settings.conversion) is not None:
-            centre = estimates.Centre.of(self.tests, fit.selection_ratio)
-            nulls = estimates.theoretical_null(centre, self.families, fit, how, pieces)
-        evidence = PValues(fit, self.families.n * pieces, self.clusters(), self.if_cut)
-        problems = check(
-            evidence, self.settings, self.codings, nulls, pieces, with_notes=with_notes
+        evidence = PValues(
+            fit, self.families.n * pieces, self.clusters(), self.if_cut,
+            is_computed=self.settings.is_computed,
+        )  # fmt: skip
+        nulls = self.nulls or estimates.theoretical_null(
+            estimates.Centre.of(self.tests, fit.selection),
+            self.families,
+            fit,
+            self.settings.conversion,
+            pieces,
         )
+        problems = check(evidence, nulls, with_notes=with_notes) if self.settings.is_checked else []
         notes.report(problems, self.families)
         return problems
 
-    def if_cut(self, cut: float, confidence: float | None = None) -> Table:
+    def if_cut(self, cut: float) -> SummaryColumns:
         """The summary that ``selected_below=cut`` would give in place of a selection ratio."""
         with WarningCollector(silent=True):
             other = Intake(self.rows, self.settings.cut_at(cut))
-        fit = other.fit(ranked=False)
-        levels = Levels(significance=cut, confidence=confidence)
-        listed = other.listed(fit.selection_ratio, cut)
-        uncertainty = Uncertainty(fit, confidence or CONFIDENCE, listed.clusters)
-        model = fit.model if confidence is None else fit.model.with_bounds(uncertainty)
-        return model.summary(fit.model.totals(listed, levels), levels, uncertainty)
+        fit = other._fit(ranked=False)
+        levels = Levels(significance=cut)
+        totals = fit.model.totals(other.listed(fit.selection, cut), levels)
+        return fit.model.summary(totals, levels, Uncertainty(fit, CONFIDENCE))
+
+    def checked(self, *, ranked: bool, with_notes: bool = True) -> tuple[Fit, list[Problem]]:
+        """The fit and its problems. The first call makes them, and gives the warnings."""
+        if self._checked is None:
+            fit = self._fit(ranked=ranked)
+            self._checked = fit, self._check(fit, with_notes=with_notes)
+        return self._checked
 
     def checked_fit(self, *, ranked: bool) -> Fit:
-        """Both stages, for a result that has no notes."""
-        fit = self.fit(ranked=ranked)
-        self.check(fit, with_notes=False)
-        return fit
+        """The fit, for a result that has no notes."""
+        return self.checked(ranked=ranked, with_notes=False)[0]
 
-    def column(self, fit: Fit, name: str) -> Floats:
-        return fit.estimator.method.columns(fit, [name])[name]
-
-    def listed(self, ratio: Floats, significance: float) -> Listed:
+    def listed(self, selection: Selection, significance: float) -> Listed:
         """The tests with what a summary reads of their rows."""
         families = self.families
         if families.keys is None:
@@ -154,7 +170,18 @@ class Intake:
             n_rows = seg.sums(families.codes + 1, None, families.n + 1)[1:]
         significant = self.significant(significance)
         n_missing = n_rows - self.tests.counts
-        return Listed(self.tests, self.exact(), significant, ratio, n_missing, self.clusters())
+        return Listed(self.tests, self.exact(), significant, selection, n_missing, self.clusters())
+
+    def df_sums(self) -> Floats | None:
+        """Per family, the tests whose degrees of freedom are known, and their sum of 1 / df."""
+        tests = self.tests
+        if tests.signed is not None and tests.signed.df is not None:
+            df = tests.signed.df
+        elif (column := self.rows.columns.df) is not None:
+            df = entries.read(column, "df", text.read_statistic).value[self.index]
+        else:
+            return None
+        return np.array([tests.sums(df > 0), tests.sums(1 / np.where(df > 0, df, np.inf))])
 
     def typed(self) -> Sample | None:
         """The tests that were given as "< x", and placed at x."""
@@ -243,27 +270,12 @@ class Intake:
         return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
 
 
-def check(
-    of_p: PValues,
-    settings: Settings,
-    codings: tuple[Coding, ...],
-    nulls: Nulls | None,
-    pieces: float,
-    *,
-    with_notes: bool,
-) -> list[Problem]:
-    """Run the checks on all the evidence that a fit has."""
-    if not settings.is_checked:
-        return []
+def check(of_p: PValues, nulls: Nulls | None, *, with_notes: bool) -> list[Problem]:
+    """Run the checks on the p-values, on any statistics' null, and on the method's own evidence."""
     fit = of_p.analysed
-    evidence: list[object] = [of_p]
-    if codings:
-        assert fit.tests is not None
-        evidence.append(WithCovariates(fit.tests, codings, pieces, fit, settings.trusts_null))
-    if (how := settings.conversion) is not None:
-        evidence += [nulls, Estimates(fit.model, of_p.n_families, nulls)]
-    situation = situation_of(fit, fits_null=how is not None and how.fits_null)
-    return checks.run(situation, *evidence, notes=with_notes)
+    situation = situation_of(fit, fits_null=nulls is not None and nulls.how.fits_null)
+    own = fit.estimator.method.evidence(fit, of_p.n_families)
+    return checks.run(situation, of_p, nulls, *own, notes=with_notes)
 
 
 def read_covariates(
@@ -274,7 +286,8 @@ def read_covariates(
         return (), None
     codings = codings or tuple(Coding.of(*item) for item in given.items())
     values = np.column_stack([one.read(given[one.name], rows.labels, errors) for one in codings])
-    return codings, Covariates(values, tuple(one.kind == "category" for one in codings))
+    is_category = tuple(one.kind == "category" for one in codings)
+    return codings, Covariates(values, is_category, tuple(one.name for one in codings))
 
 
 def by_family(
@@ -290,10 +303,17 @@ def by_family(
     return np.where(np.isnan(values), unused, values)
 
 
-def ratios(settings: Settings, families: Families, counts: Floats) -> Floats | None:
-    """``selection_ratio`` for each family, if it is given."""
-    given = settings.ratio
-    return None if given is None else by_family("selection_ratio", given, families, counts, 1.0)
+def given_selection(settings: Settings, families: Families, counts: Floats) -> Selection | None:
+    """Each family's step, if ``selection_ratio`` is given and not to be estimated."""
+    if settings.ratio is None:
+        return None
+    ratio = by_family("selection_ratio", settings.ratio, families, counts, 1.0)
+    return Selection.step(ratio, settings.reporting)
+
+
+def harmonic_mean(df_sums: Floats | None) -> Floats | None:
+    """Each family's degrees of freedom, from ``Intake.df_sums``."""
+    return None if df_sums is None else seg.ratio(df_sums[0], df_sums[1])
 
 
 def totals(n_tests: PerFamily, families: Families, counts: Floats) -> Floats:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,13 @@ from pdlfdr.containers.families import Families, unite
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.checks.table import CHECKS
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.checks.finding import Finding
+from pdlfdr.stats.arrays.segments import Ints
+
+_ROUNDED_KEYS = Advice(
+    "by= has floats above 2⁵³, as whole numbers become when one of them is missing.",
+    "They have lost their last digits, so different groups may have been merged.",
+    (Remedy("If they are identifiers", action="read them as text, or as nullable integers"),),
+)
 
 
 def of_batches(
@@ -60,17 +66,17 @@ def _concatenate(
 ) -> list[Problem]:
     """The problems of several sets of families as those of one set, in the given order."""
     start = seg.starts(np.array(sizes))
-    by_topic = dict[object, tuple[Problem, Floats]]()
+    by_topic: dict[object, Problem] = {}
     for i, problems in enumerate(parts):
         for one in problems:
-            _, columns = by_topic.setdefault(one.topic, (one, np.zeros((4, start[-1]))))
-            values = np.broadcast_arrays(*(0 if v is None else v for v in one.finding[:4]))
-            own = columns[:, start[i] : start[i + 1]]
-            own[:] = np.where(one.finding.where, values, own)
-    joined = []
-    for one, (where, *figures) in by_topic.values():
-        finding = Finding(where[order] > 0, *(values[order] for values in figures))
-        joined.append(one._replace(finding=finding._replace(subject=one.finding.subject)))
+            arrays = one.finding.arrays
+            blank = {name: np.zeros(start[-1], values.dtype) for name, values in arrays.items()}
+            whole = by_topic.setdefault(
+                one.topic, one._replace(finding=replace(one.finding, **blank))
+            )
+            for name, column in whole.finding.arrays.items():
+                np.copyto(column[start[i] : start[i + 1]], arrays[name], where=one.finding.where)
+    joined = [one._replace(finding=one.finding.take(order)) for one in by_topic.values()]
     rank = {type(check): i for i, check in enumerate(CHECKS)}
     return sorted(joined, key=lambda one: rank[type(one.check)])
 
@@ -90,8 +96,10 @@ def sentence(problem: Problem, families: Families) -> Advice:
 
 
 def check_labels(families: Families) -> None:
-    """Warn of keys that differ only by spaces or case."""
+    """Warn of keys that differ only by spaces or case, or that may have lost their last digits."""
     for _, column in () if families.keys is None else families.keys.items():
+        if column.dtype.kind == "f" and column.abs().between(2.0**53, 2.0**64).any():
+            return messages.warn(messages.LabelWarning, _ROUNDED_KEYS)
         if column.dtype.kind not in "OUT" and not isinstance(column.dtype, pd.StringDtype):
             continue
         first: dict[str, str] = {}

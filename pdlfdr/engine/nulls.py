@@ -14,14 +14,15 @@ from pdlfdr.engine import notes
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Problem, Situation
 from pdlfdr.engine.checks.nulls import Refusal, may_be_off
-from pdlfdr.engine.fitted_null import FEWEST, Nulls
+from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs import entries, statistics
 from pdlfdr.inputs.numbers import DecimalMarks
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import WarningCollector
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Signed
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.checks.finding import FEWEST
+from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.null import Statistics
 
 # Of a larger table, a sample of this many rows shows whether the theoretical null needs a check.

@@ -2,55 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Column, Rows
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Scope
 from pdlfdr.engine import nulls
-from pdlfdr.engine.assessment import comparison, diagrams
+from pdlfdr.engine.assessment import cross_validation, diagrams
 from pdlfdr.engine.assessment.forecasts import Assessment, judge
 from pdlfdr.engine.call import Call, Request, Scoring, Settings
 from pdlfdr.engine.effect_views import EffectsView, look_at_effects
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.intake import Intake
-from pdlfdr.engine.per_test import compute
-from pdlfdr.engine.summary import Summary, checked_summary, fit_rows
+from pdlfdr.engine.per_test import compute, s_values
+from pdlfdr.engine.summary import AcrossRatios, Summary, by_ratio, checked_summary
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import WarningCollector
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import CONFIDENCE, Fit, Levels
+from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.estimation.selection import LARGEST_RATIO
+from pdlfdr.stats.models.method import Fit
+from pdlfdr.stats.models.model import CONFIDENCE, Levels
 
 T = TypeVar("T")
 # So many values take 128 MB, which is the size of a chunk by default in Dask.
 _ONE_BLOCK = 1 << 24
 
 
-def _intake(call: Call) -> Intake:
-    return Intake(call.table.rows(call.columns), call.settings)
-
-
 def _null_rates(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, Floats]:
-    intake, forecasts, _ = judge(rows, settings, scoring)
+    intake, forecasts, assessment = next(judge(Intake(rows, settings), scoring))
     result = {}
-    for name, item in zip(scoring.dtypes, forecasts.values(), strict=True):
+    for column, (name, item) in zip(scoring.dtypes, forecasts.items(), strict=True):
         rate = np.full(len(intake.tests.x), np.nan)
-        rate[item.kept] = diagrams.at_scores(item.tally, item.score, item.family, scoring)
-        result[name] = intake.to_rows(rate)
+        rate[item.kept] = diagrams.at_scores(assessment, name, item.score, item.family, scoring)
+        result[column] = intake.to_rows(rate)
     return result
+
+
+def _mean(fit: Fit, tests: Tests, values: Floats) -> Floats:
+    """Each family's mean over the tests that were run."""
+    weight = tests.weights(fit.selection)
+    return seg.ratio(tests.sums(values if weight is None else values * weight), tests.sums(weight))
 
 
 class Backend:
     """Those for Dask extend this, and replace each operation that need not load the rows."""
+
+    _keeps: Settings | None = None
+    _kept: Intake | None = None
+
+    def keeping(self, call: Call) -> Self:
+        """A back end whose operations on this call share one fit, if its rows are in memory."""
+        backend = copy.copy(self)
+        backend._keeps = call.settings
+        return backend
+
+    def _intake(self, call: Call) -> Intake:
+        if call.settings is not self._keeps:
+            return Intake(call.table.rows(call.columns), call.settings)
+        self._kept = self._kept or Intake(call.table.rows(call.columns), call.settings)
+        return self._kept
 
     def columns(self, call: Call, request: Request) -> dict[str, Column]:
         """The columns that ``calibrate`` and ``add_effects`` add."""
@@ -58,9 +79,13 @@ class Backend:
         scope: Scope = "all" if call.reads_text else call.settings.scope
         return call.table.map(kernel, call.columns, request.dtypes, scope)
 
+    def s_values(self, call: Call) -> dict[str, Column]:
+        """The column ``s_value``, from local false sign rates that are known already."""
+        return call.table.map(s_values, call.columns, {"s_value": float}, "family")
+
     def summary(self, call: Call, levels: Levels) -> Summary:
         """The model, and the table that describes it."""
-        return checked_summary(_intake(call), levels)
+        return checked_summary(self._intake(call), levels)
 
     def both_readings(self, call: Call, levels: Levels) -> Summary:
         """The summary, and under a selection ratio also ``cautious_fdr``."""
@@ -77,59 +102,74 @@ class Backend:
                 call._replace(settings=replace(call.settings.cautious, is_checked=False)), levels
             )
         if levels.significance > (call.settings.reporting.selection_at or 1):
-            found.table[found.table.filter(like="fdr_significant").columns] = (
-                np.nan
-            )  # they end there
+            found.table[found.table.filter(like="fdr_significant").columns] = np.nan
         return found
 
-    def on_rows(self, call: Call, name: str, function: Callable[[Rows], T]) -> T:
-        """Any small result from all the rows in memory. ``name`` is that of the operation."""
-        return function(call.table.rows(call.columns))
+    def across_ratios(
+        self, call: Call, chosen: pd.DataFrame, ratios: Sequence[float] | None, levels: Levels
+    ) -> AcrossRatios:
+        """The call's summary, ``chosen``, beside those at the given or some plausible ratios."""
+        if ratios is None:
+            largest = 1.5 * chosen["selection_ratio"].max()
+            plausible = np.nan_to_num(np.fmax(chosen["selection_ratio_upper"].median(), largest))
+            end = np.clip(plausible, 3, max(20, largest))
+            ratios = np.minimum(np.geomspace(1, end, 7), LARGEST_RATIO).tolist()
+        ratios = sorted(ratios)
+        with WarningCollector(silent=True):  # Warnings are about the call's own ratio.
+            each = (replace(call.settings, ratio=ratio, is_checked=False) for ratio in ratios)
+            summaries = [self.summary(call._replace(settings=one), levels) for one in each]
+        return AcrossRatios(chosen, by_ratio(summaries, ratios))
+
+    def on_tests(self, call: Call, name: str, function: Callable[[Intake], T]) -> T:
+        """Any small result from all the tests in memory. ``name`` is that of the operation."""
+        return function(self._intake(call))
+
+    def n_families(self, call: Call) -> int:
+        """Their number, without any fit: so that a limit on size can refuse first."""
+        with WarningCollector(silent=True):
+            return call.table.rows(Columns(call.columns.values)).families.n
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         """Each family's pi0."""
         intake, fit = self.fit(call)
-        pi0 = fit.estimator.method.null_share(fit)
-        return intake.families, np.where(intake.tests.m > 0, pi0, np.nan)
+        if "prior_null" in fit.estimator.method.outputs.names:  # It varies within a family.
+            return intake.families, _mean(fit, intake.tests, fit.column("prior_null"))
+        return intake.families, np.where(intake.tests.m > 0, fit.pi0, np.nan)
 
     def fit(self, call: Call) -> tuple[Intake, Fit]:
         """The tests and their checked fit."""
-        intake = _intake(call)
+        intake = self._intake(call)
         return intake, intake.checked_fit(ranked=False)
 
     def compare(
         self, call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int
     ) -> pd.DataFrame:
         """The table of ``compare``."""
-        return comparison.compare(call, candidates, n_folds, seed)
+        return cross_validation.compare(call, candidates, n_folds, seed)
 
     def expectation(
         self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]
     ) -> tuple[Families, Floats]:
         """Each family's mean of ``psi(p, y)``, in its form linear in y."""
-        intake = _intake(call)
+        intake = self._intake(call)
         fit = intake.checked_fit(ranked=True)
-        tests = intake.tests
-        label = intake.column(fit, "pseudo_label")
+        label = fit.column("pseudo_label")
 
         def at(y: float) -> Floats:
             return intake.evaluate(lambda t: psi(t, np.full(len(t), y)))
 
         base = at(0.0)
-        values = base + (at(1.0) - base) * label
-        weight = intake.tests.weights(fit.selection_ratio)
-        total = seg.sums(
-            tests.codes, values if weight is None else values * weight, tests.n_families
-        )
-        return intake.families.without_rows(), seg.ratio(
-            total, seg.sums(tests.codes, weight, tests.n_families)
+        return intake.families.without_rows(), _mean(
+            fit, intake.tests, base + (at(1.0) - base) * label
         )
 
-    def assessment(self, call: Call, scoring: Scoring) -> Assessment:
-        """The sums behind ``reliability`` and ``evaluate``."""
-        intake, forecasts, found = judge(call.table.rows(call.columns), call.settings, scoring)
-        diagrams.allow_for_clusters(found, intake, forecasts, scoring)
-        return found
+    def assessments(self, call: Call, *scorings: Scoring) -> list[Assessment]:
+        """The sums behind ``reliability`` and ``evaluate``. The scorings differ only in bins."""
+        assessments = []
+        for scoring, judged in zip(scorings, judge(self._intake(call), *scorings), strict=True):
+            diagrams.allow_for_clusters(judged.assessment, judged.intake, judged.forecasts, scoring)
+            assessments.append(judged.assessment)
+        return assessments
 
     def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]:
         """The columns that ``assess`` adds."""
@@ -138,13 +178,10 @@ class Backend:
 
     def views(self, call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
         """What the plots draw of each family."""
-        intake = _intake(call)
-        drawing.allow(intake.families.n)
-        fit = intake.fit(ranked=True)
-        levels = drawing.levels
-        problems = intake.check(fit)
+        intake = self._intake(call)
+        fit, problems = intake.checked(ranked=True)
         observed = intake.tests.sample
-        found = fit_rows(intake, fit, problems, levels)
+        found = checked_summary(intake, drawing.levels)
         ends = bar_ends(fit, drawing.bins)
         below = intake.tests.known.count(observed, ends)
         return found.families, look_at(fit, observed, ends, below, problems, found, drawing)
@@ -154,7 +191,6 @@ class Backend:
     ) -> tuple[Families, list[EffectsView | None]]:
         """What ``plot.effects`` draws of each family."""
         intake, fit = self.fit(call)
-        drawing.allow(intake.families.n)
         return intake.families.without_rows(), look_at_effects(fit, drawing.levels.alpha)
 
     def p_values(self, call: Call, how: Conversion) -> dict[str, Column]:

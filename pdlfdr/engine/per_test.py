@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.engine.call import Request, Settings
 from pdlfdr.engine.intake import Intake
+from pdlfdr.stats.arrays.sample import list_means
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
@@ -18,7 +21,7 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array
     fit = intake.checked_fit(ranked=bool(request.ranked))
     level = request.confidence
     uncertainty = None if level is None else Uncertainty(fit, level, intake.clusters())
-    values = settings.estimator.method.columns(fit, request.needed, uncertainty)
+    values = fit.columns(request.needed, uncertainty)
     return finish(intake, values, request)
 
 
@@ -28,3 +31,20 @@ def finish(intake: Intake, values: Mapping[str, Floats], request: Request) -> di
     if request.alpha is not None:
         result["reject"] = result["local_fdr"] <= request.alpha
     return {name: result[name] for name in request.dtypes}
+
+
+def s_values(rows: Rows) -> dict[str, Floats]:
+    """The running means of the rows' values in each family, weighted by the column "weight".
+
+    A row that ``is_listed``, having passed a cut, is ranked among such rows alone, as in the fit.
+    """
+    rate = np.asarray(rows.columns.values, float)
+    weight, is_listed = (
+        np.asarray(rows.columns.arguments[k], float) for k in ("weight", "is_listed")
+    )
+    family = np.broadcast_to(rows.families.codes, rate.shape)
+    result = np.full(len(rate), np.nan)
+    for index in map(np.flatnonzero, (~np.isnan(rate), is_listed == 1)):
+        if len(index):
+            result[index] = list_means(rate[index], family[index], rows.families.n, weight[index])
+    return {"s_value": result}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,16 @@ import pandas as pd
 from pdlfdr.containers.families import Families, match
 from pdlfdr.engine import notes
 from pdlfdr.engine.checks.base import Problem
+from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats, Ints
-from pdlfdr.stats.models.base import CONFIDENCE, Fit, Levels, Model, Totals
-from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.curves import Curve, bounds_at
+from pdlfdr.stats.models.method import Fit
+from pdlfdr.stats.models.model import CONFIDENCE, Levels, Model, Totals
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
 
@@ -65,15 +68,12 @@ def joined(parts: Sequence[Summary], order: Ints | None = None) -> Summary:
 
 def checked_summary(intake: Intake, levels: Levels) -> Summary:
     """Fit, check and summarise families that are in memory."""
-    fit = intake.fit(ranked=False)
-    return fit_rows(intake, fit, intake.check(fit), levels)
-
-
-def fit_rows(intake: Intake, fit: Fit, problems: Sequence[Problem], levels: Levels) -> Summary:
-    """Summarise families that are in memory."""
-    listed = intake.listed(fit.selection_ratio, levels.significance)
+    fit, problems = intake.checked(ranked=False)
+    listed = intake.listed(fit.selection, levels.significance)
     totals = fit.model.totals(listed, levels)
-    summary = summarise(intake.families, fit, problems, totals, levels, listed.clusters)
+    summary = summarise(
+        intake.families, fit, problems, totals, levels, listed.clusters, intake.nulls
+    )
     return replace(summary, codings=intake.codings)
 
 
@@ -84,13 +84,18 @@ def summarise(
     totals: Totals,
     levels: Levels,
     clusters: Clusters | None = None,
+    nulls: Nulls | None = None,
 ) -> Summary:
     """The model and its table, from a fit and what was added up over its rows."""
     uncertainty = Uncertainty(fit, levels.confidence or CONFIDENCE, clusters)
     model = fit.model if levels.confidence is None else fit.model.with_bounds(uncertainty)
     columns = model.summary(totals, levels, uncertainty)
     table = pd.DataFrame(columns | {"notes": notes.join(families.n, problems)})
-    return Summary(families.without_rows(), model.for_new_tests(fit), table)
+    if "stored" in table:  # A stored model applies a fitted null to new statistics.
+        table["stored_null"] = (
+            None if nulls is None else pd.Series(nulls.by_family(families), dtype=object)
+        )
+    return Summary(families.without_rows(), model.for_new_tests(fit.tests), table)
 
 
 def curve_table(
@@ -102,7 +107,7 @@ def curve_table(
     family = seg.group_ids(corners.start)
     columns = {"p_value": t * reporting.truncation, "local_fdr": curves.at(t, family)}
     if levels.confidence is not None:
-        columns["local_fdr_lower"], columns["local_fdr_upper"] = curves.bounds_at(t, family)
+        columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds_at(curves, t, family)
     columns["density"] = seg.ratio(curves.density_at(t, family), np.array(reporting.truncation))
     return columns, family
 
@@ -117,3 +122,14 @@ def by_ratio(found: Sequence[Summary], ratios: Sequence[float]) -> pd.DataFrame:
     table.insert(0, "selection_ratio", np.repeat(ratios, families.n))
     order = np.argsort(family, kind="stable")
     return families.table(table.take(order).reset_index(drop=True), family[order])
+
+
+class AcrossRatios(NamedTuple):
+    """Each family's summary at its own selection ratio; and at some others, family by family."""
+
+    chosen: pd.DataFrame
+    table: pd.DataFrame
+
+    def of_family(self, g: int) -> AcrossRatios:
+        k = len(self.table) // len(self.chosen)
+        return AcrossRatios(self.chosen[g : g + 1], self.table[g * k : (g + 1) * k])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,16 @@ import pandas as pd
 
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.checks.evidence import PValues
+from pdlfdr.engine.selection_views import SelectionView, look_at_selection
 from pdlfdr.engine.summary import Summary, curve_table
-from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.reporting import Reporting, has_two_decimals
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.estimation import density_step
-from pdlfdr.stats.models.base import Fit, Levels
+from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.checks.finding import AtPValue
+from pdlfdr.stats.models.curves import CurvePerTest
+from pdlfdr.stats.models.method import Fit
+from pdlfdr.stats.models.model import Levels
 
 MOST_POINTS = 1500
 # The default bars are narrow around the usual thresholds, so that a step there shows.
@@ -35,23 +40,33 @@ class View(NamedTuple):
     below: Floats  # the rows up to the end of each bar
     q_value: Floats
     pseudo_label: Floats
-    ratio: float  # how many tests a row above the selection threshold stands for
+    selection: Selection  # of this family alone
     tests_per_row: float
     marks: list[tuple[str, float]]  # what looks wrong, and at which p-value
     # With covariates: p-values, and the 5%, 50% and 95% quantiles of the tests' curves there.
     spread: Floats | None
+    z_histogram: SelectionView | None
 
     @property
     def truncation(self) -> float:
         """The width of the range that nulls fill."""
         return self.reporting.truncation
 
+    @property
+    def ratio(self) -> float:
+        return float(self.selection.ratio[0])
+
     def histogram(self) -> tuple[Floats, Floats, Floats]:
         """Edges; and in each bar, the rows and the tests not seen, as multiples of uniform."""
         edges, first = np.unique(np.append(0, self.ends), return_index=True)
         below = np.append(0, self.below)[first]
-        under_threshold = self.observed.count(np.array([[self.reporting.selection_threshold]]))[0]
-        hidden = (self.ratio - 1) * np.maximum(below - under_threshold, 0)
+        hidden = below * 0
+        if self.ratio > 1:
+            rows = self.observed.distinct()
+            tests = self.selection.weigh(rows, self.reporting)
+            hidden = (
+                np.interp(below, np.append(0, rows.ranks()), np.append(0, tests.ranks())) - below
+            )
         uniform = np.diff(edges) * self.observed.m[0] * self.tests_per_row
         return edges * self.truncation, np.diff(below) / uniform, np.diff(hidden) / uniform
 
@@ -69,10 +84,9 @@ class View(NamedTuple):
 
 
 class Drawing(NamedTuple):
-    """What a plot needs of each family, and how many families it can draw."""
+    """What a plot needs of each family."""
 
     levels: Levels
-    allow: Callable[[int], None]
     bins: int | None = None
     pseudo_labels: bool = False
     only: tuple[int, ...] | None = None  # the families to draw, if not all
@@ -81,21 +95,19 @@ class Drawing(NamedTuple):
 def bar_ends(fit: Fit, bins: int | None) -> Floats:
     """Per family, the upper end of each bar of the histogram. Some may be repeated."""
     reporting = fit.reporting
-    printed = fit.censoring.as_printed or fit
+    printed = fit.as_printed
     top = (_top(fit) / reporting.truncation)[:, None]
     if bins is not None:
         return np.arange(1, bins + 1) / bins * top
     whole = reporting.selected_below is None and not reporting.has_absent
     ends = (_FINE_BARS if whole else np.arange(1, 11) / 10) * top
     # A bar holds whole rounding intervals, or rounded values would draw a comb.
-    coarse = density_step.has_two_decimals(printed.observed, reporting, np.arange(len(top)))[
-        :, None
-    ]
+    coarse = has_two_decimals(printed.observed, reporting, np.arange(len(top)))[:, None]
     inside = ends * (1 - 1e-4)
     exact = reporting.decimals is None
     ends = np.where(
         coarse,
-        density_step.as_printed(reporting).edge(inside, 1),
+        replace(reporting, decimals=min(reporting.decimals or 2, 2)).edge(inside, 1),
         ends if exact else reporting.edge(inside, 1),
     )
     return np.column_stack([np.minimum(ends, top), top])
@@ -121,7 +133,10 @@ def look_at(
     curves = pd.DataFrame(columns)
     q = fit.q_values(observed)
     label = fit.pseudo_labels(observed)
-    spreads = fit.curve.spread(fit.tests, MOST_POINTS)
+    drawn = range(observed.n_families) if drawing.only is None else drawing.only
+    spreads = {}
+    if isinstance(fit.curve, CurvePerTest) and fit.tests is not None:
+        spreads = fit.curve.spread(fit.tests, MOST_POINTS)
     return [
         View(
             summary.table.iloc[g],
@@ -134,14 +149,16 @@ def look_at(
             below[g],
             q[observed.start[g] : observed.start[g + 1]],
             label[observed.start[g] : observed.start[g + 1]],
-            fit.selection_ratio[g],
+            fit.selection.take(slice(g, g + 1)),
             fit.reweighted.m[g] / max(observed.m[g], 1),
             [
-                (one.check.mark, one.finding.location[g])
+                (one.check.mark, one.finding.p[g])
                 for one in problems
                 if one.check.mark and one.check.reads is PValues and one.finding.where[g]
+                if isinstance(one.finding, AtPValue)
             ],
-            spreads[g],
+            spreads.get(g),
+            z_histogram,
         )
-        for g in (range(observed.n_families) if drawing.only is None else drawing.only)
+        for g, z_histogram in zip(drawn, look_at_selection(fit, drawn), strict=True)
     ]

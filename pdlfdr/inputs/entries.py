@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pdlfdr.advice import Advice
 from pdlfdr.aliases import Array, Vector
 from pdlfdr.inputs.text import Relation
 from pdlfdr.messages import MOST_LISTED, CoercedWarning, show, warn
@@ -166,13 +167,15 @@ def refuse(
         for i, label in zip(chosen, labels(first[chosen]), strict=True)
     )
     count = "1 entry" if len(rows) == 1 else f"{len(rows):,} entries"
-    message = f"{argument}= has {count} that cannot be used: {examples}. {problem}"
+    seen = f"{argument}= has {count} that cannot be used"
+    message = f"{seen}: {examples}. {problem}"
     if errors != "coerce":
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
         # Dropping most of a column is no way out.
         is_most = len(rows) > max(_MOST_DROPPED * pd.notna(column).sum(), 1)
         raise ValueError(message + (way_out if errors and not is_most else ""))
-    warn(CoercedWarning, f"{message} They count as missing.", topic=argument)
+    advice = Advice(f"{seen}:", f"{examples}. {problem} They count as missing.")
+    warn(CoercedWarning, advice, topic=argument)
 
 
 def _read_in_bulk(

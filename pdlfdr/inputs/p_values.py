@@ -205,6 +205,13 @@ def _to_digits(p: Floats, digits: int) -> Floats:
     return np.asarray((p / first).round(digits - 1) * first)
 
 
+def _as_text(item: object) -> object:
+    """A Decimal and bytes keep their trailing zeros, as text does."""
+    if isinstance(item, bytes):
+        return item.decode(errors="replace")
+    return str(item) if isinstance(item, Decimal) else item
+
+
 def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
     """The value of a 1 in each entry's last digit; 0 for an entry with over six digits."""
     tolerance = max(float(np.finfo(precision).eps) / 2, 1e-14)
@@ -215,8 +222,8 @@ def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
         place = np.where(suffices, first / 10**digits, place)
     if given.dtype.kind not in "fiu":
         items = pd.Series(np.asarray(given, dtype=object)).mask(np.isnan(p))
-        if pd.api.types.infer_dtype(items, skipna=True) != "string":  # a Decimal keeps its digits
-            items = items.map(lambda item: str(item) if isinstance(item, Decimal) else item)
+        if pd.api.types.infer_dtype(items, skipna=True) != "string":
+            items = items.map(_as_text)
         codes, distinct = pd.factorize(items)
         places = [text.last_place(item) if isinstance(item, str) else np.nan for item in distinct]
         typed = np.array([*places, np.nan])[codes]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,8 @@ _FORMS = (
     ("p",),
 )
 ARGUMENTS = tuple(dict.fromkeys(name for form in _FORMS for name in form))
+# What add_effects may be asked of each row.
+QUESTIONS = ("threshold", "replication_se")
 _UNSIGNED = ("p", "f", "chi2", "neg_log10", "counts", "counts[0]")
 CELLS = tuple(f"counts[{i}]" for i in range(4))
 
@@ -74,6 +77,12 @@ _LEAST_SIDE = 0.2  # the share of ratios that each side of 1 needs, for the scal
 
 def _forms(*, effects: bool) -> list[tuple[str, ...]]:
     return [form for form in _FORMS if form != (("counts",) if effects else ("p",))]
+
+
+def has_a_form(given: Iterable[str]) -> bool:
+    """Whether some of these arguments make a statistic."""
+    names = set(given)
+    return any(names.issuperset(form) for form in _forms(effects=False))
 
 
 def narrowed(given: Collection[str], shared: Collection[str], *, effects: bool) -> set[str]:
@@ -118,7 +127,7 @@ class Conversion:
 
     alternative: str
     log: bool
-    level: float
+    interval_level: float
     errors: str
     null: str | None
     renews_direction: bool = False
@@ -132,6 +141,11 @@ class Conversion:
         return self.null not in (None, "theoretical")
 
 
+def are_ratios(given: Iterable[str], *, log: bool) -> bool:
+    """Whether these arguments give estimates that are fitted as logarithms."""
+    return log or bool({"log_se", "ratio_se"} & set(given))
+
+
 def is_signed(given: Collection[str]) -> bool:
     return not set(given) & set(_UNSIGNED)
 
@@ -142,14 +156,29 @@ def _read_all(
     how: Conversion,
     marks: DecimalMarks | None,
 ) -> dict[str, Floats]:
-    default = POSITIVE if how.log or {"log_se", "ratio_se"} & set(given) else FINITE
+    default = POSITIVE if are_ratios(given, log=how.log) else FINITE
     if how.allows_infinite and {"t", "z"} & set(given):
         default = (lambda v: ~np.isnan(v), "a number")
     marks = decimal_marks(given) if marks is None else marks
     return {
         name: numbers.read(column, name, _RULES.get(name, default), labels, how.errors, marks)
         for name, column in given.items()
+        if name not in QUESTIONS
     }
+
+
+def read_questions(
+    given: Mapping[str, Vector], labels: entries.RowLabels, errors: str, *, is_ratio: bool
+) -> dict[str, Any]:
+    """Those of ``QUESTIONS``, on the scale on which the effects are fitted."""
+    rules = {"threshold": POSITIVE if is_ratio else FINITE, "replication_se": POSITIVE}
+    marks = decimal_marks(given)
+    values = {
+        name: numbers.read(v, name, rules[name], labels, errors, marks) for name, v in given.items()
+    }
+    if is_ratio and "threshold" in values:
+        values["threshold"] = np.log(values["threshold"])
+    return values
 
 
 def z_of(p: Floats) -> Signed:
@@ -159,20 +188,15 @@ def z_of(p: Floats) -> Signed:
     return Signed(np.abs(ndtri(p / 2)), None)
 
 
-def read_effects(
-    given: Mapping[str, Vector],
-    labels: entries.RowLabels,
-    how: Conversion,
-    marks: DecimalMarks | None = None,
-) -> Signed:
+def read_effects(given: Mapping[str, Vector], labels: entries.RowLabels, how: Conversion) -> Signed:
     """The same as ``read``, with the size of t or z for a statistic that has no sign."""
     from scipy.special import ndtri_exp
 
     if is_signed(given):
-        signed = read(given, labels, how, marks)
+        signed = read(given, labels, how)
         assert isinstance(signed, Signed)
         return signed
-    v = _read_all(given, labels, how, marks)
+    v = _read_all(given, labels, how, None)
     if "neg_log10" in v:
         log_tail = -np.log(10) * np.minimum(v["neg_log10"], 1e300) - np.log(2)
         return Signed(np.abs(ndtri_exp(log_tail)), None)
@@ -226,7 +250,7 @@ def read(
                 estimate, lower, upper = np.log([estimate, lower, upper])
             else:
                 _check_symmetry(estimate, lower, upper)
-            share = 0.5 + how.level / 2
+            share = 0.5 + how.interval_level / 2
             reach = special.ndtri(share) if df is None else special.stdtrit(df, share)
             width = np.where(bad, np.nan, upper - lower)
             return Signed(estimate * 2 * reach / width, df, width / (2 * reach))

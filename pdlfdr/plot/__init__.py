@@ -1,6 +1,6 @@
 """Plots. They never call ``show`` or change rcParams, and load matplotlib when first used."""
 
-from pdlfdr.plot._comparison import compare
+from pdlfdr.plot._candidates import compare
 from pdlfdr.plot._composite import overview
 from pdlfdr.plot._covariates import covariates
 from pdlfdr.plot._diagram import reliability
@@ -8,7 +8,8 @@ from pdlfdr.plot._effects import effects
 from pdlfdr.plot._fit import curve, hist
 from pdlfdr.plot._forest import groups
 from pdlfdr.plot._null import null
-from pdlfdr.plot._selection import sensitivity
+from pdlfdr.plot._selection import selection
+from pdlfdr.plot._sensitivity import sensitivity
 from pdlfdr.plot._trend import trend
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "null",
     "overview",
     "reliability",
+    "selection",
     "sensitivity",
     "trend",
 ]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from pdlfdr.advice import Advice, Remedy
@@ -15,7 +13,7 @@ from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
 from pdlfdr.messages import ArgumentWarning, warn
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import FEW_PANELS, TALLEST, GivenAxes, arrange, check_count, given_axes
+from pdlfdr.plot._panels import FEW_PANELS, TALLEST, GivenAxes, arrange, given_axes
 from pdlfdr.plot._text import AS_TYPED, add_legend, label_axes, names_of, size_of, wrapped
 
 if TYPE_CHECKING:
@@ -29,7 +27,7 @@ _HEADINGS = ("The p-values", "What each one means", "Is each score calibrated?")
     log="Use a logarithmic p axis for the curve, as by default. With interval=, True also says "
     "that the estimates are ratios.",
     confidence="Draw bounds for the local FDR, and the range of a calibrated score, at this level. "
-    "It is also that of any interval=.",
+    "Without interval_level=, it is also that of any interval=.",
     ax="Three Axes per family; by default, those of a new figure.",
 )
 def overview(
@@ -63,10 +61,8 @@ def overview(
     if log is not None and own.get("interval") is not None:
         own["log"] = log
     log = log is None or flag("log", log)
-    p, own, *_ = _p_values(data, p, own, confidence)
-    families, found = _fit.load(
-        data, p, own, Drawing(levels, partial(check_count, most=_MOST_ROWS))
-    )
+    p, own, *_ = source.of(data, p, own, confidence)
+    families, found = _fit.load(data, p, own, Drawing(levels), most=_MOST_ROWS)
     _, tables = _diagram.load(data, p, own, confidence)
     is_tall = ax is None and families.n > FEW_PANELS
     if ax is None:
@@ -108,23 +104,3 @@ def overview(
     if is_tall:
         arrange(axes, 3, 0, 0, 0)
     return axes[0].figure  # type: ignore[return-value]
-
-
-def _p_values(
-    data: Data, p: Spec, options: Mapping[str, object], confidence: float | None
-) -> source.Source:
-    """A chain's statistics may be meant for other calls, so the table's p-values come first.
-
-    That is unless the chain also says how to compute others.
-    """
-    shared = calls.shared_by_chain.get()
-    own = {name: value for name, value in options.items() if name not in shared}
-    is_asked = source.has_statistics(own) or source.fits_null(own)
-    if source.has_statistics(options):
-        is_asked |= (
-            source.fits_null(options) or options.get("alternative", "two-sided") != "two-sided"
-        )
-        is_asked |= options.get("counts") is not None and options.get("p_lower") is not None
-    if not is_asked and (p is not None or source.has_p_values(data)):
-        return source.as_given(p, options)
-    return source.of(data, p, options, confidence)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls
+from pdlfdr.api import calls, source
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.engine.summary import Summary
@@ -37,7 +37,7 @@ from pdlfdr.plot._text import (
 )
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.covariates.regression import Regression
-from pdlfdr.stats.models.covariates import Regressions
+from pdlfdr.stats.models.regressions import Regressions
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -86,14 +86,14 @@ def covariates(
     if options.get("covariates") is None:
         raise ValueError("plot.covariates needs covariates=: the columns to draw.")
     levels = calls.levels(alpha, 0.05, confidence)
-    backend, call = calls.begin(data, p, options, cluster)
+    backend, call = source.begin(data, p, options, cluster)
     if (k := len(call.columns.covariates)) > MOST_COVARIATES:
         raise ValueError(
             f"There are {k} covariates, and this plot draws at most {MOST_COVARIATES}."
         )
+    check_count(backend.n_families(call), MOST_FAMILIES)
     fitted = backend.summary(call, levels)
-    check_count(fitted.families.n, MOST_FAMILIES)
-    columns = [Column.of(coding) for coding in fitted.codings]
+    columns = [CovariatePanels.of(coding) for coding in fitted.codings]
     figure = None
     if ax is None:
         import matplotlib.pyplot as plt
@@ -116,7 +116,7 @@ def covariates(
     return axes
 
 
-class Column(NamedTuple):
+class CovariatePanels(NamedTuple):
     """How one covariate's categories are named, and the inches that its two panels take."""
 
     names: list[str]
@@ -125,7 +125,7 @@ class Column(NamedTuple):
     height: float
 
     @classmethod
-    def of(cls, coding: Coding) -> Column:
+    def of(cls, coding: Coding) -> CovariatePanels:
         names = [plain(name) for name in coding.categories]
         if not 0 < len(names) <= _MOST_NAMES:
             return cls([], False, _COLUMN, _HEIGHT)
@@ -221,7 +221,7 @@ def _draw(ax: Axes, coding: Coding, values: Floats, rows: Floats, style: dict[st
 def _label(column: Any, coding: Coding, values: Floats) -> None:
     lower = column[1]
     remarks = ["seconds"] * (coding.kind == "duration")
-    names, is_upright, *_ = Column.of(coding)
+    names, is_upright, *_ = CovariatePanels.of(coding)
     positive = values[values > 0]
     # A skewed covariate, such as a count, gets a logarithmic axis.
     is_skewed = len(positive) and values.min() >= 0 and values.max() > 20 * np.median(positive)

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Spec
-from pdlfdr.api import calls
-from pdlfdr.api.options import OPTIONS, AssessOptions, checked
-from pdlfdr.api.scores import with_scores
+from pdlfdr.api import source
+from pdlfdr.api.options import OPTIONS, AssessOptions
+from pdlfdr.api.scores import diagrams_of
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
-from pdlfdr.engine.assessment import diagrams
+from pdlfdr.engine.assessment.diagram_views import Diagram
+from pdlfdr.engine.assessment.measures import Verdict
 from pdlfdr.plot._panels import (
     COLOURS,
     GREY,
@@ -46,31 +46,29 @@ if TYPE_CHECKING:
 
 _MARKERS = {"p_value": "s", "q_value": "D"}
 _TOP = 1.3
-# The default bins are equal on the square-root axis.
-_BINS = (np.arange(11) / 10) ** 2
 # The axis labels, and the place of the legend.
 DIAGRAM_LABELS: tuple[str, str, Corner] = (
     "Score (square-root scales)",
     "Estimated share of true nulls\n(noise can take it past 1)",
     "lower right",
 )
-# Each verdict in full, and for a narrow panel.
-_VERDICTS = {
-    "": ("no sign of error", "no error seen"),
-    "overconfident": ("overconfident in discoveries", "overconfident"),
-    "cautious": ("only too cautious", "too cautious"),
-    "large p": ("off only near 1", "off near 1"),
-    "low": ("too low above 0.2", "too low"),
+# The verdicts as a narrow panel has them.
+_IN_SHORT = {
+    Verdict.NO_ERROR: "no error seen",
+    Verdict.LOWER_PI0: "needs π₀ = {implied_pi0:.2f}",
+    Verdict.OVERCONFIDENT: "overconfident",
+    Verdict.CAUTIOUS: "too cautious",
+    Verdict.NEAR_ONE: "off near 1",
+    Verdict.TOO_LOW: "too low",
+    Verdict.ADJUSTED: "for lists",
+    Verdict.P_VALUE: "other quantity",
+    Verdict.UNJUDGED: "not judged",
+}
+_IN_FULL = {verdict: verdict.value for verdict in Verdict} | {
+    Verdict.OVERCONFIDENT: "overconfident in discoveries",
+    Verdict.LOWER_PI0: "needs π₀ = {implied_pi0:.2f}; ours is {pi0:.2f}",
 }
 _MOST_FOR_VERDICTS = 0.4  # the share of a panel's height that they may take
-
-
-class Diagram(NamedTuple):
-    """One family's rows of ``reliability``, and with a confidence level those of ``evaluate``."""
-
-    points: pd.DataFrame
-    measures: pd.DataFrame | None
-    as_given: bool
 
 
 @public(
@@ -116,36 +114,11 @@ def load(
     p: Spec,
     options: Mapping[str, object],
     confidence: float | None,
-    allow: Callable[[int], None] = check_count,
 ) -> tuple[Families, list[Diagram]]:
-    backend, call = calls.begin(data, p, options)
-    calls.warn_of_refit(data, p, options)
-    call, scoring = with_scores(call, options, 0.2, measuring=False, confidence=confidence)
-    as_given = "bins" in options or scoring.bandwidth is not None
-    assessment = backend.assessment(call, scoring if as_given else replace(scoring, bins=_BINS))
-    families = assessment.families
-    measures = None
-    allow(families.n)
-    if confidence is not None:
-        tested = assessment
-        # The verdict is that of evaluate, which cannot test isotonic bins.
-        if not as_given or (isinstance(scoring.bins, str) and scoring.bins == "isotonic"):
-            tested = backend.assessment(call, replace(scoring, bins=checked({})["bins"]))
-        measures = pd.DataFrame(diagrams.verdicts(tested, scoring))
-        measures["score"] = list(assessment.tallies) * families.n
-    columns, family = diagrams.points(
-        assessment if as_given else diagrams.with_fuller_bins(assessment), scoring
-    )
-    points = pd.DataFrame(columns)
-    k = len(assessment.tallies)
-    return families, [
-        Diagram(
-            points[family == g],
-            None if measures is None else measures[g * k : (g + 1) * k],
-            as_given,
-        )
-        for g in range(families.n)
-    ]
+    backend, call = source.begin(data, p, options)
+    check_count(backend.n_families(call))
+    source.warn_of_refit(data, p, options)
+    return diagrams_of(backend, call, options, confidence)
 
 
 def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
@@ -168,7 +141,7 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
         has_range = measures is None or name == scores[-1][0]
         _draw_score(ax, points, diagram, colour, marker, label, has_range=has_range)
     if table["null_rate"].isna().all():
-        say_empty(ax, "too few tests")
+        say_empty(ax, "cannot be judged\nwithout labels" if table["n"].any() else "too few tests")
     for which in "xy":
         root_scale(ax, which)
     headroom = 0.0 if measures is None else _state(ax, measures, labels)
@@ -195,7 +168,7 @@ def _draw_score(
         x = points["mean_score"]
         points = points.where((points["n"] >= 1) & points["in_range"])
     else:
-        points = points[points["n"] > 0]
+        points = points[(points["n"] > 0) & points["null_rate"].notna()]
         x = points["mean_score"]
     rate = points["null_rate"] if diagram.as_given else points["null_rate"].clip(upper=_TOP)
     ax.plot(x, rate, color=colour, linewidth=1.5 if smooth else 1, label=label)
@@ -214,9 +187,9 @@ def _draw_score(
 
 def _state(ax: Axes, measures: pd.DataFrame, labels: list[str]) -> float:
     """Write each verdict above the data, in bold if it is bad. Gives their share of the height."""
-    for form in (0, 1):
-        words = [_VERDICTS[verdict][form] for verdict in measures["verdict"]]
-        longest = [_VERDICTS["overconfident"][form]] * len(labels)  # so that all panels agree
+    for form in (_IN_FULL, _IN_SHORT):
+        words = [form[row["verdict"]].format(**row) for _, row in measures.iterrows()]
+        longest = [form[Verdict.OVERCONFIDENT]] * len(labels)  # so that all panels agree
         every = "\n".join(map("{}: {}".format, labels, longest))
         if (size := fitting_size(ax, every, "x-small", weight="bold")) == font_size("x-small"):
             break
@@ -224,11 +197,11 @@ def _state(ax: Axes, measures: pd.DataFrame, labels: list[str]) -> float:
     n_lines = len(labels) + 0.4
     size = min(size, _MOST_FOR_VERDICTS * height / (n_lines * LINE_SPACING))
     for i, (label, word) in enumerate(zip(labels, words, strict=True)):
-        if not np.isnan(measures["ece"].iloc[i]):
+        if not np.isnan(measures["ece"].iloc[i]) or measures["verdict"].iloc[i] is Verdict.UNJUDGED:
             ax.annotate(
                 f"{label}: {word}", (0, 1), (3, -3 - i * LINE_SPACING * size), va="top", size=size,
                 xycoords="axes fraction", textcoords="offset points", in_layout=False,
-                weight="bold" if measures["verdict"].iloc[i] else "normal", **AS_TYPED,
+                weight="bold" if measures["fails"].iloc[i] else "normal", **AS_TYPED,
             )  # fmt: skip
     return n_lines * LINE_SPACING * size / height
 

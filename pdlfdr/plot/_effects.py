@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pdlfdr.aliases import Data, Spec
+from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import calls
 from pdlfdr.api.effects import MEANINGS
 from pdlfdr.api.options import EffectOptions
@@ -26,7 +26,7 @@ from pdlfdr.plot._panels import (
     say_empty,
 )
 from pdlfdr.plot._text import add_legend, label_axes, note
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.stats.models.model import Levels
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -44,13 +44,15 @@ def effects(
     p: Spec = None,
     *,
     alpha: float = 0.1,
+    cluster: Keys = None,
     ax: GivenAxes = None,
     **options: Unpack[EffectOptions],
 ) -> Any:
     """Each estimate against its shrunken value, and the fit to the histogram of absolute z.
 
     A point's distance from the diagonal is its winner's curse. At most 1,500 of each kind are
-    drawn, and far outliers are counted instead. The fitted density should follow the bars.
+    drawn, and far outliers are counted instead. The fitted density should follow the bars. A typed
+    bound is drawn at the bound, so its shrunken value may lie above the diagonal.
 
     One family gets two panels, and so does each family if ``ax`` has two Axes for each. Otherwise
     the histogram is an inset.
@@ -67,8 +69,9 @@ def effects(
     >>> ax = studies.lfdr.plot.effects(t="t", df="df", null="theoretical")
     """
     alpha = fraction("alpha", alpha)
-    backend, call = calls.begin_with_effects(data, p, options)
-    families, views = backend.effect_views(call, Drawing(Levels(alpha), check_count))
+    backend, call = calls.begin_with_effects(data, p, options, cluster)
+    check_count(backend.n_families(call))
+    families, views = backend.effect_views(call, Drawing(Levels(alpha)))
     beside, ax = _split(ax, families.n)
     panels = Panels(families, ax, share_y=False, share_x=False)
     handles: list[Artist] = []

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls
+from pdlfdr.api import calls, source
 from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import Families
@@ -17,6 +17,7 @@ from pdlfdr.inputs.checks import flag, whole
 from pdlfdr.plot._panels import (
     COLOURS,
     GREY,
+    MOST_PANELS,
     NAMES,
     WARNING,
     GivenAxes,
@@ -27,8 +28,9 @@ from pdlfdr.plot._panels import (
     say_empty,
 )
 from pdlfdr.plot._text import AS_TYPED, LINE_SPACING, Corner, fitting_size, note, rounded_up
-from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.stats.arrays.segments import ONLY, Floats
+from pdlfdr.stats.arrays.weights import p_value, z_score
+from pdlfdr.stats.models.model import Levels
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -39,10 +41,16 @@ _SQUEEZED_ABOVE = 4
 
 
 def load(
-    data: Data, p: Spec, options: Mapping[str, object], drawing: Drawing, cluster: Keys = None
+    data: Data,
+    p: Spec,
+    options: Mapping[str, object],
+    drawing: Drawing,
+    cluster: Keys = None,
+    most: int = MOST_PANELS,
 ) -> tuple[Families, list[View]]:
-    backend, call = calls.begin(data, p, options, cluster)
-    calls.warn_of_refit(data, p, options)
+    backend, call = source.begin(data, p, options, cluster)
+    check_count(backend.n_families(call), most)
+    source.warn_of_refit(data, p, options)
     return backend.views(call, drawing)
 
 
@@ -78,7 +86,7 @@ def hist(
     """
     bins = None if bins is None else whole("bins", bins, 1, 10_000)
     log = flag("log", log)
-    families, found = load(data, p, options, Drawing(Levels(), check_count, bins))
+    families, found = load(data, p, options, Drawing(Levels(), bins))
     panels = Panels(families, ax, share_y=False)
     drawn = [draw_hist(*pair, log, bins is None) for pair in zip(panels.axes, found, strict=True)]
     return panels.finish(max(drawn, key=len), *hist_labels(panels.axes))
@@ -104,15 +112,12 @@ def _style(view: View) -> dict[str, Any]:
 
 
 def _as_seen(view: View, x: Floats, density: Floats) -> tuple[Floats, Floats]:
-    """The density of the rows, which drops by the ratio at the threshold."""
-    selection_threshold = view.reporting.selection_threshold
-    at = int(x.searchsorted(selection_threshold, "right"))
-    height = (
-        density[min(at, len(x) - 1)] if view.stepped else np.interp(selection_threshold, x, density)
-    )
-    x = np.insert(x, at, [selection_threshold, np.nextafter(selection_threshold, 1)])
-    density = np.insert(density, at, [height] * 2)
-    return x, density / np.where(x > selection_threshold, view.ratio, 1)
+    """The density of the rows, which is that of all tests times their chance of being reported."""
+    threshold = view.reporting.selection_threshold
+    rise = p_value(np.linspace(0, z_score(threshold) + 1.5, 150))
+    grid = np.union1d(x, np.r_[rise, threshold, np.nextafter(threshold, 1)].clip(max=x[-1]))
+    height = density[x.searchsorted(grid)] if view.stepped else np.interp(grid, x, density)
+    return grid, height / view.selection.weight(grid, ONLY, view.reporting)
 
 
 def _squeeze(ax: Axes, top: float) -> None:
@@ -236,7 +241,7 @@ def curve(
         data,
         p,
         options,
-        Drawing(levels, check_count, pseudo_labels=flag("pseudo_labels", pseudo_labels)),
+        Drawing(levels, pseudo_labels=flag("pseudo_labels", pseudo_labels)),
         cluster,
     )
     panels = Panels(families, ax)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Series, Spec
-from pdlfdr.api import calls, comparing, effects, estimate
+from pdlfdr.api import between_families, calls, effects, source
 from pdlfdr.api.options import RateOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import combine, factorize
@@ -37,7 +38,8 @@ _MOST_ROWS = 100
 _MOST_COLOURS = 12
 _PANEL = 4.6  # the inches that the estimates get, beside the names and the legend
 _FRAME = 1.2  # the inches above and below them
-_READINGS = ("corrected for one step", "significant results alone")
+CAUTIOUS_LABEL = "significant results alone (assumes a local FDR of 100% at the cut-off)"
+_READINGS = ("corrected for selection", CAUTIOUS_LABEL)
 LABELS = {
     "n_tests": "Tests",
     "n_missing": "Rows without a result",
@@ -47,12 +49,15 @@ LABELS = {
     "n_significant": "Tests with p ≤ {significance:g}",
     "fdr_significant": "Share of true nulls among p ≤ {significance:g}",
     "local_fdr_at_significance": "Local FDR at p = {significance:g}",
-    "cautious_fdr": "Share of true nulls among p ≤ {significance:g}, cautious reading",
+    "cautious_fdr": "Share of true nulls among p ≤ {significance:g}, cautious reading (assumes "
+    "a local FDR of 100% at the cut-off)",
     "sign_error_rate": "Share of significant results with a wrong sign or no effect",
     "exaggeration": "Exaggeration of significant estimates (times)",
     "replication_rate": "Share of significant results that would replicate",
     "mean_power": "Mean power of the tests that were run",
     "selection_ratio": "Selection ratio",
+    "selection_midpoint": "p-value at which reporting has risen half-way",
+    "selection_width": "Width of the rise in reporting, in z",
     "shrink_weight": "Weight on the pooled curve",
 }
 
@@ -97,23 +102,25 @@ def groups(
         "significance": significance,
         "confidence": confidence,
     }
-    taken: dict[str, Any] = comparing.options_for(column, significance, options)
-    if column in comparing.OF_REPLICABILITY:
-        table = effects.replicability(
-            data, p, cluster=cluster, confidence=confidence or 0.95, **taken
-        )
+    taken: dict[str, Any] = between_families.options_for(column, significance, options)
+    if column in between_families.OF_REPLICABILITY:
+        taken["confidence"] = confidence or 0.95
+        backend, call = calls.begin_with_effects(data, p, taken, cluster)
+        calls.warn_of_idle(taken, min_effect=effects.ONLY_THE_SIGN)
+        summarise = partial(backend.summary, call, calls.levels(alpha, 0.05, confidence or 0.95))
     else:
-        table = estimate.fit(data, p, cluster=cluster, **levels, **taken).summary()
-        calls.warn_of_refit(data, p, taken)
-    check_count(len(table), _MOST_ROWS)
-    width = list(table.columns).index("n_tests")
-    numeric = list(table.columns[width:-1])
+        backend, call = source.begin(data, p, taken, cluster)
+        source.warn_of_refit(data, p, taken)
+        summarise = partial(backend.both_readings, call, calls.levels(**levels))
+    check_count(backend.n_families(call), _MOST_ROWS)
+    summary = summarise()
+    numeric = list(summary.table.columns.drop("notes"))
     if column not in numeric:
         raise KeyError(
             f"column={show(column)} is not a numeric column of the summary. "
             f"There are: {listing(numeric, len(numeric), 30)}."
         )
-    forest = Forest.of(table, column, levels)
+    forest = Forest.of(summary.families.keys, summary.table, column, levels)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -142,10 +149,16 @@ class Forest(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: pd.DataFrame, column: str, levels: dict[str, Any], room: float = 230
+        cls,
+        keys: pd.DataFrame | None,
+        table: pd.DataFrame,
+        column: str,
+        levels: dict[str, Any],
+        room: float = 230,
     ) -> Forest:
-        """From a summary with its keys in front. A name is wrapped at ``room`` points."""
-        keys, hue, table = _keys(table, column, has_bounds=bool(levels["confidence"]))
+        """From a summary and its families' keys. A name is wrapped at ``room`` points."""
+        keys = table[[]] if keys is None else keys.reset_index(drop=True)
+        keys, hue, table = _keys(keys, table, column, has_bounds=bool(levels["confidence"]))
         row, names = _rows(keys, table[column])
         series, labels = (row * 0, [""]) if hue is None else _rows(hue, None)
         crowd = pd.Series(series).groupby(row).size().max()  # the most families in one row
@@ -205,11 +218,9 @@ class Forest(NamedTuple):
 
 
 def _keys(
-    table: pd.DataFrame, column: str, *, has_bounds: bool
+    keys: pd.DataFrame, table: pd.DataFrame, column: str, *, has_bounds: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame]:
     """For each marker: the keys of its row, any of its colour, and its figures."""
-    width = list(table.columns).index("n_tests")
-    keys = table.iloc[:, :width]
     hue = None
     if has_both := column == "fdr_significant" and "cautious_fdr" in table:
         renamed = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
@@ -220,7 +231,7 @@ def _keys(
         table = table.reset_index(drop=True)
     if (
         not has_both
-        and width == 2
+        and keys.shape[1] == 2
         and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS
     ):
         fewer = int(counts.argmin())

@@ -17,6 +17,7 @@ from pdlfdr.plot._panels import (
     COLOURS,
     GivenAxes,
     Panels,
+    check_count,
     say_empty,
 )
 from pdlfdr.plot._text import note
@@ -58,6 +59,7 @@ def null(
     """
     bins = whole("bins", bins, 1, 10_000)
     backend, call, how = calls.begin_with_statistics(data, options, fitted=True)
+    check_count(backend.n_families(call))
     found = backend.null(call, how)
     panels = Panels(found.families, ax, share_y=False)
     report(found, strict=False)

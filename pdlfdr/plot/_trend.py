@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import comparing
+from pdlfdr.api import between_families
 from pdlfdr.api.options import RateOptions
 from pdlfdr.api.signatures import public
-from pdlfdr.engine.comparing import YEAR, Course
+from pdlfdr.engine.between_families import YEAR, TrendResult
 from pdlfdr.plot._forest import LABELS
 from pdlfdr.plot._panels import (
     GivenAxes,
@@ -28,9 +28,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TOGETHER = 12
+_LABELS = LABELS | {"selection_ratio": "Natural logarithm of the selection ratio"}
 
 
-@public(over=comparing.OVER, **comparing.MEANINGS)
+@public(over=between_families.OVER, **between_families.MEANINGS)
 def trend(
     data: Data,
     over: Spec,
@@ -59,9 +60,8 @@ def trend(
     """
     from matplotlib.lines import Line2D
 
-    question = comparing.question_of(column, significance, confidence)
-    found = comparing.course(data, over, p, question, cluster, options)
-    check_count(found.families.n)
+    question = between_families.question_of(column, significance, confidence)
+    found = between_families.course(data, over, p, question, cluster, options, check_count)
     z = critical_z(question.confidence)
     slopes = [
         "too few tests"
@@ -71,7 +71,7 @@ def trend(
     ]
     title = f"Slope{' per year' * found.is_date} ({100 * question.confidence:g}% interval)"
     x = wrapped(str(found.name), 330, "medium")
-    y = wrapped(LABELS[column].format(significance=significance), 240, "medium")
+    y = wrapped(_LABELS[column].format(significance=significance), 240, "medium")
     top = np.nanmax(found.estimates.value + z * np.sqrt(found.estimates.variance), initial=0) or 1
     if found.families.n > _MOST_TOGETHER:
         panels = Panels(found.families, ax)
@@ -104,7 +104,7 @@ def trend(
     return ax
 
 
-def _draw(ax: Axes, found: Course, g: int, z: float, style: dict[str, Any]) -> None:
+def _draw(ax: Axes, found: TrendResult, g: int, z: float, style: dict[str, Any]) -> None:
     estimates = found.estimates
     own = (found.family == g) & ~np.isnan(estimates.value)
     time = found.time[own]
@@ -118,7 +118,7 @@ def _draw(ax: Axes, found: Course, g: int, z: float, style: dict[str, Any]) -> N
         ax.plot(x, line, color=style["color"], linestyle=style["linestyle"])
 
 
-def _scale(ax: Axes, found: Course, most: int) -> None:
+def _scale(ax: Axes, found: TrendResult, most: int) -> None:
     """So few ticks that their labels stay apart."""
     from matplotlib.ticker import MaxNLocator
 

@@ -16,12 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints
-
-# Numerical tolerances.
-_TIED = 1e-10  # probabilities this close tie: far above their rounding error, far below any gap
-_NEGLIGIBLE = 1e-17  # a term under this share of a sum is lost in float64
-_NEAR_ONE = 1e-13  # a p-value this close to 1 is 1 but for rounding
+from pdlfdr.stats.arrays.sample import CANCELLATION
+from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, snapped_to_one
 
 
 class _Margins(NamedTuple):
@@ -58,7 +54,7 @@ class _Margins(NamedTuple):
         rows = np.arange(len(x))
         steps = 4
         total = term.copy()
-        while len(rows := rows[term[rows] > _NEGLIGIBLE * total[rows]]):
+        while len(rows := rows[total[rows] + term[rows] > total[rows]]):
             top, bottom, left = (margin[rows, None] for margin in self)
             steps = min(2 * steps, max(8 * CHUNK // len(rows), 1))
             k = x[rows, None] - np.arange(steps)
@@ -82,12 +78,12 @@ class _Margins(NamedTuple):
         outside = end + 1
         while len(rows := np.flatnonzero(outside - inside > 1)):
             middle = np.floor((inside[rows] + outside[rows]) / 2)
-            rare = self.take(rows).pmf(middle) <= limit[rows] * (1 + _TIED)
+            rare = self.take(rows).pmf(middle) <= limit[rows] * (1 + CANCELLATION)
             inside[rows[rare]] = middle[rare]
             outside[rows[~rare]] = middle[~rare]
         last = self.pmf(inside)
         before = self.tail(inside - 1)
-        return before + last, before + last * (last < limit * (1 - _TIED))
+        return before + last, before + last * (last < limit * (1 - CANCELLATION))
 
 
 def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
@@ -113,5 +109,5 @@ def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
         margins, x = (margins, a) if alternative == "less" else (margins.mirrored(), b)
         p = margins.at_most(x)
         lower = margins.at_most(x - 1)
-    p = np.where(p > 1 - _NEAR_ONE, 1.0, p)
+    p = snapped_to_one(p)
     return p, np.minimum(lower, p)

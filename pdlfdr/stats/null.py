@@ -20,14 +20,14 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
-from pdlfdr.stats.checks.ties import least_heap, most_beside
+from pdlfdr.stats.checks import ties
 from pdlfdr.stats.estimation import isotonic, pi0
+from pdlfdr.stats.estimation.intervals import critical_z
+from pdlfdr.stats.models.model import CONFIDENCE
 from pdlfdr.stats.paper import ALPHA
 
 _MAX_Z = 64.0  # z within ± this is mapped to [0, 1], which a Sample needs. A round figure
 _LATTICE = 2.0**23  # z is rounded to so many steps, which bounds a sample's size. A round figure
-_CRITICAL_Z = 1.959964  # of a 95% interval
-_IQR = 1.349  # of the standard normal
 # The fit's window is _WINDOW * exp(-_NARROWING * log10 m) SDs to each side, as in R's locfdr.
 _WINDOW = 4.3
 _NARROWING = 0.26
@@ -41,21 +41,13 @@ _EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])  # in null SDs; weaker effects pas
 _MIN_ROUNDS = 100  # of EM
 _MAX_ROUNDS = 600  # of EM
 _START_PI0 = 0.9  # the share of nulls at which EM starts
-_WIDENING = 1.15  # the mixture's intervals over those of the fit to the centre
-_CORRECTION_ERROR = 0.2  # the share of the mixture's correction that its intervals allow as error
-_HEAP_RATIO = 5  # a heap is this many times as common as any value beside it
-_FARTHEST_HEAP = 3.0  # and its |z| is under this
+_FARTHEST_HEAP = 3.0  # a placeholder's |z| is under this
 
 # Round figures.
-_BATCH = 64  # families that EM fits at once; it changes only the time
 _ROUNDS_PER_ROOT = 4  # rounds of EM, per square root of the family's size
-_MIN_VARIANCE = 0.04  # of the mixture's null, relative to that of the fit to the centre
 _N_NODES = 64  # of the Gauss-Legendre rule for the truncated normal's moments
 _NEWTON_STEPS = 15  # of the truncated normal's fit
-_MAX_THETA = 150  # the largest natural parameter of that fit, in absolute value
-_MAX_VARIANCE = 25  # its largest variance, in half-windows squared
-_MAX_LOCATION = 5  # its farthest mean, in half-windows
-_MAX_ERROR = 10  # the largest standard error of its mean or log SD
+_WIDEST = 5  # the limit of that fit's mean and SD, in half-windows, and of their standard errors
 
 
 def _to_unit(z: Floats) -> Floats:
@@ -111,17 +103,25 @@ class Statistics:
     def heaps(self) -> Bools:
         """Which distinct values are placeholders, such as z = 0 for a gene that was not tested.
 
-        A heap far out is a cap on strong results, and discrete statistics tie everywhere.
+        A heap far out is a cap on strong results, and discrete statistics tie everywhere. Quotients
+        of rounded numbers heap at 0, 1, 2 and other simple ratios, so a placeholder must also stand
+        nearly alone.
         """
         tests = self.tests
         weight = self.tests.weights()
-        heap = (weight >= tests.each(least_heap(tests.m))) & (np.abs(self.z) < _FARTHEST_HEAP)
-        at = np.flatnonzero(heap)
-        heap[at] = weight[at] > _HEAP_RATIO * most_beside(tests, at)
         family = seg.group_ids(tests.start)
         n = tests.n_families
+        least = tests.each(ties.least_heap(tests.m))
+        stands_out = weight >= np.maximum(ties.LIKE_HEAP * least, ties.HEAP_RATIO)
+        at = np.flatnonzero(stands_out)
+        stands_out[at] = weight[at] > ties.HEAP_RATIO * ties.most_beside(tests, at)
+        heap = stands_out & (weight >= least) & (np.abs(self.z) < _FARTHEST_HEAP)
+        largest = np.zeros(n)
+        np.maximum.at(largest, family[heap], weight[heap])
+        n_alike = seg.sums(family, stands_out & (weight >= ties.LIKE_HEAP * largest[family]), n)
+        heap &= (n_alike < ties.SEVERAL_HEAPS)[family]
         n_others = seg.sums(family, weight * ~heap, n)
-        tied = ~heap & (weight >= tests.each(least_heap(n_others)))
+        tied = ~heap & (weight >= tests.each(ties.least_heap(n_others)))
         n_tied = seg.sums(family, weight * tied, n)
         return np.asarray(heap & (n_tied <= n_others / 2)[family])
 
@@ -179,7 +179,7 @@ def fit_centre(statistics: Statistics) -> Null:
     weight = tests.weights()
     reach = np.maximum(_WINDOW * np.exp(-_NARROWING * np.log10(np.maximum(tests.m, 1))), 1)
     mean = statistics.quantile(0.5)
-    sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / _IQR
+    sd = (statistics.quantile(0.75) - statistics.quantile(0.25)) / (2 * critical_z(0.5))
     for _ in range(2):
         centre = mean
         half_width = np.maximum(reach * sd, 1e-9)
@@ -200,7 +200,7 @@ def fit_centre(statistics: Statistics) -> Null:
     misfit = np.sqrt(np.maximum(chi2 - df, 0) / np.maximum(sums[0], 1))
     evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))  # Wilson-Hilferty
 
-    margins = np.array([[-_CRITICAL_Z], [_CRITICAL_Z]])
+    margins = critical_z(CONFIDENCE) * np.array([[-1], [1]])
     bounds = np.array([mean + margins * errors[0] * half_width, sd * np.exp(margins * errors[1])])
     share = sums[0] / np.maximum(tests.m * probability.sum(axis=1), 1e-9)
     return Null(mean, sd, bounds, share, misfit, evidence)
@@ -222,55 +222,50 @@ def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
     ----------
     sums : (3, n_families) array of the sums of 1, u and u²
     """
+    from scipy.special import softmax
+
     nodes, weights = np.polynomial.legendre.leggauss(_N_NODES)
     powers = np.array([nodes, nodes**2])
     count = np.maximum(sums[0], 1)
     target = (sums[1:] / count).T
     theta = np.tile([0.0, -1.0], (len(count), 1))
+    # That of the narrowest normal which the nodes resolve: its SD is their widest gap.
+    largest = 0.5 / np.diff(nodes).max() ** 2
     for _ in range(_NEWTON_STEPS):
-        log_mass = theta @ powers
-        mass = weights * np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
-        mass /= mass.sum(axis=1, keepdims=True)
+        mass = softmax(theta @ powers + np.log(weights), axis=1)
         moments = mass @ powers.T
         second = np.einsum("fn,in,jn->fij", mass, powers, powers)
         inverse = np.linalg.inv(second - moments[:, :, None] * moments[:, None] + 1e-12 * np.eye(2))
         step = (inverse @ (target - moments)[:, :, None])[:, :, 0]
-        theta = np.clip(theta + step, -_MAX_THETA, _MAX_THETA)
+        theta = np.clip(theta + step, -largest, largest)
     # A centre that is flat or hollow has no normal fit, and gets a very wide one.
-    variance = -0.5 / np.minimum(theta[:, 1], -0.5 / _MAX_VARIANCE)
-    location = np.clip(theta[:, 0] * variance, -_MAX_LOCATION, _MAX_LOCATION)
+    variance = -0.5 / np.minimum(theta[:, 1], -0.5 / _WIDEST**2)
+    location = np.clip(theta[:, 0] * variance, -_WIDEST, _WIDEST)
     jacobian = np.array([[variance, 2 * location * variance], [0 * variance, variance]])
     jacobian = jacobian.transpose(2, 0, 1)
     variances = np.einsum("fij,fjk,fik->if", jacobian, inverse, jacobian) / count
-    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(variances)), _MAX_ERROR)
+    return location, np.sqrt(variance), np.minimum(np.sqrt(np.abs(variances)), _WIDEST)
 
 
 def fit(statistics: Statistics) -> Null:
     """The fit to the centre, corrected for the true effects in it where a normal mixture fits."""
     centre = fit_centre(statistics)
     mean, stretch, fits = np.empty((3, len(centre.mean)))
-    for first in range(0, len(mean), _BATCH):
-        rows = slice(first, first + _BATCH)
+    batch = seg.CHUNK // (len(_EDGES) * 2 * len(_EFFECTS))
+    for first in range(0, len(mean), batch):
+        rows = slice(first, first + batch)
         edges = _to_unit(centre.mean[rows, None] + centre.sd[rows, None] * _EDGES)
-        counts = np.diff(statistics.tests.families(first, first + _BATCH).count(edges))
+        counts = np.diff(statistics.tests.families(first, first + batch).count(edges))
         mean[rows], stretch[rows], fits[rows] = _mixture(counts)
-    shift = centre.sd * mean
-    corrected = np.array(
-        [
-            centre.mean + shift + _WIDENING * (centre.bounds[0] - centre.mean),
-            centre.sd * stretch * (centre.bounds[1] / centre.sd) ** _WIDENING,
-        ]
-    )
-    correction = np.abs([shift, centre.sd * (stretch - 1)])
-    corrected += _CORRECTION_ERROR * np.array([[-1], [1]]) * correction[:, None]
-    # Where the mixture does not fit, the estimate stays, but the interval covers both fits.
-    lower = np.minimum(corrected, centre.bounds)[:, 0]
-    upper = np.maximum(corrected, centre.bounds)[:, 1]
-    return centre._replace(
-        mean=centre.mean + shift * fits,
-        sd=centre.sd * np.where(fits, stretch, 1),
-        bounds=np.where(fits, corrected, np.stack([lower, upper], axis=1)),
-    )
+    # The rows are the mean and the log SD. The whole correction may be in error, made or not.
+    plain = np.array([centre.mean, np.log(centre.sd)])
+    correction = np.array([centre.sd * mean, np.log(stretch)])
+    margin = np.array([centre.bounds[0, 1], np.log(centre.bounds[1, 1])]) - plain
+    margin += np.abs(correction)
+    estimate = plain + correction * fits
+    bounds = np.stack([estimate - margin, estimate + margin], axis=1)
+    bounds[1] = np.exp(bounds[1])
+    return centre._replace(mean=estimate[0], sd=np.exp(estimate[1]), bounds=bounds)
 
 
 def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
@@ -302,7 +297,7 @@ def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
         variance = nulls @ x[:, None] ** 2 - (nulls @ x[:, None]) ** 2 - width**2 / 12
         weight = np.where(active, parts.sum(axis=1), weight)
         mean = np.where(active, nulls @ x[:, None], mean)
-        sd = np.where(active, np.sqrt(np.maximum(variance, _MIN_VARIANCE)), sd)
+        sd = np.where(active, np.sqrt(np.maximum(variance, width**2)), sd)
     expected = density * (counts.sum(axis=1) / density.sum(axis=1))[:, None]
     # The test merges the bins in fours, and keeps the 12 that lie within 3 SDs.
     observed, expected = (a.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for a in (counts, expected))

@@ -18,24 +18,28 @@ import numpy as np
 
 from pdlfdr.stats.arrays import buckets
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.buckets import Cells
-from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.buckets import FineBuckets
+from pdlfdr.stats.arrays.reporting import ROUND_VALUES, Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.checks import histogram, ties
-from pdlfdr.stats.estimation import density_step, isotonic, pi0
+from pdlfdr.stats.checks import histogram, selection, ties
+from pdlfdr.stats.estimation import isotonic, pi0, z_histogram
 from pdlfdr.stats.estimation.smooth import EDGES
 from pdlfdr.stats.paper import storey_lambda
 
 # Round figures that change only the time and the memory.
 MOST_BUCKETS = 1 << 22  # in one round
-_CELLS_PER_GAP = 128  # the second round's cells hold at least m^(1/3) tests over this
-_MIN_PER_CELL = 8  # and at least this many
+_MIN_PER_CELL = 8  # the fewest tests that a cell of the second round should hold
 # The distinct points that a digest keeps, because ``ties`` reads them:
 N_SMALLEST = ties.N_SMALLEST  # at the start of a family
 AROUND = ties.NEIGHBOURS + 1  # at its end, and on each side of a heap
 _BESIDE_LANDMARK = 3  # ties.describe reads two, and a third makes their weights exact
+
+# Under selection, a digest keeps a point in each cell of this width in log p, from this share of
+# the threshold up. A row's weight changes by about 1% at most within a cell, so the tests that a
+# point stands for can share its weight.
+_LOG_CELL, _CELLS_FROM = 0.002, 0.01
 
 
 class Screen(NamedTuple):
@@ -86,14 +90,12 @@ def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = N
     return Screen(wanted, filler)
 
 
-def split(counts: Ints, m: Floats, reporting: Reporting) -> Cells:
+def split(counts: Ints, m: Floats, reporting: Reporting) -> FineBuckets:
     """For a second round: the buckets that the first could not rule out, cut into finer cells."""
     kept = counts * plan(counts, m, reporting).wanted
     kept[-1] = 0  # the value 1
-    per_cell = max(
-        kept.sum() / MOST_BUCKETS, counts.sum() ** (1 / 3) / _CELLS_PER_GAP, _MIN_PER_CELL
-    )
-    return Cells(2 ** np.ceil(np.log2(np.maximum(kept / per_cell, 1))).astype(np.intp))
+    per_cell = max(kept.sum() / MOST_BUCKETS, _MIN_PER_CELL)
+    return FineBuckets(2 ** np.ceil(np.log2(np.maximum(kept / per_cell, 1))).astype(np.intp))
 
 
 def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = False) -> Sample:
@@ -122,13 +124,11 @@ def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
 
 @cache
 def _fixed_landmarks(reporting: Reporting) -> Floats:
-    levels = [*histogram.usual(reporting), *filter(None, [reporting.selection_at])]
-    reportings = (reporting, density_step.as_printed(reporting))
-    edges = [density_step.bins(at, own).edges for at in levels for own in reportings]
-    if (at := reporting.selection_at) is not None:
-        edges += [density_step.bins(at, own, density_step.RAMP_REACH).edges for own in reportings]
-    edges.append(np.minimum(density_step.ROUND_VALUES.ravel() / reporting.truncation, 1))
-    return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, histogram.MARKS, *edges]))
+    thresholds = (*selection.usual(reporting), *filter(None, [reporting.selection_at]))
+    edges = [z_histogram.landmarks(threshold, reporting) for threshold in thresholds]
+    edges.append(selection.quick_edges(thresholds).ravel() / reporting.truncation)
+    edges.append(ROUND_VALUES.ravel() / reporting.truncation)
+    return np.unique(np.concatenate([pi0.LAMBDAS, EDGES, histogram.MARKS, *edges]).clip(max=1))
 
 
 def landmarks(m: Floats, reporting: Reporting) -> Floats:
@@ -159,6 +159,9 @@ def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
     rank = points.ranks()
     weight = points.weights()
     keep |= np.floor(rank / spacing) > np.floor((rank - weight) / spacing)
+    if reporting.selection_at is not None:
+        cell = np.log(np.maximum(points.x, _CELLS_FROM * reporting.selection_at)) // _LOG_CELL
+        keep[:-1] |= cell[:-1] != cell[1:]
     family = np.flatnonzero(sizes > N_SMALLEST)[:, None]
     near = points.locate(landmarks(points.m[family[:, 0]], reporting), family, "right")
     for centres, reach in ((near, _BESIDE_LANDMARK), (np.flatnonzero(weight > spacing), AROUND)):

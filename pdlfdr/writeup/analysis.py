@@ -5,26 +5,40 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls, comparing, effects, source
+from pdlfdr.api import calls, source
+from pdlfdr.api.between_families import for_column
+from pdlfdr.api.effects import with_distributions
 from pdlfdr.api.options import taken_by
+from pdlfdr.api.scores import diagrams_of
 from pdlfdr.containers import keys
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.vectors import is_numeric
-from pdlfdr.engine.call import Settings
+from pdlfdr.engine.assessment.diagram_views import Diagram
+from pdlfdr.engine.between_families import DIFFERENCE, ComparedColumn, differences
+from pdlfdr.engine.call import Call, Settings
 from pdlfdr.engine.effect_views import EffectsView
 from pdlfdr.engine.fitted_null import Nulls
-from pdlfdr.engine.summary import Summary
+from pdlfdr.engine.operations import Backend
+from pdlfdr.engine.summary import AcrossRatios, Summary
 from pdlfdr.engine.views import Drawing, View
 from pdlfdr.inputs.statistics import ARGUMENTS, is_signed
-from pdlfdr.messages import NullWarning, WarningCollector
-from pdlfdr.plot import _diagram, _selection
-from pdlfdr.stats.models.base import Levels
+from pdlfdr.messages import (
+    GuessworkWarning,
+    NullWarning,
+    StepWarning,
+    TailWarning,
+    WarningCollector,
+)
+from pdlfdr.stats.checks.finding import FEWEST
+from pdlfdr.stats.models.method import Description
+from pdlfdr.stats.models.model import CONFIDENCE, Levels
 from pdlfdr.writeup import findings
 from pdlfdr.writeup.findings import Caution, Findings
 
@@ -42,7 +56,7 @@ class Analysis:
     levels: Levels
     settings: Settings
     summary: Summary
-    source: source.Source  # without its p-values and options
+    source: source.PValueSource  # without its p-values and options
     p_name: Hashable
     is_text: bool  # whether the p-values were typed
     clusters: list[Hashable]  # their names, with None for one that has none
@@ -52,11 +66,15 @@ class Analysis:
     left_out: list[str] = field(default_factory=list)
     without_covariates: int | None = None  # the discoveries
     differences: dict[str, pd.DataFrame] = field(default_factory=dict)  # by their column
-    diagrams: list[_diagram.Diagram] = field(default_factory=list)
-    ratios: _selection.Ratios | None = None
+    diagrams: list[Diagram] = field(default_factory=list)
+    # For the families that are shown: their fit of selection, if it was declared or found.
+    selected: list[View] = field(default_factory=list)
+    is_uncompared: bool = False  # whether a finding on selection rules out the differences
+    ratios: AcrossRatios | None = None
     nulls: Nulls | None = None
     rates: pd.DataFrame | None = None  # those of replicability, without the keys
-    has_signs: bool = True  # whether those rest on the signs too
+    pooled: pd.DataFrame | None = None  # an EffectModel's summary, for a small table of estimates
+    of_effects: Description | None = None  # the model behind those
     effects: list[EffectsView | None] = field(default_factory=list)
 
     @property
@@ -69,8 +87,7 @@ class Analysis:
 
     @property
     def confidence(self) -> float:
-        assert self.levels.confidence is not None  # ``report`` fills in the default
-        return self.levels.confidence
+        return self.levels.confidence or CONFIDENCE
 
     @property
     def level(self) -> str:
@@ -85,7 +102,13 @@ class Analysis:
     @property
     def counts_unreported(self) -> bool:
         """Whether the false share is that of more tests than are in the table."""
-        return self.levels.significance > (self.settings.reporting.selection_at or 1)
+        is_gradual = "selection_width" in self.table and any(self.table["selection_width"] > 0)
+        return is_gradual or self.levels.significance > (self.settings.reporting.selection_at or 1)
+
+    @property
+    def is_meta_analysis(self) -> bool:
+        """Whether the families are so small that their pooled effects are what there is to say."""
+        return bool(1 < self.table["n_tests"].max() < FEWEST)
 
     @property
     def two_sided(self) -> str:
@@ -97,7 +120,7 @@ class Analysis:
         """On the local FDR's calibration, by the position of each family that has one."""
         rows = [one.measures for one in self.diagrams if one.measures is not None]
         if not rows:
-            return pd.DataFrame(columns=["verdict", "notes", "calibration_p"])
+            return pd.DataFrame(columns=["fails", "notes", "calibration_p"])
         return pd.concat(rows, ignore_index=True).dropna(subset="calibration_p")
 
 
@@ -108,8 +131,9 @@ def analyse(
     with heard.listen():
         given = source.of(data, p, options, levels.confidence)
         own = taken_by("FitOptions", given.options)
-        backend, call = calls.begin(data, given.p, own, cluster)
-        calls.warn_of_refit(data, given.p, own)
+        backend, call = source.begin(data, given.p, own, cluster)
+        source.warn_of_refit(data, given.p, own)
+        backend = backend.keeping(call)
         summary = backend.both_readings(call, levels)
     n_tests = summary.table["n_tests"].to_numpy()
     if not n_tests.any():
@@ -117,7 +141,7 @@ def analyse(
     largest = np.argsort(-n_tests, kind="stable")[:_MOST_HISTOGRAMS]
     shown = tuple(sorted(int(g) for g in largest if n_tests[g]))
     with WarningCollector(silent=True):
-        views = backend.views(call, Drawing(levels, _any_number, only=shown))[1]
+        views = backend.views(call, Drawing(levels, only=shown))[1]
     specs = keys.several(call.table, cluster)
     result = Analysis(
         levels,
@@ -130,7 +154,7 @@ def analyse(
         shown,
         views,
     )
-    parts = _Parts(data, given.p, own | {"cluster": cluster}, result, heard)
+    parts = _Sections(data, given.p, own | {"cluster": cluster}, backend, call, result, heard)
     with calls.sharing(
         name for name in [*options, "cluster", "confidence"] if name not in ARGUMENTS
     ):
@@ -147,20 +171,19 @@ def analyse(
         # Here that would not just silence a check, but take the fitted null away.
         {"null": "theoretical"} if how and how.fits_null else {},
     )
+    result.cautions = findings.for_absolute_values(result.cautions)
     return result
 
 
-def _any_number(n_families: int) -> None:
-    """A report draws some of the families, however many there are."""
-
-
 @dataclass
-class _Parts:
+class _Sections:
     """The parts beside the summary. Each adds its results, if the options call for it."""
 
     data: Data
     p: Spec
     options: dict[str, Any]  # those of a fit to the p-values
+    backend: Backend  # which keeps that fit
+    call: Call
     result: Analysis
     heard: Findings
 
@@ -182,43 +205,58 @@ class _Parts:
             return
         plain = self.options | {"covariates": None, "method": "smooth", "cluster": None}
         with WarningCollector(silent=True):
-            backend, call = calls.begin(self.data, self.p, plain)
+            backend, call = source.begin(self.data, self.p, plain)
             table = backend.summary(call, Levels(self.result.levels.alpha)).table
         self.result.without_covariates = int(table["n_discoveries"].sum())
 
     def differences(self) -> None:
         result = self.result
         levels = result.levels
+        if self.heard.has(StepWarning) or self.heard.has(TailWarning):
+            result.is_uncompared = result.table["fdr_significant"].count() > 1
+            return
         for column in ("fdr_significant", "cautious_fdr"):
             if column not in result.table or result.table[column].count() < 2:
                 continue
-            with self._optional("the differences between families"), self.heard.listen():
-                table = comparing.differences(
-                    self.data, self.p, column=column, significance=levels.significance,
-                    confidence=result.confidence, **self.options,
-                )  # fmt: skip
+            with (
+                self._optional("the differences between families", ValueError),
+                self.heard.listen(),
+            ):
+                question = ComparedColumn(column, levels.significance, result.confidence)
+                call, question = for_column(self.call, question)
+                table = self.backend.on_tests(
+                    call, "differences", partial(differences, question=question)
+                )
                 if table["difference"].count():
-                    result.differences[column] = table.iloc[:, -5:]
+                    result.differences[column] = table[list(DIFFERENCE)]
         result.left_out = list(dict.fromkeys(result.left_out))
+        if result.differences and self.heard.has(GuessworkWarning):
+            result.differences = {}
+            result.is_uncompared = True
 
     def calibration(self) -> None:
         if self.result.families.n > _MOST_CHECKED:
             return
-        options = self.options | {"score": "local_fdr"}
-        confidence = self.result.confidence
         with self._optional("the check of calibration"), WarningCollector(silent=True):
-            _, found = _diagram.load(self.data, self.p, options, confidence, _any_number)
-            self.result.diagrams = found
+            _, self.result.diagrams = diagrams_of(
+                self.backend, self.call, {"score": "local_fdr"}, self.result.confidence
+            )
 
     def selection(self) -> None:
         result = self.result
+        reporting = result.settings.reporting
+        if reporting.selection_at is not None:
+            result.selected = result.views
+        elif self.heard.has(StepWarning) and not (reporting.selected_below or reporting.has_absent):
+            options = self.options | {"selection_ratio": "auto", "covariates": None}
+            with WarningCollector(silent=True):
+                backend, call = source.begin(self.data, self.p, options)
+                drawing = Drawing(result.levels, only=result.shown)
+                result.selected = backend.views(call, drawing)[1]
         # With covariates, each ratio would take a slow fit.
         if "cautious_fdr" not in result.table or not self._is_few or result.summary.codings:
             return
-        levels = result.levels
-        options = {name: v for name, v in self.options.items() if name != "selection_ratio"}
-        options |= {"significance": levels.significance, "confidence": levels.confidence}
-        result.ratios = _selection.across_ratios(self.data, self.p, result.table, None, options)
+        result.ratios = self.backend.across_ratios(self.call, result.table, None, result.levels)
 
     def effects(self, p: Spec, options: Mapping[str, Any]) -> None:
         given = [name for name in ARGUMENTS if options.get(name) is not None]
@@ -234,21 +272,26 @@ class _Parts:
             if options.get("alternative", "two-sided") != "two-sided":
                 raise ValueError("Their rates are those of two-sided tests.")
             with self.heard.listen():
-                table = effects.replicability(self.data, p, cluster=self.options["cluster"], **own)
-            self.result.rates = table.iloc[:, -15:]
-            self.result.has_signs = has_signs and options.get("signed", True)
+                backend, call = calls.begin_with_effects(self.data, p, own, self.options["cluster"])
+                backend = backend.keeping(call)
+                self.result.rates = backend.summary(
+                    call, Levels(confidence=self.result.confidence)
+                ).table
+            self.result.of_effects = call.settings.estimator.method.describe()
+            if "estimate" in given and own.get("signed", True) and self.result.is_meta_analysis:
+                with WarningCollector(silent=True):
+                    levels = Levels(confidence=self.result.confidence)
+                    self.result.pooled = backend.summary(with_distributions(call), levels).table
             if self._is_few:
                 with WarningCollector(silent=True):
-                    backend, call = calls.begin_with_effects(self.data, p, own)
-                    drawing = Drawing(Levels(SURE), _any_number)
-                    self.result.effects = backend.effect_views(call, drawing)[1]
+                    self.result.effects = backend.effect_views(call, Drawing(Levels(SURE)))[1]
 
     def null(self, options: Mapping[str, Any]) -> None:
         how = self.result.source.how
         if how is None or not self._is_few or not (how.fits_null or self.heard.has(NullWarning)):
             return
         if is_signed(self.result.source.statistics):
-            own = taken_by("StatisticOptions", options) | {"confidence": how.level}
+            own = taken_by("StatisticOptions", options) | {"confidence": how.interval_level}
             with WarningCollector(silent=True):
                 backend, call, how = calls.begin_with_statistics(self.data, own, fitted=True)
                 self.result.nulls = backend.null(call, how)

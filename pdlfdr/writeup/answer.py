@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from pdlfdr.engine.checks.shape import NothingAbove, UnknownRatio
+from pdlfdr.engine.checks.selection import NothingAbove, UnknownRatio
+from pdlfdr.inputs.statistics import are_ratios
+from pdlfdr.messages import CAUTIOUS_ASSUMPTION, with_digits
 from pdlfdr.plot._text import names_of, rounded_up
 from pdlfdr.writeup import tables
 from pdlfdr.writeup.analysis import SURE, Analysis
@@ -31,9 +34,9 @@ def counted(n: float, one: str, many: str = "") -> str:
     return f"{n:,.0f} {one if n == 1 else many or one + 's'}"
 
 
-def listed(names: Sequence[str], most: int = _MOST_NAMED, mark: str = ", ") -> str:
+def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
     """The first few, with "and" before the last."""
-    mark = "; " if any("," in name for name in names[:most]) else mark
+    mark = "; " if any("," in name for name in names[:most]) else ", "
     if len(names) > most:
         return f"{mark.join(names[:most])} and {len(names) - most:,} more"
     return " and ".join(filter(None, [mark.join(names[:-1]), *names[-1:]]))
@@ -65,6 +68,32 @@ def _estimate(
     return f"{form(values[0])} ({found.level} interval: {form(lower)} to {form(upper)})"
 
 
+def _pooled(analysis: Analysis) -> list[str]:
+    if (table := analysis.pooled) is None:
+        return []
+    how = analysis.source.how
+    is_ratio = are_ratios(analysis.source.statistics, log=bool(how and how.log))
+    names = names_of(analysis.families)
+    several = analysis.families.n > 1
+    rows = table.dropna(subset="effect_mean_lower")
+    said = []
+    for g, row in rows.head(_MOST_NAMED).iterrows():
+        mean, lower, upper = with_digits(*row["effect_mean":"effect_mean_upper"])
+        whose = f"In {names[cast(int, g)]}, the" if several else "The"
+        said.append(
+            f"{whose} pooled {'ratio' if is_ratio else 'effect'} of {row['n_tests']:,} estimates "
+            f"is {mean} ({analysis.level} interval: {lower} to {upper}), and the SD of the "
+            f"true effects is {row['effect_sd']:.2g}{' on the log scale' * is_ratio}."
+        )
+    if len(rows) > _MOST_NAMED:
+        said.append("fit_effects(...).summary() has these figures for every family.")
+    reporting = analysis.settings.reporting
+    if said and (reporting.selected_below or reporting.has_absent):
+        said.append("In a cut list, that rests on the effects being normal.")
+    caveat = "So few tests cannot tell small effects from none: the shares of nulls below err high."
+    return said and [*said, caveat]
+
+
 def _false_positives(found: Analysis) -> list[str]:
     table = found.table
     reporting = found.settings.reporting
@@ -73,10 +102,10 @@ def _false_positives(found: Analysis) -> list[str]:
     if found.families.n > 1:
         tests += f" in {found.families.n:,} families"
     are = "is" if n_significant == 1 else "are"
-    said = [f"Of {tests}, {n_significant:,} {are} significant (p ≤ {found.significance:g})."]
-    if reporting.has_absent and table["fdr_significant"].isna().any():  # the list ends too soon
-        said[0] = said[0].replace(", ", ", at least ", 1)
-    elif reporting.truncation <= found.levels.significance:
+    ends_too_soon = reporting.has_absent and table["fdr_significant"].isna().any()
+    count = "at least " * bool(ends_too_soon) + f"{n_significant:,}"
+    said = [f"Of {tests}, {count} {are} significant (p ≤ {found.significance:g})."]
+    if reporting.truncation <= found.levels.significance and not ends_too_soon:
         said = [f"There {are} {tests} with p ≤ {reporting.truncation:g}."]
     if not (share := _estimate(found, table, "fdr_significant")):
         return said
@@ -86,18 +115,20 @@ def _false_positives(found: Analysis) -> list[str]:
         said.append(_correction(found))
         if cautious := _estimate(found, table, "cautious_fdr"):
             said.append(
-                f"The cautious reading, from the significant results alone, is {cautious}. The "
-                "first tends to err low and the second high, so report both."
+                f"The cautious reading, from the significant results alone, is {cautious}. "
+                f"{CAUTIOUS_ASSUMPTION} The first tends to err low and the second high, so report "
+                "both."
             )
     elif reporting.truncation <= found.levels.significance:
         said.append("That reading rests on these results alone, and tends to err high.")
+        said += [CAUTIOUS_ASSUMPTION] * (not isinstance(found.settings.estimator.pi0, float))
     return said
 
 
 def _correction(found: Analysis) -> str:
-    at = f"selective reporting at p = {found.settings.reporting.selection_at:g}"
-    causes = [(check.__name__, None) for check in (UnknownRatio, NothingAbove)]
-    plain = sorted({g for one in found.cautions if one.topic in causes for g in one.advice})
+    at = f"selective reporting near p = {found.settings.reporting.selection_at:g}"
+    unknown = (one for one in found.cautions if isinstance(one.check, UnknownRatio | NothingAbove))
+    plain = sorted({g for one in unknown for g in one.advice})
     if not plain:
         return f"That is corrected for {at}."
     if len(plain) == np.count_nonzero(found.table["n_tests"]):
@@ -111,14 +142,14 @@ def _discoveries(found: Analysis) -> list[str]:
     n = table["n_discoveries"].sum()
     chance = f"{100 * found.levels.alpha:g}%"
     noun = "discovery" if n == 1 else "discoveries"
+    largest = table["p_threshold"].iloc[0] if found.families.n == 1 else np.nan
+    up_to = "" if np.isnan(largest) else f" (p ≤ {rounded_up(largest)})"
     said = [
         "A test's local FDR is the probability that its null hypothesis is true.",
-        f"It is at most {chance} for {counted(n, 'test')}, the {noun}."
+        f"It is at most {chance} for {counted(n, 'test')}, the {noun}{up_to}."
         if n
         else f"It is above {chance} for every test, so there are no discoveries.",
     ]
-    if found.families.n == 1 and not np.isnan(largest := table["p_threshold"].iloc[0]):
-        said[-1] = f"{said[-1][:-1]} (p ≤ {rounded_up(largest)})."
     if found.without_covariates is not None:
         names = listed([str(one.name) for one in found.summary.codings])
         said.append(
@@ -131,9 +162,14 @@ def _discoveries(found: Analysis) -> list[str]:
 
 
 def _differences(found: Analysis) -> list[str]:
+    if found.is_uncompared:
+        return [
+            "The families are not compared while a finding on selection or on typed bounds is "
+            "open: stricter selection makes a family look cleaner."
+        ]
     if not found.differences:
         return []
-    limit = 1 - (found.levels.confidence or 0.95)
+    limit = 1 - found.confidence
     readings = found.differences.values()
     sides = np.array([np.sign(t["difference"]).where(t["p_value"] < limit, 0) for t in readings])
     agreed = sides[0] * (sides == sides[0]).all(axis=0)
@@ -147,6 +183,8 @@ def _differences(found: Analysis) -> list[str]:
         for side, word in ((1, "above"), (-1, "below"))
         if (agreed == side).any()
     ] or [f"No family's share of false positives differs clearly from their mean{under}."]
+    if sides.any() and not found.clusters:
+        said.append("That takes the tests as independent: if articles hold several, pass cluster=.")
     if (partly := sides.any(axis=0) & (agreed == 0)).any():
         said.append(f"For {listed(list(names[partly]))}, that depends on the reading.")
     if unknown := next(iter(found.differences.values()))["difference"].isna().sum():
@@ -183,16 +221,16 @@ def is_miscalibrated(found: Analysis) -> bool:
     """Whether the check of calibration failed in more families than chance would explain."""
     from scipy.special import bdtrc
 
-    limit = 1 - (found.levels.confidence or 0.95)
+    limit = 1 - found.confidence
     verdicts = found.verdicts
-    failed = int((verdicts["verdict"] != "").sum())
+    failed = int(verdicts["fails"].sum())
     return failed > 0 and bool(bdtrc(failed - 1, len(verdicts), limit) <= limit * (1 + 1e-9))
 
 
 def calibration(found: Analysis) -> str:
     """What came of the check, to follow "The check"."""
     verdicts = found.verdicts
-    failed = verdicts[verdicts["verdict"] != ""]
+    failed = verdicts[verdicts["fails"]]
     if not len(failed):
         return (
             "found no sign of error"
@@ -200,7 +238,7 @@ def calibration(found: Analysis) -> str:
             * (len(verdicts) < found.families.n)
         )
     if found.families.n == 1:
-        how = failed["notes"].iloc[0].partition(":")[0].partition(", with")[0]
+        how = failed["verdict"].iloc[0].value
         return f"found it {how} (p {_relation(failed['calibration_p'].iloc[0])})"
     count = f"found an error in {len(failed):,} of {len(verdicts):,} families"
     return count if is_miscalibrated(found) else f"{count}, which chance could explain"
@@ -230,5 +268,5 @@ def alarm(found: Analysis) -> str:
 
 
 def paragraphs(found: Analysis) -> list[str]:
-    parts = (_false_positives, _differences, _discoveries, _signs, _calibration)
+    parts = (_pooled, _false_positives, _differences, _discoveries, _signs, _calibration)
     return [" ".join(said) for part in parts if (said := part(found))]

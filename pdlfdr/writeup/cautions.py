@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Hashable, Mapping
 from numbers import Integral, Real
 from typing import NamedTuple
@@ -96,7 +95,11 @@ def described(one: Caution, found: Analysis, *, with_effect: bool) -> str:
     """What was seen and where; and if asked, what that does to the results."""
 
     def said(advice: Advice) -> str:
-        return f"{advice.seen} {advice.effect * with_effect}".strip()
+        return (
+            f"{advice.seen} {advice.effect}".strip()
+            if with_effect
+            else advice.seen.rstrip(".,:") + "."
+        )
 
     example, _ = one.typical()
     advice = one.advice[example]
@@ -110,8 +113,8 @@ def described(one: Caution, found: Analysis, *, with_effect: bool) -> str:
         where = "both families" if n == 2 else f"all {n:,} families"
     elif len(concerned) > 1:
         where = f"{len(concerned):,} of {n:,} families ({answer.listed(concerned)})"
-    figures = {tuple(re.findall(r"[\d.]*\d", said(own))) for own in one.advice.values()}
-    whose = f" These figures are those of {names[example]}." * (len(figures) > 1)
+    figures_differ = len({said(advice) for advice in one.advice.values()}) > 1
+    whose = f" These figures are those of {names[example]}." * figures_differ
     return f"In {where}, {said(advice)}{whose}"
 
 
@@ -120,7 +123,7 @@ def items(found: Analysis, code: Code) -> list[Item]:
     for one in found.cautions:
         text = described(one, found, with_effect=True)
         example, others = one.typical()
-        if re.search(r"[\d,]+ discoveries|discoveries from \d", text):
+        if one.check is not None and one.check.counts_discoveries:
             text += f" The check makes its own count, at a local FDR of {ALPHA}."
         if others:
             text += f" For {others:,} of them the remedy differs: see the report's findings."
@@ -129,7 +132,7 @@ def items(found: Analysis, code: Code) -> list[Item]:
             Item(TITLES[one.kind], text, remedies, one.kind is None or not one.casts_doubt)
         )
     if answer.is_miscalibrated(found):
-        failed = found.verdicts.query("verdict != ''")
+        failed = found.verdicts.query("fails")
         worst: Hashable = failed["calibration_p"].idxmin()
         where = f"In {names_of(found.families)[worst]}, the" if found.families.n > 1 else "The"  # type: ignore[call-overload]
         text = f"{where} local FDR is {failed['notes'][worst]}"  # type: ignore[call-overload]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdlfdr.engine.views import View
-from pdlfdr.plot import _covariates, _diagram, _effects, _fit, _null, _selection
+from pdlfdr.plot import _covariates, _diagram, _effects, _fit, _null, _selection, _sensitivity
 from pdlfdr.plot._forest import Forest
 from pdlfdr.plot._text import Corner, add_legend, inches_for, label_axes, n_lines, names_of
 from pdlfdr.writeup import answer, findings
@@ -109,12 +109,11 @@ def _forests(found: Analysis) -> Iterator[Picture]:
     levels = {"significance": found.significance, "confidence": found.levels.confidence}
     charts = [(found.table, "fdr_significant", "share of false positives")]
     if found.rates is not None:
-        rates = found.rates.assign(n_tests=found.table["n_tests"])
-        charts.append((rates, "replication_rate", "replication rate"))
+        charts.append((found.rates, "replication_rate", "replication rate"))
     for table, column, words in charts:
         if not table[column].iloc[rows].count():
             continue
-        forest = Forest.of(findings.beside(keys, table.iloc[rows]), column, levels, room=135)
+        forest = Forest.of(keys, table.iloc[rows].reset_index(drop=True), column, levels, room=135)
         width, height = forest.size(3.0, has_legend=False)
         legend = inches_for(sum(0.4 + n_lines([one]) for one in forest.labels), "small")
         figure = _new((width, height + legend * bool(forest.hue)))
@@ -149,6 +148,15 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
         "the p-values. The bars should fall, and level off at the share of nulls.",
         f"A histogram of the p-values, with the share of nulls at {row['pi0']:.2f}.{marks}",
     )
+    selected = found.selected[found.shown.index(g)] if found.selected else None
+    if selected is not None and selected.z_histogram is not None:
+        yield _panel(
+            lambda ax: _selection.draw_selection(ax, selected),
+            _selection.LABELS,
+            "the fit of selection. The solid line should follow the bars.",
+            "A histogram of absolute z, with its fit and the tests that the fit says were left "
+            f"out. The selection ratio is {selected.ratio:.2g}.",
+        )
     if found.families.n > MOST_IN_FULL:
         return
     levels = found.levels
@@ -169,12 +177,10 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
             f"{verdict}",
         )
     if (ratios := found.ratios) is not None and row["n_significant"]:
-        k = len(ratios.table) // len(ratios.chosen)
-        own = _selection.Ratios(ratios.chosen[g : g + 1], ratios.table[g * k : (g + 1) * k])
         yield _panel(
-            lambda ax: _selection.draw_ratios([ax], own, levels.confidence),
-            _selection.ratio_labels(levels.significance),
-            "how the share of false positives depends on the selection ratio.",
+            lambda ax: _sensitivity.draw_ratios([ax], ratios.of_family(g), levels.confidence),
+            _sensitivity.ratio_labels(levels.significance),
+            "how the share of false positives would depend on the ratio of one step.",
             "The share of false positives rises with the selection ratio. A line marks the ratio "
             f"that was used, {row['selection_ratio']:.2g}, and another the cautious reading.",
         )
@@ -207,7 +213,7 @@ def _of_covariates(found: Analysis) -> Iterator[Picture]:
         return
     truncation = found.settings.reporting.truncation
     for j, coding in enumerate(found.summary.codings[: _covariates.MOST_COVARIATES]):
-        column = _covariates.Column.of(coding)
+        column = _covariates.CovariatePanels.of(coding)
         legend = inches_for(2 * found.families.n, "small") * (found.families.n > 1)
         figure = _new((1.2 + column.width, column.height - 0.6 + legend))
         axes = figure.subplots(2, 1, sharex=True, squeeze=False)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.api.options import DEFAULTS
 from pdlfdr.containers.families import Families, key_frame, match
+from pdlfdr.engine.checks.base import Check, Problem
+from pdlfdr.engine.checks.effects import OneSign
 from pdlfdr.messages import Kind, WarningCollector
 from pdlfdr.stats.arrays.segments import ONLY
 
@@ -50,8 +52,8 @@ class Caution:
     """One finding. ``kind`` is None if it is too mild for a warning."""
 
     kind: Kind
-    topic: Hashable  # for a check of the table, its name and what it saw
     advice: dict[int, Advice]  # for each family that it concerns, or for WHOLE
+    check: Check[Any, Any] | None = None  # that found it, if it is one of the table's
 
     @property
     def casts_doubt(self) -> bool:
@@ -85,38 +87,39 @@ class Findings:
         found: dict[tuple[Kind, Hashable], Caution] = {}
         for recorded in self._recorded:
             for (kind, _), said in recorded.items():
-                for topic, each in _by_family(said, families):
-                    known = found.setdefault((kind, topic), Caution(kind, topic, {})).advice
-                    for g, advice in each.items():
+                for topic, caution in _cautions(kind, said, families):
+                    known = found.setdefault((kind, topic), caution).advice
+                    for g, advice in caution.advice.items():
                         known[g] = _together(known.get(g, advice), advice)
         return sorted(found.values(), key=lambda one: (not one.casts_doubt, one.kind is None))
 
 
-def _by_family(
-    said: Sequence[Advice | str], families: Families
-) -> Iterator[tuple[Hashable, dict[int, Advice]]]:
-    """Each topic that one warning holds, with its advice by family."""
+def _cautions(
+    kind: Kind, said: Sequence[Advice | str], families: Families
+) -> Iterator[tuple[Hashable, Caution]]:
+    """Each finding that one warning holds, under its topic."""
     remark = " ".join(text for text in said[1:] if isinstance(text, str))
     for one in (said[0], *(one for one in said[1:] if isinstance(one, Advice))):
         advice = Advice(one) if isinstance(one, str) else one
         if (each := advice.by_family) is None:
-            yield advice.seen, {WHOLE: advice._replace(effect=f"{advice.effect} {remark}".strip())}
+            advice = advice._replace(effect=f"{advice.effect} {remark}".strip())
+            yield advice.seen, Caution(kind, {WHOLE: advice})
             continue
         which = np.flatnonzero(each.where)
         own = which * 0 + (0 if families.keys is None else WHOLE)
         if each.keys is not None and families.keys is not None:
             is_same = each.keys.equals(families.keys)
             own = which if is_same else match(Families(ONLY, each.keys), families)[which]
-        yield (
-            each.topic,
-            {int(g): each.source.advice(int(i)) for g, i in zip(own, which, strict=True)},
-        )
+        by_family = {int(g): each.source.advice(int(i)) for g, i in zip(own, which, strict=True)}
+        check = each.source.check if isinstance(each.source, Problem) else None
+        yield each.topic, Caution(kind, by_family, check)
 
 
 def _together(first: Advice, second: Advice) -> Advice:
     """One finding can spoil two results, and each call says what it does to its own."""
-    sentences = re.split(r"(?<=\.) (?=[A-Z]|pi0)", f"{first.effect} {second.effect}".strip())
-    return first._replace(effect=" ".join(dict.fromkeys(sentences)))
+    if second.effect in first.effect:
+        return first
+    return first._replace(effect=f"{first.effect} {second.effect}".strip())
 
 
 def with_remedies(
@@ -137,6 +140,26 @@ def with_remedies(
 
     return [
         replace(one, advice={g: own(advice) for g, advice in one.advice.items()})
+        for one in cautions
+    ]
+
+
+def for_absolute_values(cautions: Sequence[Caution]) -> list[Caution]:
+    """A selected literature of one sign holds absolute values, so one remedy says both."""
+    if not any(isinstance(one.check, OneSign) for one in cautions):
+        return list(cautions)
+
+    def unsigned(advice: Advice) -> Advice:
+        remedies = (
+            replace(one, arguments={**one.arguments, "signed": False}) if one.arguments else one
+            for one in advice.remedies
+        )
+        return advice._replace(remedies=tuple(remedies))
+
+    return [
+        replace(one, advice={g: unsigned(advice) for g, advice in one.advice.items()})
+        if one.kind is messages.StepWarning
+        else one
         for one in cautions
     ]
 

@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+from unicodedata import normalize
 
 from pdlfdr._version import __version__
 from pdlfdr.containers.by_group import GroupValues
-from pdlfdr.messages import CoercedWarning
 from pdlfdr.writeup import answer, cautions
 from pdlfdr.writeup.analysis import SURE, Analysis
 from pdlfdr.writeup.answer import counted, listed
 from pdlfdr.writeup.findings import Caution
 
-# By how the paragraph cites each.
-_REFERENCES = {
-    "Bartoš and Schimmack 2022": "Bartoš and Schimmack (2022), Meta-Psychology 6, MP.2021.2720.",
-    "Efron 2004": "Efron (2004), J. Am. Stat. Assoc. 99, 96-104.",
-    "Gelman and Carlin 2014": "Gelman and Carlin (2014), Perspect. Psychol. Sci. 9, 641-651.",
-    "Mathur and VanderWeele 2020": "Mathur and VanderWeele (2020), J. R. Stat. Soc. C 69, "
-    "1091-1119.",
-    "Šidák 1967": "Šidák (1967), J. Am. Stat. Assoc. 62, 626-633.",
-    "Stephens 2017": "Stephens (2017), Biostatistics 18, 275-294.",
-    "Storey and Tibshirani 2003": "Storey and Tibshirani (2003), PNAS 100, 9440-9445.",
-    "Storey et al. 2004": "Storey, Taylor and Siegmund (2004), J. R. Stat. Soc. B 66, 187-205.",
-    "Wadekar and Soloff 2026": "Wadekar and Soloff (2026), Calibration without labels in multiple "
-    "testing, arXiv:2606.19737.",
-}
+
+class Work(NamedTuple):
+    """A reference. A part yields it beside the sentence that cites it."""
+
+    text: str
+
+
+_Said: TypeAlias = Iterator[str | Work]
+
+_BARTOS = Work("Bartoš and Schimmack (2022), Meta-Psychology 6, MP.2021.2720.")
+_EFRON = Work("Efron (2004), J. Am. Stat. Assoc. 99, 96-104.")
+_GELMAN = Work("Gelman and Carlin (2014), Perspect. Psychol. Sci. 9, 641-651.")
+_MATHUR = Work("Mathur and VanderWeele (2020), J. R. Stat. Soc. C 69, 1091-1119.")
+_SIDAK = Work("Šidák (1967), J. Am. Stat. Assoc. 62, 626-633.")
+_STOREY_2003 = Work("Storey and Tibshirani (2003), PNAS 100, 9440-9445.")
+_STOREY = Work("Storey, Taylor and Siegmund (2004), J. R. Stat. Soc. B 66, 187-205.")
+_PAPER = Work(
+    "Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737."
+)
 # By the argument that tells each kind of statistic.
 _STATISTICS = {
     "t": "t statistics",
@@ -53,13 +59,14 @@ _PI0 = {
 }
 
 
-def _data(found: Analysis) -> Iterator[str]:
+def _data(found: Analysis) -> _Said:
     table = found.table
     tests = counted(table["n_tests"].sum(), "test")
     if (keys := found.families.keys) is not None:
         names = listed([str(name) for name in keys.columns], 20)
         tests += f" in {counted(len(keys), 'family', 'families')}, defined by {names},"
     yield f"We analysed {tests} with pdlfdr {__version__} (Wadekar and Soloff 2026)."
+    yield _PAPER
     if found.source.how is not None:
         yield from _computed(found)
     elif isinstance(found.p_name, str):
@@ -76,12 +83,12 @@ def _data(found: Analysis) -> Iterator[str]:
         yield f"A further {counted(n, 'row')} {' or '.join(reasons)}, and {were} left out."
 
 
-def _computed(found: Analysis) -> Iterator[str]:
+def _computed(found: Analysis) -> _Said:
     how = found.source.how
     assert how is not None
     given = found.source.statistics
     name = next(name for name in _STATISTICS if name in given)
-    what = _STATISTICS[name].format(level=f"{100 * how.level:g}%")
+    what = _STATISTICS[name].format(level=f"{100 * how.interval_level:g}%")
     if how.log and name == "interval":
         what = what.replace("estimates", "ratios")
     if "estimate" in given:
@@ -98,9 +105,10 @@ def _computed(found: Analysis) -> Iterator[str]:
         yield f"Each was the test's rank among the negative controls{each}."
     elif how.null in _NULLS:
         yield f"They were taken{each} against {_NULLS[how.null]}."
+        yield _EFRON
 
 
-def _reporting(found: Analysis) -> Iterator[str]:
+def _reporting(found: Analysis) -> _Said:
     settings = found.settings
     reporting = settings.reporting
     if reporting.decimals is not None:
@@ -117,42 +125,52 @@ def _reporting(found: Analysis) -> Iterator[str]:
         return
     ratios = found.table["selection_ratio"].dropna()
     span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (ratios.min(), ratios.max())))
-    how = f"assumed to be {span}" + ", by family" * isinstance(settings.ratio, GroupValues)
+    yield _MATHUR
     if settings.ratio is None:
-        how = f"estimated from the step in density there, at {span}"
-    yield (
-        f"We allowed for selective reporting by one step at p = {at:g} (Mathur and VanderWeele "
-        f"2020); the ratio of the chances of being reported was {how}."
-    )
+        yield (
+            f"We allowed for selective reporting near p = {at:g}. The chance of being reported was "
+            "modelled as w(z) = 1/k + (1 − 1/k) Φ((|z| − c) / s), which includes the step of "
+            "Mathur and VanderWeele (2020), and each result was weighted by 1 / w. We estimated k, "
+            "c and s from the histogram of |z|, as a mixture of z and t tests multiplied by w"
+            f"{', pooling them partially over the families' * settings.estimator.method.pools}; "
+            f"the ratio k was {span}."
+        )
+    else:
+        yield (
+            f"We allowed for selective reporting by one step at p = {at:g} (Mathur and VanderWeele "
+            f"2020); the ratio of the chances of being reported was assumed to be {span}"
+            f"{', by family' * isinstance(settings.ratio, GroupValues)}."
+        )
     if found.table["cautious_fdr"].count():
-        yield f"As a cautious reading, we also used the results with p ≤ {at:g} alone."
+        yield (
+            f"As a cautious reading, we also used the results with p ≤ {at:g} alone, which assumes "
+            "a local FDR of 100% at that cut-off."
+        )
 
 
-def _fit(found: Analysis) -> Iterator[str]:
+def _fit(found: Analysis) -> _Said:
     estimator = found.settings.estimator
-    method = estimator.method
-    how = "by isotonic regression of pseudo-labels on the p-values"
-    if method.is_smooth:
-        how = "from a smooth estimate of the density of the p-values"
+    description = estimator.method.describe()
+    how = description.how
     if names := [str(one.name) for one in found.summary.codings]:
         how += f", with {listed(names, 200)} as {'covariates' if names[1:] else 'a covariate'}"
     if found.families.n > 1:
-        how += (
-            ", shrinking each family toward all" if method.pools else ", separately in each family"
-        )
+        how += f", {description.families}"
     yield (
         "The local false discovery rate (local FDR), the probability that a test's null hypothesis "
         f"is true, was estimated {how}."
     )
+    yield from map(Work, description.references)
     pi0 = estimator.pi0
     if callable(pi0):
         share = "estimated by a function of our own"
     elif not isinstance(pi0, str):
         share = f"fixed at {pi0:g}"
-    elif pi0 == "auto" and method.is_smooth:
+    elif pi0 == "auto" and description.has_own_pi0:
         share = "estimated in the same fit"
     else:
         share = f"estimated by {_PI0['storey' if pi0 == 'auto' else pi0]}"
+        yield _STOREY_2003 if pi0 == "smoother" else _STOREY
     yield f"The share of true nulls, whose p-values were taken as uniform, was {share}."
     table = found.table
     yield (
@@ -167,7 +185,7 @@ def _fit(found: Analysis) -> Iterator[str]:
     yield f"Intervals are at the {found.level} level, and {dependence}."
 
 
-def _further(found: Analysis) -> Iterator[str]:
+def _further(found: Analysis) -> _Said:
     if found.differences:
         yield (
             "Each family's share of true nulls among its significant results was compared with the "
@@ -175,29 +193,35 @@ def _further(found: Analysis) -> Iterator[str]:
             + " without covariates" * bool(found.summary.codings)
             + ", with simultaneous intervals (Šidák 1967)."
         )
+        yield _SIDAK
     if len(found.verdicts):
         outcome = answer.calibration(found)
         yield f"A check of the local FDR's calibration by two-fold cross-fitting {outcome}."
-    if found.rates is None:
+    if found.rates is None or found.of_effects is None:
         return
     results = counted(found.rates["n_significant"].sum(), "result")
     yield (
-        "The distribution of true effects was estimated by empirical Bayes (Stephens 2017)"
-        + ", from absolute values" * (not found.has_signs)
+        f"The distribution of true effects was estimated {found.of_effects.how}"
         + ", without covariates" * bool(found.summary.codings)
         + f". For the {results} with {found.two_sided}, "
         "it gave the rate of sign errors and the exaggeration (Gelman and Carlin 2014), and the "
         "expected rate of replication at p ≤ 0.05 (Bartoš and Schimmack 2022)."
     )
+    yield from (_GELMAN, _BARTOS, *map(Work, found.of_effects.references))
+    if found.pooled is not None:
+        yield (
+            "The estimates were pooled in a random-effects model, by restricted maximum likelihood "
+            "(Viechtbauer 2005), with a Wald interval."
+        )
+        yield Work("Viechtbauer (2005), J. Educ. Behav. Stat. 30, 261-293.")
     if found.effects:
         n_sure = sum(view.n_sure for view in found.effects if view)
         yield f"Signs counted as sure at a local false sign rate ≤ {SURE} (n = {n_sure:,})."
 
 
-def _open(found: Analysis) -> Iterator[str]:
+def _open(found: Analysis) -> _Said:
     def text(one: Caution) -> str:
-        said = cautions.described(one, found, with_effect=False)
-        return said.partition(":")[0] + "." if one.kind is CoercedWarning else said  # less the list
+        return cautions.described(one, found, with_effect=False)
 
     said = [text(one) for one in found.cautions if one.kind is not None and one.casts_doubt]
     if len(said) == 1:
@@ -212,7 +236,9 @@ def _open(found: Analysis) -> Iterator[str]:
 
 def write(found: Analysis) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    said = [text for part in (_data, _reporting, _fit, _further) for text in part(found)]
-    cited = " ".join(said).replace(" (20", " 20")
-    paragraph = " ".join([*said, *_open(found)])
-    return paragraph, [reference for key, reference in _REFERENCES.items() if key in cited]
+    said = [item for part in (_data, _reporting, _fit, _further, _open) for item in part(found)]
+    works = {item.text for item in said if isinstance(item, Work)}
+    paragraph = " ".join(item for item in said if isinstance(item, str))
+    return paragraph, sorted(
+        works, key=lambda text: normalize("NFKD", text).encode("ascii", "ignore")
+    )

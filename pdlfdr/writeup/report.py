@@ -86,7 +86,8 @@ class Report:
 @public(
     p="The column or variable of p-values. By default they are computed from any test statistics "
     "that are passed, or else are the only column with a usual name.",
-    confidence="The level of the intervals: those in the report, and any given as interval=.",
+    confidence="The level of the intervals in the report. Without interval_level=, it is also "
+    "that of any interval=.",
 )
 def report(
     data: Data,
@@ -117,7 +118,7 @@ def report(
     >>> tests.lfdr.report().findings["options"].item()
     [{'selection_ratio': 'auto'}, {'selected_below': 0.05}]
     >>> tests.lfdr.report(selection_ratio="auto").table["Null share"].item()
-    '0.70 (0.60–0.77)'
+    '0.69 (0.60–0.76)'
     """
     levels = calls.levels(alpha, significance, 0.95 if confidence is None else confidence)
     own = source.readable_twice(options)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pdlfdr.messages import CAUTIOUS_ASSUMPTION
 from pdlfdr.plot._text import plain, rounded_up
 from pdlfdr.writeup import findings
 from pdlfdr.writeup.analysis import Analysis
@@ -111,13 +112,16 @@ def summary(found: Analysis) -> Sheet:
         "n_significant": ("Significant", f"tests with p ≤ {found.significance:g}"),
         "fdr_significant": (
             "False share" + ", corrected" * is_corrected,
-            false_share + ", corrected for one step in reporting" * is_corrected,
+            false_share + ", corrected for selective reporting" * is_corrected,
         ),
-        "cautious_fdr": ("False share, cautious", "the same, from the significant results alone"),
+        "cautious_fdr": (
+            "False share, cautious",
+            f"the same, from the significant results alone. {CAUTIOUS_ASSUMPTION[:-1]}",
+        ),
         "selection_ratio": (
             "Selection ratio",
-            f"how many times likelier a result with p ≤ {reporting.selection_at} was to be "
-            f"reported",
+            f"how many times likelier a result was to be reported well below p = "
+            f"{reporting.selection_at} than well above it",
         ),
         "n_discoveries": (
             "Discoveries",

@@ -1,6 +1,7 @@
 """Particular pairs of options, and arguments that must be lined up, with their right values."""
 
 import json
+from contextlib import nullcontext
 
 import dask.dataframe as dd
 import numpy as np
@@ -27,7 +28,8 @@ def test_imputed_rows_are_no_evidence_of_a_step(ratio, share):
     rng = np.random.default_rng(1)
     p = P[(P <= 0.05) | (rng.random(len(P)) * ratio < 1)]
     text = typed(p, (p > 0.05) & (rng.random(len(p)) < share))
-    with pytest.warns(pdlfdr.GuessworkWarning):
+    # Where half of the rows above .05 are exact, those show how the others lie.
+    with pytest.warns(pdlfdr.GuessworkWarning) if share == 1 else nullcontext():
         row = pdlfdr.summary(text, selection_ratio="auto").iloc[0]
     assert row["selection_ratio_lower"] <= ratio <= row["selection_ratio_upper"]
 

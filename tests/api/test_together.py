@@ -71,11 +71,31 @@ def assert_same(found, expected):
     assert_allclose(found[numbers].astype(float), expected[numbers].astype(float), 1e-6, 1e-12)
 
 
+SHARES = r"^(local_fdr|q_value|pi0|fdr_sig|cautious|prior_null|estimate|calibration_p|implied_pi0)"
+
+
 def assert_bounds_hold(found):
     for name in found.columns[found.columns.str.endswith("_lower")].str.removesuffix("_lower"):
         if name in found:
             assert not (found[f"{name}_lower"] > found[name] + 1e-12).any(), name
             assert not (found[f"{name}_upper"] < found[name] - 1e-12).any(), name
+    shares = found.filter(regex=SHARES)
+    assert not ((shares < 0) | (shares > 1)).any().any()
+    assert not (found.filter(regex="^difference").abs() > 1).any().any()
+
+
+def assert_interval_and_p_agree(found, name, confidence):
+    excludes_zero = (found[f"{name}_lower"] > 0) | (found[f"{name}_upper"] < 0)
+    assert (excludes_zero == (found["p_value"] < 1 - confidence)).all()
+    assert (found["notes"][found[name].isna()] != "").all()
+
+
+def assert_the_report_agrees(frame, options):
+    shown = pdlfdr.report(frame, by="g", **options).table.filter(like="False share")
+    summary = pdlfdr.summary(frame, by="g", **options)
+    for heading, column in zip(shown, ("fdr_significant", "cautious_fdr"), strict=False):
+        figures = pd.to_numeric(shown[heading].str.split().str[0].replace("<", 0), "coerce")
+        assert_allclose(figures, summary[column], atol=0.00501)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -86,18 +106,24 @@ def test_each_option_declares_examples(name):
 def check(seed, form, container, operation, options, confidence):
     frame = table(seed, form)
     extra = {"confidence": confidence} if confidence and operation != "reliability" else {}
+    extra |= {"over": "x"} if operation == "trend" else {}
+    untouched = frame.copy()
     options = options | extra | ({"alpha": 0.2} if operation == "calibrate" else {})
     if (expected := attempt(operation, frame, by="g", **options)) is None:
         return
+    assert frame.equals(untouched)
     assert_bounds_hold(expected)
+    if name := {"differences": "difference", "trend": "slope"}.get(operation):
+        assert_interval_and_p_agree(expected, name, confidence or 0.95)
+    if operation == "summary":
+        assert_the_report_agrees(frame, options)
     data, grouping = CONTAINERS[container](frame)
     found = attempt(operation, data, **grouping, **options)
-    assert found is not None or container == "partitioned"
-    # Folds are drawn differently on partitions, and tied tests are dealt to them by position.
-    folded = operation in ("reliability", "evaluate")
-    if found is not None and not (folded and container in ("partitioned", "shuffled")):
+    # Tied tests are dealt to the folds by position.
+    if not (operation in ("reliability", "evaluate") and container == "shuffled"):
         assert_same(found, expected)
-    if not options.get("shrink") and operation != "evaluate":  # whose verdicts are simulated
+    # The verdicts of evaluate are simulated for all families together.
+    if not options.get("shrink") and operation not in ("evaluate", "differences"):
         alone = attempt(operation, frame.query("g == 1"), **options)
         assert_same(expected.query("g == 1"), alone)
     if operation == "calibrate":
@@ -105,6 +131,9 @@ def check(seed, form, container, operation, options, confidence):
         assert_allclose(stored.predict(frame), expected["local_fdr"], 1e-9)
         counts = expected.groupby("g")["reject"].sum().tolist()
         assert stored.summary()["n_discoveries"].tolist() == counts
+        if form == "exact" and not options.keys() & {"selection_ratio", "p_lower", "decimals"}:
+            own = expected.query("p <= 0.05").groupby("g")["local_fdr"].mean()
+            assert not (stored.summary().get("fdr_significant_lower", 0) > own + 1e-9).any()
         assert_same(stored.summary(), attempt("summary", frame, by="g", **options))
 
 
@@ -112,7 +141,7 @@ CASES = st.tuples(
     st.integers(0, 20),
     st.sampled_from(["exact", "rounded", "typed"]),
     st.sampled_from(list(CONTAINERS)),
-    st.sampled_from(["calibrate", "calibrate", "summary", "reliability", "evaluate"]),
+    st.sampled_from(["calibrate", "summary", "reliability", "evaluate", "differences", "trend"]),
     chosen,
     st.sampled_from([None, 0.9]),
 )

@@ -307,14 +307,17 @@ def main():
 
     def warnings_(arguments):
         print(f"\nFalse alarms: {alarms.false_alarms((100, 500, 3000, 20_000), 10):.4f}")
+        print(f"Of 200 calls of each kind:\n{alarms.by_kind_of_call(200)}")
         report.table("Power of the warnings", alarms.power((1000, 5000, 20_000), 200))
         report.table("The share of false discoveries, on following the advice", advice.table(10))
 
     def selection_(arguments):
-        report.table("Selection that is not one step", selection.misfits(100))
+        report.table("Gradual selection", selection.gradual(60))
         report.table(
             'selection_ratio="auto", held-out models', selection.errors(selection.HELD_OUT)
         )
+        plain = [model for model in selection.HELD_OUT if model not in selection.HUMPED]
+        report.table("The same, without a sharp hump", selection.errors(plain))
         report.table(
             "The same, tuned-on models",
             selection.errors(selection.TUNED_ON, ((1000, 300), (10_000, 60))),
@@ -361,6 +364,13 @@ def main():
         print("\nSure signs in noise:", effects.sure_signs_in_noise(300, 1000))
         report.table("Small families, held out", effects.small_families(effects.SMALL_HELD_OUT))
         report.table("The share of calls that warn", effects.alarms(40, (100, 1500)))
+        held_out = effects.HELD_OUT.items()
+        rates = {name: effects.rates_in_units(model, 1500, 50) for name, model in held_out}
+        report.table("Coverage of the rates, with unequal errors", pd.DataFrame(rates).T)
+        again = {
+            (k, name): effects.repeats(one, 2000, k) for k in (0.3, 2) for name, one in held_out
+        }
+        report.table("Planned repeats", pd.DataFrame(again).T)
         by_df = {df: effects.few_degrees_of_freedom(df) for df in (2, 4, 10)}
         report.table("Few degrees of freedom", pd.DataFrame(by_df))
         for options in (
@@ -388,6 +398,7 @@ def main():
             pd.DataFrame({name: choosing.choices(*one, 100) for name, one in settings.items()}),
         )
         report.table("Rejected at 5%", choosing.verdicts(2000))
+        report.table("The exact posterior", choosing.right_scores(200))
         report.table("With dependent tests", choosing.clustered_verdicts(500).to_frame())
 
     parts = {"peers": against_the_peers, "intervals": intervals, "pooling": pooling}

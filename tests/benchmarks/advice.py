@@ -14,8 +14,9 @@ from scipy import stats
 
 import pdlfdr
 from pdlfdr.advice import Yours
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.models.registry import METHODS
+from tests.models import EXAMPLES
 
 M = 6000
 CONVERSION = {"z", "estimate", "se", "log_se", "interval", "log", "null", "controls"}
@@ -59,6 +60,14 @@ def best_of(rng, n):
 def one_sided(rng, keep, **options):
     table = mixture(rng, 0.1, m=4 * M).drop(columns="p")
     return Case(table[keep(table["z"])], {"z": "z", **options}, {"n_tests": 4 * M})
+
+
+def favoured(rng, share, negative, others):
+    """A significantly positive result is reported, and the rest with these chances."""
+    table = mixture(rng, share, m=4 * M).drop(columns="p")
+    chance = np.select([table["z"] > 1.96, table["z"] < -1.96], [1, negative], others)
+    yours = {"n_tests": 4 * M, "selected_below": 0.05}
+    return Case(table[rng.random(len(table)) < chance], {"z": "z"}, yours)
 
 
 def kept(rng, chance, **options):
@@ -135,7 +144,10 @@ FAULTS = {
     "thinned above .6": lambda rng: kept(rng, lambda p: np.where(p <= 0.6, 1, 0.1)),
     "a step": lambda rng: kept(rng, lambda p: np.where(p <= 0.05, 1, 0.25)),
     "two steps": lambda rng: kept(rng, two_steps),
-    "two steps, one corrected": lambda rng: kept(rng, two_steps, selection_ratio="auto"),
+    "two steps, one corrected": lambda rng: kept(rng, two_steps, selection_ratio=2.5),
+    "a further step at .01": lambda rng: kept(
+        rng, lambda p: np.select([p <= 0.01, p <= 0.05], [1, 0.4], 0.1), selection_ratio="auto"
+    ),
     "a ratio, but a cut": lambda rng: kept(rng, lambda p: p <= 0.05, selection_ratio=3),
     "placeholders at 0": lambda rng: placeholders(rng, 0.0),
     "placeholders at 1/3": lambda rng: placeholders(rng, 1 / 3),
@@ -157,6 +169,9 @@ FAULTS = {
     "the best of 100": lambda rng: best_of(rng, 100),
     "only positive results": lambda rng: one_sided(rng, lambda z: z > 0),
     "only positive, significant results": lambda rng: one_sided(rng, lambda z: z > 1.645),
+    "one sign favoured, in noise": lambda rng: favoured(rng, 0, 0.2, 0.2),
+    "one sign favoured": lambda rng: favoured(rng, 0.1, 0.2, 0.2),
+    "one sign favoured, in a cut list": lambda rng: favoured(rng, 0.1, 0.3, 0),
 }
 CUTS = {
     **{f"at {cut:g}": lambda t, cut=cut: t["p"] <= cut for cut in (0.2, 0.03, 1e-3)},
@@ -202,12 +217,12 @@ class Outcome(NamedTuple):
 def for_model(case, model):
     """The case with the options that choose a model, or None if the model cannot take it."""
     method = MODELS[model]
-    if set(case.options) & {*method.refuses, *method.lacks}:
+    if set(case.options) & set(method.lacks):
         return None
     rng = np.random.default_rng(1)
     table = case.table.assign(x=rng.random(len(case.table)), group=np.arange(len(case.table)) % 2)
-    if method.result is not Result.EFFECTS:
-        return case._replace(table=table, options={**method.example, **case.options})
+    if method.outputs.result is not Result.EFFECTS:
+        return case._replace(table=table, options={**EXAMPLES[method], **case.options})
     if CONVERSION & set(case.options):
         return case._replace(table=table)
     if "p" not in table or table["p"].dtype != float:
@@ -218,7 +233,7 @@ def for_model(case, model):
 def run(table, options, model="Isotonic"):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        if MODELS[model].result is Result.EFFECTS:
+        if MODELS[model].outputs.result is Result.EFFECTS:
             result = table.lfdr.add_effects(**options)
             score = result["local_fsr"]
             false = result["is_null"]

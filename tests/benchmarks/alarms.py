@@ -11,22 +11,53 @@ import pdlfdr
 from pdlfdr.simulate import TwoGroups
 from tests.benchmarks.models import SETS, Z
 
+# The z of these effects has a hump as narrow as gradual selection makes. No test can tell the two
+# apart, and the warning names both.
+LIKE_SELECTION = "Beta(1, 15)"
 
-def warns(p):
+
+def warns(p, ignored=()):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         pdlfdr.local_fdr(p)
-    return bool(caught)
+    return any(warning.category not in ignored for warning in caught)
 
 
 def false_alarms(sizes, draws, sets=tuple(SETS)):
     """The share of calls that warn, over every alternative and pi0 from 0.3 to 1."""
     rng, found = np.random.default_rng(0), []
     models = {name: model for group in sets for (name, _), model in SETS[group].items()}
-    for model in map(copy.copy, models.values()):
+    for name, model in zip(models, map(copy.copy, models.values()), strict=True):
+        ignored = [pdlfdr.StepWarning] * (name == LIKE_SELECTION)
         for model.pi0 in (0.3, 0.6, 0.9, 1.0):
-            found += [warns(model.sample(m, rng)["p_value"]) for m in sizes for _ in range(draws)]
+            found += [
+                warns(model.sample(m, rng)["p_value"], ignored) for m in sizes for _ in range(draws)
+            ]
     return np.mean(found)
+
+
+# Between them, these calls run every check.
+CALLS = {
+    "families": lambda table: table.lfdr(z="z").summary(by="g", method="smooth"),
+    "selection": lambda table: table.lfdr(z="z").summary(selection_ratio="auto"),
+    "fitted null": lambda table: table.lfdr(z="z").summary(null="empirical"),
+    "covariates": lambda table: table.lfdr(z="z").summary(covariates="x", selection_ratio=1),
+    "effects": lambda table: table.lfdr.add_effects(z="z", by="g"),
+}
+
+
+def by_kind_of_call(draws, m=1500):
+    """How many calls of each kind warn, on tables with 5% to 20% of real effects."""
+    rng, n_warned = np.random.default_rng(0), pd.Series(0, list(CALLS))
+    for _ in range(draws):
+        effect = (rng.random(m) < rng.uniform(0.05, 0.2)) * rng.normal(0, 3, m)
+        table = pd.DataFrame({"z": rng.normal(effect), "x": rng.random(m), "g": np.arange(m) % 3})
+        for name, call in CALLS.items():
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                call(table)
+            n_warned[name] += bool(caught)
+    return n_warned
 
 
 def _fold_change(p, rng):

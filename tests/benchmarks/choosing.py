@@ -90,3 +90,27 @@ def power(factor, m, draws, **options):
 def powers(draws):
     by_size = {m: {k: power(k, m, draws) for k in (1, 1.5, 2, 3)} for m in (500, 2000, 10_000)}
     return pd.DataFrame(by_size)
+
+
+def posteriors(share, m, draws, sd=3):
+    """Two-sided z tests whose real effects are N(0, sd²), with their exact posterior."""
+    rng = np.random.default_rng(0)
+    z = rng.normal((rng.random(m * draws) < share) * rng.normal(0, sd, m * draws))
+    odds = share / (1 - share) * stats.norm.pdf(z, 0, np.hypot(sd, 1)) / stats.norm.pdf(z)
+    table = pd.DataFrame({"p": 2 * stats.norm.sf(abs(z)), "posterior": 1 / (1 + odds)})
+    return table.assign(draw=np.arange(m * draws) // m)
+
+
+def right_scores(draws):
+    """How often the exact posterior is rejected, and how often it gets a note on its pi0."""
+    rows = {}
+    for share in (0.1, 0.2, 0.5):
+        for m in (1000, 10_000):
+            judged = posteriors(share, m, draws).lfdr(by="draw", score="posterior")
+            table = judged.evaluate(confidence=0.95, bandwidth=1)
+            rows[share, m] = {
+                "rejected": (table["calibration_p"] <= 0.05).mean(),
+                "overconfident": table["notes"].str.startswith("overconfident").mean(),
+                "lower pi0": table["notes"].str.startswith("calibrated only if").mean(),
+            }
+    return pd.DataFrame(rows).T

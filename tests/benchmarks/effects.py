@@ -124,6 +124,28 @@ def literatures(draws, m=3000, *, clustered=False, **options):
     })  # fmt: skip
 
 
+def rates_in_units(model, m, draws, df=None):
+    """Estimates with unequal errors: the coverage of each rate's interval."""
+    rng = np.random.default_rng(0)
+    table = draw(model, m * draws, rng).eval("mu = effect / se")
+    if df is not None:
+        table["se"] *= np.sqrt(rng.chisquare(df, len(table)) / df)
+    cut = stats.t.isf(0.025, df or 1e6)
+    hits = table[(table["estimate"] / table["se"]).abs() > cut]
+    toward = hits["mu"] * np.sign(hits["estimate"])
+    truth = {
+        "sign_error_rate": (toward <= 0).mean(),
+        "exaggeration": hits["estimate"].abs().sum() / hits["effect"].abs().sum(),
+        "replication_rate": stats.nct.sf(cut, df or 1e6, toward.clip(upper=20)).mean(),
+        "mean_power": len(hits) / len(table),
+    }
+    rates = quietly(pdlfdr.replicability, table, **HOW, df=df, by=table.index // m)[0]
+    return {
+        name: rates.eval(f"{name}_lower <= {value} <= {name}_upper").mean()
+        for name, value in truth.items()
+    }
+
+
 def quietly(function, *args, **options):
     """The result, and the classes of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
@@ -241,4 +263,28 @@ def few_degrees_of_freedom(df, m=4000, selection=None):
         "coverage": t["effect"].between(t["posterior_lower"], t["posterior_upper"]).mean(),
         "excess of wrong signs": ((t["effect"] * t["posterior_mean"] <= 0) - t["local_fsr"]).mean(),
         "excess of replications": (t["replication_probability"] - t["repeats"]).mean(),
+    }
+
+
+def genes(share, df, d0, m=10_000):
+    """Estimates with their own errors, and with those that Smyth's (2004) prior gives."""
+    rng = np.random.default_rng(0)
+    sd = np.sqrt(d0 / rng.chisquare(d0, m))
+    raw = sd * np.sqrt(rng.chisquare(df, m) / df)
+    effect = rng.normal(0, 4, m) * (rng.random(m) < share)
+    table = pd.DataFrame({"effect": effect, "estimate": rng.normal(effect, sd), "raw": raw})
+    return table.assign(moderated=np.sqrt((df * raw**2 + d0) / (df + d0)))
+
+
+def repeats(model, m, factor):
+    """A model of m tests scores 5,000 others, whose repeats have ``factor`` times the error."""
+    rng = np.random.default_rng(0)
+    fitted = quietly(pdlfdr.fit_effects, draw(model, m, rng), **HOW)[0]
+    new = draw(model, 5000, rng).eval("planned = @factor * se")
+    t = quietly(fitted.predict, new, replication_se="planned")[0]
+    again = rng.normal(t["effect"], t["planned"])
+    succeeds = again * np.sign(t["estimate"]) > Z * t["planned"]
+    return {
+        "coverage": ((t["replication_lower"] <= again) & (again <= t["replication_upper"])).mean(),
+        "excess of replications": (t["replication_probability"] - succeeds).mean(),
     }

@@ -10,13 +10,16 @@ import pdlfdr
 from pdlfdr.simulate import TwoGroups
 from tests.benchmarks.models import SETS, Z
 
-# The regression's window and priors were chosen on z, t and Beta alternatives such as these.
+# The bins and priors were chosen on z, t and Beta alternatives such as these, and on TUNED_FORMS.
 TUNED_ON = [
     TwoGroups(0.7, stats.norm(2.5), null=Z),
     TwoGroups(0.4, stats.norm(3), null=Z, two_sided=True),
     TwoGroups(0.8, (0.3, 3)),
 ]
+HUMPED_NAMES = ("logistic, shift 3", "|Laplace|, shift 3")
 HELD_OUT = [model for (_, pi0), model in SETS["held out"].items() if pi0 < 0.9]
+# Among those, the ones whose effects make a sharper hump near z = 2 than t tests with 4 df do.
+HUMPED = [SETS["held out"][name, pi0] for name in HUMPED_NAMES for pi0 in (0.4, 0.8)]
 
 
 def literature(model, m, draws, ratio, rng):
@@ -61,51 +64,94 @@ def errors(models, sizes=((1000, 60), (10_000, 15)), ratios=(1, 3, 5, 8), **opti
     )
 
 
-def _z(p):
-    return stats.norm.isf(p / 2)
+def _probit(k, c, s):
+    return lambda z: 1 / k + (1 - 1 / k) * Z.cdf((z - c) / s)
 
 
-# The chance that a result is reported. The check was tuned on the first two that are not one step.
-ONE_STEP = {"none": lambda p: 1, "one step": lambda p: np.where(p <= 0.05, 1, 0.2)}
-GRADUAL = {
-    "gradual": lambda p: 0.2 + 0.8 / (1 + np.exp(-(_z(p) - 1.8) / 0.15)),
-    "near misses": lambda p: np.where(p <= 0.05, 1, 0.02 + 0.4 * np.exp(-(p - 0.05) / 0.03)),
-    "two steps": lambda p: np.select([p <= 0.05, p <= 0.1], [1, 0.4], 0.15),
-    "linear in z": lambda p: np.clip(0.2 + (_z(p) - 1.4), 0.2, 1),
-    "very gradual": lambda p: 0.2 + 0.8 / (1 + np.exp(-(_z(p) - 2) / 0.5)),
+def _steps(*heights):
+    """The chances above .10, from .05 to .10, from .01 to .05, and below .01."""
+    return lambda z: np.array(heights)[Z.isf([0.05, 0.025, 0.005]).searchsorted(z)]
+
+
+# The chance that a result is reported, as a function of its |z|.
+ONE_STEP = {"none": np.ones_like, "one step": _steps(0.2, 0.2, 1, 1)}
+TUNED_FORMS = {
+    "wide probit": _probit(4, 1.7, 0.27),
+    "narrow probit": _probit(5, 1.85, 0.15),
+    "step and probit": lambda z: _steps(0.6, 0.6, 1, 1)(z) * _probit(3, 1.75, 0.25)(z),
+    "cosine": lambda z: 0.2 + 0.8 * np.sin(np.pi / 2 * np.clip((z - 1.3) / 0.9, 0, 1)) ** 2,
 }
+# These played no part in any choice. Do not tune on them.
+HELD_OUT_FORMS = {
+    "logistic": lambda z: 0.2 + 0.8 / (1 + np.exp(-(z - 1.8) / 0.15)),
+    "linear": lambda z: np.clip(0.2 + (z - 1.4), 0.2, 1),
+    "two steps": _steps(0.15, 0.4, 1, 1),
+    "three steps": _steps(0.15, 0.4, 0.85, 1),
+    "near misses": lambda z: (
+        np.minimum(0.1 + 0.5 * np.exp(-(2 * Z.sf(z) - 0.05) / 0.03), 0.6) + 0.4 * (z > Z.isf(0.025))
+    ),
+}
+# No fit can tell this from a literature with more real effects.
+VERY_GRADUAL = {"very gradual": lambda z: 0.2 + 0.8 / (1 + np.exp(-(z - 2) / 0.5))}
+# Gamma effects that are strong and alike. In t tests they make a hump near z = 2.
+STRONG = ((40, 0.08), (12, 0.3))
 
 
-def reported(rng, m, chance, df=None):
-    """m reported tests. 60% of those run are null, and articles of four share a sample's luck."""
+def reported(rng, m, chance, df=None, effects=(4, 0.7)):
+    """m reported tests, with their chances. 60% of those run are null; the rest are Gamma."""
     n = 16 * m
-    null, article = rng.random(n) < 0.6, np.arange(n) // 4
-    z = ~null * rng.gamma(4, 0.7, n) + (rng.normal(size=n) + rng.normal(size=n)[article]) / 2**0.5
-    p = 2 * (stats.t.sf(abs(z) / np.sqrt(rng.chisquare(df, n) / df), df) if df else Z.sf(abs(z)))
-    table = pd.DataFrame({"p": p, "is_null": null, "article": article})
-    return table[rng.random(n) < chance(p)].iloc[:m]
+    null = rng.random(n) < 0.6
+    t = abs(~null * rng.gamma(*effects, n) + rng.normal(size=n))
+    p = 2 * (stats.t.sf(t / np.sqrt(rng.chisquare(df, n) / df), df) if df else Z.sf(t))
+    table = pd.DataFrame({"p": p, "is_null": null, "chance": chance(Z.isf(p / 2))})
+    return table[rng.random(n) < table["chance"]].iloc[:m].reset_index(drop=True)
 
 
-def misfit(chance, m, draws, df=None):
-    """How often "auto" warns, and how often its interval misses the truth without a warning."""
-    warned, silent = [], []
-    for rng in map(np.random.default_rng, range(draws)):
-        table = reported(rng, m, chance, df)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            row = table.lfdr.summary(selection_ratio="auto", confidence=0.95, cluster="article")
-        truth = table.query("p <= 0.05")["is_null"].mean()
-        warned.append(bool(caught))
-        silent.append(not caught and row["fdr_significant_upper"].item() < truth)
-    return {"warns": np.mean(warned), "misses in silence": np.mean(silent)}
+def weighted_share(p, weight):
+    """fdr_significant with known weights: Storey's count of the nulls, over the significant."""
+    cut = 1 - len(p) ** -0.2
+    nulls = min((1 + weight[p > cut].sum()) / (1 - cut), weight.sum())
+    return nulls * 0.05 / weight[p <= 0.05].sum()
 
 
-def misfits(draws):
-    models = {(name, 0): chance for name, chance in (ONE_STEP | GRADUAL).items()}
-    models |= {(name, 4): chance for name, chance in ONE_STEP.items()}
-    found = {
-        (*key, m): misfit(chance, m, draws, key[1])
-        for key, chance in models.items()
-        for m in (300, 3000, 10_000)
+def _kinds_of_warning(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return call(), [one.category for one in caught]
+
+
+def one_draw(table):
+    """What "auto" and the first call make of a table, against its known weights."""
+    row, said = _kinds_of_warning(
+        lambda: table.lfdr.summary(selection_ratio="auto", confidence=0.95).iloc[0]
+    )
+    known = weighted_share(table["p"], 1 / table["chance"])
+    return {
+        "log error": abs(np.log(row["fdr_significant"] / known)),
+        "coverage": row["fdr_significant_lower"] <= known <= row["fdr_significant_upper"],
+        "first call warns": pdlfdr.StepWarning in _kinds_of_warning(table.lfdr.summary)[1],
+        "auto warns": bool(said),
     }
-    return pd.DataFrame(found).T.rename_axis(["selection", "df", "m"]).unstack()
+
+
+def forms(chances, sizes, draws, df=None, effects=((4, 0.7), (2, 1.1))):
+    """The means of ``one_draw``, over two distributions of effects."""
+    rows = {
+        (name, m, i): one_draw(
+            reported(np.random.default_rng([i, m]), m, chance, df, effects[i % 2])
+        )
+        for name, chance in chances.items()
+        for m in sizes
+        for i in range(draws)
+    }
+    table = pd.DataFrame(rows).T.astype(float).rename_axis(["selection", "m", "draw"])
+    return table.groupby(["selection", "m"], sort=False).mean()
+
+
+def gradual(draws, sizes=(1000, 3000, 20_000)):
+    """Every form of selection; and none, in t tests whose effects make a hump of their own."""
+    tables = [forms(ONE_STEP | HELD_OUT_FORMS | VERY_GRADUAL, sizes, draws)]
+    tables += [
+        forms({f"none, {df} df": np.ones_like}, sizes, draws, df, STRONG) for df in (4, 6, 10)
+    ]
+    return pd.concat(tables)

@@ -14,10 +14,12 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 from statsmodels.stats.multitest import local_fdr_correction
 
 import pdlfdr
+from pdlfdr.stats.arrays.segments import log_sum_exp
+from pdlfdr.stats.effects.likelihood import quick_ndtr
 from tests import reference
 from tests.benchmarks import report
 
@@ -44,6 +46,16 @@ def peak(call):
 
 def peer(p):
     return local_fdr_correction(np.asarray(p)).lfdr
+
+
+def kernels():
+    """The home-made kernels, which stay only while they are faster than SciPy's."""
+    x = np.random.default_rng(0).normal(size=(8, 4000, 30))
+    pairs = {
+        "log_sum_exp": (partial(log_sum_exp, x, 0), partial(logsumexp, x, 0)),
+        "quick_ndtr": (partial(quick_ndtr, x), partial(ndtr, x)),
+    }
+    return pd.Series({name: seconds(ours) / seconds(its) for name, (ours, its) in pairs.items()})
 
 
 def against_the_peer():

@@ -143,11 +143,12 @@ def test_cross_fitting_equals_pandas_on_the_same_folds(options, monkeypatch):
     p, null = reference.draw(20_000)
     table = pd.DataFrame({"p": p, "is_null": null, "g": np.arange(len(p)) % 2})
     lazy = dd.from_pandas(table, npartitions=6)
+    monkeypatch.setitem(dask.config.config, "pdlfdr", {"most-rows": 100})  # so that the rows stay
     random = lazy.lfdr.evaluate(**options)
     assert_allclose(random["brier"], table.lfdr.evaluate(**options)["brier"], atol=0.02)
     monkeypatch.setattr(judged, "_split", lambda intake, plan: by_digits(intake, plan.folds))
     monkeypatch.setattr(
-        distributed_assessment._Steps,
+        distributed_assessment._AssessmentTasks,
         "_fold",
         lambda self, intake, _: by_digits(intake, self.scoring.folds),
     )
@@ -186,6 +187,7 @@ def test_assess_is_lazy_and_equals_pandas_on_the_same_folds(studies, options, mo
         return crossfit.folds_by_value(tests, n, seed, 0)
 
     monkeypatch.setattr(crossfit, "assign_folds", by_value)
+    monkeypatch.setitem(dask.config.config, "pdlfdr", {"most-rows": 100})  # so that the rows stay
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed too early")):
         lazy = split(studies, [5, 700, 700, 1900]).lfdr.assess(**options)
     expected = studies.lfdr.assess(**options)

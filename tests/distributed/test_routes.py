@@ -19,7 +19,7 @@ from pdlfdr.distributed import counts, whole
 from pdlfdr.stats.arrays.running import RunningMeans
 from pdlfdr.stats.arrays.sample import list_means
 from pdlfdr.stats.covariates import quantiles
-from pdlfdr.stats.covariates.terms import Bins
+from pdlfdr.stats.covariates.terms import CovariateBins
 from tests.distributed.test_partitions import split
 
 pytestmark = pytest.mark.odd_data
@@ -351,5 +351,5 @@ def test_quantiles_of_pieces_are_exact(n, n_values, n_sampled, random):
     found = quantiles.Quantiles.around(x[:n_sampled])
     found = reduce(quantiles.Quantiles.plus_counted, map(found.counted, pieces))
     found = reduce(quantiles.Quantiles.plus_collected, map(found.collected, pieces))
-    for ours, theirs in zip(found.bins(), Bins.of(x, is_category=False), strict=True):
+    for ours, theirs in zip(found.bins(), CovariateBins.of(x, is_category=False), strict=True):
         assert ours.tolist() == theirs.tolist()

@@ -51,11 +51,11 @@ def test_a_heap_is_of_placeholders_unless_the_statistics_tie_everywhere(is_discr
 
 
 @pytest.mark.parametrize("ratio", [None, 2])
-def test_a_fitted_null_is_advised_only_for_effects_that_were_not_selected(ratio):
+def test_declared_selection_settles_the_null(ratio):
     z = normal(6000, sd=1.6)
     tests = pd.DataFrame({"z": z[(abs(z) > 1.96) | (np.arange(6000) % (ratio or 1) == 0)]})
     text = said(tests.lfdr.add_effects, z="z", selection_ratio=ratio)
-    assert "the centre of z is wide" in text
+    assert ("the centre of z is wide" in text) == (ratio is None)
     assert ("conservative" in text) == (ratio is None)
 
 
@@ -64,7 +64,7 @@ def test_a_fitted_null_is_advised_only_for_effects_that_were_not_selected(ratio)
 )
 def test_many_zeros_are_underflow_only_beside_several_tiny_values(n_tiny, warns):
     p = np.r_[np.zeros(300), np.geomspace(1e-305, 1e-290, n_tiny), reference.draw(2000)[0]]
-    assert ("too many for underflow" in said(pdlfdr.local_fdr, p)) == warns
+    assert ("heap of 300 zeros" in said(pdlfdr.local_fdr, p)) == warns
 
 
 @pytest.mark.parametrize("cut", [5e-8, 1e-5])

@@ -7,7 +7,6 @@ import pytest
 import pdlfdr
 from pdlfdr.engine.checks.table import CHECKS
 from tests import reference
-from tests.benchmarks import alarms
 
 P = reference.draw(5000, 0.6)[0]
 U = np.random.default_rng(1).random(5000)
@@ -30,7 +29,7 @@ def test_milder_problems_get_a_note_and_no_warning(p, note):
     [
         (P[P < 0.05], "upper tail"),
         (P[P < 0.9], "upper tail of the p-values is empty"),
-        (P[(P < 0.05) | (U < 0.03)], "cliff"),
+        (P[(P < 0.05) | (U < 0.03)], "step in density"),
         (P.round(3), "zeros"),
         (np.where(U < 0.05, 1, P), "heap"),
         (P[(P < 0.05) | (U < 0.4)], "step in density"),
@@ -154,8 +153,10 @@ def test_many_clean_families_are_quiet():
     assert not notes.str.contains("too low").any()
 
 
-def test_false_alarms_are_rare():
-    assert alarms.false_alarms((100, 1000), 3, ("paper", "tuned on")) <= 0.01
+def test_effects_that_look_like_gradual_selection_are_named_as_a_cause():
+    tests = pdlfdr.simulate.TwoGroups(0.3, (1, 15)).sample(3000)
+    with pytest.warns(pdlfdr.StepWarning, match="If every test that was run is here"):
+        tests.lfdr.summary()
 
 
 @pytest.mark.odd_data

@@ -80,7 +80,7 @@ def test_errors_in_brackets_are_read_and_other_signs_are_named():
 def test_a_remedy_runs_as_printed_on_a_bound_accessor_and_gives_its_figure():
     rng = np.random.default_rng(0)
     z = abs(rng.normal((rng.random(8000) < 0.4) * rng.gamma(6, 0.6, 8000)))
-    p = 2 * stats.norm.sf(z[rng.random(8000) < 0.1 + 0.9 / (1 + np.exp((1.75 - z) / 0.12))])
+    p = 2 * stats.norm.sf(z[rng.random(8000) < np.where((z > 0.7) & (z < 1.96), 0.1, 1)])
     typed = pd.Series([f"{x:.2f}" if x > 0.01 else f"{x:.1g}" for x in p])
     bound = typed.lfdr(decimals="auto", selection_ratio="auto")
     note = bound.summary

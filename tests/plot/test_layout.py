@@ -59,6 +59,7 @@ CALLS = {
     "overview": BY | {"confidence": 0.95, "selection_ratio": "auto"},
     "compare": {"candidates": {NAMES[0]: BY, NAMES[1]: {}, NAMES[2]: {"method": "smooth"}}},
     "sensitivity": BY,
+    "selection": BY,
     "trend": BY | {"over": OVER},
     "trend, by date": BY | {"over": "date"},
     "null": BY | {"z": "z"},

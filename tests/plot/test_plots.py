@@ -338,13 +338,13 @@ def test_the_overview_takes_statistics(null):
     assert_allclose(line(chain.plot.overview().axes[1], "local FDR").get_xydata(), expected)
 
 
-def test_the_overview_of_a_chain_keeps_to_the_p_values_of_the_table():
+def test_the_overview_of_a_chain_reads_its_statistics_unless_p_is_named():
     table = pd.DataFrame({"p": P, "z": np.random.default_rng(0).normal(size=len(P))})
-    drawn = table.lfdr(z="z").plot.overview().axes[1]
+    drawn = table.lfdr(z="z").plot.overview("p").axes[1]
     expected = line(pdlfdr.plot.curve(P), "local FDR").get_xydata()
     assert_allclose(line(drawn, "local FDR").get_xydata(), expected)
     of_z = table[["z"]].lfdr.add_p_value(z="z").lfdr.plot.curve().texts[0].get_text()
-    assert table.lfdr.plot.overview(z="z").axes[1].texts[0].get_text() == of_z
+    assert table.lfdr(z="z").plot.overview().axes[1].texts[0].get_text() == of_z
 
 
 def test_log_tells_the_overview_that_intervals_are_of_ratios():
@@ -370,7 +370,7 @@ def test_a_chain_with_a_fitted_null_is_not_passed_over_in_silence(how):
     assert (
         chain.plot.overview().axes[1].texts[0].get_text() == fitted.plot.curve().texts[0].get_text()
     )
+    n_discoveries = fitted.summary()["n_discoveries"].item()
+    assert chain.summary()["n_discoveries"].item() == n_discoveries
     with pytest.warns(pdlfdr.ArgumentWarning, match="is not applied.*'p'"):
-        assert (
-            chain.summary()["n_discoveries"].item() > 100 + fitted.summary()["n_discoveries"].item()
-        )
+        assert table.lfdr(**how).summary()["n_discoveries"].item() > 100 + n_discoveries

@@ -117,3 +117,67 @@ def test_a_stored_fit_keeps_its_step():
     fitted = data.lfdr.fit(covariates="x")
     again = pdlfdr.Calibrator.from_json(fitted.to_json())
     np.testing.assert_array_equal(again.predict(data), fitted.predict(data))
+
+
+def test_hundreds_of_categories_may_differ_in_strength():
+    rng = np.random.default_rng(0)
+    site = rng.integers(300, size=60_000)
+    size = rng.uniform(1.5, 4.5, 300)[site]
+    z = rng.normal((rng.random(len(site)) < 0.3) * size)
+    truth = 0.7 / (0.7 + 0.3 * np.exp(size * z - size**2 / 2))
+    data = pd.DataFrame({"p": norm.sf(z), "site": site.astype(str)})
+    fitted, _ = heard(lambda: data.lfdr.local_fdr(covariates="site"))
+    pooled = data.lfdr.local_fdr(method="smooth")
+    assert ((fitted - truth) ** 2).mean() < 0.15 * ((pooled - truth) ** 2).mean()
+
+
+def where_effects_are(design, draws, m=5000):
+    """Calibrated tables with the true local FDR. ``design`` gives covariates and effects' share."""
+    tables = []
+    for rng in map(np.random.default_rng, range(draws)):
+        columns, share = design(rng, m)
+        z = rng.normal(2.8 * (rng.random(m) < share))
+        truth = (1 - share) / (1 - share + share * np.exp(-3.92) * np.cosh(2.8 * z))
+        data = pd.DataFrame({**columns, "p": 2 * norm.sf(abs(z)), "truth": truth})
+        options = {"covariates": list(columns), "confidence": 0.95, "null": "theoretical"}
+        tables.append(heard(partial(data.lfdr.calibrate, **options))[0].query("p < 0.05"))
+    return pd.concat(tables)
+
+
+@pytest.mark.parametrize(("n_values", "least"), [(10, 0.94), (50, 0.88), (100, 0.9)])
+def test_values_without_effects_get_a_local_fdr_near_one(n_values, least):
+    def design(rng, m):
+        value = rng.integers(n_values, size=m)
+        return {"site": value.astype(str)}, 0.8 * (value % 10 == 0)
+
+    assert where_effects_are(design, 4).query("truth == 1")["local_fdr"].mean() >= least
+
+
+def test_a_term_is_not_forgotten_where_its_tests_have_no_effects():
+    def design(rng, m):
+        missing = rng.random(m) < 0.2
+        return {"x": np.where(missing, np.nan, rng.random(m))}, 0.4 * ~missing
+
+    assert where_effects_are(design, 10).query("truth == 1")["local_fdr"].mean() >= 0.92
+
+
+def test_intervals_cover_a_checkerboard():
+    def design(rng, m):
+        x, y = rng.random((2, m))
+        return {"x": x, "y": y}, 0.5 * ((x > 0.5) ^ (y > 0.5))
+
+    out = where_effects_are(design, 6)
+    covers = out["truth"].between(out["local_fdr_lower"] - 0.01, out["local_fdr_upper"] + 0.01)
+    assert covers.mean() >= 0.95
+
+
+@pytest.mark.parametrize(("seed", "n_levels", "n_real"), [(10, 30, 1), (1, 100, 5)])
+def test_weak_effects_do_not_take_the_place_of_a_strong_level_s_nulls(seed, n_levels, n_real):
+    rng = np.random.default_rng(seed)
+    level = rng.integers(n_levels, size=5000)
+    is_real = (level < n_real) & (rng.random(5000) < 0.7)
+    p = 2 * norm.sf(abs(rng.normal(5 * is_real)))
+    table = pd.DataFrame({"p": p, "level": pd.Categorical(level)})
+    result = table.lfdr.calibrate(covariates="level", null="theoretical")
+    assert result["prior_null"][level < n_real].mean() == pytest.approx(0.3, abs=0.06)
+    assert (~is_real[result["q_value"] <= 0.05]).mean() < 0.1

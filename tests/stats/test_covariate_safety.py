@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pdlfdr
+from pdlfdr.stats.arrays.clusters import design_effect
 from tests.benchmarks import covariates as benchmark
 from tests.benchmarks.effects import quietly
 
@@ -28,6 +29,23 @@ def test_shared_luck_is_warned_of_and_with_clusters_not_learnt(world):
     assert result["noise found"] <= 0.35
     assert result["silent"] == 0
     assert result["false share"] <= 0.2
+
+
+def test_the_luck_of_few_clusters_lets_no_pair_in():
+    """With no allowance for having only 16 blocks, a pair enters and adds 400 false findings."""
+    rng = np.random.default_rng(10)
+    benchmark.smooth_map(rng, 0)
+    table, names = benchmark.smooth_map(rng, 0.05)
+    result = quietly(pdlfdr.calibrate, table, covariates=names, cluster="block")[0]
+    assert np.ptp(result["prior_null"]) < 1e-9
+
+
+@pytest.mark.parametrize("n_clusters", [4, 16])
+def test_copies_in_a_cluster_count_once_with_students_variance(n_clusters):
+    cluster = np.arange(n_clusters).repeat(5)
+    score = cluster - cluster.mean()
+    expected = 5 * n_clusters / (n_clusters - 1) * stats.t(n_clusters - 1).var()
+    assert_allclose(design_effect([(cluster, score)], n_clusters), expected)
 
 
 def test_clusters_of_independent_tests_cost_next_to_nothing():

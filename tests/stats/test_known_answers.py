@@ -13,14 +13,15 @@ import pdlfdr
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays import tests as arrays
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.reporting import Reporting, count_unrounded
+from pdlfdr.stats.arrays.reporting import Reporting, count_unrounded, has_two_decimals
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.spreading import ABOVE
-from pdlfdr.stats.assessment import comparison
+from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.assessment import held_out_loss
+from pdlfdr.stats.assessment.held_out_loss import mean_square
 from pdlfdr.stats.assessment.tally import Tally
-from pdlfdr.stats.estimation import density_step, selection, smooth
-from pdlfdr.stats.models.base import Estimator, Fit
-from pdlfdr.stats.models.curves import Isotonic
+from pdlfdr.stats.models.method import Estimator, Fit
+from pdlfdr.stats.models.step_function import Isotonic
 from tests import reference
 
 SHIFT = 2.5
@@ -98,34 +99,13 @@ def test_a_fold_is_fitted_as_if_each_row_were_repeated_by_the_declared_ratio():
     p, weight, truth = table[["p", "weight", "is_null"]].to_numpy(dtype=float).T
     held = np.arange(len(p)) % 2 == 0
     tests = arrays.Tests(p, np.zeros(len(p), dtype=np.intp), 1, Reporting(selection_at=0.05))
-    found = comparison.Split(tests, weight, held).losses(Estimator(0.65, Isotonic()), p * 0, truth)
+    by_test = Selection.step(np.full(len(p), 3.0), tests.reporting)
+    found = held_out_loss.Split(tests, by_test, held).losses(
+        Estimator(0.65, Isotonic()), p * 0, truth
+    )
     run = p[~held].repeat(weight[~held].astype(int))
     score = reference.step(run, reference.local_fdr(run, 0.65), p[held], 1)
     assert_allclose(found, (score - truth[held]) ** 2, atol=1e-12)
-
-
-@pytest.mark.parametrize("ratio", [1, 4])
-def test_the_shapes_tell_the_odds_of_significance_whatever_was_reported(ratio):
-    significant = 0.65 * 0.05 + 0.35 * tail(0.05)
-    sample = sample_of(without_noise(3000, ratio))
-    log_odds, _ = smooth.odds_below(sample, Reporting(selection_at=0.05))
-    assert log_odds[0] == pytest.approx(np.log(significant / (1 - significant)), abs=0.25)
-
-
-@pytest.mark.parametrize("threshold", [0.01, 0.05, 0.1])
-def test_a_step_is_read_from_equal_bins_in_z_around_its_threshold(threshold):
-    edges = density_step.bins(threshold, Reporting()).edges
-    z = stats.norm.isf(edges / 2) - stats.norm.isf(threshold / 2)
-    assert_allclose(z, np.linspace(z[0], -z[0], len(z)), atol=1e-9)
-    assert_allclose(density_step.window(np.array(threshold)), edges[[0, -1]])
-
-
-def test_families_too_small_to_show_a_step_pool_their_evidence():
-    size, error = np.full(25, 0.5), np.full(25, 0.6)
-    pooled = selection._pool(density_step.Step(size, error, size / error, np.ones(25)))
-    stouffer = stats.combine_pvalues(stats.norm.sf(size / error), "stouffer").statistic
-    assert_allclose(pooled.size, size)
-    assert_allclose(pooled.evidence, stouffer, rtol=0.1)
 
 
 # Ranges and rounding
@@ -167,14 +147,14 @@ def test_the_mean_square_of_a_bound_is_that_of_the_tests_it_stands_for():
     tests = arrays.Tests(p, np.zeros(501, dtype=np.intp), 1, Reporting(), censoring)
     curve = Fit(tests.sample, Estimator(0.8, Isotonic()), Reporting(), tests=tests).curve
     square = curve.score(tests)[:-1] ** 2
-    assert_allclose(curve.mean_square(tests), [*square, square[p[:-1] > 0.05].mean()], rtol=0.005)
+    assert_allclose(mean_square(curve, tests), [*square, square[p[:-1] > 0.05].mean()], rtol=0.005)
 
 
 def test_values_with_two_decimals_are_told_from_exact_ones():
     p = without_noise(5000, 1)
     half = np.where(np.arange(len(p)) % 2, p, p.round(2))
     found = [
-        density_step.has_two_decimals(sample_of(values), Reporting(), np.array([0]))[0]
+        has_two_decimals(sample_of(values), Reporting(), np.array([0]))[0]
         for values in (p, half, p.round(2))
     ]
     assert found == [False, True, True]

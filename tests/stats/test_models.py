@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from pdlfdr.api import calls
+from pdlfdr.stats.assessment.held_out_loss import integral
 from pdlfdr.stats.models import registry
-from pdlfdr.stats.models.base import Levels, Result
+from pdlfdr.stats.models.method import Result
+from pdlfdr.stats.models.model import Levels
+from tests.models import EXAMPLES
 
 pytestmark = pytest.mark.odd_data
 RNG = np.random.default_rng(0)
@@ -22,11 +25,11 @@ TABLE = pd.DataFrame({"z": Z, "p": 2 * stats.norm.sf(abs(Z)), "x": X, "group": n
 
 @pytest.fixture(scope="module", params=registry.METHODS, ids=lambda method: method.__name__)
 def fitted(request):
-    options = dict(request.param.example)
-    if request.param.result is Result.EFFECTS:
+    options = EXAMPLES[request.param]
+    if request.param.outputs.result is Result.EFFECTS:
         backend, call = calls.begin_with_effects(TABLE, None, options)
     else:
-        backend, call = calls.begin(TABLE, "p", options)
+        backend, call = calls.begin_with_p_values(TABLE, "p", options)
     assert type(call.settings.estimator.method) is request.param
     return backend.fit(call)
 
@@ -42,15 +45,14 @@ def test_the_integral_is_the_mean_score_of_a_null(fitted):
     rows = np.array([3, 4])
     z = np.tile(stats.norm.ppf((np.arange(4000) + 0.5) / 4000), 2)
     alike = intake.tests.subset(rows.repeat(4000))
-    signed = alike.signed and alike.signed._replace(statistic=z)
-    scores = fit.model.score(replace(alike, x=2 * stats.norm.sf(abs(z)), signed=signed))
+    scores = fit.curve.score(replace(alike, x=2 * stats.norm.sf(abs(z))))
     expected = scores.reshape(2, -1).mean(axis=1)
-    assert_allclose(fit.model.integral(intake.tests.subset(rows)), expected, atol=0.003)
+    assert_allclose(integral(fit.curve, intake.tests.subset(rows)), expected, atol=0.003)
 
 
 def test_the_totals_of_pieces_add_up(fitted):
     intake, fit = fitted
-    whole = intake.listed(fit.selection_ratio, 0.05)
+    whole = intake.listed(fit.selection, 0.05)
 
     def piece(rows):
         return whole._replace(
@@ -67,9 +69,9 @@ def test_the_totals_of_pieces_add_up(fitted):
 def test_the_stored_form_gives_the_same_scores(fitted):
     intake, fit = fitted
     empty = dict.fromkeys(("pooled", "band", "bounds", "covariates"))
-    document = json.loads(json.dumps(empty | fit.curve.stored() | fit.model.stored()))
+    document = json.loads(json.dumps(empty | fit.curve.stored()))
     if document["covariates"]:
         document["covariates"]["n_categories"] = [None]
     loaded = registry.load(document, intake.families.n)
-    assert type(loaded) is type(fit.model)
-    assert_array_equal(loaded.score(intake.tests), fit.model.score(intake.tests))
+    assert type(loaded) is type(fit.curve)
+    assert_array_equal(loaded.score(intake.tests), fit.curve.score(intake.tests))

@@ -18,6 +18,7 @@ from scipy import stats
 import pdlfdr
 import pdlfdr.dask
 from pdlfdr.plot._text import rounded_up
+from pdlfdr.stats.models import method as fit_module
 from pdlfdr.writeup import findings, tables
 from tests import reference
 
@@ -222,7 +223,7 @@ SAID = {
     "fixed at 0.9": {"pi0": 0.9},
     "Storey and Tibshirani (2003), PNAS": {"pi0": "smoother"},
     "was assumed to be 3": {"selection_ratio": 3},
-    "estimated from the step": {"selection_ratio": "auto"},
+    "We estimated k, c and s": {"selection_ratio": "auto"},
     "Only results with p ≤ 0.2": {"selected_below": 0.2},
     "We analysed 9,000 tests": {"n_tests": 9000},
     "rounded to 4 decimals": {"decimals": 4},
@@ -265,10 +266,10 @@ def test_each_share_says_which_tests_it_is_of():
 def test_a_family_without_a_ratio_is_not_called_corrected():
     data = SELECTED.assign(g=np.where(SELECTED.index < 20, "tiny", "large"))
     report = data.lfdr.report(by="g", selection_ratio="auto")
-    assert "at p = 0.05, except in tiny." in words(report)
+    assert "near p = 0.05, except in tiny." in words(report)
     assert report.findings.empty
     assert "open" not in report.methods
-    assert "milder notes. In tiny, too few tests lie near" in report.methods
+    assert "milder notes. In tiny, there are too few exact" in report.methods
     assert "could not be corrected" in words(data[:20].lfdr.report(selection_ratio="auto"))
 
 
@@ -365,3 +366,13 @@ def test_a_report_is_a_record_that_leaves_no_trace(tmp_path):
     assert page == copy.to_html() == (tmp_path / "page.html").read_text(encoding="utf-8")
     assert report._repr_html_() in page
     assert not plt.get_fignums()
+
+
+def test_all_parts_of_a_report_share_one_fit(monkeypatch):
+    table = pdlfdr.simulate.TwoGroups(0.6).sample(4000, selection_ratio=3)
+    fits = []
+    estimate = fit_module.estimate
+    monkeypatch.setattr(fit_module, "estimate", lambda *a, **k: fits.append(a) or estimate(*a, **k))
+    report = table.lfdr.report(by=np.arange(len(table)) % 2, selection_ratio="auto")
+    assert "Differences between families" in repr(report)
+    assert len(fits) == 1

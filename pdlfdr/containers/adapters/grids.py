@@ -216,7 +216,10 @@ class GridTable(Table[xr.DataArray]):
         found = []
         for grouping in self.groupings:
             column = grouping.column
-            key = factorize(grouping.name, column.values.ravel(), grouping.keep_missing)
+            labels: Any = column.values.ravel()
+            if isinstance(column.dtype, pd.CategoricalDtype):  # Categories keep their order.
+                labels = pd.Series(labels, dtype=column.dtype)
+            key = factorize(grouping.name, labels, grouping.keep_missing)
             codes = xr.Variable(column.dims, key.codes.reshape(column.shape))
             found.append(key._replace(codes=_flatten(codes, sizes)))
         if not self.outer_dims:

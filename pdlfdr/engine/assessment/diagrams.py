@@ -8,15 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Array
 from pdlfdr.engine.assessment.forecasts import Assessment, Forecasts
 from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.intake import Intake
-from pdlfdr.messages import ScoreWarning, warn
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel, tally, verdict
-from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import intervals
 from pdlfdr.stats.estimation.pi0 import in_tail
 
@@ -27,24 +24,6 @@ _ANCHORS, _NARROWEST = np.arange(11) / 10, 0.03
 # A plot joins bins until each has a tenth of the rows, within these limits: a mean of n
 # pseudo-labels has a relative error of 1 / √n, so 20% to 10%.
 _FULL_BIN = (25, 100)
-# Each way in which a score can err, with the next step.
-_NOTES = {
-    "": "",
-    "overconfident": "overconfident among the discoveries: nulls are about {:.2g} times as common "
-    "there as it says. Do not read it as a probability; refit, and let compare() choose how.",
-    "cautious": "only too cautious: nulls are rarer than it says, so its discoveries stand. A "
-    "finer fit may find more; let compare() choose one.",
-    "large p": "off only near 1: there are more large p-values than nulls would give, as with low "
-    "counts. The discoveries stand. To check the rest, leave out the tests without power.",
-    "low": "too low above 0.2, with no sign of that among the discoveries. Do not read its larger "
-    "values as probabilities; let compare() choose another fit.",
-}
-_NEGATIVE = Advice(
-    "A Brier score is estimated as negative ({:.3f}): there are more large p-values than nulls "
-    "would give, as with low counts, or by chance among few tests.",
-    "Its level then means little, but scores can still be compared.",
-    (Remedy("If some tests have no power", action="leave them out"),),
-)
 
 
 def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
@@ -87,6 +66,7 @@ def _points(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Fl
         extra = {"bandwidth": np.where(sums.losses[0] > 0, sigma, np.nan)[:, None]}
         extra["in_range"] = kernel.in_range(sums.nodes[0])
 
+    rate = np.where(assessment.cannot_judge(name)[:, None], np.nan, rate)
     inflation = assessment.bin_inflation if scoring.bandwidth is None else assessment.grid_inflation
     wider = inflation.get(name, 1.0)
     share = assessment.pi0_estimate
@@ -166,69 +146,16 @@ def _residual(item: Forecasts, weight: Floats, assessment: Assessment) -> Floats
     return residual
 
 
-def at_scores(sums: Tally, score: Floats, family: Ints, scoring: Scoring) -> Floats:
+def at_scores(
+    assessment: Assessment, name: str, score: Floats, family: Ints, scoring: Scoring
+) -> Floats:
     """The diagram's height at each test's own score. Tests are in family order."""
+    sums = assessment.tallies[name]
     if scoring.bandwidth is not None:
-        return kernel.at_scores(
+        rate = kernel.at_scores(
             sums.nodes[0], sums.nodes[1], sums.bandwidths(scoring.width), score, family
         )
-    which = tally.bin_of(score, family, sums.edges)
-    return np.where(which < 0, np.nan, sums.bin_means()[1][family, which])
-
-
-def measures(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
-    """A row per family and score."""
-    metrics = [sums.metrics(scoring.width) for sums in assessment.tallies.values()]
-    n = assessment.families.n
-    columns = {"score": np.tile(np.array(list(assessment.tallies), dtype=object), n)}
-    columns |= {
-        name: np.column_stack([one[name] for one in metrics]).ravel() for name in metrics[0]
-    }
-    if scoring.confidence is not None:
-        table = verdicts(assessment, scoring)
-        columns |= {name: table[name] for name in ("ece_noise", "calibration_p", "notes")}
-    if (columns["brier"] < 0).any():
-        warn(
-            ScoreWarning,
-            _NEGATIVE._replace(seen=_NEGATIVE.seen.format(np.nanmin(columns["brier"]))),
-        )
-    return assessment.families.table(columns, np.arange(n).repeat(len(metrics)))
-
-
-def verdicts(assessment: Assessment, scoring: Scoring) -> dict[str, Array]:
-    """The ECE, its noise, the p-value and what that means, by family and then by score."""
-    by_score = [_verdict(assessment, name, scoring) for name in assessment.tallies]
-    return {key: np.column_stack([one[key] for one in by_score]).ravel() for key in by_score[0]}
-
-
-def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Array]:
-    assert scoring.confidence is not None
-    sums = assessment.tallies[name]
-    error = assessment.pi0_error
-    wider = assessment.bin_inflation.get(name, 1.0)
-    noise, of_ece = verdict.against_chance(sums, wider, error, scoring.confidence, scoring.seed)
-    inflation = assessment.small_inflation.get(name, 1.0)
-    if scoring.scores[name] in scoring.fitted:  # the other folds' noise is in the score
-        inflation = inflation * np.sqrt(scoring.folds / (scoring.folds - 1))
-    of_small, factor = verdict.overconfidence(
-        sums, inflation, error, assessment.grains.get(name, 0.0)
-    )
-    p = verdict.combined(of_ece, of_small)
-
-    count, score, label = sums.bins[:3]
-    too_low, too_high = ((side * (label - score)).clip(0).sum(axis=1) for side in (1, -1))
-    beyond_one = (label - count).clip(0).sum(axis=1)
-    allowed = 1 - scoring.confidence + 1e-12
-    kind = np.select(
-        [~(p <= allowed), of_small <= allowed, too_high > too_low, beyond_one > too_low / 2],
-        ["", "overconfident", "cautious", "large p"],
-        "low",
-    )
-    notes = [_NOTES[one].format(times) for one, times in zip(kind, factor, strict=True)]
-    return {
-        "ece": sums.ece(),
-        "ece_noise": noise,
-        "calibration_p": p,
-        "verdict": kind.astype(object),
-        "notes": np.array(notes, dtype=object),
-    }
+    else:
+        which = tally.bin_of(score, family, sums.edges)
+        rate = np.where(which < 0, np.nan, sums.bin_means()[1][family, which])
+    return np.where(assessment.cannot_judge(name)[family], np.nan, rate)

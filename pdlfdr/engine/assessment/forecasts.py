@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.aliases import FunctionOfP
-from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import agree
 from pdlfdr.engine import notes
-from pdlfdr.engine.assessment import monotone
-from pdlfdr.engine.call import Scoring, Settings
+from pdlfdr.engine.assessment import given_scores
+from pdlfdr.engine.call import Scoring
 from pdlfdr.engine.checks.values import fallback
 from pdlfdr.engine.intake import Intake
 from pdlfdr.inputs import entries, text
@@ -24,7 +25,7 @@ from pdlfdr.stats.assessment import crossfit, tally
 from pdlfdr.stats.assessment.crossfit import HeldOut
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
-from pdlfdr.stats.models.base import Fit
+from pdlfdr.stats.models.method import Fit
 
 # As many as the default of ``bins``.
 _QUANTILE_BINS = 10
@@ -60,6 +61,35 @@ class Assessment:
     small_inflation: dict[str, Floats] = field(default_factory=dict)
     grid_inflation: dict[str, Floats] = field(default_factory=dict)
     grains: dict[str, Floats | float] = field(default_factory=dict)
+    # Of the scores that were given as columns.
+    relations: dict[str, given_scores.RelationToP] = field(default_factory=dict)
+    # Whether the true pi0 may be lower than that of the labels, as it may unless the user gave it.
+    pi0_is_bound: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        families: Families,
+        m: Floats,
+        whole: Fit | None,
+        pi0: Pi0Estimate | None,
+        tallies: dict[str, Tally],
+        relations: dict[str, given_scores.RelationToP],
+    ) -> Assessment:
+        """From the fit of all tests and the sums. It warns of the scores that cannot be judged."""
+        if pi0 is None or whole is None:
+            return cls(families, tallies, m, None, 0.0, relations=relations)
+        given_scores.report(relations, families)
+        is_bound = whole.estimator.pi0_is_bound
+        return cls(
+            families, tallies, m, pi0, whole.bias, relations=relations, pi0_is_bound=is_bound
+        )
+
+    def cannot_judge(self, name: str) -> Bools:
+        """The families in which the score depends on more than p."""
+        if name in self.relations and self.pi0_estimate is not None:
+            return self.relations[name].depends_on_more
+        return np.zeros(self.families.n, dtype=bool)
 
     @property
     def pi0_error(self) -> Floats | None:
@@ -73,12 +103,17 @@ class Assessment:
         return _TAIL_COVARIANCE * error
 
 
-def judge(
-    rows: Rows, settings: Settings, scoring: Scoring
-) -> tuple[Intake, dict[str, Forecasts], Assessment]:
-    """Assess rows that are in memory."""
-    intake = Intake(rows, settings)
-    scoring.check_size(rows.families.n, len(intake.tests.x))
+class Judged(NamedTuple):
+    intake: Intake  # in family and p-value order, without the families that are too small
+    forecasts: dict[str, Forecasts]
+    assessment: Assessment
+
+
+def judge(given: Intake, scoring: Scoring, *others: Scoring) -> Iterator[Judged]:
+    """Assess tests that are in memory. Any other scorings have other bins, and share the folds."""
+    intake = copy.copy(given)
+    settings = intake.settings
+    scoring.check_size(intake.families.n, len(intake.tests.x))
     intake.narrow(intake.tests.ordering())
     truth = read_truth(intake)
     selected = settings.reporting.selection_at is not None
@@ -91,24 +126,16 @@ def judge(
     like = whole or Fit(tests.sample, settings.estimator, settings.reporting)
     held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
     if whole is not None:
-        held_out.weight = intake.tests.weights(whole.selection_ratio)
+        held_out.weight = intake.tests.weights(whole.selection)
         failed = share.is_fallback & (tests.m > 0)
         notes.report([fallback(failed, whole)], intake.families)
-    forecasts, orders = score_tests(intake, held_out, scoring)
-    monotone.report(orders, intake.families)
-    tallies = {name: item.tally for name, item in forecasts.items()}
-    return (
-        intake,
-        forecasts,
-        Assessment(
-            rows.families,
-            tallies,
-            tests.m,
-            share if truth is None else None,
-            0.0 if whole is None else whole.bias,
-            grains={name: item.grain for name, item in forecasts.items()},
-        ),
-    )
+    labels = share if truth is None else None
+    for one in (scoring, *others):
+        forecasts, relations = score_tests(intake, held_out, one)
+        tallies = {name: item.tally for name, item in forecasts.items()}
+        assessment = Assessment.of(intake.families, tests.m, whole, labels, tallies, relations)
+        assessment.grains = {name: item.grain for name, item in forecasts.items()}
+        yield Judged(intake, forecasts, assessment)
 
 
 def _split(intake: Intake, scoring: Scoring) -> Ints:
@@ -162,8 +189,8 @@ def namesake_warning(name: str) -> None:
 def _check_namesakes(intake: Intake, whole: Fit) -> None:
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
-        "q_value": lambda: intake.column(whole, "q_value"),
-        "local_fdr": lambda: intake.column(whole, "local_fdr"),
+        "q_value": lambda: whole.column("q_value"),
+        "local_fdr": lambda: whole.column("local_fdr"),
     }
     for name, values in built_in.items():
         column = intake.rows.columns.namesakes.get(name)
@@ -173,16 +200,16 @@ def _check_namesakes(intake: Intake, whole: Fit) -> None:
 
 def score_tests(
     intake: Intake, held_out: HeldOut, scoring: Scoring
-) -> tuple[dict[str, Forecasts], dict[str, monotone.Order]]:
+) -> tuple[dict[str, Forecasts], dict[str, given_scores.RelationToP]]:
     """Tally each score and check each given one, for tests in family and p-value order."""
     tests = intake.tests
     forecasts = {}
-    orders = {}
+    relations = {}
     scores = {}
     for name, spec in scoring.scores.items():
         scores[name] = score_of(intake, held_out, name, spec)
-        if not isinstance(spec, str) and intake.rows.columns.labels is None:
-            orders[name] = monotone.Order.of(intake, scores[name])
+        if spec is None:
+            relations[name] = given_scores.RelationToP.of(intake, scores[name])
     common = _common_rows(scores) if scoring.measuring else 0.0
     for name, score in scores.items():
         spec = scoring.scores[name]
@@ -208,7 +235,7 @@ def score_tests(
         if held_out.variance is not None and labels is not held_out.label:
             grain = sums.grain(held_out.variance[kept], score, family)
         forecasts[name] = Forecasts(kept, score, label, family, sums, grain)
-    return forecasts, orders
+    return forecasts, relations
 
 
 def score_of(

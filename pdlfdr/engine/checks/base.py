@@ -13,10 +13,12 @@ from pdlfdr.advice import Advice
 from pdlfdr.messages import LfdrWarning
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools
-from pdlfdr.stats.checks.finding import Figures, Finding
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.checks.finding import AtPValue, Finding
+from pdlfdr.stats.models.method import Result
 
-E = TypeVar("E")
+E = TypeVar("E")  # the evidence that a check reads
+F = TypeVar("F", bound=Finding)  # and the record of what it finds
+AtP = TypeVar("AtP", bound=AtPValue)  # that record, if it has a p-value
 
 
 class Situation(NamedTuple):
@@ -35,46 +37,64 @@ class Situation(NamedTuple):
         return "pi0, the local FDR and the q-value are then too low."
 
 
-class Check(ABC, Generic[E]):
+class Check(ABC, Generic[E, F]):
     """One thing that can be wrong. It runs in each call that states a result which it spoils."""
 
-    # The class of the evidence that it reads. It does not run in a call that has none.
-    reads: ClassVar[type]
+    # The class of the evidence that it reads, or a pair. It does not run in a call that lacks one.
+    reads: ClassVar[type | tuple[type, type]]
     # The warning that it gives; with None it only adds to the column of notes.
     kind: ClassVar[type[LfdrWarning] | None]
     spoils: ClassVar[Result]
     # Earlier checks of the table whose finding would cause this one's.
-    explained_by: ClassVar[tuple[type[Check[Any]], ...]] = ()
+    explained_by: ClassVar[tuple[type[Check[Any, Any]], ...]] = ()
     # A short name, if its advice has figures. A check of the p-values is marked so in a histogram.
     mark: ClassVar[str] = ""
     # Whether it also runs on all the small families together, in which it could see nothing alone.
     pools_small: ClassVar[bool] = False
+    # Whether its advice gives a number of discoveries, which is its own count at the default alpha.
+    counts_discoveries: ClassVar[bool] = False
+    # Its advice, with places for the figures by name. A check that needs more overrides ``advice``.
+    template: ClassVar[Advice]
+
+    def __init__(self, level: float = 0.0, *, if_suspect: float = 0.0) -> None:
+        """``level`` is that of its significance test, if it has one, in a whole call.
+
+        Some checks use the level ``if_suspect`` where they have another reason for suspicion.
+        """
+        self.level = level
+        self.if_suspect = if_suspect
+
+    def allowed(self, n_tests: float) -> float:
+        """The level for each of so many significance tests in a call, by Bonferroni's rule."""
+        return self.level / max(n_tests, 1)
 
     def clears(self, evidence: E) -> bool:
         """A quick look. It may be True only where ``find`` would find nothing."""
         return False
 
     @abstractmethod
-    def find(self, evidence: E) -> Iterator[Finding]:
+    def find(self, evidence: E) -> Iterator[F]:
         """What it sees, if anything: one finding, or one for each of several subjects."""
 
-    def is_explained(self, own: Finding, other: Problem) -> Bools | bool:
+    def is_explained(self, own: F, other: Problem) -> Bools | bool:
         """In which families a finding of ``explained_by`` is the cause of its own."""
         return True
 
-    def cause(self, finding: Finding) -> object:
+    def cause(self, finding: F) -> object:
         """What tells its findings apart in a report, which gives each once for all families."""
         return finding.subject
 
-    @abstractmethod
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
+    def advice(self, figures: F, situation: Situation) -> Advice:
         """What was seen in one family, which way the result is wrong, and what mends it."""
+        named = {"too_sure": situation.too_sure, **vars(figures)}
+        seen, effect, remedies, _ = self.template
+        return Advice(seen.format(**named), effect.format(**named), remedies)
 
 
 class Problem(NamedTuple):
     """A check's finding in a call."""
 
-    check: Check[Any]
+    check: Check[Any, Any]
     finding: Finding
     situation: Situation
     is_joint: bool = False  # whether it shows only in its families taken together
@@ -86,7 +106,7 @@ class Problem(NamedTuple):
 
     def advice(self, family: int) -> Advice:
         """The check's advice, with only the remedies that this call can take."""
-        advice = self.check.advice(self.finding.of(family), self.situation)
+        advice = self.check.advice(self.finding.take(family), self.situation)
         refused = set(self.situation.refused)
         remedies = [
             remedy
@@ -105,7 +125,5 @@ class Problem(NamedTuple):
 
     def spread_over(self, families: Bools) -> Problem:
         """The problem of one pooled family, as that of the families in it."""
-        finding = self.finding
-        location, statistic, detail = (np.full(len(families), v) for v in finding.of(0)[:3])
-        joint = Finding(families, location, statistic, detail, finding.subject)
-        return self._replace(finding=joint, is_joint=True)
+        each = self.finding.take(np.zeros(len(families), dtype=np.intp))
+        return self._replace(finding=replace(each, where=families), is_joint=True)

@@ -3,109 +3,71 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
 from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
-from pdlfdr.engine.checks.base import Check, Situation
+from pdlfdr.engine.checks.base import Check, F, Situation
 from pdlfdr.engine.checks.nulls import OffNull, either_null
 from pdlfdr.engine.checks.remedies import instead
-from pdlfdr.engine.fitted_null import FEWEST, RARE_SIGN, Nulls, rarer_sign
+from pdlfdr.engine.fitted_null import RARE_SIGN, Nulls, rarer_sign
 from pdlfdr.stats import null
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.checks import estimates
-from pdlfdr.stats.checks.finding import FEW_TESTS, Figures, Finding, level
+from pdlfdr.stats.checks.effect_evidence import EffectEvidence
+from pdlfdr.stats.checks.finding import FEW_TESTS, FEWEST, AtPValue, Finding, OfTests
 from pdlfdr.stats.effects import fitting, posterior
-from pdlfdr.stats.effects.families import Fitted
-from pdlfdr.stats.effects.points import Points, in_cells
-from pdlfdr.stats.models.base import Model, Result
-from pdlfdr.stats.models.effects import Effects
+from pdlfdr.stats.effects.bayes import PosteriorOptions
+from pdlfdr.stats.effects.families import FittedPriors
+from pdlfdr.stats.effects.points import Points
+from pdlfdr.stats.models.method import Result
 
 # So many statistics, with at most one of the other sign, happen by chance 4 times in 100,000.
 _FEWEST_OF_ONE_SIGN = 20
-# The level, in each call, of the model's check of itself. In the tests that the model was fitted to
-# it errs low, and false alarms stay near 1% (tests/benchmarks/effects.py).
-MISFIT_LEVEL = 0.01
-# More tests of small families than this are checked together by their cells, which saves time.
-_MOST_TOGETHER = 3000
 # A sign is sure at this local FSR, which is the default of ``plot.effects``.
 SURE = 0.1
 # Signs hang on the null if there are so many sure ones, and a fitted null keeps under this share.
 _FEWEST_SURE = 20
 _KEPT = 0.5
+# A share of wrong signs that may be higher by this much is worth a warning. A round figure.
+_MATTERS = 0.05
 
 
-class Estimates:
-    """A fit of effects, in a call that has ``n_families`` in all its pieces."""
-
-    def __init__(self, model: Model, n_families: float, nulls: Nulls | None) -> None:
-        assert isinstance(model, Effects)
-        assert model.data is not None
-        self.model = model
-        self.fitted = model.fitted
-        self.study = model.fitted.study
-        self.points = model.data
-        self.nulls = nulls
-        self.n_families = n_families
-        self.m = self.sums(1.0)
-
-    def small_families_together(self) -> tuple[Bools, Estimates] | None:
-        """Their effects together have some distribution too, and so can be checked."""
-        study = self.study
-        small = (self.m > 0) & (self.m < FEWEST)
-        if small.sum() < 2 or self.m[small].sum() < FEW_TESTS or study.n_absent is not None:
-            return None
-        points = self.points.take(small[self.points.family])
-        points = points._replace(family=points.family * 0)
-        points = in_cells(points) if len(points.t) > _MOST_TOGETHER else points
-        cut, chance = (
-            None if values is None else np.average(values, weights=self.m * small, keepdims=True)
-            for values in (study.cut, study.chance)
-        )
-        study = study._replace(n_families=1, shrink=False, cut=cut, chance=chance)
-        model = replace(self.model, fitted=fitting.fit(points, study), data=points)
-        return small, Estimates(model, self.n_families / len(small), None)
-
-    def sums(self, values: Floats | Bools | float) -> Floats:
-        return self.points.sums(values, self.study.n_families)
-
-    @cached_property
-    def misfit(self) -> estimates.Misfit:
-        return estimates.misfit(self.fitted, self.points)
-
-    @property
-    def is_hollow(self) -> Bools:
-        return self.misfit.hollow_p_value < MISFIT_LEVEL / max(self.n_families, 1)
-
-    def n_sure(self, fitted: Fitted, points: Points) -> Floats:
-        result = posterior.of(fitted, points, self.model.question._replace(level=None))
-        return points.sums(result.wrong(result.mean) <= SURE, self.study.n_families)
+def _n_sure(fitted: FittedPriors, points: Points, question: PosteriorOptions) -> Floats:
+    result = posterior.of(fitted, points, question._replace(level=None))
+    return points.sums(result.wrong(result.mean) <= SURE, fitted.study.n_families)
 
 
-class OfEstimates(Check[Estimates]):
-    reads = Estimates
+class OfEstimates(Check[EffectEvidence, F]):
+    reads = EffectEvidence
     spoils = Result.EFFECTS
 
 
-class CutOff(OfEstimates):
+@dataclass
+class _AbruptEnd(AtPValue):
+    n_beyond: Floats
+
+
+class CutOff(OfEstimates[_AbruptEnd]):
     """No effect need be null, so a lack of large p-values matters only where it begins abruptly."""
 
     kind = messages.TailWarning
     mark = "cut"
     pools_small = True
 
-    def find(self, evidence: Estimates) -> Iterator[Finding]:
+    def find(self, evidence: EffectEvidence) -> Iterator[_AbruptEnd]:
         study = evidence.study
         edge = estimates.edge(evidence.points, study.n_families, study.cut)
-        where = edge.is_sharp & (evidence.is_hollow | (edge.p_value < level(evidence.n_families)))
-        yield Finding(where, edge.cut, edge.n_beyond)
+        # A sharp edge also counts where the small statistics are missing.
+        is_hollow = evidence.misfit.hollow_p_value < self.if_suspect / max(evidence.n_families, 1)
+        where = edge.is_sharp & (is_hollow | (edge.p_value < self.allowed(evidence.n_families)))
+        yield _AbruptEnd(where, edge.cut, edge.n_beyond)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
-        cut = float(f"{figures.location:.3g}")
-        but = f", but for {figures.statistic:,.0f}" * bool(figures.statistic)
+    def advice(self, figures: _AbruptEnd, situation: Situation) -> Advice:
+        cut = float(f"{figures.p:.3g}")
+        but = f", but for {figures.n_beyond:,.0f}" * bool(figures.n_beyond)
         remedy = instead(situation.reporting, selected_below=cut)
         return Advice(
             f"the p-values come up to {cut:g} and stop{but}.",
@@ -114,16 +76,24 @@ class CutOff(OfEstimates):
         )
 
 
-class SignsHangOnNull(OfEstimates):
+@dataclass
+class _SureSigns(Finding):
+    n_sure: Floats
+    n_kept: Floats  # under a fitted null
+
+
+class SignsHangOnNull(Check[tuple[EffectEvidence, Nulls], _SureSigns]):
     """A slight shift of every z makes no discoveries, but looks like small effects of one sign."""
 
+    reads = (EffectEvidence, Nulls)
+    spoils = Result.EFFECTS
     kind = messages.NullWarning
     explained_by = (OffNull, CutOff)
     mark = "null"
 
-    def find(self, evidence: Estimates) -> Iterator[Finding]:
-        nulls = evidence.nulls
-        if nulls is None or nulls.how.null is not None:
+    def find(self, both: tuple[EffectEvidence, Nulls]) -> Iterator[_SureSigns]:
+        evidence, nulls = both
+        if nulls.how.null is not None:
             return
         statistics = nulls.statistics
         can_fit = (evidence.m >= FEWEST) & (rarer_sign(statistics) >= RARE_SIGN)
@@ -133,7 +103,7 @@ class SignsHangOnNull(OfEstimates):
         (lowest, highest), (narrowest, _) = null.fit_centre(statistics).bounds
         where = can_fit & ((lowest > 0) | (highest < 0) | (narrowest > 1))
         points = evidence.points.take(where[evidence.points.family])
-        sure = evidence.n_sure(evidence.fitted, points)
+        sure = _n_sure(evidence.fitted, points, evidence.question)
         if not (where := sure >= _FEWEST_SURE).any():
             return
         mean = nulls.fitted.mean
@@ -145,29 +115,29 @@ class SignsHangOnNull(OfEstimates):
             t=(points.t - mean[points.family]) / sd[points.family],
             log_se=points.log_se + evidence.study.has_se * np.log(sd)[points.family],
         )
-        kept = evidence.n_sure(fitting.fit(moved, evidence.study), moved)
-        yield Finding(where & (kept < _KEPT * sure), sure, kept)
+        kept = _n_sure(fitting.fit(moved, evidence.study), moved, evidence.question)
+        yield _SureSigns(where & (kept < _KEPT * sure), sure, kept)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
+    def advice(self, figures: _SureSigns, situation: Situation) -> Advice:
         return Advice(
             "the centre of z is shifted or wide.",
-            f"There are {figures.location:,.0f} sure signs, but about {figures.statistic:,.0f} "
+            f"There are {figures.n_sure:,.0f} sure signs, but about {figures.n_kept:,.0f} "
             "under a null fitted to that centre.",
             either_null(situation, can_fit=True),
         )
 
 
-class OneSign(OfEstimates):
+class OneSign(OfEstimates[OfTests]):
     kind = messages.InputWarning
 
-    def find(self, evidence: Estimates) -> Iterator[Finding]:
+    def find(self, evidence: EffectEvidence) -> Iterator[OfTests]:
         if evidence.study.signed:
             m = evidence.m
             rarer = np.minimum(*(evidence.sums(side * evidence.points.t > 0) for side in (1, -1)))
-            yield Finding((rarer <= RARE_SIGN * m) & (m >= _FEWEST_OF_ONE_SIGN), m, rarer)
+            yield OfTests((rarer <= RARE_SIGN * m) & (m >= _FEWEST_OF_ONE_SIGN), rarer)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
-        how_many = "nearly all" if figures.statistic else "all"
+    def advice(self, figures: OfTests, situation: Situation) -> Advice:
+        how_many = "nearly all" if figures.n_tests else "all"
         return Advice(
             f"the statistics {how_many} have one sign.",
             "That is taken as evidence that nearly every effect has it.",
@@ -178,37 +148,100 @@ class OneSign(OfEstimates):
         )
 
 
-class FewEstimates(OfEstimates):
+@dataclass
+class _Lopsided(Finding):
+    stated: Floats  # the share of wrong signs among the significant results
+    if_symmetric: Floats
+
+
+class SignFavoured(OfEstimates[_Lopsided]):
+    """Selection is taken to be two-tailed. If it was not, noise passes for effects of one sign."""
+
+    kind = messages.StepWarning
+    explained_by = (OneSign,)
+    mark = "one sign"
+    template = Advice(
+        "one sign is commoner among the barely significant results.",
+        "If it was favoured in reporting, the share of wrong signs among the significant ones is "
+        "about {if_symmetric:.2f}, not {stated:.2f}.",
+        (
+            Remedy("If one sign may have been favoured", {"signed": False}),
+            Remedy("If most effects really have that sign", action="nothing is wrong"),
+        ),
+    )
+
+    def find(self, evidence: EffectEvidence) -> Iterator[_Lopsided]:
+        study = evidence.study
+        if study.cut is None or not study.signed or not len(evidence.points.t):
+            return
+        p_value = estimates.sign_bias(evidence.fitted, evidence.points)
+        if not (where := p_value < self.allowed(evidence.n_families)).any():
+            return
+        points = study.selected(evidence.points)
+        assert points.chance is not None
+        assert points.critical is not None
+        is_kept = where[points.family]
+        symmetric = fitting.fit(evidence.points.take(is_kept), study._replace(signed=False))
+        hits = evidence.points.take(is_kept & (np.abs(points.t) >= points.critical))
+        stated, if_symmetric = (
+            hits.means(posterior.of(fitted, hits, PosteriorOptions(None)).wrong(hits.t), len(where))
+            for fitted in (evidence.fitted, symmetric)
+        )
+        # In a cut list, uneven signs are no misfit. They are worth a warning only if they matter.
+        matters = points.chance.any() | (if_symmetric > stated + _MATTERS)
+        yield _Lopsided(where & matters, stated, if_symmetric)
+
+
+@dataclass
+class _Few(Finding):
+    can_pool: bool
+
+
+class FewEstimates(OfEstimates[_Few]):
     kind = messages.SmallFamilyWarning
 
-    def find(self, evidence: Estimates) -> Iterator[Finding]:
+    def find(self, evidence: EffectEvidence) -> Iterator[_Few]:
         m = evidence.m
         if not evidence.study.shrink or m.sum() < FEW_TESTS:
-            yield Finding(
-                (m > 0) & (m < FEW_TESTS), m, m, subject=len(m) > 1 and m.sum() >= FEW_TESTS
-            )
+            yield _Few((m > 0) & (m < FEW_TESTS), len(m) > 1 and m.sum() >= FEW_TESTS)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
+    def advice(self, figures: _Few, situation: Situation) -> Advice:
         borrow = Remedy("If the families are alike, and share a unit", {"shrink": True})
         return Advice(
             f"there are too few tests (under {FEW_TESTS}) to show selection, or the shape "
             "of the effects.",
             "The fit leans on a normal distribution, which takes zeros for small effects. Under 3 "
             "tests there is no shrinkage, and local_fsr is the one-sided p-value.",
-            (borrow,) if figures.subject else (),
+            (borrow,) if figures.can_pool else (),
         )
 
 
-class Outliers(OfEstimates):
+class Outliers(OfEstimates[OfTests]):
     kind = None
     mark = "outliers"
+    template = Advice(
+        "far outliers in size or standard error ({n_tests:,.0f}) are left out of "
+        "the fit and of the exaggeration."
+    )
 
-    def find(self, evidence: Estimates) -> Iterator[Finding]:
+    def find(self, evidence: EffectEvidence) -> Iterator[OfTests]:
         count = evidence.sums(~evidence.fitted.prepared(evidence.points)[1])
-        yield Finding(count > 0, count * np.nan, count)
+        yield OfTests(count > 0, count)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
-        return Advice(
-            f"far outliers in size or standard error ({figures.statistic:,.0f}) are left out of "
-            "the fit and of the exaggeration."
-        )
+
+class LooseBounds(OfEstimates[OfTests]):
+    """How far such a bound reaches is a guess at its author's habit."""
+
+    kind = None
+    mark = "bounds"
+    template = Advice(
+        'bounds such as "< .05" ({n_tests:,.0f}) are read as reaching down to the next star, .01.',
+        "If they also stand for far smaller p-values, sizes and replication rates are too low.",
+    )
+
+    def find(self, evidence: EffectEvidence) -> Iterator[OfTests]:
+        points = evidence.points
+        ends = evidence.fitted.extent.closed(points).high
+        if ends is not None and points.high is not None:
+            count = evidence.sums(ends < points.high)
+            yield OfTests(count > 0, count)

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.engine.checks.base import Check, Situation
-from pdlfdr.inputs.covariates import Coding
+from pdlfdr.engine.checks.base import Check, F, Situation
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.reporting import Reporting, has_two_decimals
 from pdlfdr.stats.arrays.sample import Sample, pool
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.arrays.weights import Selection
 from pdlfdr.stats.checks import histogram, ties
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding
-from pdlfdr.stats.models.base import Censoring, Fit, Result, Table
-from pdlfdr.stats.models.curves import Isotonic
+from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue
+from pdlfdr.stats.checks.ties import Zeros
+from pdlfdr.stats.models.method import Fit, Result
+from pdlfdr.stats.models.model import SummaryColumns
+from pdlfdr.stats.models.observations import Censoring
+from pdlfdr.stats.models.step_function import Isotonic
 
 _PLAIN = Reporting()
 
@@ -27,12 +28,12 @@ _PLAIN = Reporting()
 def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
     method = fit.estimator.method
     reporting = fit.reporting
-    refused = [*method.refuses, *method.lacks]
+    refused = list(method.lacks)
     if reporting.ranges == "discrete":
         refused += ["decimals", "selected_below", "selection_ratio"]
     elif reporting.ranges or reporting.decimals is not None or reporting.cut_off:
         refused += ["p_lower"]
-    return Situation(method.result, reporting, tuple(refused), fits_null)
+    return Situation(method.outputs.result, reporting, tuple(refused), fits_null)
 
 
 class PValues:
@@ -46,14 +47,17 @@ class PValues:
         fit: Fit,
         n_families: float,
         clusters: Clusters | None = None,
-        if_cut: Callable[[float], Table] | None = None,
+        if_cut: Callable[[float], SummaryColumns] | None = None,
+        *,
+        is_computed: bool = False,
     ) -> None:
+        self.is_computed = is_computed  # whether the p-values come from statistics in this call
         self._if_cut = if_cut
         self.analysed = fit
         self.ranges = fit.reporting.ranges
         self.n_families = n_families
         self.clusters = clusters
-        self.fit = fit = fit.censoring.as_printed or fit
+        self.fit = fit = fit.as_printed
         self.sample = fit.observed
         self.reporting = fit.reporting
         # Most calls have one family of distinct, positive, exact p-values. Its checks would cost
@@ -84,6 +88,11 @@ class PValues:
         return not (self.reporting.has_absent or isinstance(self.fit.estimator.pi0, float))
 
     @property
+    def reads_zeros(self) -> bool:
+        """Whether a p-value of 0 could be anything but underflow or declared rounding."""
+        return not (self.is_computed or self.ranges) and self.reporting.decimals is None
+
+    @property
     def is_rounded_and_cut(self) -> bool:
         """Declared rounding leaves few values under a cut-off, as discrete tests do."""
         is_rounded = self.ranges == "printed" or self.reporting.decimals is not None
@@ -100,19 +109,56 @@ class PValues:
         return ties.describe(self.points, self.reporting)
 
     @cached_property
-    def zeros(self) -> tuple[Finding, Finding]:
+    def ratio_heaps(self) -> Floats:
+        """Family x simple ratio, such as z = 2: the rows that rounding has heaped there."""
+        points = self.points
+        tied = np.flatnonzero(points.present - points.sizes >= ties.SMALLEST_HEAP)
+        _, some = self.fit.printed.heaps_at_ratios(tied)
+        heaps = np.zeros((points.n_families, some.shape[1]))
+        heaps[tied] = some
+        return heaps
+
+    @cached_property
+    def has_rounded_ratios(self) -> Bools:
+        """Rounding makes heaps at several simple ratios. A placeholder makes one."""
+        return np.asarray(np.count_nonzero(self.ratio_heaps, axis=1) >= ties.SEVERAL_HEAPS)
+
+    @cached_property
+    def has_two_decimals(self) -> Bools:
+        """The families in which many p-values were printed to two decimals."""
+        return has_two_decimals(self.points, self.reporting, np.arange(self.sample.n_families))
+
+    @property
+    def has_undeclared_rounding(self) -> Bools:
+        return self.has_two_decimals & (not self.ranges and self.reporting.decimals is None)
+
+    @cached_property
+    def tail_dispersion(self) -> Floats:
+        """The variance of a count in the upper tail, over its mean.
+
+        Rows typed as "ns" are placed on the exact ones, and so are no evidence of their own.
+        """
+        if self.fit.censoring.imputation is None:
+            return self.ties.dispersion
+        half = np.array([[0.5]])
+        rows, exact = (one.present - one.count(half)[:, 0] for one in (self.sample, self.points))
+        return self.ties.dispersion * np.where(exact > 0, rows / np.maximum(exact, 1), 1)
+
+    @cached_property
+    def zeros(self) -> tuple[Zeros, Zeros]:
         return ties.zeros(self.points, self.reporting)
 
     @cached_property
     def tail_weight(self) -> Floats:
         """How much a row in the upper tail counts toward pi0."""
         fit = self.fit
-        return np.maximum(fit.selection_ratio * self.sample.m / np.maximum(fit.reweighted.m, 1), 1)
+        return np.maximum(fit.selection.ratio * self.sample.m / np.maximum(fit.reweighted.m, 1), 1)
 
     @cached_property
-    def tail_level(self) -> Floats:
-        """The significance level of each family's tail checks."""
-        return histogram.levels(self.sample, self.pi0, self.n_families)
+    def decisive_families(self) -> Bools:
+        """Those whose discoveries reach into the body of the histogram."""
+        body = np.diff(self.sample.even_count(histogram.MARKS[None, :2]))[:, 0]
+        return histogram.is_decisive(body, self.sample.m, self.pi0) & (self.sample.m >= FEW_TESTS)
 
     @cached_property
     def has_hump(self) -> Bools:
@@ -121,20 +167,25 @@ class PValues:
     @cached_property
     def is_decisive(self) -> bool:
         """For a plain family: whether its discoveries reach into the body of the histogram."""
-        body = np.diff(self.sample.x.searchsorted(histogram.MARKS[:2], "right"))
-        return bool(histogram.is_decisive(body, self.sample.m, self.pi0)[0])
+        start, end = self.sample.x.searchsorted(histogram.MARKS[:2], "right").tolist()
+        return bool(histogram.is_decisive(end - start, len(self.sample.x), self.least_pi0))
 
     def share_if_cut(self, cut: Floats) -> Floats:
         """Each family's share of nulls among p ≤ its cut, as ``selected_below`` gives it."""
-        if self._if_cut is None or self.analysed.estimator.method.result is not Result.LOCAL_FDR:
+        if (
+            self._if_cut is None
+            or self.analysed.estimator.method.outputs.result is not Result.LOCAL_FDR
+        ):
             return histogram.share_if_cut(self.sample, self.reporting, cut)
         share = np.ones(len(cut))
         for at in np.unique(cut[cut > 0]).tolist():
             share = np.where(cut == at, self._if_cut(at)["fdr_significant"], share)
         return share
 
-    def on_original_scale(self, finding: Finding) -> Finding:
-        return finding._replace(location=finding.location * self.reporting.truncation)
+    def on_original_scale(self, finding: F) -> F:
+        if isinstance(finding, AtPValue):
+            return replace(finding, p=finding.p * self.reporting.truncation)
+        return finding
 
     def small_families_together(self) -> tuple[Bools, PValues] | None:
         """The families that are too small for their own checks, and their tests as one family."""
@@ -146,18 +197,6 @@ class PValues:
             return None
         return small, self._together(small)
 
-    def all_together(self) -> PValues | None:
-        """All the tests as one family, if there are several."""
-        present = self.sample.present > 0
-        if present.sum() < 2 or self.fit.censoring.imputation is not None:
-            return None
-        tests = self.analysed.tests
-        evidence = self._together(present)
-        if self.clusters is not None and tests is not None:
-            evidence.clusters = Clusters(self.clusters.label, np.zeros(len(tests.x), np.intp), 1)
-            evidence.analysed.tests = replace(tests, n_families=1, total=None)
-        return evidence
-
     def _together(self, small: Bools) -> PValues:
         sample = self.sample
 
@@ -166,7 +205,7 @@ class PValues:
             return pool(replace(own, m=sample.m * small))
 
         typed = self.fit.censoring.typed
-        ratio = np.average(self.fit.selection_ratio, weights=sample.m * small, keepdims=True)
+        means = (np.average(v, weights=sample.m * small, keepdims=True) for v in self.fit.selection)
         pi0 = self.fit.estimator.pi0
         estimator = replace(self.fit.estimator, pi0="auto" if callable(pi0) else pi0)
         fit = Fit(
@@ -174,22 +213,12 @@ class PValues:
             replace(estimator, method=Isotonic()),
             self.reporting,
             Censoring(None if typed is None else together(typed)),
-            ratio,
+            Selection(*means),
         )
         evidence = PValues(fit, self.n_families / sample.n_families)
         evidence.ranges = self.ranges
         return evidence
 
 
-class OfPValues(Check[PValues]):
+class OfPValues(Check[PValues, F]):
     reads = PValues
-
-
-class WithCovariates(NamedTuple):
-    """Tests that have covariates, in a call that has so many ``pieces`` like them."""
-
-    tests: Tests
-    codings: Sequence[Coding]
-    pieces: float
-    fit: Fit | None = None  # unless they are only being cross-validated
-    trusts_null: bool = False

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from pdlfdr.advice import Advice, Remedy, Yours
-from pdlfdr.engine.checks.base import Check, Situation
-from pdlfdr.engine.fitted_null import FEWEST, RARE_SIGN, Nulls, rarer_sign
+from pdlfdr.engine.checks.base import Check, F, Situation
+from pdlfdr.engine.fitted_null import RARE_SIGN, Nulls, rarer_sign
 from pdlfdr.messages import HeapWarning, LfdrWarning, NullWarning
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Bools
-from pdlfdr.stats.checks.finding import Figures, Finding, alarm_z
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks.finding import FEWEST, Finding, OfTests, alarm_z
+from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.null import Statistics
 
 # When a fitted null is doubted. Chosen on tests/benchmarks/nulls.py.
@@ -41,71 +42,79 @@ _CONTROLS = Remedy("If some rows are known nulls", {"controls": Yours("their fla
 _TAKEN_FOR_NULL = "Real effects may be taken for the null, so that the p-values are too high."
 
 
-class _OfNulls(Check[Nulls]):
-    """``template`` has places for the figures: {0} is the location, and so on."""
+_REFUSALS = {
+    "no controls": Advice("there are no controls."),
+    "few": Advice(
+        f"there are too few tests ({{n_tests:.0f}}) to fit a null, which takes {FEWEST}.",
+        "",
+        (Remedy(action="pool the families"),),
+    ),
+    "one sign": Advice(
+        "nearly all the statistics have one sign (all but {rarer_sign:.1%}), as in a list of "
+        "published or absolute values.",
+        "A fitted null needs both signs.",
+    ),
+    "tied": Advice("most of the statistics are equal, so the centre is not normal."),
+}
+# What is seen where the centre may not be the null, and what it does.
+_DOUBTS = {
+    "misfit": (
+        "the centre of z is not normal: its counts are off by {:.0%}.",
+        "Near the centre the p-values may then be too high, and in heavy tails too low.",
+    ),
+    "share": (
+        "the tests are not mostly null: the centre accounts for {:.0%} of them.",
+        _TAKEN_FOR_NULL,
+    ),
+    "sd": ("the centre of z has an SD of {:.2g}, so it may not be mostly null.", _TAKEN_FOR_NULL),
+}
 
+
+class _OfNulls(Check[Nulls, F]):
     reads = Nulls
     kind: ClassVar[type[LfdrWarning] | None] = NullWarning
     spoils = Result.P_VALUES | Result.EFFECTS
     mark = "null"
-    template: ClassVar[Advice]
-
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
-        seen, effect, remedies, _ = self.template
-        return Advice(seen.format(*figures), effect.format(*figures), remedies)
 
 
-class Refusal(_OfNulls):
-    """The family has no null, and so no results. ``reason`` is a key of ``Nulls.refused``."""
+@dataclass
+class _Refused(OfTests):
+    rarer_sign: Floats  # the share of the tests that have it
+    reason: str  # a key of ``Nulls.refused``
 
-    reason: ClassVar[str]
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
-        if self.reason in evidence.refused:
+class Refusal(_OfNulls[_Refused]):
+    """The family has no null, and so no results."""
+
+    def find(self, evidence: Nulls) -> Iterator[_Refused]:
+        for reason, where in evidence.refused.items():
             statistics = evidence.statistics
-            yield Finding(evidence.refused[self.reason], statistics.tests.m, rarer_sign(statistics))
+            yield _Refused(where, statistics.tests.m, rarer_sign(statistics), reason)
+
+    def advice(self, figures: _Refused, situation: Situation) -> Advice:
+        advice = _REFUSALS[figures.reason]
+        return advice._replace(seen=advice.seen.format(**vars(figures)))
 
 
-class NoControls(Refusal):
-    reason = "no controls"
-    template = Advice("there are no controls.")
+@dataclass
+class _Controls(Finding):
+    n_controls: Floats
+    smallest_p: Floats  # two-sided
+    n_nulls: Floats  # that are expected to have it
 
 
-class TooFewToFit(Refusal):
-    reason = "few"
-    template = Advice(
-        f"there are too few tests ({{0:.0f}}) to fit a null, which takes {FEWEST}.",
-        "",
-        (Remedy(action="pool the families"),),
-    )
-
-
-class NoSigns(Refusal):
-    reason = "one sign"
-    template = Advice(
-        "nearly all the statistics have one sign (all but {1:.1%}), as in a list of published or "
-        "absolute values.",
-        "A fitted null needs both signs.",
-    )
-
-
-class TiedCentre(Refusal):
-    reason = "tied"
-    template = Advice("most of the statistics are equal, so the centre is not normal.")
-
-
-class FewControls(_OfNulls):
+class FewControls(_OfNulls[_Controls]):
     """No test can be ranked beyond the most extreme control, so the top of the table is a tie."""
 
     template = Advice(
-        "there are too few controls ({0:,.0f}) for the top of the table: no two-sided p-value can "
-        "be below {1:.2g}.",
-        "The strongest tests tie there, with up to {2:,.0f} nulls, so their local FDR is coarse "
-        "and noisy.",
+        "there are too few controls ({n_controls:,.0f}) for the top of the table: no "
+        "two-sided p-value can be below {smallest_p:.2g}.",
+        "The strongest tests tie there, with up to {n_nulls:,.0f} nulls, so their "
+        "local FDR is coarse and noisy.",
         (Remedy("If you can", action="add controls"),),
     )
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
+    def find(self, evidence: Nulls) -> Iterator[_Controls]:
         if not evidence.by_controls:
             return
         statistics = evidence.statistics
@@ -116,26 +125,35 @@ class FewControls(_OfNulls):
         ends = [seg.pick(statistics.controls, at, n > 0, 0.0) for at in (start[:-1], start[1:] - 1)]
         below, at_most = statistics.count(np.column_stack(ends)).T
         crowded = m * floor > np.maximum(_NULLS_ON_TOP, _SHARE_ON_TOP * (below + m - at_most))
-        yield Finding((n > 0) & ((n < FEW_CONTROLS) | crowded), n, floor, np.ceil(m * floor))
+        yield _Controls((n > 0) & ((n < FEW_CONTROLS) | crowded), n, floor, np.ceil(m * floor))
 
 
-class SmallestP(_OfNulls):
+class SmallestP(_OfNulls[OfTests]):
     kind = None
     explained_by = (FewControls,)
-    template = Advice("{0:,.0f} controls allow two-sided p-values down to {1:.2g}.")
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
+    def find(self, evidence: Nulls) -> Iterator[OfTests]:
         n = evidence.statistics.n_controls
-        yield Finding(n > 0, n, 2 / (n + 1))
+        yield OfTests(n > 0, n)
+
+    def advice(self, figures: OfTests, situation: Situation) -> Advice:
+        n = figures.n_tests
+        return Advice(f"{n:,.0f} controls allow two-sided p-values down to {2 / (n + 1):.2g}.")
 
 
-class HeapOfStatistics(_OfNulls):
+@dataclass
+class _HeapAtZ(OfTests):
+    z: Floats
+    is_left_out: bool
+
+
+class HeapOfStatistics(_OfNulls[_HeapAtZ]):
     """The largest heap of placeholders in each family."""
 
     kind = HeapWarning
     mark = "heap"
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
+    def find(self, evidence: Nulls) -> Iterator[_HeapAtZ]:
         tests = evidence.given.tests
         at = np.flatnonzero(evidence.heaps)
         at = at[np.argsort(tests.weights()[at], kind="stable")]
@@ -143,74 +161,65 @@ class HeapOfStatistics(_OfNulls):
         family = seg.group_ids(tests.start)[at]
         z[family] = evidence.given.z[at]
         size[family] = tests.weights()[at]
-        yield Finding(size > 0, z, size, subject=evidence.how.fits_null)
+        yield _HeapAtZ(size > 0, size, z, evidence.how.fits_null)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
+    def advice(self, figures: _HeapAtZ, situation: Situation) -> Advice:
         seen = (
-            f"there is a heap of {figures.statistic:,.0f} statistics at z = "
-            f"{figures.location:.3g}, as placeholders make."
+            f"there is a heap of {figures.n_tests:,.0f} statistics at z = "
+            f"{figures.z:.3g}, as placeholders make."
         )
-        if figures.subject:
+        if figures.is_left_out:
             return Advice(seen, "They are left out of the null, and get missing p-values.")
         remedy = Remedy("If those rows were never tested", action="make their statistic missing")
         what = "the fit" if situation.result is Result.EFFECTS else "pi0 and the local FDR"
         return Advice(seen, f"They count as tests, which distorts {what}.", (remedy,))
 
 
-class NotNormal(_OfNulls):
-    template = Advice(
-        "the centre of z is not normal: its counts are off by {0:.0%}.",
-        "Near the centre the p-values may then be too high, and in heavy tails too low.",
-        (_CONTROLS,),
-    )
-
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
-        if evidence.by_centre:
-            fitted = evidence.null
-            is_clear = fitted.evidence > alarm_z(evidence.families.n * evidence.pieces)
-            yield Finding(is_clear & (fitted.misfit > _MISFIT), fitted.misfit, fitted.misfit)
+@dataclass
+class _OddCentre(Finding):
+    value: Floats
+    measure: str  # a key of ``_DOUBTS``
 
 
-class NotMostlyNull(_OfNulls):
-    explained_by = (NotNormal,)
-    template = Advice(
-        "the tests are not mostly null: the centre accounts for {0:.0%} of them.",
-        _TAKEN_FOR_NULL,
-        (_CONTROLS,),
-    )
+class DoubtfulCentre(_OfNulls[_OddCentre]):
+    """The centre, to which the null was fitted, is not normal or not mostly null."""
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
-        if evidence.by_centre:
-            share = evidence.null.share
-            yield Finding(share < _MOSTLY, share, share)
+    def find(self, evidence: Nulls) -> Iterator[_OddCentre]:
+        if not evidence.by_centre:
+            return
+        fitted = evidence.null
+        is_clear = fitted.evidence > alarm_z(self.allowed(evidence.families.n * evidence.pieces))
+        misfits = is_clear & (fitted.misfit > _MISFIT)
+        is_minor = fitted.share < _MOSTLY
+        yield _OddCentre(misfits, fitted.misfit, "misfit")
+        yield _OddCentre(is_minor & ~misfits, fitted.share, "share")
+        yield _OddCentre((fitted.sd > _WIDEST) & ~(misfits | is_minor), fitted.sd, "sd")
 
-
-class VeryWide(_OfNulls):
-    explained_by = (NotNormal, NotMostlyNull)
-    template = Advice(
-        "the centre of z has an SD of {0:.2g}, so it may not be mostly null.",
-        _TAKEN_FOR_NULL,
-        (_CONTROLS,),
-    )
-
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
-        if evidence.by_centre:
-            sd = evidence.null.sd
-            yield Finding(sd > _WIDEST, sd, sd)
+    def advice(self, figures: _OddCentre, situation: Situation) -> Advice:
+        seen, effect = _DOUBTS[figures.measure]
+        return Advice(seen.format(figures.value), effect, (_CONTROLS,))
 
 
-class NarrowNull(_OfNulls):
+@dataclass
+class _Narrow(Finding):
+    sd: Floats
+    n_made: Floats  # discoveries
+    n_kept: Floats  # of those, with an SD of 1
+
+
+class NarrowNull(_OfNulls[_Narrow]):
     """A null narrower than the theoretical one is what makes the discoveries."""
 
+    counts_discoveries = True
     template = Advice(
-        "the fitted null is narrow (SD {0:.2f}), and gives {1:,.0f} discoveries where one with an "
-        "SD of 1 gives {2:,.0f}.",
-        "If only some statistics are damped, as by low counts, the p-values of the others are too "
-        "low, and the extra discoveries false.",
+        "the fitted null is narrow (SD {sd:.2f}), and gives {n_made:,.0f} "
+        "discoveries where one with an SD of 1 gives {n_kept:,.0f}.",
+        "If only some statistics are damped, as by low counts, the p-values of the others are "
+        "too low, and the extra discoveries false.",
         (Remedy("To be safe", {"null": "conservative"}),),
     )
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
+    def find(self, evidence: Nulls) -> Iterator[_Narrow]:
         if not evidence.by_centre or not (is_narrow := evidence.null.bounds[1, 1] < 1).any():
             return
         fitted = evidence.null
@@ -219,7 +228,7 @@ class NarrowNull(_OfNulls):
             for sd in (fitted.sd, np.maximum(fitted.sd, 1))
         )
         invented = made - kept >= np.maximum(_INVENTED, _INVENTED_SHARE * made)
-        yield Finding(is_narrow & invented, fitted.sd, made, kept)
+        yield _Narrow(is_narrow & invented, fitted.sd, made, kept)
 
 
 def may_be_off(statistics: Statistics) -> Bools:
@@ -241,19 +250,29 @@ def may_be_off(statistics: Statistics) -> Bools:
 def either_null(situation: Situation, *, can_fit: bool) -> tuple[Remedy, Remedy]:
     """The remedies for the two readings of a wide or shifted centre."""
     first = Remedy("If most tests are null, as under confounding", {"null": "conservative"})
-    if situation.result is Result.EFFECTS and (not can_fit or situation.reporting.cut_off):
+    if situation.result is Result.EFFECTS and not can_fit:
         first = Remedy("If most tests are null", action="correct the statistics first")
     elif not can_fit:
         first = _CONTROLS
     return first, Remedy("If real effects are many", {"null": "theoretical"})
 
 
-class OffNull(_OfNulls):
+@dataclass
+class _OffCentre(Finding):
+    value: Floats  # the centre's SD or its mean
+    n_made: Floats  # discoveries
+    n_kept: Floats  # of those, under a fitted null
+    words: str  # with a place for the value
+    can_fit: bool
+
+
+class OffNull(_OfNulls[_OffCentre]):
     """Most discoveries would vanish under the conservative null."""
 
     pools_small = True
+    counts_discoveries = True
 
-    def find(self, evidence: Nulls) -> Iterator[Finding]:
+    def find(self, evidence: Nulls) -> Iterator[_OffCentre]:
         statistics = evidence.statistics
         side = evidence.how.alternative
         if evidence.how.null is not None or not (where := may_be_off(statistics)).any():
@@ -273,13 +292,12 @@ class OffNull(_OfNulls):
             ("shifted (mean {:.2f})", is_shifted, fitted.mean),
         ):
             for fits in (True, False):
-                yield Finding(where & is_so & (can_fit == fits), figure, made, kept, (seen, fits))
+                yield _OffCentre(where & is_so & (can_fit == fits), figure, made, kept, seen, fits)
 
-    def advice(self, figures: Figures, situation: Situation) -> Advice:
-        seen, can_fit = figures.subject
+    def advice(self, figures: _OffCentre, situation: Situation) -> Advice:
         return Advice(
-            f"the centre of z is {seen.format(figures.location)}.",
-            f"There are {figures.statistic:,.0f} discoveries, but {figures.detail:,.0f} under a "
+            f"the centre of z is {figures.words.format(figures.value)}.",
+            f"There are {figures.n_made:,.0f} discoveries, but {figures.n_kept:,.0f} under a "
             "null fitted to that centre.",
-            either_null(situation, can_fit=can_fit),
+            either_null(situation, can_fit=figures.can_fit),
         )

@@ -3,69 +3,100 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from itertools import permutations
+from typing import Any, cast
 
-from pdlfdr.engine.checks import covariates, effects, nulls, shape, values
+from pdlfdr.engine.checks import (
+    covariates,
+    effects,
+    nulls,
+    printing,
+    selection,
+    shape,
+    tails,
+    values,
+)
 from pdlfdr.engine.checks.base import Check, Problem, Situation
 from pdlfdr.engine.checks.evidence import PValues
 from pdlfdr.engine.fitted_null import Nulls
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.arrays.segments import Bools
+from pdlfdr.stats.checks.effect_evidence import EffectEvidence
+from pdlfdr.stats.models.method import Result
+
+# The budget for false alarms. A level is the chance that a check's own test fires in a call
+# on clean data, however many families the call has. A check without one reports a plain fact, or a
+# size that noise does not reach. tests/engine/test_budget.py measures the rate of all together.
+_USUAL = 0.0005
+# A model is tested on the data that it was fitted to, where false alarms are rarer than the level.
+_OF_MODEL = 0.01
+# Where discoveries reach into the body of the histogram, they all rest on its tail.
+_IF_DECISIVE = 0.015
+# Once one family has shown selection, the rest are tested together at this level. That is a fixed
+# sequence of tests, so it adds no false alarm to a table without selection.
+_AFTER_A_FINDING = 0.01
+
+_EMPTY_TAIL = tails.EmptyTail(_USUAL, if_suspect=_IF_DECISIVE)
+_THIN_TAIL = tails.ThinTail(_USUAL, if_suspect=_IF_DECISIVE)
+_FEW_NULLS = shape.FewNulls(_USUAL)
 
 # A check comes after those that can explain it. Notes and warnings keep this order.
-CHECKS: tuple[Check[Any], ...] = (
-    nulls.NoControls(),
-    nulls.TooFewToFit(),
-    nulls.NoSigns(),
-    nulls.TiedCentre(),
+CHECKS: tuple[Check[Any, Any], ...] = (
+    nulls.Refusal(),
     nulls.FewControls(),
     nulls.OffNull(),
     nulls.NarrowNull(),
-    nulls.NotNormal(),
-    nulls.NotMostlyNull(),
-    nulls.VeryWide(),
+    nulls.DoubtfulCentre(_USUAL),
     nulls.HeapOfStatistics(),
     nulls.SmallestP(),
     values.TinyFamilies(),
+    printing.Guesswork(),
+    printing.RatioByGuess(),
     values.NoPi0(),
-    values.FailedPi0(),
-    values.Discrete(),
-    values.Adjusted(),
+    values.RoundedRatios(),
+    values.UnevenTies(),
     values.OnlyHitsListed(),
     values.SmoothedAway(),
-    values.Heap(),
+    values.Heap(_USUAL),
     values.ZerosOnLattice(),
     values.HeapOfZeros(),
-    values.Guesswork(),
-    values.RatioByGuess(),
-    effects.CutOff(),
-    shape.NothingAbove(),
-    shape.EmptyTail(),
-    shape.Hump(),
-    shape.Step(),
-    shape.NotOneStep(),
-    shape.ThinTail(),
-    shape.FewNulls(),
-    shape.Hollow(),
-    shape.Misfit(),
+    printing.RoundedAtCutOff(),
+    effects.CutOff(_USUAL, if_suspect=_OF_MODEL),
+    selection.NothingAbove(),
+    _EMPTY_TAIL,
+    shape.Hump(_EMPTY_TAIL, _THIN_TAIL, _FEW_NULLS),
+    selection.Undeclared(_USUAL, if_suspect=_AFTER_A_FINDING),
+    selection.NotOneStep(_USUAL, if_suspect=_AFTER_A_FINDING),
+    selection.LateRise(),
+    selection.NoModelFits(_USUAL),
+    selection.TooSmallToShow(_USUAL),
+    _THIN_TAIL,
+    _FEW_NULLS,
+    shape.Hollow(_OF_MODEL),
+    shape.Misfit(_OF_MODEL),
     effects.SignsHangOnNull(),
     covariates.TooMany(),
     covariates.Constant(),
-    covariates.DependsOnP(),
-    covariates.SelectionDiffers(),
-    covariates.Correlated(),
+    covariates.DependsOnP(_USUAL),
+    covariates.SelectionDiffers(_OF_MODEL),
+    covariates.Correlated(_USUAL),
     covariates.Multiplied(),
     effects.OneSign(),
+    effects.SignFavoured(_USUAL),
     effects.FewEstimates(),
     effects.Outliers(),
+    effects.LooseBounds(),
     shape.Rises(),
     values.FewValues(),
-    shape.UnknownRatio(),
+    selection.UnknownRatio(),
+    printing.SelectionHidden(),
+    printing.SpreadMatters(),
     values.FewTests(),
 )
 
 # The evidence that can take its small families together.
-Poolable = PValues | effects.Estimates | Nulls
+Poolable = PValues | EffectEvidence | Nulls
 
 
 def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Problem]:
@@ -75,18 +106,32 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
         if not isinstance(one, Poolable) or (pooled := one.small_families_together()) is None:
             continue
         families, together = pooled
-        known = [own.check for own in problems if own.finding.where[families].all()]
+        known = [problem for problem in problems if problem.finding.where[families].all()]
         for joint in _run(situation, [together], notes):
-            causes = (type(joint.check), *joint.check.explained_by)
-            if joint.check.pools_small and not any(isinstance(own, causes) for own in known):
-                problems.append(joint.spread_over(families))
+            joint = joint.spread_over(families)
+            is_new = not any(isinstance(other.check, type(joint.check)) for other in known)
+            if joint.check.pools_small and is_new and _unexplained(joint, known).any():
+                problems.append(joint)
     return problems
 
 
+def _unexplained(problem: Problem, earlier: Iterable[Problem]) -> Bools:
+    """The families in which no earlier problem is the cause of this one."""
+    check, finding = problem.check, problem.finding
+    where = finding.where
+    for other in earlier:
+        if isinstance(other.check, check.explained_by):
+            where = where & ~(other.finding.where & check.is_explained(finding, other))
+    return where
+
+
 @cache
-def _applying(result: Result, kinds: tuple[type, ...], notes: bool) -> list[Check[Any]]:
+def _applying(
+    checks: tuple[Check[Any, Any], ...], result: Result, kinds: tuple[type, ...], notes: bool
+) -> list[Check[Any, Any]]:
     """The checks of a result that can be made with these kinds of evidence."""
-    spoiling = (check for check in CHECKS if result in check.spoils and check.reads in kinds)
+    readable = {*kinds, *permutations(kinds, 2)}
+    spoiling = (check for check in checks if result in check.spoils and check.reads in readable)
     return [check for check in spoiling if notes or check.kind is not None]
 
 
@@ -94,14 +139,12 @@ def _run(situation: Situation, evidence: Iterable[object], notes: bool) -> list[
     """One cause gets one problem: a finding that an earlier one explains is left out."""
     by_kind: dict[Any, object] = {type(one): one for one in evidence}
     problems: list[Problem] = []
-    for check in _applying(situation.result, tuple(by_kind), notes):
-        if check.clears(own := by_kind[check.reads]):
+    for check in _applying(CHECKS, situation.result, tuple(by_kind), notes):
+        own = by_kind.get(check.reads) or tuple(map(by_kind.get, cast("tuple[type]", check.reads)))
+        if check.clears(own):
             continue
         for finding in check.find(own):
-            where = finding.where
-            for other in problems:
-                if isinstance(other.check, check.explained_by):
-                    where = where & ~(other.finding.where & check.is_explained(finding, other))
+            where = _unexplained(Problem(check, finding, situation), problems)
             if where.any():
-                problems.append(Problem(check, finding._replace(where=where), situation))
+                problems.append(Problem(check, replace(finding, where=where), situation))
     return problems

@@ -10,8 +10,6 @@ from pdlfdr.stats.arrays.segments import CHUNK, Bools, Floats, Ints, group_ids, 
 
 # Below this many values, sorting or searching is as fast. A round figure; it changes only the time.
 WORTHWHILE = 50_000
-# The buckets in the table of ``look_up``: a power of two, so that bucket numbers are exact.
-_TABLE_SIZE = 1 << 16
 
 
 def _buckets(x: Floats, n: int) -> Iterator[tuple[slice, Ints]]:
@@ -35,7 +33,7 @@ def select(x: Floats, wanted: Bools) -> Floats:
     return np.concatenate([x[:0], *parts])
 
 
-class Cells:
+class FineBuckets:
     """Equal buckets, each cut into a power of two of equal cells."""
 
     def __init__(self, parts: Ints) -> None:
@@ -75,7 +73,7 @@ def look_up(x: Floats, steps: Floats, function: Callable[[Floats], Floats]) -> F
 
     Values are read from a table by bucket. Only those in a bucket with a jump call ``function``.
     """
-    n = _TABLE_SIZE
+    n = CHUNK  # The table stays in the cache, and a power of two makes bucket numbers exact.
     table = function(np.arange(n + 1) / n)
     table[(steps * n).astype(np.intp)] = -1
     out = np.empty(len(x))

@@ -7,17 +7,15 @@ Liang and Zeger (1986), Biometrika 73, 13-22.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.sample import CANCELLATION, ROUNDING
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
-# A deviation under this share of its value is rounding error. A numerical tolerance.
-_ROUNDING = 1e-9
-# The floor of a variance that is divided by. A numerical tolerance.
-_MIN_VARIANCE = 1e-12
 # The inflation for a family of one cluster: any figure that makes the interval the whole range.
 _UNBOUNDED = 1e6
 
@@ -28,10 +26,25 @@ class Clusters:
     def __init__(self, label: Ints, family: Ints, n_families: int) -> None:
         span = int(label.max(initial=0)) + 1
         keys, self.code = np.unique(family * span + label, return_inverse=True)
-        self.label = label
+        self.label = keys % span  # of each cluster, which other families may have too
         self.family = family
         self.owner = keys // span
         self.start = seg.starts(np.bincount(self.owner, minlength=n_families))
+
+    @property
+    def small_sample_factor(self) -> Floats:
+        """G / (G − 1) for each family with G clusters."""
+        n_clusters = np.diff(self.start)
+        return np.asarray(n_clusters / np.maximum(n_clusters - 1, 1))
+
+    def totals(self, influence: Floats) -> Floats:
+        """Each cluster's sum of a centred influence, times the root of G / (G − 1)."""
+        sums = seg.sums(self.code, influence, len(self.owner))
+        return np.asarray(sums * np.sqrt(self.small_sample_factor)[self.owner])
+
+    def variance(self, influence: Floats) -> Floats:
+        """Per family, the cluster-robust variance of the sum of a centred influence."""
+        return seg.sums(self.owner, self.totals(influence) ** 2, len(self.start) - 1)
 
     def inflation(self, influence: Floats, level: float) -> Floats:
         """Per family, how much dependence widens an interval for the mean of ``influence``.
@@ -52,8 +65,8 @@ class Clusters:
         n = len(self.start) - 1
         size = np.maximum(seg.sums(self.family, None, n), 1)
         centred = influence - (seg.sums(self.family, influence, n) / size)[self.family]
-        centred[np.abs(centred) <= _ROUNDING * np.abs(influence)] = 0
-        robust = seg.sums(self.owner, seg.sums(self.code, centred, len(self.owner)) ** 2, n)
+        centred[np.abs(centred) <= CANCELLATION * np.abs(influence)] = 0
+        robust = self.variance(centred)
         return self._widening(robust, seg.sums(self.family, centred**2, n), np.arange(n), level)
 
     def inflation_by_block(self, top: Floats, block: Ints, owner: Ints, level: float) -> Floats:
@@ -75,9 +88,10 @@ class Clusters:
         total = seg.sums(self.code, top, len(self.owner))
         robust = seg.sums(self.owner, total**2, n)[owner]
         robust += seg.sums(pair_block, part * (part - 2 * total[cluster]), n_blocks)
+        robust *= self.small_sample_factor[owner]
         plain = seg.sums(self.family, top**2, n)[owner]
         plain += (1 - 2 * seg.sums(block, top, n_blocks)) / size
-        return self._widening(robust, np.maximum(plain, _MIN_VARIANCE), owner, level)
+        return self._widening(robust, np.maximum(plain, ROUNDING), owner, level)
 
     def _widening(self, robust: Floats, plain: Floats, family: Ints, level: float) -> Floats:
         from scipy.special import stdtrit
@@ -85,9 +99,22 @@ class Clusters:
         n_clusters = np.diff(self.start)
         df = np.maximum(n_clusters - 1, 1)
         share = 0.5 + level / 2
-        design_effect = np.fmax(seg.ratio(robust * (n_clusters / df)[family], plain), 1)
+        design_effect = np.fmax(seg.ratio(robust, plain), 1)
         widened = (
             np.sqrt(design_effect) * (stdtrit(df, share) / NormalDist().inv_cdf(share))[family]
         )
         # One cluster says nothing about its own variability: the interval becomes the whole range.
         return np.where(n_clusters[family] > 1, widened, _UNBOUNDED)
+
+
+def design_effect(parts: Sequence[tuple[Ints, Floats]], n_clusters: int) -> float:
+    """G / (G − 3) · Σ_clusters (Σ e)² / Σ e², and at least 1, over pairs of clusters and scores e.
+
+    Centred scores leave G clusters ν = G − 1 degrees of freedom, so G / ν removes the bias. A score
+    over the root of that estimate has Student's variance ν / (ν − 2), and the design effect takes
+    in that factor too. Under four clusters that variance is infinite, and G − 3 counts as 1.
+    """
+    robust = sum((np.bincount(cluster, score) ** 2).sum() for cluster, score in parts)
+    robust *= n_clusters / max(n_clusters - 3, 1)
+    plain = sum((score**2).sum() for _, score in parts)
+    return float(max(robust / plain, 1)) if plain > 0 else 1.0

@@ -11,7 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,13 +23,8 @@ from pdlfdr.stats.arrays.spreading import Bounds, Density, Imputation, Ranges
 
 # A function of p-values and their families.
 Function: TypeAlias = Callable[[Floats, Ints], Floats]
-
-
-class Integrable(Protocol):
-    """A fitted curve."""
-
-    def at(self, t: Floats, family: Ints) -> Floats: ...
-    def mean_over(self, low: Floats, high: Floats, family: Ints) -> Floats: ...
+# The mean of such a function from each low end to its high end, in each family.
+MeanOver: TypeAlias = Callable[[Floats, Floats, Ints], Floats]
 
 
 class Ends(NamedTuple):
@@ -73,7 +68,7 @@ class Knowledge(ABC):
         """The range of each test."""
 
     @abstractmethod
-    def mean_of_curve(self, curve: Integrable) -> Floats:
+    def mean_of_curve(self, at: Function, mean_over: MeanOver) -> Floats:
         """Each test's mean of a fitted curve."""
 
     @abstractmethod
@@ -135,8 +130,8 @@ class Exact(Knowledge):
     def mean(self, function: Function) -> Floats:
         return function(self._x, self._family)
 
-    def mean_of_curve(self, curve: Integrable) -> Floats:
-        return self.mean(curve.at)
+    def mean_of_curve(self, at: Function, mean_over: MeanOver) -> Floats:
+        return self.mean(at)
 
     def share_above(self, cut: Floats) -> Floats:
         return (self._x > cut[self._family]).astype(float)
@@ -186,8 +181,8 @@ class InRanges(Knowledge):
     def ends(self) -> Ends:
         return Ends(self._low, self._high, np.zeros(len(self._low), dtype=bool))
 
-    def mean_of_curve(self, curve: Integrable) -> Floats:
-        return curve.mean_over(self._low, self._high, self._family)
+    def mean_of_curve(self, at: Function, mean_over: MeanOver) -> Floats:
+        return mean_over(self._low, self._high, self._family)
 
     def share_above(self, cut: Floats) -> Floats:
         above = self._high - cut[self._family]
@@ -244,8 +239,8 @@ class Imputed(Knowledge):
         top = self._bounds.high(self._reporting)
         return Ends(self._joined(low, self._bounds.low), self._joined(high, top), self.censored)
 
-    def mean_of_curve(self, curve: Integrable) -> Floats:
-        return self._joined(self._others.mean_of_curve(curve), self.mean_by_bound(curve.at))
+    def mean_of_curve(self, at: Function, mean_over: MeanOver) -> Floats:
+        return self._joined(self._others.mean_of_curve(at, mean_over), self.mean_by_bound(at))
 
     def _bounds_above(self, cut: Floats) -> Floats:
         return self.mean_by_bound(lambda t, family: (t > cut[family]).astype(float))

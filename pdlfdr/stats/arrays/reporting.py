@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Floats, Ints, Side
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints, Side
 
 # Authors print the tightest usual bound, so "< .05" lies above .01: a fifth of it.
 BOUND_REACH = 5
@@ -22,11 +22,19 @@ BOUND_REACH = 5
 _MIN_TESTS = 2000
 # The p-value at which that check looks for a decimal lattice. A round figure near Storey's λ.
 PROBE = 0.8
-# The ties needed on each side of it. _MIN_TESTS tests give about 20 at each value of two digits.
-_MIN_TIES = 5
+# A value that so many tests share is no accident. A round figure: _MIN_TESTS tests give about 20 at
+# each value of two digits.
+MIN_TIES = 5
 # Numerical tolerances, as shares of a printed step:
 _FLOOR_SLACK = 1e-6  # keeps a value that lies on a border from being rounded down
 _LATTICE_TOL = 1e-3  # how far a value may be from the lattice
+
+# For .02 and for .03: the ends of its rounding interval, and of a narrow range around the value.
+ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 0.0305]])
+ROUND_VALUES *= 1 + 1e-9
+# Values count as printed to two decimals if, beyond noise, the narrow ranges hold this share of
+# the tests in the intervals. Exact values put 0.06 there.
+_TWO_DECIMALS = 0.2
 
 
 @dataclass(frozen=True)
@@ -112,6 +120,16 @@ def count_unrounded(
     return counts
 
 
+def has_two_decimals(sample: Sample, reporting: Reporting, family: Ints) -> Bools:
+    """Which of these families have so many ties at .02 and .03 that they must be rounded."""
+    ends = ROUND_VALUES.reshape(1, -1) / reporting.truncation
+    counts = sample.count(ends, family=family).reshape(-1, 2, 2, 2)
+    around, tied = (counts[..., 1] - counts[..., 0]).sum(axis=1).T
+    noise = 2 * np.sqrt(around)  # two Poisson standard deviations
+    rounded: Bools = tied > _TWO_DECIMALS * around + noise + 2
+    return rounded
+
+
 def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
     """The families printed to a few significant digits, which no option can declare.
 
@@ -121,7 +139,7 @@ def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
     position = sample.locate(np.full(len(family), PROBE), family, "right")
     pair = np.column_stack([sample.x_at(position + i, family, np.nan, np.nan) for i in (-1, 0)])
     ties = (sample.count(pair, family=family) - sample.count(pair, "left", family)).min(axis=1)
-    if not (ties >= _MIN_TIES).any():
+    if not (ties >= MIN_TIES).any():
         return family[:0]
     low, high = pair.T * reporting.truncation
     step = 10 ** np.log10(high - low).round()
@@ -129,4 +147,4 @@ def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
     lattice = one_step_apart & (np.abs(low / step - (low / step).round()) < _LATTICE_TOL)
     smallest = sample.x_at(sample.locate(np.zeros(len(family)), family, "right"), family, 1.0, 1.0)
     has_finer_values = smallest * reporting.truncation < step / 2
-    return family.compress(lattice & (ties >= _MIN_TIES) & has_finer_values)
+    return family.compress(lattice & (ties >= MIN_TIES) & has_finer_values)

@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.sample import order
+from pdlfdr.stats.arrays.sample import ROUNDING, order
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
 _SHARE = 1 / 4096  # that share. Each addition of two summaries can lose it once more
-_SAME = 1e-14  # the relative difference up to which two values are one, computed twice
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,6 @@ class RunningMeans:
 
     def at(self, values: Floats, family: Ints) -> Floats:
         """The mean of the family's values up to each of these."""
-        after = seg.search(self.x, self.start, values * (1 + _SAME), family, "right")
+        after = seg.search(self.x, self.start, values * (1 + ROUNDING), family, "right")
         means = seg.pick(self.total / self.count, after - 1, after > self.start[family], np.inf)
-        return np.minimum(means, values)
+        return seg.snapped_to_one(np.minimum(means, values))

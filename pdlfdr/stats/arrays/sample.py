@@ -18,6 +18,8 @@ from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, Side, ranges
 _SORTED_PROBE = 64
 # The most bits of a 64-bit sort key for the row and the family. The value keeps 12 or more.
 _MAX_LABEL_BITS = 52
+ROUNDING = 1e-12  # the relative error that the order of a sum can leave in a fitted value
+CANCELLATION = 1e-9  # a difference of two values is real only above this share of them
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,11 @@ class Sample:
     def present(self) -> Floats:
         """The number of tests in each family that are not absent."""
         return self.rank_before(self.start[1:], np.arange(self.n_families))
+
+    @property
+    def absent(self) -> Floats:
+        """The number of tests in each family that are known only to lie above its points."""
+        return self.m - self.present
 
     @property
     def largest(self) -> Floats:
@@ -156,6 +163,14 @@ class Sample:
         start = points.start + other.start
         rank = seg.scan(np.add, np.insert(points.weights(), slot, other.weights()), start)
         return Sample(np.insert(points.x, slot, other.x), start, self.m, rank)
+
+    def without(self, other: Sample) -> Sample:
+        """The tests that are left when those of ``other`` are taken out."""
+        points = self.distinct()
+        slot = points.locate(other.x, seg.group_ids(other.start))
+        weight = points.weights() - np.bincount(slot, other.weights(), len(points.x))
+        rank = seg.scan(np.add, weight.copy(), points.start)
+        return Sample(points.x, points.start, self.m, rank).take(np.flatnonzero(weight > 0.5))
 
     def families(self, first: int, stop: int) -> Sample:
         """A range of the families."""
@@ -279,14 +294,18 @@ def _is_sorted(x: Floats, family: Ints | None) -> bool:
 def list_means(values: Floats, family: Ints, n_families: int, weight: Floats | None) -> Floats:
     """For each value in [0, 1], the mean of those in its family that are at most as large.
 
-    Of local FDRs that is the q-value, and of local false sign rates the s-value.
+    Of local FDRs that is the q-value, and of local false sign rates the s-value. Values that differ
+    only by rounding error are tied, or the order of the rows would decide between them.
     """
     index, ordered = order(values, None if n_families == 1 else family, n_families)
     start = seg.starts(seg.sums(family, None, n_families).astype(np.intp))
     count = np.ones(len(values)) if weight is None else weight[index]
     means = seg.scan(np.add, ordered * count, start)
     means /= seg.scan(np.add, count, start)
-    last = np.flatnonzero(seg.run_ends(ordered, start))
+    is_last = seg.run_ends(ordered, start, tolerance=ROUNDING)
+    last = np.flatnonzero(is_last)
     out = np.empty(len(values))
-    out[index] = np.minimum(means[last], ordered[last]).repeat(np.diff(last, prepend=-1))
+    out[index] = seg.snapped_to_one(np.minimum(means[last], ordered[last])).repeat(
+        np.diff(last, prepend=-1)
+    )
     return out

@@ -20,7 +20,7 @@ Side: TypeAlias = Literal["left", "right"]
 # A family above this size repays a call of its own; smaller ones are handled together. This and
 # the next are round figures that change only the time.
 LARGE = 128
-# Long arrays are processed in chunks of this length, which stay in the processor's cache.
+# Long arrays are processed in chunks of this length, a power of two, which stay in the cache.
 CHUNK = 1 << 16
 # On a Dask worker, the allocator hands any larger array back to the system as soon as it is freed.
 SMALL_CHUNK = 1 << 12
@@ -62,12 +62,23 @@ def differences(values: Floats, first: Ints) -> Floats:
     return out
 
 
-def run_ends(values: Floats, start: Ints) -> Bools:
-    """Mark the last element of each run of equal values within a family."""
+def run_ends(values: Floats, start: Ints, tolerance: float = 0.0) -> Bools:
+    """Mark the last element of each run of equal values within a family.
+
+    With a relative ``tolerance``, the values must ascend.
+    """
     last = np.ones(len(values), dtype=bool)
-    np.not_equal(values[1:], values[:-1], out=last[:-1])
+    if tolerance:
+        np.greater(values[1:], values[:-1] * (1 + tolerance), out=last[:-1])
+    else:
+        np.not_equal(values[1:], values[:-1], out=last[:-1])
     last[first_indices(start) - 1] = True
     return last
+
+
+def snapped_to_one(shares: Floats) -> Floats:
+    """Shares, capped at 1. One that misses 1 by rounding error alone becomes 1."""
+    return np.where(shares > 1 - 1e-12, 1.0, shares)
 
 
 def pick(values: Floats, position: Ints, valid: Bools, fill: float) -> Floats:
@@ -81,6 +92,12 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
     """``top / bottom``, quietly infinite or missing where the bottom is 0."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return top / bottom
+
+
+def log_sum_exp(log: Floats, axis: int) -> Floats:
+    """SciPy's ``logsumexp`` for finite maxima, in half its time (``speed.kernels``)."""
+    largest = log.max(axis=axis, keepdims=True)
+    return np.asarray(largest.squeeze(axis) + np.log(np.exp(log - largest).sum(axis=axis)))
 
 
 def sums(family: Ints, values: Floats | Bools | None, n_families: int) -> Floats:

@@ -20,12 +20,11 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.sample import CANCELLATION, Sample, collect, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-# Numerical tolerances, for quantities that would not survive a subtraction:
-NARROWEST = 1e-6  # a range narrower than this share of its p-value is a point
-_NEGLIGIBLE = 1e-10  # a cell with less than this share of the tests below it joins the next
+# A range narrower than this share of its p-value would not survive a subtraction, and is a point.
+NARROWEST = 1e-6
 # A density is far from level in a cell that reaches 0, so such a cell is cut every half decade.
 _NEAR_ZERO = np.logspace(-20, -2.5, 36)
 # Fewer known values than this may not show where censored tests lie: a histogram of 20 values has
@@ -33,8 +32,6 @@ _NEAR_ZERO = np.logspace(-20, -2.5, 36)
 _MIN_GUIDES = 20
 # They count as too few if the censored tests also outnumber them so many times. A round figure.
 _OUTNUMBERED = 5
-# The steepest plausible law is uniform in log p, from no lower than this. A round figure.
-_STEEP_FLOOR = 1e-6
 
 # The kind of each test, in ``Tests.censoring``.
 EXACT = 0  # not censored
@@ -42,6 +39,9 @@ ABOVE = 1  # "> x" or "ns"
 BELOW_CUT_OFF = 2  # "< x", where x is the cut-off
 
 Density: TypeAlias = Callable[[Floats, Ints], Floats]
+# A result is sensitive to the spreading of censored tests if another could raise a count by this
+# factor. With half of the rows typed as "ns" at random, the even law raises the tail by 1 to 1.25.
+SENSITIVE = 1.25
 
 
 class Ranges:
@@ -85,7 +85,7 @@ class Ranges:
 
         mass = self._spread(np.bincount(self._which, minlength=len(pairs)))
         rank = seg.scan(np.add, mass.copy(), ends.start)
-        kept = np.flatnonzero(mass > _NEGLIGIBLE * rank)
+        kept = np.flatnonzero(mass > CANCELLATION * rank)  # any other cell joins the next
         self.sample = Sample(ends.x, ends.start, m, rank).take(kept)
         last_point = self.sample.start[owner + 1] - 1
         self._point = np.minimum(self.sample.locate(ends.x, owner), last_point)
@@ -179,6 +179,9 @@ class Imputation:
         first, stop = (known.locate(end, family, "right") for end in (low, high))
         self.n_known = known.rank_before(stop, family) - known.rank_before(first, family)
         self._thin = (self.n_known < _MIN_GUIDES) & (count > _OUTNUMBERED * self.n_known)
+        # Near misses that were printed exactly do not show where the other tests lie.
+        stop_short = ~is_below & (known.largest[family] < (low + high) / 2)
+        self._thin |= stop_short & (count >= _MIN_GUIDES)
         self._guided = guided = (self.n_known > 0) & (law == "known") & ~(self._thin & is_below)
 
         # A guided test adds to the weight of each known value in its interval.
@@ -199,7 +202,7 @@ class Imputation:
         high = high[source]
         placed = high - (high - low) * remaining
         if law == "steep":
-            placed = high * (np.maximum(low, _STEEP_FLOOR) / high) ** remaining
+            placed = high * np.maximum(low / high, np.finfo(float).tiny) ** remaining
         elif law == "known":  # among significant results the density still falls, about as 1 / √p
             root = np.sqrt(high) - (np.sqrt(high) - np.sqrt(low)) * remaining
             placed = np.where(is_below[source], np.minimum(root**2, high), placed)
@@ -208,6 +211,16 @@ class Imputation:
         owner = np.concatenate([seg.group_ids(known.start), family[source]])
         self.sample = collect(x, owner, np.append(weight, np.ones(len(placed))), known.m)
         self._position = self.sample.locate(x, owner)
+
+    def at_bounds(self, typed: Sample | None) -> tuple[Sample, Sample]:
+        """The tests given as "< x", with those that are ``typed``; and those given as "> x"."""
+        family, low, is_below = self.bounds
+        x = np.where(is_below, self.bounds.high(self._reporting), low)
+        below, above = (
+            collect(x[rows], family[rows], self._count[rows], self.known.m)
+            for rows in (is_below, ~is_below)
+        )
+        return (below if typed is None else merge([below, typed])), above
 
     def _by_family(self, values: Floats | Bools) -> Floats:
         return seg.sums(self.bounds.family, values, self.known.n_families)
@@ -225,6 +238,20 @@ class Imputation:
     def guesswork(self) -> Floats:
         """Per family, the tests that are spread like a mere handful of known values."""
         return self._by_family(self._count * (self._guided & self._thin))
+
+    def tail_if_even(self, cut: Floats) -> Floats:
+        """Per family, the factor by which the tests above its cut would grow under the even law."""
+        family, low, _ = self.bounds
+        high = self.bounds.high(self._reporting)
+        start = np.clip(cut[family], low, high)
+        to_start, to_end = (
+            self.known.rank_before(self.known.locate(end, family, "right"), family)
+            for end in (start, high)
+        )
+        gain = (high - start) / (high - low) - (to_end - to_start) / np.maximum(self.n_known, 1e-9)
+        tail = self.sample.present - self.sample.count(cut[:, None])[:, 0]
+        # The added tests keep the chance of a few guides from counting.
+        return 1 + self._by_family(self._count * gain * self._guided) / (tail + _MIN_GUIDES)
 
     def extremes(self) -> list[Sample]:
         """The samples with the most nulls and with the fewest that the bounds make plausible."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, order
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import BELOW_CUT_OFF, EXACT, Bounds, Density
+from pdlfdr.stats.arrays.weights import Selection
 
 
 class Covariates(NamedTuple):
@@ -23,6 +24,7 @@ class Covariates(NamedTuple):
 
     values: Floats
     is_category: tuple[bool, ...]
+    names: tuple[Hashable, ...]
 
     def take(self, rows: Ints | slice) -> Covariates:
         return self._replace(values=self.values[rows])
@@ -34,10 +36,16 @@ class Signed(NamedTuple):
     statistic: Floats
     df: Floats | None
     se: Floats | None = None  # that of the estimate, if there is one; for a ratio, of its log
+    # The ends of a z that is known only by its range, as that of a rounded p-value is; else NaN.
+    low: Floats | None = None
+    high: Floats | None = None
+    # What is asked of each effect, in the estimate's unit.
+    threshold: Floats | None = None
+    replication_se: Floats | None = None
 
     def take(self, rows: Ints | slice) -> Signed:
-        df, se = (None if values is None else values[rows] for values in self[1:])
-        return Signed(self.statistic[rows], df, se)
+        others = (None if values is None else values[rows] for values in self[1:])
+        return Signed(self.statistic[rows], *others)
 
     @property
     def estimate(self) -> Floats:
@@ -53,6 +61,11 @@ class Signed(NamedTuple):
         if self.df is not None and (far := edge < -1e100).any():  # there, SciPy's t² overflows
             tail[far] = special.ndtr(Signed(edge[far], self.df[far]).z())
         return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
+
+    def weights(self, selection: Selection, family: Ints, selection_at: float) -> Floats:
+        """How many tests each one stands for. A p-value that was at the threshold stays within."""
+        p = self.p_value("two-sided") * (1 - 1e-9)
+        return selection.weight(p, family, Reporting(selection_at=selection_at))
 
     def z(self) -> Floats:
         """The z with the same tail probability, from its logarithm so that it stays finite."""
@@ -177,12 +190,15 @@ class Tests:
             return np.lexsort((*tie_breakers, x, self.codes))
         return index
 
-    def weights(self, ratio: Floats) -> Floats | None:
-        """How many tests each one stands for, under selection with this ratio for each family."""
+    def weights(self, selection: Selection) -> Floats | None:
+        """How many tests each one stands for; None where each is just itself."""
         if self.reporting.selection_at is None:
             return None
-        threshold = self.reporting.selection_threshold
-        return self.known.mean(lambda t, family: np.where(t > threshold, ratio[family], 1.0))
+        if self.signed is not None:
+            return self.signed.weights(selection, self.family, self.reporting.selection_at)
+        if self.known.is_point:
+            return selection.weight(self.x, self.family, self.reporting)
+        return self.known.from_points(selection.at_points(self.sample, self.reporting))
 
 
 def concatenate(parts: Sequence[Tests]) -> Tests:

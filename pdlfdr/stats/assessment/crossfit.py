@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.sample import Sample, collect, order
+from pdlfdr.stats.arrays.hashing import scramble
+from pdlfdr.stats.arrays.sample import ROUNDING, Sample, collect, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.estimation import isotonic
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
-from pdlfdr.stats.models.base import Fit
-from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.blocks import Blocks
+from pdlfdr.stats.models.curves import Curve, CurvePerTest
+from pdlfdr.stats.models.method import Fit
 
 
 @dataclass
@@ -61,7 +63,7 @@ def hold_out(
         held = tests.subset(index)
         own, trained, held_out.label[index], q_values, truth = of(k, index, held)
         held_out.best[index] = (
-            held.known.mean(own.steps_at)
+            held.known.mean(Blocks(own.knots, own.pi0_estimate.value).at)
             if truth is None
             else truth_rate(truth, held.known.mean(lambda t, family: t), held.codes)
         )
@@ -88,7 +90,8 @@ def cross_fit(
 
     fits = [fit(fold == k) for k in range(folds)]
 
-    pi0 = [own.curve.pi0_for_labels(own) for own in fits]
+    is_per_test = isinstance(fits[0].curve, CurvePerTest)
+    pi0 = [own.tail_estimate if is_per_test else own.pi0_estimate for own in fits]
     used: list[Fit | None] = []
 
     def of(k: int, index: Ints, held: Tests) -> Fold:
@@ -98,7 +101,7 @@ def cross_fit(
         if names:
             trained = fits[1 - k] if folds == 2 else fit(fold != k)
         if trained is not None and "q_value" in names:
-            q_values = trained.curve.q_values_of(held, trained)
+            q_values = _q_values(trained, held)
         used.append(trained)
         curves = None if trained is None else trained.curve
         if truth is not None:
@@ -109,14 +112,14 @@ def cross_fit(
         return Fold(own.curve, curves, labels, q_values, None)
 
     held_out = hold_out(tests, fold, folds, names, of)
-    weight = tests.weights(whole.selection_ratio)
-    method = whole.estimator.method
-    if names and method.of_p_alone != method:
+    weight = tests.weights(whole.selection)
+    if names and is_per_test:
         label = held_out.label.copy()
         best = np.empty(len(fold))
         variance = held_out.variance = np.zeros(len(fold))
         for k, trained in enumerate(used):
             assert trained is not None
+            assert isinstance(trained.curve, CurvePerTest)
             index = np.flatnonzero(fold == k)
             held = tests.subset(index)
             own = np.ones(len(index)) if weight is None else weight[index]
@@ -126,6 +129,22 @@ def cross_fit(
             best[index] = _best(held, trained.curve.score(held), label[index], own)
         held_out.by_score = dict.fromkeys(names, (label, best))
     return held_out, combine(pi0, [own.observed.m for own in fits])
+
+
+def _q_values(trained: Fit, held: Tests) -> Floats:
+    """The q-value of the fit's first test that ranks at or after each held-out one."""
+    if "q_value" not in trained.estimator.method.outputs.running_means:
+        return held.known.mean(isotonic.q_value_function(trained.reweighted, trained.pi0))
+    tests = trained.tests
+    assert tests is not None
+    index, ordered = order(trained.scores, tests.codes, tests.n_families)
+    q_value = trained.column("q_value")[index]
+    start = seg.starts(tests.counts.astype(np.intp))
+    place = seg.search(
+        ordered, start, trained.curve.score(held) * (1 - ROUNDING), held.codes, "left"
+    )
+    place = np.minimum(place, start[held.codes + 1] - 1)
+    return seg.pick(q_value, place, place >= start[held.codes], 1.0)
 
 
 def _best(tests: Tests, score: Floats, label: Floats, weight: Floats) -> Floats:
@@ -227,13 +246,3 @@ def folds_by_value(tests: Tests, folds: int, seed: int, piece: int) -> Ints:
 def _bits(x: Floats) -> NDArray[np.uint64]:
     """The leading bits alone, so that a recomputed p-value nearly always gives the same."""
     return x.astype(np.float32).view(np.uint32).astype(np.uint64) >> np.uint64(8)
-
-
-def scramble(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Steele, Lea and Flood's SplitMix64 mixing function: close inputs give unrelated outputs."""
-    mixed = values * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed ^= mixed >> np.uint64(shift)
-        mixed *= np.uint64(factor)
-    mixed ^= mixed >> np.uint64(31)
-    return mixed

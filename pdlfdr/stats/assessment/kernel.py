@@ -28,16 +28,14 @@ GRID = np.arange(101) / 100  # the scores at which the diagram is reported
 _NODES = np.arange(N + 1) / N
 # The lengths of cosine series that are tried. They change the time, and not the result.
 _TERMS = (32, 128, 512, 2048)
-# The kernel's k-th cosine coefficient is exp(-(π σ k)² / 2). So it falls to:
-_CLOSE = 1.43  # e^-10 after this many terms, over σ
-_EXACT = 2.74  # e^-37, which is rounding error, after this many
+# A Gaussian falls to rounding error at so many SDs from its peak.
+_REACH = np.sqrt(-2 * np.log(np.finfo(float).eps))
+# The kernel's k-th cosine coefficient is exp(-(π σ k)² / 2).
+_CLOSE = 1.43  # It falls to e^-10 after this many terms, over σ.
 # Bisection steps for the bandwidth. Each at least halves the range of log σ, leaving about 1% of σ.
 _HALVINGS = 9
-# Round figures.
-_N_IMAGES = 4  # periods of the reflected kernel that are summed on each side
-_CELLS_PER_TERM = 16  # of the table from which a cosine series is interpolated
-_POINTS_PER_TERM = 8  # of the midpoint rule that integrates it
-_MAX_POINTS = 4096  # of that rule
+# A cosine series is evaluated at so many points for each term, and at N at most. A round figure.
+_POINTS_PER_TERM = 8
 
 
 class Smoothed(NamedTuple):
@@ -88,7 +86,8 @@ def on_grid(
         rows = np.flatnonzero(bandwidth == sigma)
         used = np.unique(count[rows].indices)
         # Mirror images at 0 and 1 make the kernel periodic, with period 2, in t - g and t + g.
-        images = np.arange(2 * N + 1) / N + 2 * np.arange(-_N_IMAGES, _N_IMAGES)[:, None]
+        periods = np.ceil(np.hypot(1, _REACH * sigma) / 2)
+        images = np.arange(2 * N + 1) / N + 2 * np.arange(-periods, periods)[:, None]
         bell = np.exp(-0.5 * (images / sigma) ** 2).sum(axis=0)
         bell[bell < 1e-150] = 0
         kernel = bell[np.abs(used[:, None] - grid)] + bell[used[:, None] + grid]
@@ -123,9 +122,9 @@ def at_scores(
     out = np.empty(len(score))
     start = family.searchsorted(np.arange(len(bandwidth) + 1))
     # Use the long series: its truncation error must be small even for one test beside a million.
-    level = np.searchsorted(_TERMS[:-1], _EXACT / bandwidth)
+    level = np.searchsorted(_TERMS[:-1], _REACH / (np.pi * bandwidth))
     for terms, rows in _batches(level):
-        cells = min(_CELLS_PER_TERM * terms, N)
+        cells = min(_POINTS_PER_TERM * terms, N)
         sizes = start[rows + 1] - start[rows]
         tests = seg.ranges(start[rows], sizes)
         row = np.arange(len(rows)).repeat(sizes)
@@ -219,6 +218,6 @@ def _mean_absolute(spectrum: Floats, sigma: Floats) -> Floats:
     """The integral of the smoothed function's absolute value, by the midpoint rule."""
     from scipy.fft import dct
 
-    n_points = min(_POINTS_PER_TERM * spectrum.shape[1], _MAX_POINTS)
+    n_points = min(_POINTS_PER_TERM * spectrum.shape[1], N)
     values = dct(_blur(spectrum, sigma), type=3, n=n_points)
     return np.asarray(np.abs(values, out=values).mean(axis=1))

@@ -49,6 +49,14 @@ class Tally:
         sums = np.column_stack([seg.sums(family, variance * (score <= end), n) for end in SMALL])
         return np.asarray(sums.clip(0) / np.maximum(self.small[1], 1e-300))
 
+    def with_labels_times(self, factor: Floats) -> Tally:
+        """The bins and the small scores, with each family's labels multiplied by its factor."""
+        bins = self.bins.copy()
+        small = self.small.copy()
+        bins[2] *= factor[:, None]
+        small[1] *= factor[:, None]
+        return replace(self, bins=bins, small=small)
+
     def bin_means(self) -> tuple[Floats, Floats]:
         """The mean score and the mean label of each bin."""
         count, score, label = self.bins[:3]
@@ -145,6 +153,15 @@ def bin_of(score: Floats, family: Ints, edges: Floats) -> Ints:
     return position - 1
 
 
+def _above_printed_zeros(score: Floats) -> Floats:
+    """Among scores with one to four decimals, a 0 is taken for the most that rounds to it."""
+    if not score.all():
+        for decimals in range(1 if (score % 1).any() else 2, 5):
+            if np.abs(score - score.round(decimals)).max() < 1e-7:
+                return np.maximum(score, 0.5 * 10.0**-decimals)
+    return score
+
+
 def tally(
     score: Floats,
     label: Floats,
@@ -203,10 +220,14 @@ def tally(
     values = [*map(weigh, (np.ones(len(score)), label, label - score)), *extra] if smoothing else []
     nodes = kernel.to_nodes(score, values, family, n_families)
     rows = np.flatnonzero(score <= SMALL[-1])
-    g = score[rows]
+    g = _above_printed_zeros(score)[rows]
     w = 1.0 if weight is None else weight[rows]
-    cell = family[rows] * len(SMALL) + SMALL.searchsorted(g)
+    # Printed zeros count in the first set alone, or their allowance would hide the others' errors.
+    place = (1 + SMALL.searchsorted(score[rows])) * (g == score[rows])
+    width = 1 + len(SMALL)
     terms = (w * g, w * label[rows], (w * g) ** 2, w**2 * g)
-    small = np.array([seg.sums(cell, term, n_families * len(SMALL)) for term in terms])
-    small = small.reshape(len(terms), n_families, len(SMALL)).cumsum(axis=2)
+    sums = [seg.sums(family[rows] * width + place, term, n_families * width) for term in terms]
+    by_place = np.reshape(sums, (len(terms), n_families, width))
+    small = by_place[..., 1:].cumsum(axis=2)
+    small[..., 0] += by_place[..., 0]
     return Tally(edges, bins[..., 1:], np.array(losses), nodes, small)

@@ -5,14 +5,19 @@ error of pi0. True labels sum to a binomial count.
 
 The test has two halves, which share its level. One is for the ECE. The noise of the large
 scores swamps the small ones there, so the other asks only whether the small scores are too low.
+
+An estimated pi0 is only an upper bound. So another tool's score is also tested at the pi0 that it
+implies, if that is lower, and gets the larger of the two p-values.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import intervals
 
@@ -27,6 +32,72 @@ _LARGEST_ERROR = 2
 _N_SETS = 3
 # Their share of the level. It is small, so that the ECE keeps its power against p and q.
 _SMALL_SHARE = 0.1
+
+
+class Noise(NamedTuple):
+    """What makes a family's labels vary, beside their own randomness."""
+
+    pi0_error: Floats | None  # the standard error of log pi0; None for true labels
+    bin_inflation: Floats | float  # the factor by which dependence widens each bin's error
+    small_inflation: Floats | float  # and that of the small scores
+    grain: Floats | float  # as in ``overconfidence``
+
+
+class CalibrationTest(NamedTuple):
+    """The test of one score, as (n_families,) arrays."""
+
+    p_value: Floats
+    p_value_of_small: Floats  # that of the half on the small scores
+    factor: Floats  # by which those are too low
+    ece_noise: Floats
+    is_mostly_high: Bools  # whether more of the ECE comes from scores that are too high
+    is_mostly_beyond_one: Bools  # whether most of the rest comes from mean labels above 1
+
+
+def calibration(
+    tally: Tally, noise: Noise, level: float, seed: int, *, rescaled: bool = False
+) -> CalibrationTest:
+    """Test whether a score is calibrated. ``level`` is that of the quantile ``ece_noise``.
+
+    ``rescaled`` says that the labels were scaled to have the same total as the scores.
+    """
+    ece_noise, of_ece = against_chance(
+        tally, noise.bin_inflation, noise.pi0_error, level, seed, rescaled=rescaled
+    )
+    of_small, factor = overconfidence(tally, noise.small_inflation, noise.pi0_error, noise.grain)
+    count, score, label = tally.bins[:3]
+    too_low, too_high = ((side * (label - score)).clip(0).sum(axis=1) for side in (1, -1))
+    beyond_one = (label - count).clip(0).sum(axis=1)
+    p = combined(of_ece, of_small)
+    return CalibrationTest(
+        p, of_small, factor, ece_noise, too_high > too_low, beyond_one > too_low / 2
+    )
+
+
+def at_best_pi0(
+    tally: Tally, noise: Noise, at_estimate: CalibrationTest, level: float, seed: int
+) -> CalibrationTest:
+    """The test of the hypothesis that the score is calibrated under some pi0 up to the estimate.
+
+    The mean of a calibrated score is its pi0. Pseudo-labels are proportional to pi0, so those under
+    the score's own are the given ones times Σ score / Σ label.
+    """
+    score, label = tally.bins[1:3].sum(axis=2)
+    is_lower = (score < label) & (score > 0)
+    if not is_lower.any():
+        return at_estimate
+    scaled = tally.with_labels_times(np.where(is_lower, seg.ratio(score, label), 1))
+    implied = calibration(scaled, noise._replace(pi0_error=0 * score), level, seed, rescaled=True)
+
+    def milder(extreme: np.ufunc, name: str) -> Floats:
+        first, second = getattr(at_estimate, name), getattr(implied, name)
+        return np.asarray(np.where(is_lower, extreme(first, second), first))
+
+    return at_estimate._replace(
+        p_value=milder(np.maximum, "p_value"),
+        p_value_of_small=milder(np.maximum, "p_value_of_small"),
+        factor=milder(np.minimum, "factor"),
+    )
 
 
 def overconfidence(
@@ -58,6 +129,7 @@ def overconfidence(
     p = np.where(is_filled, p, 1)
     # A score of 0 says that no such test is null.
     p[~is_filled & (label >= 1)] = 0
+    ratio[p == 0] = np.where(is_filled, ratio, np.inf)[p == 0]
     clearest = np.arange(len(p)), p.argmin(axis=1)
     return _N_SETS / _SMALL_SHARE * p[clearest], ratio[clearest]
 
@@ -69,7 +141,13 @@ def combined(of_ece: Floats, of_small: Floats) -> Floats:
 
 
 def against_chance(
-    tally: Tally, inflation: Floats | float, pi0_error: Floats | None, level: float, seed: int
+    tally: Tally,
+    inflation: Floats | float,
+    pi0_error: Floats | None,
+    level: float,
+    seed: int,
+    *,
+    rescaled: bool = False,
 ) -> tuple[Floats, Floats]:
     """A Monte Carlo test of calibration: per family, the ECE's null quantile and its p-value.
 
@@ -78,6 +156,7 @@ def against_chance(
     inflation : the factor by which dependence widens each bin's standard error
     pi0_error : (n_families,) array of the standard error of log pi0, or None for true labels
     level : the probability at which the quantile is taken
+    rescaled : whether the labels have the scores' total, as the simulated ones then must too
     """
     count, score, label = tally.bins[:3]
     n = tally.bin_sizes()[1] / inflation**2
@@ -98,6 +177,9 @@ def against_chance(
             deviate = rng.standard_normal((*shape[:2], 1))
             error = np.minimum(pi0_error[rows, None], _LARGEST_ERROR) * deviate
             rate = mean[rows] * rng.standard_gamma(size, shape) / size * np.exp(error)
+        if rescaled:
+            total = np.maximum((rate * count[rows]).sum(axis=2, keepdims=True), 1e-300)
+            rate *= score[rows].sum(axis=1, keepdims=True) / total
         simulated = (np.abs(rate - mean[rows]) * count[rows]).sum(axis=2)
         quantile[rows] = np.quantile(simulated, level, axis=0, method="higher")
         p[rows] = (1 + (simulated >= observed[rows]).sum(axis=0)) / (1 + draws)

@@ -15,10 +15,10 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.ties import most_beside
-from pdlfdr.stats.effects import outliers, prior
-from pdlfdr.stats.effects.families import Fitted
+from pdlfdr.stats.effects import prior
+from pdlfdr.stats.effects.families import FittedPriors
 from pdlfdr.stats.effects.likelihood import critical_t
-from pdlfdr.stats.effects.points import Points, cell_ends, in_cells
+from pdlfdr.stats.effects.points import LARGEST_T, Points, in_cells
 
 # These were chosen on the faults and clean tables of tests/benchmarks/effects.py.
 _FEWEST = 30  # tests, for the transform to show anything
@@ -37,7 +37,7 @@ _GAP = 3.0  # a round cut-off is believed if no more tests should lie between it
 _LOST = 0.03  # the share of the tests that may be given up for a usual cut-off
 
 
-class Misfit(NamedTuple):
+class GoodnessOfFit(NamedTuple):
     """Per family."""
 
     error: Floats  # the root mean square relative error of the counts, beyond noise
@@ -46,18 +46,18 @@ class Misfit(NamedTuple):
     share_present: Floats  # of those small |t|
 
 
-def misfit(fitted: Fitted, given: Points) -> Misfit:
+def misfit(fitted: FittedPriors, given: Points) -> GoodnessOfFit:
     from scipy.special import chdtrc, pdtr
 
     n = fitted.study.n_families
     given = given.take((given.sums(1.0, n) >= _FEWEST)[given.family])
     points, used = fitted.prepared(given)
     # Each test is spread over its cell, so that cells and rounded statistics are uniform too.
-    ends = np.array(cell_ends(given.t)) * np.exp(given.log_se - points.log_se)
+    ends = np.array(fitted.extent.closed(given).ends) * np.exp(given.log_se - points.log_se)
     points = points.take(used)
     low, high = 1 - prior.tail(fitted.prior, points, ends[:, used])
     width = np.maximum(high - low, 1e-12)
-    centre = outliers.family_means(points, points.log_se, n)[points.family]
+    centre = points.means(points.log_se, n)[points.family]
     half = 2 * points.family + (points.log_se > centre + 1e-9)
 
     def below(shares: Floats) -> Floats:
@@ -80,7 +80,7 @@ def misfit(fitted: Fitted, given: Points) -> Misfit:
     chance = np.where(present < _HOLLOW, pdtr(small.round(), m * _LOWEST), 1)
     clearest = np.arange(n), chance.argmin(axis=1)
     p_value = np.where(error > _LEAST_MISFIT, chdtrc(df, chi2), 1)
-    return Misfit(error, p_value, chance[clearest], present[clearest])
+    return GoodnessOfFit(error, p_value, chance[clearest], present[clearest])
 
 
 class Edge(NamedTuple):
@@ -125,6 +125,8 @@ def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
     rise = np.maximum((between(2 * _WINDOW) - near) / np.maximum(near, 1), 1)
     is_sharp = (inside > _CLIFF * rise**2 * np.maximum(outside, 0.5)) & (width > _NARROWEST)
     p_value = betainc(np.maximum(inside, 1e-9), outside + 1, _SLOPE / (1 + _SLOPE))
+    if points.low is not None:  # Tests that were typed as "ns" lie beyond any edge.
+        is_sharp &= (points.sums(points.low == 0, n_families) <= _STRAGGLERS * m)[family]
     best = np.lexsort((-z, is_sharp * (inside - outside), family))
     best = best[np.diff(family[best], append=n_families) > 0]
 
@@ -155,17 +157,49 @@ def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
     return result
 
 
-def histogram(fitted: Fitted, given: Points, edges: Floats) -> tuple[Floats, Floats]:
+def sign_bias(fitted: FittedPriors, given: Points) -> Floats:
+    """Per family, the p-value of selection being the same for both signs.
+
+    Such selection leaves the chance of a positive sign, given |t|, as the model has it. This is the
+    score test for a step in that chance at the threshold. A cut list shows only one side of the
+    threshold, so there it tests whether the signs just beyond are even.
+    """
+    from scipy.special import ndtr
+
+    n = fitted.study.n_families
+    points = fitted.prepared(given)[0]
+    assert points.critical is not None
+    assert points.chance is not None
+    beyond = np.abs(points.t) - points.critical
+    is_near = np.abs(beyond) < 2 * _WINDOW
+    near = points.take(is_near)
+    densities = np.full((2, len(near.t)), 1e-300)
+    for tests, normals, row, share in prior.each(fitted.prior, near) if points.chance.any() else ():
+        covered = near.take(tests)
+        component = normals.component(covered.log_se, row)
+        for density, side in zip(densities, (1, -1), strict=True):
+            log = covered._replace(t=side * np.abs(covered.t)).log_likelihood(component)
+            density[tests] += share * (np.exp(log) * normals.weight[row]).sum(axis=1)
+    expected = densities[0] / densities.sum(axis=0)
+    score = near.sums(np.where(beyond[is_near] >= 0, 1, -1) * ((near.t > 0) - expected), n)
+    variance = near.sums(expected * (1 - expected), n)
+    # One more test's variance keeps a few rare signs from counting as a step.
+    return np.asarray(2 * ndtr(-np.abs(score) / np.sqrt(variance + 1)))
+
+
+def histogram(fitted: FittedPriors, given: Points, edges: Floats) -> tuple[Floats, Floats]:
     """How many of one family's tests have |z| in each bin; and how many the model expects."""
     from scipy.special import ndtr
 
     given = given.take(fitted.prepared(given)[1])
     # A cell is shared between the bins that it spans.
-    low, high = (np.abs(given._replace(t=end).z) for end in cell_ends(given.t))
-    is_cell = given.count > 1
+    low, high = (np.abs(given._replace(t=end).z) for end in fitted.extent.closed(given).ends)
+    # An open range is drawn up to twice its bound.
+    high = np.where(given.is_range & (high >= LARGEST_T), 2 * low, high)
+    is_cell = (given.count > 1) | given.is_range
     low, high = (np.where(is_cell, end, np.abs(given.z)) for end in (low, high))
     below = ((edges[:, None] - low) / np.maximum(high - low, 1e-12)).clip(0, 1) @ given.count
-    cells = in_cells(given._replace(t=given.t * 0))
+    cells = in_cells(given._replace(t=given.t * 0, low=None, high=None))
     points = fitted.prepared(cells)[0]
     cuts = critical_t(2 * ndtr(-edges[:, None]), cells.df) * np.exp(cells.log_se - points.log_se)
     return np.diff(below), -np.diff(prior.tail(fitted.prior, points, cuts) @ points.count)

@@ -1,49 +1,60 @@
-"""What a check reports, and how sure it must be."""
+"""What a check reports."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cache
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, Self
 
-from pdlfdr.stats.arrays.segments import Bools, Floats
+import numpy as np
 
-# Below this, Storey's estimate of pi0 = 0.5 has a relative error of more than a quarter.
-FEW_TESTS = 50
-# The chance that one check raises a false alarm in a call, however many families the call has. With
-# about ten checks, that keeps false alarms well under 1%.
-_FALSE_ALARM = 0.0005
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.estimation.pi0 import FEW_TESTS as FEW_TESTS
 
-
-class Figures(NamedTuple):
-    """What a check found in one family."""
-
-    location: float  # the p-value at which it shows
-    statistic: float
-    detail: float
-    subject: Any = None
+# With fewer tests, the SD of a fitted null is off by more than a fifth (tests/benchmarks/nulls.py).
+FEWEST = 100
 
 
-class Finding(NamedTuple):
-    """The families that have a problem, and the parts of each one's ``Figures``."""
+@dataclass
+class Finding:
+    """The families that have a problem.
+
+    A check's own subclass adds its figures, as arrays with a value for each family. Any other field
+    holds for them all, and tells this finding from others of the same check.
+    """
 
     where: Bools
-    location: Floats
-    statistic: Floats
-    detail: Floats | None = None
-    subject: Any = None  # what it is about, if a check can find several things in a family
 
-    def of(self, g: int) -> Figures:
-        detail = 0.0 if self.detail is None else self.detail[g]
-        return Figures(self.location[g], self.statistic[g], detail, self.subject)
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+
+    @property
+    def subject(self) -> tuple[Hashable, ...]:
+        return tuple(v for v in vars(self).values() if not isinstance(v, np.ndarray))
+
+    def take(self, families: Ints | int) -> Self:
+        """The figures of some families; or of one, as plain numbers."""
+        return replace(self, **{name: v[families] for name, v in self.arrays.items()})
 
 
-def level(n_families: float) -> float:
-    """The significance level for one family."""
-    return _FALSE_ALARM / max(n_families, 1)
+@dataclass
+class AtPValue(Finding):
+    """A problem that shows at one p-value in each family."""
+
+    p: Floats
+
+
+@dataclass
+class OfTests(Finding):
+    """A problem of so many tests in each family."""
+
+    n_tests: Floats
 
 
 @cache
-def alarm_z(n_families: float) -> float:
-    """That level as a normal deviate."""
-    return -NormalDist().inv_cdf(level(n_families))
+def alarm_z(level: float) -> float:
+    """A one-sided significance level as a normal deviate."""
+    return -NormalDist().inv_cdf(level)

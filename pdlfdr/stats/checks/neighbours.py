@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.sample import collect
-from pdlfdr.stats.arrays.segments import Floats, number_cells
+from pdlfdr.stats.arrays.sample import Sample, collect
+from pdlfdr.stats.arrays.segments import Bools, Floats, number_cells
 from pdlfdr.stats.arrays.tests import Tests
-from pdlfdr.stats.estimation import density_step
+from pdlfdr.stats.estimation import selection
+from pdlfdr.stats.estimation.z_histogram import Printed
+from pdlfdr.stats.estimation.z_mixture import LOG_RATIOS
 
 # These are round figures.
 _FAR = 100  # a smooth effect hardly changes over one in so many of the tests
@@ -20,7 +23,7 @@ _LARGEST_Z = 3.0  # a larger |z| counts as this, so that a few strong effects do
 _LARGE_P = 0.2  # above which tests are taken for nulls
 _N_GROUPS = 20  # of tests of which the model expects the same
 _N_LEVELS = 4  # the quantile bins of a number in which selection is measured
-_FEWEST_IN_LEVEL = 200  # tests, for a step to be measured
+_FEWEST_IN_LEVEL = 200  # tests, for its selection to be estimated
 
 
 def correlation(p: Floats, covariates: Floats, expected: Floats) -> tuple[float, float]:
@@ -65,7 +68,7 @@ def shared_noise(p: Floats, category: Floats) -> tuple[float, float]:
     return float(n @ mean / n.sum()), float(np.sqrt((2 * n / (n + 1)).sum()) / n.sum())
 
 
-class Steps(NamedTuple):
+class LevelRatios(NamedTuple):
     """Per family, the selection ratios at the levels of a covariate."""
 
     p_value: Floats  # of their being equal
@@ -73,41 +76,41 @@ class Steps(NamedTuple):
     highest: Floats
 
 
-def steps_by_level(tests: Tests, values: Floats, is_category: bool) -> Steps:
+def ratios_by_level(tests: Tests, values: Floats, is_category: bool) -> LevelRatios:
+    """A likelihood ratio test of one k against a k for each level, with one form of w for all."""
     from scipy.special import chdtrc
 
-    n = tests.n_families
+    result = LevelRatios(*np.ones((3, tests.n_families)))
     known = values[~np.isnan(values)]
-    if not len(known) or tests.reporting.selection_at is None:
-        return Steps(*np.ones((3, n)))
+    if not len(known):
+        return result
     ends = known if is_category else np.quantile(known, np.arange(1, _N_LEVELS) / _N_LEVELS)
-    group, example = number_cells([tests.codes, np.unique(ends).searchsorted(values)])
+    level, example = number_cells([tests.codes, np.unique(ends).searchsorted(values)])
+    size = seg.sums(level, None, len(example))
     low, high, censored = tests.known.ends()
-    size = seg.sums(group, None, len(example))
-    large = np.flatnonzero(size >= _FEWEST_IN_LEVEL)
-    # The step is measured in the values as they were printed.
-    x = (low + high)[~censored] / 2
-    sample = collect(x, group[~censored], None, size)
-    typed = None
-    if tests.is_bound is not None and (rows := tests.is_bound & ~censored).any():
-        typed = collect(high[rows], group[rows], None, size).distinct()
-    reporting = replace(tests.reporting, ranges=None)
-    step = density_step.measure(sample, tests.reporting.selection_at, reporting, typed, large)
-    family = tests.codes[example[large]]
-    precision = np.nan_to_num(1 / step.error**2)
-    size = np.nan_to_num(step.size)
-    mean = seg.sums(family, precision * size, n) / np.maximum(
-        seg.sums(family, precision, n), 1e-300
+    is_bound = np.zeros(len(level), dtype=bool) if tests.is_bound is None else tests.is_bound
+    is_large = size[level] >= _FEWEST_IN_LEVEL
+
+    def sample(x: Floats, rows: Bools) -> Sample:
+        return collect(x[rows & is_large], level[rows & is_large], None, size).distinct()
+
+    printed = Printed(
+        sample((low + high) / 2, ~(is_bound | censored)),
+        sample(high, is_bound),
+        sample(low, censored & ~is_bound),
+        replace(tests.reporting, ranges=None),
+        size * (size >= _FEWEST_IN_LEVEL),
+        np.ones(len(size)),
+        size * np.nan,
     )
-    chi2 = seg.sums(family, precision * (size - mean[family]) ** 2, n)
-    df = seg.sums(family, precision > 0, n) - 1
-    lowest, highest = np.exp([mean, mean])
-    # Each level is drawn one error toward the mean, so that a noisy one is no extreme.
-    drawn = mean[family] + np.sign(size - mean[family]) * np.fmax(
-        np.abs(size - mean[family]) - step.error, 0
-    )
-    np.minimum.at(lowest, family, np.exp(drawn))
-    np.maximum.at(highest, family, np.exp(drawn))
-    return Steps(
-        np.where(df > 0, chdtrc(np.maximum(df, 1), chi2), 1), np.maximum(lowest, 1), highest
-    )
+    by_family = defaultdict(list)
+    for i, fit in selection.estimate(printed).fits.items():
+        by_family[tests.codes[example[i]]].append(fit.log_likelihood[0])
+    for g, levels in by_family.items():
+        log = np.array(levels)  # level x form x ratio
+        apart = log.max(axis=2).sum(axis=0)
+        statistic = 2 * (apart.max() - log.sum(axis=0).max())
+        result.p_value[g] = chdtrc(max(len(log) - 1, 1), max(statistic, 0))
+        ratios = np.exp(LOG_RATIOS[log[:, apart.argmax()].argmax(axis=1)])
+        result.lowest[g], result.highest[g] = ratios.min(), ratios.max()
+    return result

@@ -8,16 +8,18 @@ for "small".
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.reporting import MIN_TIES, Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.weights import z_score
 from pdlfdr.stats.checks import histogram
-from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, level
+from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue
 from pdlfdr.stats.estimation.pi0 import LAMBDAS
 
 # These were chosen on the faults and look-alikes of tests/benchmarks/advice.py.
@@ -26,33 +28,31 @@ _ODD_TIES = 3  # discrete tests have so many heavy ties at values that are not r
 _TIED_SHARE = 0.1  # and heavy ties hold this share of their tests
 _REPEATED = 0.25  # or this share of their distinct values above 0.5 occur more than once
 _OVERDISPERSED = 2.5  # counts are overdispersed if they scatter this many times more than Poisson's
-# The median of (a - b)² / (a + b), for neighbouring counts a and b:
-_POISSON_MEDIAN = 0.455  # for Poisson counts, that of chi-square on one degree of freedom
-_GEOMETRIC_MEDIAN = 0.3  # for the geometric counts of ranks, this times their dispersion
+# The median of (a - b)² / (a + b), for geometric counts a and b of ranks, over their dispersion.
+_GEOMETRIC_MEDIAN = 0.3
 
 # With these, tests/benchmarks/alarms.py finds 5% placeholders, and passes rounded and permutation
 # p-values.
-_HEAP_RATIO = 5  # a heap is this many times as common as its neighbours
+HEAP_RATIO = 5  # a heap is this many times as common as its neighbours
 _HIGHEST_FLOOR = 0.01  # the least value of 100 permutations, or of two decimals
-_FEWEST_ZEROS = 5  # that are reported as too many
+# Quotients of rounded numbers make so many heaps, none under this share of the largest.
+SEVERAL_HEAPS, LIKE_HEAP = 3, 0.2
 _CLOSE_POWER = 0.8  # values lie close to underflow if they are under the smallest to this power
 
 # A smaller heap moves pi0 by less than its noise:
 SMALLEST_HEAP = 10  # in tests
 _SMALLEST_SHARE = 0.01  # as a share of the family
-# Where the smallest positive p-value lies, if the zeros come from underflow:
-_ONE_MINUS_CDF = (5e-17, 1e-14)  # in 1 - cdf
-_FLOAT32 = (1e-46, 1e-34)  # in float32
-_FLOAT64 = 1e-100  # in float64: under this
+# If zeros come from underflow, the smallest positive p-value is under the limit of precision to
+# this power. That leaves two decades of room for 1 - cdf, and over four for float32.
+_NEAR_LIMIT = 0.88
+_FLOAT64 = 1e-100  # in float64, it is under this round figure
 
 # Round figures.
 N_SMALLEST = 21  # the smallest distinct values that are read for a lattice
 NEIGHBOURS = 5  # the distinct values that are read on each side of a heap
 _GAP_TOL = 0.02  # gaps are equal if they are within this share of their median
 _MIN_GAPS = 6  # _EQUAL_GAPS is a share of at least so many gaps
-_MIN_VALUES = 20  # _REPEATED is a share of at least so many values
 _SMALL_P = 0.1  # ties up to this p-value are put down to rounding
-_HALF_STEP = 0.51  # half a printed step, with slack
 _ODD_HEAP = 3  # a heap at a value that is not round needs this many times the share of tests
 
 
@@ -88,7 +88,8 @@ def describe(points: Sample, reporting: Reporting) -> Ties:
     equal = np.abs(gap / _median(gap)[:, None] - 1) < _GAP_TOL
     lattice = equal.sum(axis=1) > _EQUAL_GAPS * np.maximum(np.isfinite(gap).sum(axis=1), _MIN_GAPS)
     scatter = _median((np.diff(count) ** 2 / (count[..., 1:] + count[..., :-1])).reshape(gap.shape))
-    dispersed = lattice & (scatter > _OVERDISPERSED * _POISSON_MEDIAN)
+    # For Poisson counts, that is the median of z².
+    dispersed = lattice & (scatter > _OVERDISPERSED * z_score(0.5) ** 2)
 
     # Ranks are multiples of one step that is not a power of ten.
     unit = np.where(np.isnan(gap), 1, gap).min(axis=1, keepdims=True).clip(min=1e-9)
@@ -98,13 +99,16 @@ def describe(points: Sample, reporting: Reporting) -> Ties:
 
     upper = (x * reporting.truncation > 0.5) & (x < 1)
     repeated = (upper & (count > 1) & ~_is_round(x * reporting.truncation, 4)).sum(axis=(1, 2))
-    often_repeated = repeated > _REPEATED * np.maximum(upper.sum(axis=(1, 2)), _MIN_VALUES)
+    often_repeated = repeated > _REPEATED * upper.sum(axis=(1, 2))
     least = least_heap(points.present)
     n_ones = points.present - points.count(np.ones((1, 1)), "left")[:, 0]
     heap_at_one = (n_ones >= least)[family]
     has_few_values = few_values(points)[family] & (points.sizes[family] > 2) & heap_at_one
     uneven = _heavily_tied(points, weight, least, reporting, family) | has_few_values
     uneven |= often_repeated & ~ties.ranks[family] & (heap_at_one | histogram.rises(points)[family])
+    # A z that was printed to one decimal lies on a lattice too.
+    z = z_score(np.nan_to_num(x * reporting.truncation, nan=1).clip(1e-300))
+    lattice |= _is_round(z, 1).all(axis=(1, 2)) & (points.sizes[family] >= N_SMALLEST)
     uneven &= ~lattice
     ties.lattice[family] = lattice
     ties.uneven[family] = uneven
@@ -149,19 +153,29 @@ def most_beside(points: Sample, at: Ints) -> Floats:
     return np.asarray(seg.pick(points.weights(), around, inside, 0.0).max(axis=1))
 
 
+@dataclass
+class Heaped(AtPValue):
+    n_tests: Floats
+
+
+@dataclass
+class Zeros(Heaped):
+    step: Floats  # of the lattice that the other values lie on, or 0
+
+
 def heap(
     points: Sample,
     reporting: Reporting,
     others: Iterable[Sample | None],
     lattice: Bools,
-    n_families: float,
-) -> Finding:
+    allowed: float,
+) -> Heaped:
     """The largest heap of each family: a value five times as common as its neighbours.
 
     ``others`` hold tests that are placed at a value, but do not have it in the table.
     """
     n = points.n_families
-    finding = Finding(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
+    finding = Heaped(np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n))
     count = points.weights()
     at = np.flatnonzero(count >= points.each(least_heap(points.present)))
     if not len(at):
@@ -183,17 +197,17 @@ def heap(
             usual = np.maximum(usual, other * heavy)
     # The least value that a method can give stands for all below it, and is harmless.
     p = x * reporting.truncation
-    highest = max(_HIGHEST_FLOOR, _HALF_STEP * reporting.rounding_width * reporting.truncation)
-    floor = (at == points.start[family]) & (lattice[family] | (p <= highest))
-    stands_out = size > _HEAP_RATIO * usual - np.log(level(n_families)) * (usual > 1)
+    is_low = (p <= _HIGHEST_FLOOR) | (x < reporting.rounding_width)
+    floor = (at == points.start[family]) & (lattice[family] | is_low)
+    stands_out = size > HEAP_RATIO * usual - np.log(allowed) * (usual > 1)
     # Discrete tests tie at values of over four decimals, as genes with a single read do.
     odd = np.abs(p * 1e4 - (p * 1e4).round()) > 1e-3
     enough = size >= least_heap(points.present[family] * np.where(odd, _ODD_HEAP, 1))
     is_heap = stands_out & enough & ~floor & (x > 0)
     order = np.flatnonzero(is_heap)[np.argsort(size[is_heap], kind="stable")]
     finding.where[family[order]] = True
-    finding.location[family[order]] = x[order]
-    finding.statistic[family[order]] = size[order]
+    finding.p[family[order]] = x[order]
+    finding.n_tests[family[order]] = size[order]
     return finding
 
 
@@ -202,7 +216,7 @@ def _count_at(points: Sample, x: Floats, family: Ints) -> Floats:
     return points.rank_before(above, family) - points.rank_before(below, family)
 
 
-def zeros(points: Sample, reporting: Reporting) -> tuple[Finding, Finding]:
+def zeros(points: Sample, reporting: Reporting) -> tuple[Zeros, Zeros]:
     """Zeros among values on a lattice, with its step; and zeros that are too many for underflow."""
     n = points.n_families
     family = np.flatnonzero(seg.pick(points.x, points.start[:-1], points.sizes > 0, 1.0) == 0)
@@ -223,9 +237,8 @@ def zeros(points: Sample, reporting: Reporting) -> tuple[Finding, Finding]:
         explained = _underflows(least_positive, large)
         several_tiny = value[:, NEIGHBOURS - 1] < value[:, 0] ** _CLOSE_POWER
         explained[family] &= ~large[family] | several_tiny
-        many = ~lattice & (count >= _FEWEST_ZEROS) & ~explained
-    on_lattice = Finding(lattice, np.zeros(n), count, step)
-    return on_lattice, Finding(many, np.zeros(n), count, least_positive)
+        many = ~lattice & (count >= MIN_TIES) & ~explained
+    return Zeros(lattice, np.zeros(n), count, step), Zeros(many, np.zeros(n), count, step)
 
 
 def _lattice_step(value: Floats, known: Bools, tied: Bools) -> Floats:
@@ -247,9 +260,12 @@ def _lattice_step(value: Floats, known: Bools, tied: Bools) -> Floats:
 
 def _underflows(least_positive: Floats, many: Bools) -> Bools:
     """Whether the least positive value shows that the zeros come from underflow."""
-    one_minus_cdf = (least_positive > _ONE_MINUS_CDF[0]) & (least_positive < _ONE_MINUS_CDF[1])
-    single = (least_positive > _FLOAT32[0]) & (least_positive < _FLOAT32[1])
-    return one_minus_cdf | single | (least_positive < np.where(many, _FLOAT64, _ONE_MINUS_CDF[1]))
+    gap = np.finfo(float).epsneg  # the least value of 1 - cdf
+    single = np.finfo(np.float32)
+    in_cdf = (least_positive < gap**_NEAR_LIMIT) & (~many | (least_positive > gap / 2))
+    in_single = least_positive < float(single.tiny) ** _NEAR_LIMIT
+    in_single &= least_positive > float(single.smallest_subnormal) / 2
+    return np.asarray(in_cdf | in_single | (least_positive < _FLOAT64))
 
 
 def few_values(points: Sample) -> Bools:

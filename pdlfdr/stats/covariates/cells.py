@@ -14,7 +14,7 @@ import numpy as np
 from pdlfdr.stats.arrays.segments import Floats, Ints, find, number_cells
 from pdlfdr.stats.arrays.tests import Tests, concatenate
 from pdlfdr.stats.covariates.quantiles import Quantiles
-from pdlfdr.stats.covariates.terms import Bins
+from pdlfdr.stats.covariates.terms import CovariateBins
 
 # A family, and the position of a covariate that is a number.
 Key: TypeAlias = tuple[int, int]
@@ -31,7 +31,7 @@ class Cuts:
     """The first two passes."""
 
     edges: Floats  # of the bins of p
-    known: dict[Key, Bins]  # those of the families that the sample holds whole
+    known: dict[Key, CovariateBins]  # those of the families that the sample holds whole
     sought: dict[Key, Quantiles]
     is_counted: bool = False  # whether this is a result of the second pass
 
@@ -44,7 +44,7 @@ class Cuts:
         cuts = cls(edges, {}, {})
         for (g, j), x in zip(keys, _numbers(sample, keys), strict=True):
             if len(x) == sizes[g]:
-                cuts.known[g, j] = Bins.of(x, is_category=False)
+                cuts.known[g, j] = CovariateBins.of(x, is_category=False)
             else:
                 cuts.sought[g, j] = Quantiles.around(x)
         return cuts
@@ -53,10 +53,10 @@ class Cuts:
         pieces = zip(self.sought.items(), _numbers(tests, list(self.sought)), strict=True)
         return replace(self, sought={key: step(own, x) for (key, own), x in pieces})
 
-    def first_pass(self, tests: Tests) -> Cuts:
+    def counted(self, tests: Tests) -> Cuts:
         return self._each(Quantiles.counted, tests)
 
-    def _second_pass(self, tests: Tests) -> Cuts:
+    def _collected(self, tests: Tests) -> Cuts:
         return replace(self._each(Quantiles.collected, tests), is_counted=True)
 
     def __add__(self, other: Cuts) -> Cuts:
@@ -68,9 +68,10 @@ class Cuts:
     def __len__(self) -> int:
         return sum(len(own.values) for own in self.sought.values())
 
-    def next_pass(self) -> Callable[[Tests], Cuts | Cells]:
-        if not self.is_counted:
-            return self._second_pass
+    def second_pass(self) -> Callable[[Tests], Cuts]:
+        return self._collected
+
+    def third_pass(self) -> Callable[[Tests], CovariateCounts]:
         found = {key: own.bins() for key, own in self.sought.items()}
         return Lattice(self.edges, self.known | found).count
 
@@ -78,12 +79,12 @@ class Cuts:
 @dataclass(frozen=True)
 class Lattice:
     edges: Floats
-    bins: dict[Key, Bins]
+    bins: dict[Key, CovariateBins]
 
-    def count(self, tests: Tests, count: Floats | None = None) -> Cells:
+    def count(self, tests: Tests, count: Floats | None = None) -> CovariateCounts:
         """For exact or rounded tests, each of which stands for ``count``."""
         assert tests.covariates is not None
-        values, is_category = tests.covariates
+        values, is_category, _ = tests.covariates
         width = tests.reporting.rounding_width
         places: list[Floats | Ints] = [tests.codes]
         places.append(np.rint(2 * tests.x / width) if width else find(self.edges, tests.x))
@@ -97,18 +98,18 @@ class Lattice:
                 level[rows] = self.bins[g, j].level(column[rows])
             places.append(level)
         cell, example = number_cells(places)
-        return Cells(self, tests.subset(example), np.bincount(cell, count).astype(float))
+        return CovariateCounts(self, tests.subset(example), np.bincount(cell, count).astype(float))
 
 
 @dataclass(frozen=True)
-class Cells:
+class CovariateCounts:
     """The third pass."""
 
     lattice: Lattice
     tests: Tests  # one of each cell
     count: Floats
 
-    def __add__(self, other: Cells) -> Cells:
+    def __add__(self, other: CovariateCounts) -> CovariateCounts:
         both = concatenate([self.tests, other.tests])
         return self.lattice.count(both, np.append(self.count, other.count))
 

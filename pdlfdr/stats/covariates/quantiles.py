@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats, Ints, find, sums
-from pdlfdr.stats.covariates.terms import Bins, wanted_ranks
+from pdlfdr.stats.covariates.terms import CovariateBins, wanted_ranks
 
 # The pivots leave gaps of about this share of the tests. It changes only the time and the memory.
 _GAP = 2.0**-14
@@ -44,7 +44,7 @@ class Quantiles:
     def collected(self, x: Floats) -> Quantiles:
         """The second pass, on one piece. It starts from the sum of the first."""
         ranks = self.by_place.cumsum()
-        is_wanted = np.full(len(ranks), Bins.may_be_few(len(self.pivots)))
+        is_wanted = np.full(len(ranks), CovariateBins.may_be_few(len(self.pivots)))
         is_wanted[ranks.searchsorted(wanted_ranks(ranks[-1]))] = True
         is_wanted[1::2] = False
         # The gaps' ends are far fewer than the pivots, and so are quicker to search.
@@ -63,7 +63,7 @@ class Quantiles:
         count = np.bincount(which, np.append(self.count, other.count)).astype(float)
         return replace(self, values=values, count=count)
 
-    def bins(self) -> Bins:
+    def bins(self) -> CovariateBins:
         """From the sum of the second pass."""
         ranks = self.by_place.cumsum()
         place = self._place(self.values)
@@ -72,4 +72,6 @@ class Quantiles:
         own = np.append(0, ranks)[place] + passed - before
         values = np.append(self.pivots, self.values)
         order = np.argsort(values)
-        return Bins.at_ranks(values[order], np.append(ranks[1::2], own)[order], is_category=False)
+        return CovariateBins.at_ranks(
+            values[order], np.append(ranks[1::2], own)[order], is_category=False
+        )

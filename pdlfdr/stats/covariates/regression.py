@@ -19,9 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.knowledge import Knowledge, gauss
+from pdlfdr.stats.arrays.knowledge import Ends, Knowledge, gauss
 from pdlfdr.stats.arrays.segments import (
-    CHUNK,
     SMALL_CHUNK,
     Bools,
     Floats,
@@ -34,11 +33,8 @@ from pdlfdr.stats.arrays.segments import (
 N_FUNCTIONS = 3  # a, b and c
 # A range of p is averaged over by Gauss's rule with this many points.
 _GAUSS_POINTS = 12
-# Nodes under this p-value are left out of an integral, which moves it by less than that.
-_NEGLIGIBLE_P = 1e-8
-# These two change only the time.
-_ROWS = SMALL_CHUNK  # of a block
-_NODES_PER_ROW = 4  # a table of densities pays if it has no more entries than this for each row
+# A table of densities pays if it has at most so many entries for each row. It moves no result.
+_NODES_PER_ROW = 4
 
 
 class Term(NamedTuple):
@@ -48,7 +44,7 @@ class Term(NamedTuple):
     levels: Floats  # each category's code, or the upper end of each step
     has_missing: bool
     effects: Floats  # function x level; the last level is that of a missing value
-    # For a category with few tests in each value, the posterior SD of each one's effect on a.
+    # The posterior SD of each level's effect on a, if the covariate has one.
     spread: Floats | None = None
 
     def level_of(self, x: Floats) -> tuple[Ints, Bools]:
@@ -59,6 +55,11 @@ class Term(NamedTuple):
         seen = np.append(self.levels, np.nan)[level] == x if self.is_category else level < n
         return level, np.where(missing, self.has_missing, seen)
 
+    def effects_at(self, x: Floats) -> Floats:
+        """A column for each value. A category that was not seen adds nothing."""
+        level, seen = self.level_of(x)
+        return self.effects[:, level] * seen
+
 
 class Pair(NamedTuple):
     """What two covariates add together. The two terms give their levels, and have no effects."""
@@ -68,6 +69,12 @@ class Pair(NamedTuple):
     rows: Term
     columns: Term
     effects: Floats  # function x row x column
+
+    def effects_at(self, x: Floats) -> Floats:
+        """A column for each row of all the covariates."""
+        row, seen = self.rows.level_of(x[:, self.first])
+        column, also_seen = self.columns.level_of(x[:, self.second])
+        return np.asarray(self.effects[:, row, column] * (seen & also_seen))
 
 
 def weights(functions: Floats, pooled: Floats, strength: Floats) -> Floats:
@@ -96,20 +103,17 @@ class Regression:
     pairs: tuple[Pair, ...] = ()
 
     def weights(self, x: Floats) -> Floats:
-        """A column for each row of covariates. A category that was not seen adds nothing."""
+        """A column for each row of covariates."""
         functions = np.tile(self.intercepts[:, None], len(x))
         for term, values in zip(self.terms, x.T, strict=True):
             if term.effects.any():
-                level, seen = term.level_of(values)
-                functions += term.effects[:, level] * seen
+                functions += term.effects_at(values)
         for pair in self.pairs:
-            row, seen = pair.rows.level_of(x[:, pair.first])
-            column, also_seen = pair.columns.level_of(x[:, pair.second])
-            functions += pair.effects[:, row, column] * (seen & also_seen)
+            functions += pair.effects_at(x)
         return weights(functions, self.pooled, self.strength)
 
     def _averaged(self, share: Floats, x: Floats) -> Floats:
-        """The mean of a probability of the null over the uncertain effects of sparse categories.
+        """The mean of a probability of the null over the covariates' uncertain effects on a.
 
         Those shift its log odds by a normal variable. MacKay's (1992) approximation gives the
         mean, and far from a half that of a lognormal does. ``share`` has a row for each of x.
@@ -150,9 +154,11 @@ class Regression:
             kind, example = self._alike(x)
             rows = x[example]
         out = np.empty(len(rows))
-        for first in range(0, len(rows), _ROWS):
-            w = self.weights(rows[first : first + _ROWS])
-            out[first : first + _ROWS] = w[0] * self.tests_per_row[0] / (self.tests_per_row @ w)
+        for first in range(0, len(rows), SMALL_CHUNK):
+            w = self.weights(rows[first : first + SMALL_CHUNK])
+            out[first : first + SMALL_CHUNK] = (
+                w[0] * self.tests_per_row[0] / (self.tests_per_row @ w)
+            )
         return self._averaged(out[kind], x)
 
     def _between(self, null: Floats, high: Floats, low: Floats, share: Floats) -> Floats:
@@ -168,7 +174,7 @@ class Regression:
         """The local FDR of each row of covariates at its own p-value."""
         out = np.empty(len(t))
         left, share = between_nodes(self.nodes, t)
-        blocks = [slice(first, first + _ROWS) for first in range(0, len(t), _ROWS)]
+        blocks = [slice(first, first + SMALL_CHUNK) for first in range(0, len(t), SMALL_CHUNK)]
         if (n_kinds := self._n_kinds()) >= len(t):
             for rows in blocks:
                 out[rows] = self._at(self.weights(x[rows]), left[rows], share[rows])
@@ -197,18 +203,24 @@ class Regression:
         mean, inverse = gauss(both, low, high, _GAUSS_POINTS)
         return self._averaged(np.minimum(np.where(censored, 1 / inverse, mean), 1.0), x)
 
-    def on_nodes(self, x: Floats, nodes: Ints | slice = slice(None)) -> Floats:
-        """The curve of each row of covariates, at some of the nodes."""
+    def score(self, x: Floats, ends: Ends, rows: Ints) -> Floats:
+        """The local FDR of some ``rows`` of the tests, whose covariates are x."""
+        score = self.at(x, ends.high[rows])
+        if ends.low is not ends.high and (is_range := ends.low[rows] < ends.high[rows]).any():
+            wide = rows[is_range]
+            score[is_range] = self.over(
+                x[is_range], ends.low[wide], ends.high[wide], ends.censored[wide]
+            )
+        return score
+
+    def on_nodes(self, x: Floats) -> Floats:
+        """The curve of each row of covariates, at the nodes."""
         w = self.weights(x)
-        curves = w[0, :, None] * self.density[0, 0] / (w.T @ self.density[:, nodes])
+        curves = w[0, :, None] * self.density[0, 0] / (w.T @ self.density)
         return self._averaged(np.minimum(curves, 1.0), x)
 
     def integral(self, x: Floats, known: Knowledge) -> Floats:
         """Each row's mean local FDR over a uniform p."""
-        nodes = np.flatnonzero(self.nodes > _NEGLIGIBLE_P)
-        weight = known.null_weights(self.nodes[nodes])
-        parts = [
-            self.on_nodes(x[i : i + CHUNK // 8], nodes) @ weight
-            for i in range(0, len(x), CHUNK // 8)
-        ]
-        return np.concatenate([np.zeros(0), *parts])
+        weight = known.null_weights(self.nodes)
+        blocks = (x[first : first + SMALL_CHUNK] for first in range(0, len(x), SMALL_CHUNK))
+        return np.concatenate([np.zeros(0), *(self.on_nodes(block) @ weight for block in blocks)])

@@ -1,391 +1,398 @@
-"""Fit the model of ``regression.py`` to one family, by Fisher scoring with backfitting.
+"""Fit the model of ``regression.py`` to one family: a penalised GAM, by Fisher scoring.
 
-The likelihood sees only a test's bin of p and its covariates' levels. Tests that share those are
-counted once, so one covariate costs little more for a million tests than for a thousand. Where
-that leaves many combinations, the steps see only the covariates that have shown an effect, and the
-others are tried again after each fit.
-
-With clusters, each effect's score and information are divided by their design effect, so that what
-a few clusters share by luck is not learnt. Pairs of covariates are tried at the pooled fit, and
-again once the sum has been fitted.
+Terms enter by forward selection, and their penalties follow the marginal likelihood of each step's
+working model. Clusters divide the log likelihood by a design effect. The formulas are in
+docs/methods/covariates.md.
 
 References
 ----------
-Hastie and Tibshirani (1990), Generalized Additive Models, chapter 6.
+Wood (2017), Generalized Additive Models, 2nd edition.
 Rao and Scott (1981), J. Am. Stat. Assoc. 76, 221-230.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import combinations, combinations_with_replacement, pairwise
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.knowledge import Ends
-from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, number_cells
+from pdlfdr.stats.arrays.segments import Floats, Ints, log_sum_exp, number_cells
 from pdlfdr.stats.arrays.tests import Covariates
-from pdlfdr.stats.covariates import parts, regression
-from pdlfdr.stats.covariates.parts import PARTS, SmoothFit
-from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression
-from pdlfdr.stats.covariates.terms import (
-    SIZES,
-    BinnedCovariate,
-    Bins,
-    Effect,
-    Evidence,
-    Interaction,
-)
+from pdlfdr.stats.covariates.intervals import Posterior
+from pdlfdr.stats.covariates.parts import Likelihood
+from pdlfdr.stats.covariates.regression import N_FUNCTIONS
+from pdlfdr.stats.covariates.sparse import RandomEffect, integrated, sparse_effect
+from pdlfdr.stats.covariates.terms import BinnedCovariate, CovariateBins, Effect, Interaction
 
-# These were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in view.
-# The prior odds that a function does not depend on a covariate, times the number of covariates.
-_ODDS_AGAINST = np.array([6.0, 6.0, 12.0])
-# The scale of each function's prior, relative to that of the log odds.
-_SCALES = np.array([1.5, 0.6, 0.2])
-# The same odds for a pair, times the number of pairs.
-_ODDS_AGAINST_PAIR = 20.0
-# Among more covariates than this, only those that have an effect alone are tried in pairs.
+# These four were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in
+# view.
+_ODDS_AGAINST = 10.0  # the prior odds against a covariate's term, over the number of covariates
+_ODDS_AGAINST_PAIR = 20.0  # and against a pair's, over the number of pairs
+_SIZES = np.array([0.4, 1.2, 3.6])  # the candidates for a term's prior SD
+_SCALES = np.array([1.5, 0.6, 0.2])  # which each function multiplies by this
+# Among more covariates than this, only those that have a term are tried in pairs. It saves time.
 _ALL_PAIRS_UP_TO = 8
-_MAX_ITER = 25
-_N_SWEEPS = 2  # of backfitting, in each step
-_MAX_STEP = 1.0  # the largest root mean square change of a function in one step
-_TOL = 0.02  # and the change that ends the steps
-# The effect of each value of a sparse category is integrated on this grid of log odds.
-_GRID = np.linspace(-8, 8, 65)
-_SPARSE_STEPS = 30  # of EM, for the mean and SD of those effects
-# The information for the intervals is added up over at most so many combinations, to about 1%.
-_MOST_FOR_INTERVALS = 10_000
-# An effect that is less probable than this is left out of the intervals.
-_IMPROBABLE = 0.02
-# Neighbouring bins of p that are joined to find the expected information. It only paces the steps.
-_JOINED = 4
-_MANY = 50_000  # combinations, from which leaving covariates out of the steps saves time
-_LARGEST = 1e305  # density of a part; it guards against overflow
+_MAX_ITER = 25  # steps of Fisher scoring; about 7 are usual
+_TOL = 0.01  # they end when no function changes by this much, as a root mean square
 
 
-@dataclass
-class _Fitted:
-    """An effect while it is fitted."""
+class _Component(NamedTuple):
+    """A term of one of the three functions."""
 
     effect: Effect
-    level: Ints  # of each combination
-    odds_against: Floats  # for each function
-    design_effect: Floats
-    values: Floats  # function x level
+    function: int
+    odds_against: float
 
-    def evidence(self, i: int, score: Floats, information: Floats) -> tuple[Evidence, Floats]:
-        """On function i, from the derivatives at the present values; and its information."""
-        n = self.effect.n
-        curvature = seg.sums(self.level, information[i, i], n)
-        at_zero = np.bincount(self.level, score[i], n) + curvature * self.values[i]
-        curvature = curvature / self.design_effect[i]
-        return self.effect.evidence(at_zero / self.design_effect[i], curvature), curvature
+    @property
+    def candidates(self) -> Floats:
+        """The prior variances under each size and shape, candidate x coefficient."""
+        variances = np.multiply.outer((_SCALES[self.function] * _SIZES) ** 2, self.effect.shapes)
+        return np.concatenate(variances)
 
-    def estimate(self, i: int, score: Floats, information: Floats) -> Floats:
-        evidence = self.evidence(i, score, information)[0]
-        if evidence.log_factor < np.log(self.odds_against[i]):
-            return np.zeros(self.effect.n)
-        return np.asarray(evidence.weights @ evidence.means())
+    @property
+    def widest(self) -> Floats:
+        """Each coefficient's largest prior variance."""
+        return np.asarray(self.candidates.max(axis=0))
 
-    def is_favoured(self, score: Floats, information: Floats) -> bool:
-        return any(
-            self.estimate(i, score, information).any() for i in range(self.effect.n_functions)
-        )
+    def log_odds(self, score: Floats, information: Floats) -> Floats:
+        """Each candidate's log posterior odds against no effect, given exp(u'β − β'Hβ / 2).
 
-
-class _Combinations(NamedTuple):
-    """Tests that share a kind of observation and some levels, counted once."""
-
-    kind: Ints
-    count: Floats  # type: ignore[assignment]
-    functions: Floats  # function x combination; the fit changes them in place
+        With the score u (d,), the information H (d, d) and the prior variances V, twice the log
+        Bayes factor is u'(H + V⁻¹)⁻¹u − log det(I + VH).
+        """
+        sd = np.sqrt(self.candidates)
+        system = information * sd[:, :, None] * sd[:, None] + np.eye(len(score))
+        scaled = (sd * score)[..., None]
+        explained = (scaled * np.linalg.solve(system, scaled)).sum(axis=(1, 2))
+        log_factors = (explained - np.linalg.slogdet(system)[1]) / 2
+        return np.asarray(log_factors - np.log(len(sd) * self.odds_against))
 
 
-class Solution:
-    """The fit to one family. Test i has the covariates x[i], and a p-value within its ``ends``.
+def _covariance(information: Floats, variance: Floats) -> Floats:
+    """(H + V⁻¹)⁻¹ for a diagonal V, which may have zeros."""
+    scale = np.sqrt(np.outer(variance, variance))
+    return np.asarray(scale * np.linalg.inv(information * scale + np.eye(len(variance))))
 
-    It may stand for ``count[i]`` tests. ``bins`` then has those of each covariate that is a number.
+
+class _Model:
+    """The intercepts and some components, fitted together from the coefficients ``start``.
+
+    Tests that share their kind of observation and their levels of these terms are one *cell*.
     """
 
     def __init__(
         self,
-        pooled: SmoothFit,
-        ends: Ends,
-        covariates: Covariates,
-        cluster: Ints | None,
-        count: Floats | None,
-        bins: Sequence[Bins | None],
+        likelihood: Likelihood,
+        weight: Floats,
+        components: Sequence[_Component],
+        start: _Model | None = None,
     ) -> None:
-        density, by_bin = parts.split(pooled)
-        weight = np.maximum(by_bin.sum(axis=1), 1e-300)
-        by_bin = by_bin / weight[:, None]
-        share = weight[1:] / weight[1:].sum()
-        strength = PARTS - share @ PARTS
-        self.strength = strength / max(np.sqrt(share @ strength**2), PARTS[1])
-        self.pooled = weight / weight.sum()
-        tests_per_row = np.maximum((by_bin / pooled.reported).sum(axis=1), 1e-300)
-        self._plain = Regression(
-            (), np.zeros(N_FUNCTIONS), self.pooled, self.strength, tests_per_row,
-            np.minimum(density, _LARGEST * weight[:, None]) / weight[:, None], pooled.nodes,
-        )  # fmt: skip
-        self.by_bin = np.add.reduceat(by_bin, np.arange(0, by_bin.shape[1], _JOINED), axis=1).T
-        self.likelihood, kind = parts.likelihoods(pooled, by_bin, ends)
-        self.covariates = [
-            BinnedCovariate(covariates.values[:, j], is_category, count, bins[j])
-            for j, is_category in enumerate(covariates.is_category)
+        self._likelihood = likelihood
+        self.components = components
+        levels = [component.effect.level for component in components]
+        self.cell, example = number_cells([likelihood.kind, *levels])
+        self._kind = likelihood.kind[example]
+        self._weight = np.bincount(self.cell, weight)
+        # Each block of coefficients: its function, its basis, and each cell's level.
+        self._blocks = [(f, np.ones((1, 1)), 0 * example) for f in range(N_FUNCTIONS)] + [
+            (component.function, component.effect.basis, level[example])
+            for component, level in zip(components, levels, strict=True)
         ]
-        # Tests that share a kind of observation and all their levels are counted once.
-        combination, self._example = number_cells([kind, *(one.level for one in self.covariates)])
-        self.count = np.bincount(combination, count).astype(float)
-        self.kind = kind[self._example]
-        self.intercepts = np.zeros(N_FUNCTIONS)
-        self.functions = np.zeros((N_FUNCTIONS, len(self.kind)))
-        self.main: list[_Fitted] = []
-        self.pairs: list[_Fitted] = []
-        self._cluster = cluster
-        if cluster is not None:  # the design effects are those at the pooled fit
-            own = (self._at_fit()[0] / self.count)[:, combination]
-            self._scores = own - own.mean(axis=1, keepdims=True)
-        odds = _ODDS_AGAINST * len(self.covariates)
-        self.main = [self._start(one, odds) for one in self.covariates]
-        self.spreads: list[Floats | None] = [None] * len(self.main)
-        # A sum can mimic a strong pair, by very weak effects where there are none. So the pairs
-        # that the pooled fit favours are there from the start, and go if the evidence does.
-        if len(self.main) > 1:
-            self.pairs = self._favoured_pairs(self._at_fit())
-        self._solve()
-        self.pairs = [one for one in self.pairs if one.values.any()]
-        if pairs := self._favoured_pairs(self._last):
-            self.pairs += pairs
-            self._solve()
-        for j, one in enumerate(self.covariates):
-            if one.is_sparse:
-                self._fit_sparse(j)
-        self.regression = self._regression(self.intercepts, [one.values for one in self._all])
+        ends = np.cumsum([0, *(basis.shape[1] for _, basis, _ in self._blocks)])
+        self._slices = [slice(*both) for both in pairwise(ends)]
+        self.slices = self._slices[N_FUNCTIONS:]  # of the components
+        self.coefficients, self._variance = np.zeros((2, ends[-1]))
+        self._variance[:N_FUNCTIONS] = _SCALES**2
+        self._widest = self._variance.copy()
+        if start is not None:
+            self.coefficients[: len(start.coefficients)] = start.coefficients
+            self._variance[: len(start.coefficients)] = start._variance
+        self._log_likelihood = self._evaluate(self.coefficients)
+        if components:
+            self._fit()
 
-    @property
-    def _all(self) -> list[_Fitted]:
-        return self.main + self.pairs
+    def functions(self, coefficients: Floats) -> Floats:
+        """Their values, function x cell."""
+        values = np.zeros((N_FUNCTIONS, len(self._kind)))
+        for (f, basis, level), block in zip(self._blocks, self._slices, strict=True):
+            values[f] += (basis @ coefficients[block])[level]
+        return values
 
-    @property
-    def _dense(self) -> list[_Fitted]:
-        pairs = zip(self.main, self.covariates, strict=True)
-        return [one for one, covariate in pairs if not covariate.is_sparse] + self.pairs
+    def _evaluate(self, coefficients: Floats) -> float:
+        """The log likelihood. It also sets the score and the information of a test in each cell."""
+        functions = self.functions(coefficients)
+        log, self.score, self.information = self._likelihood.derivatives(functions, self._kind)
+        return float(self._weight @ log)
 
-    def _start(self, effect: Effect, odds_against: Floats) -> _Fitted:
-        design = np.ones(N_FUNCTIONS)
-        if self._cluster is not None:
-            design = np.array([effect.design_effect(one, self._cluster) for one in self._scores])
-        values = np.zeros((N_FUNCTIONS, effect.n))
-        return _Fitted(effect, effect.level[self._example], odds_against, design, values)
+    def _total_information(self) -> Floats:
+        """X'WX for all the coefficients, from tables of W by the levels of each two blocks."""
+        from scipy.sparse import coo_array
 
-    def _collapsed(self, effects: Sequence[_Fitted]) -> tuple[_Combinations, Ints, Ints]:
-        """The combinations of just these effects: with each full one's number, and one of each."""
-        cell, example = number_cells([self.kind, *(one.level for one in effects)])
-        count = np.bincount(cell, self.count).astype(float)
-        return _Combinations(self.kind[example], count, self.functions[:, example]), cell, example
+        total = np.empty((len(self.coefficients),) * 2)
+        for (first, i), (second, j) in combinations_with_replacement(
+            zip(self._blocks, self._slices, strict=True), 2
+        ):
+            (f, row_basis, row), (g, column_basis, column) = first, second
+            by_cell = self._weight * self.information[f, g]
+            if len(row_basis) == 1:
+                table = np.bincount(column, by_cell, len(column_basis))[None]
+            else:
+                table = coo_array((by_cell, (row, column)), (len(row_basis), len(column_basis)))
+            total[i, j] = row_basis.T @ (table @ column_basis)
+            total[j, i] = total[i, j].T
+        return total
 
-    def _at_fit(self) -> tuple[Floats, Floats]:
-        """``_derivatives`` of all the combinations, at the present values."""
-        if len(self.kind) < _MANY:
-            return self._derivatives(_Combinations(self.kind, self.count, self.functions))
-        few, cell, _ = self._collapsed([one for one in self._all if one.values.any()])
-        score, information = self._derivatives(few._replace(count=np.ones(len(few.kind))))
-        return score.take(cell, -1) * self.count, information.take(cell, -1) * self.count
+    def covariances(self) -> tuple[Floats, Floats]:
+        """Of the coefficients: under the fitted prior, and under the widest probable one."""
+        information = self._total_information()
+        return _covariance(information, self._variance), _covariance(information, self._widest)
 
-    def _derivatives(self, combinations: _Combinations) -> tuple[Floats, Floats]:
-        """Each combination's score of the three functions, and their expected information."""
-        kind, count, functions = combinations
-        score = np.empty(functions.shape)
-        information = np.empty((N_FUNCTIONS, *functions.shape))
-        for first in range(0, len(kind), CHUNK // 64):
-            rows = slice(first, first + CHUNK // 64)
-            w = regression.weights(
-                functions[:, rows] * _SCALES[:, None], self.pooled, self.strength
-            )
-            slopes = np.zeros((N_FUNCTIONS, *w.shape))
-            real = np.maximum(w[1:].sum(axis=0), 1e-300)
-            slopes[0] = w * w[0]
-            slopes[0, 0] = -w[0] * real
-            for i, feature in enumerate((self.strength, self.strength**2), 1):
-                slopes[i, 1:] = w[1:] * (feature[:, None] - feature @ w[1:] / real)
-            slopes *= _SCALES[:, None, None]
-            own = self.likelihood[:, kind[rows]]
-            score[:, rows] = (slopes * own).sum(axis=1) / np.maximum((w * own).sum(axis=0), 1e-300)
-            by_bin = self.by_bin @ slopes / np.sqrt(np.maximum(self.by_bin @ w, 1e-300))
-            information[..., rows] = np.einsum("ibn,jbn->ijn", by_bin, by_bin)
-        return score * count, information * count
+    def _smooth(self, score: Floats, information: Floats) -> None:
+        """Set each component's prior variances in turn to their posterior mean.
 
-    def _solve(self) -> None:
-        """Fit the intercepts and the effects. Without any effect, all are 0."""
-        if len(self.kind) < _MANY:
-            self._last = self._steps(
-                _Combinations(self.kind, self.count, self.functions), self._dense
-            )
-            return
-        taken = [one for one in self._dense if one.values.any()]
-        while True:
-            self._last = self._at_fit()
-            others = (one for one in self._dense if not any(one is own for own in taken))
-            if not (new := [one for one in others if one.is_favoured(*self._last)]):
-                return
-            taken += new
-            few, cell, example = self._collapsed(taken)
-            self._steps(few, [replace(one, level=one.level[example]) for one in taken])
-            self.functions = few.functions[:, cell]
-
-    def _steps(self, combinations: _Combinations, effects: list[_Fitted]) -> tuple[Floats, Floats]:
-        """Fisher scoring. It gives the derivatives, as the last step left them."""
-        functions = combinations.functions
-        for _ in range(_MAX_ITER):
-            score, information = self._derivatives(combinations)
-            now = [self.intercepts, *(one.values for one in effects)]
-            before = [values.copy() for values in now]
-            for _ in range(_N_SWEEPS):
-                for i in range(N_FUNCTIONS):
-                    self._sweep(i, effects, score, information)
-                if not any(one.values.any() for one in effects):
-                    self.intercepts[:] = 0
-                    functions[:] = 0
-                    return score, information
-            by_effect = (one.values[:, one.level] for one in effects if one.values.any())
-            step = self.intercepts[:, None] + sum(by_effect) - functions
-            size = np.sqrt(np.average(step**2, axis=1, weights=combinations.count)).max()
-            pace = min(1.0, _MAX_STEP / max(size, np.abs(step).max() / 3, 1e-12))
-            for values, old in zip(now, before, strict=True):
-                values += (1 - pace) * (old - values)
-            functions += pace * step
-            if size < _TOL:
-                break
-        return score, information
-
-    def _sweep(self, i: int, effects: list[_Fitted], score: Floats, information: Floats) -> None:
-        """Update each effect on function i in turn, and take the change out of ``score``."""
-        for one in effects:
-            if i < one.effect.n_functions:
-                change = one.estimate(i, score, information) - one.values[i]
-                if change.any():
-                    one.values[i] += change
-                    score -= information[i] * change[one.level]
-        if any(one.values.any() for one in effects):  # the intercepts' prior is N(0, 1)
-            curvature = information.sum(axis=2) + np.eye(N_FUNCTIONS)
-            change = np.linalg.solve(curvature, score.sum(axis=1) - self.intercepts)
-            self.intercepts += change
-            score -= np.einsum("ijn,j->in", information, change)
-
-    def _favoured_pairs(self, derivatives: tuple[Floats, Floats]) -> list[_Fitted]:
-        """The further interactions for which there is evidence, at the fit with these."""
-        few = len(self.main) <= _ALL_PAIRS_UP_TO
-        able = [
-            j
-            for j, one in enumerate(self.covariates)
-            if one.contrasts is not None and one.contrasts.size and not one.is_sparse
-            if few or self.main[j].values.any()
-        ]
-        candidates = list(combinations(able, 2))
-        odds = np.full(N_FUNCTIONS, _ODDS_AGAINST_PAIR * len(candidates))
-        fitted = [one.effect.which for one in self.pairs if isinstance(one.effect, Interaction)]
-        new = (Interaction(self.covariates, *both) for both in candidates if both not in fitted)
-        pairs = (self._start(one, odds) for one in new)
-        return [one for one in pairs if one.is_favoured(*derivatives)]
-
-    def _fit_sparse(self, j: int) -> None:
-        """Each value's exact posterior on a grid, under a normal prior that is fitted by EM."""
-        own = self.main[j]
-        w = regression.weights(self.functions * _SCALES[:, None], self.pooled, self.strength)
-        joint = w * self.likelihood[:, self.kind]
-        null = joint[0] / np.maximum(joint.sum(axis=0), 1e-300)
-        log = np.empty((own.effect.n, len(_GRID)))
-        for k, odds in enumerate(np.exp(_GRID)):
-            change = np.log((null + (1 - null) * odds) / (w[0] + (1 - w[0]) * odds))
-            log[:, k] = np.bincount(own.level, self.count * change, own.effect.n)
-        log /= own.design_effect[0]
-        peak = log.max(axis=1)
-        likelihood = np.exp(np.maximum(log - peak[:, None], -600))
-        seen = np.bincount(own.level, minlength=own.effect.n) > 0
-        mean = 0.0
-        variance = 1.0
-        for _ in range(_SPARSE_STEPS):
-            prior = np.exp(-0.5 * (_GRID - mean) ** 2 / variance) + 1e-100
-            marginal = likelihood @ prior
-            first, second = (likelihood @ (prior * _GRID**k) / marginal for k in (1, 2))
-            mean = first[seen].mean()
-            variance = max(second[seen].mean() - mean**2, SIZES[0] ** 2)
-        if (np.log(marginal / prior.sum()) + peak).sum() > np.log(own.odds_against[0] * len(SIZES)):
-            own.values[0] = (first - mean) / _SCALES[0]
-            self.intercepts[0] += mean / _SCALES[0]
-            self.functions[0] += first[own.level] / _SCALES[0]
-            self.spreads[j] = np.sqrt(np.maximum(second - first**2, 0))
-
-    def _regression(self, intercepts: Floats, values: Sequence[Floats]) -> Regression:
-        scaled = [one * _SCALES[:, None] for one in values]
-        terms = map(BinnedCovariate.term, self.covariates, scaled, self.spreads)
-        pairs = (
-            one.effect.pair(own)
-            for one, own in zip(self._all, scaled, strict=True)
-            if isinstance(one.effect, Interaction) and own.any()
-        )
-        return replace(
-            self._plain, terms=tuple(terms), intercepts=intercepts * _SCALES, pairs=tuple(pairs)
-        )
-
-    def draws(self, n: int) -> list[Regression]:
-        """Regressions from Laplace's approximation to the posterior, with a fixed seed.
-
-        An effect that was set to 0 has a prior in proportion to its probability.
+        The other coefficients are integrated out of the working model exp(u'β − β'Hβ / 2).
         """
-        rng = np.random.default_rng(0)
-        score, information = self._at_fit()
-        some = slice(None, None, len(self.kind) // _MOST_FOR_INTERVALS + 1)
-        overall = np.ones(N_FUNCTIONS)
-        if self._cluster is not None:
-            robust = [(np.bincount(self._cluster, one) ** 2).sum() for one in self._scores]
-            overall = np.fmax(seg.ratio(np.array(robust), (self._scores**2).sum(axis=1)), 1)
-        intercepts = np.tile(self.intercepts, (n, 1))
-        values = [np.tile(one.values, (n, 1, 1)) for one in self._all]
-        # For each group of coefficients: its function, what it moves, its directions, its design.
-        ones = np.ones((len(self.kind), 1))[some]
-        groups = [
-            (i, intercepts[:, i, None], ones[:1], ones / np.sqrt(overall[i]))
-            for i in range(N_FUNCTIONS)
-        ]
-        dense = list(map(id, self._dense))
-        for one, own in zip(self._all, values, strict=True):
-            for i in range(one.effect.n_functions if id(one) in dense else 0):
-                evidence, curvature = one.evidence(i, score, information)
-                log_odds = np.clip(evidence.log_factor - np.log(one.odds_against[i]), -50, 50)
-                chance = 1.0 if one.values[i].any() else 1 / (1 + np.exp(-log_odds))
-                if chance < _IMPROBABLE:
-                    continue
-                if (directions := one.effect.directions(evidence.weights)) is None:
-                    precision = curvature + 1 / (chance * evidence.weights @ SIZES**2)
-                    own[:, i] += rng.normal(size=own[:, i].shape) / np.sqrt(precision)
-                    continue
-                directions = directions * np.sqrt(chance)
-                design = directions[one.level[some]] / np.sqrt(one.design_effect[i])
-                groups.append((i, own[:, i], directions, design))
-        for own, spread in zip(values, self.spreads, strict=False):
-            if spread is not None:
-                own[:, 0] += rng.normal(size=own[:, 0].shape) * spread / _SCALES[0]
-        design = np.hstack([group[3] for group in groups])
-        function = np.concatenate([np.full(group[3].shape[1], group[0]) for group in groups])
-        information = information[..., some] * self.count.sum() / self.count[some].sum()
-        precision = np.eye(len(function))
-        for i in range(N_FUNCTIONS):
-            precision[function == i] += design[:, function == i].T @ (
-                design * information[i, function].T
+        for component, block in zip(self.components, self.slices, strict=True):
+            self._variance[block] = 0
+            projection = information[block] @ _covariance(information, self._variance)
+            log_odds = component.log_odds(
+                score[block] - projection @ score,
+                information[block, block] - projection @ information[:, block],
             )
-        noise = np.linalg.solve(np.linalg.cholesky(precision).T, _balanced(rng, len(function), n))
-        ends = np.cumsum([group[3].shape[1] for group in groups])
-        for (_, moved, directions, _), own in zip(groups, np.split(noise, ends[:-1]), strict=True):
-            moved += (directions @ own).T
-        return [self._regression(intercepts[k], [own[k] for own in values]) for k in range(n)]
+            probability = np.exp(log_odds - np.logaddexp(log_sum_exp(log_odds, 0), 0))
+            self._variance[block] = probability @ component.candidates
+            self._widest[block] = probability.sum() * component.widest
+
+    def _fit(self) -> None:
+        """Fisher scoring. A step is halved until it raises the penalised likelihood.
+
+        The prior moves with each step, so steps may swing without end. Where tests have no effects,
+        the information vanishes as their log odds fall, and the working model drops their term. So
+        a step that turns back is shortened by Aitken's secant rule. And no step moves a function
+        by more than its scale, or it could land where weak effects have taken the nulls' place.
+        """
+        pace, last = 1.0, np.zeros((N_FUNCTIONS, len(self._kind)))
+        for _ in range(_MAX_ITER):
+            information = self._total_information()
+            score = information @ self.coefficients + np.concatenate(
+                [
+                    np.bincount(level, self._weight * self.score[f], len(basis)) @ basis
+                    for f, basis, level in self._blocks
+                ]
+            )
+            self._smooth(score, information)
+            step = _covariance(information, self._variance) @ score - self.coefficients
+            unweighted = self.functions(step)
+            change = unweighted * np.sqrt(self._weight / self._weight.sum())
+            size = np.sqrt((change**2).sum(axis=1).max())
+            repeated = float(np.vdot(change, last) / max(np.vdot(last, last), 1e-300))
+            pace, last = pace / max(1 - repeated, pace), change
+            step *= min(pace, 1 / max(np.abs(unweighted / _SCALES[:, None]).max(), 1))
+            before = self._log_likelihood
+            while True:
+                self._log_likelihood = self._evaluate(self.coefficients + step)
+                penalty = step * (self.coefficients + step / 2) / np.maximum(self._variance, 1e-100)
+                if self._log_likelihood - before >= penalty.sum() or not size >= _TOL:
+                    break
+                step /= 2
+                size /= 2
+            self.coefficients += step
+            if size < _TOL:
+                return
 
 
-def _balanced(rng: np.random.Generator, rows: int, n: int) -> Floats:
-    """Normal draws whose rows are orthogonal in blocks of n, so that few give a good variance."""
-    blocks = np.linalg.qr(rng.normal(size=(-(-rows // n), n, n)))[0]
-    return np.asarray(blocks.reshape(-1, n)[:rows] * np.sqrt(n))
+class _Trial(NamedTuple):
+    """What a model's residuals say of a component that it lacks."""
+
+    component: _Component
+    log_odds: float  # that it exists
+    design_effect: float
+    score: Floats  # this and the information are divided by the design effect
+    information: Floats
+
+    def squared_error(self) -> Floats:
+        """That of leaving it out, by level: its probability times its posterior mean square."""
+        basis = self.component.effect.basis
+        covariance = _covariance(self.information, self.component.widest)
+        square = (basis @ (covariance @ self.score)) ** 2 + _variance_by_level(basis, covariance)
+        return np.asarray(square * np.exp(-np.logaddexp(0, -self.log_odds)))
+
+
+def _variance_by_level(basis: Floats, covariance: Floats) -> Floats:
+    return np.asarray((basis @ covariance * basis).sum(axis=1).clip(0))
+
+
+def _design_effect(effect: Effect, score: Floats, cluster: Ints | None) -> float:
+    return 1.0 if cluster is None else effect.design_effect(score - score.mean(), cluster)
+
+
+def _trials(
+    model: _Model, odds_against: dict[Effect, float], count: Floats, cluster: Ints | None
+) -> Iterator[_Trial]:
+    """Try each of these effects on a and on b, with the model's coefficients held fixed."""
+    scores = model.score[:2].take(model.cell, axis=1) * count
+    informations = model.information[[0, 1], [0, 1]].take(model.cell, axis=1) * count
+    for effect, odds in odds_against.items():
+        level, basis = effect.level, effect.basis
+        for f in range(len(scores)):
+            if (component := _Component(effect, f, odds)) not in model.components:
+                design = _design_effect(effect, scores[f], cluster)
+                score = np.bincount(level, scores[f], len(basis)) @ basis / design
+                by_level = np.bincount(level, informations[f], len(basis)) / design
+                information = basis.T * by_level @ basis
+                log_odds = float(log_sum_exp(component.log_odds(score, information), 0))
+                yield _Trial(component, log_odds, design, score, information)
+
+
+def _select(
+    likelihood: Likelihood, covariates: list[BinnedCovariate], count: Floats, cluster: Ints | None
+) -> tuple[_Model, list[_Trial]]:
+    """Forward selection: the last model, and the trials of what it leaves out.
+
+    In each round an effect may enter a or b, whichever has the better odds, and c comes with b.
+    Pairs are tried from the start, since a sum can mimic a strong one.
+    """
+    model = _Model(likelihood, count, [])
+    dense = [covariate for covariate in covariates if not covariate.is_random]
+    odds_against: dict[Effect, float] = dict.fromkeys(dense, _ODDS_AGAINST * len(covariates))
+    interaction = cache(Interaction)
+    dispersion = 1.0
+    while True:
+        fitted = {component.effect for component in model.components}
+        paired = dense if len(dense) <= _ALL_PAIRS_UP_TO else [x for x in dense if x in fitted]
+        for pair in combinations(paired, 2):
+            odds_against[interaction(*pair)] = _ODDS_AGAINST_PAIR * comb(len(dense), 2)
+        trials = list(_trials(model, odds_against, count, cluster))
+        best = {
+            trial.component.effect: trial
+            for trial in sorted(trials, key=lambda trial: trial.log_odds)
+            if trial.log_odds > 0
+        }
+        if not best:
+            return model, trials
+        components = list(model.components)
+        for component, _, design_effect, *_ in (best[x] for x in odds_against if x in best):
+            components.append(component)
+            if component.function == 1:
+                components.append(component._replace(function=2))
+            dispersion = max(dispersion, design_effect)
+        model = _Model(likelihood, count / dispersion, components, model)
+
+
+def _by_level(
+    likelihood: Likelihood, offset: Floats, kind: Ints, level: Ints, weight: Floats, odds: float
+) -> RandomEffect | None:
+    """Normal random effects on all three functions, by penalised quasi-likelihood.
+
+    With a level's working score u and information H, and the prior N(μ, T), its effects have the
+    covariance Σ = (H + T⁻¹)⁻¹ and the mean Σ(u + T⁻¹μ). μ is fitted by generalised least squares,
+    and the diagonal T by EM. They enter as a term does. The arrays have a column or an entry
+    for each cell.
+    """
+    effects = np.zeros((level.max() + 1, N_FUNCTIONS))
+    variance = _SCALES**2
+    for iteration in range(_MAX_ITER):
+        _, *by_cell = likelihood.derivatives(offset + effects.T[:, level], kind)
+        score, information = (
+            np.apply_along_axis(lambda row: np.bincount(level, weight * row), -1, part).T
+            for part in by_cell
+        )
+        if not iteration:  # the Bayes factors of a and b, size x level x function
+            prior = np.outer(_SIZES, _SCALES)[:, None] ** 2
+            relative = prior * np.einsum("lff->lf", information)
+            log_factors = (prior * score**2 / (1 + relative) - np.log1p(relative)).sum(axis=1) / 2
+            if log_sum_exp(log_factors, 0)[:2].max() <= np.log(odds * len(_SIZES)):
+                return None
+        score = score + np.einsum("lfg,lg->lf", information, effects)
+        covariance = np.linalg.inv(information + np.diag(1 / variance))
+        shrinkage = covariance / variance[:, None]
+        precision = (shrinkage @ information).sum(axis=0) + np.diag(_SCALES**-2)
+        mean = np.linalg.solve(precision, np.einsum("lfg,lg->f", shrinkage, score))
+        step = np.einsum("lfg,lg->lf", covariance, score + mean / variance) - effects
+        effects += step / np.abs(step / _SCALES).max(axis=1, keepdims=True).clip(1)
+        variance = ((effects - mean) ** 2 + np.einsum("lff->lf", covariance)).mean(axis=0)
+    return RandomEffect(mean, effects.T, np.sqrt(covariance[:, 0, 0]))
+
+
+def _random_effects(
+    likelihood: Likelihood,
+    model: _Model,
+    covariates: list[BinnedCovariate],
+    count: Floats,
+    cluster: Ints | None,
+) -> Iterator[tuple[BinnedCovariate, RandomEffect]]:
+    """The random effects that the data favour, each fitted with all before it held fixed."""
+    cell, functions = model.cell, model.functions(model.coefficients)
+    odds = _ODDS_AGAINST * len(covariates)
+    for covariate in (x for x in covariates if x.is_random):
+        weight = count / _design_effect(covariate, model.score[0, model.cell], cluster)
+        coarser, (cell, example) = cell, number_cells([cell, covariate.level])
+        functions = functions[:, coarser[example]]
+        kind, level = likelihood.kind[example], covariate.level[example]
+        weight = np.bincount(cell, weight).astype(float)
+        if covariate.is_sparse:
+            # The fitted prior counts as the best of as many candidates as a term has sizes.
+            both = likelihood.odds(functions, kind)
+            random = sparse_effect(level, weight, *both, odds_against=odds * len(_SIZES))
+        else:
+            random = _by_level(likelihood, functions, kind, level, weight, odds)
+            if random is not None:
+                offset = functions + random.effects[:, level]
+                offset[0] = functions[0]
+                random = integrated(random, level, weight, *likelihood.odds(offset, kind))
+        if random is not None:
+            functions += random.effects[:, level]
+            yield covariate, random
+
+
+def fit_regression(
+    likelihood: Likelihood,
+    covariates: Covariates,
+    cluster: Ints | None,
+    count: Floats | None,
+    bins: Sequence[CovariateBins | None],
+) -> Posterior:
+    """The fit to one family, whose tests may be in numbered clusters.
+
+    A test may stand for ``count`` tests. ``bins`` then has those of each numeric covariate.
+    """
+    binned = [
+        BinnedCovariate(j, covariates.values[:, j], is_category, count, bins[j])
+        for j, is_category in enumerate(covariates.is_category)
+    ]
+    count = np.ones(len(likelihood.kind)) if count is None else count
+    model, omitted = _select(likelihood, binned, count, cluster)
+    intercepts = model.coefficients[:N_FUNCTIONS].copy()
+    covariance, widest = model.covariances()
+    effects: dict[Effect, Floats] = {x: np.zeros((N_FUNCTIONS, x.n_levels)) for x in binned}
+    spreads = {}
+    bases = []
+    for (effect, f, _), block in zip(model.components, model.slices, strict=True):
+        by_level = effects.setdefault(effect, np.zeros((N_FUNCTIONS, len(effect.basis))))
+        by_level[f] = effect.basis @ model.coefficients[block]
+        bases.append(effect.lookup(f, effect.basis.T))
+        # A category is not averaged over. The posterior of a value without effects is skewed toward
+        # −∞, and a normal curve about its mode would give it effects.
+        if f == 0 and isinstance(effect, BinnedCovariate) and not effect.plain.is_category:
+            spreads[effect] = np.sqrt(_variance_by_level(effect.basis, covariance[block, block]))
+    errors = [
+        trial.component.effect.lookup(trial.component.function, trial.squared_error()[None])
+        for trial in omitted
+    ]
+    for x, random in _random_effects(likelihood, model, binned, count, cluster):
+        seen = slice(len(random.spread))  # all levels, or all but that of a missing value
+        intercepts += random.mean
+        effects[x][:, seen] = random.effects - random.mean[:, None]
+        spreads[x] = np.zeros(x.n_levels)
+        spreads[x][seen] = random.spread
+        errors.append(x.lookup(0, spreads[x][None] ** 2))
+
+    terms = tuple(x.term(effects[x], spreads.get(x)) for x in binned)
+    pairs = tuple(x.pair(values) for x, values in effects.items() if isinstance(x, Interaction))
+    regression = replace(likelihood.plain, terms=terms, intercepts=intercepts, pairs=pairs)
+    return Posterior(regression, tuple(bases), widest, tuple(errors))

@@ -4,30 +4,45 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdlfdr.stats.effects import families, moderation, posterior
-from pdlfdr.stats.effects.families import Fitted, Study
-from pdlfdr.stats.effects.points import Points
+from pdlfdr.stats.arrays.clusters import Clusters
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.effects import families, moderation, outliers, posterior
+from pdlfdr.stats.effects.bayes import PosteriorOptions
+from pdlfdr.stats.effects.families import FittedPriors, Study
+from pdlfdr.stats.effects.points import WIDEST, Points
 
-# Rounds of fitting the two in turn. More change little (tests/benchmarks/effects.py).
-_ROUNDS = 2
+
+def design_effect(points: Points, clusters: Clusters, n_families: int) -> Floats:
+    """How many of each family's tests say as much as one independent test.
+
+    It is the squared factor by which the clusters widen a 95% interval for the mean of z, or for
+    its variance, whichever is larger. At least three tests remain.
+    """
+    z = points.z.clip(-WIDEST, WIDEST)
+    z = (z - points.means(z, n_families)[points.family]).clip(-outliers.CLEAR_Z, outliers.CLEAR_Z)
+    factor = np.maximum(*(clusters.inflation(values, 0.95) for values in (z, z**2)))
+    return np.asarray(np.minimum(factor**2, points.sums(1.0, n_families) / families.FEWEST).clip(1))
 
 
-def fit(points: Points, study: Study) -> Fitted:
-    if not study.has_se or points.df is None or not len(points.t):
+def fit(points: Points, study: Study) -> FittedPriors:
+    if not study.has_se or points.df is None or not len(points.t) or study.moderate is False:
         return families.fit(points, study, moderation.NONE)
+    always = bool(study.moderate)
     selected = study.selected(points)
     if selected.critical is None or selected.chance is None:
-        return families.fit(points, study, moderation.fit(points))
+        return families.fit(points, study, moderation.fit(points, always=always))
     if selected.chance.all():
-        tests_per_row = np.where(np.abs(points.t) < selected.critical, 1 / selected.chance, 1)
-        return families.fit(points, study, moderation.fit(points, tests_per_row))
+        return families.fit(
+            points, study, moderation.fit(points, selected.tests_per_row, always=always)
+        )
     # A cut keeps the tests whose error came out small and whose noise came out large. Together the
     # two still estimate the variance, and for a null exactly. At first every test is taken for one.
-    designs = moderation.fit(points).design
+    designs = moderation.fit(points, always=always).design
     fitted = families.fit(points, study, moderation.with_noise(points, [points.t], designs))
-    for _ in range(_ROUNDS if len(designs) else 0):
-        effect = posterior.of(fitted, points, posterior.Question(None))
-        se = np.exp(points.log_se)
-        noise = [points.t - (effect.mean + side * effect.sd) / se for side in (1, -1)]
-        fitted = families.fit(points, study, moderation.with_noise(points, noise, designs))
-    return fitted
+    if not len(designs):
+        return fitted
+    # Then the noise is taken from that fit. A further round changes little.
+    effect = posterior.of(fitted, points, PosteriorOptions(None))
+    se = np.exp(points.log_se)
+    noise = [points.t - (effect.mean + side * effect.sd) / se for side in (1, -1)]
+    return families.fit(points, study, moderation.with_noise(points, noise, designs))

@@ -13,16 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import CHUNK, Floats
+from pdlfdr.stats.arrays.segments import CHUNK, Floats, log_sum_exp
 
-# Nodes for a density, and for a tail probability. With the next, these keep errors near 2% at 4
-# degrees of freedom (tests/stats/effects/test_likelihood.py).
-_DENSITY_NODES = 3
-_TAIL_NODES = 7
-# The nodes are spread this much wider than the peak, since its right tail is long.
-_WIDER = 1.1
-# Steps of EM toward the peak, where it has no closed form.
-_PEAK_STEPS = 3
+# The number of nodes. It keeps errors near 2% at 4 degrees of freedom
+# (tests/stats/effects/test_likelihood.py).
+N_NODES = 5
+_N_RANGE_NODES = 12  # Gauss-Legendre nodes within a range of z. They give a posterior mean to 1%.
 # With more degrees of freedom than this, t is z to six digits.
 _MOST_DF = 1e7
 # The coefficients of ``quick_ndtr``, from the sixth power down.
@@ -57,52 +53,80 @@ class Component(NamedTuple):
             return -np.log(inverse), 1 / np.sqrt(a * inverse**2 + df + 1)
         square = (t - self.mean) ** 2
         noise = (df + square / (1 + self.variance)) / (df + 1)
-        for _ in range(_PEAK_STEPS):
-            share = noise / (self.variance + noise)
-            noise = (df + share * (share * square + self.variance)) / (df + 1)
+        share = noise / (self.variance + noise)  # One step of EM comes near enough.
+        noise = (df + share * (share * square + self.variance)) / (df + 1)
         return np.log(noise) / 2, 1 / np.sqrt(2 * df + 2)
 
-    def nodes(self, t: Floats, df: Floats, n: int) -> Iterator[tuple[Floats, Floats]]:
+    def nodes(self, t: Floats, df: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Values of x, each with the log of its weight in the density of t."""
         df = np.minimum(df, _MOST_DF)
-        for x, log_weight in _nodes(*self.peak(t, df), df, n):
+        for x, log_weight in _nodes(*self.peak(t, df), df):
             yield x, log_weight + _log_normal(t, *self.of_statistic(x))
 
     def log_density(self, t: Floats, df: Floats | None) -> Floats:
         """The log density of t, up to a constant that depends on ``df`` alone."""
         if df is None:
             return _log_normal(t, self.mean, 1 + self.variance)
-        logs = np.array([log for _, log in self.nodes(t, df, _DENSITY_NODES)])
-        largest = logs.max(axis=0)
-        return np.asarray(largest + np.log(np.exp(logs - largest).sum(axis=0)))
+        logs = np.array([log for _, log in self.nodes(t, df)])
+        return log_sum_exp(logs, axis=0)
 
-    def beyond(self, cut: Floats, df: Floats | None, *, is_rough: bool = False) -> Floats:
-        """The chance that |t| is above the cut. A rough one is right to 1e-6, but not if tiny."""
+    def _log_tails(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """The side of the mean on which a range of z lies; and the log tails beyond its ends."""
+        from scipy.special import log_ndtr
+
+        sd = np.sqrt(1 + self.variance)
+        side = np.where(low + high > 2 * self.mean, 1, -1)
+        ends = side * (self.mean - low) / sd, side * (self.mean - high) / sd
+        return side * sd, log_ndtr(np.maximum(*ends)), log_ndtr(np.minimum(*ends))
+
+    def log_between(self, low: Floats, high: Floats) -> Floats:
+        """The log of the chance that a z lies in a range."""
+        _, near, far = self._log_tails(low, high)
+        return np.asarray(near + np.log(np.maximum(-np.expm1(far - near), 1e-300)))
+
+    def within(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Values of a z that lies in a range, along a new first axis; and their probabilities."""
+        from scipy.special import ndtri_exp
+
+        nodes, weights = np.polynomial.legendre.leggauss(_N_RANGE_NODES)
+        share = (nodes[:, None] + 1) / 2
+        step, near, far = self._log_tails(low, high)
+        log_tail = np.logaddexp(near + np.log(share), far + np.log1p(-share))
+        return self.mean - step * ndtri_exp(log_tail), weights[:, None] / 2
+
+    def beyond(
+        self, cut: Floats, df: Floats | None, blur: Floats | None = None, *, is_rough: bool = False
+    ) -> Floats:
+        """The chance that |t| is above the cut. A rough one is right to 1e-6, but not if tiny.
+
+        With ``blur``, the cut is itself normal with that SD, as under gradual selection.
+        """
         from scipy import special
 
         ndtr = quick_ndtr if is_rough else special.ndtr
         size = np.abs(self.mean)
+        of_cut = 0.0 if blur is None else blur**2
         if df is None:
-            sd = np.sqrt(1 + self.variance)
+            sd = np.sqrt(1 + self.variance + of_cut)
             return np.asarray(ndtr((size - cut) / sd) + ndtr((-size - cut) / sd))
         df = np.minimum(df, _MOST_DF)
         spread = 1 / np.sqrt(2 * df)
         # The tail is reached through a large σ only if the effect does not reach it alone.
         centre = self._replace(mean=np.minimum(size, cut)).peak(cut, df)[0].clip(0)
         chance = np.zeros(1)
-        for x, log_weight in _nodes(centre, spread, df, _TAIL_NODES):
+        for x, log_weight in _nodes(centre, spread, df):
             mean, variance = self._replace(mean=size).of_statistic(x)
-            sd = np.sqrt(variance)
+            sd = np.sqrt(variance + of_cut)
             tails = ndtr((mean - cut) / sd) + ndtr((-mean - cut) / sd)
             chance = chance + np.exp(log_weight) * tails
-        total = sum(np.exp(log) for _, log in _nodes(spread * 0, spread, df, _TAIL_NODES))
+        total = sum(np.exp(log) for _, log in _nodes(spread * 0, spread, df))
         return np.asarray(np.minimum(chance / total, 1))
 
 
-def _nodes(centre: Floats, spread: Floats, df: Floats, n: int) -> Iterator[tuple[Floats, Floats]]:
+def _nodes(centre: Floats, spread: Floats, df: Floats) -> Iterator[tuple[Floats, Floats]]:
     """Values of x, and the logs of their weights times its density before t is seen."""
-    for node, weight in zip(*np.polynomial.hermite_e.hermegauss(n), strict=True):
-        x = centre + _WIDER * spread * node
+    for node, weight in zip(*np.polynomial.hermite_e.hermegauss(N_NODES), strict=True):
+        x = centre + spread * node
         log_prior = -df * (x + np.expm1(-2 * x) / 2)
         yield x, log_prior + np.log(weight * spread) + node**2 / 2
 
@@ -112,7 +136,7 @@ def _log_normal(t: Floats, mean: Floats, variance: Floats) -> Floats:
 
 
 def quick_ndtr(x: Floats) -> Floats:
-    """The normal distribution function to within 2e-7, in a third of SciPy's time.
+    """The normal distribution function to within 2e-7, in half of SciPy's time (``speed.kernels``).
 
     It is formula 26.2.19 of Abramowitz and Stegun (1964). Far tails have no right digits.
     """

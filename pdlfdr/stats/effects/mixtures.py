@@ -1,7 +1,8 @@
 """Effects that are zero, or come from a grid of normals whose weights are fitted.
 
-The normals are centred on zero, or lie anywhere. A model's evidence is its log likelihood less its
-effective number of parameters.
+References
+----------
+Stephens (2017), False discovery rates: a new deal, Biostatistics 18, 275-294.
 """
 
 from __future__ import annotations
@@ -10,103 +11,109 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Floats, log_sum_exp
 from pdlfdr.stats.effects import weights
 from pdlfdr.stats.effects.points import Points
-from pdlfdr.stats.effects.prior import Normals
+from pdlfdr.stats.effects.prior import Normals, in_unit
 
 # These were chosen on TUNED_ON in tests/benchmarks/effects.py.
-_NULL_COUNT = 3.0  # the point mass's pseudo-count. Stephens (2017) has 9, which costs coverage
-_NARROWEST = 0.25  # the least SD, in the errors of the most precise tests
-_DRAWN_IN = 1.5  # the means span the estimates, less so many standard errors at each end
-_EVEN_WITHIN = 8.0  # they are evenly spaced up to so many such errors, and then geometrically
+_N_CENTRED = 6  # The number of normals that are centred on zero.
+_NULL_COUNT = 3.0  # The point mass's pseudo-count. Stephens (2017) has 9, which costs coverage.
+_COUNT = 1.0  # The centred normals share this pseudo-count, and so do the shifted ones.
+_BANDWIDTH = 2.0  # Among m tests no SD is under this times m^(-1/5), as in a kernel estimate.
+_EVEN_WITHIN = 8.0  # The means are evenly spaced up to so many units, and then geometrically.
 
 
-class Resolution(NamedTuple):
-    """How many normals a grid has, and the pseudo-count of each."""
+class Mixture(NamedTuple):
+    """A fit for each family."""
 
-    centred: int  # on zero
-    free: tuple[int, int]  # the narrow and the wide ones elsewhere
-    count: float  # type: ignore[assignment]
-
-
-FINE = Resolution(10, (16, 6), 0.1)
-COARSE = Resolution(5, (8, 3), 0.2)  # for a small family, which cannot show more detail
+    normals: Normals
+    log_likelihood: Floats
+    n_parameters: Floats  # the effective number
 
 
-def scales(points: Points, centre: Floats, power: float) -> tuple[Floats, Floats, Floats]:
-    """In a model's unit: each point's error; per family a small error, and the largest effect."""
-    count = points.present
-    centred = points.log_se - centre[:, None]
-    error = np.where(count > 0, np.exp((1 - power) * centred.clip(-50, 50)), np.nan)
-    mean = np.average(centred, axis=1, weights=count)
-    spread = np.sqrt(np.average((centred - mean[:, None]) ** 2, axis=1, weights=count))
-    finest = np.exp((1 - power) * (mean - spread).clip(-50, 50))
-    largest = np.nanmax(np.sqrt(np.maximum(points.t**2 - 1, 0)) * error, axis=1)
-    return error, finest, np.maximum(largest, 2 * finest)
+def estimates_in_unit(points: Points, centre: Floats, power: float) -> Floats:
+    """Each estimate on the scale of a model's normals, or NaN for padding and absent tests."""
+    t = points.t
+    if points.high is not None:  # Behind a bound such as "< .001", z may well be twice as large.
+        t = np.where(np.isinf(points.high), 2 * t, t)
+    estimates = t / in_unit(points.log_se - centre[:, None], power)
+    return np.where(points.present > 0, estimates, np.nan)
 
 
-def grid(
-    points: Points,
-    centre: Floats,
-    power: float,
-    resolution: Resolution,
-    *,
-    signed: bool,
-    free: bool,
-) -> Normals:
-    """The point mass and the centred normals; if ``free``, also those across the estimates.
+def largest_sd(estimates: Floats) -> Floats:
+    """For each row, the largest absolute estimate, and at least 2."""
+    return np.asarray(np.maximum(np.nanmax(np.abs(estimates), axis=1), 2))
 
-    ``points`` has a row for each family, padded with counts of 0.
+
+def n_shifted(sizes: Floats) -> Floats:
+    """The number of normals that lie across a family's estimates."""
+    return np.asarray(np.ceil(2 * np.log2(np.maximum(sizes, 1) + 1) - 1e-9))
+
+
+def _grid(points: Points, centre: Floats, power: float, *, signed: bool) -> Normals:
+    """The point mass, the centred normals and the shifted ones. Their weights are left out."""
+    estimates = estimates_in_unit(points, centre, power)
+    sizes = points.present.sum(axis=1, keepdims=True)
+    bandwidth = _BANDWIDTH * sizes**-0.2
+    centred = np.geomspace(bandwidth[:, 0], largest_sd(estimates), _N_CENTRED, axis=1)
+    low, high = np.nanmin(estimates, axis=1), np.nanmax(estimates, axis=1)
+    if points.critical is not None:  # Selection may hide every test near the true effects.
+        low, high = np.minimum(low, 0), np.maximum(high, 0)
+    first, last = np.arcsinh(np.array([low, high]) / _EVEN_WITHIN)
+    places = np.linspace(first, last, int(n_shifted(sizes).max()), axis=1)
+    spacing = _EVEN_WITHIN * np.cosh(places) * np.diff(places[:, :2])
+    mean = np.hstack([np.zeros((len(low), 1 + _N_CENTRED)), _EVEN_WITHIN * np.sinh(places)])
+    sd = np.hstack([0 * bandwidth, centred, np.maximum(spacing / 2, bandwidth)])
+    return Normals(power, centre, mean, sd, np.full(sd.shape, np.nan))
+
+
+def fit(points: Points, centre: Floats, power: float, *, signed: bool) -> Mixture:
+    """The weights w by penalised maximum likelihood, as in ``weights.py``.
+
+    With I the information on log w and A the diagonal matrix of the pseudo-counts, the effective
+    number of parameters is trace((I + A)⁻¹ I) − 1.
+
+    Parameters
+    ----------
+    points : arrays of (n_families, n_tests), padded with counts of 0. All have one ``n_shifted``
+    centre : (n_families,) array, the log of each family's typical standard error
+    power : a, in θ / s^a
+    signed : if False, each normal stands for itself and its mirror image, in equal parts
     """
-    error, finest, largest = scales(points, centre, power)
-    sd = np.geomspace(_NARROWEST * finest, largest, resolution.centred, axis=1)
-    sds = [np.column_stack([largest * 0, sd])]
-    means = [sds[0] * 0]
-    if free:
-        low = np.nanmin((points.t + _DRAWN_IN) * error, axis=1)
-        high = np.nanmax((points.t - _DRAWN_IN) * error, axis=1)
-        if points.critical is not None:  # selection may hide every test near the true effects
-            low = np.minimum(low, 0)
-            high = np.maximum(high, 0)
-        middle = (low + high) / 2
-        half = np.maximum((high - low) / 2, finest)
-        low = middle - half if signed else np.maximum(middle - half, 0)
-        unit = _EVEN_WITHIN * finest[:, None]
-        ends = np.arcsinh(np.array([low, middle + half]) / unit.T)
-        for n in resolution.free:
-            places = np.linspace(ends[0], ends[1], n, axis=1)
-            means.append(unit * np.sinh(places))
-            sds.append(unit * np.cosh(places) * np.diff(places[:, :2]) / 2)
-    return Normals(power, centre, np.hstack(means), np.hstack(sds), np.hstack(sds) * np.nan)
-
-
-def fit(
-    normals: Normals, points: Points, resolution: Resolution, *, signed: bool
-) -> tuple[Normals, Floats, Floats]:
-    """The weights; and each family's log likelihood and effective number of parameters."""
+    normals = _grid(points, centre, power, signed=signed)
     count = points.count
     component = normals.component(points.log_se, np.arange(len(count))[:, None])
     log = points.log_likelihood(component)
-    mirrored = not signed and bool(normals.mean.any())  # each normal stands for its image too
-    if mirrored:
+    if not signed:
         image = points.log_likelihood(component._replace(mean=-component.mean))
         log = np.logaddexp(log, image) - np.log(2)
     peak = log.max(axis=2)
     likelihood = np.exp(np.maximum(log - peak[..., None], -200))
     reported = points.reported(component)
-    alpha = np.where(np.arange(log.shape[2]) == 0, _NULL_COUNT, resolution.count)
+    numbers = np.array([1, _N_CENTRED, log.shape[2] - _N_CENTRED - 1])
+    alpha = np.repeat([_NULL_COUNT, _COUNT, _COUNT] / numbers, numbers)
     w = weights.solve(likelihood, count, reported, alpha)
     density = weights.times(likelihood, w) / (1 if reported is None else weights.times(reported, w))
-    data = weights.information(likelihood, count, w)[1] * w[:, None] * w[:, :, None]
-    parameters = np.trace(np.linalg.solve(data + np.diag(alpha), data), axis1=1, axis2=2)
+    information = weights.information(likelihood, count, w)[1] * w[:, None] * w[:, :, None]
+    shares = np.linalg.solve(information + np.diag(alpha), information)
+    n_parameters = np.maximum(np.trace(shares, axis1=1, axis2=2) - 1, 0)
     fitted = normals._replace(weight=w)
-    if mirrored:
-        off = slice(resolution.centred + 1, None)
-        w[:, off] /= 2
+    if not signed:
+        shifted = slice(1 + _N_CENTRED, None)
+        w[:, shifted] /= 2
         fitted = fitted._replace(
-            mean=np.hstack([normals.mean, -normals.mean[:, off]]),
-            sd=np.hstack([normals.sd, normals.sd[:, off]]),
-            weight=np.hstack([w, w[:, off]]),
+            mean=np.hstack([normals.mean, -normals.mean[:, shifted]]),
+            sd=np.hstack([normals.sd, normals.sd[:, shifted]]),
+            weight=np.hstack([w, w[:, shifted]]),
         )
-    return fitted, (count * (np.log(density) + peak)).sum(axis=1), np.maximum(parameters - 1, 0)
+    return Mixture(fitted, (count * (np.log(density) + peak)).sum(axis=1), n_parameters)
+
+
+def log_likelihood(normals: Normals, points: Points) -> Floats:
+    """That of each row of padded points, under one mixture for them all."""
+    component = normals.component(points.log_se, np.zeros((1, 1), dtype=np.intp))
+    log = log_sum_exp(points.log_likelihood(component) + np.log(normals.weight[0]), axis=2)
+    if (reported := points.reported(component)) is not None:
+        log -= np.log(reported @ normals.weight[0])
+    return np.asarray((points.count * log).sum(axis=1))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.effects import outliers
 from pdlfdr.stats.effects.points import Points, join
 
@@ -26,9 +26,16 @@ _FEWEST = 20
 # The degrees of freedom at which a new design begins: each band spans a factor of 1.5, which moves
 # a standard error by a fifth. Beyond the last, an error is known to 3%.
 _BANDS = 1.2 * 1.5 ** np.arange(16)
+N_BANDS = len(_BANDS) + 1
 # Errors that vary less than this share of what chance alone would give are not separate estimates:
 # they share one variance, or were moderated already.
 _LEAST_SCATTER = 0.5
+# Moderated variances have a hard lower edge. It shows if, below the smallest one in so many, the
+# fitted distribution has so many times as many. Chosen on the genes of tests/benchmarks/effects.py.
+_ONE_IN = 500
+_MISSING = 4.0
+# An error is too small for its design if chance would give one in under this share of such tables.
+_TOO_SMALL = 1e-3
 
 
 class Variances(NamedTuple):
@@ -38,6 +45,7 @@ class Variances(NamedTuple):
     d0: Floats
     log_scale: Floats
     largest_log_se: Floats  # pulling a larger one down would make it significant
+    least_log_se: Floats  # a smaller one is that of a far larger study
 
     def moderate(self, points: Points) -> Points:
         """The same estimates, with moderated errors and more degrees of freedom."""
@@ -46,6 +54,7 @@ class Variances(NamedTuple):
         design = _design(points)
         at = np.minimum(self.design.searchsorted(design), len(self.design) - 1)
         applies = (self.design[at] == design) & (points.log_se <= self.largest_log_se[at])
+        applies &= points.log_se >= self.least_log_se[at]
         d0 = np.where(applies, self.d0[at], 0)
         relative = np.exp(np.clip(self.log_scale[at] - 2 * points.log_se, -200, 200))
         factor = np.sqrt((points.df + d0 * relative) / (points.df + d0))
@@ -54,23 +63,31 @@ class Variances(NamedTuple):
             log_se=points.log_se + np.log(factor),
             df=points.df + d0,
             critical=None if points.critical is None else points.critical / factor,
+            blur=None if points.blur is None else points.blur / factor,
         )
 
 
-NONE = Variances(np.zeros(0, dtype=np.intp), *np.zeros((3, 0)))
+NONE = Variances(np.zeros(0, dtype=np.intp), *np.zeros((4, 0)))
 
 
 def _design(points: Points) -> Ints:
     assert points.df is not None
-    return points.family * (len(_BANDS) + 1) + _BANDS.searchsorted(points.df)
+    return points.family * N_BANDS + _BANDS.searchsorted(points.df)
 
 
-def fit(points: Points, tests_per_row: Floats | float = 1.0, extra_df: int = 0) -> Variances:
+def fit(
+    points: Points,
+    tests_per_row: Floats | float = 1.0,
+    extra_df: int = 0,
+    *,
+    always: bool = False,
+) -> Variances:
     """Under selection, each row stands for ``tests_per_row`` of the tests that were run.
 
     ``extra_df`` says that the errors rest on so many more observations than their design has.
+    Errors that look moderated already are left out, unless ``always`` is set.
     """
-    from scipy.special import digamma, fdtri, polygamma
+    from scipy.special import digamma, fdtr, fdtri, polygamma
 
     assert points.df is not None
     designs, design = np.unique(_design(points), return_inverse=True)
@@ -80,8 +97,8 @@ def fit(points: Points, tests_per_row: Floats | float = 1.0, extra_df: int = 0) 
     rows = points.count * ~limits.has_odd_error(by_design)
     m = np.maximum(seg.sums(design, rows, n), 2)
 
-    def mean(values: Floats) -> Floats:
-        return outliers.family_means(by_design._replace(count=rows * tests_per_row), values, n)
+    def mean(values: Floats | Bools) -> Floats:
+        return by_design._replace(count=rows * tests_per_row).means(values, n)
 
     halves, which = np.unique((points.df + extra_df) / 2, return_inverse=True)
     log_variance = 2 * points.log_se - (digamma(halves) - np.log(halves))[which]
@@ -98,9 +115,32 @@ def fit(points: Points, tests_per_row: Floats | float = 1.0, extra_df: int = 0) 
     df = np.maximum(mean(np.minimum(points.df, _BANDS[-1])), 1e-3)
     with np.errstate(divide="ignore"):
         expected = (log_scale + np.log(fdtri(df, 2 * half, 1 - 0.5 / m))) / 2
-    kept = (m >= _FEWEST) & (scatter > _LEAST_SCATTER * by_chance * (not extra_df))
+        least = (log_scale + np.log(fdtri(df, 2 * half, _TOO_SMALL / m))).clip(-1e3) / 2
+    kept = np.ones(n, dtype=bool)
+    if not always:
+        rank = m // _ONE_IN + 1
+        smallest = _at_rank(by_design._replace(count=rows), points.log_se, rank)
+        below = m * fdtr(df, 2 * half, np.exp((2 * smallest - log_scale).clip(-200, 200)))
+        # Only a prior's degrees of freedom, added to the data's, give many tests one fraction.
+        fraction = points.df % 1
+        median = _at_rank(by_design._replace(count=rows), fraction, m / 2)
+        is_shared = mean(np.abs(fraction - median[design]) < 1e-6) > 1 / 3
+        is_fraction = is_shared & (np.abs(median - median.round()) > 1e-3)
+        is_moderated = (
+            (below > _MISSING * rank) | is_fraction | (scatter < _LEAST_SCATTER * by_chance)
+        )
+        kept = (m >= _FEWEST) & ~is_moderated
     largest = np.fmin(limits.largest_log_se, expected)
-    return Variances(designs[kept], 2 * half[kept], log_scale[kept], largest[kept])
+    return Variances(designs[kept], 2 * half[kept], log_scale[kept], largest[kept], least[kept])
+
+
+def _at_rank(points: Points, values: Floats, rank: Floats) -> Floats:
+    """In each design, the value that has this rank from below."""
+    order = np.lexsort((values, points.family))
+    passed = points.count[order].cumsum()
+    sizes = points.sums(1.0, len(rank))
+    at = passed.searchsorted(sizes.cumsum() - sizes + np.minimum(rank, sizes) - 1e-6)
+    return np.asarray(values[order].take(at, mode="clip"))
 
 
 def with_noise(points: Points, noise: Sequence[Floats], designs: Ints) -> Variances:
@@ -112,5 +152,5 @@ def with_noise(points: Points, noise: Sequence[Floats], designs: Ints) -> Varian
     count = points.count / len(noise)
     factors = (np.log((points.df + one**2) / (points.df + 1)) / 2 for one in noise)
     both = join([points._replace(log_se=points.log_se + log, count=count) for log in factors])
-    variances = fit(both, extra_df=1)
+    variances = fit(both, extra_df=1, always=True)
     return Variances(*(column[np.isin(variances.design, designs)] for column in variances))  # type: ignore[arg-type]

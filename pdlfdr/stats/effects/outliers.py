@@ -7,17 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.reporting import BOUND_REACH
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.weights import p_value, z_score
 from pdlfdr.stats.effects.points import LARGEST_T, Points
 
 # These three are round figures, wide enough that ordinary tables have no outliers.
 _OUTLYING = 5  # an outlier is this many times beyond the bulk
-_LEAST_Z = 4.0  # the bulk reaches at least this |z|
+CLEAR_Z = 4.0  # the bulk reaches at least this |z|
 _LEAST_SPREAD = 2.0  # and at least this factor from the standard errors' geometric mean
 # The bulk ends before the largest value, or before the largest one in this many.
 _ONE_IN = 200
 # However many tests have a larger |t|, they are beyond any doubt and any grid.
-_ALWAYS_FAR = 1e6
+ALWAYS_FAR = 1e6
+# A bound of .005 or less is a floor, under which anything may lie. In the linguistics papers that
+# statcheck read, the median behind "< .001" is 4e-8, and that behind "< .05" is .03.
+_FLOOR_Z = 2.8
+# So is a looser one, if the smaller p-values are fewer than this share of the tests at it. Under
+# stars, even nulls alone would give a ninth.
+_FEW_BEYOND = 0.05
 
 
 class Limits(NamedTuple):
@@ -34,24 +42,66 @@ class Limits(NamedTuple):
     def is_far(self, points: Points) -> Bools:
         """The tests to leave unshrunk: clear results with an outlying size or standard error."""
         far = (np.abs(points.t) > self.largest_t[points.family]) | self.has_odd_error(points)
-        far[far] = np.abs(points.take(far).z) > _LEAST_Z
+        far[far] = np.abs(points.take(far).z) > CLEAR_Z
         return far | (np.abs(points.t) >= LARGEST_T)
 
 
+class Extent(NamedTuple):
+    """Per family, the least and the largest values that were fitted."""
+
+    lowest_t: Floats
+    highest_t: Floats
+    least_log_se: Floats
+    largest_log_se: Floats
+    least_open: Floats  # the z from which a typed bound has no other end
+
+    @classmethod
+    def of(cls, points: Points, n_families: int, *, signed: bool) -> Extent:
+        t = points.t if signed else np.abs(points.t)
+        ends = np.full((4, n_families), -np.inf)
+        columns = (-t if signed else t, t, -points.log_se, points.log_se)
+        for end, values in zip(ends, columns, strict=True):
+            np.maximum.at(end, points.family, values)
+        least_open = np.full(n_families, _FLOOR_Z)
+        if points.high is not None:
+            is_bound = np.isinf(points.high) & (t < _FLOOR_Z)
+            for bound in np.unique(t[is_bound].round(9))[::-1]:
+                at = points.sums(is_bound & (np.abs(t - bound) < 1e-8), n_families)
+                is_open = points.sums(t > bound + 1e-8, n_families) < _FEW_BEYOND * at
+                least_open[is_open] = bound - 1e-8
+        lowest, highest, least, largest = np.nan_to_num(ends, neginf=0)
+        return cls(-lowest, highest, -least, largest, least_open)
+
+    def closed(self, points: Points) -> Points:
+        """A loose bound stands for the range down to the next star, unless it is a floor.
+
+        That is the largest power of ten that is at most a fifth of it: .01 for "< .05".
+        """
+        if points.low is None or points.high is None:
+            return points
+        is_loose = np.isinf(points.high) & (points.low < self.least_open[points.family])
+        end = z_score(10 ** np.floor(np.log10(p_value(points.low).clip(1e-9) / BOUND_REACH) + 1e-9))
+        return points._replace(high=np.where(is_loose, end, points.high))
+
+    def is_outside(self, points: Points, *, with_errors: bool) -> Bools:
+        """The new tests that lie far from all that were fitted. A small |t| never does."""
+        low, high, least, largest, _ = (end[points.family] for end in self)
+        reach = np.where(points.t > 0, high, -low).clip(0)
+        is_odd = np.maximum(least - points.log_se, points.log_se - largest) > np.log(_OUTLYING)
+        return np.asarray(
+            (np.abs(points.t) > reach + np.maximum(reach / 2, CLEAR_Z)) | (is_odd & with_errors)
+        )
+
+
 def limits(points: Points, n_families: int) -> Limits:
-    centre = family_means(points, points.log_se, n_families)
+    centre = points.means(points.log_se, n_families)
     centred = points.log_se - centre[points.family]
     above = _limit(points, centred, np.log(_LEAST_SPREAD), n_families)
     below = _limit(points, -centred, np.log(_LEAST_SPREAD), n_families)
     size = np.abs(points.t)
-    log_size = np.log(np.maximum(size, 1)) * (size < _ALWAYS_FAR)
-    largest = np.exp(_limit(points, log_size, np.log(_LEAST_Z), n_families))
-    return Limits(centre - below, centre + above, np.minimum(largest, _ALWAYS_FAR))
-
-
-def family_means(points: Points, values: Floats, n_families: int) -> Floats:
-    """The mean of a value over each family's tests, or 0 if it has none."""
-    return points.sums(values, n_families) / np.maximum(points.sums(1.0, n_families), 1e-300)
+    log_size = np.log(np.maximum(size, 1)) * (size < ALWAYS_FAR)
+    largest = np.exp(_limit(points, log_size, np.log(CLEAR_Z), n_families))
+    return Limits(centre - below, centre + above, np.minimum(largest, ALWAYS_FAR))
 
 
 def _limit(points: Points, logs: Floats, least: float, n_families: int) -> Floats:

@@ -1,7 +1,7 @@
 """Each family's distribution of true effects: an average of several models.
 
 A test's true effect is θ, and its standard error s. Each model says that θ / s^a comes from some
-normals, for a = 0, ½ or 1. ``mixtures.py`` and ``normal.py`` fit the models, and ``families.py``
+normals, for a = 0 or 1. ``mixtures.py`` and ``normal.py`` fit the models, and ``families.py``
 averages them.
 
 References
@@ -18,11 +18,12 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.effects.likelihood import Component
-from pdlfdr.stats.effects.points import Points
+from pdlfdr.stats.effects.points import WIDEST, Points
 
-# Log standard errors are kept within this of their mean, so that no variance overflows.
-_WIDEST = 50.0
 _ROUGH_ABOVE = 0.01  # the chance of being reported from which an error of 1e-6 is of no account
+
+# The middles of the fifths of the standard normal distribution, scaled to a variance of 1.
+_STEPS = np.array([-1.46, -0.6, 0, 0.6, 1.46])
 
 
 class Normals(NamedTuple):
@@ -39,16 +40,29 @@ class Normals(NamedTuple):
 
     def unit(self, log_se: Floats, row: Ints) -> Floats:
         """The normals' unit, in each test's standard errors. It has a new last axis."""
-        centred = (log_se - self.centre[row]).clip(-_WIDEST, _WIDEST)
-        return np.asarray(np.exp((self.power - 1) * centred)[..., None])
+        return in_unit(log_se - self.centre[row], self.power)[..., None]
 
     def component(self, log_se: Floats, row: Ints) -> Component:
-        unit = self.unit(log_se, row)
+        return self.component_in(self.unit(log_se, row), row)
+
+    def component_in(self, unit: Floats, row: Ints) -> Component:
         return Component(self.mean[row] * unit, (self.sd[row] * unit) ** 2, self.power == 1)
 
     def take(self, rows: Ints) -> Normals:
         arrays = (None if values is None else values[rows] for values in self[1:])
         return Normals(self.power, *arrays)  # type: ignore[arg-type]
+
+
+def in_unit(log_se: Floats, power: float) -> Floats:
+    """s^(a − 1), which turns θ / s^a into θ / s."""
+    return np.asarray(np.exp((power - 1) * log_se.clip(-WIDEST, WIDEST)))
+
+
+def stacked(parts: Sequence[Normals]) -> Normals:
+    """The rows of several sets of normals of one model."""
+    columns = list(zip(*parts, strict=True))[1:]
+    arrays = (None if column[0] is None else np.concatenate(column) for column in columns)
+    return Normals(parts[0].power, *arrays)  # type: ignore[arg-type]
 
 
 def no_effects() -> Normals:
@@ -80,13 +94,10 @@ def merged(candidates: Sequence[Candidate]) -> Candidate:
         used, row = np.unique(one.row, return_inverse=True)
         rows.append(row + sum(len(part.centre) for part in parts))
         parts.append(one.normals.take(used))
-    columns = list(zip(*parts, strict=True))[1:]
-    arrays = (None if column[0] is None else np.concatenate(column) for column in columns)
-    normals = Normals(parts[0].power, *arrays)  # type: ignore[arg-type]
     families = np.concatenate([one.families for one in candidates])
     order = np.argsort(families)
     share = np.concatenate([one.share for one in candidates])
-    return Candidate(normals, families[order], np.concatenate(rows)[order], share[order])
+    return Candidate(stacked(parts), families[order], np.concatenate(rows)[order], share[order])
 
 
 def each(
@@ -112,8 +123,13 @@ def tail(prior: Sequence[Candidate], points: Points, cuts: Floats) -> Floats:
         weight = normals.weight[row]
         passes = reported = None
         if own.critical is not None and own.chance is not None:
-            passes = component.beyond(own.critical[:, None], df)
-            reported = np.maximum(passes + (1 - passes) * own.chance[:, None], 1e-300)
+            # Gradual selection is a mixture of equally likely steps.
+            steps = (
+                [own.critical] if own.blur is None else own.critical + np.outer(_STEPS, own.blur)
+            )
+            passes = np.array([component.beyond(step[:, None].clip(0), df) for step in steps])
+            passed = passes.mean(axis=0)
+            reported = np.maximum(passed + (1 - passed) * own.chance[:, None], 1e-300)
             is_mixture = normals.mean_error is None
             weight = weight / (
                 (weight * reported).sum(1, keepdims=True) if is_mixture else reported
@@ -123,7 +139,7 @@ def tail(prior: Sequence[Candidate], points: Points, cuts: Floats) -> Floats:
         for i, cut in enumerate(cuts[:, tests]):
             beyond = component.beyond(cut[:, None], df, is_rough=is_rough)
             if passes is not None and own.chance is not None:
-                above = np.minimum(beyond, passes)
+                above = np.minimum(beyond, passes).mean(axis=0)
                 beyond = above + (beyond - above) * own.chance[:, None]
             total[i, tests] += share * (weight * beyond).sum(axis=1)
     return total

@@ -20,7 +20,7 @@ import numpy as np
 from pdlfdr.stats.arrays.segments import Floats
 
 # Round figures.
-_MAX_ITER = 60
+MAX_ITER = 60
 _WEIGHT_TOL = 1e-7  # a problem has converged once no weight changes by more than this
 _SLACK_TOL = 0.01  # and each w · dual is within this share of its α
 _TO_BOUNDARY = 0.9  # the largest share of the way to 0 that a variable may move in a step
@@ -44,22 +44,7 @@ def information(likelihood: Floats, count: Floats, w: Floats) -> tuple[Floats, F
     return (np.sqrt(count)[:, None] @ scaled)[:, 0], scaled.transpose(0, 2, 1) @ scaled
 
 
-def step(
-    likelihood: Floats, count: Floats, cost: Floats, alpha: Floats, w: Floats, dual: Floats
-) -> tuple[Floats, Floats]:
-    """One step for Σ n log(L w) - cost · w + Σ α log w: the new weights and dual variables."""
-    slope, curvature = information(likelihood, count, w)
-    np.einsum("bkk->bk", curvature)[:] += dual / w
-    gradient = slope - cost + alpha / w
-    change = np.asarray(np.linalg.solve(curvature, gradient[..., None])[..., 0], dtype=np.float64)
-    dual_change = (alpha - dual * change) / w - dual
-    w = _move(w, change)
-    dual = _move(dual, dual_change)
-    total = w.sum(axis=1, keepdims=True)
-    return w / total, dual * total
-
-
-def _move(x: Floats, change: Floats) -> Floats:
+def move_inside(x: Floats, change: Floats) -> Floats:
     """x + change, with each row's step shortened as needed to keep it positive."""
     overshoot = (-change / x).max(axis=1, keepdims=True) / _TO_BOUNDARY
     return np.asarray(x + change / np.maximum(overshoot, 1))
@@ -88,12 +73,24 @@ def solve(likelihood: Floats, count: Floats, reported: Floats | None, alpha: Flo
     reported : Z, an (n_problems, n_obs or 1, k) array, or None without selection
     alpha : α, a (k,) array
     """
-    solution = np.full((len(count), len(alpha)), 1 / len(alpha))
+    # At the start, each component has an equal share of the reported tests.
+    w = np.ones((len(count), len(alpha)))
+    if reported is not None:
+        w /= np.maximum(reported.mean(axis=1), 1e-100)
+    w /= w.sum(axis=1, keepdims=True)
+    solution = w.copy()
     rows = np.arange(len(count))
-    w = solution.copy()
-    dual = solution * 0 + count.sum(axis=1, keepdims=True)
-    for _ in range(_MAX_ITER):
-        w, dual = step(likelihood, count, cost_of(reported, count, alpha, w), alpha, w, dual)
+    dual = count.sum(axis=1, keepdims=True) / len(alpha) / w
+    for _ in range(MAX_ITER):
+        slope, curvature = information(likelihood, count, w)
+        np.einsum("bkk->bk", curvature)[:] += dual / w
+        gradient = slope - cost_of(reported, count, alpha, w) + alpha / w
+        change = np.asarray(np.linalg.solve(curvature, gradient[..., None])[..., 0], float)
+        dual = move_inside(dual, (alpha - dual * change) / w - dual)
+        w = move_inside(w, change)
+        total = w.sum(axis=1, keepdims=True)
+        w /= total
+        dual *= total
         moved = np.abs(w - solution[rows]) > _WEIGHT_TOL
         off_centre = np.abs(w * dual / alpha - 1) > _SLACK_TOL
         active = (moved | off_centre).any(axis=1)

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.clusters import Clusters
+from pdlfdr.stats.arrays.sample import CANCELLATION
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
 _MOST_BINS = 12  # of time in a family. More add little, and a rate's bias grows in small ones
@@ -36,30 +38,34 @@ class Estimates(NamedTuple):
         return cls(value, size, np.full(len(value), np.inf), root)
 
     @classmethod
-    def clustered(cls, value: Floats, influence: Floats, part: Ints, cluster: Ints) -> Estimates:
+    def clustered(cls, value: Floats, influence: Floats, clusters: Clusters) -> Estimates:
         """From each test's influence. A cluster may have tests in several parts."""
         from scipy import sparse
 
-        shape = (int(cluster.max(initial=0)) + 1, len(value))
-        # By way of COO, since SciPy 1.13.0 does not otherwise add up repeated entries.
-        present = sparse.coo_matrix((np.ones(len(part)), (cluster, part)), shape).tocsc()
-        n_clusters = np.diff(present.indptr)
-        df = np.maximum(n_clusters - 1.0, 1)
-        scaled = np.where(np.isnan(value[part]), 0, influence * np.sqrt(n_clusters / df)[part])
-        root = sparse.coo_matrix((scaled, (cluster, part)), shape).tocsc()
-        return cls(value, seg.sums(part, None, len(value)), df, root)
+        part = clusters.owner
+        totals = np.where(np.isnan(value[part]), 0, clusters.totals(influence))
+        shape = (int(clusters.label.max(initial=0)) + 1, len(value))
+        root = sparse.coo_matrix((totals, (clusters.label, part)), shape).tocsc()
+        df = np.maximum(np.diff(clusters.start) - 1.0, 1)
+        return cls(value, seg.sums(clusters.family, None, len(value)), df, root)
 
     @property
     def variance(self) -> Floats:
         return np.asarray(self.root.multiply(self.root).sum(axis=0)).ravel()
+
+    def with_error(self, error: Floats) -> Estimates:
+        """With a further standard error in each part, independent of all else."""
+        from scipy import sparse
+
+        value = np.where(np.isfinite(error), self.value, np.nan)
+        more = sparse.diags(np.where(np.isnan(value), 0, error))
+        return self._replace(value=value, root=sparse.vstack([self.root, more]).tocsc())
 
     def floored(self) -> Estimates:
         """No part's variance, times its size, is taken to be under the median of that over tests.
 
         A rate that is low by chance also has a low estimated variance, and would stand out.
         """
-        from scipy import sparse
-
         known = ~np.isnan(self.value)
         if not known.any():
             return self
@@ -67,8 +73,7 @@ class Estimates(NamedTuple):
         order = np.argsort(per_test)
         below = self.size[known][order].cumsum()
         typical = per_test[order][below.searchsorted(below[-1] / 2, "right")] / self.size.clip(1)
-        lack = np.sqrt(np.maximum(typical - self.variance, 0)) * known
-        return self._replace(root=sparse.vstack([self.root, sparse.diags(lack)]).tocsc())
+        return self.with_error(np.sqrt(np.maximum(typical - self.variance, 0)))
 
 
 class Contrasts(NamedTuple):
@@ -84,8 +89,15 @@ class Contrasts(NamedTuple):
         error = np.sqrt(np.maximum(self.variance, 1e-300))
         df = np.clip(np.nan_to_num(self.df, nan=1e9), 1, 1e9)
         margin = stdtrit(df, 0.5 + level ** (1 / n) / 2) * error * (self.variance > 0)
-        alone = np.minimum(2 * stdtr(df, -np.abs(self.value) / error), 1 - 1e-16)
-        return self.value, self.value - margin, self.value + margin, -np.expm1(n * np.log1p(-alone))
+        alone = 2 * stdtr(df, -np.abs(self.value) / error)
+        with np.errstate(divide="ignore"):
+            p = -np.expm1(n * np.log1p(-alone))
+        return self.value, self.value - margin, self.value + margin, p
+
+    def without_rounding_error(self, scale: Floats | float = 1.0) -> Contrasts:
+        """Estimates that are equal by construction differ by 0. ``scale`` is a contrast's unit."""
+        is_zero = np.abs(self.value) < CANCELLATION * scale
+        return self._replace(value=np.where(is_zero, 0.0, self.value))
 
 
 def weighted(estimates: Estimates, row: Ints, part: Ints, weight: Floats, n: int) -> Contrasts:
@@ -102,9 +114,17 @@ def weighted(estimates: Estimates, row: Ints, part: Ints, weight: Floats, n: int
 
 
 def between(estimates: Estimates, first: Ints, second: Ints) -> Contrasts:
-    n = len(first)
-    row = np.tile(np.arange(n), 2)
-    return weighted(estimates, row, np.append(first, second), np.repeat([1.0, -1.0], n), n)
+    """The differences of some pairs. It needs only the covariances with the parts in ``second``."""
+    others, column = np.unique(second, return_inverse=True)
+    covariance = (estimates.root.T @ estimates.root[:, others]).toarray()[first, column]
+    variance = estimates.variance
+    total = variance[first] + variance[second]
+    by_df = variance**2 / estimates.df
+    return Contrasts(
+        estimates.value[first] - estimates.value[second],
+        np.where(first == second, 0, total - 2 * covariance),
+        seg.ratio(total**2, by_df[first] + by_df[second]),
+    )
 
 
 def from_mean(estimates: Estimates) -> Contrasts:
@@ -136,7 +156,9 @@ def slopes(estimates: Estimates, time: Floats, family: Ints, n: int) -> Contrast
     row = family[part]
     size = estimates.size[part]
     apart = time[part] - seg.ratio(seg.sums(row, size * time[part], n), seg.sums(row, size, n))[row]
-    return weighted(estimates, row, part, size * apart / seg.sums(row, size * apart**2, n)[row], n)
+    weight = size * apart / seg.sums(row, size * apart**2, n)[row]
+    slope = weighted(estimates, row, part, weight, n)
+    return slope.without_rounding_error(seg.sums(row, np.abs(weight), n))
 
 
 def time_bins(time: Floats, fewest: int) -> Ints:

@@ -34,7 +34,8 @@ def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pai
     down, up = margins
     up = np.minimum(np.hypot(up, pi0_margin), up - np.log(pi0))
     down = np.hypot(down, pi0_margin)
-    return value * np.exp(-down), value * np.exp(np.minimum(up, _MAX_LOG_MARGIN))
+    upper = value * np.exp(np.minimum(up, _MAX_LOG_MARGIN))
+    return value * np.exp(-down), np.where(upper < 1, seg.snapped_to_one(upper), upper)
 
 
 def envelope(pairs: Iterable[Pair]) -> Pair:
@@ -63,11 +64,11 @@ def wilson(rate: Floats, n: Floats, level: float) -> Pair:
     return np.minimum(np.maximum(centre - half, 0), rate), np.maximum(centre + half, rate)
 
 
-def between_variance(estimate: Floats, precision: Floats, least_excess: float = 0.0) -> float:
+def between_variance(estimate: Floats, precision: Floats) -> float:
     """The variance of the true values, by the method of moments. A precision of 0 is no estimate.
 
     With w the precision and Q = Σ w (estimate − mean)², it is (Q − (k − 1)) / (Σw − Σw² / Σw) for
-    k estimates. The numerator is at least ``least_excess``.
+    k estimates, and at least 0.
 
     References
     ----------
@@ -75,5 +76,5 @@ def between_variance(estimate: Floats, precision: Floats, least_excess: float = 
     """
     total = precision.sum()
     q = precision @ (estimate - precision @ estimate / total) ** 2
-    excess = max(q - (np.count_nonzero(precision) - 1), least_excess)
+    excess = max(q - (np.count_nonzero(precision) - 1), 0)
     return float(excess / (total - precision @ precision / total))

@@ -17,19 +17,18 @@ import numpy as np
 from pdlfdr.messages import check_size
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting, count_unrounded
-from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.sample import ROUNDING, Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.paper import storey_lambda
 
 # The grid of R's qvalue, bit for bit, so that rounded p-values fall on the same side of it.
 LAMBDAS = np.minimum(0.05 + 0.05 * np.arange(19), 0.95)
-# The spline goes through 19 estimates, so it needs more tests than that.
-_FEWEST_FOR_SPLINE = 20
+# A smaller family's histogram says little. Storey's estimate of pi0 = 0.5 is off by over a quarter,
+# and no selection short of a cut shows (tests/benchmarks/selection.py).
+FEW_TESTS = 50
 _SPLINE_DF = 3  # the spline's degrees of freedom, as in R's qvalue
 _QUANTILE = 0.1  # of the grid estimates: the bootstrap's stand-in for the true pi0, as in qvalue
-_PENALTY_BRACKET = (1e-3, 1e6)  # any range that holds the penalty which gives _SPLINE_DF
-_MIN_WIDTH = 1e-9  # of a range of p that is divided by; a numerical tolerance
 
 
 class Pi0Estimate(NamedTuple):
@@ -73,7 +72,8 @@ def smoother(sample: Sample, reporting: Reporting, rows: Floats) -> Pi0Estimate:
     # The estimate is the mean, over tests, of a step function of p.
     square = (-np.diff(tail, append=0) * weight.cumsum() ** 2).sum(axis=1)
     error = seg.ratio(np.sqrt(np.maximum(square - value**2, 0) / m), value)
-    is_fallback = (m * tail[:, -1] < 0.5) | (m < _FEWEST_FOR_SPLINE) | (value <= 0)
+    # The spline needs more tests than the estimates that it goes through.
+    is_fallback = (m * tail[:, -1] < 0.5) | (m <= len(LAMBDAS)) | (value <= 0)
     return _bounded(value, error, is_fallback)
 
 
@@ -94,7 +94,7 @@ def excess(sample: Sample, reporting: Reporting, rows: Floats) -> Floats:
     cut = storey_lambda(rows)
     start = np.maximum(2 * cut - 1, 0)
     to_start, to_cut = count_unrounded(sample, np.column_stack([start, cut]), reporting).T
-    density_before = (to_cut - to_start) / np.maximum(cut - start, _MIN_WIDTH)
+    density_before = (to_cut - to_start) / np.maximum(cut - start, ROUNDING)
     density_after = (sample.m - to_cut) / (1 - cut)
     fall = density_before - density_after
     return seg.ratio(np.maximum(fall, 0), 2 * np.maximum(sample.m, 1))
@@ -103,6 +103,13 @@ def excess(sample: Sample, reporting: Reporting, rows: Floats) -> Floats:
 def in_tail(tests: Tests) -> Floats:
     """How far each test lies in the upper tail that Storey's estimator counts: 0 to 1."""
     return tests.known.share_above(storey_lambda(tests.m))
+
+
+def pi0_influence(estimate: Pi0Estimate, tests: Tests) -> Floats:
+    """Each test's share of the upper tail, from which pi0 is read; 0 if pi0 was given."""
+    member = in_tail(tests)
+    share = member / np.maximum(tests.sums(member), 1)[tests.codes]
+    return np.asarray(share * (estimate.error > 0)[tests.codes])
 
 
 def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:
@@ -134,11 +141,11 @@ ESTIMATORS: dict[str, Callable[[Sample, Reporting, Floats], Pi0Estimate]] = {
 
 
 def _bounded(value: Floats, error: Floats, is_fallback: Bools) -> Pi0Estimate:
-    return Pi0Estimate(
-        np.where(is_fallback, 1.0, np.minimum(value, 1.0)),
-        np.where(is_fallback, np.inf, error),
-        is_fallback,
-    )
+    value = np.minimum(value, 1.0)
+    if np.count_nonzero(is_fallback):
+        value = np.where(is_fallback, 1.0, value)
+        error = np.where(is_fallback, np.inf, error)
+    return Pi0Estimate(value, error, is_fallback)
 
 
 def _tails(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
@@ -157,6 +164,8 @@ def _spline_end() -> Floats:
     second = np.diff(np.eye(n), 2, axis=0)
     overlap = (4 * np.eye(n - 2) + np.eye(n - 2, k=1) + np.eye(n - 2, k=-1)) / 6
     roughness, basis = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))
-    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - _SPLINE_DF, *_PENALTY_BRACKET)
+    # Only straight lines have no roughness. At this penalty, all else adds up to under one df.
+    heavy = n / roughness[2]
+    penalty = brentq(lambda s: (1 / (1 + s * roughness)).sum() - _SPLINE_DF, 0, heavy)
     row: Floats = (basis[-1] / (1 + penalty * roughness)) @ basis.T
     return row

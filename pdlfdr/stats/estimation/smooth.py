@@ -13,7 +13,6 @@ pi0 with an alternative. The fit comes first below, and then the library of shap
 from __future__ import annotations
 
 from functools import cache, lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -44,14 +43,9 @@ NODES = np.concatenate(
 
 # The two stages were tuned on the "tuned on" models in tests/benchmarks/models.py.
 # The first stage reads at most this many tests' worth of evidence. With more it would commit to
-# the one candidate that fits best, whose pi0 can be well off.
+# the one candidate that fits best, whose pi0 can be well off. The second gives it the same weight.
 _EVIDENCE = 1500
-_PRIOR_STRENGTH = 1000  # in the second stage, the first counts as this many tests
-_PSEUDOCOUNT = 0.003  # and each shape as this many more
-# EM converges more slowly the more the data outweigh that prior, so its rounds grow with them.
-_TESTS_PER_ROUND = 50
-_ROUNDS = (200, 5000)  # the range to which that number of rounds is clipped
-
+_ROUNDS = 200  # of EM. More moved the error by under 1%
 # The prior, like the grids of shapes in ``_kinds``, was chosen on the same models.
 _GLOBAL_NULL = 0.07  # the prior probability that pi0 = 1
 _BLENDED = 0.2  # the prior probability that the alternative is a blend
@@ -61,11 +55,7 @@ _PI0_POWER = 3  # below 1, pi0 has a Beta(_PI0_POWER, 1) prior
 
 # Numerical settings, all round figures:
 _PI0_CELLS = 40  # in the grid of pi0
-_LOG_TOL = 25  # EM stops early once its error should have fallen by a factor of exp(_LOG_TOL)
-_MIN_LOG_WEIGHT = -200  # of a candidate, relative to the best; it guards against underflow
 _DIFFERENCE = 1e-4  # the relative step in p over which a cdf is differenced for its density
-_FIRST_INTERVALS = 8  # each of the first so many rounding intervals gets a node
-_SERIES_TERMS = 60  # of the Poisson series for the noncentral F
 _BATCH = 128  # families that are fitted at once; this changes only the time
 
 
@@ -89,7 +79,7 @@ class Densities(NamedTuple):
     misfit: Floats  # how far the bins' chi-square exceeds its mean
 
 
-class _Cells(NamedTuple):
+class _BinsAndTails(NamedTuple):
     """What the likelihood sees: bins, and then upper tails."""
 
     edges: Floats
@@ -147,36 +137,12 @@ def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Float
     return value
 
 
-def odds_below(sample: Sample, reporting: Reporting) -> tuple[Floats, Floats]:
-    """Posterior mean and variance of the log odds that a test is below the selection threshold.
-
-    Only the shape on each side counts, not how many tests it has, so selection changes nothing.
-    """
-    cells = _cells(Reporting(decimals=reporting.decimals), reporting.selection_threshold)
-    prior = library().log_prior.ravel()
-    split = int(cells.edges.searchsorted(reporting.selection_threshold))
-    n = len(cells.edges) - 1
-    log_cell = cells.by_candidate[:n]
-    below, above = (np.log(np.exp(part).sum(axis=0)) for part in np.split(log_cell, [split]))
-    within = log_cell - np.where(np.arange(n)[:, None] < split, below, above)
-    log_odds = below - above
-    mean, square = np.empty((2, sample.n_families))
-    for first in range(0, sample.n_families, _BATCH):
-        rows = slice(first, first + _BATCH)
-        counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, reporting)[:, :n]
-        posterior = _posterior(counts, within, prior)
-        moments = np.array([log_odds, log_odds**2]) @ posterior.T
-        mean[rows], square[rows] = moments / posterior.sum(axis=1)
-    return mean, np.maximum(square - mean**2, 0)
-
-
 @lru_cache(4)
 def _nodes(reporting: Reporting) -> tuple[Floats, Floats]:
     """The nodes, and each shape's density there. A rounded value has the mean over its interval."""
     if reporting.decimals is None:
         return NODES, library().density
-    first_intervals = np.arange(_FIRST_INTERVALS) * reporting.rounding_width
-    top = np.unique(reporting.edge(np.append(NODES, first_intervals), 1))
+    top = np.unique(reporting.edge(NODES, 1))
     just_inside = top - min(reporting.rounding_width, 1) / 100
     low = np.minimum(reporting.edge(just_inside), top * (1 - _DIFFERENCE))
     density = mean_density(low, top)
@@ -195,15 +161,15 @@ def _cell_counts(sample: Sample, edges: Floats, reporting: Reporting) -> Floats:
 
 
 @lru_cache(4)
-def _cells(reporting: Reporting, selection_threshold: float = 1.0) -> _Cells:
+def _cells(reporting: Reporting) -> _BinsAndTails:
     """The cells and their probabilities. No edge lies inside a rounding interval."""
-    edges = np.unique(np.append(reporting.edge(EDGES), selection_threshold))
+    edges = np.unique(reporting.edge(EDGES))
     models = library()
     below = cdf(edges)
     cells = np.maximum(np.hstack([np.diff(below), 1 - below[:, :-1]]), 0)
     share = models.shares[:, None, None]
     candidates = share * cells[0] + (1 - share) * (models.alternatives @ cells)
-    return _Cells(edges, cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy())
+    return _BinsAndTails(edges, cells, np.log(candidates).reshape(-1, cells.shape[1]).T.copy())
 
 
 def _posterior(counts: Floats, log_cell: Floats, log_prior: Floats) -> Floats:
@@ -214,11 +180,12 @@ def _posterior(counts: Floats, log_cell: Floats, log_prior: Floats) -> Floats:
     posterior: Floats = tempered[:, :last] @ log_cell[:last]
     posterior += log_prior
     posterior -= posterior.max(axis=1, keepdims=True)
-    np.exp(np.maximum(posterior, _MIN_LOG_WEIGHT, out=posterior), out=posterior)
+    least = np.log(np.finfo(float).tiny) / 2  # so that no product of two weights underflows
+    np.exp(np.maximum(posterior, least, out=posterior), out=posterior)
     return posterior
 
 
-def _average(counts: Floats, cells: _Cells) -> Floats:
+def _average(counts: Floats, cells: _BinsAndTails) -> Floats:
     """The posterior mean of the mixing weights over the candidate models."""
     models = library()
     posterior = _posterior(counts, cells.by_candidate, models.log_prior.ravel())
@@ -229,25 +196,18 @@ def _average(counts: Floats, cells: _Cells) -> Floats:
     return weights
 
 
-def _refine(counts: Floats, weights: Floats, all_cells: _Cells) -> Floats:
+def _refine(counts: Floats, weights: Floats, all_cells: _BinsAndTails) -> Floats:
     """EM steps toward the posterior mode under a Dirichlet prior centred on ``weights``."""
     used = counts.any(axis=0)
     counts = counts[:, used]
     cells = all_cells.by_shape[:, used]
-    prior = _PRIOR_STRENGTH * weights + _PSEUDOCOUNT
-    size = counts.sum(axis=1).round()
+    prior = _EVIDENCE * weights
     # Each round cuts the error to about size / (size + strength) of itself, so few tests need few.
-    enough = np.ceil(_LOG_TOL / np.log1p(_PRIOR_STRENGTH / np.maximum(size, 1)))
-    rounds = np.minimum(np.clip(size // _TESTS_PER_ROUND, *_ROUNDS), enough).astype(np.intp)
-    for done, goal in pairwise([0, *np.unique(rounds)]):
-        rows = rounds >= goal
-        active = weights[rows]
-        active_counts = counts[rows]
-        active_prior = prior[rows]
-        for _ in range(goal - done):
-            active = active * ((active_counts / (active @ cells)) @ cells.T) + active_prior
-            active /= active.sum(axis=1, keepdims=True)
-        weights[rows] = active
+    size = counts.sum(axis=1).max(initial=1)
+    to_rounding_error = -np.log(np.finfo(float).eps) / np.log1p(_EVIDENCE / size)
+    for _ in range(min(_ROUNDS, int(np.ceil(to_rounding_error)))):
+        weights = weights * ((counts / (weights @ cells)) @ cells.T) + prior
+        weights /= weights.sum(axis=1, keepdims=True)
     return weights
 
 
@@ -318,10 +278,10 @@ def _kinds(p: Floats) -> list[tuple[float, list[Floats]]]:
 
 def _student(p: Floats, df: int) -> list[Floats]:
     """Two-sided t tests. The Poisson series of the noncentral F stays accurate at tiny p."""
-    from scipy.special import betainc, betaincinv, gammaln
+    from scipy.special import betainc, betaincinv, gammaln, pdtrik
 
-    j = np.arange(float(_SERIES_TERMS))
+    rates = np.array([2, 2.4, 2.8, 3.2, 3.6, 4, 4.5, 5.5])[:, None] ** 2 / 2
+    j = np.arange(pdtrik(1 - np.finfo(float).eps, rates.max()))  # the rest is rounding error
     terms = betainc(df / 2, 0.5 + j[:, None], betaincinv(df / 2, 0.5, np.maximum(p, 1e-40)))
     terms *= np.minimum(p * 1e40, 1)  # the density has levelled off by 1e-40
-    rates = np.array([2, 2.4, 2.8, 3.2, 3.6, 4, 4.5, 5.5])[:, None] ** 2 / 2
     return list(np.exp(j * np.log(rates) - rates - gammaln(j + 1)) @ terms)

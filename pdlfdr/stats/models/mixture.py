@@ -10,32 +10,30 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.sample import Sample
+from pdlfdr.stats.arrays.sample import CANCELLATION, Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import isotonic, smooth
-from pdlfdr.stats.models.base import Fit, Method
-from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.curves import Curve, parts_of
+from pdlfdr.stats.models.method import Description, Fit, Method
 from pdlfdr.stats.models.stored import Json, numbers, require
 
 # EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
 _RESPREADS = 3
 # These were chosen on LARGE_TUNED_ON in tests/benchmarks/models.py.
 _CLEAR_MISFIT = 30.0  # the excess of chi-square from which the band applies: three SDs
-# In a block of n tests, the band reaches this over √n to each side, on the log scale. It is at
-# least this, and wider by a multiple of the ratio of the isotonic fit's blocks to the misfit.
-_NARROWEST = 0.4
+# In a block of n tests, the band reaches r / √n to each side, on the log scale. The reach r is this
+# times the number of the isotonic fit's blocks, over the misfit.
 _WIDENING = 3.0
 _FEWEST_IN_BLOCK = 10  # a shorter block bounds nothing
 _MIDDLE = 0.5  # the p-value at which the isotonic density is read, as a second estimate of pi0
 _LARGE = 30_000  # from about this size, pi0 is held whatever the misfit
 _PI0_ERRORS = 0.7  # pi0 is held within so many errors of the tail's estimate, times that reach
 _LEAST_STEP = 1.1  # a fall by this factor gets nodes of its own. A round figure
-_JUST_ABOVE = 1e-9  # relative
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +49,10 @@ class Mixture(Curve):
     def is_stepped(self) -> bool:
         return False
 
+    @property
+    def description(self) -> tuple[str, ...]:
+        return ("smooth",)
+
     def at(self, t: Floats, family: Ints) -> Floats:
         return np.minimum(self.pi0_estimate.value[family] / self.density_at(t, family), 1.0)
 
@@ -60,8 +62,8 @@ class Mixture(Curve):
         knots = self.knots
         n = knots.weights()
         margin = np.where(n >= _FEWEST_IN_BLOCK, knots.each(self.reach) / np.sqrt(n), np.inf)
-        steps = seg.ratio(knots.each(self.pi0_estimate.value), self.levels)
-        is_held = np.isfinite(margin) & np.isfinite(steps)
+        steps = seg.ratio(knots.each(self.pi0_estimate.value), self._blocks.levels)
+        is_held = np.isfinite(margin) & (steps < 1e250)  # so that the product below is finite
         factor = np.exp(np.where(is_held, margin, 0).clip(max=100))
         least = seg.scan(
             np.maximum, np.where(is_held, steps / factor, 0), knots.start, reverse=True
@@ -84,8 +86,8 @@ class Mixture(Curve):
         if np.isinf(self.reach[family]):
             return self.nodes
         x = self.knots.x[self.knots.start[family] : self.knots.start[family + 1]]
-        x = x[(x > self.nodes[0]) & (x < 1 - 2 * _JUST_ABOVE)]
-        sides = np.array([x, x * (1 + _JUST_ABOVE)])
+        x = x[(x > self.nodes[0]) & (x < 1 - 2 * CANCELLATION)]
+        sides = np.array([x, x * (1 + CANCELLATION)])
         before, after = (self.density_at(side, np.array([family])) for side in sides)
         return np.union1d(self.nodes, sides[:, before > _LEAST_STEP * after])
 
@@ -123,12 +125,12 @@ def fit_densities(fit: Fit) -> smooth.Densities:
 
 
 def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
-    knots = isotonic.knots(fit.reweighted)
+    knots = fit.knots
     # Under selection, a row that stands for k tests is no more evidence than one.
-    tests_per_row = np.maximum(fit.selection_ratio, 1)
+    tests_per_row = fit.selection.ratio
     misfit = densities.misfit / tests_per_row
     is_held = misfit > _CLEAR_MISFIT
-    reach = np.where(is_held, _NARROWEST + _WIDENING * knots.sizes / np.maximum(misfit, 1), np.inf)
+    reach = np.where(is_held, _WIDENING * knots.sizes / np.maximum(misfit, 1), np.inf)
     pi0 = fit.tail_estimate
     if fit.estimator.pi0 == "auto":
         # Shapes that fall only near p = 1 can take a share of the nulls without any misfit. So a
@@ -153,18 +155,17 @@ def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
 
 @dataclass(frozen=True)
 class Smooth(Method):
-    example: ClassVar[Mapping[str, object]] = {"method": "smooth"}
-
-    @property
-    def is_smooth(self) -> bool:
-        return True
-
     @classmethod
     def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
         return cls() if options["method"] == "smooth" else so_far
 
-    def curve(self, fit: Fit) -> Curve:
+    def fit(self, fit: Fit) -> Curve:
         return as_curve(fit, fit_densities(fit))
+
+    def describe(self) -> Description:
+        return Description(
+            "from a smooth estimate of the density of the p-values", has_own_pi0=True
+        )
 
     @classmethod
     def load(cls, document: Json, n_families: int, so_far: Curve) -> Curve:
@@ -178,4 +179,4 @@ class Smooth(Method):
         is_free = np.array([one is None for one in stored["reach"]], dtype=bool)
         reach = numbers([one or 0 for one in stored["reach"]], n_families, "reach", 1e6)
         reach[is_free] = np.inf
-        return Mixture(**so_far.parts(), density=density, nodes=nodes, reach=reach)
+        return Mixture(**parts_of(so_far), density=density, nodes=nodes, reach=reach)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,15 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect, pool
 from pdlfdr.stats.arrays.segments import ONLY, Floats, Ints
 from pdlfdr.stats.estimation.intervals import between_variance
-from pdlfdr.stats.models.base import Fit, Method
-from pdlfdr.stats.models.curves import Curve, Isotonic
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate
+from pdlfdr.stats.models.curves import Curve
+from pdlfdr.stats.models.integrals import mean_over
+from pdlfdr.stats.models.method import Description, Fit, Method
 from pdlfdr.stats.models.mixture import Smooth
+from pdlfdr.stats.models.model import Levels, SummaryColumns, Totals
+from pdlfdr.stats.models.step_function import load_steps
 from pdlfdr.stats.models.stored import Json, numbers, require
+from pdlfdr.stats.models.uncertainty import Uncertainty
 
 # The squared distance between two curves is the mean over so many quantiles of the pool.
 _GRID = 64
@@ -32,22 +37,17 @@ _LARGEST_SIMULATED = 4096
 _SIZES_SIMULATED = 5
 _TESTS_SIMULATED = 40_000
 _FAMILIES_SIMULATED = (16, 128)  # least and most
-# The mean local FDR of a null is taken at so many even p-values, for three good digits.
-_UNIFORM_POINTS = 4096
-_LEAST_SIGNAL = 0.01  # the share of the pool's signal that a family keeps, so that no density is 0
-_LEAST_PI0 = 0.1  # the share of the pool's pi0 that it keeps, so that no pi0 is 0
+# A family keeps this share of the pool's signal and of its pi0, so that neither is 0.
+_LEAST_KEPT = 0.1
 # The rate at which the squared error falls with size, from the paper's simulations.
 _DECAY = -0.6
-# The rest were chosen on the families of "pooling" in tests/benchmarks/accuracy.py.
 # A family this many times further from the pool than noise explains is taken to be different.
+# Without that rule the error is up to a fifth larger, in "pooling" of tests/benchmarks/accuracy.py.
 _OUTLIER = 3
-# Under this size the noise is far from normal, and among many families some would seem so by
-# chance.
-_SMALLEST_OUTLIER = 30
-# The pool's quantiles at which counts are compared.
+# Counts are compared between these quantiles of the pool, and the weight on the pool falls with
+# this power of their misfit. With a power of 1, pooling unlike families loses 7%.
 _SHARES = np.array([0.04, 0.12, 0.3, 0.6])
-_SLACK = 1.1  # counts may stray this many times further than noise explains
-_POWER = 3  # beyond that, the weight on the pool falls with this power
+_POWER = 3
 
 
 @dataclass(frozen=True)
@@ -84,16 +84,12 @@ class Shrunk(Curve):
         return self.own.is_stepped
 
     @property
-    def remarks(self) -> tuple[str, ...]:
-        return ("shrunk",)
+    def description(self) -> tuple[str, ...]:
+        return (*self.own.description, "shrunk")
 
     @property
     def pi0(self) -> Floats:
         return np.minimum(self.own.pi0 + self.weight * (self.pool.pi0 - self.own.pi0), 1.0)
-
-    @property
-    def shrink_weight(self) -> Floats:
-        return self.signal_weight * self.weight
 
     def at(self, t: Floats, family: Ints) -> Floats:
         weight = self.weight[family]
@@ -113,6 +109,11 @@ class Shrunk(Curve):
     def _shared_corners(self) -> Floats:
         return self.pool.curve.knots.x if self.is_stepped else self.own._shared_corners()
 
+    def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> SummaryColumns:
+        table = super().summary(totals, levels, uncertainty)
+        weight = np.where(self.knots.m > 0, self.signal_weight * self.weight, np.nan)
+        return table | {"shrink_weight": weight}
+
     def stored(self) -> dict[str, Json]:
         pooled = {
             "curves": self.pool.curve.stored()["curves"],
@@ -129,22 +130,21 @@ class Pooling(Method):
 
     inner: Method
 
-    example: ClassVar[Mapping[str, object]] = {"shrink": True, "by": "group"}
-    option = "shrink"
-
     @property
     def pools(self) -> bool:
         return True
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.inner.is_smooth
 
     @classmethod
     def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
         return cls(so_far) if options["shrink"] else so_far
 
-    def curve(self, fit: Fit) -> Curve:
+    def pi0_estimate(self, fit: Fit) -> Pi0Estimate:
+        return fit.by_method(self.inner).pi0_estimate
+
+    def describe(self) -> Description:
+        return self.inner.describe()._replace(families="shrinking each family toward all")
+
+    def fit(self, fit: Fit) -> Curve:
         own = fit.by_method(self.inner).curve
         sample = fit.reweighted
         if np.count_nonzero(sample.sizes) < 2:
@@ -159,7 +159,7 @@ class Pooling(Method):
         signal, signal_weight = _signal(sample, together)
         pi0 = own.pi0
         if (pi0 != together.pi0).any():  # pi0 was not given
-            most = seg.ratio(1 - together.pi0 * _LEAST_PI0, 1 - together.pi0)
+            most = seg.ratio(1 - together.pi0 * _LEAST_KEPT, 1 - together.pi0)
             signal = np.minimum(signal, most)
             pi0 = 1 - signal * (1 - together.pi0)
         adapted = Pool(together, signal, pi0)
@@ -183,7 +183,7 @@ class Pooling(Method):
         signal = numbers(stored["signal"], n_families, "signal")
         require((signal > 0) & (pi0 > 0), "pooled curve")
         inner = {"curves": stored["curves"], "band": None, "bounds": None}
-        together = Smooth.load(inner, 1, Isotonic.load(inner, 1, None))
+        together = Smooth.load(inner, 1, load_steps(inner, 1))
         return Shrunk(
             so_far.knots,
             so_far.pi0_estimate,
@@ -207,18 +207,15 @@ def _signal(sample: Sample, pooled: Curve) -> tuple[Floats, Floats]:
     total = seg.sums(seg.group_ids(sample.start), count * non_null, len(m))
     mean = total.sum() / m.sum()
     variance = count @ non_null**2 / m.sum() - mean**2
-    slope = mean - np.mean(
-        1 - pooled.at((np.arange(_UNIFORM_POINTS) + 0.5) / _UNIFORM_POINTS, ONLY)
-    )
+    slope = mean - (1 - mean_over(pooled, np.zeros(1), np.ones(1), ONLY)[0])
     if min(variance, slope) < 1e-12:
         return np.ones(len(m)), np.ones(len(m))
 
     gap = total / np.maximum(m, 1) - mean
     between = between_variance(gap, m / variance)
     noise = variance / np.maximum(m, 1)
-    own = (gap**2 - _OUTLIER**2 * noise) * (m >= _SMALLEST_OUTLIER)
-    weight = np.where(m > 0, noise / (noise + np.maximum(between, own)), 1.0)
-    return np.maximum(1 + (1 - weight) * gap / slope, _LEAST_SIGNAL), weight
+    weight = np.where(m > 0, noise / (noise + between), 1.0)
+    return np.maximum(1 + (1 - weight) * gap / slope, _LEAST_KEPT), weight
 
 
 def _weights(
@@ -255,7 +252,7 @@ def _weights(
     observed = distance(own, pooled.at)
     visible = noise * (1 - size / size.sum())
     between = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
-    apart = (observed - _OUTLIER * visible) * (size >= _SMALLEST_OUTLIER)
+    apart = observed - _OUTLIER * visible
     weight: Floats = noise / (noise + np.maximum(between, apart))
     return np.where(filled, weight, 0.0)
 
@@ -280,7 +277,7 @@ def _alike(sample: Sample, pooled: Pool, reporting: Reporting) -> float:
         1 - sample.m / sample.m.sum()
     )
     excess = misfit[filled].sum() / max(usual[filled].sum(), 1e-9)
-    return float(min(_SLACK / max(excess, 1e-9), 1) ** _POWER)
+    return float(max(excess, 1) ** -_POWER)
 
 
 def _quantiles(knots: Sample, u: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -43,25 +43,3 @@ def load_points(stored: Json, n_families: int) -> Sample:
     x = numbers(stored["p"], start[-1], "p", 1)
     require(ascends(x, start), "order of p")
     return Sample(x, start, sizes)
-
-
-def dump_tree(tree: Any) -> Json:
-    """Nested tuples and lists of arrays and numbers."""
-    if isinstance(tree, np.ndarray):
-        return {"dtype": tree.dtype.name, "shape": tree.shape, "values": tree.ravel().tolist()}
-    return [dump_tree(part) for part in tree] if isinstance(tree, tuple | list) else tree
-
-
-def load_tree(stored: Json, kind: Any) -> Any:
-    """What ``dump_tree`` stored, of a NamedTuple or another type that is built from such."""
-    if isinstance(stored, dict):
-        return np.array(stored["values"], stored["dtype"]).reshape(stored["shape"])
-    if not isinstance(stored, list):
-        return stored
-    if get_origin(kind) is list:
-        return [load_tree(part, get_args(kind)[0]) for part in stored]
-    if get_origin(kind) is tuple:
-        return tuple(map(load_tree, stored, get_args(kind)))
-    if get_args(kind):  # it is optional
-        return load_tree(stored, get_args(kind)[0])
-    return kind(*map(load_tree, stored, get_type_hints(kind).values()))

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.estimation import intervals
-from pdlfdr.stats.estimation.selection import weigh_count
-from pdlfdr.stats.models.base import CONFIDENCE, Fit, Levels, Listed, Table, Totals
-
-if TYPE_CHECKING:
-    from pdlfdr.stats.models.curves import Curve
-    from pdlfdr.stats.models.uncertainty import Uncertainty
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate, pi0_influence
+from pdlfdr.stats.estimation.selection import LARGEST_RATIO
+from pdlfdr.stats.models.blocks import is_beyond
+from pdlfdr.stats.models.model import CONFIDENCE, Levels, Listed, SummaryColumns, Totals
+from pdlfdr.stats.models.observations import Observations
+from pdlfdr.stats.models.uncertainty import Uncertainty
 
 _ENDS = ("", "_lower", "_upper")  # of the names of an estimate and its two bounds
+# One share is clearly above another if the gap exceeds so many standard errors, and also this much.
+# The second keeps the small misfit of a smooth curve from counting in a huge family.
+_CLEAR_ERRORS, _CLEAR_GAP = 2, 0.02
 
 
-def count(curve: Curve, score: Floats, listed: Listed, levels: Levels) -> Totals:
+def count(pi0: Pi0Estimate, score: Floats, listed: Listed, levels: Levels) -> Totals:
     """Count the discoveries and the significant tests. ``score`` is each test's local FDR."""
     tests = listed.tests
     n = tests.n_families
@@ -27,96 +31,158 @@ def count(curve: Curve, score: Floats, listed: Listed, levels: Levels) -> Totals
     threshold = np.full(n, -1.0)
     np.maximum.at(threshold, tests.codes[rejected], np.nan_to_num(listed.printed[rejected], nan=-1))
     limit = np.full(n, tests.reporting.limit(levels.significance))
+    # Each range or bound counts by its share below the level.
+    share = tests.known.share_significant(listed.significant, limit)
+    weight = tests.weights(listed.selection)
+    run = share if weight is None else share * weight
     sums = {
         "missing": listed.n_missing,
         "discoveries": seg.sums(tests.codes[rejected], None, n),
         "significant": seg.sums(tests.codes[listed.significant], None, n),
-        # The same, with each range or bound counted by its share below the level.
-        "below_level": tests.sums(tests.known.share_significant(listed.significant, limit)),
+        "below_level": tests.sums(share),
+        # The tests that those stand for, and the nulls among them by their scores.
+        "run_significant": tests.sums(run),
+        "nulls_significant": tests.sums(run * score),
     }
     inflation: Floats | float = 1.0
     if listed.clusters is not None:
         # The rate is the count in the upper tail (through pi0) over that of significant tests.
         n_significant = np.maximum(sums["significant"], 1)[tests.codes]
-        influence = curve.pi0_influence(tests) - listed.significant / n_significant
+        influence = pi0_influence(pi0, tests) - listed.significant / n_significant
         inflation = listed.clusters.inflation(influence, levels.confidence or CONFIDENCE)
     return Totals(sums, {"threshold": np.where(threshold < 0, np.nan, threshold)}, inflation)
 
 
-def columns(curve: Curve, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> Table:
-    """The columns, in their order. A family without tests has counts of 0, and no estimates."""
-    fit = uncertainty.fit
-    m = fit.observed.m
+def columns(
+    pi0: Floats,
+    at_limit: Sequence[Floats],
+    totals: Totals,
+    levels: Levels,
+    uncertainty: Uncertainty,
+) -> SummaryColumns:
+    """The columns, in their order. A family without tests has counts of 0, and no estimates.
+
+    ``at_limit`` has the local FDR at the significance level, and then any bounds for it.
+    """
+    data = uncertainty.data
+    m = data.observed.m
 
     def estimate(values: Floats) -> Floats:
         return np.where(m > 0, values, np.nan)
 
     lower, upper = uncertainty.pi0_bounds()
-    if callable(fit.estimator.pi0):
+    if callable(data.pi0_choice):
         lower = upper = np.full(len(m), np.nan)
-    table: Table = {
+    table: SummaryColumns = {
         "n_tests": m.round().astype(np.int64),
         "n_missing": totals.sums["missing"].astype(np.int64),
-        "pi0": estimate(curve.pi0),
-        "pi0_lower": estimate(np.minimum(lower, curve.pi0)),
-        "pi0_upper": estimate(np.maximum(upper, curve.pi0)),
+        "pi0": estimate(pi0),
+        "pi0_lower": estimate(np.minimum(lower, pi0)),
+        "pi0_upper": estimate(np.maximum(upper, pi0)),
         "n_discoveries": totals.sums["discoveries"].astype(np.int64),
         "p_threshold": totals.maxima["threshold"],
         "n_significant": totals.sums["significant"].astype(np.int64),
     }
-    estimates = _rates(curve, totals, levels, uncertainty)
-    if fit.ratio is not None:
-        ratios = fit.ratio.value, *fit.ratio.bounds(uncertainty.level, uncertainty.ratio_inflation)
-        estimates |= {f"selection_ratio{end}": v for end, v in zip(_ENDS, ratios, strict=True)}
-    if fit.estimator.method.pools:
-        estimates["shrink_weight"] = curve.shrink_weight
+    estimates = _rates(pi0, at_limit, totals, levels, uncertainty)
+    if data.reporting.selection_at is not None:
+        ends = uncertainty.extreme_selections
+        is_unbounded = (ends[-1].ratio >= LARGEST_RATIO) & (data.estimate is not None)
+        estimates |= {
+            "selection_ratio": data.selection.ratio,
+            "selection_ratio_lower": ends[0].ratio,
+            "selection_ratio_upper": np.where(is_unbounded, np.inf, ends[-1].ratio),
+            "selection_midpoint": data.selection.midpoint,
+            "selection_width": data.selection.width,
+        }
+    if data.is_pooled:
+        estimates["shrink_weight"] = np.zeros(len(m))  # A model that is shrunk fills this in.
     return table | {name: estimate(values) for name, values in estimates.items()}
 
 
-def _nulls_per_significant(fit: Fit, significant: Floats, limit: Floats) -> Floats:
+def _nulls_per_significant(data: Observations, significant: Floats, limit: Floats) -> Floats:
     """The share of nulls among the significant tests, if pi0 were 1."""
-    tests = weigh_count(significant, fit.observed, fit.reporting, fit.selection_ratio)
-    return seg.ratio(fit.reweighted.m * limit, np.where(tests > 0, tests, np.nan))
+    tests = significant
+    if data.reporting.selection_at is not None:
+        tests = data.selection.weigh_count(significant, data.observed, data.reporting)
+    return seg.ratio(data.reweighted.m * limit, np.where(tests > 0, tests, np.nan))
 
 
-def _fdr_bounds(fit: Fit, totals: Totals, limit: Floats, level: float) -> intervals.Pair:
-    m = fit.observed.m
-    pi0 = fit.pi0_estimate
+class FalseShare(NamedTuple):
+    """The share of nulls among each family's significant tests, estimated in two ways."""
+
+    by_count: Floats  # pi0 m α / #{p ≤ α}, which may exceed 1
+    by_scores: Floats  # the mean local FDR of those tests
+    is_contradicted: Bools  # whether the first is clearly above the second
+
+    @classmethod
+    def of(cls, pi0: Floats, data: Observations, totals: Totals, significance: float) -> FalseShare:
+        """The count assumes that nulls fill all of (0, α) evenly.
+
+        Conservative tests have fewer there. The local FDR is capped at 1, and so counts no more
+        nulls in any part of that range than there are tests.
+        """
+        n_significant = totals.sums["below_level"]
+        limit = np.full(len(n_significant), data.reporting.limit(significance))
+        by_count = pi0 * _nulls_per_significant(data, n_significant, limit)
+        by_scores = seg.ratio(totals.sums["nulls_significant"], totals.sums["run_significant"])
+        share = np.minimum(by_count, 1)
+        error = np.sqrt(seg.ratio(share, n_significant))
+        is_contradicted = share - by_scores > np.maximum(_CLEAR_ERRORS * error, _CLEAR_GAP)
+        return cls(by_count, by_scores, is_contradicted)
+
+    @property
+    def value(self) -> Floats:
+        return np.where(self.is_contradicted, self.by_scores, np.minimum(self.by_count, 1.0))
+
+
+def _fdr_bounds(
+    data: Observations, totals: Totals, limit: Floats, level: float, scale: Floats
+) -> intervals.Pair:
+    """Bounds for ``scale`` times the share by count."""
+    m = data.observed.m
+    pi0 = data.pi0_estimate
     significant = totals.sums["below_level"]
     # A test that is significant is not in the upper tail, so the two counts vary oppositely.
     error = np.sqrt(pi0.error**2 + (pi0.error > 0) * 2 / np.maximum(m, 1))
     down, up = intervals.count_margins(significant, m, level)
-    rate = np.minimum(pi0.value * _nulls_per_significant(fit, significant, limit), 1.0)
+    rate = np.minimum(scale * pi0.value * _nulls_per_significant(data, significant, limit), 1.0)
     wider = totals.inflation
     pi0_margin = intervals.critical_z(level) * error * wider
     return intervals.around(rate, (down * wider, up * wider), pi0.value, pi0_margin)
 
 
 def _rates(
-    curve: Curve, totals: Totals, levels: Levels, uncertainty: Uncertainty
+    pi0: Floats,
+    at_limit: Sequence[Floats],
+    totals: Totals,
+    levels: Levels,
+    uncertainty: Uncertainty,
 ) -> dict[str, Floats]:
     """The false share of the significant tests, and the local FDR of one that just made it."""
-    fit = uncertainty.fit
-    reporting = fit.reporting
-    family = np.arange(fit.observed.n_families)
+    data = uncertainty.data
+    reporting = data.reporting
+    family = np.arange(data.observed.n_families)
     limit = np.full(len(family), reporting.limit(levels.significance))
-    per_null = _nulls_per_significant(fit, totals.sums["below_level"], limit)
-    fdr = [np.minimum(curve.pi0 * per_null, 1.0)]
-    local = [curve.at(limit, family)]
+    share = FalseShare.of(pi0, data, totals, levels.significance)
+    fdr = [share.value]
     if (level := levels.confidence) is not None:
-        bounds = (_fdr_bounds(one, totals, limit, level) for one in uncertainty.fits)
+        scale = np.where(share.is_contradicted, seg.ratio(share.by_scores, share.by_count), 1)
+        bounds = [_fdr_bounds(one, totals, limit, level, scale) for one in uncertainty.variants]
+        n_effective = totals.sums["significant"] / totals.inflation**2
+        binomial = intervals.wilson(share.by_scores, n_effective, level)
         lower, upper = intervals.envelope(bounds)
+        lower = np.fmin(lower, np.where(share.is_contradicted, binomial[0], share.by_scores))
+        upper = np.maximum(upper, np.where(share.is_contradicted, binomial[1], 0))
         fdr += [np.minimum(lower, fdr[0]), np.clip(upper, fdr[0], 1.0)]
-        local += curve.bounds_at(limit, family)
     # A declared cut-off says that no test below it is absent, though not where the next one lies.
-    beyond = curve.is_beyond(limit, family)
+    beyond = is_beyond(data.knots, limit, family)
     covered = levels.significance <= (reporting.selected_below or 0)
     cut = reporting.selected_below is not None and not covered
     return {
         name + end: np.where(unknown, np.nan, values)
         for name, rate, unknown in (
             ("fdr_significant", fdr, (beyond & (not covered)) | (cut and reporting.has_absent)),
-            ("local_fdr_at_significance", local, beyond | cut),
+            ("local_fdr_at_significance", at_limit, beyond | cut),
         )
         for end, values in zip(_ENDS, rate, strict=False)
     }

@@ -19,12 +19,14 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
-from pdlfdr.stats.arrays.sample import collect
+from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
+from pdlfdr.stats.arrays.weights import Selection
 from pdlfdr.stats.estimation.intervals import Pair, around, critical_z, envelope
-from pdlfdr.stats.models.base import LARGEST_RATIO, Estimator, Fit
-from pdlfdr.stats.models.curves import Band, Curve, Isotonic
+from pdlfdr.stats.estimation.pi0 import Pi0Estimate, pi0_influence
+from pdlfdr.stats.models.blocks import Band, Blocks
+from pdlfdr.stats.models.observations import Observations
 
 # The levels at which tests/benchmarks/pivot.py simulated the pivot, and its quantiles there.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
@@ -42,81 +44,77 @@ class Uncertainty:
     An *inflation* is the factor by which the dependence within clusters widens an interval.
     """
 
-    def __init__(self, fit: Fit, level: float, clusters: Clusters | None = None) -> None:
-        self.fit = fit
+    def __init__(self, data: Observations, level: float, clusters: Clusters | None = None) -> None:
+        self.data = data
         self.level = level
         self.clusters = clusters
 
     @property
     def _tests(self) -> Tests:
-        assert self.fit.tests is not None, "a table with clusters is in memory"
-        return self.fit.tests
+        assert self.data.tests is not None, "a table with clusters is in memory"
+        return self.data.tests
+
+    @cached_property
+    def _pi0_influence(self) -> Floats:
+        return pi0_influence(self.data.pi0_estimate, self._tests)
 
     @cached_property
     def pi0_inflation(self) -> Floats | float:
         if self.clusters is None:
             return 1.0
-        return self.clusters.inflation(self.fit.curve.pi0_influence(self._tests), self.level)
-
-    @cached_property
-    def ratio_inflation(self) -> Floats | float:
-        ratio = self.fit.ratio
-        if self.clusters is None or ratio is None or ratio.step is None:
-            return 1.0
-        return self.clusters.inflation(ratio.step.influence_of(self._tests), self.level)
+        return self.clusters.inflation(self._pi0_influence, self.level)
 
     def _block_inflation(self) -> Floats | None:
         """One factor for each block of the isotonic fit."""
         if self.clusters is None:
             return None
-        curve = self.fit.curve
-        knots = curve.knots
+        knots = self.data.knots
         family = self._tests.codes
         block = np.minimum(knots.locate(self._tests.x, family), knots.start[family + 1] - 1)
         return self.clusters.inflation_by_block(
-            curve.pi0_influence(self._tests), block, seg.group_ids(knots.start), self.level
+            self._pi0_influence, block, seg.group_ids(knots.start), self.level
         )
 
-    @property
-    def extreme_ratios(self) -> list[Floats]:
-        """The ends of an estimated selection ratio's interval, or else the ratio itself."""
-        ratio = self.fit.ratio
-        if ratio is None or ratio.step is None:
-            return [self.fit.selection_ratio]
-        ends = ratio.bounds(self.level, self.ratio_inflation)
-        return [np.minimum(end, LARGEST_RATIO) for end in ends]
+    @cached_property
+    def extreme_selections(self) -> tuple[Selection, ...]:
+        """The two ends of an estimated selection's interval, or else the selection itself."""
+        if (estimate := self.data.estimate) is None:
+            return (self.data.selection,)
+        inflation: Floats | float = 1.0
+        if self.clusters is not None:
+            inflation = self.clusters.inflation(estimate.influence(self._tests), self.level)
+        return estimate.extremes(self.level, inflation)
 
     @cached_property
-    def fits(self) -> list[Fit]:
-        """The fit, and isotonic ones under the extremes of what had to be guessed or estimated."""
-        fit = self.fit
-        imputation = fit.censoring.imputation
-        ratios = self.extreme_ratios
-        if imputation is None and len(ratios) == 1:
-            return [fit]
-        samples = [fit.observed] if imputation is None else imputation.extremes()
-        pi0 = fit.estimator.pi0
-        plain = Estimator("storey" if callable(pi0) else pi0, Isotonic())
-        return [fit] + [
-            Fit(observed, plain, fit.reporting, fit.censoring, ratio)
+    def variants(self) -> list[Observations]:
+        """The data, and the same under the extremes of what had to be guessed or estimated."""
+        data = self.data
+        imputation = data.censoring.imputation
+        selections = self.extreme_selections
+        if imputation is None and len(selections) == 1:
+            return [data]
+        samples = [data.observed] if imputation is None else imputation.extremes()
+        pi0 = "storey" if callable(data.pi0_choice) else data.pi0_choice
+        return [data] + [
+            Observations(observed, pi0, data.reporting, data.censoring, selection)
             for observed in samples
-            for ratio in ratios
+            for selection in selections
         ]
 
     @property
     def pi0_margin(self) -> Floats:
         """How far pi0 may be off by chance alone, up to the whole range."""
-        pi0 = self.fit.pi0_estimate
+        pi0 = self.data.pi0_estimate
         return np.minimum(critical_z(self.level) * pi0.value * pi0.error * self.pi0_inflation, 1)
 
     def pi0_bounds(self) -> Pair:
-        return envelope(_pi0_bounds(fit, self.level, self.pi0_inflation) for fit in self.fits)
+        return envelope(_pi0_bounds(data, self.level, self.pi0_inflation) for data in self.variants)
 
     def band(self) -> Band:
-        """Bounds for the local FDR that hold those of all the ``fits``."""
-        main = self.fit.curve
+        """Bounds for the local FDR that hold those of all the ``variants``."""
+        main = Blocks(self.data.knots, self.data.pi0_estimate.value)
         inflation = self._block_inflation()
-        bands = [_of_fit(fit, main, self.level, inflation) for fit in self.fits]
+        bands = [_band_of(data, main, self.level, inflation) for data in self.variants]
         if len(bands) == 1:
             return bands[0]
         x = np.concatenate([band.points.x for band in bands])
@@ -126,37 +124,42 @@ class Uncertainty:
         return Band(points, *bounds)
 
 
-def _of_fit(fit: Fit, main: Curve, level: float, inflation: Floats | None) -> Band:
-    knots = fit.curve.knots
-    observed = fit.observed
-    typed = fit.censoring.typed
+def _band_of(data: Observations, main: Blocks, level: float, inflation: Floats | None) -> Band:
+    knots = data.knots
+    observed = data.observed
+    typed = data.censoring.typed
     family = seg.group_ids(knots.start)
     first = seg.first_indices(knots.start)
     rows = seg.differences(
         observed.rank_before(observed.locate(knots.x, family, "right"), family), first
     )
     # The tests of a rounding interval or of a "< x" are at one point, but the truth varies over it.
-    coarse = seg.differences(knots.x, first) < _FEW_INTERVALS * fit.reporting.rounding_width
+    coarse = seg.differences(knots.x, first) < _FEW_INTERVALS * data.reporting.rounding_width
     if typed is not None:
         at = typed.locate(knots.x, family)
         coarse |= typed.x_at(at, family, np.nan, np.nan) == knots.x
     wider = 1.0 if inflation is None else main.in_block(inflation, knots.x, family, 1.0)
-    return band(fit.curve, rows, coarse, level, wider)
+    return band(knots, data.pi0_estimate, rows, coarse, level, wider)
 
 
 def band(
-    curve: Curve, rows: Floats, coarse: Bools | bool, level: float, inflation: Floats | float
+    knots: Sample,
+    share: Pi0Estimate,
+    rows: Floats,
+    coarse: Bools | bool,
+    level: float,
+    inflation: Floats | float,
 ) -> Band:
     """Bounds for each block of the isotonic fit, which rests on so many ``rows``."""
     from scipy.special import gammaincinv
 
-    knots = curve.knots
     tail = (1 - level) / 2
     family = seg.group_ids(knots.start)
     block = np.arange(len(knots.x))
-    pi0 = curve.pi0_estimate.value[family]
-    fit = np.minimum(curve.levels, 1.0)
-    pi0_margin = critical_z(level) * curve.pi0_estimate.error[family] * inflation
+    pi0 = share.value[family]
+    levels = Blocks(knots, share.value).levels
+    fit = np.minimum(levels, 1.0)
+    pi0_margin = critical_z(level) * share.error[family] * inflation
     n = rows / inflation**2
     weight = knots.weights()
 
@@ -173,7 +176,7 @@ def band(
             inside = (other >= knots.start[family[few]]) & (other < knots.start[family[few] + 1])
             tests += seg.pick(n, other, inside, 0.0)
             mass += seg.pick(weight, other, inside, 0.0)
-            total += seg.pick(weight * curve.levels, other, inside, 0.0)
+            total += seg.pick(weight * levels, other, inside, 0.0)
             if distance not in _WINDOWS:
                 continue
             usable = tests >= 0.5
@@ -192,11 +195,11 @@ def band(
     return Band(knots, np.minimum(lower, fit), np.clip(upper, fit, 1.0))
 
 
-def _pi0_bounds(fit: Fit, level: float, inflation: Floats | float) -> Pair:
+def _pi0_bounds(data: Observations, level: float, inflation: Floats | float) -> Pair:
     """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
-    share = fit.pi0_estimate
+    share = data.pi0_estimate
     none = np.zeros(len(share.value))
     lower, upper = around(
         share.value, (none, none), share.value, critical_z(level) * share.error * inflation
     )
-    return np.maximum(lower - fit.bias, lower / 2), np.minimum(upper, 1.0)
+    return np.maximum(lower - data.bias, lower / 2), np.minimum(upper, 1.0)

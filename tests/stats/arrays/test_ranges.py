@@ -10,6 +10,9 @@ from scipy import stats
 
 import pdlfdr
 from pdlfdr.inputs import p_values
+from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.sample import collect
+from pdlfdr.stats.arrays.spreading import Bounds, Imputation
 from tests import reference
 from tests.benchmarks import ranges as benchmark
 
@@ -132,3 +135,12 @@ def test_fisher_with_large_counts_and_a_missing_one():
     )
     found = cells.lfdr.add_p_value(counts=tuple("abcd"))["p_value"]
     assert_allclose(found, [stats.fisher_exact(cells.iloc[0].to_numpy().reshape(2, 2))[1], np.nan])
+
+
+@pytest.mark.parametrize("cut", [0.05, 5e-8])
+def test_the_extremes_of_a_censored_test_stay_in_its_range(cut):
+    known = collect(np.array([0.5]), None, None, np.array([5.0]))
+    bounds = Bounds(np.array([0]), np.array([cut / 5]), np.array([True]))
+    even, steep = Imputation(known, bounds, np.array([4.0]), Reporting(selection_at=cut)).extremes()
+    assert_allclose(even.x[:4], np.linspace(cut / 5, cut, 5)[1:])
+    assert_allclose(steep.x[:4], np.geomspace(cut / 5, cut, 5)[1:])

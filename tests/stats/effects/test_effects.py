@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import pdlfdr
-from pdlfdr.stats.effects import moderation, points, posterior, weights
+from pdlfdr.stats.effects import interpolation, moderation, points, weights
 from pdlfdr.stats.models.effects import OfEffects
 from tests.benchmarks import effects as benchmark
 
-COLUMNS = OfEffects.column_names
+COLUMNS = OfEffects.outputs.names
 TESTS = benchmark.draw(benchmark.TUNED_ON["sparse normal"], 1500, np.random.default_rng(0))
 HOW = benchmark.HOW
 RESULT = TESTS.lfdr.add_effects(**HOW)[list(COLUMNS)]
@@ -31,6 +31,13 @@ def test_the_weights_maximise_the_likelihood():
         return -np.log(likelihood[0] @ np.exp(log) / (reported[0] @ np.exp(log))).sum()
 
     assert loss(np.log(w)) <= optimize.minimize(loss, np.zeros(4)).fun + 0.01
+
+
+def test_the_weights_are_found_where_one_component_is_hardly_ever_reported():
+    # Nine in ten of the rows come from a component that passes the cut once in 10⁸ times.
+    reported = np.array([[[1e-8, 0.5]]])
+    w = weights.solve(reported * np.eye(2), np.array([[9e4, 1e4]]), reported, np.full(2, 0.1))[0]
+    assert w[1] / w[0] == pytest.approx(1e-8 / 0.5 / 9, rel=0.001)
 
 
 @pytest.mark.parametrize("name", benchmark.TUNED_ON)
@@ -107,7 +114,7 @@ def test_families_ratios_and_containers_agree():
 
 def test_cells_give_what_the_rows_give(monkeypatch):
     monkeypatch.setattr(points, "LARGE", 100)
-    monkeypatch.setattr(posterior, "LARGE", 100)
+    monkeypatch.setattr(interpolation, "LARGE", 100)
     found = TESTS.lfdr.add_effects(**HOW)
     assert_allclose(found["posterior_mean"], RESULT["posterior_mean"], atol=0.02)
     assert_allclose(found["local_fsr"], RESULT["local_fsr"], rtol=0.15)

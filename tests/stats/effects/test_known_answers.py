@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
-from pdlfdr.stats.effects import normal, posterior
+from pdlfdr.stats.effects import interpolation, normal
 from pdlfdr.stats.effects.points import Points
 
 Z = {"z": "z", "null": "theoretical"}
@@ -64,7 +64,7 @@ def test_the_lattice_gives_what_each_test_gives(monkeypatch, spread):
     tests = sparse(4000).assign(se=np.random.default_rng(1).lognormal(0, spread, 4000))
     how = {"estimate": tests["z"] * tests["se"], "se": "se", "null": "theoretical"}
     one_by_one = tests.lfdr.add_effects(**how)
-    monkeypatch.setattr(posterior, "suits_lattice", lambda cells, n: np.ones(n, dtype=bool))
+    monkeypatch.setattr(interpolation, "pays", lambda cells, n: np.ones(n, dtype=bool))
     found = tests.lfdr.add_effects(**how)
     assert not found.equals(one_by_one)
     for name in ("posterior_mean", "local_fsr", "replication_probability"):

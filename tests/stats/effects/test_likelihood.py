@@ -62,14 +62,15 @@ def brute_force(t, df, power, has_se):
 def test_the_posterior_equals_numerical_integration(t, df, power, has_se):
     one = np.zeros(1, dtype=int)
     normals = prior.Normals(power, one * 0.0, MEAN[None], VARIANCE[None] ** 0.5, WEIGHT[None])
-    fitted = families.Fitted(
+    fitted = families.FittedPriors(
         families.Study(1, has_se, True),
         moderation.NONE,
         outliers.Limits(one - 9.0, one + 9.0, one + 99.0),
+        outliers.Extent(one - 99.0, one + 99.0, one - 9.0, one + 9.0, one + 3.0),
         [prior.Candidate(normals, one, one, one + 1.0)],
     )
     test = Points(np.array([t]), one * 0.0, df and one + float(df), one, one + 1.0)
-    result = posterior.of(fitted, test, posterior.Question(0.9))
+    result = posterior.of(fitted, test, posterior.PosteriorOptions(0.9))
     size, mass, repeats = brute_force(t, df, power, has_se)
     close = {"atol": 0.01, "rtol": 0.002} if df is None else {"atol": 0.06, "rtol": 0.05}
     mean = mass @ size
@@ -80,5 +81,5 @@ def test_the_posterior_equals_numerical_integration(t, df, power, has_se):
         result.wrong(mean), mass[size * mean <= 0].sum(), rtol=0.06, atol=2e-4 * bool(df)
     )
     assert_allclose(result.repeats_up, repeats, atol=0.01)
-    beyond_one = posterior.of(fitted, test, posterior.Question(None, 1.0)).wrong(mean)
+    beyond_one = posterior.of(fitted, test, posterior.PosteriorOptions(None, 1.0)).wrong(mean)
     assert_allclose(beyond_one, mass[size * np.sign(mean) <= 1].sum(), atol=0.012)

@@ -89,7 +89,7 @@ def test_effects_below_every_reported_z_are_found():
 
 @pytest.mark.parametrize("selection", [None, {"selection_ratio": 4}, {"selected_below": 0.05}])
 def test_four_degrees_of_freedom(selection):
-    result = benchmark.few_degrees_of_freedom(4, selection=selection)
+    result = benchmark.few_degrees_of_freedom(4, 12_000, selection)
     assert result["over the raw error"] <= 0.8
     assert result["coverage"] >= 0.93
     assert abs(result["excess of wrong signs"]) <= 0.03
@@ -189,9 +189,11 @@ def test_each_kind_of_statistic_gives_what_its_t_does(given, same):
 def test_what_has_no_single_size_is_refused():
     with pytest.raises(ValueError, match="1 degree of freedom"):
         TABLE.lfdr.add_effects(f="t", df=2, df2=9)
+
+
+def test_ns_is_a_range_unless_the_list_is_cut():
     typed = pd.DataFrame({"p": [".01", "<.05", "ns", ".003"]})
-    with pytest.raises(ValueError, match="selected_below"):
-        typed.lfdr.add_effects("p")
+    assert typed.lfdr.add_effects("p")["local_fsr"].idxmax() == 2
     assert typed.lfdr.add_effects("p", selected_below=0.05)["local_fsr"].count() == 3
 
 
@@ -314,3 +316,25 @@ def test_a_wide_null_shows_in_absolute_values_beside_a_family_with_signs():
 @pytest.mark.parametrize("options", [{"by": "effect"}, {"selected_below": 1e-300}])
 def test_no_rows_give_no_rates(options):
     assert not TABLE[:0].lfdr.replicability(z="z", **options)["n_tests"].any()
+
+
+def test_shrinking_does_not_harm_the_few_families_that_have_an_effect():
+    def model(rng, shape):
+        return rng.normal(2, 0.3, shape) * (rng.random((shape[0], 1)) < 0.05)
+
+    alone, together = (benchmark.small(model, 5, 1000, shrink=s) for s in (False, True))
+    assert together["over the raw error"] < 0.6 * alone["over the raw error"]
+    assert together["sure"] > 0.04
+
+
+@pytest.mark.parametrize("size", [30, 40, 100, 400])
+def test_families_of_like_effects_are_pooled_at_any_size(size):
+    result = benchmark.small(lambda rng, shape: np.ones(shape), size, 4000 // size)
+    assert result["over the raw error"] < 0.13
+
+
+def test_the_exaggeration_covers_where_a_few_effects_are_huge():
+    def model(rng, n):
+        return rng.normal(0, np.where(rng.random(n) < 0.05, 100, 1.5))
+
+    assert benchmark.rates_in_units((model, 1), 300, 60)["exaggeration"] >= 0.9

@@ -211,18 +211,52 @@ def test_simulated_journals_can_be_selected():
     assert_allclose(counts[0] / counts[1], [1, 1, 1, 2, 1, 5], rtol=0.1)
 
 
-@pytest.mark.parametrize("name", ["gradual", "near misses", "two steps"])
-def test_selection_that_is_not_one_step_warns_with_the_cautious_answer(name):
-    table = selection.reported(np.random.default_rng(0), 8000, selection.GRADUAL[name])
-    with pytest.warns(pdlfdr.StepWarning, match="does not describe.*selected_below=0.05") as caught:
-        table.lfdr.summary(selection_ratio="auto")
+def stated_cautious_share(table, message, cut):
     with warnings.catch_warnings(action="ignore"):
-        cautious = table.lfdr.summary(selected_below=0.05)["fdr_significant"].item()
-    assert f"at {cautious:.2g}," in str(caught[0].message)
+        cautious = table.lfdr.summary(selected_below=cut)["fdr_significant"].item()
+    return f"at {cautious:.2g}," in str(message)
+
+
+@pytest.mark.parametrize("name", ["narrow probit", "cosine"])
+def test_a_given_ratio_warns_of_gradual_selection_with_the_cautious_answer(name):
+    table = selection.reported(np.random.default_rng(0), 8000, selection.TUNED_FORMS[name])
+    with pytest.warns(pdlfdr.StepWarning, match="does not describe.*selected_below=0.05") as caught:
+        table.lfdr.summary(selection_ratio=5)
+    assert stated_cautious_share(table, caught[0].message, 0.05)
+    assert table.lfdr.summary(selection_ratio="auto")["notes"].item() == ""
+
+
+@pytest.mark.parametrize(
+    ("chance", "cut"),
+    [
+        (lambda z: np.select([z > 2.576, z > 1.96], [1, 0.4], 0.1), 0.01),
+        (lambda z: np.where((z > 0.7) & (z < 1.96), 0.1, 1), 0.05),
+    ],
+    ids=["a further step", "clear results of either kind"],
+)
+def test_selection_that_no_w_describes_warns_with_the_cautious_answer(chance, cut):
+    table = selection.reported(np.random.default_rng(0), 8000, chance)
+    with pytest.warns(pdlfdr.StepWarning, match=f"does not describe.*below={cut}") as caught:
+        table.lfdr.summary(selection_ratio="auto")
+    assert stated_cautious_share(table, caught[0].message, cut)
+
+
+@pytest.mark.parametrize("df", [4, 6, 10])
+def test_the_hump_of_t_tests_with_strong_effects_is_not_taken_for_selection(df):
+    rng = np.random.default_rng(0)
+    table = selection.reported(rng, 20_000, np.ones_like, df, selection.STRONG[0])
+    assert table.lfdr.summary()["notes"].item() == ""
+    assert table.lfdr.summary(selection_ratio="auto")["selection_ratio"].item() < 1.1
+
+
+@pytest.mark.parametrize("name", ["wide probit", "narrow probit", "cosine"])
+def test_gradual_selection_is_seen_and_corrected(name):
+    found = selection.forms({name: selection.TUNED_FORMS[name]}, [20_000], 4).iloc[0]
+    assert found["log error"] < 0.25
+    assert (found["coverage"], found["first call warns"], found["auto warns"]) == (1, 1, 0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 4])
-@pytest.mark.parametrize("name", selection.ONE_STEP)
-def test_one_step_or_none_seldom_warns(name, df):
-    assert selection.misfit(selection.ONE_STEP[name], 2000, 100, df)["warns"] <= 0.05
+def test_one_step_or_none_seldom_warns(df):
+    assert selection.forms(selection.ONE_STEP, [2000], 100, df)["auto warns"].max() <= 0.05

@@ -15,20 +15,20 @@ from pdlfdr.engine.assessment.forecasts import read_truth
 from pdlfdr.engine.call import Call
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Situation
-from pdlfdr.engine.checks.covariates import refuse_identifiers
-from pdlfdr.engine.checks.evidence import WithCovariates
 from pdlfdr.engine.intake import Intake, read_covariates
 from pdlfdr.messages import ScoreWarning, progress, warn
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.assessment import comparison, crossfit
-from pdlfdr.stats.models.base import Result
+from pdlfdr.stats.assessment import crossfit, held_out_loss
+from pdlfdr.stats.models.covariates import CovariateEvidence, refuse_identifiers
+from pdlfdr.stats.models.method import Result
 
 
 def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int) -> pd.DataFrame:
     """The table of ``compare``. Of a candidate, its families, estimator and covariates are read."""
     rows = call.table.rows(call.columns)
     intake = Intake(rows, call.settings)
-    weight = intake.tests.weights(intake.checked_fit(ranked=False).selection_ratio)
+    selection = intake.checked_fit(ranked=False).selection
+    weight = intake.tests.weights(selection)
     by_row = intake.to_rows(np.ones(len(intake.tests.x)) if weight is None else weight)
 
     # Candidates that differ only in how they fit share their rows.
@@ -66,7 +66,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
             f"{judged.sum()}."
         )
 
-    null = comparison.null_weights(tests)
+    null = held_out_loss.null_weights(tests)
     losses = {name: np.empty(len(fold)) for name in candidates}
     with progress(len(candidates) * len(used), "compare") as advance:
         for (own, names), code, (codings, given) in zip(
@@ -80,19 +80,19 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
                 covariates=given,
                 clusters=None if clusters is None else clusters.code,
             )
-            refuse_identifiers(grouped, codings)
             if codings:
+                refuse_identifiers(grouped, len(grouped.x))
                 situation = Situation(Result.LOCAL_FDR, call.settings.reporting)
-                problems = checks.run(situation, WithCovariates(grouped, codings, 1))
+                problems = checks.run(situation, CovariateEvidence(grouped, own.families.n))
                 notes.report(problems, own.families)
             order = grouped.ordering()  # sorted once, every fold's sample is sorted too
             grouped = grouped.subset(order)
             known = None if truth is None else truth[order]
             own_fold = fold[order]
-            own_weight = weight[order]
+            own_selection = selection.take(tests.codes[order])
             own_null = null[order]
             for k in used:
-                split = comparison.Split(grouped, own_weight, held := own_fold == k)
+                split = held_out_loss.Split(grouped, own_selection, held := own_fold == k)
                 for name in names:
                     losses[name][order[held]] = split.losses(
                         candidates[name].settings.estimator, own_null, known
@@ -101,7 +101,7 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
 
     cluster = np.arange(len(fold)) if clusters is None else clusters.code
     by_test = np.array([values[judged] for values in losses.values()])
-    brier, difference, error = comparison.rank(by_test, weight[judged], cluster[judged])
+    brier, difference, error = held_out_loss.rank(by_test, weight[judged], cluster[judged])
     if brier.min() < 0:
         _explain_negative(by_test[brier.argmin()])
     table = pd.DataFrame({"candidate": list(candidates), "brier": np.maximum(brier, difference)})

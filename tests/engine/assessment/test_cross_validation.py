@@ -10,6 +10,7 @@ from scipy import stats
 import pdlfdr
 from pdlfdr.stats.arrays.tests import Tests as Rows
 from pdlfdr.stats.assessment import crossfit
+from pdlfdr.stats.assessment.held_out_loss import integral
 from tests import reference
 from tests.benchmarks import choosing
 
@@ -80,7 +81,7 @@ def test_a_smooth_curve_is_integrated_to_six_digits():
     calibrator = TESTS.lfdr.fit(method="smooth")
     record, grid = calibrator._record, (np.arange(10**6) + 0.5) / 10**6
     one_test = Rows(grid[:1], np.zeros(1, int), 1, record.reporting)
-    assert record.summary.curve.integral(one_test)[0] == pytest.approx(
+    assert integral(record.summary.curve, one_test)[0] == pytest.approx(
         calibrator(grid).mean(), abs=1e-6
     )
 

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pdlfdr
-from tests.benchmarks import comparing as benchmark
+from tests.benchmarks import between_families as benchmark
 
 RNG = np.random.default_rng(0)
 TABLE = benchmark.literature(RNG, [2000] * 3, [0.5, 0.6, 0.8])
@@ -33,9 +33,10 @@ RATES = TABLE.groupby("g")["p"].agg(plain_rate).to_numpy()
 def test_differences_are_those_of_the_plain_rates():
     journals = TABLE.lfdr(by="g", cluster="article")
     assert_allclose(journals.differences()["difference"], RATES - RATES.mean())
+    assert_allclose(journals.differences()["estimate"], RATES)
     assert_allclose(journals.differences(reference=1)["difference"], RATES - RATES[1])
     pairs = journals.differences(pairwise=True)
-    assert list(pairs) == ["g", "g_other", *NUMBERS, "notes"]
+    assert list(pairs) == ["g", "g_other", "estimate", *NUMBERS, "notes"]
     assert_allclose(pairs["difference"], RATES[pairs["g"]] - RATES[pairs["g_other"]])
     assert ((pairs["p_value"] < 0.05) == (pairs[NUMBERS[1]] * pairs[NUMBERS[2]] > 0)).all()
 
@@ -77,7 +78,7 @@ def test_every_container_gives_the_same():
         ({"reference": 0, "pairwise": True}, "Use one"),
         ({"column": "cautious_fdr"}, "needs selection_ratio"),
         ({"column": "pi0", "pi0": 0.5}, "nothing to compare"),
-        ({"z": "p"}, "does not apply"),
+        ({"signed": False}, "does not apply"),
         ({"z": "p", "column": "mean_power", "significance": 0.1}, "significance=0.05"),
     ],
 )
@@ -121,7 +122,7 @@ def test_the_step_is_checked_on_all_families_together():
     table = pd.DataFrame({"p": 2 * stats.norm.sf(z), "g": np.arange(len(z)) % 60})
     lot = rng.random(len(z))
     gradual = table[lot < 0.2 + 0.8 * stats.norm.cdf((z - 1.85) / 0.25)]
-    with pytest.warns(pdlfdr.StepWarning, match="all families together"):
+    with pytest.warns(pdlfdr.StepWarning, match="taken together, one step"):
         gradual.lfdr.summary(by="g", selection_ratio=3)
     one_step = table[(table["p"] <= 0.05) | (lot < 1 / 3)]
     assert not one_step.lfdr.summary(by="g", selection_ratio=3)["notes"].str.contains("step").any()

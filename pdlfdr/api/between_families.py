@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
@@ -10,24 +10,28 @@ from typing import Unpack
 import pandas as pd
 
 from pdlfdr.aliases import Data, Keys, Spec
-from pdlfdr.api import calls
+from pdlfdr.api import calls, source
 from pdlfdr.api.options import DEFAULTS, GROUPS, RateOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers import keys
-from pdlfdr.engine import comparing
+from pdlfdr.engine import between_families
+from pdlfdr.engine.between_families import RATIO, ComparedColumn, TrendResult
 from pdlfdr.engine.call import Call
-from pdlfdr.engine.comparing import Course, Question
 from pdlfdr.engine.operations import Backend
 from pdlfdr.inputs import checks
 from pdlfdr.messages import listing, show
+from pdlfdr.stats.models.method import Estimator
+from pdlfdr.stats.models.step_function import Isotonic
+from pdlfdr.stats.paper import ALPHA
 
-OF_SUMMARY = ("fdr_significant", "pi0", "cautious_fdr", "local_fdr_at_significance")
+OF_SUMMARY = ("fdr_significant", "pi0", "cautious_fdr", "local_fdr_at_significance", RATIO)
 OF_REPLICABILITY = ("sign_error_rate", "exaggeration", "replication_rate", "mean_power")
 MEANINGS = {
     "column": f"A rate of summary ({', '.join(OF_SUMMARY)}), or given test statistics, one of "
-    f"replicability ({', '.join(OF_REPLICABILITY)}).",
-    "confidence": "The level of the intervals. Any interval= is read as a 95% one.",
-    "alpha": "As in summary. No rate depends on it.",
+    f"replicability ({', '.join(OF_REPLICABILITY)}). The selection ratio is estimated, and "
+    "compared as its natural logarithm.",
+    "confidence": "The level of the intervals. It is not that of any interval=.",
+    "alpha": "As in summary. No rate depends on it, so passing it brings a warning.",
 }
 OVER = "The column of numbers or dates, such as the year."
 
@@ -37,7 +41,12 @@ def options_for(
 ) -> dict[str, object]:
     """Those that the column's own table takes. Any other is refused, unless a chain shares it."""
     is_effects = column in OF_REPLICABILITY
-    taken = GROUPS["EffectOptions" if is_effects else "FitOptions"]
+    taken = GROUPS["EffectOptions" if is_effects else "ReportOptions"]
+    taken = {
+        name: hint
+        for name, hint in taken.items()
+        if is_effects or name not in ("signed", "moderate")
+    }
     for name, value in options.items():
         is_given = value is not DEFAULTS[name] and name not in calls.shared_by_chain.get()
         if name not in taken and is_given:
@@ -50,16 +59,21 @@ def options_for(
     return {name: value for name, value in options.items() if name in taken}
 
 
+def _is_plain(pi0: object) -> bool:
+    return not (callable(pi0) or pi0 in ("smoother", "bootstrap"))
+
+
 def _begin(
-    data: Data, p: Spec, question: Question, cluster: Keys, options: Mapping[str, object]
-) -> tuple[Backend, Call, Question]:
+    data: Data, p: Spec, question: ComparedColumn, cluster: Keys, options: Mapping[str, object]
+) -> tuple[Backend, Call, ComparedColumn]:
     column = question.column
     if column not in (known := OF_SUMMARY + OF_REPLICABILITY):
         raise KeyError(f"column={show(column)} is not one of {listing(known, len(known), 30)}.")
     options = options_for(column, question.significance, options)
-    pi0 = options.get("pi0")
+    if column == RATIO and options.get(RATIO) is None and options.get("selected_below") is None:
+        options[RATIO] = "auto"
     idle = {"shrink", "method", "covariates"}
-    if callable(pi0) or pi0 in ("smoother", "bootstrap"):
+    if not _is_plain(options.get("pi0")):
         idle.add("pi0")
     calls.warn_of_idle(
         options, **dict.fromkeys(sorted(idle), "where all share one plain estimator")
@@ -67,11 +81,28 @@ def _begin(
     options = {name: value for name, value in options.items() if name not in idle}
     if column in OF_REPLICABILITY:
         return *calls.begin_with_effects(data, p, options, cluster), question
-    backend, call = calls.begin(data, p, options, cluster)
-    if column == "pi0" and isinstance(call.settings.estimator.pi0, float):
-        raise ValueError('column="pi0" has nothing to compare, since pi0= or n_tests= fixes it.')
+    backend, call = source.begin(data, p, options, cluster)
+    return backend, *for_column(call, question)
+
+
+def for_column(call: Call, question: ComparedColumn) -> tuple[Call, ComparedColumn]:
+    """The call whose fit is compared, and the column of that fit. The estimator is a plain one."""
+    column = question.column
+    pi0 = call.settings.estimator.pi0
+    plain = Estimator(pi0 if _is_plain(pi0) else "auto", Isotonic())
+    if plain != call.settings.estimator:
+        settings = replace(call.settings, estimator=plain)
+        call = call._replace(settings=settings, columns=replace(call.columns, covariates={}))
+    # If every row that is analysed is significant, their share of nulls is pi0 itself.
+    is_pi0 = column == "pi0" or (
+        column == "fdr_significant" and call.settings.reporting.truncation <= question.significance
+    )
+    if is_pi0 and isinstance(call.settings.estimator.pi0, float):
+        raise ValueError(f'column="{column}" has nothing to compare: pi0= or n_tests= fixes it.')
+    if column == RATIO and not call.settings.estimates_selection:
+        raise ValueError(f'column="{RATIO}" compares estimates. Pass selection_ratio="auto".')
     if column != "cautious_fdr":
-        return backend, call, question
+        return call, question
     if call.settings.reporting.selection_at is None:
         raise ValueError(
             'column="cautious_fdr" needs selection_ratio=. With selected_below=, the cautious '
@@ -82,12 +113,17 @@ def _begin(
             "The cautious reading ends at selection_at, and significance= is above it."
         )
     cautious = call._replace(settings=call.settings.cautious)
-    return backend, cautious, question._replace(column="fdr_significant")
+    return cautious, question._replace(column="fdr_significant")
 
 
-def question_of(column: str, significance: float, confidence: float) -> Question:
+def _warn_of_alpha(alpha: float) -> None:
+    if checks.fraction("alpha", alpha) != ALPHA:
+        calls.warn_of_unused("alpha", "on any rate that can be compared")
+
+
+def question_of(column: str, significance: float, confidence: float) -> ComparedColumn:
     checks.text("column", column)
-    return Question(
+    return ComparedColumn(
         column,
         checks.fraction("significance", significance),
         checks.level("confidence", confidence),
@@ -114,15 +150,15 @@ def differences(
 ) -> pd.DataFrame:
     """Whether families differ in a rate, with intervals and p-values that hold for all at once.
 
-    The families share one threshold for their nulls, and nothing is shrunk. So a difference is not
-    exactly that of the rows of ``summary``.
+    The families share one threshold for their nulls, and nothing is shrunk. So a family's
+    ``estimate`` is close to its figure in ``summary``, but not exactly that.
 
     Returns
     -------
     DataFrame
         A row per family or pair: the keys (of a pair's second family, ending in ``_other``),
-        ``difference`` with ``_lower`` and ``_upper``, ``p_value`` and ``notes``. The smallest
-        p-value tests whether any family differs.
+        ``estimate`` (the figure that was compared), ``difference`` with ``_lower`` and ``_upper``,
+        ``p_value`` and ``notes``. The smallest p-value tests whether any family differs.
 
     References
     ----------
@@ -137,7 +173,7 @@ def differences(
     >>> table.loc[table["p_value"] < 0.01, "field"].tolist()
     ['Medicine']
     """
-    checks.fraction("alpha", alpha)
+    _warn_of_alpha(alpha)
     if checks.flag("pairwise", pairwise) and reference is not None:
         raise ValueError("reference= and pairwise=True are two ways to compare. Use one.")
     question = question_of(column, significance, confidence)
@@ -145,34 +181,34 @@ def differences(
     if not (call.table.groupings or call.table.outer_dims):
         raise ValueError("differences needs families to compare. Pass by=, or for xarray dim=.")
     function = partial(
-        comparing.differences,
-        settings=call.settings,
-        question=question,
-        reference=reference,
-        pairwise=pairwise,
+        between_families.differences, question=question, reference=reference, pairwise=pairwise
     )
-    return backend.on_rows(call, "differences", function)
+    return backend.on_tests(call, "differences", function)
 
 
 def course(
     data: Data,
     over: Spec,
     p: Spec,
-    question: Question,
+    question: ComparedColumn,
     cluster: Keys,
     options: Mapping[str, object],
-) -> Course:
-    """What ``trend`` and its plot share."""
+    allow: Callable[[int], None] | None = None,
+) -> TrendResult:
+    """What ``trend`` and its plot share. ``allow`` may refuse the number of families."""
     if options.get("n_tests") is not None:
         raise ValueError("trend cannot take n_tests=: the times of the absent tests are unknown.")
     backend, call, question = _begin(data, p, question, cluster, options)
+    if allow is not None:
+        allow(backend.n_families(call))
     like = call.columns.values
     call = call._replace(
         columns=replace(call.columns, over=keys.column(call.table, over, "over", like))
     )
-    name = keys.recall(call.table, over, like) or "over"
-    function = partial(comparing.trend, settings=call.settings, question=question, name=name)
-    return backend.on_rows(call, "trend", function)
+    name = keys.recall(call.table, over, like)
+    name = "over" if name is None else name
+    function = partial(between_families.trend, question=question, name=name)
+    return backend.on_tests(call, "trend", function)
 
 
 @public(over=OVER, **MEANINGS)
@@ -211,7 +247,7 @@ def trend(
     >>> bool(tests.lfdr.trend("year")["p_value"].item() < 0.05)
     False
     """
-    checks.fraction("alpha", alpha)
+    _warn_of_alpha(alpha)
     return course(
         data, over, p, question_of(column, significance, confidence), cluster, options
     ).table

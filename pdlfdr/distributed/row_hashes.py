@@ -14,10 +14,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pdlfdr.aliases import Array, Series
+from pdlfdr.stats.arrays.hashing import scramble
 
 Bits: TypeAlias = NDArray[np.uint64]
-# The steps of SplitMix64's finaliser (Steele, Lea and Flood 2014): a shift, and then a multiplier.
-_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 _MISSING = np.uint64(2**64 - 1)  # the bits of no number
 
 
@@ -28,10 +27,7 @@ def marks_of(frame: pd.DataFrame) -> Array:
     for seed in (1, 2):
         state = np.full(len(frame), seed, dtype=np.uint64)
         for column in columns:
-            state += column
-            for shift, multiplier in _STEPS:
-                state ^= state >> np.uint64(shift)
-                state *= np.uint64(multiplier)
+            state = scramble(state + column)
         halves.append((state >> np.uint64(11)).astype(float))
     return np.asarray(halves[0] + 1j * halves[1])
 

@@ -1,0 +1,127 @@
+"""Checks of p-values that were printed as bounds, or with few digits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pdlfdr import messages
+from pdlfdr.advice import Advice, Remedy
+from pdlfdr.engine.checks.base import Situation
+from pdlfdr.engine.checks.evidence import OfPValues, PValues
+from pdlfdr.engine.checks.remedies import instead
+from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.spreading import SENSITIVE
+from pdlfdr.stats.checks.finding import Finding, OfTests
+from pdlfdr.stats.estimation.selection import is_hidden
+from pdlfdr.stats.models.method import Result
+from pdlfdr.stats.models.model import SIGNIFICANCE
+
+# Under a higher cut-off, two decimals leave more than ten values, and do little harm.
+_COARSE_CUT = 0.1
+
+
+def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
+    cut = instead(reporting, selected_below=reporting.selection_at or 0.05)
+    remedies = Remedy(action="recompute them with add_p_value"), Remedy("Failing that", cut)
+    return remedies[:1] if reporting.selected_below else remedies
+
+
+class Guesswork(OfPValues[OfTests]):
+    kind = messages.GuessworkWarning
+    spoils = Result.LOCAL_FDR
+
+    def find(self, evidence: PValues) -> Iterator[OfTests]:
+        if (imputation := evidence.fit.censoring.imputation) is not None:
+            guessed = imputation.guesswork()
+            yield OfTests(guessed > 0, guessed)
+
+    def advice(self, figures: OfTests, situation: Situation) -> Advice:
+        return Advice(
+            f'{figures.n_tests:,.0f} tests are known only as "> x" or "ns", and few exact '
+            "p-values show where they lie.",
+            "pi0 may be far off either way.",
+            _recompute(situation.reporting),
+        )
+
+
+class RatioByGuess(OfPValues[OfTests]):
+    kind = messages.GuessworkWarning
+    spoils = Result.LOCAL_FDR
+    explained_by = (Guesswork,)
+
+    def find(self, evidence: PValues) -> Iterator[OfTests]:
+        if (estimate := evidence.fit.estimate) is not None:
+            n_bounds = evidence.fit.printed.n_rows - evidence.fit.printed.exact.present
+            yield OfTests(estimate.is_guess, n_bounds)
+
+    def advice(self, figures: OfTests, situation: Situation) -> Advice:
+        return Advice(
+            f'{figures.n_tests:,.0f} tests are known only as "ns" or by a bound, so selection '
+            "cannot be seen clearly.",
+            "The estimated ratio is a guess.",
+            _recompute(situation.reporting),
+        )
+
+
+@dataclass
+class _IfEven(Finding):
+    factor: Floats  # by which pi0 would rise
+
+
+class SpreadMatters(OfPValues[_IfEven]):
+    """Censored tests are spread like the exact ones, but authors print the near misses exactly."""
+
+    kind = messages.GuessworkWarning
+    spoils = Result.LOCAL_FDR
+    explained_by = (Guesswork, RatioByGuess)
+    mark = "bounds"
+
+    def clears(self, evidence: PValues) -> bool:
+        return evidence.is_plain
+
+    def find(self, evidence: PValues) -> Iterator[_IfEven]:
+        factor = evidence.analysed.guess_factor
+        yield _IfEven(factor > SENSITIVE, factor)
+
+    def advice(self, figures: _IfEven, situation: Situation) -> Advice:
+        return Advice(
+            'many tests are known only as "ns" or by a bound, and are spread like the exact ones.',
+            f"If they lie evenly instead, pi0 is up to {figures.factor:,.1f} times as high, "
+            "and the local FDR higher too.",
+            _recompute(situation.reporting),
+        )
+
+
+class SelectionHidden(OfPValues[Finding]):
+    kind = None
+    spoils = Result.LOCAL_FDR
+    explained_by = (Guesswork, RatioByGuess)
+    template = Advice(
+        'nearly all p-values on one side of .05 are known only as "ns" or by a bound, so '
+        "selective reporting cannot be seen.",
+        "If there was any, pi0 and the local FDR are too low.",
+    )
+
+    def find(self, evidence: PValues) -> Iterator[Finding]:
+        if evidence.reporting.cut_off is None and not evidence.is_plain:
+            yield Finding(is_hidden(evidence.fit.printed, SIGNIFICANCE))
+
+
+class RoundedAtCutOff(OfPValues[Finding]):
+    """The share of nulls among selected results is read from the few values just under the cut."""
+
+    kind = messages.DiscreteWarning
+    spoils = Result.LOCAL_FDR
+    template = Advice(
+        "many p-values were rounded to two decimals.",
+        "An estimate from the significant results alone, such as cautious_fdr, then follows "
+        "the habits of printing, and can be off by half.",
+        (Remedy(arguments={"decimals": "auto"}),),
+    )
+
+    def find(self, evidence: PValues) -> Iterator[Finding]:
+        reporting = evidence.reporting
+        if (reporting.cut_off or 1) <= _COARSE_CUT and not reporting.has_absent:
+            yield Finding(evidence.has_undeclared_rounding)

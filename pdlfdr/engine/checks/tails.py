@@ -1,0 +1,104 @@
+"""Checks of the upper tail of the p-values, which a filter empties or thins."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pdlfdr import messages
+from pdlfdr.advice import Advice
+from pdlfdr.engine.checks.base import AtP, Problem, Situation
+from pdlfdr.engine.checks.evidence import OfPValues, PValues
+from pdlfdr.engine.checks.printing import Guesswork, RatioByGuess
+from pdlfdr.engine.checks.remedies import FILTERED, declare
+from pdlfdr.engine.checks.values import Heap, RoundedRatios, TinyFamilies
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks import histogram
+from pdlfdr.stats.checks.finding import AtPValue
+from pdlfdr.stats.checks.histogram import ThinAbove
+from pdlfdr.stats.checks.ties import Heaped
+from pdlfdr.stats.models.method import Result
+
+# No family with fewer tests can show a thin tail at the level of the checks.
+_FEWEST_FOR_THIN = 10
+
+
+class OfTail(OfPValues[AtP]):
+    """Filtering explains a lack of large p-values, unless small ones are lacking too."""
+
+    kind = messages.TailWarning
+    spoils = Result.LOCAL_FDR
+    pools_small = True
+
+    def levels(self, evidence: PValues) -> Floats:
+        """The level in each family."""
+        level = np.where(evidence.decisive_families, self.if_suspect, self.level)
+        return level / max(evidence.n_families, 1)
+
+    @abstractmethod
+    def sign(self, evidence: PValues) -> AtP: ...
+
+    def find(self, evidence: PValues) -> Iterator[AtP]:
+        if evidence.reads_tail and (finding := self.sign(evidence)).where.any():
+            where = finding.where & ~evidence.has_hump & ~evidence.fit.pi0_estimate.is_fallback
+            yield evidence.on_original_scale(replace(finding, where=where))
+
+
+class EmptyTail(OfTail[AtPValue]):
+    explained_by = (TinyFamilies, Guesswork)
+    mark = "empty tail"
+
+    def clears(self, evidence: PValues) -> bool:
+        if not evidence.is_plain:
+            return False
+        x = evidence.sample.x
+        expected = evidence.pi0[0] * len(x) * (1 - x[-1])
+        return bool(expected <= -math.log(self.level)) and not evidence.is_decisive
+
+    def sign(self, evidence: PValues) -> AtPValue:
+        share = evidence.pi0 / evidence.tail_weight
+        levels = self.levels(evidence)
+        return histogram.empty(
+            evidence.sample, share, evidence.tail_dispersion, levels, levels <= self.level
+        )
+
+    def advice(self, figures: AtPValue, situation: Situation) -> Advice:
+        seen = f"the upper tail of the p-values is empty: the largest is {figures.p:.3g}."
+        return Advice(seen, FILTERED, declare(situation.reporting, float(figures.p)))
+
+
+class ThinTail(OfTail[ThinAbove]):
+    explained_by = (TinyFamilies, EmptyTail, Heap, RoundedRatios, Guesswork, RatioByGuess)
+    mark = "thin tail"
+
+    def clears(self, evidence: PValues) -> bool:
+        if not evidence.is_plain:
+            return bool(evidence.sample.m.max(initial=0) < _FEWEST_FOR_THIN)
+        m = len(evidence.sample.x)
+        below = evidence.sample.x.searchsorted(histogram.RANGES, "right").tolist()
+        is_level = all(m - end >= histogram.THIN * (end - start) for start, end in below)
+        return is_level and not evidence.is_decisive
+
+    def sign(self, evidence: PValues) -> ThinAbove:
+        return histogram.thin(evidence.sample, evidence.tail_dispersion, self.levels(evidence))
+
+    def is_explained(self, own: ThinAbove, other: Problem) -> Bools | bool:
+        """A heap makes the tail look thin only if it lies in the range before it."""
+        if isinstance(other.check, RoundedRatios):  # The heap at z = 2 ends a list cut at .05.
+            return other.situation.reporting.truncation < 1
+        if not isinstance(other.finding, Heaped):
+            return True
+        start = histogram.RANGES[0, 0] * other.situation.reporting.truncation
+        at = other.finding.p
+        return np.asarray((at > start) & (at <= own.p))
+
+    def advice(self, figures: ThinAbove, situation: Situation) -> Advice:
+        seen = (
+            f"the upper tail is thin: the density above p = {figures.p:.3g} is "
+            f"{figures.relative_density:.2f} of that before it."
+        )
+        return Advice(seen, FILTERED, declare(situation.reporting)[::2])
