@@ -1,7 +1,8 @@
-"""Draw every picture of the manual, from simulated data: python docs/figures.py
+"""Draw every picture of the manual: python docs/figures.py
 
 Each page's code is run in order, and an image link saves the figure that was drawn last. So a
-picture is always the output of the code above it. That of the report needs Chromium.
+picture is always the output of the code above it. That of the report needs Chromium, and those
+of the page on journals need the paper's data.
 """
 
 import doctest
