@@ -13,16 +13,27 @@ from typing import TYPE_CHECKING, Any, Concatenate, NoReturn, ParamSpec, TypeVar
 import pandas as pd
 import xarray as xr
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
+from xarray.core.groupby import GroupBy as XarrayGroupBy
 
 from pdlfdr import plot as plots
 from pdlfdr.aliases import Data, GroupBy
-from pdlfdr.api import assessment, between_families, calls, convert, effects, estimate, source
+from pdlfdr.api import (
+    assessment,
+    between_families,
+    calls,
+    convert,
+    effects,
+    estimate,
+    source,
+    trees,
+)
 from pdlfdr.messages import printable, show
 from pdlfdr.writeup.answer import counted
 from pdlfdr.writeup.report import report as write_up
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_TOLD_OF = {"controls", "weights"}
 _ARGUMENTS: set[str] = set()  # of all operations and plots
 
 
@@ -38,8 +49,8 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
             args and isinstance(args[0], Mapping) and "p" in shared
         ):  # compare({...}), with the candidates in the place of p
             shared["candidates"], args = args[0], ()  # type: ignore[assignment]
-        # A call that cannot take controls= is still told of them, since it does not apply them.
-        unused = {"controls"} - given if self._options.get("controls") is not None else set()
+        # A call that cannot take these is still told of them, since it does not apply them.
+        unused = {name for name in _TOLD_OF - given if self._options.get(name) is not None}
         if function is convert.add_p_value and not {"null", "controls"} & {*shared, *kwargs}:
             shared["null"] = calls.settled_null(self._options)
         token = calls.shared_by_chain.set(frozenset({*shared, *unused}))
@@ -67,6 +78,10 @@ def _described(data: Any) -> str:
     kind = type(data).__name__
     if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
         return f"{_described(data.obj)}, in {counted(data.ngroups, 'group')}"
+    if isinstance(data, XarrayGroupBy):
+        return f"an xarray GroupBy with {counted(len(data), 'group')}"
+    if trees.is_tree(data):
+        return f"a DataTree with {counted(len(data.groups), 'node')}"
     if isinstance(data, xr.Dataset | xr.DataArray):
         sizes = ", ".join(f"{dim}: {size:,}" for dim, size in data.sizes.items())
         return f"a {kind} with the dimensions ({sizes})"
@@ -215,7 +230,7 @@ class LfdrAccessor(_Namespace):
 
 
 class _OnGroupBy:
-    """pandas has no way to register a GroupBy accessor."""
+    """Neither pandas nor xarray has a way to register a GroupBy accessor."""
 
     def __get__(self, grouped: GroupBy | None, owner: type) -> Any:
         if grouped is None:
@@ -230,5 +245,7 @@ def register() -> None:
     pd.api.extensions.register_series_accessor("lfdr")(LfdrAccessor)
     xr.register_dataset_accessor("lfdr")(LfdrAccessor)
     xr.register_dataarray_accessor("lfdr")(LfdrAccessor)
-    for grouped in (DataFrameGroupBy, SeriesGroupBy):
+    if trees.DataTree is not None:
+        xr.register_datatree_accessor("lfdr")(LfdrAccessor)
+    for grouped in (DataFrameGroupBy, SeriesGroupBy, XarrayGroupBy):
         grouped.lfdr = _OnGroupBy()  # type: ignore[union-attr]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike, NDArray
     from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
+    from xarray.core.groupby import DataArrayGroupBy, DatasetGroupBy
 
 
 class Lazy(Protocol):
@@ -28,9 +29,9 @@ GroupBy: TypeAlias = "DataFrameGroupBy[Any, Any] | SeriesGroupBy[Any, Any]"
 Vector: TypeAlias = "Array | Series"
 
 Frame: TypeAlias = "pd.DataFrame | Series | GroupBy"
-Grid: TypeAlias = "xr.Dataset | xr.DataArray"
+Grid: TypeAlias = "xr.Dataset | xr.DataArray | DatasetGroupBy | DataArrayGroupBy"
 Plain: TypeAlias = "Array | Sequence[Any]"
-Data: TypeAlias = "Frame | Grid | Lazy | ArrayLike | Plain | Mapping[Any, ArrayLike]"
+Data: TypeAlias = "Frame | Grid | xr.DataTree | Lazy | ArrayLike | Plain | Mapping[Any, ArrayLike]"
 
 # A column: its name, or its values.
 Spec: TypeAlias = "Hashable | ArrayLike | Plain | Series | xr.DataArray | xr.Variable | Lazy"

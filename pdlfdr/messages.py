@@ -56,6 +56,10 @@ class NullWarning(LfdrWarning):
     """The statistics do not suit the null distribution that was asked for."""
 
 
+class DependenceWarning(LfdrWarning):
+    """Neighbouring cells of a field have correlated noise."""
+
+
 class LoadWarning(LfdrWarning):
     """A Dask-backed array had to be loaded whole."""
 

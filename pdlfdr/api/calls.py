@@ -15,8 +15,9 @@ import pandas as pd
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api.options import DEFAULTS, checked
-from pdlfdr.backends import open_data
+from pdlfdr.backends import is_grid, open_data
 from pdlfdr.containers import by_group, keys
+from pdlfdr.containers.adapters.grids import GridTable
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p, warn_of_name
 from pdlfdr.containers.table import Table
@@ -45,12 +46,25 @@ _REPORTING = [field.name for field in fields(Reporting) if field.name in checked
 # Each covariate takes about a hundredth of a second in every step of the fit.
 _MOST_COVARIATES = 200
 SELECTION = ("selected_below", "selection_ratio", "n_tests")
+# Beside the method, these options go into the attributes of xarray results if they are given.
+_RECORDED = (*SELECTION, "selection_at", "decimals", "p_lower", "shrink", "covariates", "weights")
+_OF_CONVERSION = ("alternative", "signed", "min_effect")
 _SELECTED = "selected discrete tests do not spread evenly below a cut-off, so nulls would be missed"
 _NOT_WITH_P_LOWER = {
     "decimals": "both say what range a test stands for",
     "selected_below": _SELECTED,
     "selection_ratio": _SELECTED,
 }
+_NOT_WITH_WEIGHTS = {
+    "n_tests": "the weights of the absent tests are unknown",
+    "covariates": "the regression counts each row once. For a weighted share of nulls, average "
+    "its prior_null with the weights",
+}
+_UNWEIGHTED = Advice(
+    "The chain's weights= is not applied: the model of signs and sizes counts each row once.",
+    "Its results describe the rows, and not the weighted tests.",
+    (Remedy(action="call it on a chain without weights="),),
+)
 _NOT_APPLIED = Advice(
     "The chain's null= or controls= is not applied: this call reads the p-values in {}.",
     "If those are of the theoretical null, so are its results.",
@@ -60,7 +74,7 @@ _NOT_APPLIED = Advice(
 
 def _refuse_beside(name: str, given: Checked, reasons: Mapping[str, str]) -> None:
     for other, reason in reasons.items():
-        if given[other] is not DEFAULTS[other] and given[other] != DEFAULTS[other]:
+        if not is_default(other, given[other]):
             raise ValueError(f"{name}= cannot be combined with {other}=: {reason}.")
 
 
@@ -82,6 +96,8 @@ def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
         _refuse_beside("p_lower", given, _NOT_WITH_P_LOWER)
     elif given["decimals"] == "auto":
         reporting |= {"decimals": None, "ranges": "printed"}
+    if given["weights"] is not None:
+        _refuse_beside("weights", given, _NOT_WITH_WEIGHTS)
     if ratio is None:
         reporting["selection_at"] = None
     elif absent or given["selected_below"] is not None:
@@ -101,11 +117,11 @@ def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
 _DEFAULT_SETTINGS = settings(checked({}))
 
 
-def fitted_cluster(cluster: Keys, options: Mapping[str, object]) -> Keys:
-    """``cluster=`` in a call that has no intervals: None, unless it enters the fit."""
-    if cluster is None or method(options).uses_clusters:
+def without_intervals(data: Data, cluster: Keys, options: Mapping[str, object], why: str) -> Keys:
+    """``cluster=`` in a call that has no intervals: None, unless the fit or a check reads it."""
+    if cluster is None or method(options).uses_clusters or is_grid(data):
         return cluster
-    warn_of_idle({"cluster": cluster}, cluster="here without covariates=")
+    warn_of_unused("cluster", why)
     return None
 
 
@@ -158,6 +174,8 @@ def begin_with_p_values(
             "the p-values that it gives."
         )
     table, backend = open_data(data)
+    method_name = "smooth" if given["covariates"] is not None else given["method"]
+    table.record(method=method_name, pi0=chosen.estimator.pi0, **_given(options, _RECORDED))
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
     df = None
@@ -178,10 +196,12 @@ def begin_with_p_values(
         shrink=not (table.groupings or table.outer_dims or regrouped) and "on a single family",
     )
     clusters = _clusters(table, given["cluster"] if cluster is None else cluster, values)
-    lower = (
-        None
-        if given["p_lower"] is None
-        else keys.column(table, given["p_lower"], "p_lower", values)
+    table.record(cluster=given["cluster"] if cluster is None else cluster)
+    if clusters is None:
+        chosen = replace(chosen, finds_blocks=True)
+    lower, weights = (
+        None if given[name] is None else keys.column(table, given[name], name, values)
+        for name in ("p_lower", "weights")
     )
     lower_name = None
     if lower is not None:
@@ -195,11 +215,20 @@ def begin_with_p_values(
             values,
             lower=lower,
             covariates=covariates(table, given["covariates"], values),
-            clusters=clusters,
+            clusters=clusters or (),
             df=df,
+            weights=weights,
         ),
         lower_name,
     )
+
+
+def _given(options: Mapping[str, object], names: Iterable[str]) -> dict[str, object]:
+    return {
+        name: options[name]
+        for name in names
+        if not is_default(name, options.get(name, DEFAULTS[name]))
+    }
 
 
 def _is_direction(name: Hashable) -> bool:
@@ -207,7 +236,15 @@ def _is_direction(name: Hashable) -> bool:
     return isinstance(name, str) and name.endswith("direction")
 
 
-def _clusters(table: Table[Column], given: Keys, like: Column) -> tuple[Column, ...]:
+def _clusters(table: Table[Column], given: Keys, like: Column) -> tuple[Column, ...] | None:
+    """The columns that mark the clusters, or None if blocks of cells are to be found."""
+    if isinstance(given, str) and given == "auto" and not table.is_name(given):
+        if isinstance(table, GridTable):
+            return None
+        raise ValueError(
+            'cluster="auto" makes blocks of neighbouring cells, and so needs xarray data. For a '
+            "table, name the column that marks dependent tests."
+        )
     return tuple(keys.column(table, spec, "cluster", like) for spec in keys.several(table, given))
 
 
@@ -268,6 +305,8 @@ def begin_with_effects(
 ) -> tuple[Backend, Call]:
     """The same for estimates whose effects are to be fitted."""
     given = checked(options)
+    if "weights" in shared_by_chain.get():
+        warn(ArgumentWarning, _UNWEIGHTED)
     specs = _statistics(given | {"p": p}, effects=True)
     given |= {name: None for name in statistics.ARGUMENTS if name not in specs}
     has_signs = statistics.is_signed(specs)
@@ -330,6 +369,9 @@ def _open_statistics(
     result: Result,
 ) -> tuple[Backend, Call, Conversion]:
     table, backend = open_data(data)
+    if result is Result.EFFECTS:
+        table.record(method="empirical Bayes", confidence=given["confidence"])
+    table.record(null=null or "theoretical", **_given(given, (*_RECORDED, *_OF_CONVERSION)))
     if isinstance(name := specs.get("neg_log10"), str):
         warn_of_name(name, table)
     found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
@@ -347,9 +389,9 @@ def _open_statistics(
         backend,
         Call(
             table,
-            settings(given, result),
+            replace(settings(given, result), finds_blocks=clusters is None),
             None,
-            Columns(like, found, controls=controls, clusters=clusters),
+            Columns(like, found, controls=controls, clusters=clusters or ()),
         ),
         how,
     )

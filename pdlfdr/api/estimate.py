@@ -18,11 +18,13 @@ from pdlfdr.api.signatures import gives_table, gives_values, public
 from pdlfdr.api.source import begin
 from pdlfdr.calibrator.model import Calibrator
 from pdlfdr.calibrator.record import Record
-from pdlfdr.engine.call import Request
+from pdlfdr.engine.call import Call, Request
+from pdlfdr.engine.operations import Backend
 from pdlfdr.engine.summary import by_ratio
 from pdlfdr.inputs import checks
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.method import Result
+from pdlfdr.stats.models.model import CONFIDENCE
 from pdlfdr.stats.models.registry import METHODS
 
 # Every column that calibrate can add.
@@ -32,15 +34,24 @@ _BOUNDED = [name for one in _OUTPUTS for name in one.bounded]
 _ALL_COLUMNS = tuple(Request(tuple(_NAMES), 0.2, 0.95, tuple(_BOUNDED)).dtypes)
 
 
-def _values(name: str, data: Data, p: Spec, options: FitOptions, cluster: Keys = None) -> Any:
-    backend, call = begin(data, p, options, calls.fitted_cluster(cluster, options))
+def _without_intervals(
+    data: Data, p: Spec, options: FitOptions, cluster: Keys
+) -> tuple[Backend, Call]:
+    cluster = calls.without_intervals(data, cluster, options, "here without covariates=")
+    return begin(data, p, options, cluster)
+
+
+def _values(name: str, data: Data, p: Spec, options: FitOptions, cluster: Keys) -> Any:
+    backend, call = _without_intervals(data, p, options, cluster)
     column = backend.columns(call, Request((name,)))[name]
     return call.table.labelled(column, name, call.columns.values)
 
 
 @gives_values
 @public()
-def pseudo_label(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> Any:
+def pseudo_label(
+    data: Data, p: Spec = None, *, cluster: Keys = None, **options: Unpack[FitOptions]
+) -> Any:
     """A stand-in for each test's hidden label: ``m * pi0`` times the gap to the next smaller p.
 
     Its expectation is about the local FDR. It can exceed 1, and is never clipped. Tied p-values
@@ -61,7 +72,7 @@ def pseudo_label(data: Data, p: Spec = None, **options: Unpack[FitOptions]) -> A
     >>> pdlfdr.pseudo_label([0.01, 0.02, 0.3, 0.8], pi0=0.5)
     array([0.02, 0.02, 0.56, 1.  ])
     """
-    return _values("pseudo_label", data, p, options)
+    return _values("pseudo_label", data, p, options, cluster)
 
 
 @gives_values
@@ -102,6 +113,7 @@ def q_value(
     It is pi0 times the Benjamini-Hochberg value. It describes a list, not the test itself.
     With ``shrink=True`` only its pi0 is pooled, so in a small family it can contradict the local
     FDR, which is the one to trust.
+
     Returns
     -------
     ndarray, Series or DataArray
@@ -183,9 +195,10 @@ def calibrate(
     )
     if not request.dtypes:
         raise ValueError(f"columns= is empty. Pick from {', '.join(offered)}.")
-    is_idle = confidence is None and not method.uses_clusters
-    calls.warn_of_idle({"cluster": cluster}, cluster=is_idle and "without confidence=")
+    if confidence is None:
+        cluster = calls.without_intervals(data, cluster, options, "without confidence=")
     backend, call = begin(data, p, options, cluster)
+    call.table.record(alpha=request.alpha, confidence=request.confidence)
     return call.table.attach(backend.columns(call, request), prefix, overwrite, _ALL_COLUMNS)
 
 
@@ -255,6 +268,7 @@ def summary(
     backend, call = begin(data, p, options, cluster)
     source.warn_of_refit(data, p, options)
     found = backend.both_readings(call, wanted)
+    call.table.record(**vars(wanted) | {"confidence": wanted.confidence or CONFIDENCE})
     return call.table.per_family(found.families.table(found.table), found.families)
 
 
@@ -357,6 +371,7 @@ def null_proportion(
     that holds λ are shared between its sides. So are those of a family of 2,000 or more that is
     visibly printed to a few significant digits. Under selection, each row counts as the tests that
     it stands for. With ``method="smooth"``, "auto" is the fitted density at p = 1.
+
     Returns
     -------
     float, Series or DataArray
@@ -375,7 +390,7 @@ def null_proportion(
     >>> round(pdlfdr.null_proportion(np.linspace(0, 1, 1000) ** 2), 2)
     0.54
     """
-    backend, call = begin(data, p, options, calls.fitted_cluster(cluster, options))
+    backend, call = _without_intervals(data, p, options, cluster)
     families, values = backend.null_share(call)
     return call.table.one_per_family(values, "pi0", families)
 
@@ -388,6 +403,8 @@ def expectation(
     psi: Callable[[Floats, Floats], ArrayLike],
     data: Data | None = None,
     p: Any = None,
+    *,
+    cluster: Keys = None,
     **options: Unpack[FitOptions],
 ) -> Any:
     """Estimate the mean of ``psi(p, y)`` over the tests, without seeing the labels ``y``.
@@ -396,6 +413,7 @@ def expectation(
     ``psi(p, 0) + (psi(p, 1) - psi(p, 0)) * pseudo_label``. Passing the pseudo-label to ``psi``
     itself would be wrong. With ``selection_ratio=`` the mean is over all the tests that were run.
     With ``n_tests=`` it is over the rows, since ``psi`` cannot be evaluated for the absent tests.
+
     Returns
     -------
     float, Series or DataArray
@@ -415,6 +433,7 @@ def expectation(
     """
     if not callable(psi):
         raise TypeError(f"psi must be a function of p and y; got a {type(psi).__name__}.")
-    backend, call = begin(p, None, options) if data is None else begin(data, p, options)
+    data, p = (p, None) if data is None else (data, p)
+    backend, call = _without_intervals(data, p, options, cluster)
     families, values = backend.expectation(call, psi)
     return call.table.one_per_family(values, "expectation", families)

@@ -149,6 +149,10 @@ class DataOptions(_Rounding, total=False):
     p_lower: Annotated[Spec, Option(None,
         "For discrete tests, the column with each test's next smaller attainable p-value, or 0.",
         examples=("lower",))]
+    weights: Annotated[Spec, Option(None,
+        "How much each test counts in its family, such as a cell's area, or one over its article's "
+        "number of tests. Only their ratios matter. They must not depend on the results.",
+        examples=("x",))]
 
 
 class NullOptions(TypedDict, total=False):
@@ -199,6 +203,7 @@ class AssessOptions(FitOptions, total=False):
         "The number of folds for cross-fitting.", lambda name, n: whole(name, n, 2, 1000))]
     cluster: Annotated[Keys, Option(None,
         "What marks dependent tests, such as an article: a column, an array or a list of them. "
+        'On xarray data, "auto" makes blocks of cells that are wide enough for correlated noise. '
         "Intervals and covariates allow for the dependence, and folds keep a cluster whole.")]
     labels: Annotated[Spec, Option(None,
         "Known truth (1 where the null is true) to use in place of pseudo-labels.")]

@@ -7,10 +7,12 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
 
 from pdlfdr.aliases import Data, Frame, Grid, Plain
+from pdlfdr.api import trees
 from pdlfdr.api.options import DEFAULTS, GROUPS, OPTIONS
+from pdlfdr.api.source import chain
 from pdlfdr.messages import WarningCollector
 
 if TYPE_CHECKING:
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
     from pdlfdr.stats.arrays.segments import Floats
 
 _MEANINGS = {name: option.meaning for name, option in OPTIONS.items()} | {
-    "data": "A DataFrame, Series, GroupBy, Dataset, DataArray, Dask DataFrame or array-like.",
+    "data": "A DataFrame, Series, Dataset or DataArray, a GroupBy of any of them, a DataTree, a "
+    "Dask DataFrame or an array-like.",
     "p": 'The column or variable of p-values, as numbers or as text such as "<.001". By default, '
     'the only one with a usual name ("p", "pvalue", "P>|t|" and so on).',
     "prefix": "Put before the name of each new column.",
@@ -40,7 +43,7 @@ _TYPES = {
     for kind, names in {
         "table or array-like": "data",
         "str or array-like": "texts",
-        "column name or array-like": "p p_lower labels controls over",
+        "column name or array-like": "p p_lower weights labels controls over",
         "key": "reference",
         "column name, array-like or float": "estimate se log_se ratio_se variance z t df df2 f "
         "chi2 r n neg_log10 threshold replication_se",
@@ -82,7 +85,8 @@ def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
     def finish(function: Callable[P, R]) -> Callable[P, R]:
         parameters = _parameters(function)
-        known = frozenset(parameter.name for parameter in parameters)
+        order = [parameter.name for parameter in parameters]
+        known = frozenset(order)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -93,6 +97,10 @@ def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
                     f"It takes: {', '.join(parameter.name for parameter in parameters)}."
                 )
             with WarningCollector():
+                if any(map(trees.is_tree, (*args[:2], kwargs.get("data")))):
+                    return cast(
+                        R, _on_tree(function, dict(zip(order, args, strict=False)) | kwargs)
+                    )
                 return function(*args, **kwargs)
 
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -100,6 +108,23 @@ def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         return call
 
     return finish
+
+
+def _on_tree(function: Callable[..., object], arguments: Mapping[str, object]) -> object:
+    if arguments.get("ax") is not None:
+        raise ValueError("ax= cannot hold the plots of a whole DataTree. Plot one node at a time.")
+
+    def at_node(node: xr.Dataset) -> object:
+        # The accessor's test statistics hold for its own data alone, which is now this node.
+        held = chain.get()
+        token = chain.set(held and held._replace(data=node))
+        try:
+            return function(**{**arguments, "data": node})
+        finally:
+            chain.reset(token)
+
+    bound = held.options if (held := chain.get()) and held.data is arguments["data"] else {}
+    return trees.over_nodes(arguments["data"], at_node, {**bound, **arguments})
 
 
 def _parameters(function: Callable[P, R]) -> list[inspect.Parameter]:

@@ -76,6 +76,7 @@ def _heading(record: Record) -> str:
         "p_lower": record.p_lower,
     }
     parts += [f"{option}={value}" for option, value in options.items() if value is not None]
+    parts += ["weighted"] * record.is_weighted
     return ", ".join(parts + ["n_tests given"] * reporting.has_absent + remarks)
 
 

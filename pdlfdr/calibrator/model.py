@@ -78,6 +78,7 @@ class Calibrator:
         table = open_data(new)[0]
         if p is None and table.only is None and table.has(self._record.p_name):
             p = self._record.p_name
+        table.record(method=self._record.summary.curve.description[0], pi0=self._record.pi0)
         with WarningCollector():
             _, like = find_p(table, p)
             return table.labelled(self._column(table, like, by, errors), "local_fdr", like)

@@ -26,6 +26,7 @@ class Record:
     p_name: Hashable
     groups: Groups
     p_lower: Hashable = None
+    is_weighted: bool = False
 
     @classmethod
     def of(cls, call: Call, summary: Summary, levels: Levels) -> Record:
@@ -43,4 +44,5 @@ class Record:
             call.p_name,
             Groups.of(KIND, call.table, summary.families),
             call.p_lower,
+            call.columns.weights is not None,
         )

@@ -63,6 +63,8 @@ def dumps(record: Record) -> str:
         "summary": codec.encode_frame(fitted.table),
         **dict.fromkeys(("curves", "pooled", "band", "bounds")),
     } | sections
+    if record.is_weighted:
+        document["weighted"] = True
     return json.dumps(document, allow_nan=False, separators=(",", ":"))
 
 
@@ -198,4 +200,5 @@ def _load_record(document: Json) -> Record:
         p_name,
         Groups(KIND, families, by, dims),
         p_lower,
+        checks.flag("weighted", document.get("weighted", False)),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from pdlfdr.aliases import Array, Vector
 from pdlfdr.containers.families import Families
 from pdlfdr.messages import MissingKeyWarning, listing, warn
+from pdlfdr.stats.arrays.grid import Grid
 from pdlfdr.stats.arrays.segments import Bools, Ints
 
 # Under this key in its ``attrs``, a block of a grid that poses as a partition names its rows.
@@ -49,6 +50,7 @@ class Columns(Generic[C]):
     namesakes: Mapping[str, C] = field(default_factory=dict)
     over: C | None = None  # the times of a trend
     df: C | None = None  # the degrees of freedom of the tests that gave the p-values
+    weights: C | None = None
 
     def convert(self, function: Callable[[C], D]) -> Columns[D]:
         """The same parts, with the function applied to each column in turn."""
@@ -82,6 +84,7 @@ class Rows:
     labels: Callable[[Ints], Sequence[Hashable]]
     # How many blocks of this size the call has, if these rows are one block of a grid.
     pieces: float = 1
+    grid: Grid | None = None  # if the rows are cells that have neighbours
 
     def warn_keyless(self, valid: Bools) -> None:
         """Say which of the rows that could have had a result have no family."""

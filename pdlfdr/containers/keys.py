@@ -110,6 +110,10 @@ def group(table: Table[C], by: Keys, dim: Hashable | Iterable[Hashable], like: C
     if table.grouped:
         if by is not None:
             raise ValueError("by= was given for data that is already grouped. Use one of the two.")
+        for key in table.groupings:
+            table.fitted_to(key.column, "groupby", like)
+        # An outer dimension separates families already.
+        table.groupings = [key for key in table.groupings if key.name not in table.outer_dims]
         return
     specs: Sequence[KeySpec] = several(table, by)
     # An outer dimension separates families already.

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any, Generic, Literal, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
@@ -51,6 +52,8 @@ class Table(ABC, Generic[C]):
     levels: Sequence[Hashable] = ()
     # Known where the rows are flat and in memory.
     n_rows: int | None = None
+    # How the results were made, for a container that keeps attributes.
+    attrs: Mapping[str, str | float] = {}
 
     def has(self, name: object) -> TypeGuard[Hashable]:
         """Whether this names a column."""
@@ -126,6 +129,11 @@ class Table(ABC, Generic[C]):
     def in_unit_of(self, column: C, like: C) -> C:
         """The column with the other's physical unit, if the container keeps those."""
         return column
+
+    def record(self, **options: object) -> None:
+        """Note options for the attributes of the results, as the text and numbers of NetCDF."""
+        plain = {name: _as_attribute(value) for name, value in options.items() if value is not None}
+        self.attrs = {**self.attrs, **plain}
 
     def ungrouped(self) -> Table[C]:
         """An adapter for the same data that can be grouped in another way."""
@@ -223,6 +231,14 @@ def _require_same(rows: Rows, tolerance: float, error: ValueError, dtype: type) 
     if not agree(new, rows.columns.previous, tolerance):
         raise error
     return {"new": new if isinstance(new, np.ndarray) else np.asarray(as_floats(new), dtype)}
+
+
+def _as_attribute(value: object) -> str | float:
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        return ", ".join(value)
+    if isinstance(value, str | bool):
+        return str(value)
+    return float(value) if isinstance(value, Real) else "given"
 
 
 def _is_label(spec: object) -> bool:

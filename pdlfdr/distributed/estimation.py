@@ -64,7 +64,7 @@ class Outcome:
         )
         with WarningCollector(silent=True) as warnings:
             evidence = PValues(fit, families.n, is_computed=settings.is_computed)
-            problems = intake.check(evidence, null, with_notes=True) if settings.is_checked else []
+            problems = intake.check(fit, evidence, null, notes=True) if settings.is_checked else []
             notes.report(problems, families)
         return cls(fit, problems, {**family_counts.warnings, **warnings})
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
+from math import prod
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from pdlfdr.containers.families import Families, unite
 from pdlfdr.containers.vectors import native
 from pdlfdr.engine import notes, nulls
 from pdlfdr.engine.call import Call
+from pdlfdr.engine.checks.dependence import Neighbours, field_of
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import Backend
 from pdlfdr.engine.summary import Summary, checked_summary, joined
@@ -34,6 +36,10 @@ from pdlfdr.stats.models.model import Levels
 if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
+
+
+# The cells in the middle of an array that are checked for correlated noise. They take 8 MB.
+_WINDOW = 1 << 20
 
 
 class OnChunks(Backend):
@@ -51,8 +57,10 @@ class OnChunks(Backend):
         if table.outer_dims:
             return _by_slab(call, levels)
         is_plain = values.dtype.kind in "fiu" and not call.settings.reporting.ranges
-        can_split = not (callable(estimator.pi0) or call.columns.clusters)
-        if not (is_plain and can_split and find_spec("pyarrow")):  # dask.dataframe needs pyarrow
+        is_clustered = call.columns.clusters or call.settings.finds_blocks
+        can_split = not (callable(estimator.pi0) or is_clustered) and call.columns.weights is None
+        # dask.dataframe needs pyarrow.
+        if not (is_plain and can_split and find_spec("pyarrow")) or _needs_neighbours(values):
             return super().summary(call, levels)
         from pdlfdr.distributed import estimation
 
@@ -64,6 +72,22 @@ class OnChunks(Backend):
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         return self.summary(call, Levels()).null_share
+
+
+def _needs_neighbours(values: xr.DataArray) -> bool:
+    """Whether a window shows correlated noise or a pole, which a survey of blocks would miss."""
+    sizes = dict(values.sizes)
+    while prod(sizes.values()) > _WINDOW:
+        sizes[max(sizes, key=sizes.__getitem__)] //= 2
+    starts = {dim: (values.sizes[dim] - size) // 2 for dim, size in sizes.items()}
+    window = values.isel({dim: slice(start, start + sizes[dim]) for dim, start in starts.items()})
+    whole = GridTable(window.compute())
+    assert whole.only is not None
+    rows = whole.rows(Columns(whole.only))
+    p = np.asarray(rows.columns.values, float)
+    if (field := field_of(rows, p)) is None:
+        return False
+    return bool(Neighbours(field, 1).is_correlated[0]) or field.grid.repeats_at_poles(p) is not None
 
 
 def _by_slab(call: Call, levels: Levels) -> Summary:

@@ -53,6 +53,7 @@ def _needs(call: Call, reason: str = "", *, is_joint: bool = False) -> Needs:
         "pi0= as a function": callable(settings.estimator.pi0),
         'p_lower= or decimals="auto"': settings.reporting.ranges is not None,
         "cluster=": bool(call.columns.clusters),
+        "weights=": call.columns.weights is not None,
         "This fit to text": bool(method.passes)
         and not all(map(is_numeric, [call.columns.values, *call.columns.arguments.values()])),
     }

@@ -26,7 +26,7 @@ from pdlfdr.messages import (
     warn,
 )
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.clusters import Clusters
+from pdlfdr.stats.arrays.clusters import FEWEST_CLUSTERS, Clusters
 from pdlfdr.stats.arrays.reporting import has_two_decimals
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import SENSITIVE
@@ -40,9 +40,8 @@ from pdlfdr.stats.models.model import CONFIDENCE, SIGNIFICANCE, Levels, Totals
 from pdlfdr.stats.models.summary import FalseShare
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
-# A part needs so many tests and clusters for its estimate to be about normal. Round figures.
+# A part needs so many tests for its estimate to be about normal. A round figure.
 _FEWEST_TESTS = 50
-_FEWEST_CLUSTERS = 10
 _BIN_SIZE = 300  # the tests that a bin of time aims for at least; the least size that was tried
 # A selection ratio needs more: with fewer tests it often stays at 1 (docs/accuracy.md).
 _BIN_SIZE_FOR_RATIO = 1500
@@ -122,7 +121,7 @@ def _of_p_values(
         intake.significant(question.significance), np.full(tests.n_families, limit)
     )
     # The harmonic mean suits the small parts, whose estimates move most with λ.
-    inverse_size = 1 / pd.Series(tests.counts).where(tests.counts >= _FEWEST_TESTS)
+    inverse_size = 1 / pd.Series(tests.present).where(tests.present >= _FEWEST_TESTS)
     typical_size = 1 / inverse_size.groupby(owner).transform("mean").fillna(1).to_numpy()
     grid = pd.Series(_grid(intake, limit)).groupby(owner).transform("max").to_numpy()
     most = np.ones(tests.n_families)
@@ -132,7 +131,7 @@ def _of_p_values(
         # Scores that follow a guess, or the rounding under a cut-off, are no limit.
         follows_printing = (fit.guess_factor != 1) | ((grid > 0) & (reporting.truncation < 1))
         most = np.where(share.is_contradicted & ~follows_printing, share.by_scores, 1)
-        error_of_scores = np.sqrt(most * (1 - most) / np.maximum(totals.sums["significant"], 1))
+        error_of_scores = np.sqrt(most * (1 - most) / np.maximum(totals.sums["below_level"], 1))
 
     def rate(selection: Selection) -> common_lambda.Rate:
         return common_lambda.rate(
@@ -143,7 +142,7 @@ def _of_p_values(
     influence = common_lambda.with_imputation(influence, tests)
     clusters = intake.clusters()
     units = clusters or Clusters(np.arange(len(tests.x)), tests.codes, tests.n_families)
-    is_enough = (tests.counts >= _FEWEST_TESTS) & (np.diff(units.start) >= _FEWEST_CLUSTERS)
+    is_enough = (tests.present >= _FEWEST_TESTS) & (units.n_clusters >= FEWEST_CLUSTERS)
     value = np.where(is_enough & table[question.column].notna(), value, np.nan)
     estimates = Estimates.clustered(value, influence, units)
     estimates = estimates.with_error(error_of_scores * totals.inflation)

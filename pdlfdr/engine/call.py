@@ -40,6 +40,7 @@ class Settings:
     nulls: Nulls | None = None  # if they were fitted to a whole table, of which the rows are a part
     is_checked: bool = True  # False for a second fit whose findings nobody reads
     is_computed: bool = False  # whether the p-values were computed here, so that 0 is underflow
+    finds_blocks: bool = False  # cluster="auto"
 
     def cut_at(self, cut: float | None) -> Settings:
         """With ``selected_below`` in the place of the selection ratio.

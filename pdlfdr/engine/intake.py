@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pdlfdr.aliases import FunctionOfP
+from pdlfdr.aliases import FunctionOfP, Vector
 from pdlfdr.containers.by_group import GroupValues
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, combine, factorize
@@ -15,11 +16,14 @@ from pdlfdr.engine import estimates, notes
 from pdlfdr.engine.call import PerFamily, Settings
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Problem
+from pdlfdr.engine.checks.dependence import Neighbours, field_of
 from pdlfdr.engine.checks.evidence import PValues, situation_of
+from pdlfdr.engine.checks.weights import Weighted
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs import entries, p_values, text
 from pdlfdr.inputs.covariates import Coding
-from pdlfdr.messages import WarningCollector
+from pdlfdr.inputs.weights import read_weights
+from pdlfdr.messages import SmallFamilyWarning, WarningCollector, warn
 from pdlfdr.stats import screen
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.clusters import Clusters
@@ -49,6 +53,7 @@ class Intake:
         else:
             reading, signed, self.nulls = estimates.read(rows, settings)
         self.reading = reading
+        self.field = field_of(rows, reading.value)
         x = reading.on(settings.reporting)
         ends: list[Any] | None = None
         self.bare_zeros: Bools | None = None  # under decimals="auto", the rows that are just 0
@@ -66,11 +71,17 @@ class Intake:
             x = np.where(np.isnan(ends[0]), np.nan, x)
         keyless = families.keys is not None and families.codes.min(initial=0) < 0
         self.index: Ints | slice = slice(None)
-        if keyless or ends or not reading.complete or settings.reporting.selected_below is not None:
+        weight = None
+        is_cut = settings.reporting.selected_below is not None
+        if keyless or ends or is_cut or not reading.complete or rows.columns.weights is not None:
             valid = ~np.isnan(x)
             if keyless:
                 rows.warn_keyless(valid)
                 valid &= families.codes >= 0
+            if rows.columns.weights is not None:
+                weight = self._weights(rows.columns.weights, valid)
+                valid &= ~np.isnan(weight)
+                weight = weight[valid]
             self.index = np.flatnonzero(valid)
         family = seg.ONLY if families.n == 1 else families.codes[self.index]
         x = x[self.index]
@@ -80,7 +91,7 @@ class Intake:
             below = (reading.below & (reading.value == reporting.cut_off))[self.index]
             censoring = (reading.above[self.index] * ABOVE + below * BELOW_CUT_OFF).astype(np.int8)
             x = np.where(below, reporting.censoring_interval[0], x)
-        self.tests = tests = Tests(x, family, families.n, reporting, censoring)
+        self.tests = tests = Tests(x, family, families.n, reporting, censoring, weight=weight)
         if settings.n_tests is not None:
             self.tests = replace(tests, total=totals(settings.n_tests, families, tests.counts))
         if ends is not None:
@@ -95,6 +106,20 @@ class Intake:
         self.tests.is_bound = None if reading.below is None else reading.below[self.index]
         if settings.estimator.method.uses_clusters and (clusters := self.clusters()) is not None:
             self.tests.clusters = clusters.code
+
+    def _weights(self, column: Vector, is_test: Bools) -> Floats:
+        """Each row's weight; NaN in a family that has no weight at all, and so gets no results."""
+        families = self.families
+        weight = read_weights(column, self.rows.labels, is_test)
+        family = np.broadcast_to(families.codes, weight.shape)
+        n_tests, total = (seg.sums(family[is_test], v, families.n) for v in (None, weight[is_test]))
+        if not (is_empty := (n_tests > 0) & (total == 0)).any():
+            return weight
+        if families.keys is None:
+            raise ValueError("weights= is 0 for every test, which leaves nothing to fit.")
+        seen = f"weights= is 0 for every test in {families.describe(is_empty)}"
+        warn(SmallFamilyWarning, f"{seen}, so the results are missing.", topic="weights")
+        return np.where(is_empty[family], np.nan, weight)
 
     def _fit(self, *, ranked: bool) -> Fit:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
@@ -125,21 +150,60 @@ class Intake:
 
     def _check(self, fit: Fit, *, with_notes: bool) -> list[Problem]:
         """The stage after the fit: look for broken assumptions, and warn of them."""
-        pieces = self.rows.pieces
-        evidence = PValues(
-            fit, self.families.n * pieces, self.clusters(), self.if_cut,
-            is_computed=self.settings.is_computed,
-        )  # fmt: skip
-        nulls = self.nulls or estimates.theoretical_null(
-            estimates.Centre.of(self.tests, fit.selection),
-            self.families,
-            fit,
-            self.settings.conversion,
-            pieces,
-        )
-        problems = check(evidence, nulls, with_notes=with_notes) if self.settings.is_checked else []
+        problems = []
+        if self.settings.is_checked:
+            pieces = self.rows.pieces
+            plain = self._as_checked()
+            plain_fit = fit if plain is self else plain._fit(ranked=False)
+            evidence = PValues(
+                plain_fit, self.families.n * pieces, plain.clusters(), self.if_cut,
+                is_computed=self.settings.is_computed,
+            )  # fmt: skip
+            nulls = self.nulls or estimates.theoretical_null(
+                estimates.Centre.of(plain.tests, plain_fit.selection),
+                self.families,
+                plain_fit,
+                self.settings.conversion,
+                pieces,
+            )
+            weighted = None if self.tests.weight is None else Weighted(fit, evidence)
+            problems = check(fit, evidence, nulls, weighted, self._neighbours(), notes=with_notes)
         notes.report(problems, self.families)
         return problems
+
+    def _as_checked(self) -> Intake:
+        """The tests as the checks read them: without weights, and with one cell for a pole."""
+        tests = self.tests
+        grid = self.rows.grid
+        repeats = None if grid is None else grid.repeats_at_poles(self.reading.value)
+        if repeats is None and tests.weight is None:
+            return self
+        is_kept = np.ones(len(tests.x), dtype=bool) if repeats is None else ~repeats[self.index]
+        plain = copy.copy(self)
+        plain.narrow(np.flatnonzero(is_kept if tests.weight is None else is_kept * tests.weight))
+        plain.tests = replace(plain.tests, weight=None)
+        plain.printed = plain.printed and replace(plain.printed, weight=None)
+        estimator = self.settings.estimator
+        estimator = replace(estimator, method=estimator.method.of_p_alone)
+        plain.settings = replace(self.settings, estimator=estimator)
+        return plain
+
+    def _neighbours(self) -> Neighbours | None:
+        if self.field is None:
+            return None
+        numeric = []
+        if (covariates := self.tests.covariates) is not None:
+            each = zip(covariates.names, covariates.is_category, covariates.values.T, strict=True)
+            numeric = [(name, self.to_rows(v)) for name, is_category, v in each if not is_category]
+        estimates_pi0 = not isinstance(self.settings.estimator.pi0, float)
+        n_families = self.families.n * self.rows.pieces
+        return Neighbours(
+            self.field,
+            n_families,
+            self._cluster_labels(),
+            estimates_pi0 or self.settings.conversion is not None,
+            numeric,
+        )
 
     def if_cut(self, cut: float) -> SummaryColumns:
         """The summary that ``selected_below=cut`` would give in place of a selection ratio."""
@@ -200,11 +264,10 @@ class Intake:
     def _some(self, rows: Bools) -> Sample | None:
         tests = self.tests
         rows = rows if tests.known.censored is None else rows & ~tests.known.censored
-        return (
-            collect(tests.x[rows], tests.codes[rows], None, tests.m).distinct()
-            if rows.any()
-            else None
-        )
+        if not rows.any():
+            return None
+        weight = None if tests.weight is None else tests.weight[rows]
+        return collect(tests.x[rows], tests.codes[rows], weight, tests.m).distinct().filled()
 
     def narrow(self, index: Ints) -> None:
         """Keep some of the tests, in the given order."""
@@ -257,7 +320,26 @@ class Intake:
         )
 
     def clusters(self) -> Clusters | None:
-        """The tests' clusters, if the call has any."""
+        """The tests' clusters, if the call has any.
+
+        With unequal weights alone, each test is a cluster, so that errors allow for the weights.
+        """
+        tests = self.tests
+        by_row = self._cluster_labels()
+        if by_row is None and tests.weight is None:
+            return None
+        label = np.arange(len(tests.x)) if by_row is None else by_row[self.index]
+        return Clusters(label, tests.codes, tests.n_families, tests.weight)
+
+    def _cluster_labels(self) -> Ints | None:
+        """The cluster of each row."""
+        if self.settings.finds_blocks:
+            if self.field is None:
+                raise ValueError(
+                    'cluster="auto" needs a dimension that has an order, such as a latitude or a '
+                    "time, and along which the tests are not sorted. Name the clusters instead."
+                )
+            return self.field.blocks
         given = self.rows.columns.clusters
         if not given:
             return None
@@ -267,15 +349,16 @@ class Intake:
             missing[self.index] = key.codes[self.index] < 0
             problem = "Every test needs a cluster; give a lone test a label of its own."
             entries.refuse(missing, column, self.rows.labels, "cluster", problem, None)
-        return Clusters(combine(keys).codes[self.index], self.tests.codes, self.families.n)
+        return combine(keys).codes
 
 
-def check(of_p: PValues, nulls: Nulls | None, *, with_notes: bool) -> list[Problem]:
-    """Run the checks on the p-values, on any statistics' null, and on the method's own evidence."""
-    fit = of_p.analysed
+def check(
+    fit: Fit, of_p: PValues, nulls: Nulls | None, *others: object, notes: bool
+) -> list[Problem]:
+    """Run the checks on the p-values, on any statistics' null, and on all other evidence."""
     situation = situation_of(fit, fits_null=nulls is not None and nulls.how.fits_null)
     own = fit.estimator.method.evidence(fit, of_p.n_families)
-    return checks.run(situation, of_p, nulls, *own, notes=with_notes)
+    return checks.run(situation, of_p, nulls, *others, *own, notes=notes)
 
 
 def read_covariates(

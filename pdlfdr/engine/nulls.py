@@ -13,6 +13,7 @@ from pdlfdr.containers.families import Families
 from pdlfdr.engine import notes
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Problem, Situation
+from pdlfdr.engine.checks.dependence import Neighbours, field_of
 from pdlfdr.engine.checks.nulls import Refusal, may_be_off
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.inputs import entries, statistics
@@ -61,8 +62,8 @@ def collect(z: Floats, control: Bools, families: Families) -> Statistics:
     return Statistics.of(z[tests], family[tests], None, (z[controls], family[controls]), families.n)
 
 
-def problems(nulls: Nulls, *, notes: bool = False) -> list[Problem]:
-    return checks.run(Situation(Result.P_VALUES), nulls, notes=notes)
+def problems(nulls: Nulls, *evidence: object, notes: bool = False) -> list[Problem]:
+    return checks.run(Situation(Result.P_VALUES), nulls, *evidence, notes=notes)
 
 
 def refuse_if_none(nulls: Nulls) -> None:
@@ -77,11 +78,11 @@ def refuse_if_none(nulls: Nulls) -> None:
         raise ValueError(f"There is no null to use. {reasons}")
 
 
-def report(nulls: Nulls, *, strict: bool) -> None:
+def report(nulls: Nulls, *evidence: object, strict: bool) -> None:
     """Warn; or if ``strict`` and no family has a null, raise."""
     if strict:
         refuse_if_none(nulls)
-    notes.report(problems(nulls), nulls.families)
+    notes.report(problems(nulls, *evidence), nulls.families)
 
 
 def table(nulls: Nulls) -> pd.DataFrame:
@@ -97,6 +98,8 @@ def table(nulls: Nulls) -> pd.DataFrame:
 
 
 def fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:
+    if rows.grid is not None and (repeats := rows.grid.repeats_at_poles(z)) is not None:
+        z = np.where(repeats, np.nan, z)
     found = collect(z, control, rows.families)
     return Nulls(rows.families.without_rows(), found, how, rows.pieces)
 
@@ -130,12 +133,16 @@ def _check_theoretical(signed: Signed, rows: Rows, how: Conversion) -> None:
     def nulls(index: Ints | slice) -> Nulls:
         family = np.broadcast_to(rows.families.codes, signed.statistic.shape)[index]
         z = Signed(signed.statistic[index], None if signed.df is None else signed.df[index]).z()
-        some = replace(rows, families=replace(rows.families, codes=family))
+        grid = rows.grid if isinstance(index, slice) else None
+        some = replace(rows, families=replace(rows.families, codes=family), grid=grid)
         return fit(some, how, np.where(family < 0, np.nan, z), np.zeros(len(z), dtype=bool))
 
     n = len(signed.statistic)
     if n > _CHECKED and rows.families.n == 1:
         sample = nulls(np.random.default_rng(0).choice(n, _CHECKED, replace=False)).given
-        if not (sample.heaps().any() or may_be_off(sample).any()):
+        if not (sample.heaps().any() or sample.far_heaps().any() or may_be_off(sample).any()):
             return
-    report(nulls(slice(None)), strict=False)
+    neighbours = None
+    if rows.grid is not None and (field := field_of(rows, signed.p_value("two-sided"))):
+        neighbours = Neighbours(field, rows.families.n * rows.pieces)
+    report(nulls(slice(None)), neighbours, strict=False)

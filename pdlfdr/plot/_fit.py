@@ -64,6 +64,7 @@ def hist(
     *,
     bins: int | None = None,
     log: bool = False,
+    cluster: Keys = None,
     ax: GivenAxes = None,
     **options: Unpack[FitOptions],
 ) -> Any:
@@ -86,7 +87,8 @@ def hist(
     """
     bins = None if bins is None else whole("bins", bins, 1, 10_000)
     log = flag("log", log)
-    families, found = load(data, p, options, Drawing(Levels(), bins))
+    cluster = calls.without_intervals(data, cluster, options, "here without covariates=")
+    families, found = load(data, p, options, Drawing(Levels(), bins), cluster)
     panels = Panels(families, ax, share_y=False)
     drawn = [draw_hist(*pair, log, bins is None) for pair in zip(panels.axes, found, strict=True)]
     return panels.finish(max(drawn, key=len), *hist_labels(panels.axes))
@@ -235,8 +237,8 @@ def curve(
     """
     levels = calls.levels(alpha, 0.05, confidence)
     log = flag("log", log)
-    is_idle = confidence is None and not calls.method(options).uses_clusters
-    calls.warn_of_idle({"cluster": cluster}, cluster=is_idle and "without confidence=")
+    if confidence is None:
+        cluster = calls.without_intervals(data, cluster, options, "without confidence=")
     families, found = load(
         data,
         p,

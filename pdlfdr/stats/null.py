@@ -26,7 +26,7 @@ from pdlfdr.stats.estimation.intervals import critical_z
 from pdlfdr.stats.models.model import CONFIDENCE
 from pdlfdr.stats.paper import ALPHA
 
-_MAX_Z = 64.0  # z within ± this is mapped to [0, 1], which a Sample needs. A round figure
+MAX_Z = 64.0  # z within ± this is mapped to [0, 1], which a Sample needs. A round figure
 _LATTICE = 2.0**23  # z is rounded to so many steps, which bounds a sample's size. A round figure
 # The fit's window is _WINDOW * exp(-_NARROWING * log10 m) SDs to each side, as in R's locfdr.
 _WINDOW = 4.3
@@ -41,7 +41,10 @@ _EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])  # in null SDs; weaker effects pas
 _MIN_ROUNDS = 100  # of EM
 _MAX_ROUNDS = 600  # of EM
 _START_PI0 = 0.9  # the share of nulls at which EM starts
-_FARTHEST_HEAP = 3.0  # a placeholder's |z| is under this
+_FARTHEST_HEAP = 3.0  # a placeholder's |z| is under this, or it must stand apart
+# A heap further out stands apart if the tests from this share of its z up to it are fewer than this
+# share of its own. A cap on tails as heavy as Cauchy's has a third as many there.
+_APPROACH, _APART = 0.75, 0.2
 
 # Round figures.
 _ROUNDS_PER_ROOT = 4  # rounds of EM, per square root of the family's size
@@ -51,7 +54,7 @@ _WIDEST = 5  # the limit of that fit's mean and SD, in half-windows, and of thei
 
 
 def _to_unit(z: Floats) -> Floats:
-    return np.clip(z / (2 * _MAX_Z) + 0.5, 0, 1)
+    return np.clip(z / (2 * MAX_Z) + 0.5, 0, 1)
 
 
 def _on_lattice(z: Floats) -> Floats:
@@ -79,7 +82,7 @@ class Statistics:
     @property
     def z(self) -> Floats:
         """The tests' distinct values."""
-        return (self.tests.x - 0.5) * (2 * _MAX_Z)
+        return (self.tests.x - 0.5) * (2 * MAX_Z)
 
     @property
     def n_controls(self) -> Floats:
@@ -91,7 +94,7 @@ class Statistics:
 
     def signs(self) -> tuple[Floats, Floats]:
         """The numbers of negative and of positive statistics."""
-        below, at_most = self.count(np.array([[-_MAX_Z / _LATTICE, 0.0]])).T
+        below, at_most = self.count(np.array([[-MAX_Z / _LATTICE, 0.0]])).T
         return below, self.tests.m - at_most
 
     def quantile(self, share: float) -> Floats:
@@ -124,6 +127,23 @@ class Statistics:
         tied = ~heap & (weight >= tests.each(ties.least_heap(n_others)))
         n_tied = seg.sums(family, weight * tied, n)
         return np.asarray(heap & (n_tied <= n_others / 2)[family])
+
+    def far_heaps(self) -> Bools:
+        """Which distinct values in the tails are heaps that stand apart, as fill values do."""
+        tests = self.tests
+        weight = tests.weights()
+        heap = (weight >= tests.each(ties.least_heap(tests.m))) & (np.abs(self.z) >= _FARTHEST_HEAP)
+        at = np.flatnonzero(heap)
+        ends = np.sort(self.z[at, None] * [_APPROACH, 1 / _APPROACH], axis=1)
+        family = seg.group_ids(tests.start)[at]
+        around = tests.count(_to_unit(ends[:, 1:]), "right", family)
+        around -= tests.count(_to_unit(ends[:, :1]), "left", family)
+        others = around[:, 0] - weight[at]
+        # A cap has nothing beyond it, so a heap with tests on both sides need only stand out.
+        is_inner = (at > tests.start[family]) & (at < tests.start[family + 1] - 1)
+        stands_out = weight[at] > ties.HEAP_RATIO * ties.most_beside(tests, at)
+        heap[at] = (others < _APART * weight[at]) | (is_inner & stands_out & (others < weight[at]))
+        return heap
 
     def without(self, points: Bools) -> Statistics:
         """The statistics without some of their distinct values, among the controls too."""
@@ -165,6 +185,11 @@ class Null(NamedTuple):
     share: Floats  # of the tests that this null accounts for
     misfit: Floats  # the root mean square relative error of the counts in the centre, beyond noise
     evidence: Floats  # how clear that misfit is, as a normal deviate
+
+    @property
+    def distance(self) -> Floats:
+        """From N(0, 1): the larger of |mean| and |log variance|, whose errors are about alike."""
+        return np.asarray(np.maximum(np.abs(self.mean), 2 * np.abs(np.log(self.sd))))
 
 
 def fit_centre(statistics: Statistics) -> Null:
@@ -311,7 +336,7 @@ def of_controls(statistics: Statistics) -> Null:
 
     n = statistics.n_controls
     family = seg.group_ids(statistics.control_start)
-    z = np.clip(statistics.controls, -_MAX_Z, _MAX_Z)
+    z = np.clip(statistics.controls, -MAX_Z, MAX_Z)
     df = np.where(n > 1, n - 1, np.nan)
     mean = seg.ratio(seg.sums(family, z, len(n)), n)
     sd = np.sqrt(seg.sums(family, (z - mean[family]) ** 2, len(n)) / df)

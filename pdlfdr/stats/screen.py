@@ -115,7 +115,7 @@ def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = Fals
 
 def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
     """The sample, or its digest if it is one large family. ``ranked``: it gets sorted anyway."""
-    if tests.n_families != 1 or not tests.known.is_point:
+    if tests.n_families != 1 or not tests.known.is_point or tests.weight is not None:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
         return tests.sample if ranked else collect(tests.x, None, None, tests.m)

@@ -62,6 +62,7 @@ class Analysis:
     clusters: list[Hashable]  # their names, with None for one that has none
     shown: tuple[int, ...]  # the families that get figures of their own
     views: list[View]
+    weights: str | None = None  # in words, if the tests are weighted
     cautions: list[Caution] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     without_covariates: int | None = None  # the discoveries
@@ -154,6 +155,10 @@ def analyse(
         shown,
         views,
     )
+    if (weights := own.get("weights")) is not None:
+        result.weights = (
+            f'"{weights}"' if call.table.is_name(weights) else "values that we supplied"
+        )
     parts = _Sections(data, given.p, own | {"cluster": cluster}, backend, call, result, heard)
     with calls.sharing(
         name for name in [*options, "cluster", "confidence"] if name not in ARGUMENTS
@@ -269,6 +274,8 @@ class _Sections:
         with self._optional("signs and sizes", ValueError):
             if options.get("controls") is not None:
                 raise ValueError("They cannot be measured against controls=.")
+            if options.get("weights") is not None:
+                raise ValueError("Their model counts each row once, and cannot take weights=.")
             if options.get("alternative", "two-sided") != "two-sided":
                 raise ValueError("Their rates are those of two-sided tests.")
             with self.heard.listen():

@@ -110,7 +110,8 @@ def _false_positives(found: Analysis) -> list[str]:
     if not (share := _estimate(found, table, "fdr_significant")):
         return said
     among = "all such tests that were run, reported or not," if found.counts_unreported else "them"
-    said.append(f"The estimated share of false positives among {among} is {share}.")
+    weighted = "weighted " * bool(found.weights)
+    said.append(f"The estimated {weighted}share of false positives among {among} is {share}.")
     if "cautious_fdr" in table:
         said.append(_correction(found))
         if cautious := _estimate(found, table, "cautious_fdr"):

@@ -29,6 +29,7 @@ TITLES: dict[Kind, str] = {
     messages.ZeroWarning: "P-values of zero",
     messages.StepWarning: "Selective reporting",
     messages.NullWarning: "Doubtful null",
+    messages.DependenceWarning: "Correlated noise",
     messages.LoadWarning: "Data loaded into memory",
     messages.GuessworkWarning: "P-values known only by a bound",
     messages.CoercedWarning: "Unusable entries",

@@ -179,9 +179,19 @@ def _fit(found: Analysis) -> _Said:
         f"{found.levels.alpha:g} as discoveries (n = {table['n_discoveries'].sum():,})."
     )
     dependence = "assume independent tests"
-    if found.clusters:
+    if found.settings.finds_blocks:
+        dependence = (
+            "allow for correlated noise, by blocks of neighbouring cells that were four times as "
+            "wide as the range of that correlation"
+        )
+    elif found.clusters:
         names = ["the given labels" if name is None else str(name) for name in found.clusters]
         dependence = f"allow for dependence within clusters, defined by {listed(names)}"
+    if found.weights:
+        yield (
+            f"Tests were weighted by {found.weights}. Shares and the local FDR describe the "
+            "weighted tests, and their errors allow for the unequal weights; counts are unweighted."
+        )
     yield f"Intervals are at the {found.level} level, and {dependence}."
 
 

@@ -24,4 +24,5 @@ def test_no_kind_of_call_exceeds_the_budget(draws):
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: type(check).__name__)
 def test_every_check_has_advice(check):
-    assert hasattr(check, "template") or type(check).advice is not Check.advice
+    has_advice = hasattr(check, "template") or type(check).advice is not Check.advice
+    assert has_advice != check.is_silent

@@ -21,6 +21,7 @@ from pdlfdr.containers.families import Families, Key, combine, factorize, key_fr
 from pdlfdr.containers.table import Grouping, Scope, Table
 from pdlfdr.containers.vectors import native
 from pdlfdr.messages import LoadWarning, check_size, listing, show, warn
+from pdlfdr.stats.arrays.grid import Grid
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
 _LONG_NAMES = {
@@ -59,6 +60,10 @@ class GridTable(Table[xr.DataArray]):
         self._data = data
         self.names = list(data.data_vars)
         self.levels = list(dict.fromkeys([*data.coords, *data.dims]))
+
+    @property
+    def is_chunked(self) -> bool:
+        return any(variable.chunks for variable in self._data.variables.values())
 
     def has(self, name: object) -> TypeGuard[Hashable]:
         return super().has(name) or (isinstance(name, str) and name in self._data.coords)
@@ -197,10 +202,19 @@ class GridTable(Table[xr.DataArray]):
 
     def _load(self, columns: Columns[xr.DataArray]) -> Rows:
         sizes = self._layout(columns)
-
-        labels = partial(name_cells, self.axes(columns))
+        axes = self.axes(columns)
         flat = columns.convert(lambda column: _flatten(column.variable, sizes))
-        return Rows(flat, self._families(sizes), labels)
+        return Rows(flat, self._families(sizes), partial(name_cells, axes), grid=self.grid(axes))
+
+    def grid(self, axes: Mapping[Hashable, Index]) -> Grid | None:
+        """The cells' layout, unless no dimension of a family has an order."""
+        ordered = tuple(
+            i
+            for i, (dim, labels) in enumerate(axes.items())
+            if dim not in self.outer_dims and _has_order(labels)
+        )
+        shape = tuple(map(len, axes.values()))
+        return Grid(shape, ordered) if ordered and all(shape) else None
 
     def axes(self, columns: Columns[xr.DataArray]) -> dict[Hashable, Index]:
         """The labels along each dimension of the result."""
@@ -298,15 +312,20 @@ class GridTable(Table[xr.DataArray]):
             stacked = stacked.rechunk((-1, *before))
         return {name: stacked[i].astype(dtype) for i, (name, dtype) in enumerate(dtypes.items())}
 
+    def _attrs(self, name: str) -> dict[str, str | float]:
+        return {**_long_name(name), **self.attrs}
+
     def labelled(self, column: xr.DataArray, name: str, like: xr.DataArray) -> Any:
         kept = {key: value for key, value in like.attrs.items() if key not in _OWN_ATTRS}
-        return xr.DataArray(column.data, like.coords, like.dims, name, kept | _long_name(name))
+        result = like.copy(deep=False, data=column.data).rename(name)
+        result.attrs, result.encoding = kept | self._attrs(name), {}
+        return result
 
     def in_unit_of(self, column: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         return column.assign_attrs({k: v for k, v in like.attrs.items() if k == "units"})
 
     def assign(self, columns: Mapping[str, xr.DataArray]) -> Any:
-        return self._data.assign({n: c.assign_attrs(_long_name(n)) for n, c in columns.items()})
+        return self._data.assign({n: c.assign_attrs(self._attrs(n)) for n, c in columns.items()})
 
     def per_family(self, result: pd.DataFrame, families: Families) -> Any:
         keys = pd.DataFrame() if families.keys is None else families.keys
@@ -326,7 +345,7 @@ class GridTable(Table[xr.DataArray]):
             fill = {"f": np.nan, "i": 0}.get(values.dtype.kind, "")
             full = np.full(prod(shape), fill, dtype=values.dtype)
             full[place] = values
-            variables[name] = (list(keys.columns), full.reshape(shape), _long_name(str(name)))
+            variables[name] = (list(keys.columns), full.reshape(shape), self._attrs(str(name)))
         spanned = [dim for dim in self._data.dims if dim not in self.outer_dims]
         kept = self._data.coords.to_dataset().drop_dims(spanned, errors="ignore")
         kept = kept.drop_vars([level.name for level in levels], errors="ignore")
@@ -344,6 +363,23 @@ def name_cells(axes: Mapping[Hashable, Index], flat: Ints) -> list[Hashable]:
     place = np.unravel_index(flat, tuple(map(len, axes.values())) or 1)
     parts = [[f"{dim}={axes[dim][i]}" for i in at] for dim, at in zip(axes, place, strict=False)]
     return [", ".join(cell) for cell in zip(*parts, strict=True)] or list(flat)
+
+
+def _has_order(labels: Index) -> bool:
+    """Whether these are positions, numbers or times that run one way, apart from a wrap-around.
+
+    A stacked dimension runs along its last level, which begins again and again.
+    """
+    if len(labels) < 2:
+        return False
+    if isinstance(first := labels[0], tuple):
+        return _has_order(pd.Index(list(dict.fromkeys(label[-1] for label in labels[:1000]))))
+    if labels.dtype.kind not in "fiumM":
+        return isinstance(first, pd.Period | pd.Interval) or hasattr(first, "calendar")
+    if labels.is_monotonic_increasing:
+        return True
+    n_falls = np.count_nonzero(labels[1:] < labels[:-1])
+    return bool(min(n_falls, len(labels) - 1 - n_falls) <= 1)
 
 
 def _in_numpy_type(column: xr.DataArray) -> xr.Variable:

@@ -1,7 +1,8 @@
-"""pandas GroupBy objects.
+"""The GroupBy objects of pandas and of xarray.
 
-Their public methods lay out every combination of categories, and hide that a ``pd.Grouper`` sorted
-the table. So this module, and no other, reads pandas' private attributes.
+The public methods of pandas' lay out every combination of categories, and hide that a
+``pd.Grouper`` sorted the table. Those of xarray's do not give the object that was grouped. So this
+module, and no other, reads their private attributes.
 """
 
 from __future__ import annotations
@@ -11,10 +12,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pdlfdr.aliases import Vector
 from pdlfdr.containers import keys
 from pdlfdr.containers.adapters.frames import FrameTable
+from pdlfdr.containers.adapters.grids import GridTable
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Grouping
 from pdlfdr.containers.vectors import as_array
@@ -57,6 +60,28 @@ class GroupedTable(FrameTable):
         order = pd.unique(found.codes[found.codes >= 0])
         codes = np.append(np.argsort(order), -1)[found.codes]
         return replace(found, codes=codes, keys=found.keys.take(order).reset_index(drop=True))
+
+
+class GroupedGrid(GridTable):
+    """An xarray GroupBy or Resample: its object, with its groups as the families."""
+
+    grouped = True
+
+    def __init__(self, grouped: Any) -> None:
+        super().__init__(grouped._original_obj)
+        self.groupings = [self._grouping(grouper) for grouper in grouped.groupers]
+
+    def _grouping(self, grouper: Any) -> Grouping[xr.DataArray]:
+        codes = grouper.codes
+        labels = pd.Series(grouper.full_index).reindex(codes.values.ravel()).to_numpy()
+        column = xr.DataArray(labels.reshape(codes.shape), dims=codes.dims, name=grouper.name)
+        # Bins and resampled times cannot be found again under the name that they are given.
+        is_plain = type(grouper.grouper).__name__ == "UniqueGrouper"
+        name = grouper.name
+        virtual = f"{codes.dims[0]}.{name}"  # as in "time.season"
+        known = [one for one in (name, virtual) if is_plain and self.is_name(one)]
+        same = (one for one in known if self.same_values(column, self.named(one, "by")))
+        return Grouping(name, column, next(same, None))
 
 
 def _specs(grouped: Any, n: int) -> list[Any]:

@@ -125,8 +125,8 @@ def judge(given: Intake, scoring: Scoring, *others: Scoring) -> Iterator[Judged]
     truth = read_truth(intake)
     like = whole or Fit(tests.sample, settings.estimator, settings.reporting)
     held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
+    held_out.weight = tests.weights(like.selection)
     if whole is not None:
-        held_out.weight = intake.tests.weights(whole.selection)
         failed = share.is_fallback & (tests.m > 0)
         notes.report([fallback(failed, whole)], intake.families)
     labels = share if truth is None else None
@@ -144,7 +144,9 @@ def _split(intake: Intake, scoring: Scoring) -> Ints:
     if scoring.folds == 1:
         return np.zeros(len(tests.x), dtype=np.intp)
     fold = crossfit.assign_folds(tests, intake.clusters(), scoring.folds, scoring.seed)
-    sizes = seg.sums(tests.codes * scoring.folds + fold, None, tests.n_families * scoring.folds)
+    sizes = seg.sums(
+        tests.codes * scoring.folds + fold, tests.weight, tests.n_families * scoring.folds
+    )
     small = too_small(sizes.reshape(-1, scoring.folds).T, intake.families)
     if small.any():
         kept = np.flatnonzero(~small[tests.codes])

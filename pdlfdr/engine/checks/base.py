@@ -47,6 +47,8 @@ class Check(ABC, Generic[E, F]):
     spoils: ClassVar[Result]
     # Earlier checks of the table whose finding would cause this one's.
     explained_by: ClassVar[tuple[type[Check[Any, Any]], ...]] = ()
+    # Whether it only explains later findings, and is neither a warning nor a note.
+    is_silent: ClassVar[bool] = False
     # A short name, if its advice has figures. A check of the p-values is marked so in a histogram.
     mark: ClassVar[str] = ""
     # Whether it also runs on all the small families together, in which it could see nothing alone.
@@ -79,6 +81,10 @@ class Check(ABC, Generic[E, F]):
     def is_explained(self, own: F, other: Problem) -> Bools | bool:
         """In which families a finding of ``explained_by`` is the cause of its own."""
         return True
+
+    def explains(self, own: F, later: Problem) -> Bools | bool:
+        """In which families its finding is the cause of one that does not list it."""
+        return False
 
     def cause(self, finding: F) -> object:
         """What tells its findings apart in a report, which gives each once for all families."""

@@ -10,7 +10,8 @@ import numpy as np
 from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.engine.checks.base import Check, F, Situation
 from pdlfdr.messages import CovariateWarning, show
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.checks import neighbours
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, OfTests, alarm_z
 from pdlfdr.stats.models import integrals
@@ -87,16 +88,9 @@ class Constant(_OfCovariates[_OfOne]):
 
 class DependsOnP(_OfCovariates[_OfOne]):
     def find(self, evidence: CovariateEvidence) -> Iterator[_OfOne]:
-        tests = evidence.tests
-        tail = (tests.x > 0.5) & ~tests.known.ends().censored
-        position = np.arange(len(tail))
-        families = [position[rows][tail[rows]] for rows in tests.by_family()]
         allowed = self.allowed(evidence.n_families * len(_each(evidence)))
         for name, is_category, values in _each(evidence):
-            share = np.array(
-                [_explained(values[i], tests.x[i], is_category, allowed) for i in families]
-            )
-            yield _OfOne(share > _EXPLAINED, name)
+            yield _OfOne(depends_on_p(evidence.tests, values, is_category, allowed), name)
 
     def advice(self, figures: _OfOne, situation: Situation) -> Advice:
         return Advice(
@@ -219,6 +213,15 @@ class SelectionDiffers(_OfCovariates[_RatiosDiffer]):
 
 def _is_constant(values: Floats) -> bool:
     return len(values) > 1 and bool((values == values[0]).all() or np.isnan(values).all())
+
+
+def depends_on_p(tests: Tests, values: Floats, is_category: bool, allowed: float) -> Bools:
+    """The families in which a value of each test predicts its p-value, among those above 0.5."""
+    tail = (tests.x > 0.5) & ~tests.known.ends().censored
+    position = np.arange(len(tail))
+    families = (position[rows][tail[rows]] for rows in tests.by_family())
+    share = np.array([_explained(values[i], tests.x[i], is_category, allowed) for i in families])
+    return np.asarray(share > _EXPLAINED)
 
 
 def _explained(values: Floats, p: Floats, is_category: bool, allowed: float) -> float:

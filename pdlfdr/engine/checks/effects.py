@@ -10,7 +10,7 @@ import numpy as np
 from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.engine.checks.base import Check, F, Situation
-from pdlfdr.engine.checks.nulls import OffNull, either_null
+from pdlfdr.engine.checks.nulls import OffCentre, OffNull, either_null
 from pdlfdr.engine.checks.remedies import instead
 from pdlfdr.engine.fitted_null import RARE_SIGN, Nulls, rarer_sign
 from pdlfdr.stats import null
@@ -77,7 +77,7 @@ class CutOff(OfEstimates[_AbruptEnd]):
 
 
 @dataclass
-class _SureSigns(Finding):
+class _SureSigns(OffCentre):
     n_sure: Floats
     n_kept: Floats  # under a fitted null
 
@@ -116,7 +116,7 @@ class SignsHangOnNull(Check[tuple[EffectEvidence, Nulls], _SureSigns]):
             log_se=points.log_se + evidence.study.has_se * np.log(sd)[points.family],
         )
         kept = _n_sure(fitting.fit(moved, evidence.study), moved, evidence.question)
-        yield _SureSigns(where & (kept < _KEPT * sure), sure, kept)
+        yield _SureSigns(where & (kept < _KEPT * sure), nulls.fitted.distance, sure, kept)
 
     def advice(self, figures: _SureSigns, situation: Situation) -> Advice:
         return Advice(

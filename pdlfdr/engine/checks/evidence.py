@@ -33,6 +33,8 @@ def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
         refused += ["decimals", "selected_below", "selection_ratio"]
     elif reporting.ranges or reporting.decimals is not None or reporting.cut_off:
         refused += ["p_lower"]
+    if fit.tests is not None and fit.tests.weight is not None:
+        refused += ["n_tests", "covariates"]
     return Situation(method.outputs.result, reporting, tuple(refused), fits_null)
 
 

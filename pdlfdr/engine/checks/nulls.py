@@ -147,6 +147,17 @@ class _HeapAtZ(OfTests):
     is_left_out: bool
 
 
+def _largest(statistics: Statistics, heaps: Bools, is_left_out: bool) -> _HeapAtZ:
+    tests = statistics.tests
+    at = np.flatnonzero(heaps)
+    at = at[np.argsort(tests.weights()[at], kind="stable")]
+    z, size = np.zeros((2, tests.n_families))
+    family = seg.group_ids(tests.start)[at]
+    z[family] = statistics.z[at]
+    size[family] = tests.weights()[at]
+    return _HeapAtZ(size > 0, size, z, is_left_out)
+
+
 class HeapOfStatistics(_OfNulls[_HeapAtZ]):
     """The largest heap of placeholders in each family."""
 
@@ -154,14 +165,7 @@ class HeapOfStatistics(_OfNulls[_HeapAtZ]):
     mark = "heap"
 
     def find(self, evidence: Nulls) -> Iterator[_HeapAtZ]:
-        tests = evidence.given.tests
-        at = np.flatnonzero(evidence.heaps)
-        at = at[np.argsort(tests.weights()[at], kind="stable")]
-        z, size = np.zeros((2, tests.n_families))
-        family = seg.group_ids(tests.start)[at]
-        z[family] = evidence.given.z[at]
-        size[family] = tests.weights()[at]
-        yield _HeapAtZ(size > 0, size, z, evidence.how.fits_null)
+        yield _largest(evidence.given, evidence.heaps, evidence.how.fits_null)
 
     def advice(self, figures: _HeapAtZ, situation: Situation) -> Advice:
         seen = (
@@ -173,6 +177,25 @@ class HeapOfStatistics(_OfNulls[_HeapAtZ]):
         remedy = Remedy("If those rows were never tested", action="make their statistic missing")
         what = "the fit" if situation.result is Result.EFFECTS else "pi0 and the local FDR"
         return Advice(seen, f"They count as tests, which distorts {what}.", (remedy,))
+
+
+class FarHeap(HeapOfStatistics):
+    """A heap in the tail is kept under any null, since it may be a cap on real results."""
+
+    def find(self, evidence: Nulls) -> Iterator[_HeapAtZ]:
+        yield _largest(evidence.given, evidence.given.far_heaps(), False)
+
+    def advice(self, figures: _HeapAtZ, situation: Situation) -> Advice:
+        beyond = " or beyond" * bool(abs(figures.z) >= null.MAX_Z)
+        return Advice(
+            f"there is a heap of {figures.n_tests:,.0f} equal statistics at z = {figures.z:.3g}"
+            f"{beyond}, apart from all the others.",
+            "Each counts as a discovery.",
+            (
+                Remedy("If it is a fill value, as outside a mask", action="make it missing"),
+                Remedy("If it is a cap on strong results", action="nothing is wrong"),
+            ),
+        )
 
 
 @dataclass
@@ -258,7 +281,14 @@ def either_null(situation: Situation, *, can_fit: bool) -> tuple[Remedy, Remedy]
 
 
 @dataclass
-class _OffCentre(Finding):
+class OffCentre(Finding):
+    """The centre of z is not that of the theoretical null."""
+
+    distance: Floats  # ``Null.distance``
+
+
+@dataclass
+class _DiscoveriesVanish(OffCentre):
     value: Floats  # the centre's SD or its mean
     n_made: Floats  # discoveries
     n_kept: Floats  # of those, under a fitted null
@@ -266,13 +296,13 @@ class _OffCentre(Finding):
     can_fit: bool
 
 
-class OffNull(_OfNulls[_OffCentre]):
+class OffNull(_OfNulls[_DiscoveriesVanish]):
     """Most discoveries would vanish under the conservative null."""
 
     pools_small = True
     counts_discoveries = True
 
-    def find(self, evidence: Nulls) -> Iterator[_OffCentre]:
+    def find(self, evidence: Nulls) -> Iterator[_DiscoveriesVanish]:
         statistics = evidence.statistics
         side = evidence.how.alternative
         if evidence.how.null is not None or not (where := may_be_off(statistics)).any():
@@ -292,9 +322,17 @@ class OffNull(_OfNulls[_OffCentre]):
             ("shifted (mean {:.2f})", is_shifted, fitted.mean),
         ):
             for fits in (True, False):
-                yield _OffCentre(where & is_so & (can_fit == fits), figure, made, kept, seen, fits)
+                yield _DiscoveriesVanish(
+                    where & is_so & (can_fit == fits),
+                    fitted.distance,
+                    figure,
+                    made,
+                    kept,
+                    seen,
+                    fits,
+                )
 
-    def advice(self, figures: _OffCentre, situation: Situation) -> Advice:
+    def advice(self, figures: _DiscoveriesVanish, situation: Situation) -> Advice:
         return Advice(
             f"the centre of z is {figures.words.format(figures.value)}.",
             f"There are {figures.n_made:,.0f} discoveries, but {figures.n_kept:,.0f} under a "

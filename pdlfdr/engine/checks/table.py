@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from pdlfdr.engine.checks import (
     covariates,
+    dependence,
     effects,
     nulls,
     printing,
@@ -17,6 +18,7 @@ from pdlfdr.engine.checks import (
     shape,
     tails,
     values,
+    weights,
 )
 from pdlfdr.engine.checks.base import Check, Problem, Situation
 from pdlfdr.engine.checks.evidence import PValues
@@ -43,12 +45,15 @@ _FEW_NULLS = shape.FewNulls(_USUAL)
 
 # A check comes after those that can explain it. Notes and warnings keep this order.
 CHECKS: tuple[Check[Any, Any], ...] = (
+    dependence.AsCause(),
+    dependence.CorrelatedNoise(),
     nulls.Refusal(),
     nulls.FewControls(),
     nulls.OffNull(),
     nulls.NarrowNull(),
     nulls.DoubtfulCentre(_USUAL),
     nulls.HeapOfStatistics(),
+    nulls.FarHeap(),
     nulls.SmallestP(),
     values.TinyFamilies(),
     printing.Guesswork(),
@@ -78,15 +83,19 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     effects.SignsHangOnNull(),
     covariates.TooMany(),
     covariates.Constant(),
+    dependence.NoiseInCovariate(_USUAL),
     covariates.DependsOnP(_USUAL),
     covariates.SelectionDiffers(_OF_MODEL),
     covariates.Correlated(_USUAL),
     covariates.Multiplied(),
+    weights.Concentrated(),
+    weights.FollowsP(_USUAL),
     effects.OneSign(),
     effects.SignFavoured(_USUAL),
     effects.FewEstimates(),
     effects.Outliers(),
     effects.LooseBounds(),
+    dependence.NarrowIntervals(),
     shape.Rises(),
     values.FewValues(),
     selection.UnknownRatio(),
@@ -112,7 +121,7 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
             is_new = not any(isinstance(other.check, type(joint.check)) for other in known)
             if joint.check.pools_small and is_new and _unexplained(joint, known).any():
                 problems.append(joint)
-    return problems
+    return [problem for problem in problems if not problem.check.is_silent]
 
 
 def _unexplained(problem: Problem, earlier: Iterable[Problem]) -> Bools:
@@ -122,6 +131,7 @@ def _unexplained(problem: Problem, earlier: Iterable[Problem]) -> Bools:
     for other in earlier:
         if isinstance(other.check, check.explained_by):
             where = where & ~(other.finding.where & check.is_explained(finding, other))
+        where = where & ~(other.finding.where & other.check.explains(other.finding, problem))
     return where
 
 
@@ -132,7 +142,7 @@ def _applying(
     """The checks of a result that can be made with these kinds of evidence."""
     readable = {*kinds, *permutations(kinds, 2)}
     spoiling = (check for check in checks if result in check.spoils and check.reads in readable)
-    return [check for check in spoiling if notes or check.kind is not None]
+    return [check for check in spoiling if notes or check.kind is not None or check.is_silent]
 
 
 def _run(situation: Situation, evidence: Iterable[object], notes: bool) -> list[Problem]:

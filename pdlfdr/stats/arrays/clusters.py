@@ -16,26 +16,35 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import CANCELLATION, ROUNDING
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
+# An estimate needs so many clusters to be about normal, and to have a usable error. A round figure.
+FEWEST_CLUSTERS = 10
 # The inflation for a family of one cluster: any figure that makes the interval the whole range.
 _UNBOUNDED = 1e6
 
 
 class Clusters:
-    """Groups of dependent tests, such as articles, numbered within their families."""
+    """Groups of dependent tests, such as articles, numbered within their families.
 
-    def __init__(self, label: Ints, family: Ints, n_families: int) -> None:
+    ``weight`` is that of ``Tests``. Every influence is given per unit of it.
+    """
+
+    def __init__(
+        self, label: Ints, family: Ints, n_families: int, weight: Floats | None = None
+    ) -> None:
         span = int(label.max(initial=0)) + 1
         keys, self.code = np.unique(family * span + label, return_inverse=True)
         self.label = keys % span  # of each cluster, which other families may have too
         self.family = family
         self.owner = keys // span
         self.start = seg.starts(np.bincount(self.owner, minlength=n_families))
+        self.weight = np.ones(len(label)) if weight is None else weight
+        takes_part = seg.sums(self.code, self.weight, len(keys)) > 0
+        self.n_clusters = seg.sums(self.owner, takes_part, n_families)  # of each family
 
     @property
     def small_sample_factor(self) -> Floats:
         """G / (G − 1) for each family with G clusters."""
-        n_clusters = np.diff(self.start)
-        return np.asarray(n_clusters / np.maximum(n_clusters - 1, 1))
+        return np.asarray(self.n_clusters / np.maximum(self.n_clusters - 1, 1))
 
     def totals(self, influence: Floats) -> Floats:
         """Each cluster's sum of a centred influence, times the root of G / (G − 1)."""
@@ -49,9 +58,9 @@ class Clusters:
     def inflation(self, influence: Floats, level: float) -> Floats:
         """Per family, how much dependence widens an interval for the mean of ``influence``.
 
-        With e the centred influence and G clusters, the design effect is
-        G / (G − 1) · Σ_clusters (Σ e)² / Σ e², and at least 1. The factor is its square root, times
-        Student's quantile on G − 1 degrees of freedom over the normal one.
+        With e the centred influence, w the weight and G clusters, the design effect is
+        G / (G − 1) · Σ_clusters (Σ w e)² / Σ w e², and at least 1. The factor is its square root,
+        times Student's quantile on G − 1 degrees of freedom over the normal one.
 
         Parameters
         ----------
@@ -63,40 +72,46 @@ class Clusters:
         (n_families,) array
         """
         n = len(self.start) - 1
-        size = np.maximum(seg.sums(self.family, None, n), 1)
-        centred = influence - (seg.sums(self.family, influence, n) / size)[self.family]
+        size = np.maximum(seg.sums(self.family, self.weight, n), 1)
+        centred = (
+            influence - (seg.sums(self.family, self.weight * influence, n) / size)[self.family]
+        )
         centred[np.abs(centred) <= CANCELLATION * np.abs(influence)] = 0
-        robust = self.variance(centred)
-        return self._widening(robust, seg.sums(self.family, centred**2, n), np.arange(n), level)
+        robust = self.variance(self.weight * centred)
+        plain = seg.sums(self.family, self.weight * centred**2, n)
+        return self._widening(robust, plain, np.arange(n), level)
 
-    def inflation_by_block(self, top: Floats, block: Ints, owner: Ints, level: float) -> Floats:
-        """Per block, the inflation of a ratio: its family's sum of ``top`` over its own count.
+    def inflation_by_block(
+        self, numerator: Floats, block: Ints, owner: Ints, level: float
+    ) -> Floats:
+        """Per block, the inflation of a ratio: its family's sum of ``numerator`` over its count.
 
-        ``top`` and ``block`` have an entry per test, and ``top`` adds up to 1 or 0 in each family.
-        ``owner`` is the family of each block.
+        ``numerator`` and ``block`` have an entry per test, and the weighted ``numerator`` adds up
+        to 1 or 0 in each family. ``owner`` is the family of each block.
         """
         n = len(self.start) - 1
         n_blocks = len(owner)
-        size = np.maximum(seg.sums(block, None, n_blocks), 1)
-        pairs, count = np.unique(self.code * n_blocks + block, return_counts=True)
+        weight = self.weight
+        size = np.maximum(seg.sums(block, weight, n_blocks), ROUNDING)
+        pairs, pair_of_test = np.unique(self.code * n_blocks + block, return_inverse=True)
         cluster, pair_block = np.divmod(pairs, max(n_blocks, 1))
-        part = count / size[pair_block]
+        part = seg.sums(pair_of_test, weight, len(pairs)) / size[pair_block]
         # Without a numerator, compare a cluster's share of the block with that of the family.
-        no_numerator = seg.sums(self.family, top, n) == 0
-        tests = np.maximum(seg.sums(self.family, None, n), 1)
-        top = top + (no_numerator / tests)[self.family]
-        total = seg.sums(self.code, top, len(self.owner))
+        no_numerator = seg.sums(self.family, weight * numerator, n) == 0
+        tests = np.maximum(seg.sums(self.family, weight, n), 1)
+        numerator = numerator + (no_numerator / tests)[self.family]
+        total = seg.sums(self.code, weight * numerator, len(self.owner))
         robust = seg.sums(self.owner, total**2, n)[owner]
         robust += seg.sums(pair_block, part * (part - 2 * total[cluster]), n_blocks)
         robust *= self.small_sample_factor[owner]
-        plain = seg.sums(self.family, top**2, n)[owner]
-        plain += (1 - 2 * seg.sums(block, top, n_blocks)) / size
+        plain = seg.sums(self.family, weight * numerator**2, n)[owner]
+        plain += (1 - 2 * seg.sums(block, weight * numerator, n_blocks)) / size
         return self._widening(robust, np.maximum(plain, ROUNDING), owner, level)
 
     def _widening(self, robust: Floats, plain: Floats, family: Ints, level: float) -> Floats:
         from scipy.special import stdtrit
 
-        n_clusters = np.diff(self.start)
+        n_clusters = self.n_clusters
         df = np.maximum(n_clusters - 1, 1)
         share = 0.5 + level / 2
         design_effect = np.fmax(seg.ratio(robust, plain), 1)

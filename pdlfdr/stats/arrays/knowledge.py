@@ -1,5 +1,7 @@
 """What is known of each test's p-value: exact, rounded, a range, or imputed.
 
+Each kind takes the tests' weights, or None where all count alike.
+
 Every statistic asks its questions of a ``Knowledge``, and never which of the four it has. A mean
 over a range is taken in one of two ways. Values that exist only at the sample's points, such as
 q-values, are weighted as the test was spread over those points. A fitted curve is integrated by
@@ -17,7 +19,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.sample import Sample, order
+from pdlfdr.stats.arrays.sample import Sample, collect, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import Bounds, Density, Imputation, Ranges
 
@@ -102,24 +104,30 @@ class Exact(Knowledge):
 
     is_point = True
 
-    def __init__(self, x: Floats, family: Ints, counts: Floats, m: Floats) -> None:
+    def __init__(self, x: Floats, family: Ints, m: Floats, weight: Floats | None) -> None:
         self._x = x
         self._family = family
-        self._counts = counts
         self._m = m
+        self._weight = weight
 
     @cached_property
     def ordered(self) -> tuple[Ints, Sample]:
         """The permutation into family and p-value order, and the sample that it gives."""
         n = len(self._m)
         index, x = order(self._x, None if n == 1 else self._family, n)
-        return index, Sample(x, seg.starts(self._counts.astype(np.intp)), self._m)
+        counts = np.array([len(x)]) if n == 1 else np.bincount(self._family, minlength=n)
+        return index, Sample(x, seg.starts(counts), self._m)
 
-    @property
+    @cached_property
     def sample(self) -> Sample:
-        return self.ordered[1]
+        if self._weight is None:
+            return self.ordered[1]
+        return collect(self._x, self._family, self._weight, self._m).filled()
 
     def from_points(self, values: Floats) -> Floats:
+        if self._weight is not None:
+            position = self.sample.nearest_above(self._x, self._family)
+            return seg.pick(values, position, position >= self.sample.start[self._family], np.nan)
         by_test = np.empty(len(values))
         by_test[self.ordered[0]] = values
         return by_test
@@ -159,8 +167,15 @@ class InRanges(Knowledge):
     """Each test has a range of its own, (low, high]: from its last digit, or as a discrete test."""
 
     def __init__(
-        self, low: Floats, high: Floats, family: Ints, m: Floats, density: Density | None
+        self,
+        low: Floats,
+        high: Floats,
+        family: Ints,
+        m: Floats,
+        density: Density | None,
+        weight: Floats | None,
     ) -> None:
+        self._weight = weight
         self._low = low
         self._high = high
         self._family = np.broadcast_to(family, high.shape)
@@ -169,7 +184,7 @@ class InRanges(Knowledge):
 
     @cached_property
     def _spread(self) -> Ranges:
-        return Ranges(self._low, self._high, self._family, self._m, self._density)
+        return Ranges(self._low, self._high, self._family, self._m, self._density, self._weight)
 
     @property
     def sample(self) -> Sample:
@@ -202,8 +217,15 @@ class Imputed(Knowledge):
     censored: Bools
 
     def __init__(
-        self, others: Knowledge, censored: Bools, bounds: Bounds, which: Ints, reporting: Reporting
+        self,
+        others: Knowledge,
+        censored: Bools,
+        bounds: Bounds,
+        which: Ints,
+        reporting: Reporting,
+        weight: Floats | None,
     ) -> None:
+        self._weight = None if weight is None else weight[censored]
         self.censored = censored
         self._others = others
         self._bounds = bounds
@@ -212,7 +234,7 @@ class Imputed(Knowledge):
 
     @cached_property
     def imputation(self) -> Imputation:  # type: ignore[override]
-        count = np.bincount(self._which).astype(float)
+        count = np.bincount(self._which, self._weight).astype(float)
         return Imputation(self._others.sample, self._bounds, count, self._reporting)
 
     @property
@@ -231,7 +253,7 @@ class Imputed(Knowledge):
 
     def from_points(self, values: Floats) -> Floats:
         points = self._others.sample
-        at_others = values[self.sample.locate(points.x, seg.group_ids(points.start))]
+        at_others = values[self.sample.nearest_above(points.x, seg.group_ids(points.start))]
         return self._joined(self._others.from_points(at_others), self.imputation.average(values))
 
     def ends(self) -> Ends:

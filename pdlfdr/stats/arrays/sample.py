@@ -87,6 +87,10 @@ class Sample:
         """The position of the first point at (``"left"``) or above (``"right"``) each ``t``."""
         return seg.search(self.x, self.start, t, family, side)
 
+    def nearest_above(self, t: Floats, family: Ints) -> Ints:
+        """The position of the first point at or above each ``t``, or else of the family's last."""
+        return np.minimum(self.locate(t, family), self.start[family + 1] - 1)
+
     def rank_before(self, position: Ints, family: Ints) -> Floats:
         """The number of the family's tests in the points before ``position``."""
         if self.rank is None:
@@ -170,7 +174,12 @@ class Sample:
         slot = points.locate(other.x, seg.group_ids(other.start))
         weight = points.weights() - np.bincount(slot, other.weights(), len(points.x))
         rank = seg.scan(np.add, weight.copy(), points.start)
-        return Sample(points.x, points.start, self.m, rank).take(np.flatnonzero(weight > 0.5))
+        return Sample(points.x, points.start, self.m, rank).filled()
+
+    def filled(self) -> Sample:
+        """The sample without the points whose weight is 0, apart from rounding error."""
+        least = np.minimum(CANCELLATION * self.ranks(), 0.5)
+        return self.take(np.flatnonzero(self.weights() > least))
 
     def families(self, first: int, stop: int) -> Sample:
         """A range of the families."""

@@ -57,6 +57,7 @@ class Ranges:
         family: Ints,
         m: Floats,
         density: Density | None = None,
+        weight: Floats | None = None,
     ) -> None:
         cuts = np.append(low, high)
         owners = np.tile(family, 2)
@@ -83,12 +84,11 @@ class Ranges:
         for level, pair, block in self._blocks():
             self._total[pair] += self._widths[level][block]
 
-        mass = self._spread(np.bincount(self._which, minlength=len(pairs)))
+        mass = self._spread(np.bincount(self._which, weight, len(pairs)))
         rank = seg.scan(np.add, mass.copy(), ends.start)
         kept = np.flatnonzero(mass > CANCELLATION * rank)  # any other cell joins the next
         self.sample = Sample(ends.x, ends.start, m, rank).take(kept)
-        last_point = self.sample.start[owner + 1] - 1
-        self._point = np.minimum(self.sample.locate(ends.x, owner), last_point)
+        self._point = self.sample.nearest_above(ends.x, owner)
 
     def _blocks(self) -> Iterator[tuple[int, Ints, Ints]]:
         """Cut each distinct range into blocks: their level, the ranges, and a block for each."""
@@ -107,7 +107,7 @@ class Ranges:
             start = start[unfinished] >> 1
             stop = stop[unfinished] >> 1
 
-    def _spread(self, count: Ints) -> Floats:
+    def _spread(self, count: Ints | Floats) -> Floats:
         """The tests in each cell."""
         mass = [np.zeros(len(widths)) for widths in self._widths]
         for level, pair, block in self._blocks():
@@ -194,10 +194,10 @@ class Imputation:
         extra -= seg.sums(self._stop[self._inner], per_known[self._inner], n)
         weight = known.weights() * (1 + seg.scan(np.add, extra, known.start))
 
-        # Each other test becomes a point of its own.
-        self._sizes = np.where(guided, 0, count).astype(np.intp)
+        # Each other test becomes a point of its own. Weighted tests are shared among whole points.
+        self._sizes = np.where(guided, 0, np.maximum(np.ceil(count), 1)).astype(np.intp)
         self._source = source = seg.group_ids(seg.starts(self._sizes))
-        remaining = seg.ranges(np.zeros_like(self._sizes), self._sizes) / count[source]
+        remaining = seg.ranges(np.zeros_like(self._sizes), self._sizes) / self._sizes[source]
         low = low[source]
         high = high[source]
         placed = high - (high - low) * remaining
@@ -209,8 +209,9 @@ class Imputation:
 
         x = np.concatenate([known.x, placed])
         owner = np.concatenate([seg.group_ids(known.start), family[source]])
-        self.sample = collect(x, owner, np.append(weight, np.ones(len(placed))), known.m)
-        self._position = self.sample.locate(x, owner)
+        weight = np.append(weight, count[source] / self._sizes[source])
+        self.sample = collect(x, owner, weight, known.m).filled()
+        self._position = self.sample.nearest_above(x, owner)
 
     def at_bounds(self, typed: Sample | None) -> tuple[Sample, Sample]:
         """The tests given as "< x", with those that are ``typed``; and those given as "> x"."""

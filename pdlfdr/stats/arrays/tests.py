@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, order
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import BELOW_CUT_OFF, EXACT, Bounds, Density
-from pdlfdr.stats.arrays.weights import Selection
+from pdlfdr.stats.arrays.weights import Selection, effective
 
 
 class Covariates(NamedTuple):
@@ -103,6 +103,7 @@ class Tests:
     signed: Signed | None = None  # the statistics behind the p-values, if those were given
     clusters: Ints | None = None  # each test's, for a method whose fit allows for them
     is_bound: Bools | None = None  # which tests were typed as "< x"
+    weight: Floats | None = None  # from ``weights=``. They are rescaled by ``effective``
 
     def __post_init__(self) -> None:
         if self.n_families == 1:
@@ -110,7 +111,11 @@ class Tests:
         if self.censoring is not None and not self.censoring.any():
             self.censoring = None
         self.counts = np.array([float(len(self.x))]) if self.n_families == 1 else self.sums(None)
-        self.m = self.counts if self.total is None else self.total
+        if self.weight is not None:
+            self.weight = effective(self.weight, self.codes, self.n_families)
+        # ``counts`` has each family's rows, and ``present`` their effective number.
+        self.present = self.counts if self.weight is None else self.sums(self.weight)
+        self.m = self.present if self.total is None else self.total
 
     @property
     def codes(self) -> Ints:
@@ -120,6 +125,10 @@ class Tests:
     def sums(self, values: Floats | Bools | None) -> Floats:
         """Each family's sum of a value for each test."""
         return seg.sums(self.codes, values, self.n_families)
+
+    def weighted_sums(self, values: Floats | Bools) -> Floats:
+        """The same, with each value times its test's ``weight``."""
+        return self.sums(values if self.weight is None else values * self.weight)
 
     def subset(self, index: Ints) -> Tests:
         """Some of the tests, with their share of the absent ones."""
@@ -139,20 +148,25 @@ class Tests:
             signed=self.signed and self.signed.take(index),
             clusters=None if self.clusters is None else self.clusters[index],
             is_bound=None if self.is_bound is None else self.is_bound[index],
+            weight=None if self.weight is None else self.weight[index],
         )
 
     @cached_property
     def known(self) -> Knowledge:
         """The one place that decides which kind of p-values these are."""
-        if self.censoring is not None:
-            censored = self.censoring != EXACT
-            others = self.subset(np.flatnonzero(~censored))
-            others = replace(others, total=self.m, density=self.density)
-            return Imputed(others.known, censored, *self.bounds, self.reporting)
+        if self.censoring is None:
+            return self._uncensored(slice(None))
+        censored = self.censoring != EXACT
+        others = self._uncensored(np.flatnonzero(~censored))
+        return Imputed(others, censored, *self.bounds, self.reporting, self.weight)
+
+    def _uncensored(self, rows: Ints | slice) -> Knowledge:
+        family = ONLY if self.n_families == 1 else self.family[rows]
+        weight = None if self.weight is None else self.weight[rows]
         if self.lower is not None:
-            return InRanges(self.lower, self.x, self.family, self.m, self.density)
+            return InRanges(self.lower[rows], self.x[rows], family, self.m, self.density, weight)
         kind = Exact if self.reporting.decimals is None else Rounded
-        return kind(self.x, self.family, self.counts, self.m)
+        return kind(self.x[rows], family, self.m, weight)
 
     @property
     def sample(self) -> Sample:
@@ -179,7 +193,7 @@ class Tests:
         Tests with equal p-values are put in the order of whatever else tells them apart.
         """
         tie_breakers = [] if self.covariates is None else list(self.covariates.values.T)
-        tie_breakers += [] if self.lower is None else [self.lower]
+        tie_breakers += [values for values in (self.lower, self.weight) if values is not None]
         if isinstance(self.known, Exact) and not tie_breakers:
             return self.known.ordered[0]
         x = self.x
@@ -191,9 +205,15 @@ class Tests:
         return index
 
     def weights(self, selection: Selection) -> Floats | None:
-        """How many tests each one stands for; None where each is just itself."""
+        """How much each test counts, by ``weight`` and by selection; None where all count alike."""
         if self.reporting.selection_at is None:
-            return None
+            return self.weight
+        by_selection = self.selection_weights(selection)
+        return by_selection if self.weight is None else by_selection * self.weight
+
+    def selection_weights(self, selection: Selection) -> Floats:
+        """1 / w for each test, under selection."""
+        assert self.reporting.selection_at is not None
         if self.signed is not None:
             return self.signed.weights(selection, self.family, self.reporting.selection_at)
         if self.known.is_point:

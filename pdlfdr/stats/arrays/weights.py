@@ -1,4 +1,4 @@
-"""How many tests a row stands for under selective reporting. Not in the paper.
+"""How many tests a row stands for: by ``weights=``, and under selection. Not in the paper.
 
 A test whose two-sided p-value has the z-score z is reported with the relative chance
 
@@ -9,6 +9,7 @@ through it. A width s of 0 is the step of Mathur and VanderWeele (2020), at ``se
 
 References
 ----------
+Kish (1965), Survey Sampling, Wiley.
 Mathur and VanderWeele (2020), J. R. Stat. Soc. C 69, 1091-1119.
 """
 
@@ -36,6 +37,21 @@ def p_value(z: Floats | float) -> Floats:
     from scipy.special import ndtr
 
     return np.asarray(2 * ndtr(-np.asarray(z)))
+
+
+def effective(weight: Floats, family: Ints, n_families: int) -> Floats | None:
+    """The weights of ``weights=``, scaled so that Σ w = Σ w² in each family. None if all are equal.
+
+    Their sum is then Kish's (1965) effective number of tests, (Σ w)² / Σ w². A weighted count has
+    about the variance of a plain count of that size, so every model can read it as one.
+    """
+    largest = np.zeros(n_families)
+    np.maximum.at(largest, family, weight)
+    relative = weight / np.where(largest > 0, largest, 1)[family]
+    if (relative == 1).all():
+        return None
+    total, squares = (seg.sums(family, values, n_families) for values in (relative, relative**2))
+    return np.asarray(relative * (total / np.maximum(squares, 1))[family])
 
 
 class Selection(NamedTuple):

@@ -32,7 +32,7 @@ class HeldOut:
     label: Floats
     best: Floats
     scores: dict[str, Floats] = field(default_factory=dict)
-    weight: Floats | None = None  # how many tests each stands for, under selection
+    weight: Floats | None = None  # how many tests each stands for, by weights= or by selection
     # Fitted scores that depend on more than p have their own labels, and their best in hindsight.
     by_score: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
     variance: Floats | None = None  # what each of those adds to the variance of their running sum
@@ -134,7 +134,9 @@ def cross_fit(
 def _q_values(trained: Fit, held: Tests) -> Floats:
     """The q-value of the fit's first test that ranks at or after each held-out one."""
     if "q_value" not in trained.estimator.method.outputs.running_means:
-        return held.known.mean(isotonic.q_value_function(trained.reweighted, trained.pi0))
+        # A mean over a range is not exact, and a q-value of pi0 may lie on the edge of a bin.
+        adjusted = isotonic.q_value_function(trained.reweighted, np.ones(held.n_families))
+        return seg.snapped_to_one(held.known.mean(adjusted)) * trained.pi0[held.codes]
     tests = trained.tests
     assert tests is not None
     index, ordered = order(trained.scores, tests.codes, tests.n_families)
@@ -194,9 +196,12 @@ def truth_rate(blocks: tuple[Sample, Sample], t: Floats, family: Ints) -> Floats
 
 def _fit_truth(tests: Tests, truth: Floats, fit: Fit) -> tuple[Sample, Sample]:
     x = tests.known.mean(lambda t, family: t)
-    labelled, nulls = (
-        collect(x[rows], tests.codes[rows], None, tests.m) for rows in (truth >= 0, truth == 1)
-    )
+
+    def sample(rows: Bools) -> Sample:
+        weight = None if tests.weight is None else tests.weight[rows]
+        return collect(x[rows], tests.codes[rows], weight, tests.m).filled()
+
+    labelled, nulls = sample(truth >= 0), sample(truth == 1)
     return truth_blocks(fit.weigh(labelled), fit.weigh(nulls))
 
 

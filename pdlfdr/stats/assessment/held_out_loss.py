@@ -54,7 +54,7 @@ class Split:
         held = self._held
         training = self._training
         found = self._losses(self._curves(estimator), held, null, truth)
-        if (unseen := (training.counts == 0)[held.codes]).any():
+        if (unseen := (training.present == 0)[held.codes]).any():
             pooled = _fit(replace(training, n_families=1), self._selection, estimator).curve
             found = np.where(
                 unseen, self._losses(pooled, replace(held, n_families=1), null, truth), found
@@ -92,9 +92,9 @@ def _fit(tests: Tests, by_test: Selection, estimator: Estimator) -> Fit:
         above = tests.known.share_above(
             np.full(tests.n_families, tests.reporting.selection_threshold)
         )
-        n_above = tests.sums(above)
+        n_above = tests.weighted_sums(above)
         none = Selection.step(np.ones(tests.n_families), tests.reporting)
-        means = (seg.ratio(tests.sums(values * above), n_above) for values in by_test)
+        means = (seg.ratio(tests.weighted_sums(values * above), n_above) for values in by_test)
         selection = Selection(*map(np.where, [n_above > 0] * len(none), means, none))
     return Fit(tests.sample, estimator, tests.reporting, selection=selection, tests=tests)
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
-from pdlfdr.stats.arrays.sample import collect
+from pdlfdr.stats.arrays.sample import CANCELLATION, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel
 from pdlfdr.stats.estimation import isotonic
@@ -66,7 +66,7 @@ class Tally:
         """The rows in each bin, and how many of equal weight would be as precise."""
         if len(self.bins) == 3:
             return self.bins[0], self.bins[0]
-        return self.bins[3], self.bins[0] ** 2 / np.maximum(self.bins[4], 1)
+        return self.bins[3], self.bins[0] ** 2 / np.maximum(self.bins[4], 1e-300)
 
     def merged(self, least: Floats) -> Tally:
         """Merge neighbouring bins, into the last of them, until each has ``least`` rows."""
@@ -103,7 +103,7 @@ class Tally:
         """The columns of ``evaluate``."""
         brier, regret, risk = seg.ratio(self.losses[1:], self.losses[0])
         count, score, label = self.bins[:3]
-        gap = np.abs(label - score) / np.maximum(count, 1)
+        gap = np.abs(label - score) / np.maximum(count, 1e-300)
         calibration = seg.ratio((count * gap**2).sum(axis=1), count.sum(axis=1))
         return {
             "brier": brier,
@@ -132,8 +132,10 @@ def isotonic_edges(
     They are those of Dimitriadis, Gneiting and Jordan (2021). The last edge is repeated as needed.
     """
     weight = np.ones(len(score)) if weight is None else weight
+    rows = weight > CANCELLATION
     tests, labels = (
-        collect(score, family, v, np.zeros(n_families)) for v in (weight, weight * label)
+        collect(score[rows], family[rows], v[rows], np.zeros(n_families))
+        for v in (weight, weight * label)
     )
     blocks = tests.take(isotonic.block_ends(replace(tests, x=labels.ranks())))
     place = np.minimum(np.arange(blocks.sizes.max(initial=1)), blocks.sizes[:, None] - 1)

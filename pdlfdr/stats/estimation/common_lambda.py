@@ -106,13 +106,18 @@ def rate(
     shares: Floats = np.array(
         [np.ones(len(tests.x)), above(low) - above(high), significant, *in_bins]
     )
+    if tests.weight is not None:
+        shares = shares * tests.weight
     rows = np.array([tests.sums(one) for one in shares])
-    if (weight := tests.weights(selection)) is not None:
+    if tests.reporting.selection_at is not None:
         # The part of a test that lies in a range has the weight of its own middle.
         start, end, _ = tests.known.ends()
         middles = ((start.clip(*own) + end.clip(*own)) / 2 for own in ranges[:, :, codes])
         shares = shares * np.array(
-            [weight, *(selection.weight(x, tests.family, tests.reporting) for x in middles)]
+            [
+                tests.selection_weights(selection),
+                *(selection.weight(x, tests.family, tests.reporting) for x in middles),
+            ]
         )
     counts = np.maximum([tests.sums(one) for one in shares], 1e-9)
 
@@ -152,9 +157,9 @@ def rate(
         bound = np.where(tests.is_bound, tests.known.ends().high, 0)
         most = SENSITIVE - 1  # for each test that is counted where they may lie
         if pi0 is None:
-            is_guess |= tests.sums(bound > low[codes]) > most * rows[1]
+            is_guess |= tests.weighted_sums(bound > low[codes]) > most * rows[1]
         if is_local:
-            is_guess |= tests.sums(bound > edges[0, codes]) > most * rows[3:].sum(axis=0)
+            is_guess |= tests.weighted_sums(bound > edges[0, codes]) > most * rows[3:].sum(axis=0)
     plain = Rate(np.where(is_known, value, np.nan), influence, is_guess & is_known)
     return plain.lowered(capped, codes)
 

@@ -46,8 +46,8 @@ class Estimates(NamedTuple):
         totals = np.where(np.isnan(value[part]), 0, clusters.totals(influence))
         shape = (int(clusters.label.max(initial=0)) + 1, len(value))
         root = sparse.coo_matrix((totals, (clusters.label, part)), shape).tocsc()
-        df = np.maximum(np.diff(clusters.start) - 1.0, 1)
-        return cls(value, seg.sums(clusters.family, None, len(value)), df, root)
+        df = np.maximum(clusters.n_clusters - 1.0, 1)
+        return cls(value, seg.sums(clusters.family, clusters.weight, len(value)), df, root)
 
     @property
     def variance(self) -> Floats:

@@ -108,7 +108,7 @@ def in_tail(tests: Tests) -> Floats:
 def pi0_influence(estimate: Pi0Estimate, tests: Tests) -> Floats:
     """Each test's share of the upper tail, from which pi0 is read; 0 if pi0 was given."""
     member = in_tail(tests)
-    share = member / np.maximum(tests.sums(member), 1)[tests.codes]
+    share = member / np.maximum(tests.weighted_sums(member), 1)[tests.codes]
     return np.asarray(share * (estimate.error > 0)[tests.codes])
 
 
@@ -119,7 +119,9 @@ def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:
     for g in filled.tolist():
         family = sample.families(g, g + 1)
         check_size(family.m[0], len(family.x), "The array for the pi0 function", "Give a number.")
-        point_of_test = family.ranks().searchsorted(np.arange(family.m[0]) + 0.5)
+        point_of_test = family.ranks().searchsorted(
+            np.arange(max(round(family.m[0] - 1e-9), 1)) + 0.5
+        )
         answer = function(family.x[point_of_test])
         if np.ndim(answer) or np.asarray(answer).dtype.kind not in "fiu":
             raise ValueError(f"The pi0= function must return one number; got {answer!r:.60}.")

@@ -249,6 +249,9 @@ class Fit(Observations):
             for name, function in by_p.items()
             if name in names and name not in means
         }
+        if "q_value" in values and tests.weight is not None:  # Weight 0 can lie beyond all others.
+            is_beyond = tests.known.ends().low > tests.sample.largest[tests.codes]
+            values["q_value"] = np.where(is_beyond, self.pi0[tests.codes], values["q_value"])
         if "q_value" in values and not tests.known.is_point:  # A mean over a range is not exact.
             values["q_value"] = seg.snapped_to_one(values["q_value"])
         by_row = {means.get(name, name) for name in names if name not in values}

@@ -39,7 +39,9 @@ def count(pi0: Pi0Estimate, score: Floats, listed: Listed, levels: Levels) -> To
         "missing": listed.n_missing,
         "discoveries": seg.sums(tests.codes[rejected], None, n),
         "significant": seg.sums(tests.codes[listed.significant], None, n),
-        "below_level": tests.sums(share),
+        "below_level": tests.weighted_sums(share),
+        # The rows beyond their effective number, where weights are unequal.
+        "surplus": tests.counts - tests.present,
         # The tests that those stand for, and the nulls among them by their scores.
         "run_significant": tests.sums(run),
         "nulls_significant": tests.sums(run * score),
@@ -47,7 +49,7 @@ def count(pi0: Pi0Estimate, score: Floats, listed: Listed, levels: Levels) -> To
     inflation: Floats | float = 1.0
     if listed.clusters is not None:
         # The rate is the count in the upper tail (through pi0) over that of significant tests.
-        n_significant = np.maximum(sums["significant"], 1)[tests.codes]
+        n_significant = np.maximum(tests.weighted_sums(listed.significant), 1)[tests.codes]
         influence = pi0_influence(pi0, tests) - listed.significant / n_significant
         inflation = listed.clusters.inflation(influence, levels.confidence or CONFIDENCE)
     return Totals(sums, {"threshold": np.where(threshold < 0, np.nan, threshold)}, inflation)
@@ -74,7 +76,7 @@ def columns(
     if callable(data.pi0_choice):
         lower = upper = np.full(len(m), np.nan)
     table: SummaryColumns = {
-        "n_tests": m.round().astype(np.int64),
+        "n_tests": (m + totals.sums["surplus"]).round().astype(np.int64),
         "n_missing": totals.sums["missing"].astype(np.int64),
         "pi0": estimate(pi0),
         "pi0_lower": estimate(np.minimum(lower, pi0)),
@@ -168,7 +170,7 @@ def _rates(
     if (level := levels.confidence) is not None:
         scale = np.where(share.is_contradicted, seg.ratio(share.by_scores, share.by_count), 1)
         bounds = [_fdr_bounds(one, totals, limit, level, scale) for one in uncertainty.variants]
-        n_effective = totals.sums["significant"] / totals.inflation**2
+        n_effective = totals.sums["below_level"] / totals.inflation**2
         binomial = intervals.wilson(share.by_scores, n_effective, level)
         lower, upper = intervals.envelope(bounds)
         lower = np.fmin(lower, np.where(share.is_contradicted, binomial[0], share.by_scores))

@@ -69,8 +69,7 @@ class Uncertainty:
         if self.clusters is None:
             return None
         knots = self.data.knots
-        family = self._tests.codes
-        block = np.minimum(knots.locate(self._tests.x, family), knots.start[family + 1] - 1)
+        block = knots.nearest_above(self._tests.x, self._tests.codes)
         return self.clusters.inflation_by_block(
             self._pi0_influence, block, seg.group_ids(knots.start), self.level
         )

@@ -91,7 +91,8 @@ def test_the_other_operations_equal_pandas(options):
     assert shares.dims == ("band", "time")
     assert_allclose(shares.values.ravel(), frame.lfdr.null_proportion(**flat))
     calibrator = pdlfdr.Calibrator.from_json(ds.lfdr.fit(**grid).to_json())
-    xr.testing.assert_identical(calibrator.predict(ds), ds.lfdr.local_fdr(**grid))
+    xr.testing.assert_equal(calibrator.predict(ds), ds.lfdr.local_fdr(**grid))
+    assert calibrator.predict(ds).attrs["method"] == options.get("method", "isotonic")
     assert_allclose(calibrator.predict(frame), frame.lfdr.local_fdr(**flat))
     one_time = ds.isel(time=3)
     assert_allclose(calibrator.predict(one_time), calibrator.predict(ds)[3])
@@ -104,7 +105,8 @@ def test_coordinates_and_attributes_are_kept_and_results_named():
     xr.testing.assert_identical(ds, make())
     assert len({result[name].attrs["long_name"] for name in NEW}) == len(NEW)
     values = ds["p"].lfdr.local_fdr()
-    assert values.attrs == {"source": "simulated", "long_name": "local false discovery rate"}
+    named = {"source": "simulated", "long_name": "local false discovery rate"}
+    assert values.attrs == named | {"method": "isotonic", "pi0": "auto"}
     assert values["lat"].attrs == ds["lat"].attrs
     assert list(ds["p"].lfdr.calibrate(columns="q_value")) == ["p", "q_value"]
     assert ds.lfdr.summary()["n_tests"] == ds["p"].count()

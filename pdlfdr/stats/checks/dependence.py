@@ -1,0 +1,214 @@
+"""Correlated noise between the cells of a field, and blocks that are wide enough for it.
+
+Real effects come in patches too, so only pairs of *large* p-values are read, which are nearly all
+null. Along each axis, γ(h) is the mean squared difference of such p-values at a distance of h
+cells: their variogram. Under independent noise it is flat, and patches raise it alike at all short
+distances. Under smooth noise it starts low and rises.
+
+References
+----------
+Cressie (1993), Statistics for Spatial Data, Wiley, chapter 2.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pdlfdr.stats.arrays import segments as seg
+from pdlfdr.stats.arrays.grid import Grid
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.checks.finding import alarm_z
+
+# The next five were chosen on TUNED_ON in tests/benchmarks/maps.py.
+_LARGE_P = 0.2  # a p-value above this is taken for a null
+_FAR = 3  # next neighbours are compared with cells at this distance
+_SMOOTH = 0.92  # the noise is correlated if γ(1) / γ(_FAR) is clearly under this
+_FADED = 0.1  # the reach is the distance at which the correlation of large p-values falls to this
+REACHES_IN_BLOCK = 4  # the width of a block
+# The variance of (U − V)² over its squared mean, for independent uniform U and V.
+_RELATIVE_VARIANCE = 1.4
+# The pairs begin at a sample of so many cells for each family, if it has twice as many.
+# The ratio then has an error of 3%.
+_MOST_CELLS = 4096
+
+
+class Field:
+    """The p-values of a grid's cells, which are missing where a cell has no test.
+
+    ``family`` has each cell's family, or -1 for none. It may be ``ONLY``.
+    """
+
+    def __init__(self, p: Floats, family: Ints, n_families: int, grid: Grid) -> None:
+        self.p = p
+        self.family = np.broadcast_to(family, p.shape)
+        self.n_families = n_families
+        self.grid = grid
+        self._is_split = len(family) > 1
+        if len(p) <= 2 * (most := _MOST_CELLS * n_families):
+            cells = np.flatnonzero(p > _LARGE_P)
+        else:
+            cells = (_spread(most) * len(p)).astype(np.intp)
+            cells = cells[p[cells] > _LARGE_P]
+        # A fill value outside a mask would look like perfectly smooth noise.
+        value = p[cells]
+        repeated = value[value == p[cells - 1]]
+        self._fill = np.nan
+        if len(repeated):
+            distinct, counts = np.unique(repeated, return_counts=True)
+            self._fill = distinct[counts.argmax()]
+            cells = cells[value != self._fill]
+        self._cells = cells[self.family[cells] >= 0] if self._is_split else cells
+        self._values = p[self._cells]
+        self._positions = {axis: grid.position(self._cells, axis) for axis in grid.axes}
+
+    def _partners(self, axis: int, distance: int) -> tuple[Ints, Floats, Bools]:
+        """The cell so far along an axis from each first cell, its p-value, and if they are a pair.
+
+        The two cells of a pair are in one family, and both have a large p-value.
+        """
+        second = np.minimum(self._cells + distance * self.grid.stride(axis), len(self.p) - 1)
+        value = self.p[second]
+        is_pair = (self._positions[axis] < self.grid.shape[axis] - distance) & (value > _LARGE_P)
+        is_pair &= value != self._fill
+        if self._is_split:
+            is_pair &= self.family[self._cells] == self.family[second]
+        return second, value, is_pair
+
+    def _sums(self, *values: Floats | Bools) -> Floats:
+        """(len(values), n_families): the sums of values that are given for each first cell."""
+        if not self._is_split:
+            return np.array([[one.sum()] for one in values], float)
+        family = self.family[self._cells]
+        return np.array([seg.sums(family, one, self.n_families) for one in values])
+
+    def _squares(self, axis: int, distance: int) -> Floats:
+        """(2, n_families): the number of pairs, and the sum of their squared differences."""
+        _, value, is_pair = self._partners(axis, distance)
+        return self._sums(is_pair, (np.fmax(value, 0) - self._values) ** 2 * is_pair)
+
+    def is_correlated(self, level: float) -> Bools:
+        """The families with smooth noise along some axis, at this level for each family.
+
+        The families that do not show it alone are then tested together, since each may be small.
+        """
+        axes = [axis for axis in self.grid.axes if self.grid.shape[axis] > _FAR]
+        alone = np.zeros(self.n_families, dtype=bool)
+        if not axes:
+            return alone
+        sums = np.array([[self._squares(axis, h) for axis in axes] for h in (1, _FAR)])
+        alone = _rises(sums, level / len(axes))
+        if np.count_nonzero(~alone) > 1:
+            together = sums[..., ~alone].sum(axis=-1, keepdims=True)
+            return np.asarray(alone | _rises(together, level / len(axes)))
+        return alone
+
+    @cached_property
+    def reach(self) -> dict[int, Floats]:
+        """For each axis and family, the distance at which the correlation has faded.
+
+        The correlation at a distance h is 1 − γ(h) / (2 Var p). If it never fades, or there are no
+        pairs to show that it does, the reach is the length of the axis.
+        """
+        value = self._values
+        n, total, squares = self._sums(value > 0, value, value**2)
+        n = np.maximum(n, 1)
+        sill = 2 * (squares / n - (total / n) ** 2)
+        return {axis: self._reach(axis, sill) for axis in self.grid.axes}
+
+    def _reach(self, axis: int, sill: Floats) -> Floats:
+        def correlation(distance: int) -> Floats:
+            n_pairs, squares = self._squares(axis, distance)
+            return 1 - seg.ratio(squares, np.where(sill > 0, n_pairs * sill, np.nan))
+
+        length = self.grid.shape[axis]
+        before = correlation(1)
+        # Under one cell, the reach is in proportion to the next neighbours' correlation.
+        reach = np.where(before < _FADED, np.maximum(before, 0) / _FADED, np.nan)
+        near = 1
+        while np.isnan(reach).any() and (far := near + max(near // 3, 1)) <= length / 2:
+            after = correlation(far)
+            between = near + (far - near) * np.nan_to_num(
+                seg.ratio(before - _FADED, before - after)
+            )
+            reach = np.where(np.isnan(reach) & (after < _FADED), between, reach)
+            near, before = far, after
+        return np.where(np.isnan(reach), length, reach)
+
+    @cached_property
+    def blocks(self) -> Ints:
+        """Each cell's block, numbered by the block's first cell.
+
+        Each axis is cut into equal parts of about ``REACHES_IN_BLOCK`` reaches. A dimension that
+        has no order is not cut, since its cells may share their noise.
+        """
+        cells = np.arange(len(self.p))
+        label = np.zeros(len(cells), dtype=np.intp)
+        for axis, reach in self.reach.items():
+            length = self.grid.shape[axis]
+            parts = (length / np.maximum(REACHES_IN_BLOCK * reach, 1)).round().clip(1)
+            n_parts = parts.astype(np.intp)[self.family]
+            part = self.grid.position(cells, axis) * n_parts // length
+            label += part * length // n_parts * self.grid.stride(axis)
+        return label
+
+    def n_blocks(self, label: Ints) -> Floats:
+        """How many different labels each family's tests have."""
+        is_test = ~np.isnan(self.p) & (self.family >= 0)
+        span = int(label.max(initial=0)) + 1
+        distinct = np.unique(self.family[is_test] * span + label[is_test])
+        return seg.sums(distinct // span, None, self.n_families)
+
+    def share_together(self, label: Ints) -> Floats:
+        """Per family, the share of pairs one reach apart that have one label, on its worst axis."""
+        least = np.ones(self.n_families)
+        for axis, reach in self.reach.items():
+            distances = np.minimum(reach, self.grid.shape[axis] // 2).round().astype(np.intp)
+            for distance in np.unique(distances[distances > 0]).tolist():
+                second, _, is_pair = self._partners(axis, distance)
+                is_together = label[self._cells] == label[second]
+                n_pairs, together = self._sums(is_pair, is_pair & is_together)
+                share = np.where(distances == distance, seg.ratio(together, n_pairs), 1)
+                least = np.fmin(least, share)
+        return least
+
+    def leak(self, covariate: Floats) -> tuple[Floats, Floats]:
+        """Per family, how a covariate follows the noise in the cell's own p-value; and the error.
+
+        It is Kendall's correlation of the two, over pairs of cells that are a little more than two
+        reaches apart. Such cells share little noise, but often a patch of real effects, which so
+        drops out. ``covariate`` has a value for each cell.
+        """
+        sums = np.zeros((4, self.n_families))
+        for axis, reach in self.reach.items():
+            distance = min(int(2 * np.median(reach)) + 2, self.grid.shape[axis] // 2)
+            second, _, is_pair = self._partners(axis, distance)
+            a, b = (
+                np.sign(np.nan_to_num(values[self._cells] - values[second])) * is_pair
+                for values in (self.p, covariate)
+            )
+            sums += self._sums(is_pair, a * b, a * a, b * b)
+        n_pairs, product, *squares = sums
+        correlation = product / np.maximum(np.sqrt(squares[0] * squares[1]), 1)
+        # Pairs within one reach of each other are no new evidence.
+        n_alike = np.prod([reach.clip(1) for reach in self.reach.values()], axis=0)
+        return correlation, np.sqrt(n_alike / np.maximum(n_pairs, 1))
+
+
+@lru_cache(1)
+def _spread(n: int) -> Floats:
+    """Ascending points in [0, 1) that follow no period of a grid: multiples of the golden ratio."""
+    return np.sort(np.arange(n) * (5**0.5 - 1) / 2 % 1)
+
+
+def _rises(sums: Floats, level: float) -> Bools:
+    """Whether γ(1) is significantly under γ(far), and by enough to matter, along any axis.
+
+    ``sums`` is (near or far, axis, count or sum of squares, family).
+    """
+    n_pairs = np.maximum(sums[:, :, 0], 1e-9)
+    near, far = sums[:, :, 1] / n_pairs
+    error = np.sqrt(_RELATIVE_VARIANCE * (1 / n_pairs).sum(axis=0))
+    limit = np.minimum(np.exp(-alarm_z(level) * error), _SMOOTH)
+    return np.asarray((near < limit * far).any(axis=0))

@@ -1,0 +1,229 @@
+"""Fields with correlated noise, and their look-alikes. Everything is simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+import pdlfdr
+from pdlfdr.stats.arrays.grid import Grid
+from pdlfdr.stats.arrays.segments import ONLY
+from pdlfdr.stats.checks.dependence import Field
+from tests.benchmarks.maps import as_map, excludes_one, heard, noise
+from tests.reference import maps as reference
+
+pytestmark = pytest.mark.odd_data
+
+
+def field(width, seed=0, shape=(60, 120)):
+    return as_map(noise(np.random.default_rng(seed), width, shape))
+
+
+def kinds(data, operation="summary", **options):
+    return set(heard(getattr(data.lfdr, operation), **options)[1])
+
+
+def with_land(data, fill):
+    is_land = noise(np.random.default_rng(9), 3) > 0.3
+    return data.assign(p=data["p"].where(~is_land, fill))
+
+
+LAYOUTS = {
+    "masked": lambda data: with_land(data, np.nan),
+    "filled": lambda data: with_land(data, 1.0),
+    "wrapped": lambda data: data.roll(lon=50, roll_coords=True),
+    "descending": lambda data: data.isel(lat=slice(None, None, -1)),
+    "unlabelled": lambda data: data.drop_vars(["lat", "lon"]),
+    "stacked": lambda data: data.stack(cell=["lat", "lon"]),
+    "dates": lambda data: data.isel(lon=slice(None, None, 12)).assign_coords(
+        lat=pd.date_range("2000", periods=60)
+    ),
+    "rounded": lambda data: data.assign(p=data["p"].round(2)),
+    "chunked": lambda data: data.chunk(lat=7, lon=50),
+    "grouped": lambda data: data.groupby_bins("lat", 2),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_smooth_noise_is_told_from_patches_of_effects(layout):
+    rng = np.random.default_rng(1)
+    patches = as_map(noise(rng, 0) + 2 * (noise(rng, 5) > 0))
+    assert "DependenceWarning" in kinds(LAYOUTS[layout](field(2)))
+    assert "DependenceWarning" not in kinds(LAYOUTS[layout](patches))
+
+
+def test_cells_without_an_order_are_no_neighbours():
+    models = field((0.01, 5), shape=(400, 30)).assign_coords(lon=[f"model {i}" for i in range(30)])
+    assert "DependenceWarning" not in kinds(models)
+    assert "DependenceWarning" not in kinds(field((0.01, 5)), dim="lat")
+    assert "DependenceWarning" in kinds(field((0.01, 5), shape=(500, 40)), dim="lon", shrink=True)
+    listed = field(0).to_dataframe()
+    for column in ("p", "z"):
+        assert not kinds(listed.sort_values(column).reset_index(drop=True).to_xarray())
+
+
+def test_the_warning_names_only_the_smooth_families():
+    both = xr.concat([field(0), field(2)], pd.Index(["rough", "smooth"], name="model"))
+    for data in (both, both.chunk(model=1)):
+        notes = data.lfdr.summary(dim=["lat", "lon"])["notes"].values
+        assert ["correlated" in note for note in notes] == [False, True]
+
+
+def test_the_reach_is_where_the_correlation_of_large_p_values_fades():
+    p = field((2, 5), shape=(80, 100))["p"].values
+    reach = Field(p.ravel(), ONLY, 1, Grid(p.shape, (0, 1))).reach
+    for axis in (0, 1):
+        assert reach[axis][0] == pytest.approx(reference.reach(p, axis), abs=1)
+
+
+def test_the_warning_follows_its_formula_near_the_limit():
+    maps = [field(0.75, seed, (40, 50)) for seed in range(30)]
+    expected = [reference.is_correlated(one["p"].values) for one in maps]
+    assert ["DependenceWarning" in kinds(one, "q_value") for one in maps] == expected
+    assert 5 < sum(expected) < 25
+
+
+@pytest.mark.parametrize("method", ["isotonic", "smooth"])
+def test_blocks_keep_noise_from_passing_for_effects(method):
+    maps = [field(3, seed) for seed in range(40)]
+    plain = sum(excludes_one(one.lfdr.summary(method=method)) for one in maps)
+    blocked = [heard(one.lfdr.summary, method=method, cluster="auto") for one in maps]
+    assert sum(excludes_one(summary) for summary, _ in blocked) <= 4 < plain
+    assert sum(bool(said) for _, said in blocked) <= 4
+
+
+@pytest.mark.parametrize(
+    "operation", ["q_value", "pseudo_label", "calibrate", "summary", "reliability"]
+)
+def test_either_remedy_ends_the_warning(operation):
+    assert kinds(field(2), operation) == {"DependenceWarning"}
+    assert not kinds(field(2), operation, cluster="auto")
+    assert not kinds(field(2), operation, pi0=1)
+
+
+def test_a_given_pi0_leaves_a_note_on_the_intervals():
+    assert "too narrow" in field(2).lfdr.summary(pi0=1)["notes"].item()
+    assert field(2).lfdr.summary(pi0=1, cluster="auto")["notes"].item() == ""
+
+
+def test_too_few_or_too_small_blocks_keep_the_warning():
+    said = heard(field(15).lfdr.summary, cluster="auto")[1]["DependenceWarning"]
+    assert "only about 4 independent blocks" in said
+    assert "cluster=" not in said
+    data = field(3)
+    assert kinds(data, cluster=[data["lat"] // 2, data["lon"] // 2]) == {"DependenceWarning"}
+    assert not kinds(data, cluster=[data["lat"] // 15, data["lon"] // 15])
+
+
+def test_a_variable_named_auto_wins_and_a_table_has_no_blocks():
+    data = field(0).assign(auto=lambda d: d["lat"] // 5)
+    expected = data.lfdr.summary(cluster=data["lat"] // 5)
+    xr.testing.assert_equal(data.lfdr.summary(cluster="auto"), expected)
+    with pytest.raises(ValueError, match="needs xarray data"):
+        field(0).to_dataframe().lfdr.summary(cluster="auto")
+
+
+def test_smooth_noise_explains_its_steps_and_odd_nulls_but_not_a_real_fault():
+    as_tables = set()
+    for seed in range(6):
+        data = field(8, seed)[["z"]]
+        as_tables |= {*data.to_dataframe().lfdr.report(z="z").findings["kind"]}
+        assert {*data.lfdr.report(z="z").findings["kind"]} - {"ScoreWarning"} == {
+            "DependenceWarning"
+        }
+    assert "NullWarning" in as_tables
+    stepped = field(8)
+    stepped["p"] = stepped["p"].where(
+        (stepped["p"] > 0.2) | (stepped["p"] < 0.05), stepped["p"] / 4
+    )
+    assert "StepWarning" in kinds(stepped.to_dataframe())
+    assert kinds(stepped) == {"DependenceWarning"}
+    assert not kinds(stepped, pi0=1)
+    assert kinds(field(1.5)[["z"]] * 1.6, "add_p_value", z="z") == {"NullWarning"}
+    assert "NullShareWarning" in kinds(field(3).where(lambda d: d["p"] < 0.6))
+
+
+def around(z, hole, radius):
+    ring = np.pad(np.zeros((2 * hole + 1,) * 2), radius - hole, constant_values=1.0)
+    return ("lat", "lon"), ndimage.convolve(z**2, ring / ring.sum(), mode="wrap")
+
+
+@pytest.mark.parametrize(("width", "hole", "is_safe"), [(0, 0, True), (1, 0, False), (1, 5, True)])
+def test_neighbours_as_a_covariate_warn_just_where_they_mislead(width, hole, is_safe):
+    rng = np.random.default_rng(0)
+    is_real = noise(rng, 6) > 0.85
+    z = noise(rng, width) + 2.5 * is_real
+    data = as_map(z).assign(x=around(z, hole, hole + 1))
+    q, said = heard(data.lfdr.q_value, covariates="x", cluster="auto", null="theoretical")
+    assert set(said) == (set() if is_safe else {"CovariateWarning"})
+    assert ((~is_real[q.values <= 0.1]).mean() < 0.15) == is_safe
+
+
+@pytest.mark.parametrize("fill", [-8.21, 5.0, -999.0, 1e20])
+@pytest.mark.parametrize("null", [None, "conservative"])
+def test_a_fill_value_in_the_tail_is_named(fill, null):
+    data = field(0)[["z"]]
+    data["z"][:5, :80] = fill
+    assert "heap of 400 equal" in heard(data.lfdr.add_p_value, z="z", null=null)[1]["HeapWarning"]
+
+
+def test_a_cap_on_strong_results_is_no_fill_value():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=8000) * np.where(rng.random(8000) < 0.3, 6, 1)
+    assert "HeapWarning" not in kinds(
+        pd.DataFrame({"z": z.clip(-8.21, 8.21)}), "add_p_value", z="z"
+    )
+
+
+@pytest.mark.parametrize("value", [0.1, 1.9, 4.0])
+def test_a_pole_is_no_fault(value):
+    z = noise(np.random.default_rng(0), 0)
+    z[0], z[-1] = value, -value / 2
+    data = as_map(z)
+    assert not kinds(data, "add_p_value", z="z") | kinds(data) | kinds(data.transpose())
+    assert "HeapWarning" in kinds(data.to_dataframe(), "add_p_value", z="z")
+
+
+def test_a_groupby_is_the_same_as_by():
+    data = field(0, shape=(12, 10, 20)).assign_coords(
+        time=pd.date_range("2000", periods=12, freq="MS")
+    )
+    expected = data.lfdr.summary(by="time.season")
+    xr.testing.assert_equal(data.groupby("time.season").lfdr.summary(), expected)
+    fdr = data.lfdr.local_fdr(by="time.quarter")
+    assert_allclose(data["p"].resample(time="QS").lfdr.local_fdr(), fdr)
+    assert_allclose(pdlfdr.fit(data.groupby("time.quarter")).predict(data), fdr)
+    halves = data.groupby_bins("lat", [-1, 3, 7]).lfdr.local_fdr()
+    assert_allclose(halves[:, :4], data.isel(lat=slice(4)).lfdr.local_fdr())
+    assert halves[:, 8:].isnull().all()
+    assert "4 groups" in repr(data.groupby("time.season").lfdr)
+
+
+@pytest.mark.skipif(not hasattr(xr, "DataTree"), reason="this xarray has no DataTree")
+def test_a_tree_is_taken_node_by_node():
+    other = xr.Dataset({"height": ("x", [1, 2])})
+    tree = xr.DataTree.from_dict({"a": field(0), "b/c": field(2, shape=(50, 80)), "d": other})
+    result, said = heard(tree.lfdr.calibrate, alpha=0.1)
+    assert said["DependenceWarning"].startswith("Node '/b/c'")
+    xr.testing.assert_identical(result["a"].to_dataset(), field(0).lfdr.calibrate(alpha=0.1))
+    xr.testing.assert_identical(result["d"].to_dataset(), other)
+    assert float(pdlfdr.summary(tree)["b/c"]["n_tests"]) == 4000
+    assert tree.lfdr.evaluate(score="p_value")["node"].tolist() == ["/a", "/b/c"]
+    assert list(tree.lfdr.fit()) == ["/a", "/b/c"]
+    of_z = tree.map_over_datasets(lambda node: node.drop_vars("p", errors="ignore"))
+    assert_allclose(of_z.lfdr(z="z").q_value()["a"]["q_value"], result["a"]["q_value"])
+    with pytest.raises(KeyError, match="No node"):
+        of_z.lfdr.summary()
+
+
+def test_attributes_record_the_method_and_survive_netcdf(tmp_path):
+    chain = field(0).lfdr(method="smooth", weights="lat", cluster="auto", alpha=0.1, confidence=0.9)
+    expected = {"method": "smooth", "pi0": "auto", "weights": "lat", "cluster": "auto"}
+    expected |= {"alpha": 0.1, "confidence": 0.9}
+    for result, name in ((chain.calibrate(), "reject"), (chain.summary(), "n_discoveries")):
+        result.to_netcdf(tmp_path / name, engine="scipy")
+        stored = xr.load_dataset(tmp_path / name, engine="scipy")
+        assert stored[name].attrs.items() >= expected.items()
+        assert_allclose(stored[name], result[name])
