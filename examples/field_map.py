@@ -3,10 +3,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import pdlfdr
 
-# Forty years of noise on a grid, with a trend in two patches and an island without data.
+# Forty years of smooth noise on a grid, with a trend in two patches and an island without data.
 grid = xr.Dataset(
     coords={
         "year": np.arange(1985, 2025),
@@ -22,7 +23,8 @@ def patch(lat, lon, radius):
 
 
 trend = 0.07 * patch(12, 45, 28) - 0.045 * patch(-15, 130, 25)
-noise = np.random.default_rng(0).standard_normal(tuple(grid.sizes.values()))
+noise = gaussian_filter(np.random.default_rng(0).normal(size=tuple(grid.sizes.values())), (0, 1, 1))
+noise /= noise.std()
 values = (trend * time + xr.DataArray(noise, grid.coords, tuple(grid.sizes))).where(
     patch(25, 110, 12) == 0
 )
@@ -31,8 +33,11 @@ slope = xr.dot(values, time) / (time**2).sum()
 residual = (values - slope * time).std("year", ddof=2, skipna=False)
 field = xr.Dataset({"slope": slope, "se": residual / np.sqrt((time**2).sum())})
 
-field = pdlfdr.add_p_value(field, estimate="slope", se="se", df=38).lfdr.calibrate(alpha=0.2)
-print(field.lfdr.summary())
+field = pdlfdr.add_p_value(field, estimate="slope", se="se", df=38)
+# Neighbours share their noise, and each cell counts by its area.
+chain = field.lfdr(cluster="auto", weights=np.cos(np.deg2rad(field["lat"])))
+print(chain.summary())
+field = chain.calibrate(alpha=0.2)
 
 figure, ax = plt.subplots(figsize=(9, 4.4), layout="constrained")
 field["local_fdr"].plot(ax=ax, x="lon", y="lat", vmin=0, vmax=1, cmap="Blues_r")
