@@ -10,3 +10,4 @@ for requirement in project["dependencies"] + extras["cftime"] + extras["dask"] +
 # Of the same age: later ones refuse NumPy 1, or warn about how matplotlib 3.8 calls them.
 print("pyarrow==16.*", "pyparsing<3.3", sep="\n")
 print("hypothesis", "pytest", "pytest-xdist", "statsmodels", sep="\n")
+print("jinja2", "tabulate", "xlsxwriter", sep="\n")

@@ -7,20 +7,24 @@ import math
 import re
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from importlib.util import find_spec
 from itertools import islice
 from types import FrameType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from pdlfdr.advice import Advice, Remedy
 
+T = TypeVar("T")
+_LONG_WAIT = 2.0  # in seconds
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
-_PLAIN_SIGNS = str.maketrans({"π": "pi", "≤": "<=", "–": "-", "−": "-"})
+_PLAIN_SIGNS = str.maketrans(
+    {"π": "pi", "≤": "<=", "–": "-", "−": "-", "×": "x", "š": "s", "Š": "S", "á": "a"}
+)
 # What is said wherever an estimate from the significant results alone is shown.
 CAUTIOUS_ASSUMPTION = "Its local FDR of 100% at the cut-off is an assumption, not a finding."
 IN_ONE_PIECE = "(The rows and counts are those of one partition.)"
@@ -215,18 +219,25 @@ def optional(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-@contextmanager
-def progress(total: int, name: str) -> Iterator[Callable[[], object]]:
-    """A function to call after each step. If tqdm is installed, a bar shows after two seconds."""
-    if find_spec("tqdm") is None:
-        yield lambda: None
-        return
-    # tqdm's own lock is made by multiprocessing, which would fix that module's start method.
-    base = importlib.import_module("tqdm").tqdm
-    own = type("Bar", (base,), {"monitor_interval": 0})
-    own.set_lock(threading.RLock())  # type: ignore[attr-defined]
-    with own(total=total, desc=name, delay=2, leave=False) as bar:
-        yield bar.update
+def with_progress(steps: Collection[T], name: str) -> Iterator[T]:
+    """The steps. Once they take long, a terminal or notebook shows a bar, if tqdm is there."""
+    start = time.monotonic()
+    rest = iter(steps)
+    for n_done, step in enumerate(rest, 1):
+        yield step
+        if time.monotonic() - start > _LONG_WAIT and _can_show_progress():
+            # tqdm's own lock comes from multiprocessing, and would fix that module's start method.
+            bar: Any = type("Bar", (importlib.import_module("tqdm").tqdm,), {"monitor_interval": 0})
+            bar.set_lock(threading.RLock())
+            yield from bar(rest, desc=name, total=len(steps), initial=n_done, leave=False)
+
+
+def _can_show_progress() -> bool:
+    is_watched = "ipykernel" in type(sys.stderr).__module__ or bool(
+        sys.stderr and sys.stderr.isatty()
+    )
+    is_main = threading.current_thread() is threading.main_thread()
+    return is_watched and is_main and find_spec("tqdm") is not None
 
 
 def check_size(rows: float, tests: float, what: str, remedy: str) -> None:

@@ -1,4 +1,4 @@
-"""Headless Chromium, on local files alone."""
+"""Headless Chrome or Chromium, on local files alone."""
 
 import html
 import json
@@ -9,7 +9,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+# On some CI runners Chromium lacks a sandbox and cannot start, while Google Chrome has one.
+_NAMES = ("google-chrome", "chromium", "chromium-browser")
+BROWSER = next(filter(None, map(shutil.which, _NAMES)), None)
 _FLAGS = [
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update", "--hide-scrollbars"),

@@ -126,7 +126,9 @@ def test_dask(most_rows):
 
 def test_report():
     report = TESTS.lfdr.report(**OPTIONS)
-    assert report.findings[["lab", "kind"]].to_numpy().tolist() == [["b", "InputWarning"]]
+    kinds = report.findings[["lab", "kind"]].to_numpy().tolist()
+    # Two bars are too coarse to be calibrated.
+    assert kinds == [["b", "InputWarning"], ["a", "ScoreWarning"], ["b", "ScoreWarning"]]
     assert "was estimated from two bars (Pearson 1895), separately" in report.methods
     assert "Pearson (1895)." in report.methods
     assert "isotonic" not in report.methods

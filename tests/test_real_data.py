@@ -312,6 +312,8 @@ def test_each_walk_through_runs_on_a_real_file(read, real_data, page, name, file
     names[name] = (
         read(file) if file else xr.load_dataset(real_data / "sst_trend_pvalues.nc", engine="scipy")
     )
+    if file is None:
+        names[name] = names[name].rename(latitude="lat", longitude="lon")
     for kind, code in rest:
         examples = doctest.DocTestParser().get_examples(code)
         exec(code if kind == "python" else "".join(one.source for one in examples), names)

@@ -129,6 +129,7 @@ def evaluate(
     2  local_fdr  0.03       0.09
     """
     backend, call = begin(data, p, options)
+    call = call if confidence is None else call.about_intervals()
     call, scoring = with_scores(call, options, alpha, measuring=True, confidence=confidence)
     if confidence is not None and isinstance(scoring.bins, str) and scoring.bins == "isotonic":
         raise ValueError(

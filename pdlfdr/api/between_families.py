@@ -82,7 +82,7 @@ def _begin(
     if column in OF_REPLICABILITY:
         return *calls.begin_with_effects(data, p, options, cluster), question
     backend, call = source.begin(data, p, options, cluster)
-    return backend, *for_column(call, question)
+    return backend, *for_column(call.about_intervals(), question)
 
 
 def for_column(call: Call, question: ComparedColumn) -> tuple[Call, ComparedColumn]:

@@ -16,7 +16,7 @@ from pdlfdr.advice import Advice, Remedy
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api.options import DEFAULTS, checked
 from pdlfdr.backends import is_grid, open_data
-from pdlfdr.containers import by_group, keys
+from pdlfdr.containers import by_group, context, keys
 from pdlfdr.containers.adapters.grids import GridTable
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.containers.names import find_p, warn_of_name
@@ -187,6 +187,7 @@ def begin_with_p_values(
     if is_fitted and name is not None and not any(map(_is_direction, table.names)):
         warn(ArgumentWarning, _NOT_APPLIED._replace(seen=_NOT_APPLIED.seen.format(show(name))))
     keys.group(table, given["by"], given["dim"], values)
+    context.check(table, values, counts_absent=chosen.reporting.has_absent)
     warn_of_idle(
         options,
         selection_at=given["selection_ratio"] is None and "without selection_ratio=",
@@ -335,8 +336,9 @@ def begin_with_effects(
     )
     own = replace(call.settings, conversion=how, is_computed="p" not in specs)
     like = call.columns.values
+    context.check(table, like, counts_absent=own.reporting.has_absent)
     asked = {
-        name: _column_or_constant(table, given[name], name, like)
+        name: column_or_constant(table, given[name], name, like)
         for name in statistics.QUESTIONS
         if given[name] is not None
     }
@@ -374,7 +376,7 @@ def _open_statistics(
     table.record(null=null or "theoretical", **_given(given, (*_RECORDED, *_OF_CONVERSION)))
     if isinstance(name := specs.get("neg_log10"), str):
         warn_of_name(name, table)
-    found = {name: _column_or_constant(table, spec, name) for name, spec in specs.items()}
+    found = {name: column_or_constant(table, spec, name) for name, spec in specs.items()}
     like = table.spanning(list(found.values()))
     keys.group(table, given["by"], given["dim"], like)
     controls = (
@@ -435,7 +437,7 @@ def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
     return "theoretical"
 
 
-def _column_or_constant(
+def column_or_constant(
     table: Table[Column], spec: Spec, argument: str, like: Column | None = None
 ) -> Column:
     if isinstance(spec, bool | np.bool_):

@@ -70,7 +70,7 @@ def add_p_value(
     backend, call, how = begin_with_statistics(data, options, fitted=False)
     table = call.table
     signed = is_signed(call.columns.arguments)
-    if how.fits_null and how.alternative != "two-sided":
+    if how.fits_null and how.null != "controls" and how.alternative != "two-sided":
         warn(ArgumentWarning, _ONE_SIDED)
     # A direction that an earlier call put beside its p-value is renewed with it.
     if overwrite and signed and (prefix + "p_value", prefix + "direction") in pairwise(table.names):

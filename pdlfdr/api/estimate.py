@@ -198,6 +198,7 @@ def calibrate(
     if confidence is None:
         cluster = calls.without_intervals(data, cluster, options, "without confidence=")
     backend, call = begin(data, p, options, cluster)
+    call = call if confidence is None else call.about_intervals()
     call.table.record(alpha=request.alpha, confidence=request.confidence)
     return call.table.attach(backend.columns(call, request), prefix, overwrite, _ALL_COLUMNS)
 

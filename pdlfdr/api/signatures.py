@@ -43,7 +43,7 @@ _TYPES = {
     for kind, names in {
         "table or array-like": "data",
         "str or array-like": "texts",
-        "column name or array-like": "p p_lower weights labels controls over",
+        "column name or array-like": "p p_lower weights label labels controls over",
         "key": "reference",
         "column name, array-like or float": "estimate se log_se ratio_se variance z t df df2 f "
         "chi2 r n neg_log10 threshold replication_se",

@@ -28,7 +28,7 @@ def _has_tests(node: xr.Dataset, arguments: Mapping[str, object]) -> bool:
     parts = (part for one in given for part in (one if isinstance(one, tuple | list) else [one]))
     if named := [part for part in parts if isinstance(part, str)]:
         return any(name in node.data_vars for name in named)
-    return any(names.is_usual(name) or names.is_a_tools(name) for name in node.data_vars)
+    return bool(names.p_value_names(list(node.data_vars)))
 
 
 def over_nodes(

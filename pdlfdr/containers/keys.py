@@ -11,6 +11,7 @@ from pdlfdr.aliases import Keys, KeySpec, Spec
 from pdlfdr.containers import time_bins
 from pdlfdr.containers.columns import Column
 from pdlfdr.containers.table import Grouping, Table
+from pdlfdr.inputs.names import unsplit_header
 from pdlfdr.messages import listing, show
 
 C = TypeVar("C", bound=Column)
@@ -37,9 +38,10 @@ def column(table: Table[C], spec: Spec, argument: str, like: C | None = None) ->
                 "Pass an array with one entry per p-value, or pass a DataFrame."
             )
         names = [*table.names, *(name for name in table.levels if name is not None)]
+        unsplit = unsplit_header(table.names, lambda part: part == spec)
         raise KeyError(
             f"{argument}={show(spec)} is not a {table.noun} of the data. "
-            f"There are: {listing(names, len(names), 30)}."
+            f"There are: {listing(names, len(names), 30)}. {unsplit}".strip()
         )
     return table.fitted_to(table.adopt(spec, argument, like), argument, like)
 

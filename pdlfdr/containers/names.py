@@ -15,6 +15,7 @@ from pdlfdr.messages import InputWarning, listing, show, warn
 
 C = TypeVar("C", bound=Column)
 
+_MEAN_NOTHING = "Such values are not uniform under the null, so the results mean nothing."
 _WIDE = (
     "To use several columns of p-values, stack them first with melt(value_vars=..., "
     'value_name="p"), and pass by="variable" to fit each on its own.'
@@ -25,7 +26,21 @@ def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
     """The name and the column of the p-values, with a warning if the name says otherwise."""
     name, column = _find(table, p)
     warn_of_name(name, table)
+    if p is None and isinstance(name, str) and (others := names.repeats(name, _texts(table))):
+        advice = Advice(
+            f"Only {show(name)} is analysed, and not {listing(others, len(others), 3)}.",
+            "The file had that header several times, as for several contrasts.",
+            (
+                Remedy("If that is the one you mean", {"p": name}),
+                Remedy("For all", action="melt them"),
+            ),
+        )
+        warn(InputWarning, advice, topic="repeats")
     return name, column
+
+
+def _texts(table: Table[C]) -> list[str]:
+    return [name for name in table.names if isinstance(name, str)]
 
 
 def warn_of_name(name: Hashable, table: Table[C]) -> None:
@@ -36,9 +51,15 @@ def warn_of_name(name: Hashable, table: Table[C]) -> None:
 
 
 def _doubt(name: str, table: Table[C]) -> Advice | None:
+    others = _texts(table)
+    if names.is_g_profilers(name, others):
+        return Advice(
+            "In a table from g:Profiler, 'p_value' is already adjusted for multiple testing.",
+            _MEAN_NOTHING,
+            (Remedy(action="compute the raw ones from the sizes, with add_p_value(counts=...)"),),
+        )
     if name in ("p", "p_value"):
         return None
-    others = [other for other in table.names if isinstance(other, str)]
     if permuted := names.permutation_p(name, others):
         return Advice(
             f"Beside {show(permuted)}, {show(name)} is the smallest of many p-values.",
@@ -46,10 +67,10 @@ def _doubt(name: str, table: Table[C]) -> Advice | None:
             (Remedy(arguments={"p": permuted}),),
         )
     if names.is_adjusted(name):
-        raw = next(filter(names.is_usual, others), None)
+        raw = next(iter(names.p_value_names(others)), None)
         return Advice(
             f"By its name, {show(name)} is already adjusted for multiple testing.",
-            "Such values are not uniform under the null, so the results mean nothing.",
+            _MEAN_NOTHING,
             (Remedy(arguments={"p": raw}) if raw else Remedy(action="use the raw p-values"),),
         )
     return None
@@ -63,8 +84,7 @@ def _find(table: Table[C], p: Spec) -> tuple[Hashable, C]:
         return (p if table.has(p) else None), column
     if table.only is not None:
         return getattr(table.only, "name", None), table.only
-    usual = [name for name in table.names if names.is_usual(name)]
-    usual = usual or [name for name in table.names if names.is_a_tools(name)]
+    usual = names.p_value_names(table.names)
     if not usual:
         raise KeyError(
             f"No {table.noun} has a usual name for p-values, such as 'p' or 'p_value'. "
@@ -89,36 +109,36 @@ def _find(table: Table[C], p: Spec) -> tuple[Hashable, C]:
 
 
 def _way_out(table: Table[C]) -> str:
-    """Why no column of p-values was found, as far as the table shows it."""
-    texts = [name for name in table.names if isinstance(name, str)]
-    for mark in ("\t", ";", ",", "|", " "):
-        split = [name.split(mark) for name in texts]
-        if len(texts) <= 2 and any(
-            len(parts) > 1 + (mark == " ") and any(map(names.could_be_p, parts))
-            for parts in split
-            if not parts[0].casefold().lstrip("-−").startswith("log")
-        ):
-            sep = 'r"\\s+"' if mark == " " else repr(mark)
-            return f"The header has not been split: read the file again with sep={sep}."
+    """Why no column of p-values was found, as far as the table shows it, and the call to make."""
+    texts = _texts(table)
+    if unsplit := names.unsplit_header(texts, names.could_be_p):
+        return f"{unsplit} Otherwise, name one with p=."
     for number, row in enumerate(table.first_rows(), 1):
         if any(map(names.could_be_p, row)):
             return (
                 f"Row {number} looks like the header, with a title above it: read the file again "
-                f"with header={number} (for a spreadsheet, count blank rows too)."
+                f"with header={number} (for a spreadsheet, count blank rows too). Otherwise, name "
+                "one with p=."
             )
-    logs = [name for name in texts if names.is_logarithm(name)]
-    if adjusted := [name for name in logs or texts if names.is_adjusted(name)]:
-        logs = [name for name in logs if name not in adjusted]
-        if not logs:
-            return (
-                f"{adjusted[0]!r} is adjusted for multiple testing, and cannot be used: get the "
-                "raw p-values, or the test statistics for add_p_value."
-            )
-    if logs:
-        return (
+    said = []
+    adjusted = [name for name in texts if names.is_adjusted(name)]
+    if logs := [name for name in texts if names.is_logarithm(name) and name not in adjusted]:
+        said.append(
             f"If {logs[0]!r} holds -log10 p, call add_p_value(neg_log10={logs[0]!r}) first. If its "
             "values are below 0, negate them; divide a natural logarithm by log(10)."
         )
-    if len([name for name in texts if names.has_p_in_it(name)]) > 1:
-        return f"Name one with p=. {_WIDE}"
-    return "Name one with p=, or call add_p_value."
+    elif adjusted:
+        said.append(f"{adjusted[0]!r} is adjusted for multiple testing, so get the raw p-values.")
+    shares = [name for name in table.columns_of_shares() if name not in adjusted]
+    shares.sort(key=lambda name: not (isinstance(name, str) and "p" in name.casefold()))
+    if shares:
+        said.append(
+            f"By their values, these could be p-values: {listing(shares, len(shares), 10)}. "
+            f"Name the right one, as in p={show(shares[0])}."
+        )
+    else:
+        said.append("Name one with p=, or give the test statistics to add_p_value.")
+    is_matrix = len(shares) > max(len(table.names) / 2, 1)
+    if is_matrix or sum(map(names.has_p_in_it, texts)) > 1:
+        said.append(_WIDE)
+    return " ".join(said)

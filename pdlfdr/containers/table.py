@@ -52,6 +52,7 @@ class Table(ABC, Generic[C]):
     levels: Sequence[Hashable] = ()
     # Known where the rows are flat and in memory.
     n_rows: int | None = None
+    frame: pd.DataFrame | None = None  # the data, if they are a pandas table
     # How the results were made, for a container that keeps attributes.
     attrs: Mapping[str, str | float] = {}
 
@@ -101,6 +102,14 @@ class Table(ABC, Generic[C]):
 
     def first_rows(self) -> list[list[object]]:
         """The top of the table, if it is at hand: a misplaced header shows there."""
+        return []
+
+    def preview(self) -> pd.DataFrame | None:
+        """A table's rows, or on Dask those of its first partition, which this computes."""
+        return self.frame
+
+    def columns_of_shares(self) -> list[Hashable]:
+        """The columns in memory whose numbers lie in [0, 1], and are not just 0 and 1."""
         return []
 
     def span(self, dim: Hashable | Iterable[Hashable], like: C) -> None:
@@ -218,6 +227,16 @@ def as_floats(column: Vector | None) -> Floats | None:
         )
     except (TypeError, ValueError):
         return None
+
+
+def are_shares(column: Vector) -> bool:
+    """Whether a column has numbers in [0, 1], and some that are neither."""
+    values = as_floats(column) if column.dtype.kind == "f" else None
+    return (
+        values is not None
+        and not ((values < 0) | (values > 1)).any()
+        and bool((values % 1 > 0).any())
+    )
 
 
 def agree(new: Vector, old: Vector | None, tolerance: float) -> bool:

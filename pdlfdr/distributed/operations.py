@@ -17,7 +17,7 @@ from typing import TypeAlias, TypeVar
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Column, Columns
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.distributed import assessment as assessing
@@ -34,7 +34,7 @@ from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.operations import Backend
 from pdlfdr.engine.summary import Summary, joined
 from pdlfdr.engine.views import Drawing, View
-from pdlfdr.messages import warn_all
+from pdlfdr.messages import WarningCollector, warn_all
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.model import Levels
 
@@ -181,6 +181,20 @@ def _compare(
     return _IN_MEMORY.compare(call, dict(zip(names, candidates, strict=True)), n_folds, seed)
 
 
+def _by_piece(function: Callable[[Rows], object], reader: Reader, graph: Graph) -> TaskKey:
+    pieces = (graph.add(partial(_on_piece, function, reader), part) for part in graph.parts)
+    return graph.add(_together, *pieces)
+
+
+def _on_piece(function: Callable[[Rows], T], reader: Reader, part: pd.DataFrame) -> T:
+    with WarningCollector(silent=True):
+        return function(reader(part))
+
+
+def _together(*pieces: T) -> tuple[T, ...]:
+    return pieces
+
+
 class OnPartitions(Backend):
     p_values = staticmethod(nulls.p_values)
     checked_p_values = staticmethod(nulls.checked_p_values)
@@ -205,6 +219,11 @@ class OnPartitions(Backend):
         operation = partial(_IN_MEMORY.summary, levels=levels)
         parts = _run(call, _needs(call), operation, partial(estimation.summary, levels=levels))
         return joined(parts) if parts[1:] else parts[0]
+
+    def by_piece(
+        self, call: Call, columns: Columns[Column], function: Callable[[Rows], T]
+    ) -> list[T]:
+        return list(partitioned(call).reduce(partial(_by_piece, function), columns))
 
     def n_families(self, call: Call) -> int:
         if not call.table.groupings:

@@ -73,6 +73,9 @@ class PartitionedTable(Table[dd.Series]):
     def level(self, position: int | None) -> dd.Series:
         return self._data.index.to_series()
 
+    def preview(self) -> pd.DataFrame:
+        return cast(pd.DataFrame, self._data.partitions[0].compute())
+
     def adopt(self, spec: Spec, argument: str, like: dd.Series | None) -> dd.Series:
         if not isinstance(spec, dd.Series):
             raise not_on_dask(

@@ -41,6 +41,7 @@ class Settings:
     is_checked: bool = True  # False for a second fit whose findings nobody reads
     is_computed: bool = False  # whether the p-values were computed here, so that 0 is underflow
     finds_blocks: bool = False  # cluster="auto"
+    is_about_intervals: bool = False  # whether intervals or tests are the call's main result
 
     def cut_at(self, cut: float | None) -> Settings:
         """With ``selected_below`` in the place of the selection ratio.
@@ -75,6 +76,9 @@ class Call(NamedTuple):
     p_name: Hashable
     columns: Columns[Column]
     p_lower: Hashable = None  # the name under which new data is to have that column
+
+    def about_intervals(self) -> Call:
+        return self._replace(settings=replace(self.settings, is_about_intervals=True))
 
     @property
     def reads_text(self) -> bool:

@@ -202,6 +202,8 @@ class Intake:
             n_families,
             self._cluster_labels(),
             estimates_pi0 or self.settings.conversion is not None,
+            self.settings.is_about_intervals,
+            None if self.tests.weight is None else self.to_rows(self.tests.weight),
             numeric,
         )
 
@@ -338,6 +340,11 @@ class Intake:
                 raise ValueError(
                     'cluster="auto" needs a dimension that has an order, such as a latitude or a '
                     "time, and along which the tests are not sorted. Name the clusters instead."
+                )
+            if self.field.grid.is_stacked:
+                raise ValueError(
+                    'cluster="auto" cannot see all the neighbours in a stacked dimension. Call '
+                    ".unstack() first."
                 )
             return self.field.blocks
         given = self.rows.columns.clusters

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Column, Columns, Rows
+from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Scope
 from pdlfdr.engine import nulls
@@ -22,7 +22,7 @@ from pdlfdr.engine.call import Call, Request, Scoring, Settings
 from pdlfdr.engine.effect_views import EffectsView, look_at_effects
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.intake import Intake
-from pdlfdr.engine.per_test import compute, s_values
+from pdlfdr.engine.per_test import compute, of_intake, s_values
 from pdlfdr.engine.summary import AcrossRatios, Summary, by_ratio, checked_summary
 from pdlfdr.engine.views import Drawing, View, bar_ends, look_at
 from pdlfdr.inputs.statistics import Conversion
@@ -75,7 +75,9 @@ class Backend:
 
     def columns(self, call: Call, request: Request) -> dict[str, Column]:
         """The columns that ``calibrate`` and ``add_effects`` add."""
-        kernel = partial(compute, settings=call.settings, request=request)
+        kernel: Kernel = partial(compute, settings=call.settings, request=request)
+        if self._kept is not None and call.settings is self._keeps and type(self) is Backend:
+            kernel = lambda _: of_intake(self._intake(call), request)  # noqa: E731
         scope: Scope = "all" if call.reads_text else call.settings.scope
         return call.table.map(kernel, call.columns, request.dtypes, scope)
 
@@ -123,6 +125,12 @@ class Backend:
     def on_tests(self, call: Call, name: str, function: Callable[[Intake], T]) -> T:
         """Any small result from all the tests in memory. ``name`` is that of the operation."""
         return function(self._intake(call))
+
+    def by_piece(
+        self, call: Call, columns: Columns[Column], function: Callable[[Rows], T]
+    ) -> list[T]:
+        """A small result from each piece of the table. In memory, that is one piece."""
+        return [function(call.table.rows(columns))]
 
     def n_families(self, call: Call) -> int:
         """Their number, without any fit: so that a limit on size can refuse first."""

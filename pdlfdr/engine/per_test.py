@@ -17,7 +17,11 @@ from pdlfdr.stats.models.uncertainty import Uncertainty
 
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array]:
     """Fit each family and give the requested columns."""
-    intake = Intake(rows, settings)
+    return of_intake(Intake(rows, settings), request)
+
+
+def of_intake(intake: Intake, request: Request) -> dict[str, Array]:
+    """The same for tests that have been read, and may have been fitted."""
     fit = intake.checked_fit(ranked=bool(request.ranked))
     level = request.confidence
     uncertainty = None if level is None else Uncertainty(fit, level, intake.clusters())

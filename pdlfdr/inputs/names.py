@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 _USUAL = re.compile(r"p|pvals?|pvalues?|punc|puncorrected|(?:p|pr|prob)>(?:t|z|f|chi|chi2|chisq)")
 _TOOLS = re.compile(
@@ -20,7 +20,15 @@ _LOGARITHM = re.compile(r"(?:neg(?:ative)?|minus|m|n)?(?:log(?:10|e)?|ln)p(?:val
 _LOG_WORD = re.compile(r"(?:neg|minus|m|n)?(?:log(?:10|e)?|ln)")
 _ADJUSTED = re.compile(
     r"adj(?:ust(?:ed)?)?|corr(?:ected)?|fdr(?:bh|by)?|bh|by|bonf(?:erroni)?|holm|fwer?|sidak"
+    r"|benjamini|hochberg|yekutieli|emp2"
 )
+# As in GSEA's "FDR q-val", SPSS's "Adj. Sig.a", PLINK's "SIDAK_SS" and ToppGene's "FDR B&H".
+_FILLER = re.compile(r"|p?val(?:ue)?s?|sig(?:nificance)?|s[sd]|step|down|up|[abchpy]")
+_NUMBERED = re.compile(r"\.+\d+")
+_FOLD_CHANGE = re.compile(r"(?:avg)?log2?(?:fc|foldchanges?)")
+_MATCHING = re.compile(r"treat|propensity|matched|iptw")  # columns beside a propensity score
+_INTERCEPTS = frozenset({"(Intercept)", "Intercept", "intercept", "const", "_cons", "(Constant)"})
+_PLINK_TESTS = frozenset({"ADD", "DOM", "REC", "GENO_2DF"})
 _ADJUSTED_NAME = re.compile(r"padj(?:ust(?:ed)?)?|adjp(?:val(?:ue)?s?)?|q(?:val(?:ue)?s?)?|l?fdr")
 # In the permutation pass of FastQTL, tensorQTL and QTLtools, the nominal p is a gene's smallest.
 _NOMINAL = ("pvalnominal", "npval", "nompval")
@@ -45,7 +53,21 @@ def is_a_tools(name: object) -> bool:
         return False
     if letters in ("sig", "significance"):  # in lower case these mostly hold stars or flags
         return name.strip() in ("Sig", "Sig.", "sig.", "SIG.")
+    if letters == "pscore":  # GEMMA's, and not a propensity score
+        return name == "p_score"
     return letters.startswith("prob") or not re.fullmatch(r"pr?[tzf]|pchi", letters) or ".." in name
+
+
+def p_value_names(all_names: Sequence[Hashable]) -> list[Hashable]:
+    """The usual names among these; or without any, those of one tool or another."""
+    if usual := [name for name in all_names if is_usual(name)]:
+        return usual
+    is_matching = any(
+        isinstance(name, str) and _MATCHING.search(name.casefold()) for name in all_names
+    )
+    return [
+        name for name in all_names if is_a_tools(name) and not (is_matching and name == "p_score")
+    ]
 
 
 def could_be_p(name: object) -> bool:
@@ -71,8 +93,50 @@ def is_adjusted(name: str) -> bool:
     marked = any(map(_ADJUSTED.fullmatch, words)) and any(map(is_usual, words))
     if any(map(_LOG_WORD.fullmatch, words)):  # as in "neg_log10_padj"
         marked |= any(map(_ADJUSTED_NAME.fullmatch, words))
-    alone = _letters(name) in ("bh", "bonf", "bonferroni", "holm", "fdrbh", "fwer")
+    # A name may also be the method alone, with words such as "value", or two that say "adjusted".
+    telling = [word for word in words if not _FILLER.fullmatch(word)]
+    is_marks = all(_ADJUSTED.fullmatch(word) or _ADJUSTED_NAME.fullmatch(word) for word in telling)
+    is_plain_word = _letters(name) in ("adj", "adjust", "adjusted", "corr", "corrected", "by")
+    alone = bool(telling) and is_marks and not is_plain_word
     return marked or alone or bool(_ADJUSTED_NAME.fullmatch(_letters(name)))
+
+
+def is_g_profilers(name: str, others: Sequence[str]) -> bool:
+    """Whether this is g:Profiler's p_value, which is adjusted. add_p_value would leave p_lower."""
+    sizes = {"term_size", "query_size", "intersection_size"}
+    return name == "p_value" and sizes <= set(others) and "p_lower" not in others
+
+
+def repeats(name: str, others: Sequence[str]) -> list[str]:
+    """The columns that had the same header in a file, as pandas and R number them."""
+    return [one for one in others if one.startswith(name) and _NUMBERED.fullmatch(one[len(name) :])]
+
+
+def is_fold_change(name: object) -> bool:
+    return (
+        isinstance(name, str)
+        and "f" in name.casefold()
+        and bool(_FOLD_CHANGE.fullmatch(_letters(name)))
+    )
+
+
+def are_terms(name: object, labels: Sequence[str]) -> bool:
+    """Whether a column with these distinct labels names several terms of a regression."""
+    marks = _INTERCEPTS | _PLINK_TESTS if name == "TEST" else _INTERCEPTS
+    return len(labels) > 1 and not marks.isdisjoint(labels)
+
+
+def unsplit_header(all_names: Sequence[Hashable], wanted: Callable[[str], bool]) -> str:
+    """Advice, if a wanted column is part of a header that was read with the wrong separator."""
+    texts = [name for name in all_names if isinstance(name, str)]
+    for mark in ("\t", ";", ",", "|", " "):
+        for name in texts if mark == "\t" or len(texts) <= 2 else ():
+            parts = [part.strip('" ') for part in name.split(mark)]
+            is_one_name = parts[0].casefold().lstrip("-−").startswith("log") and mark == " "
+            if len(parts) > 1 + (mark == " ") and any(map(wanted, parts)) and not is_one_name:
+                sep = 'r"\\s+"' if mark == " " else repr(mark)
+                return f"The header has not been split: read the file again with sep={sep}."
+    return ""
 
 
 def permutation_p(name: str, others: Sequence[str]) -> str | None:

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-LABELS = ("|z|", "Tests per unit of z", "center right")
+
+def labels(is_weighted: bool) -> tuple[str, str, str]:
+    """Those of the axes, and a place for the legend."""
+    return "|z|", f"{'Effective tests' if is_weighted else 'Tests'} per unit of z", "center right"
 
 
 @public(selection_ratio='The selection to draw; by default "auto".')
@@ -55,7 +58,7 @@ def selection(
     families, views = _fit.load(data, p, options, Drawing(Levels()), cluster)
     panels = Panels(families, ax, share_y=False)
     drawn = [draw_selection(*pair) for pair in zip(panels.axes, views, strict=True)]
-    return panels.finish(max(drawn, key=len), *LABELS)
+    return panels.finish(max(drawn, key=len), *labels(options.get("weights") is not None))
 
 
 def draw_selection(ax: Axes, view: View) -> list[Artist]:

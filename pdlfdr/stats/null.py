@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.messages import with_progress
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample, collect
@@ -58,6 +59,8 @@ def _to_unit(z: Floats) -> Floats:
 
 
 def _on_lattice(z: Floats) -> Floats:
+    # Larger values are folded into the last unit, where only equal ones tie.
+    z = np.where(np.abs(z) > MAX_Z, np.copysign(MAX_Z - MAX_Z / np.abs(z).clip(MAX_Z), z), z)
     return (_to_unit(z) * _LATTICE).round() / _LATTICE
 
 
@@ -132,7 +135,7 @@ class Statistics:
         """Which distinct values in the tails are heaps that stand apart, as fill values do."""
         tests = self.tests
         weight = tests.weights()
-        heap = (weight >= tests.each(ties.least_heap(tests.m))) & (np.abs(self.z) >= _FARTHEST_HEAP)
+        heap = (weight >= ties.SMALLEST_HEAP) & (np.abs(self.z) >= _FARTHEST_HEAP)
         at = np.flatnonzero(heap)
         ends = np.sort(self.z[at, None] * [_APPROACH, 1 / _APPROACH], axis=1)
         family = seg.group_ids(tests.start)[at]
@@ -142,6 +145,7 @@ class Statistics:
         # A cap has nothing beyond it, so a heap with tests on both sides need only stand out.
         is_inner = (at > tests.start[family]) & (at < tests.start[family + 1] - 1)
         stands_out = weight[at] > ties.HEAP_RATIO * ties.most_beside(tests, at)
+        stands_out &= weight[at] >= ties.least_heap(tests.m)[family]
         heap[at] = (others < _APART * weight[at]) | (is_inner & stands_out & (others < weight[at]))
         return heap
 
@@ -277,7 +281,7 @@ def fit(statistics: Statistics) -> Null:
     centre = fit_centre(statistics)
     mean, stretch, fits = np.empty((3, len(centre.mean)))
     batch = seg.CHUNK // (len(_EDGES) * 2 * len(_EFFECTS))
-    for first in range(0, len(mean), batch):
+    for first in with_progress(range(0, len(mean), batch), "null"):
         rows = slice(first, first + batch)
         edges = _to_unit(centre.mean[rows, None] + centre.sd[rows, None] * _EDGES)
         counts = np.diff(statistics.tests.families(first, first + batch).count(edges))

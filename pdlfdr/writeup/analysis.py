@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from itertools import islice
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from pdlfdr.advice import Advice
 from pdlfdr.aliases import Data, Keys, Spec
 from pdlfdr.api import calls, source
 from pdlfdr.api.between_families import for_column
@@ -18,11 +20,13 @@ from pdlfdr.api.effects import with_distributions
 from pdlfdr.api.options import taken_by
 from pdlfdr.api.scores import diagrams_of
 from pdlfdr.containers import keys
+from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.engine.assessment.diagram_views import Diagram
 from pdlfdr.engine.between_families import DIFFERENCE, ComparedColumn, differences
-from pdlfdr.engine.call import Call, Settings
+from pdlfdr.engine.call import Call, Request, Settings
+from pdlfdr.engine.checks.dependence import NarrowIntervals
 from pdlfdr.engine.effect_views import EffectsView
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.operations import Backend
@@ -30,22 +34,31 @@ from pdlfdr.engine.summary import AcrossRatios, Summary
 from pdlfdr.engine.views import Drawing, View
 from pdlfdr.inputs.statistics import ARGUMENTS, is_signed
 from pdlfdr.messages import (
+    DependenceWarning,
     GuessworkWarning,
     NullWarning,
+    ScoreWarning,
     StepWarning,
     TailWarning,
     WarningCollector,
+    with_progress,
 )
 from pdlfdr.stats.checks.finding import FEWEST
+from pdlfdr.stats.models.effects import Effects
 from pdlfdr.stats.models.method import Description
 from pdlfdr.stats.models.model import CONFIDENCE, Levels
-from pdlfdr.writeup import findings
+from pdlfdr.writeup import findings, results
 from pdlfdr.writeup.findings import Caution, Findings
+from pdlfdr.writeup.results import Results
 
 # These three limit the length of the page and its time, and change no number.
 MOST_IN_FULL = 3  # up to so many families get every figure
 _MOST_HISTOGRAMS = 6  # of more families, the largest get a histogram
 _MOST_CHECKED = 2000  # the calibration of more families is not checked
+# The level of the check of calibration: that of the other checks of a model, in checks/table.py.
+_CHECK_LEVEL = 0.01
+# That check has no power if a calibration error of this size could be noise. A round figure.
+_LARGEST_UNSEEN = 0.4
 SURE = 0.1  # the local false sign rate at which a sign is sure, as in plot.effects
 
 
@@ -62,6 +75,8 @@ class Analysis:
     clusters: list[Hashable]  # their names, with None for one that has none
     shown: tuple[int, ...]  # the families that get figures of their own
     views: list[View]
+    results: Results | None = None
+    is_moderated: bool | None = False  # the standard errors; None where that is not known
     weights: str | None = None  # in words, if the tests are weighted
     cautions: list[Caution] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
@@ -107,6 +122,13 @@ class Analysis:
         return is_gradual or self.levels.significance > (self.settings.reporting.selection_at or 1)
 
     @property
+    def ends_too_soon(self) -> bool:
+        """Whether a list of the top hits ends before the significant tests do."""
+        return self.settings.reporting.has_absent and bool(
+            self.table["fdr_significant"].isna().any()
+        )
+
+    @property
     def is_meta_analysis(self) -> bool:
         """Whether the families are so small that their pooled effects are what there is to say."""
         return bool(1 < self.table["n_tests"].max() < FEWEST)
@@ -118,15 +140,26 @@ class Analysis:
 
     @property
     def verdicts(self) -> pd.DataFrame:
-        """On the local FDR's calibration, by the position of each family that has one."""
+        """On the local FDR's calibration, by the position of each family in which it had power."""
         rows = [one.measures for one in self.diagrams if one.measures is not None]
         if not rows:
             return pd.DataFrame(columns=["fails", "notes", "calibration_p"])
-        return pd.concat(rows, ignore_index=True).dropna(subset="calibration_p")
+        verdicts = pd.concat(rows, ignore_index=True).dropna(subset="calibration_p")
+        return verdicts[verdicts["fails"] | (verdicts["ece_noise"] <= _LARGEST_UNSEEN)]
+
+    @property
+    def is_miscalibrated(self) -> bool:
+        """Whether the check of calibration failed in more families than chance would explain."""
+        from scipy.special import bdtrc
+
+        verdicts = self.verdicts
+        n_failed = int(verdicts["fails"].sum())
+        chance = bdtrc(n_failed - 1, len(verdicts), _CHECK_LEVEL) if n_failed else 1
+        return bool(chance <= _CHECK_LEVEL * (1 + 1e-9))
 
 
 def analyse(
-    data: Data, p: Spec, levels: Levels, cluster: Keys, options: Mapping[str, Any]
+    data: Data, p: Spec, levels: Levels, cluster: Keys, label: Spec, options: Mapping[str, Any]
 ) -> Analysis:
     heard = Findings()
     with heard.listen():
@@ -163,12 +196,17 @@ def analyse(
     with calls.sharing(
         name for name in [*options, "cluster", "confidence"] if name not in ARGUMENTS
     ):
-        parts.covariates()
-        parts.differences()
-        parts.calibration()
-        parts.selection()
-        parts.effects(p, options)
-        parts.null(options)
+        sections: list[Callable[[], None]] = [
+            parts.covariates,
+            parts.differences,
+            parts.calibration,
+            parts.selection,
+            partial(parts.effects, p, options),
+            partial(parts.null, options),
+            partial(parts.results, label, options),
+        ]
+        for section in with_progress(sections, "report"):
+            section()
     how = given.how
     result.cautions = findings.with_remedies(
         heard.cautions(summary.families),
@@ -177,6 +215,10 @@ def analyse(
         {"null": "theoretical"} if how and how.fits_null else {},
     )
     result.cautions = findings.for_absolute_values(result.cautions)
+    if result.is_miscalibrated:
+        failed = result.verdicts.query("fails")["notes"]
+        advice = {cast(int, g): Advice(f"the local FDR is {note}") for g, note in failed.items()}
+        result.cautions.append(Caution(ScoreWarning, advice))
     return result
 
 
@@ -191,10 +233,16 @@ class _Sections:
     call: Call
     result: Analysis
     heard: Findings
+    shrunken: dict[str, Column] = field(default_factory=dict)  # each test's effect
 
     @property
     def _is_few(self) -> bool:
         return self.result.families.n <= MOST_IN_FULL
+
+    @property
+    def _is_dependent(self) -> bool:
+        """Whether there is correlated noise that the intervals do not allow for."""
+        return self.heard.has(DependenceWarning) or self.heard.has_check(NarrowIntervals)
 
     @contextmanager
     def _optional(self, name: str, *refusals: type[Exception]) -> Iterator[None]:
@@ -217,7 +265,7 @@ class _Sections:
     def differences(self) -> None:
         result = self.result
         levels = result.levels
-        if self.heard.has(StepWarning) or self.heard.has(TailWarning):
+        if self.heard.has(StepWarning) or self.heard.has(TailWarning) or self._is_dependent:
             result.is_uncompared = result.table["fdr_significant"].count() > 1
             return
         for column in ("fdr_significant", "cautious_fdr"):
@@ -240,11 +288,11 @@ class _Sections:
             result.is_uncompared = True
 
     def calibration(self) -> None:
-        if self.result.families.n > _MOST_CHECKED:
+        if self.result.families.n > _MOST_CHECKED or self._is_dependent:
             return
         with self._optional("the check of calibration"), WarningCollector(silent=True):
             _, self.result.diagrams = diagrams_of(
-                self.backend, self.call, {"score": "local_fdr"}, self.result.confidence
+                self.backend, self.call, {"score": "local_fdr"}, 1 - _CHECK_LEVEL
             )
 
     def selection(self) -> None:
@@ -281,9 +329,15 @@ class _Sections:
             with self.heard.listen():
                 backend, call = calls.begin_with_effects(self.data, p, own, self.options["cluster"])
                 backend = backend.keeping(call)
-                self.result.rates = backend.summary(
-                    call, Levels(confidence=self.result.confidence)
-                ).table
+                fitted = backend.summary(call, Levels(confidence=self.result.confidence))
+            self.result.rates = fitted.table
+            if isinstance(fitted.model, Effects):
+                self.result.is_moderated = bool(len(fitted.model.fitted.variances.design))
+            elif {"estimate", "df"} <= {*given} and options.get("moderate") is not False:
+                self.result.is_moderated = None
+            if has_signs:
+                with WarningCollector(silent=True):
+                    self.shrunken = backend.columns(call, Request(("posterior_mean",)))
             self.result.of_effects = call.settings.estimator.method.describe()
             if "estimate" in given and own.get("signed", True) and self.result.is_meta_analysis:
                 with WarningCollector(silent=True):
@@ -292,6 +346,21 @@ class _Sections:
             if self._is_few:
                 with WarningCollector(silent=True):
                     self.result.effects = backend.effect_views(call, Drawing(Levels(SURE)))[1]
+
+    def results(self, label: Spec, options: Mapping[str, Any]) -> None:
+        table = self.call.table
+        given = (name for name in ("estimate", "z", "t", "r") if options.get(name) is not None)
+        raw = {
+            name: calls.column_or_constant(table, options[name], name) for name in islice(given, 1)
+        }
+        pi0 = self.result.table["pi0"].item() if self.result.families.n == 1 else None
+        is_by_p = (
+            not self.result.summary.codings and self.result.settings.reporting.selection_at is None
+        )
+        with self._optional("the strongest results"):
+            self.result.results = results.collect(
+                self.backend, self.call, label, raw | self.shrunken, pi0 if is_by_p else None
+            )
 
     def null(self, options: Mapping[str, Any]) -> None:
         how = self.result.source.how

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -14,19 +15,10 @@ from pdlfdr.messages import CAUTIOUS_ASSUMPTION, with_digits
 from pdlfdr.plot._text import names_of, rounded_up
 from pdlfdr.writeup import tables
 from pdlfdr.writeup.analysis import SURE, Analysis
+from pdlfdr.writeup.results import USUAL_Q
 
 _MOST_NAMED = 5
 _MOST_FOR_RANGE = 20  # among more families, the extremes are mostly noise
-
-
-def percent(share: float) -> str:
-    if 0 < share < 0.0005:
-        return "under 0.1%"
-    return f"{share:.1%}" if 0 < share < 0.0495 or 0.995 <= share < 0.9995 else f"{share:.0%}"
-
-
-def times(factor: float) -> str:
-    return "any number" if np.isinf(factor) else f"{factor:,.{2 if factor < 1.1 else 1}f}"
 
 
 def counted(n: float, one: str, many: str = "") -> str:
@@ -42,30 +34,24 @@ def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
     return " and ".join(filter(None, [mark.join(names[:-1]), *names[-1:]]))
 
 
-def _estimate(
-    found: Analysis, table: pd.DataFrame, column: str, form: Callable[[float], str] = percent
-) -> str | None:
+def _estimate(found: Analysis, table: pd.DataFrame, column: str) -> str | None:
     """One family's figure with its interval, or the range over several. None if there is none."""
     values = table[column].to_numpy(float)
     if np.isnan(values).all():
         return None
     names = names_of(found.families)
+    form = partial(tables.number, decimals=tables.decimals(table, column))
     low, high = int(np.nanargmin(values)), int(np.nanargmax(values))
-    if len(values) > 1:
-        if np.count_nonzero(~np.isnan(values)) == 1:
-            return f"{form(values[low])} in {names[low]}, the only family with an estimate"
-        if form(values[low]) == form(values[high]):
-            return f"{form(values[low])} in each family with an estimate"
-        if len(values) > _MOST_FOR_RANGE:
-            first, middle, third = map(
-                form, np.nanquantile(values, [0.25, 0.5, 0.75], method="lower")
-            )
-            return f"{middle} in the median family (the middle half: {first} to {third})"
-        return f"{form(values[low])} ({names[low]}) to {form(values[high])} ({names[high]})"
-    lower, upper = (table.get(column + end, [np.nan])[0] for end in ("_lower", "_upper"))
-    if not lower < upper:
-        return form(values[0])
-    return f"{form(values[0])} ({found.level} interval: {form(lower)} to {form(upper)})"
+    if len(values) == 1:
+        return tables.with_intervals(table, column)[0].replace("(", f"({found.level} interval: ")
+    if np.count_nonzero(~np.isnan(values)) == 1:
+        return f"{form(values[low])} in {names[low]}, the only family with an estimate"
+    if form(values[low]) == form(values[high]):
+        return f"{form(values[low])} in each family with an estimate"
+    if len(values) > _MOST_FOR_RANGE:
+        first, middle, third = map(form, np.nanquantile(values, [0.25, 0.5, 0.75], method="lower"))
+        return f"{middle} in the median family (the middle half: {first} to {third})"
+    return f"{form(values[low])} ({names[low]}) to {form(values[high])} ({names[high]})"
 
 
 def _pooled(analysis: Analysis) -> list[str]:
@@ -102,8 +88,8 @@ def _false_positives(found: Analysis) -> list[str]:
     if found.families.n > 1:
         tests += f" in {found.families.n:,} families"
     are = "is" if n_significant == 1 else "are"
-    ends_too_soon = reporting.has_absent and table["fdr_significant"].isna().any()
-    count = "at least " * bool(ends_too_soon) + f"{n_significant:,}"
+    ends_too_soon = found.ends_too_soon
+    count = "at least " * ends_too_soon + f"{n_significant:,}"
     said = [f"Of {tests}, {count} {are} significant (p ≤ {found.significance:g})."]
     if reporting.truncation <= found.levels.significance and not ends_too_soon:
         said = [f"There {are} {tests} with p ≤ {reporting.truncation:g}."]
@@ -116,7 +102,7 @@ def _false_positives(found: Analysis) -> list[str]:
         said.append(_correction(found))
         if cautious := _estimate(found, table, "cautious_fdr"):
             said.append(
-                f"The cautious reading, from the significant results alone, is {cautious}. "
+                f"The cautious estimate, from the significant results alone, is {cautious}. "
                 f"{CAUTIOUS_ASSUMPTION} The first tends to err low and the second high, so report "
                 "both."
             )
@@ -141,7 +127,7 @@ def _correction(found: Analysis) -> str:
 def _discoveries(found: Analysis) -> list[str]:
     table = found.table
     n = table["n_discoveries"].sum()
-    chance = f"{100 * found.levels.alpha:g}%"
+    chance = f"{found.levels.alpha:g}"
     noun = "discovery" if n == 1 else "discoveries"
     largest = table["p_threshold"].iloc[0] if found.families.n == 1 else np.nan
     up_to = "" if np.isnan(largest) else f" (p ≤ {rounded_up(largest)})"
@@ -162,11 +148,36 @@ def _discoveries(found: Analysis) -> list[str]:
     return said
 
 
+def _beside_adjusted(found: Analysis) -> list[str]:
+    if found.results is None or (adjusted := found.results.adjusted) is None:
+        return []
+    said = [
+        f'The table\'s own column "{adjusted.name}" is at most {USUAL_Q} for '
+        f"{counted(adjusted.n_theirs, 'test')}, and our q-value for {adjusted.n_ours:,}."
+    ]
+    if adjusted.n_ours != adjusted.n_theirs == adjusted.n_with_pi0_of_one:
+        said.append(
+            "That column has the count of Benjamini and Hochberg, who take the share of nulls as "
+            f"1; we take it as {_estimate(found, found.table[['pi0']], 'pi0')}."
+        )
+    elif adjusted.n_ours != adjusted.n_theirs:
+        said.append(
+            "The two differ in their method or in the tests that they are adjusted over: we use "
+            f"{'each family on its own' if found.families.n > 1 else 'all the rows'}, with the "
+            "share of nulls in the table below."
+        )
+    return [
+        *said,
+        "Both limit the false share of a whole list. The discoveries follow another rule, a limit "
+        "on each test's own probability, and so their number differs.",
+    ]
+
+
 def _differences(found: Analysis) -> list[str]:
     if found.is_uncompared:
         return [
-            "The families are not compared while a finding on selection or on typed bounds is "
-            "open: stricter selection makes a family look cleaner."
+            "The families are not compared while a finding on selection, censored p-values or "
+            "correlated noise is open: each can pass for a difference."
         ]
     if not found.differences:
         return []
@@ -206,26 +217,14 @@ def _signs(found: Analysis) -> list[str]:
             )
     if np.isinf(rates["exaggeration"]).any():
         said.append("Their effects may all be zero" + " in some families" * (len(rates) > 1) + ".")
-    elif factor := _estimate(found, rates, "exaggeration", times):
+    elif factor := _estimate(found, rates, "exaggeration"):
         said.append(f"Their estimates are too large by a factor of {factor}.")
     if again := _estimate(found, rates, "replication_rate"):
         said.append(f"The share that an exact repeat would find again, at p ≤ 0.05, is {again}.")
     if found.effects:
         n_sure = sum(view.n_sure for view in found.effects if view)
-        said.append(
-            f"The chance of a wrong sign is at most {percent(SURE)} for {counted(n_sure, 'test')}."
-        )
+        said.append(f"The chance of a wrong sign is at most {SURE} for {counted(n_sure, 'test')}.")
     return said
-
-
-def is_miscalibrated(found: Analysis) -> bool:
-    """Whether the check of calibration failed in more families than chance would explain."""
-    from scipy.special import bdtrc
-
-    limit = 1 - found.confidence
-    verdicts = found.verdicts
-    failed = int(verdicts["fails"].sum())
-    return failed > 0 and bool(bdtrc(failed - 1, len(verdicts), limit) <= limit * (1 + 1e-9))
 
 
 def calibration(found: Analysis) -> str:
@@ -242,7 +241,7 @@ def calibration(found: Analysis) -> str:
         how = failed["verdict"].iloc[0].value
         return f"found it {how} (p {_relation(failed['calibration_p'].iloc[0])})"
     count = f"found an error in {len(failed):,} of {len(verdicts):,} families"
-    return count if is_miscalibrated(found) else f"{count}, which chance could explain"
+    return count if found.is_miscalibrated else f"{count}, which chance could explain"
 
 
 def _relation(p: float) -> str:
@@ -252,7 +251,7 @@ def _relation(p: float) -> str:
 
 def _calibration(found: Analysis) -> list[str]:
     if not len(found.verdicts):
-        return []
+        return ["There are too few tests to check the local FDR."] * bool(found.diagrams)
     return [
         f"A check of the local FDR on held-out tests {calibration(found)}.",
         "That check cannot see a wrong share of nulls, or nulls that are not uniform.",
@@ -269,5 +268,13 @@ def alarm(found: Analysis) -> str:
 
 
 def paragraphs(found: Analysis) -> list[str]:
-    parts = (_pooled, _false_positives, _differences, _discoveries, _signs, _calibration)
+    parts = (
+        _pooled,
+        _false_positives,
+        _differences,
+        _discoveries,
+        _beside_adjusted,
+        _signs,
+        _calibration,
+    )
     return [" ".join(said) for part in parts if (said := part(found))]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -91,15 +91,11 @@ def _literal(value: object) -> str:
     return text if len(text) <= _LONGEST_VALUE else ""
 
 
-def described(one: Caution, found: Analysis, *, with_effect: bool) -> str:
-    """What was seen and where; and if asked, what that does to the results."""
+def _described(one: Caution, found: Analysis) -> str:
+    """What was seen and where, and what that does to the results."""
 
     def said(advice: Advice) -> str:
-        return (
-            f"{advice.seen} {advice.effect}".strip()
-            if with_effect
-            else advice.seen.rstrip(".,:") + "."
-        )
+        return f"{advice.seen} {advice.effect}".strip()
 
     example, _ = one.typical()
     advice = one.advice[example]
@@ -114,14 +110,14 @@ def described(one: Caution, found: Analysis, *, with_effect: bool) -> str:
     elif len(concerned) > 1:
         where = f"{len(concerned):,} of {n:,} families ({answer.listed(concerned)})"
     figures_differ = len({said(advice) for advice in one.advice.values()}) > 1
-    whose = f" These figures are those of {names[example]}." * figures_differ
-    return f"In {where}, {said(advice)}{whose}"
+    whose = f" (with the figures of {names[example]})" * figures_differ
+    return f"In {where}{whose}, {said(advice)}"
 
 
 def items(found: Analysis, code: Code) -> list[Item]:
     every = []
     for one in found.cautions:
-        text = described(one, found, with_effect=True)
+        text = _described(one, found)
         example, others = one.typical()
         if one.check is not None and one.check.counts_discoveries:
             text += f" The check makes its own count, at a local FDR of {ALPHA}."
@@ -131,14 +127,4 @@ def items(found: Analysis, code: Code) -> list[Item]:
         every.append(
             Item(TITLES[one.kind], text, remedies, one.kind is None or not one.casts_doubt)
         )
-    if answer.is_miscalibrated(found):
-        failed = found.verdicts.query("fails")
-        worst: Hashable = failed["calibration_p"].idxmin()
-        where = f"In {names_of(found.families)[worst]}, the" if found.families.n > 1 else "The"  # type: ignore[call-overload]
-        text = f"{where} local FDR is {failed['notes'][worst]}"  # type: ignore[call-overload]
-        if len(failed) > 1:
-            text += (
-                f" The check fails in {len(failed) - 1:,} more; evaluate(confidence=) lists them."
-            )
-        every.append(Item("Calibration", text, [], True))
     return every + [Item("Left out", text, [], True) for text in found.left_out]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +15,7 @@ from pdlfdr.engine.views import View
 from pdlfdr.plot import _covariates, _diagram, _effects, _fit, _null, _selection, _sensitivity
 from pdlfdr.plot._forest import Forest
 from pdlfdr.plot._text import Corner, add_legend, inches_for, label_axes, n_lines, names_of
-from pdlfdr.writeup import answer, findings
+from pdlfdr.writeup import answer, findings, tables
 from pdlfdr.writeup.analysis import MOST_IN_FULL, SURE, Analysis
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_DRAWING = threading.Lock()
 _PANEL = (4.0, 3.3)  # in inches
 _DOTS_PER_INCH = 160
 _PIXELS_PER_INCH = 84  # at which a picture is shown, if the screen has room
@@ -36,9 +38,16 @@ class Picture(NamedTuple):
     height: int
     caption: str
     description: str  # for a reader who cannot see it
+    is_map: bool = False  # which stands with the answer
 
 
 def draw(found: Analysis) -> list[Picture]:
+    """Matplotlib's style is global, so two threads at once would restore it wrongly."""
+    with _DRAWING:
+        return _draw(found)
+
+
+def _draw(found: Analysis) -> list[Picture]:
     """On white, whatever the user's style; but in their fonts, which may have their alphabet."""
     import matplotlib
     import matplotlib.style
@@ -48,7 +57,7 @@ def draw(found: Analysis) -> list[Picture]:
     with matplotlib.style.context(["default", kept]), warnings.catch_warnings():
         # The captions and the tables have every name as text.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        return [*_forests(found), *_families(found), *_of_covariates(found)]
+        return [*_map(found), *_forests(found), *_families(found), *_of_covariates(found)]
 
 
 def _new(size: tuple[float, float]) -> Figure:
@@ -97,6 +106,29 @@ def _shortened(value: object) -> object:
     )
 
 
+def _map(found: Analysis) -> Iterator[Picture]:
+    if found.results is None or (field := found.results.map) is None:
+        return
+    y, x = (field[dim] for dim in field.dims)
+    figure = _new((7.5, 4.2))
+    ax = figure.subplots()
+    shading = ax.pcolormesh(x, y, field, cmap="Blues_r", vmin=0, vmax=1, shading="nearest")
+    alpha = found.levels.alpha
+    if 0 < (is_discovery := field <= alpha).sum() < field.size:
+        ax.contour(x, y, is_discovery.astype(float), [0.5], colors="#d55e00", linewidths=0.9)
+    figure.colorbar(shading, label="Local FDR")
+    ax.set_facecolor("0.7")
+    label_axes(ax, str(x.name), str(y.name))
+    fixed = [f"{name} = {one.values}" for name, one in field.coords.items() if one.ndim == 0]
+    caption = (
+        f"The local FDR{' at ' * bool(fixed)}{answer.listed(fixed)}. An orange line surrounds any "
+        f"discoveries, where it is at most {alpha:g}. Grey cells have no test."
+    )
+    yield _saved(figure, caption, f"A map of the local FDR over {x.name} and {y.name}.")._replace(
+        is_map=True
+    )
+
+
 def _forests(found: Analysis) -> Iterator[Picture]:
     keys = found.families.keys
     if keys is None or len(keys) < 2:
@@ -120,7 +152,10 @@ def _forests(found: Analysis) -> Iterator[Picture]:
         handles = forest.draw(figure.subplots())
         if forest.hue:
             add_legend(figure, handles, loc="outside lower center")
-        low, high = (answer.percent(end) for end in table[column].iloc[rows].agg(["min", "max"]))
+        low, high = (
+            tables.number(end, tables.decimals(table, column))
+            for end in table[column].iloc[rows].agg(["min", "max"])
+        )
         yield _saved(
             figure,
             f"The {words} in {which}. Do not judge differences by whether the bars overlap.",
@@ -152,7 +187,7 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
     if selected is not None and selected.z_histogram is not None:
         yield _panel(
             lambda ax: _selection.draw_selection(ax, selected),
-            _selection.LABELS,
+            _selection.labels(bool(found.weights)),
             "the fit of selection. The solid line should follow the bars.",
             "A histogram of absolute z, with its fit and the tests that the fit says were left "
             f"out. The selection ratio is {selected.ratio:.2g}.",

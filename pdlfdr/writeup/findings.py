@@ -83,6 +83,9 @@ class Findings:
     def has(self, kind: Kind) -> bool:
         return any(own is kind for recorded in self._recorded for own, _ in recorded)
 
+    def has_check(self, check: type[Check[Any, Any]]) -> bool:
+        return any(isinstance(one.check, check) for one in self.cautions(Families(ONLY, None)))
+
     def cautions(self, families: Families) -> list[Caution]:
         """Each finding once, whichever calls made it. Those that cast doubt come first."""
         found: dict[tuple[Kind, Hashable], Caution] = {}

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 from unicodedata import normalize
 
+import numpy as np
+
 from pdlfdr._version import __version__
 from pdlfdr.containers.by_group import GroupValues
-from pdlfdr.writeup import answer, cautions
+from pdlfdr.stats.models.pooling import Shrunk
+from pdlfdr.writeup import answer, limitations
 from pdlfdr.writeup.analysis import SURE, Analysis
 from pdlfdr.writeup.answer import counted, listed
-from pdlfdr.writeup.findings import Caution
 
 
 class Work(NamedTuple):
@@ -23,7 +25,8 @@ class Work(NamedTuple):
 _Said: TypeAlias = Iterator[str | Work]
 
 _BARTOS = Work("Bartoš and Schimmack (2022), Meta-Psychology 6, MP.2021.2720.")
-_EFRON = Work("Efron (2004), J. Am. Stat. Assoc. 99, 96-104.")
+_EFRON = Work("Efron (2007), Ann. Statist. 35, 1351-1377.")
+_SMYTH = Work("Smyth (2004), Stat. Appl. Genet. Mol. Biol. 3, article 3.")
 _GELMAN = Work("Gelman and Carlin (2014), Perspect. Psychol. Sci. 9, 641-651.")
 _MATHUR = Work("Mathur and VanderWeele (2020), J. R. Stat. Soc. C 69, 1091-1119.")
 _SIDAK = Work("Šidák (1967), J. Am. Stat. Assoc. 62, 626-633.")
@@ -48,14 +51,14 @@ _STATISTICS = {
     "neg_log10": "their negative logarithms",
 }
 _NULLS = {
-    "empirical": "a normal null fitted to the centre of the statistics (Efron 2004)",
-    "conservative": "a normal null fitted to the centre of the statistics (Efron 2004), with an SD "
+    "empirical": "a normal null fitted to the centre of the statistics (Efron 2007)",
+    "conservative": "a normal null fitted to the centre of the statistics (Efron 2007), with an SD "
     "of at least 1",
 }
 _PI0 = {
-    "storey": "Storey's estimator (Storey et al. 2004), with λ = 1 − m^(−1/5) for m tests",
+    "storey": "the method of Storey et al. (2004), with the threshold 1 - m^(-1/5) for m tests",
     "smoother": "the smoother of Storey and Tibshirani (2003)",
-    "bootstrap": "Storey's estimator, with λ chosen by its bootstrap error (Storey et al. 2004)",
+    "bootstrap": "the method of Storey et al. (2004), with the threshold chosen by the bootstrap",
 }
 
 
@@ -129,7 +132,8 @@ def _reporting(found: Analysis) -> _Said:
     if settings.ratio is None:
         yield (
             f"We allowed for selective reporting near p = {at:g}. The chance of being reported was "
-            "modelled as w(z) = 1/k + (1 − 1/k) Φ((|z| − c) / s), which includes the step of "
+            "modelled as w(z) = 1/k + (1 - 1/k) Phi((|z| - c) / s), with Phi the normal "
+            "distribution function. That includes the step of "
             "Mathur and VanderWeele (2020), and each result was weighted by 1 / w. We estimated k, "
             "c and s from the histogram of |z|, as a mixture of z and t tests multiplied by w"
             f"{', pooling them partially over the families' * settings.estimator.method.pools}; "
@@ -143,8 +147,8 @@ def _reporting(found: Analysis) -> _Said:
         )
     if found.table["cautious_fdr"].count():
         yield (
-            f"As a cautious reading, we also used the results with p ≤ {at:g} alone, which assumes "
-            "a local FDR of 100% at that cut-off."
+            f"For a cautious estimate, we also used the results with p ≤ {at:g} alone, which "
+            "assumes a local FDR of 100% at that cut-off."
         )
 
 
@@ -154,7 +158,7 @@ def _fit(found: Analysis) -> _Said:
     how = description.how
     if names := [str(one.name) for one in found.summary.codings]:
         how += f", with {listed(names, 200)} as {'covariates' if names[1:] else 'a covariate'}"
-    if found.families.n > 1:
+    if np.count_nonzero(found.table["n_tests"]) > 1:
         how += f", {description.families}"
     yield (
         "The local false discovery rate (local FDR), the probability that a test's null hypothesis "
@@ -171,11 +175,14 @@ def _fit(found: Analysis) -> _Said:
     else:
         share = f"estimated by {_PI0['storey' if pi0 == 'auto' else pi0]}"
         yield _STOREY_2003 if pi0 == "smoother" else _STOREY
+    if isinstance(found.summary.model, Shrunk) and not isinstance(pi0, float):
+        share += ", and then shrunk toward that of all families together"
     yield f"The share of true nulls, whose p-values were taken as uniform, was {share}."
     table = found.table
     yield (
         f"Tests with p ≤ {found.significance:g} counted as significant "
-        f"(n = {table['n_significant'].sum():,}), and those with a local FDR of at most "
+        f"({'at least' if found.ends_too_soon else 'n ='} {table['n_significant'].sum():,}), and "
+        "those with a local FDR of at most "
         f"{found.levels.alpha:g} as discoveries (n = {table['n_discoveries'].sum():,})."
     )
     dependence = "assume independent tests"
@@ -207,6 +214,8 @@ def _further(found: Analysis) -> _Said:
     if len(found.verdicts):
         outcome = answer.calibration(found)
         yield f"A check of the local FDR's calibration by two-fold cross-fitting {outcome}."
+    elif found.diagrams:
+        yield "There were too few independent tests to check the local FDR's calibration."
     if found.rates is None or found.of_effects is None:
         return
     results = counted(found.rates["n_significant"].sum(), "result")
@@ -218,6 +227,13 @@ def _further(found: Analysis) -> _Said:
         "expected rate of replication at p ≤ 0.05 (Bartoš and Schimmack 2022)."
     )
     yield from (_GELMAN, _BARTOS, *map(Work, found.of_effects.references))
+    if found.is_moderated is not False:
+        yield (
+            "For that model alone, the standard errors were moderated (Smyth 2004)"
+            + ", unless they showed that this had been done" * (found.is_moderated is None)
+            + "."
+        )
+        yield _SMYTH
     if found.pooled is not None:
         yield (
             "The estimates were pooled in a random-effects model, by restricted maximum likelihood "
@@ -226,27 +242,13 @@ def _further(found: Analysis) -> _Said:
         yield Work("Viechtbauer (2005), J. Educ. Behav. Stat. 30, 261-293.")
     if found.effects:
         n_sure = sum(view.n_sure for view in found.effects if view)
-        yield f"Signs counted as sure at a local false sign rate ≤ {SURE} (n = {n_sure:,})."
-
-
-def _open(found: Analysis) -> _Said:
-    def text(one: Caution) -> str:
-        return cautions.described(one, found, with_effect=False)
-
-    said = [text(one) for one in found.cautions if one.kind is not None and one.casts_doubt]
-    if len(said) == 1:
-        yield f"The software's checks left one finding open. {said[0]}"
-    elif said:
-        yield f"The software's checks left {len(said)} findings open."
-        yield from (f"({i}) {own}" for i, own in enumerate(said, 1))
-    if notes := [text(one) for one in found.cautions if one.kind is None]:
-        yield f"The software {'also ' * bool(said)}made {counted(len(notes), 'milder note')}."
-        yield from notes
+        yield f"The local false sign rate was at most {SURE} for {counted(n_sure, 'test')}."
 
 
 def write(found: Analysis) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    said = [item for part in (_data, _reporting, _fit, _further, _open) for item in part(found)]
+    parts = (_data, _reporting, _fit, _further, limitations.sentences)
+    said = [item for part in parts for item in part(found)]
     works = {item.text for item in said if isinstance(item, Work)}
     paragraph = " ".join(item for item in said if isinstance(item, str))
     return paragraph, sorted(

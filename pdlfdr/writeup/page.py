@@ -24,6 +24,7 @@ _MOST_LETTERS = 450_000  # of one table's markup
 _MOST_PRINTED = 25
 _LONG = 40  # a table with more rows scrolls within the page
 _WIDTH = 100
+_LONGEST_NAME = 60  # in the text
 
 # Every rule is scoped, and colours are inherited or translucent, so the page suits any notebook.
 _STYLE = """
@@ -49,7 +50,7 @@ color:inherit;padding:.3em 0}
 .pdlfdr-report td,.pdlfdr-report th{padding:.3em .5em;text-align:right;vertical-align:top;
 border-bottom:1px solid #8885;white-space:normal}
 .pdlfdr-report thead th{vertical-align:bottom;border-bottom:2px solid #888}
-.pdlfdr-report td span{white-space:nowrap}
+.pdlfdr-report td:not(.words){white-space:nowrap}
 .pdlfdr-report .words{text-align:left;min-width:7em;max-width:20em;overflow-wrap:anywhere}
 .pdlfdr-report tbody th{font-weight:400}
 .pdlfdr-report dl,.pdlfdr-report figcaption,.pdlfdr-report .small{font-size:.85em}
@@ -89,6 +90,7 @@ class Content(NamedTuple):
 
     alarm: str
     answer: Sequence[str]
+    top: Sheet | None
     items: Sequence[Item]
     sheets: Sequence[Sheet]
     level: str  # of the intervals
@@ -110,14 +112,6 @@ def _item(item: Item) -> str:
     return f'<div class="finding{" mild" * item.is_mild}">{inner}</div>'
 
 
-def _figure(text: str) -> str:
-    """A cell that may break before its interval, and nowhere else."""
-    parts = escape(text).replace(" (", "\n(").split("\n")
-    return " ".join(
-        f"<span>{part}</span>" if " " in part or "(" in part else part for part in parts
-    )
-
-
 def _sheet(sheet: Sheet, level: str) -> str:
     table = _shown(sheet)
     is_words = [i < sheet.n_keys or name == OPEN for i, name in enumerate(table.columns)]
@@ -130,7 +124,7 @@ def _sheet(sheet: Sheet, level: str) -> str:
     for row in table.head(_MOST_ROWS).itertuples(index=False, name=None):
         cells = [f'<th scope="row" class="words">{escape(key)}</th>' for key in row[: sheet.n_keys]]
         cells += [
-            _tag("td", text, "words") if words else f"<td>{_figure(text)}</td>"
+            _tag("td", text, "words") if words else _tag("td", text)
             for text, words in list(zip(row, is_words, strict=True))[sheet.n_keys :]
         ]
         rows.append(f"<tr>{''.join(cells)}</tr>")
@@ -140,7 +134,9 @@ def _sheet(sheet: Sheet, level: str) -> str:
         f"<div>{_tag('dt', name + ':')} {_tag('dd', meaning + '.')}</div>"
         for name, meaning in sheet.legend.items()
     )
-    remark = f"Brackets hold {level} intervals. {_rest(len(rows), len(table))}"
+    remark = f"Brackets hold {level} intervals. " * sheet.has_intervals + _rest(
+        len(rows), len(table)
+    )
     kind = "scroll" + " long" * (len(rows) > _LONG)
     return (
         f'<div class="{kind}" tabindex="0" role="region" aria-label="{escape(sheet.title)}">'
@@ -175,6 +171,7 @@ def _has_code(content: Content) -> bool:
 def as_fragment(content: Content, pictures: Sequence[Picture]) -> str:
     """For a notebook. The two last classes keep it from reading dollar signs as mathematics."""
     lead, *others = content.answer
+    others_drawn = (_picture(one) for one in pictures if not one.is_map)
     parts = [
         f"<style>{_STYLE}</style>",
         '<div class="pdlfdr-report tex2jax_ignore mathjax_ignore">',
@@ -182,13 +179,15 @@ def as_fragment(content: Content, pictures: Sequence[Picture]) -> str:
         _tag("p", lead, "lead"),
         _tag("p", content.alarm, "alarm") * bool(content.alarm),
         *(_tag("p", text) for text in others),
+        _sheet(content.top, content.level) if content.top else "",
+        *(_picture(one) for one in pictures if one.is_map),
         _tag("h2", _CAREFUL),
         *(list(map(_item, content.items)) or [_tag("p", _ALL_CLEAR)]),
         _tag("p", _OF_DATA, "small") * _has_code(content),
         _tag("h2", "Tables" if content.sheets[1:] else "Table"),
         *(_sheet(sheet, content.level) for sheet in content.sheets),
         _tag("h2", "Figures"),
-        f'<div class="figures">{"".join(map(_picture, pictures))}</div>',
+        f'<div class="figures">{"".join(others_drawn)}</div>',
         _tag("h2", "Methods"),
         _tag("p", content.methods),
         f'<ul class="small">{"".join(_tag("li", one) for one in content.references)}</ul>',
@@ -208,13 +207,35 @@ def _filled(text: str, first: str = "", rest: str = "") -> str:
     )
 
 
-def _blocks(content: Content) -> Iterator[str]:
-    def heading(text: str) -> str:
-        return f"{text}\n{'-' * len(text)}"
+def _heading(text: str) -> str:
+    return f"{text}\n{'-' * len(text)}"
 
+
+def _printed(sheet: Sheet, level: str) -> Iterator[str]:
+    """Each family has one line, however long."""
+    table = _shown(sheet).head(_MOST_PRINTED)
+    columns = [[name, *table.iloc[:, i]] for i, name in enumerate(table.columns)]
+    columns[: sheet.n_keys] = [list(map(_one_line, column)) for column in columns[: sheet.n_keys]]
+    for i, column in enumerate(columns):
+        width = max(map(len, column))
+        column[:] = [
+            cell.ljust(width) if i < sheet.n_keys else cell.rjust(width) for cell in column
+        ]
+    yield _heading(sheet.title + f", with {level} intervals" * sheet.has_intervals)
+    lines = map("  ".join, zip(*columns, strict=True))
+    yield "\n".join([*lines, _rest(len(table), len(sheet.table))]).rstrip()
+
+
+def _one_line(name: str) -> str:
+    text = " ".join(name.split())
+    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
+
+
+def _blocks(content: Content) -> Iterator[str]:
     lead, *others = content.answer
     yield from map(_filled, filter(None, [lead, content.alarm, *others]))
-    yield heading(_CAREFUL)
+    yield from _printed(content.top, content.level) if content.top else ()
+    yield _heading(_CAREFUL)
     for item in content.items:
         lines = [_filled(f"{item.title}. {item.text}", "* ", "  ")]
         for words, code in item.remedies:
@@ -223,13 +244,8 @@ def _blocks(content: Content) -> Iterator[str]:
     if not content.items:
         yield _ALL_CLEAR
     for sheet in content.sheets:
-        table = _shown(sheet).head(_MOST_PRINTED)
-        if keys := list(table.columns[: sheet.n_keys]):
-            table = table.set_index(keys)
-        text = table.to_string(index=bool(keys), line_width=_WIDTH, index_names=False)
-        yield heading(f"{sheet.title}, with {content.level} intervals")
-        yield f"{text}\n{_rest(len(table), len(sheet.table))}".rstrip()
-    yield heading("Methods")
+        yield from _printed(sheet, content.level)
+    yield _heading("Methods")
     yield _filled(content.methods)
     yield "\n".join(_filled(one, "", "  ") for one in content.references)
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import shutil
+import uuid
 from functools import cached_property
 from pathlib import Path
 from typing import Unpack
@@ -26,11 +28,24 @@ class Report:
         self._content = page.Content(
             answer.alarm(found),
             answer.paragraphs(found),
+            tables.strongest(found),
             cautions.items(found, code),
             tables.sheets(found),
             found.level,
             *methods.write(found),
         )
+
+    @property
+    def top(self) -> pd.DataFrame:
+        """The 20 strongest results, by their local FDR and then by their p-value.
+
+        After any keys come ``name``, ``p_value``, ``local_fdr`` and ``q_value``. With statistics
+        that have a sign, the estimate or the statistic follows, and then ``posterior_mean``, the
+        shrunken effect of ``add_effects``.
+        """
+        if self._found.results is None:
+            raise NotImplementedError(" ".join(self._found.left_out))
+        return self._found.results.top.copy()
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -45,14 +60,14 @@ class Report:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The summary as text, for ``to_latex(escape=True)``, ``to_markdown`` or ``to_excel``."""
+        """The summary as text, for LaTeX, Markdown or Excel: the manual has a recipe for each."""
         return self._content.sheets[0].table.copy()
 
     @property
     def methods(self) -> str:
         """A paragraph on what was run and what was left open, and then its references."""
         content = self._content
-        return "\n".join([content.methods, "", "References", *content.references])
+        return printable("\n".join([content.methods, "", "References", *content.references]))
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The whole report as one page, which needs no network and no script.
@@ -60,7 +75,7 @@ class Report:
         Parameters
         ----------
         path : str or path, optional
-            A file to write it to.
+            A file to write it to. If that fails, an older file stays as it was.
 
         Returns
         -------
@@ -69,7 +84,7 @@ class Report:
         """
         text = page.as_page(self._content, self._pictures)
         if path is not None:
-            Path(path).expanduser().write_text(text, encoding="utf-8", newline="\n")
+            _write_whole(Path(path).expanduser(), text.encode())
         return text
 
     @cached_property
@@ -83,7 +98,27 @@ class Report:
         return printable(page.as_text(self._content))
 
 
+def _write_whole(path: Path, content: bytes) -> None:
+    """Write beside the file, and rename. A device or a pipe can only be written to."""
+    if path.exists() and not path.is_file():
+        path.write_bytes(content)
+        return
+    path = path.resolve()  # so that a link stays one
+    draft = path.with_name(f".{uuid.uuid4().hex}.html")
+    try:
+        draft.write_bytes(content)
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        error.filename = str(path)
+        raise
+
+
 @public(
+    label="The column that names each result in top. By default it is a text index, or else the "
+    "first column of distinct text, or else the index; on xarray, the coordinates.",
     p="The column or variable of p-values. By default they are computed from any test statistics "
     "that are passed, or else are the only column with a usual name.",
     confidence="The level of the intervals in the report. Without interval_level=, it is also "
@@ -97,6 +132,7 @@ def report(
     significance: float = 0.05,
     confidence: float | None = 0.95,
     cluster: Keys = None,
+    label: Spec = None,
     **options: Unpack[ReportOptions],
 ) -> Report:
     """The first call on a new table and the last before a paper: results, cautions and methods.
@@ -109,7 +145,7 @@ def report(
     Returns
     -------
     Report
-        It has ``findings``, ``table``, ``methods`` and ``to_html``.
+        It has ``top``, ``findings``, ``table``, ``methods`` and ``to_html``.
 
     Examples
     --------
@@ -123,8 +159,8 @@ def report(
     levels = calls.levels(alpha, significance, 0.95 if confidence is None else confidence)
     own = source.readable_twice(options)
     checked(own)
-    found = analyse(data, p, levels, cluster, own)
-    arguments = {"p": p, **own, "cluster": cluster}
+    found = analyse(data, p, levels, cluster, label, own)
+    arguments = {"p": p, **own, "cluster": cluster, "label": label}
     for name, value in vars(levels).items():
         if value != report.__signature__.parameters[name].default:  # type: ignore[attr-defined]
             arguments[name] = value

@@ -15,7 +15,17 @@ from pdlfdr.writeup.analysis import Analysis
 
 MISSING = "–"
 OPEN = "Open findings"
-_LEAST = 0.001  # a smaller share is written as a bound
+_LEAST = 0.001  # a smaller p-value is written as a bound
+_MOST_DECIMALS = 4
+_ENDS = ("", "_lower", "_upper")
+_HEADINGS = {
+    "name": "Name",
+    "p_value": "p-value",
+    "local_fdr": "Local FDR",
+    "q_value": "q-value",
+    "estimate": "Estimate",
+    "posterior_mean": "Shrunken effect",
+}
 READINGS = {"fdr_significant": "corrected", "cautious_fdr": "cautious"}
 
 
@@ -26,44 +36,57 @@ class Sheet(NamedTuple):
     table: pd.DataFrame
     n_keys: int
     legend: Mapping[str, str]
+    has_intervals: bool = True
 
 
-def with_interval(value: float, lower: float = np.nan, upper: float = np.nan) -> str:
-    """Two decimals, or three for a small value; and any interval, as in "0.05 (0.02–0.11)"."""
-    if np.isnan(value):
-        return MISSING
-    digits = 3 if 0 < abs(value) < 0.0095 else 2 if abs(value) < 9.995 else 1
-
-    def one(number: float) -> str:
-        if np.isinf(number):
-            return "unbounded"
-        return f"< {_LEAST}" if 0 < number < _LEAST / 2 else f"{number:.{digits}f}"
-
-    if np.isnan(lower + upper) or lower == upper:
-        return one(value)
-    start = f"{lower:.{digits}f}"
-    return (
-        f"{one(value)} ({start}{'–' if upper < np.inf else ' to '}{one(upper).replace('< ', '')})"
-    )
+def decimals(table: pd.DataFrame, name: str) -> int:
+    """For a whole column: enough to tell each interval's ends apart, and to show a small value."""
+    ends = table[[name + end for end in _ENDS if name + end in table]].to_numpy(float)
+    ends = np.where(np.isinf(ends), np.nan, ends)
+    sizes = np.abs(ends[:, 0])
+    halves = (ends[:, -1] - ends[:, 1]) / 2 if ends.shape[1] > 1 else sizes
+    least = min(halves[halves > 0].min(initial=np.inf), np.median([*sizes[sizes > 0], 1]))
+    fewest = 1 if sizes[sizes > 0].min(initial=np.inf) >= 10 else 2
+    return int(np.clip(-np.floor(np.log10(least)), fewest, _MOST_DECIMALS))
 
 
-def _differences(table: pd.DataFrame) -> list[str]:
-    """With signs, and "to" for the dash, which would read as a minus."""
-    rows = table[["difference", "difference_lower", "difference_upper"]].to_numpy(float)
-    digits = 3 if (np.abs(rows[:, 1:]) < 0.005).any() or (np.ptp(rows, axis=1) < 0.05).any() else 2
-    return [
-        MISSING if np.isnan(row[0]) else "{:+.{n}f} ({:+.{n}f} to {:+.{n}f})".format(*row, n=digits)
-        for row in rows
-    ]
+def number(value: float, decimals: int, sign: str = "") -> str:
+    """A positive value that would read as 0 is written as a bound, and 0 has no sign."""
+    if np.isinf(value):
+        return "unbounded"
+    if round(value, decimals) == 0:
+        return (
+            f"< {10.0**-decimals:.{decimals}f}" if value > 0 and not sign else f"{0:.{decimals}f}"
+        )
+    return f"{value:{sign},.{decimals}f}"
+
+
+def with_intervals(table: pd.DataFrame, name: str, sign: str = "") -> list[str]:
+    """A column's figures, as in "0.05 (0.02–0.11)". Beside signs, "to" takes the dash's place."""
+    places = decimals(table, name)
+
+    def cell(value: float, lower: float = np.nan, upper: float = np.nan) -> str:
+        if np.isnan(value):
+            return MISSING
+        text = number(value, places, sign)
+        if not lower < upper:
+            return text
+        start = number(round(lower, places), places, sign)
+        end = number(upper, places, sign).removeprefix("< ")
+        return f"{text} ({start}{' to ' if sign or np.isinf(upper) else '–'}{end})"
+
+    ends = table[[name + end for end in _ENDS if name + end in table]]
+    return [cell(*row) for row in ends.to_numpy(float)]
 
 
 def p_value(p: float) -> str:
     return MISSING if np.isnan(p) else f"< {_LEAST}" if p < _LEAST else f"{p:.{2 + (p < 0.1)}f}"
 
 
-def _column(table: pd.DataFrame, name: str, form: Callable[..., str] = with_interval) -> list[str]:
-    ends = [name + end for end in ("", "_lower", "_upper") if name + end in table]
-    return [form(*row) for row in table[ends].to_numpy(float)]
+def _column(
+    table: pd.DataFrame, name: str, form: Callable[[float], str] | None = None
+) -> list[str]:
+    return with_intervals(table, name) if form is None else list(map(form, table[name]))
 
 
 def _threshold(p: float) -> str:
@@ -138,7 +161,7 @@ def summary(found: Analysis) -> Sheet:
     columns = {}
     for name, (heading, meaning) in named.items():
         if name in table and (name != "n_missing" or table[name].any()):
-            form: Callable[..., str] = _count if name.startswith("n_") else with_interval
+            form = _count if name.startswith("n_") else None
             cells = _column(table, name, _threshold if name == "p_threshold" else form)
             columns[heading] = cells, meaning
     return _sheet(found, "Summary", columns | {OPEN: (_titles(found), "")})
@@ -154,7 +177,7 @@ def differences(found: Analysis) -> Sheet:
             "these are not the differences of the summary's rows"
         )
         columns[f"Difference{reading}"] = (
-            _differences(table),
+            with_intervals(table, "difference", "+"),
             meaning * is_first,
         )
         columns[f"Adjusted p{reading}"] = (
@@ -182,6 +205,36 @@ def rates(found: Analysis, table: pd.DataFrame) -> Sheet:
     columns = {"Significant": (_column(table, "n_significant", _count), tests)}
     columns |= {heading: (_column(table, name), text) for name, (heading, text) in named.items()}
     return _sheet(found, "Signs and sizes", columns)
+
+
+def strongest(found: Analysis) -> Sheet | None:
+    """The strongest results. Their names come first, beside any keys of their families."""
+    if found.results is None:
+        return None
+    top = found.results.top
+    n_keys = list(top.columns).index("name") + 1
+    columns = [top.iloc[:, i].tolist() for i in range(top.shape[1])]
+    cells = [
+        list(map(_name if i < n_keys else _figure, column)) for i, column in enumerate(columns)
+    ]
+    headings = [_HEADINGS.get(name, str(name)) for name in top.columns]
+    table = pd.DataFrame(dict(enumerate(cells))).set_axis(headings, axis=1)
+    legend = {"q-value": "the false share of the list that ends with this test"}
+    if "posterior_mean" in top:
+        unit = "" if "estimate" in top else ", in standard errors"
+        legend["Shrunken effect"] = f"the effect's posterior mean, free of the winner's curse{unit}"
+    title = f"The {len(top)} strongest results" if len(top) > 1 else "The result"
+    return Sheet(title, table, n_keys, legend, has_intervals=False)
+
+
+def _name(value: object) -> str:
+    return ", ".join(map(plain, value)) if isinstance(value, tuple) else plain(value)
+
+
+def _figure(value: object) -> str:
+    return (
+        (MISSING if np.isnan(value) else f"{value:.3g}") if isinstance(value, float) else str(value)
+    )
 
 
 def sheets(found: Analysis) -> list[Sheet]:

@@ -216,3 +216,13 @@ def test_weights_that_spoil_the_fit_are_named():
     assert (
         "nearly all the weight" in heard(rows.lfdr.summary, weights=uneven)[1]["SmallFamilyWarning"]
     )
+
+
+def test_selection_among_the_heavy_rows_is_seen():
+    """Small articles were selected, and large ones hold most of the rows."""
+    world = pdlfdr.simulate.TwoGroups(0.7)
+    small = world.sample(6000, selection_ratio=5, rng=1).assign(w=1 / 4)
+    rows = pd.concat([small, world.sample(30_000, rng=2).assign(w=1 / 300)], ignore_index=True)
+    assert "StepWarning" not in heard(rows.lfdr.summary)[1]
+    assert "StepWarning" in heard(rows.lfdr.summary, weights="w")[1]
+    assert not heard(rows.lfdr.summary, weights="w", selection_ratio="auto")[1]

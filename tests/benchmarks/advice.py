@@ -4,6 +4,7 @@ Each warning's remedies are followed. A cell passes if it warns, or if the share
 discoveries that it states is near the true one. All the data are simulated.
 """
 
+import re
 import warnings
 from functools import partial
 from typing import NamedTuple
@@ -140,6 +141,11 @@ def two_steps(p):
 
 FAULTS = {
     "cut at .05": lambda rng: kept(rng, lambda p: p <= 0.05),
+    "cut at 5e-8": lambda rng: Case(
+        pd.DataFrame({"p": 5e-8 * rng.random(1000) ** 3, "is_null": False}), {}, {"n_tests": 10**6}
+    ),
+    "cut at .025": lambda rng: kept(rng, lambda p: p <= 0.025),
+    "a ceiling": lambda rng: changed(rng, lambda p: p.clip(upper=0.25)),
     "cut at .6": lambda rng: kept(rng, lambda p: p <= 0.6),
     "thinned above .6": lambda rng: kept(rng, lambda p: np.where(p <= 0.6, 1, 0.1)),
     "a step": lambda rng: kept(rng, lambda p: np.where(p <= 0.05, 1, 0.25)),
@@ -271,6 +277,16 @@ def follow(case, remedy):
     return case._replace(options=options)
 
 
+def _plain(text):
+    return re.sub(r"[\d.,e+-]*\d[\d.,e+-]*", "#", str(text))
+
+
+def _seen(warning, remedy):
+    """What the finding that has this remedy saw, apart from its figures."""
+    before = str(warning).partition(str(remedy))[0]
+    return _plain(before.rpartition("In the data")[2].partition(". ")[0])
+
+
 def steps(case, model="Isotonic", before=None, visited=()):
     """A row for each remedy, and for those of the warnings that it brings in turn."""
     before = before or run(case.table, case.options, model)
@@ -292,6 +308,7 @@ def steps(case, model="Isotonic", before=None, visited=()):
                 "after": after.true,
                 "warns again": bool(after.said),
                 "circle": circle,
+                "returns": any(_seen(warning, remedy) in _plain(one) for one in after.said),
                 "wrong in silence": not (after.said or after.is_right or is_misread),
                 # Beyond what the threshold for a discovery allows anyway.
                 "harm in silence": not after.said and after.true > max(before.true + 0.02, 0.2),
@@ -306,7 +323,7 @@ def failures(name, model, seed=0):
         return None
     first = run(case.table, case.options, model)
     wrong = [] if first.said or first.is_right else [first[:3]]
-    bad = ("circle", "wrong in silence", "harm in silence")
+    bad = ("circle", "returns", "wrong in silence", "harm in silence")
     return wrong + [row for row in steps(case, model, first) if any(row[key] for key in bad)]
 
 

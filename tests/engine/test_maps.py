@@ -79,7 +79,7 @@ def test_the_reach_is_where_the_correlation_of_large_p_values_fades():
 
 
 def test_the_warning_follows_its_formula_near_the_limit():
-    maps = [field(0.75, seed, (40, 50)) for seed in range(30)]
+    maps = [field(0.68, seed, (40, 50)) for seed in range(30)]
     expected = [reference.is_correlated(one["p"].values) for one in maps]
     assert ["DependenceWarning" in kinds(one, "q_value") for one in maps] == expected
     assert 5 < sum(expected) < 25
@@ -182,6 +182,8 @@ def test_a_pole_is_no_fault(value):
     z = noise(np.random.default_rng(0), 0)
     z[0], z[-1] = value, -value / 2
     data = as_map(z)
+    assert "HeapWarning" in kinds(data, "add_p_value", z="z")  # Its rows end at 0 and 59 degrees.
+    data = data.assign_coords(lat=np.linspace(-90, 90, 60))
     assert not kinds(data, "add_p_value", z="z") | kinds(data) | kinds(data.transpose())
     assert "HeapWarning" in kinds(data.to_dataframe(), "add_p_value", z="z")
 
@@ -227,3 +229,43 @@ def test_attributes_record_the_method_and_survive_netcdf(tmp_path):
         stored = xr.load_dataset(tmp_path / name, engine="scipy")
         assert stored[name].attrs.items() >= expected.items()
         assert_allclose(stored[name], result[name])
+
+
+def test_a_given_pi0_is_no_remedy_for_a_comparison():
+    data = field(3).assign(north=lambda d: d["lat"] > 29)
+    for call in (data.lfdr(by="north").differences, data.lfdr(over="lon").trend):
+        assert "pi0" not in heard(call)[1]["DependenceWarning"]
+        assert "DependenceWarning" in heard(call, pi0=1)[1]
+    assert not kinds(field(2), "differences", by=data["north"], pi0=1, cluster="auto")
+    assert "not compared" in repr(data.lfdr.report(by="north", pi0=1))
+
+
+def test_smooth_noise_shows_beneath_independent_noise_but_one_sided_patches_do_not_pass_for_it():
+    rng = np.random.default_rng(0)
+    mixed = as_map(0.85**0.5 * noise(rng, 8) + 0.15**0.5 * noise(rng, 0))
+    assert "DependenceWarning" in kinds(mixed)
+    z = noise(rng, 0) + 2 * np.sign(noise(rng, 5)) * (noise(rng, 5) > 0)
+    assert "DependenceWarning" not in kinds(as_map(z).lfdr.add_p_value(z="z", alternative="less"))
+
+
+def test_blocks_need_an_unstacked_map():
+    stacked = field(4).stack(cell=["lat", "lon"])
+    assert "unstack" in heard(stacked.lfdr.summary)[1]["DependenceWarning"]
+    with pytest.raises(ValueError, match="unstack"):
+        stacked.lfdr.summary(cluster="auto")
+
+
+@pytest.mark.parametrize("fill", [-8.21, -9999.0])
+def test_a_small_heap_in_the_tail_is_named_but_huge_statistics_are_not(fill):
+    z = np.random.default_rng(0).normal(size=7200)
+    z[:20] = fill
+    assert "HeapWarning" in kinds(pd.DataFrame({"z": z}), "add_p_value", z="z")
+    z[:200] = np.geomspace(70, 900, 200)
+    assert not kinds(pd.DataFrame({"z": z}), "add_p_value", z="z")
+
+
+def test_areas_are_not_taken_for_results():
+    for seed in range(10):
+        data = field(10, seed)
+        assert "InputWarning" not in kinds(data, weights=np.sin(data["lat"] / 19))
+    assert "InputWarning" in kinds(field(2), weights=abs(field(2)["z"]), cluster="auto")

@@ -12,10 +12,16 @@ def variogram(p, axis, distance):
 
 
 def is_correlated(p):
-    z = stats.norm.isf(0.005 / p.ndim)
-    for axis in range(p.ndim):
-        (near, n_near), (far, n_far) = variogram(p, axis, 1), variogram(p, axis, 3)
-        if near / far < min(0.92, np.exp(-z * np.sqrt(1.4 / n_near + 1.4 / n_far))):
+    if np.mean(p[p > 0.2] > 0.8) > 0.3:
+        p = 2 * np.minimum(p, 1 - p)
+    z = stats.norm.isf(0.02 / (p.ndim + 1))
+    by_axis = np.array([[variogram(p, axis, h) for h in (1, 3)] for axis in range(p.ndim)])
+    means, n_pairs = by_axis[..., 0], by_axis[..., 1]
+    together = np.column_stack([np.average(means, 0, n_pairs), n_pairs.sum(axis=0)])
+    for (near, n_near), (far, n_far) in [*by_axis, together]:
+        if near / far < min(0.92, np.exp(-z * np.sqrt(1.2 / n_near + 1.2 / n_far))):
+            return True
+        if 1 - near / (2 * p[p > 0.2].var()) > max(0.1, 0.06 + z / np.sqrt(n_near)):
             return True
     return False
 

@@ -51,7 +51,7 @@ def test_it_fits_the_screen_and_names_stay_text(page, width):
             width: page.documentElement.scrollWidth,
             title: page.title,
             foreign: page.querySelectorAll("script, b, i").length,
-            keys: [...page.querySelectorAll("table")[0].querySelectorAll("th.words")].map(
+            keys: [...page.querySelectorAll("table")[1].querySelectorAll("th.words")].map(
                 one => one.textContent),
             images: [...page.images].map(one => [one.alt, one.naturalWidth, one.width]),
             hidden: [...page.querySelectorAll(".scroll")].map(one => one.scrollWidth -

@@ -82,6 +82,7 @@ def test_the_table_is_the_summary_as_text(options):
     [
         ((0.0512, 0.018, 0.109), "0.05 (0.02–0.11)"),
         ((0.004, 0.0001, 0.02), "0.004 (0.000–0.020)"),
+        ((0.0212, 0.0196, 0.0229), "0.021 (0.020–0.023)"),
         ((1e-9, 0, 0.002), "< 0.001 (0.000–0.002)"),
         ((12.34, 2, np.inf), "12.3 (2.0 to unbounded)"),
         ((1.0, 1.0, 1.0), "1.00"),
@@ -89,7 +90,13 @@ def test_the_table_is_the_summary_as_text(options):
     ],
 )
 def test_a_figure_is_written_with_its_interval(ends, text):
-    assert tables.with_interval(*ends) == text
+    table = pd.DataFrame([ends], columns=["x", "x_lower", "x_upper"])
+    assert tables.with_intervals(table, "x") == [text]
+
+
+def test_a_difference_that_rounds_to_zero_has_no_sign():
+    table = pd.DataFrame({"x": [-0.0001], "x_lower": -0.1, "x_upper": 0.1})
+    assert tables.with_intervals(table, "x", "+") == ["0.00 (-0.10 to +0.10)"]
 
 
 @given(st.floats(1e-300, 1))
@@ -103,9 +110,9 @@ def test_the_answer_has_the_figures_of_the_summary():
     report = CLEAN.lfdr.report()
     assert words(report).startswith(
         f"Of 6,000 tests, {row['n_significant']} are significant (p ≤ 0.05). The estimated share "
-        f"of false positives among them is {share:.0%} (95% interval: {lower:.0%} to {upper:.0%})."
+        f"of false positives among them is {share:.2f} (95% interval: {lower:.2f}–{upper:.2f})."
     )
-    assert f"at most 20% for {row['n_discoveries']} tests" in words(report)
+    assert f"at most 0.2 for {row['n_discoveries']} tests" in words(report)
     assert report.findings.empty
     assert list(report.findings) == ["kind", "message", "options"]
     assert "may be wrong" not in words(report)
@@ -119,8 +126,8 @@ def test_a_finding_has_a_row_for_each_family_and_stands_once_on_the_page():
         notes = SELECTED.lfdr.summary(by="g")["notes"]
     assert found["message"].str.lower().tolist() == notes.str.lower().tolist()
     assert words(report).count("To correct for it") == 1
-    assert "In all 3 families, there is a step" in words(report)
-    assert "left one finding open. In all 3 families, there is a step" in report.methods
+    assert "In all 3 families (with the figures of a), there is a step" in words(report)
+    assert "has a limitation. Results were more common just beyond" in report.methods
     assert words(report).index("may be wrong") < words(report).index("local FDR")
 
 
@@ -186,10 +193,10 @@ def test_statistics_give_what_their_p_values_and_effects_give(null):
         report.table.iloc[:, :7], chain.add_p_value().lfdr.report().table.iloc[:, :7]
     )
     rate = chain.replicability()["replication_rate"].item()
-    assert f"would find again, at p ≤ 0.05, is {rate:.0%}" in words(report)
+    assert f"would find again, at p ≤ 0.05, is {rate:.2f}" in words(report)
     assert (
-        f"counted as sure at a local false sign rate ≤ 0.1 (n = "
-        f"{(chain.add_effects()['local_fsr'] <= 0.1).sum():,})" in report.methods
+        f"false sign rate was at most 0.1 for "
+        f"{(chain.add_effects()['local_fsr'] <= 0.1).sum():,} test" in report.methods
     )
     assert ("Efron" in report.methods) == (null == "conservative")
 
@@ -269,14 +276,14 @@ def test_a_family_without_a_ratio_is_not_called_corrected():
     assert "near p = 0.05, except in tiny." in words(report)
     assert report.findings.empty
     assert "open" not in report.methods
-    assert "milder notes. In tiny, there are too few exact" in report.methods
+    assert "In tiny, there were too few exact" in report.methods
     assert "could not be corrected" in words(data[:20].lfdr.report(selection_ratio="auto"))
 
 
 def test_many_families_are_described_by_their_middle():
     chain = CLEAN.lfdr(by=CLEAN.index % 25)
     median = chain.summary()["fdr_significant"].median()
-    assert f"among them is {median:.0%} in the median family" in words(chain.report())
+    assert f"among them is {median:.2f} in the median family" in words(chain.report())
 
 
 def test_only_a_real_difference_is_named():
@@ -302,6 +309,7 @@ def test_a_local_fdr_that_fails_its_check_is_said_to():
     with pytest.warns(pdlfdr.ScoreWarning):
         assert pdlfdr.evaluate(p, score="local_fdr", confidence=0.95)["calibration_p"].item() < 0.05
     assert "Calibration. The local FDR is off only near 1" in words(pdlfdr.report(p))
+    assert pdlfdr.report(p).findings["kind"].tolist() == ["ScoreWarning"]
     assert "found no sign of error" in CLEAN.lfdr.report().methods
 
 

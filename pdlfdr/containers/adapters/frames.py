@@ -10,7 +10,7 @@ import pandas as pd
 from pdlfdr.aliases import Series, Spec, Vector
 from pdlfdr.containers.alignment import Axis, Unnamed, line_up
 from pdlfdr.containers.columns import Columns, Rows
-from pdlfdr.containers.table import MemoryTable
+from pdlfdr.containers.table import MemoryTable, are_shares
 from pdlfdr.containers.vectors import as_array, native
 from pdlfdr.messages import show
 
@@ -18,23 +18,25 @@ from pdlfdr.messages import show
 class FrameTable(MemoryTable):
     """A DataFrame, or a Series taken as a table of one column."""
 
+    frame: pd.DataFrame
+
     def __init__(self, data: pd.DataFrame | Series) -> None:
         if isinstance(data, pd.Series):
             self.only = native(data)
             data = data.to_frame("p_value" if data.name is None else data.name)
-        self._frame, self._index = data, data.index
+        self.frame, self._index = data, data.index
         self.names, self.levels = list(data.columns), list(data.index.names)
         self.size = self.n_rows = len(data)
 
     def has(self, name: object) -> TypeGuard[Hashable]:
-        if self._frame.columns.nlevels > 1 and isinstance(name, str):
-            return name in self._frame.columns
+        if self.frame.columns.nlevels > 1 and isinstance(name, str):
+            return name in self.frame.columns
         return super().has(name)
 
     def named(self, name: Any, argument: str) -> Vector:
         if not self.has(name):
             return super().named(name, argument)
-        found: Series = self._frame[name]
+        found: Series = self.frame[name]
         if found.ndim > 1:
             raise ValueError(
                 f"{argument}={show(name)} matches {found.shape[-1]} columns. "
@@ -46,11 +48,14 @@ class FrameTable(MemoryTable):
         return as_array(self._index if position is None else self._index.get_level_values(position))
 
     def first_rows(self) -> list[list[object]]:
-        top = self._frame.head(10)
+        top = self.frame.head(10)
         index = [list(label) if isinstance(label, tuple) else [label] for label in top.index]
         return [
             [*label, *row] for label, row in zip(index, top.to_numpy(object).tolist(), strict=True)
         ]
+
+    def columns_of_shares(self) -> list[Hashable]:
+        return [name for name, column in self.frame.items() if are_shares(column)]
 
     def adopt(self, spec: Spec, argument: str, like: Vector | None) -> Vector:
         return as_array(line_up(spec, {Unnamed(0): Axis(self.size, self._index)}, argument))
@@ -62,7 +67,7 @@ class FrameTable(MemoryTable):
         return pd.Series(column, index=self._index, name=name, copy=False)
 
     def assign(self, columns: Mapping[str, Vector]) -> pd.DataFrame:
-        result = self._frame.assign()  # a copy that pandas 3 makes lazily
+        result = self.frame.assign()  # a copy that pandas 3 makes lazily
         padding = ("",) * (result.columns.nlevels - 1)
         for name, values in columns.items():
             result[(name, *padding) if padding else name] = pd.Series(

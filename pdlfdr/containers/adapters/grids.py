@@ -18,7 +18,7 @@ from pdlfdr.aliases import Array, Index, Spec, Vector
 from pdlfdr.containers.alignment import Axis, line_up
 from pdlfdr.containers.columns import Columns, Kernel, Rows
 from pdlfdr.containers.families import Families, Key, combine, factorize, key_frame
-from pdlfdr.containers.table import Grouping, Scope, Table
+from pdlfdr.containers.table import Grouping, Scope, Table, are_shares
 from pdlfdr.containers.vectors import native
 from pdlfdr.messages import LoadWarning, check_size, listing, show, warn
 from pdlfdr.stats.arrays.grid import Grid
@@ -34,6 +34,7 @@ _LONG_NAMES = {
     "reject": "null hypothesis rejected",
     "pi0": "share of true null hypotheses",
 }
+_POLAR = 85  # in degrees. A grid's last row of cells may be centred short of the pole
 # These describe the p-values themselves, and would be false of a result.
 _OWN_ATTRS = {
     *("long_name", "standard_name", "description", "units", "actual_range"),
@@ -79,6 +80,10 @@ class GridTable(Table[xr.DataArray]):
 
     def level(self, position: int | None) -> xr.DataArray:
         return super().level(None) if position is None else self._data[self.levels[position]]
+
+    def columns_of_shares(self) -> list[Hashable]:
+        each = self._data.data_vars.items()
+        return [name for name, one in each if not one.chunks and are_shares(one.values.ravel())]
 
     def adopt(self, spec: Spec, argument: str, like: xr.DataArray | None) -> xr.DataArray:
         if like is None and not isinstance(spec, xr.DataArray | xr.Variable | pd.Series):
@@ -213,8 +218,11 @@ class GridTable(Table[xr.DataArray]):
             for i, (dim, labels) in enumerate(axes.items())
             if dim not in self.outer_dims and _has_order(labels)
         )
-        shape = tuple(map(len, axes.values()))
-        return Grid(shape, ordered) if ordered and all(shape) else None
+        labels = list(axes.values())
+        if not ordered or not all(shape := tuple(map(len, labels))):
+            return None
+        poles = tuple((i, end) for i in ordered for end in (0, -1) if _may_be_pole(labels[i], end))
+        return Grid(shape, ordered, poles, any(isinstance(labels[i][0], tuple) for i in ordered))
 
     def axes(self, columns: Columns[xr.DataArray]) -> dict[Hashable, Index]:
         """The labels along each dimension of the result."""
@@ -363,6 +371,13 @@ def name_cells(axes: Mapping[Hashable, Index], flat: Ints) -> list[Hashable]:
     place = np.unravel_index(flat, tuple(map(len, axes.values())) or 1)
     parts = [[f"{dim}={axes[dim][i]}" for i in at] for dim, at in zip(axes, place, strict=False)]
     return [", ".join(cell) for cell in zip(*parts, strict=True)] or list(flat)
+
+
+def _may_be_pole(labels: Index, end: int) -> bool:
+    """Whether this end is a latitude near 90 degrees, or has no label that says otherwise."""
+    if isinstance(labels, pd.RangeIndex):
+        return True
+    return labels.dtype.kind in "fiu" and bool(_POLAR <= abs(labels.values[end]) <= 90)
 
 
 def _has_order(labels: Index) -> bool:

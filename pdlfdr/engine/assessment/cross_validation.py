@@ -16,7 +16,7 @@ from pdlfdr.engine.call import Call
 from pdlfdr.engine.checks import table as checks
 from pdlfdr.engine.checks.base import Situation
 from pdlfdr.engine.intake import Intake, read_covariates
-from pdlfdr.messages import ScoreWarning, progress, warn
+from pdlfdr.messages import ScoreWarning, warn, with_progress
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.assessment import crossfit, held_out_loss
 from pdlfdr.stats.models.covariates import CovariateEvidence, refuse_identifiers
@@ -68,36 +68,34 @@ def compare(call: Call, candidates: Mapping[str, Call], n_folds: int, seed: int)
 
     null = held_out_loss.null_weights(tests)
     losses = {name: np.empty(len(fold)) for name in candidates}
-    with progress(len(candidates) * len(used), "compare") as advance:
-        for (own, names), code, (codings, given) in zip(
-            layouts.values(), codes, covariates, strict=True
-        ):
-            given = given and given.take(intake.index)
-            grouped = replace(
-                tests,
-                family=code[intake.index],
-                n_families=own.families.n,
-                covariates=given,
-                clusters=None if clusters is None else clusters.code,
-            )
-            if codings:
-                refuse_identifiers(grouped, len(grouped.x))
-                situation = Situation(Result.LOCAL_FDR, call.settings.reporting)
-                problems = checks.run(situation, CovariateEvidence(grouped, own.families.n))
-                notes.report(problems, own.families)
-            order = grouped.ordering()  # sorted once, every fold's sample is sorted too
-            grouped = grouped.subset(order)
-            known = None if truth is None else truth[order]
-            own_fold = fold[order]
-            own_selection = selection.take(tests.codes[order])
-            own_null = null[order]
-            for k in used:
-                split = held_out_loss.Split(grouped, own_selection, held := own_fold == k)
-                for name in names:
-                    losses[name][order[held]] = split.losses(
-                        candidates[name].settings.estimator, own_null, known
-                    )
-                    advance()
+    for (own, names), code, (codings, given) in zip(
+        layouts.values(), codes, covariates, strict=True
+    ):
+        given = given and given.take(intake.index)
+        grouped = replace(
+            tests,
+            family=code[intake.index],
+            n_families=own.families.n,
+            covariates=given,
+            clusters=None if clusters is None else clusters.code,
+        )
+        if codings:
+            refuse_identifiers(grouped, len(grouped.x))
+            situation = Situation(Result.LOCAL_FDR, call.settings.reporting)
+            problems = checks.run(situation, CovariateEvidence(grouped, own.families.n))
+            notes.report(problems, own.families)
+        order = grouped.ordering()  # sorted once, every fold's sample is sorted too
+        grouped = grouped.subset(order)
+        known = None if truth is None else truth[order]
+        own_fold = fold[order]
+        own_selection = selection.take(tests.codes[order])
+        own_null = null[order]
+        for k in with_progress(used.tolist(), "compare"):
+            split = held_out_loss.Split(grouped, own_selection, held := own_fold == k)
+            for name in names:
+                losses[name][order[held]] = split.losses(
+                    candidates[name].settings.estimator, own_null, known
+                )
 
     cluster = np.arange(len(fold)) if clusters is None else clusters.code
     by_test = np.array([values[judged] for values in losses.values()])

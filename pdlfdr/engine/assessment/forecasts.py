@@ -65,6 +65,7 @@ class Assessment:
     relations: dict[str, given_scores.RelationToP] = field(default_factory=dict)
     # Whether the true pi0 may be lower than that of the labels, as it may unless the user gave it.
     pi0_is_bound: bool = False
+    has_absent: bool = False  # whether n_tests= counts tests that have no row
 
     @classmethod
     def of(
@@ -80,10 +81,10 @@ class Assessment:
         if pi0 is None or whole is None:
             return cls(families, tallies, m, None, 0.0, relations=relations)
         given_scores.report(relations, families)
-        is_bound = whole.estimator.pi0_is_bound
-        return cls(
-            families, tallies, m, pi0, whole.bias, relations=relations, pi0_is_bound=is_bound
-        )
+        assessment = cls(families, tallies, m, pi0, whole.bias, relations=relations)
+        assessment.pi0_is_bound = whole.estimator.pi0_is_bound
+        assessment.has_absent = whole.reporting.has_absent
+        return assessment
 
     def cannot_judge(self, name: str) -> Bools:
         """The families in which the score depends on more than p."""

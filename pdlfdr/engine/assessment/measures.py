@@ -49,6 +49,10 @@ _NOTES = {
     "result under the null.",
     Verdict.UNJUDGED: "cannot be judged without labels=, since it depends on more than p.",
 }
+_SPARSE_LIST = (
+    "off only near 1: the list has fewer rows than nulls alone would give, as where n_tests is too "
+    "high or some hits are missing. The discoveries stand."
+)
 _DISCOVERIES_PASS = (Verdict.CAUTIOUS, Verdict.NEAR_ONE, Verdict.TOO_LOW)
 _ONLY_WITH_LOWER_PI0 = (
     " But its discoveries pass only if the share of nulls is {implied}. With the check's own "
@@ -144,7 +148,8 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
         if at_estimate.p_value_of_small[g] <= allowed:
             error = f"{_times(at_estimate.factor[g])} too low among the discoveries"
         digits = 2 if pi0[g] - implied[g] >= 0.01 else 3
-        template = _NOTES[kinds[g]]
+        is_sparse = assessment.has_absent and kinds[g] is Verdict.NEAR_ONE
+        template = _SPARSE_LIST if is_sparse else _NOTES[kinds[g]]
         if kinds[g] in _DISCOVERIES_PASS and at_estimate.p_value_of_small[g] <= allowed:
             template += _ONLY_WITH_LOWER_PI0
         notes[g] = template.format(

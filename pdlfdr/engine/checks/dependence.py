@@ -10,7 +10,7 @@ import numpy as np
 
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.containers.columns import Rows
-from pdlfdr.engine.checks import covariates, effects, nulls, selection, shape, tails
+from pdlfdr.engine.checks import covariates, effects, nulls, selection, shape, tails, weights
 from pdlfdr.engine.checks.base import Check, F, Problem, Situation
 from pdlfdr.messages import CovariateWarning, DependenceWarning, show
 from pdlfdr.stats.arrays.clusters import FEWEST_CLUSTERS
@@ -21,7 +21,8 @@ from pdlfdr.stats.models.method import Result
 
 # The level of the test for correlated noise, in a whole call. A false alarm costs little, since
 # the remedy only widens intervals, and a small field needs the power.
-_LEVEL = 0.005
+_LEVEL = 0.02
+_USUAL = 0.0005  # the level of the other tests here, as in checks/table.py
 # The user's blocks are too narrow if they part more than this share of the cells one reach apart.
 _MOST_PARTED = 0.5
 # Correlated noise moves the centre of z, by ``Null.distance``, up to so much over the root of the
@@ -49,16 +50,31 @@ class Neighbours:
     n_families: float
     clusters: Ints | None = None  # the label of each cell
     estimates_pi0: bool = True
+    is_about_intervals: bool = False  # so that a given pi0 mends nothing
+    weights: Floats | None = None  # of each cell
     covariates: Sequence[tuple[Hashable, Floats]] = ()  # the numeric ones
 
     @cached_property
     def is_correlated(self) -> Bools:
-        return self.field.is_correlated(_LEVEL / max(self.n_families, 1))
+        per_family = 1 / max(self.n_families, 1)
+        level = _LEVEL * per_family * max(self.field.n_families, 1)
+        return self.field.two_sided().is_correlated(level, _USUAL * per_family)
 
     @cached_property
     def n_blocks(self) -> Floats:
         """How many blocks that are wide enough each family holds."""
         return self.field.n_blocks(self.field.blocks)
+
+    @property
+    def matters(self) -> bool:
+        """Whether correlated noise would spoil the call's main result."""
+        return self.estimates_pi0 or self.is_about_intervals
+
+    def follows_noise(self, values: Floats) -> Bools:
+        """The families in which a value of each cell is correlated with the cell's own noise."""
+        correlation, error = self.field.leak(values)
+        threshold = alarm_z(_USUAL / (2 * self.n_families * max(len(self.covariates), 1)))
+        return np.asarray(np.abs(correlation) > np.maximum(threshold * error, _LEAST_LEAK))
 
     @cached_property
     def is_allowed_for(self) -> Bools:
@@ -109,16 +125,24 @@ class AsCause(_OfNeighbours[_Cause]):
         if isinstance(later.finding, nulls.OffCentre):
             drift = _DRIFT_OF_CENTRE / np.sqrt(own.evidence.n_blocks.clip(1))
             return np.asarray(later.finding.distance < drift)
+        # Any smooth map follows the p-values by chance. These checks give way to one that knows it.
+        if isinstance(later.check, weights.FollowsP) and own.evidence.weights is not None:
+            return ~own.evidence.follows_noise(own.evidence.weights)
+        if isinstance(later.check, covariates.DependsOnP):
+            return any((name,) == later.finding.subject for name, _ in own.evidence.covariates)
         return isinstance(later.check, self._EFFECTS)
 
 
 @dataclass
 class _Blocks(Finding):
     n_blocks: Floats  # NaN in a call without clusters
+    is_about_intervals: bool
+    is_stacked: bool
 
 
 _SEEN = "neighbouring cells have correlated noise"
 _AUTO = Remedy("For intervals that allow for it", {"cluster": "auto"})
+_UNSTACK = Remedy(_AUTO.when, action='unstack the cells, and pass cluster="auto"')
 _WILKS = Remedy("To be safe, as in Wilks (2016)", {"pi0": 1})
 
 
@@ -126,24 +150,32 @@ class CorrelatedNoise(_OfNeighbours[_Blocks]):
     kind = DependenceWarning
 
     def find(self, evidence: Neighbours) -> Iterator[_Blocks]:
-        if evidence.estimates_pi0:
+        if evidence.matters:
             where = evidence.is_correlated & ~evidence.is_allowed_for
             unknown = np.full(len(where), np.nan)
-            yield _Blocks(where, unknown if evidence.clusters is None else evidence.n_blocks)
+            n_blocks = unknown if evidence.clusters is None else evidence.n_blocks
+            yield _Blocks(
+                where, n_blocks, evidence.is_about_intervals, evidence.field.grid.is_stacked
+            )
 
     def advice(self, figures: _Blocks, situation: Situation) -> Advice:
         what = "The fit" if situation.result is Result.EFFECTS else "pi0"
         effect = f"{what} is then far less sure than it looks, and noise can pass for real effects."
+        blocks = _UNSTACK if figures.is_stacked else _AUTO
+        wilks: tuple[Remedy, ...] = (_WILKS,)
+        if figures.is_about_intervals:
+            effect = "Intervals are then too narrow, and noise can pass for a difference."
+            wilks = ()
         if np.isnan(figures.n_blocks):
-            return Advice(f"{_SEEN}.", effect, (_AUTO, _WILKS))
+            return Advice(f"{_SEEN}.", effect, (blocks, *wilks))
         if figures.n_blocks >= FEWEST_CLUSTERS:
             seen = f"{_SEEN}, and the given clusters are too small or too few to allow for it."
-            return Advice(seen, effect, (_AUTO, _WILKS))
+            return Advice(seen, effect, (blocks, *wilks))
         seen = (
             f"{_SEEN}, and the field holds only about {figures.n_blocks:.0f} independent "
             f"block{'s' * bool(figures.n_blocks != 1)}; an interval needs {FEWEST_CLUSTERS}."
         )
-        return Advice(seen, effect, (_WILKS,))
+        return Advice(seen, effect, wilks)
 
 
 class NarrowIntervals(_OfNeighbours[Finding]):
@@ -153,7 +185,7 @@ class NarrowIntervals(_OfNeighbours[Finding]):
     template = Advice(f"{_SEEN}, so the intervals are too narrow.")
 
     def find(self, evidence: Neighbours) -> Iterator[Finding]:
-        if not evidence.estimates_pi0:
+        if not evidence.matters:
             yield Finding(evidence.is_correlated & ~evidence.is_allowed_for)
 
 
@@ -171,15 +203,12 @@ class NoiseInCovariate(_OfNeighbours[_Leak]):
 
     def find(self, evidence: Neighbours) -> Iterator[_Leak]:
         for name, values in evidence.covariates:
-            field = evidence.field
-            reach = np.max(list(field.reach.values()), axis=0)
-            correlation, error = field.leak(values)
-            threshold = alarm_z(self.allowed(2 * evidence.n_families * len(evidence.covariates)))
-            follows = np.abs(correlation) > np.maximum(threshold * error, _LEAST_LEAK)
+            reach = np.max(list(evidence.field.reach.values()), axis=0)
+            follows = evidence.follows_noise(values)
             yield _Leak(evidence.is_correlated & follows, np.ceil(REACHES_IN_BLOCK * reach), name)
 
     def explains(self, own: _Leak, later: Problem) -> bool:
-        return isinstance(later.check, covariates.DependsOnP | covariates.Multiplied)
+        return isinstance(later.check, covariates.Multiplied)
 
     def advice(self, figures: _Leak, situation: Situation) -> Advice:
         return Advice(

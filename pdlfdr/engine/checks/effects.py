@@ -143,7 +143,7 @@ class OneSign(OfEstimates[OfTests]):
             "That is taken as evidence that nearly every effect has it.",
             (
                 Remedy("If only absolute values or one sign were recorded", {"signed": False}),
-                Remedy("If every result was", action="nothing is wrong"),
+                Remedy("If every result really had that sign", action="nothing is wrong"),
             ),
         )
 

@@ -75,6 +75,15 @@ class PValues:
             and not np.count_nonzero(x[1:] == x[:-1])
         )
 
+    def with_fit(self, weighted: Fit) -> PValues:
+        """The evidence of the same rows under their weights. Ties are a matter of the rows."""
+        evidence = PValues(
+            weighted, self.n_families, None, self._if_cut, is_computed=self.is_computed
+        )
+        evidence.ties = self.ties
+        evidence.ratio_heaps = self.ratio_heaps
+        return evidence
+
     @property
     def pi0(self) -> Floats:
         return self.fit.pi0_estimate.value

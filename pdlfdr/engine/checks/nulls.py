@@ -175,8 +175,7 @@ class HeapOfStatistics(_OfNulls[_HeapAtZ]):
         if figures.is_left_out:
             return Advice(seen, "They are left out of the null, and get missing p-values.")
         remedy = Remedy("If those rows were never tested", action="make their statistic missing")
-        what = "the fit" if situation.result is Result.EFFECTS else "pi0 and the local FDR"
-        return Advice(seen, f"They count as tests, which distorts {what}.", (remedy,))
+        return Advice(seen, "They count as tests, which distorts every estimate.", (remedy,))
 
 
 class FarHeap(HeapOfStatistics):
@@ -186,10 +185,10 @@ class FarHeap(HeapOfStatistics):
         yield _largest(evidence.given, evidence.given.far_heaps(), False)
 
     def advice(self, figures: _HeapAtZ, situation: Situation) -> Advice:
-        beyond = " or beyond" * bool(abs(figures.z) >= null.MAX_Z)
+        z = f"{figures.z:.3g}" if abs(figures.z) < null.MAX_Z - 1 else "over 63 in size"
         return Advice(
-            f"there is a heap of {figures.n_tests:,.0f} equal statistics at z = {figures.z:.3g}"
-            f"{beyond}, apart from all the others.",
+            f"there is a heap of {figures.n_tests:,.0f} equal statistics at z = {z}, apart from "
+            "all the others.",
             "Each counts as a discovery.",
             (
                 Remedy("If it is a fill value, as outside a mask", action="make it missing"),

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdlfdr.advice import Remedy, Yours
 from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.checks.histogram import ListEnd
 
 FILTERED = "If the list was filtered, nulls look like discoveries."
 
@@ -18,12 +19,13 @@ def instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
     return {**arguments, "selection_ratio": None, **at}
 
 
-def declare(reporting: Reporting, largest: float = np.nan) -> tuple[Remedy, ...]:
-    """For a list that lacks its large p-values."""
-    cuts = [cut for cut in (0.001, 0.01, 0.05, 0.1) if largest <= cut < reporting.truncation]
-    cut = cuts[0] if cuts else Yours("the cut-off")
-    return (
+def declare(reporting: Reporting, end: ListEnd | None = None) -> tuple[Remedy, ...]:
+    """For a list that lacks its large p-values. Unless it ends abruptly, it may also be whole."""
+    cut = Yours("the cut-off") if end is None or np.isnan(end.cut) else float(end.cut)
+    remedies = (
         Remedy(action="use the whole list"),
-        Remedy("If it was cut by p", instead(reporting, selected_below=cut)),
-        Remedy("If you lack it", instead(reporting, n_tests=Yours("the tests run"))),
+        Remedy("If it was cut by p alone", instead(reporting, selected_below=cut)),
+        Remedy("If also by effect size", instead(reporting, n_tests=Yours("the tests run"))),
+        Remedy("If nearly all effects are real", action="nothing is wrong"),
     )
+    return remedies[:3] if end is not None and end.is_abrupt else remedies

@@ -57,8 +57,8 @@ class FewNulls(OfTail[LowPi0]):
     def advice(self, figures: LowPi0, situation: Situation) -> Advice:
         reporting = situation.reporting
         seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {figures.pi0:.3g}."
-        real = Remedy("If nearly all effects are real", action="nothing is wrong")
-        whole, _, count = declare(reporting)
+        whole, _, count, real = declare(reporting)
+        count = replace(count, when="If you lack it")
         if reporting.selection_at is not None:
             count = Remedy(
                 "To assume less", instead(reporting, selected_below=reporting.selection_at)
@@ -72,28 +72,28 @@ class Hump(OfPValues[LowPi0]):
     explained_by = (TinyFamilies, NoPi0, Heap)
     mark = "thin tail"
     template = Advice(
-        "the p-values form a hump with a thin upper tail, as those of tests on low counts do.",
+        "the p-values form a hump with a thin upper tail, as averaged ones and those of "
+        "tests on low counts do.",
         "pi0 is read from that tail, so its estimate of {pi0:.2g} is too low.",
         (Remedy(arguments={"pi0": 1}),),
     )
 
-    def __init__(self, *tails: OfTail[Any]) -> None:
-        """It names another cause for what these checks see, and makes no test of its own."""
-        super().__init__()
+    def __init__(self, level: float, *tails: OfTail[Any]) -> None:
+        """Beside its own test, it names another cause for what these checks see."""
+        super().__init__(level)
         self._tails = tails
 
     def clears(self, evidence: PValues) -> bool:
-        return evidence.least_pi0 >= _LOW_PI0 or all(
-            check.clears(evidence) for check in self._tails
-        )
+        return evidence.least_pi0 >= _LOW_PI0 or not evidence.has_hump.any()
 
     def find(self, evidence: PValues) -> Iterator[LowPi0]:
         if not evidence.reads_tail:
             return
         signs = [check.sign(evidence) for check in self._tails]
         wheres = [sign.where for sign in signs]
-        p = np.select(wheres, [sign.p for sign in signs])
-        where = np.any(wheres, axis=0) & evidence.has_hump & (evidence.pi0 < _LOW_PI0)
+        p = np.select(wheres, [sign.p for sign in signs], 0.5)
+        is_clear = histogram.hump_p_value(evidence.sample) < self.allowed(evidence.n_families)
+        where = (np.any(wheres, axis=0) | is_clear) & evidence.has_hump & (evidence.pi0 < _LOW_PI0)
         yield evidence.on_original_scale(LowPi0(where, p, evidence.pi0))
 
 

@@ -23,6 +23,7 @@ from pdlfdr.engine.checks import (
 from pdlfdr.engine.checks.base import Check, Problem, Situation
 from pdlfdr.engine.checks.evidence import PValues
 from pdlfdr.engine.fitted_null import Nulls
+from pdlfdr.messages import with_progress
 from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.checks.effect_evidence import EffectEvidence
 from pdlfdr.stats.models.method import Result
@@ -58,19 +59,19 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     values.TinyFamilies(),
     printing.Guesswork(),
     printing.RatioByGuess(),
-    values.NoPi0(),
     values.RoundedRatios(),
     values.UnevenTies(),
     values.OnlyHitsListed(),
     values.SmoothedAway(),
     values.Heap(_USUAL),
+    values.NoPi0(),
     values.ZerosOnLattice(),
     values.HeapOfZeros(),
     printing.RoundedAtCutOff(),
     effects.CutOff(_USUAL, if_suspect=_OF_MODEL),
     selection.NothingAbove(),
     _EMPTY_TAIL,
-    shape.Hump(_EMPTY_TAIL, _THIN_TAIL, _FEW_NULLS),
+    shape.Hump(_USUAL, _EMPTY_TAIL, _THIN_TAIL, _FEW_NULLS),
     selection.Undeclared(_USUAL, if_suspect=_AFTER_A_FINDING),
     selection.NotOneStep(_USUAL, if_suspect=_AFTER_A_FINDING),
     selection.LateRise(),
@@ -83,7 +84,7 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     effects.SignsHangOnNull(),
     covariates.TooMany(),
     covariates.Constant(),
-    dependence.NoiseInCovariate(_USUAL),
+    dependence.NoiseInCovariate(),
     covariates.DependsOnP(_USUAL),
     covariates.SelectionDiffers(_OF_MODEL),
     covariates.Correlated(_USUAL),
@@ -112,6 +113,8 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
     """What is wrong with the call's result. ``notes`` adds what is too mild for a warning."""
     problems = _run(situation, evidence, notes)
     for one in evidence:
+        if isinstance(one, weights.Weighted):
+            problems += _among_weighted(situation, one, problems)
         if not isinstance(one, Poolable) or (pooled := one.small_families_together()) is None:
             continue
         families, together = pooled
@@ -122,6 +125,24 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
             if joint.check.pools_small and is_new and _unexplained(joint, known).any():
                 problems.append(joint)
     return [problem for problem in problems if not problem.check.is_silent]
+
+
+def _among_weighted(
+    situation: Situation, weighted: weights.Weighted, earlier: list[Problem]
+) -> list[Problem]:
+    """Selection or a filter that shows only in the rows which carry the weight."""
+    evidence = weighted.rows.with_fit(weighted.fit)
+    problems: list[Problem] = []
+    for check in CHECKS:
+        if isinstance(check, (*selection.SELECTION, tails.ThinTail)):
+            for finding in check.find(evidence):
+                known = [*earlier, *problems]
+                where = _unexplained(Problem(check, finding, situation), known)
+                for other in known:
+                    where = where & ~(other.finding.where & (other.check is check))
+                if where.any():
+                    problems.append(Problem(check, replace(finding, where=where), situation))
+    return problems
 
 
 def _unexplained(problem: Problem, earlier: Iterable[Problem]) -> Bools:
@@ -149,7 +170,8 @@ def _run(situation: Situation, evidence: Iterable[object], notes: bool) -> list[
     """One cause gets one problem: a finding that an earlier one explains is left out."""
     by_kind: dict[Any, object] = {type(one): one for one in evidence}
     problems: list[Problem] = []
-    for check in _applying(CHECKS, situation.result, tuple(by_kind), notes):
+    applying = _applying(CHECKS, situation.result, tuple(by_kind), notes)
+    for check in with_progress(applying, "checks"):
         own = by_kind.get(check.reads) or tuple(map(by_kind.get, cast("tuple[type]", check.reads)))
         if check.clears(own):
             continue

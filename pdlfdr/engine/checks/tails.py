@@ -15,11 +15,10 @@ from pdlfdr.engine.checks.base import AtP, Problem, Situation
 from pdlfdr.engine.checks.evidence import OfPValues, PValues
 from pdlfdr.engine.checks.printing import Guesswork, RatioByGuess
 from pdlfdr.engine.checks.remedies import FILTERED, declare
-from pdlfdr.engine.checks.values import Heap, RoundedRatios, TinyFamilies
+from pdlfdr.engine.checks.values import Heap, Placeholders, RoundedRatios, TinyFamilies
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks import histogram
-from pdlfdr.stats.checks.finding import AtPValue
-from pdlfdr.stats.checks.histogram import ThinAbove
+from pdlfdr.stats.checks.histogram import ListEnd, ThinAbove
 from pdlfdr.stats.checks.ties import Heaped
 from pdlfdr.stats.models.method import Result
 
@@ -48,8 +47,8 @@ class OfTail(OfPValues[AtP]):
             yield evidence.on_original_scale(replace(finding, where=where))
 
 
-class EmptyTail(OfTail[AtPValue]):
-    explained_by = (TinyFamilies, Guesswork)
+class EmptyTail(OfTail[ListEnd]):
+    explained_by = (TinyFamilies, Guesswork, Heap)
     mark = "empty tail"
 
     def clears(self, evidence: PValues) -> bool:
@@ -59,16 +58,21 @@ class EmptyTail(OfTail[AtPValue]):
         expected = evidence.pi0[0] * len(x) * (1 - x[-1])
         return bool(expected <= -math.log(self.level)) and not evidence.is_decisive
 
-    def sign(self, evidence: PValues) -> AtPValue:
+    def sign(self, evidence: PValues) -> ListEnd:
         share = evidence.pi0 / evidence.tail_weight
         levels = self.levels(evidence)
-        return histogram.empty(
-            evidence.sample, share, evidence.tail_dispersion, levels, levels <= self.level
+        sample = evidence.sample
+        where = histogram.empty(
+            sample, share, evidence.tail_dispersion, levels, levels <= self.level
         )
+        return histogram.list_end(sample, where, evidence.reporting.truncation)
 
-    def advice(self, figures: AtPValue, situation: Situation) -> Advice:
+    def is_explained(self, own: ListEnd, other: Problem) -> Bools | bool:
+        return not isinstance(other.finding, Placeholders) or other.finding.is_ceiling
+
+    def advice(self, figures: ListEnd, situation: Situation) -> Advice:
         seen = f"the upper tail of the p-values is empty: the largest is {figures.p:.3g}."
-        return Advice(seen, FILTERED, declare(situation.reporting, float(figures.p)))
+        return Advice(seen, FILTERED, declare(situation.reporting, figures))
 
 
 class ThinTail(OfTail[ThinAbove]):
@@ -101,4 +105,5 @@ class ThinTail(OfTail[ThinAbove]):
             f"the upper tail is thin: the density above p = {figures.p:.3g} is "
             f"{figures.relative_density:.2f} of that before it."
         )
-        return Advice(seen, FILTERED, declare(situation.reporting)[::2])
+        whole, _, count, real = declare(situation.reporting)
+        return Advice(seen, FILTERED, (whole, replace(count, when="If you lack it"), real))

@@ -17,7 +17,8 @@ from pdlfdr.engine.checks.printing import Guesswork
 from pdlfdr.engine.checks.remedies import FILTERED, declare
 from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.checks import histogram, ties
-from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue, Finding, OfTests
+from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, OfTests
+from pdlfdr.stats.checks.histogram import ListEnd
 from pdlfdr.stats.checks.ties import Heaped, Zeros
 from pdlfdr.stats.models.blocks import Blocks
 from pdlfdr.stats.models.method import Fit, Result
@@ -38,6 +39,7 @@ _FEWEST_COARSE = 30
 _RARE_HIT = 0.05
 _STEEP = 0.2
 _NO_HIT = 0.6
+_LOOSEST_THRESHOLD = 0.1  # of significance. Up to it, a value may stand for "< x"
 _DECLARE_DISCRETE = Remedy(
     "For discrete tests, if all are listed",
     {"p_lower": Yours("each test's next smaller attainable p-value")},
@@ -69,49 +71,6 @@ def _are_many_and_tiny(evidence: PValues) -> Bools:
     tiny = (m > 0) & (m < _TINY)
     many: Bools = tiny & (tiny.sum() * evidence.n_families / max(len(m), 1) >= _MANY_TINY)
     return many
-
-
-@dataclass
-class _Fallback(AtPValue):
-    """``p`` is the largest p-value."""
-
-    by_function: bool  # whether pi0= is a function
-
-
-class NoPi0(OfPValues[_Fallback]):
-    """Among many tiny families this happens by chance, so those are judged together."""
-
-    kind = messages.NullShareWarning
-    spoils = Result.LOCAL_FDR
-    explained_by = (Guesswork,)
-    pools_small = True
-
-    def clears(self, evidence: PValues) -> bool:
-        return not np.count_nonzero(evidence.fit.pi0_estimate.is_fallback)
-
-    def find(self, evidence: PValues) -> Iterator[_Fallback]:
-        sample = evidence.sample
-        failed = evidence.fit.pi0_estimate.is_fallback & (sample.m > 0)
-        where = failed & ~_are_many_and_tiny(evidence)
-        finding = _Fallback(where, sample.largest, callable(evidence.fit.estimator.pi0))
-        yield evidence.on_original_scale(finding)
-
-    def advice(self, figures: _Fallback, situation: Situation) -> Advice:
-        if figures.by_function:
-            return Advice(
-                "the pi0 function gave no value in (0, 1],",
-                "so pi0 is set to 1, which may be too high.",
-                (Remedy(action="have it return a value in that range"),),
-            )
-        seen = "the upper tail has too few p-values to estimate pi0, so it is set to 1."
-        return Advice(seen, FILTERED, declare(situation.reporting, float(figures.p)))
-
-
-def fallback(where: Bools, whole: Fit) -> Problem:
-    """The families whose pi0 fell back to 1 in a fold, though not with all their tests."""
-    where = where & ~whole.pi0_estimate.is_fallback
-    finding = _Fallback(where, np.full(len(where), np.nan), callable(whole.estimator.pi0))
-    return Problem(NoPi0(), finding, situation_of(whole))
 
 
 class _OfTies(OfPValues[F]):
@@ -163,7 +122,7 @@ class UnevenTies(_OfTies[_Uneven]):
         effect = "The local FDR is then too high, and discoveries are lost."
         if figures.has_many_ones:
             seen = "the p-values tie at uneven steps, as those of discrete tests do."
-            return Advice(seen, f"{effect} The ones are real results.", (_DECLARE_DISCRETE,))
+            return Advice(seen, f"{effect} Keep the rows with p = 1.", (_DECLARE_DISCRETE,))
         return Advice(
             "the values tie at uneven steps, as adjusted p-values and those of discrete tests do.",
             effect,
@@ -231,39 +190,44 @@ class SmoothedAway(_OfTies[Heaped]):
 
 
 @dataclass
-class _Placeholders(Heaped):
+class Placeholders(Heaped):
     levels_off: Bools  # whether the other p-values have a level upper tail
+    is_ceiling: Bools  # whether it is the largest value, under 1, and no usual threshold
 
 
-class Heap(_OfTies[_Placeholders]):
+class Heap(_OfTies[Placeholders]):
     kind = messages.HeapWarning
     spoils = Result.LOCAL_FDR | Result.EFFECTS
     explained_by = (HeapOfStatistics,)
     mark = "heap"
 
-    def among_ties(self, evidence: PValues) -> Iterator[_Placeholders]:
+    def among_ties(self, evidence: PValues) -> Iterator[Placeholders]:
         points = evidence.points
-        lattice, dispersion, uneven, *_ = evidence.ties
+        lattice, dispersion, uneven, _, ranks = evidence.ties
         placed = (evidence.fit.censoring.typed, evidence.fit.censoring.finer)
         heap = ties.heap(
-            points, evidence.reporting, placed, lattice, self.allowed(evidence.n_families)
+            points, evidence.reporting, placed, lattice | ranks, self.allowed(evidence.n_families)
         )
         if heap.where.any():
             # The counts of ranks are geometric, so the largest of hundreds is many times the mean.
             is_odd = ~uneven & (heap.n_tests >= ties.SMALLEST_HEAP * dispersion)
             is_like_ratios = ties.LIKE_HEAP * heap.n_tests <= evidence.ratio_heaps.max(axis=1)
             is_odd &= ~(evidence.has_rounded_ratios & is_like_ratios)
-            yield _Placeholders(
-                heap.where & is_odd, heap.p, heap.n_tests, histogram.levels_off(points)
-            )
+            is_ceiling = (heap.p == points.largest) & (heap.p < 1)
+            is_ceiling &= heap.p * evidence.reporting.truncation > _LOOSEST_THRESHOLD
+            levels_off = histogram.levels_off(points)
+            yield Placeholders(heap.where & is_odd, heap.p, heap.n_tests, levels_off, is_ceiling)
 
-    def advice(self, figures: _Placeholders, situation: Situation) -> Advice:
+    def advice(self, figures: Placeholders, situation: Situation) -> Advice:
         reporting = situation.reporting
         p = reporting.as_given(float(figures.p) / reporting.truncation)
         seen = f"there is a heap of {figures.n_tests:,.0f} tests at p = {p:.6g}."
         if situation.result is Result.EFFECTS:
             drop = Remedy("If they are placeholders", action="drop them")
             return Advice(seen, "It distorts the fit.", (drop,))
+        if figures.is_ceiling:
+            as_text = Remedy("If it is a ceiling", action=f'pass them as text, as "> {p:.6g}"')
+            return Advice(seen, "None lies above it, so pi0 cannot be estimated.", (as_text,))
         too_high = "pi0 and the local FDR are too high."
         if p == 1:  # dropping the ones of a discrete test would make nulls look like effects
             keep = Remedy("If they are discrete tests", action="keep the ones")
@@ -278,6 +242,52 @@ class Heap(_OfTies[_Placeholders]):
                 Remedy("If they are bounds", action=f'pass them as text, such as "< {p:.6g}"'),
             ),
         )
+
+
+@dataclass
+class _Fallback(ListEnd):
+    by_function: bool  # whether pi0= is a function
+
+
+class NoPi0(OfPValues[_Fallback]):
+    """Among many tiny families this happens by chance, so those are judged together."""
+
+    kind = messages.NullShareWarning
+    spoils = Result.LOCAL_FDR
+    explained_by = (Guesswork, Heap)
+    pools_small = True
+
+    def clears(self, evidence: PValues) -> bool:
+        return not np.count_nonzero(evidence.fit.pi0_estimate.is_fallback)
+
+    def find(self, evidence: PValues) -> Iterator[_Fallback]:
+        sample = evidence.sample
+        failed = evidence.fit.pi0_estimate.is_fallback & (sample.m > 0)
+        where = failed & ~_are_many_and_tiny(evidence)
+        end = histogram.list_end(sample, where, evidence.reporting.truncation)
+        by_function = callable(evidence.fit.estimator.pi0)
+        yield evidence.on_original_scale(_Fallback(**vars(end), by_function=by_function))
+
+    def is_explained(self, own: _Fallback, other: Problem) -> Bools | bool:
+        return not isinstance(other.finding, Placeholders) or other.finding.is_ceiling
+
+    def advice(self, figures: _Fallback, situation: Situation) -> Advice:
+        if figures.by_function:
+            return Advice(
+                "the pi0 function gave no value in (0, 1],",
+                "so pi0 is set to 1, which may be too high.",
+                (Remedy(action="have it return a value in that range"),),
+            )
+        seen = "the upper tail has too few p-values to estimate pi0, so it is set to 1."
+        return Advice(seen, FILTERED, declare(situation.reporting, figures))
+
+
+def fallback(where: Bools, whole: Fit) -> Problem:
+    """The families whose pi0 fell back to 1 in a fold, though not with all their tests."""
+    where = where & ~whole.pi0_estimate.is_fallback
+    unknown = np.full(len(where), np.nan)
+    finding = _Fallback(where, unknown, unknown, unknown > 0, callable(whole.estimator.pi0))
+    return Problem(NoPi0(), finding, situation_of(whole))
 
 
 def _zeros_as_effects(figures: Zeros, decimals: object) -> Advice:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import permutations, product
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ class Grid(NamedTuple):
 
     shape: tuple[int, ...]
     axes: tuple[int, ...]  # those that a family spans, and along which cells have neighbours
+    poles: tuple[tuple[int, int], ...] = ()  # an axis and its end, 0 or -1, where a pole may lie
+    is_stacked: bool = False  # whether an axis holds several dimensions, and so hides neighbours
 
     def stride(self, axis: int) -> int:
         """The rows between a cell and the next one along an axis."""
@@ -32,18 +34,15 @@ class Grid(NamedTuple):
     def repeats_at_poles(self, values: Floats) -> Bools | None:
         """The cells that repeat a pole's one test, or None if there are none.
 
-        A pole is a first or last row whose cells are all equal. A fill value differs from it by
-        reaching into the next row.
+        A pole is a row at one of ``poles`` whose cells are all equal. A fill value differs from it
+        by reaching into the next row.
         """
         repeats = None
-        for (across, along), (edge, inner) in product(
-            permutations(self.axes, 2), [(0, 1), (-1, -2)]
-        ):
+        for (across, edge), along in product(self.poles, self.axes):
+            inner = -2 if edge else 1
             first = edge % self.shape[across] * self.stride(across)
-            if (
-                self.shape[along] < _SHORTEST_POLE
-                or values[first] != values[first + self.stride(along)]
-            ):
+            is_row = along != across and self.shape[along] >= _SHORTEST_POLE
+            if not is_row or values[first] != values[first + self.stride(along)]:
                 continue
             cells = np.moveaxis(values.reshape(self.shape), (across, along), (0, 1))
             is_pole = ((cells[edge] == cells[edge, 0]) & (cells[inner] != cells[edge, 0])).all(0)

@@ -27,8 +27,12 @@ _FAR = 3  # next neighbours are compared with cells at this distance
 _SMOOTH = 0.92  # the noise is correlated if γ(1) / γ(_FAR) is clearly under this
 _FADED = 0.1  # the reach is the distance at which the correlation of large p-values falls to this
 REACHES_IN_BLOCK = 4  # the width of a block
-# The variance of (U − V)² over its squared mean, for independent uniform U and V.
-_RELATIVE_VARIANCE = 1.4
+# Patches of two-sided effects make large p-values correlate by up to this, at a shift of 2 in z.
+_BY_PATCHES = 0.06
+_MOST_NEAR_ONE = 0.3  # the share of the large p-values above 0.8, of which nulls give 0.25
+# The variance of (U − V)² over its squared mean is 1.4, for independent uniform U and V. Of that,
+# 0.4 cancels in a ratio as far as both distances have the same cells, which is about half.
+_RELATIVE_VARIANCE = 1.2
 # The pairs begin at a sample of so many cells for each family, if it has twice as many.
 # The ratio then has an error of 3%.
 _MOST_CELLS = 4096
@@ -63,6 +67,16 @@ class Field:
         self._values = p[self._cells]
         self._positions = {axis: grid.position(self._cells, axis) for axis in grid.axes}
 
+    def two_sided(self) -> Field:
+        """The field, with its p-values made two-sided if they crowd toward 1.
+
+        One-sided tests do that where an effect has the other sign, so those cells are no nulls.
+        """
+        if np.count_nonzero(self._values > 1 - _LARGE_P) <= _MOST_NEAR_ONE * len(self._values):
+            return self
+        family = self.family if self._is_split else self.family[:1]
+        return Field(2 * np.minimum(self.p, 1 - self.p), family, self.n_families, self.grid)
+
     def _partners(self, axis: int, distance: int) -> tuple[Ints, Floats, Bools]:
         """The cell so far along an axis from each first cell, its p-value, and if they are a pair.
 
@@ -88,21 +102,32 @@ class Field:
         _, value, is_pair = self._partners(axis, distance)
         return self._sums(is_pair, (np.fmax(value, 0) - self._values) ** 2 * is_pair)
 
-    def is_correlated(self, level: float) -> Bools:
-        """The families with smooth noise along some axis, at this level for each family.
+    def is_correlated(self, level: float, level_alone: float) -> Bools:
+        """The families with smooth noise along some axis.
 
-        The families that do not show it alone are then tested together, since each may be small.
+        Of several families, each is first tested at ``level_alone``. The rest are then tested
+        together at ``level``, since each may be small.
         """
         axes = [axis for axis in self.grid.axes if self.grid.shape[axis] > _FAR]
         alone = np.zeros(self.n_families, dtype=bool)
         if not axes:
             return alone
         sums = np.array([[self._squares(axis, h) for axis in axes] for h in (1, _FAR)])
-        alone = _rises(sums, level / len(axes))
-        if np.count_nonzero(~alone) > 1:
-            together = sums[..., ~alone].sum(axis=-1, keepdims=True)
-            return np.asarray(alone | _rises(together, level / len(axes)))
-        return alone
+        if len(axes) > 1:  # A small field may show it only along all its axes together.
+            sums = np.concatenate([sums, sums.sum(axis=1, keepdims=True)], axis=1)
+        if self.n_families == 1:
+            return _is_smooth(sums, self._sill, level)
+        alone = _is_smooth(sums, self._sill, level_alone)
+        together = sums[..., ~alone].sum(axis=-1, keepdims=True)
+        return np.asarray(alone | _is_smooth(together, np.zeros(1), level))
+
+    @cached_property
+    def _sill(self) -> Floats:
+        """Per family, the variogram of independent cells: 2 Var p."""
+        value = self._values
+        n, total, squares = self._sums(value > 0, value, value * value)
+        n = np.maximum(n, 1)
+        return np.asarray(2 * (squares / n - (total / n) ** 2))
 
     @cached_property
     def reach(self) -> dict[int, Floats]:
@@ -111,11 +136,7 @@ class Field:
         The correlation at a distance h is 1 − γ(h) / (2 Var p). If it never fades, or there are no
         pairs to show that it does, the reach is the length of the axis.
         """
-        value = self._values
-        n, total, squares = self._sums(value > 0, value, value**2)
-        n = np.maximum(n, 1)
-        sill = 2 * (squares / n - (total / n) ** 2)
-        return {axis: self._reach(axis, sill) for axis in self.grid.axes}
+        return {axis: self._reach(axis, self._sill) for axis in self.grid.axes}
 
     def _reach(self, axis: int, sill: Floats) -> Floats:
         def correlation(distance: int) -> Floats:
@@ -202,13 +223,20 @@ def _spread(n: int) -> Floats:
     return np.sort(np.arange(n) * (5**0.5 - 1) / 2 % 1)
 
 
-def _rises(sums: Floats, level: float) -> Bools:
-    """Whether γ(1) is significantly under γ(far), and by enough to matter, along any axis.
+def _is_smooth(sums: Floats, sill: Floats, level: float) -> Bools:
+    """Whether γ(1) is clearly under γ(far), or further under the sill than patches can bring it.
 
-    ``sums`` is (near or far, axis, count or sum of squares, family).
+    The second shows smooth noise beneath independent noise, whose variogram hardly rises.
+
+    Parameters
+    ----------
+    sums : (near or far, n_axes, count or sum of squares, n_families) array
+    sill : (n_families,) array
     """
+    z = alarm_z(level / sums.shape[1])
     n_pairs = np.maximum(sums[:, :, 0], 1e-9)
     near, far = sums[:, :, 1] / n_pairs
     error = np.sqrt(_RELATIVE_VARIANCE * (1 / n_pairs).sum(axis=0))
-    limit = np.minimum(np.exp(-alarm_z(level) * error), _SMOOTH)
-    return np.asarray((near < limit * far).any(axis=0))
+    rises = near < far * np.minimum(np.exp(-z * error), _SMOOTH)
+    is_low = near < sill * (1 - np.maximum(_BY_PATCHES + z / np.sqrt(n_pairs[0]), _FADED))
+    return np.asarray((rises | is_low).any(axis=0))

@@ -14,6 +14,7 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import collect
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks.finding import FEW_TESTS
 from pdlfdr.stats.checks.ties import most_beside
 from pdlfdr.stats.effects import prior
 from pdlfdr.stats.effects.families import FittedPriors
@@ -203,3 +204,24 @@ def histogram(fitted: FittedPriors, given: Points, edges: Floats) -> tuple[Float
     points = fitted.prepared(cells)[0]
     cuts = critical_t(2 * ndtr(-edges[:, None]), cells.df) * np.exp(cells.log_se - points.log_se)
     return np.diff(below), -np.diff(prior.tail(fitted.prior, points, cuts) @ points.count)
+
+
+# The usual thresholds for a log fold change, among them log2 of 1.2 and of 1.5.
+_SIZE_CUTS = np.array([0.1, 0.15, 0.2, 0.25, 0.263, 0.3, 0.4, 0.5, 0.58, 0.585, 0.75, 1, 1.5, 2])
+
+
+def cut_by_size(size: Floats) -> float | None:
+    """The usual threshold at which these absolute effects begin abruptly, if there is one.
+
+    After a cut, the smallest sizes are evenly spaced from the threshold on. In a list that was cut
+    by p alone they thin out, and the first few take up much of the range.
+    """
+    size = size[np.isfinite(size)]
+    if len(size) < FEW_TESTS or size.min() < _SIZE_CUTS[0]:
+        return None
+    cut = _SIZE_CUTS[size.min() >= _SIZE_CUTS][-1]
+    n = max(len(size) // 4, FEW_TESTS // 2)
+    excess = np.sort(size)[:n] - cut
+    # These allow five mean gaps before the first, and half as much again for the first fifth.
+    is_abrupt = excess[0] < 5 * excess[-1] / n and excess[n // 5] < 0.3 * excess[-1]
+    return float(cut) if is_abrupt else None

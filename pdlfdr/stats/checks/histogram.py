@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
 
@@ -31,6 +32,10 @@ _RISE, _SPIKE = 1.05, 2.5
 _LEVEL, _LEAST_PI0 = 0.8, 0.3
 # One-sided normal deviate for about one false note in 400.
 _CLEAR = 2.8
+# How a list ends is read from so many halvings of p. Their first must hold this share of the
+# fullest, and the end is abrupt if it holds so many tests. Round figures.
+_HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
+_IN_GAP = 4  # the tests that may be expected above the largest p-value, and under the cut-off
 
 
 def is_decisive(body: Floats | float, m: Floats | float, share: Floats | float) -> Bools:
@@ -50,7 +55,7 @@ class LowPi0(AtPValue):
 
 def empty(
     sample: Sample, share: Floats, dispersion: Floats, allowed: Floats, is_strict: Bools
-) -> AtPValue:
+) -> Bools:
     """The top of the range is empty although nulls should have filled it.
 
     Where ``is_strict``, a short gap must be much less likely than ``allowed``.
@@ -58,13 +63,64 @@ def empty(
     largest = sample.largest
     expected = share * sample.m * (1 - largest) / dispersion
     is_short = (largest > storey_lambda(sample.m)) & is_strict
-    return AtPValue(expected > _SHORT_GAP * is_short - np.log(allowed), largest)
+    return np.asarray(expected > _SHORT_GAP * is_short - np.log(allowed))
 
 
 def has_hump(sample: Sample) -> Bools:
     """Small p-values are scarcer than middling ones, which no filter brings about."""
     low, middle = np.diff(sample.even_count(MARKS[None, [0, 4]]), prepend=0).T
     return _exceeds(middle, low, 0.7 / 0.2)
+
+
+def hump_p_value(sample: Sample) -> Floats:
+    """The chance of so few p-values under 0.2, among those under 0.9, if all were uniform."""
+    from scipy.special import betainc
+
+    low, middle = np.diff(sample.even_count(MARKS[None, [0, 4]]), prepend=0).T
+    return np.asarray(betainc(np.maximum(middle, 1e-9), low + 1, 0.7 / 0.9))
+
+
+@dataclass
+class ListEnd(AtPValue):
+    """``p`` is the largest p-value."""
+
+    cut: Floats  # a round cut-off that the list fills, on the original scale; or NaN
+    is_abrupt: Bools  # whether many tests lie just under it
+
+
+def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
+    """How each of these families' lists ends.
+
+    The tests are counted in each halving of p below the largest. If the first holds few beside the
+    others, the list ends with stragglers or fades out, and no cut-off describes it. Otherwise the
+    cut-off is the roundest number above the largest p-value whose gap would hold few tests.
+    """
+    largest = sample.largest
+    cut = np.full(len(where), np.nan)
+    is_abrupt = np.zeros(len(where), dtype=bool)
+    family = np.flatnonzero(where & (largest > 0))
+    counts = -np.diff(
+        sample.count(largest[family, None] / 2.0 ** np.arange(_HALVINGS), family=family)
+    )
+    for g, own in zip(family.tolist(), counts, strict=True):
+        if own[0] >= _FILLED * own.max():
+            end = largest[g] * truncation
+            n_near = np.diff(
+                sample.count(largest[g, None, None] * [0.8, 1], family=np.array([g]))
+            ).item()
+            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near))
+            is_abrupt[g] = own[0] >= _ABRUPT
+    return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt)
+
+
+def _round_cut(low: float, high: float) -> float:
+    """The number from low to high that has the fewest digits. 1 and 5 are rounder than the rest."""
+    exponent = int(np.floor(np.log10(low)))
+    for shift, unit in [(0, 5), *((-digits, 1) for digits in range(4))]:
+        multiples = int(np.ceil(float(Decimal(low).scaleb(-exponent - shift)) / unit - 1e-9))
+        if low <= (cut := float(f"{multiples * unit}e{exponent + shift}")) <= high:
+            return cut
+    return float(low)
 
 
 def levels_off(sample: Sample) -> Bools:

@@ -199,6 +199,8 @@ def heap(
     p = x * reporting.truncation
     is_low = (p <= _HIGHEST_FLOOR) | (x < reporting.rounding_width)
     floor = (at == points.start[family]) & (lattice[family] | is_low)
+    # Among ranks, all the tests between two extreme controls tie.
+    floor |= lattice[family] & (p <= _HIGHEST_FLOOR) & ~_is_round(p * 1e3, 0)
     stands_out = size > HEAP_RATIO * usual - np.log(allowed) * (usual > 1)
     # Discrete tests tie at values of over four decimals, as genes with a single read do.
     odd = np.abs(p * 1e4 - (p * 1e4).round()) > 1e-3

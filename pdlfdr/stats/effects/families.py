@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.messages import with_progress
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.weights import p_value, z_score
@@ -138,7 +139,7 @@ class _Models:
     def batches(self) -> Iterator[tuple[Ints, Points]]:
         """Families that have the same models and about one size, with a padded row for each."""
         kinds = 2 * mixtures.n_shifted(self.sizes) + self.varies
-        return batches(self.points, kinds * self.is_fitted)
+        return with_progress(list(batches(self.points, kinds * self.is_fitted)), "effects")
 
     def under(self, normals: Normals, log_weight: Floats) -> Candidate:
         """One mixture that is given, as a candidate for every family."""

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pdlfdr.messages import with_progress
 from pdlfdr.stats.arrays.reporting import BOUND_REACH
 from pdlfdr.stats.arrays.segments import ONLY, Bools, Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -242,7 +243,8 @@ def estimate(printed: Printed, *, pooled: bool = False) -> Estimate:
     n = len(printed.n_rows)
     df = printed.df
     histograms = printed.histograms(threshold, np.flatnonzero(printed.n_rows >= FEW_TESTS))
-    fits = {g: FamilyFit.of(one, df[g]) for g, one in histograms.items() if can_be_fitted(one)}
+    each = with_progress(histograms.items(), "selection")
+    fits = {g: FamilyFit.of(one, df[g]) for g, one in each if can_be_fitted(one)}
     prior = None
     if pooled and np.count_nonzero(printed.n_rows) > 1:
         joined = printed.pooled(printed.n_rows > 0)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdlfdr.messages import with_progress
 from pdlfdr.stats.arrays.reporting import Reporting, count_unrounded
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints, between_nodes
@@ -107,7 +108,7 @@ def fit(sample: Sample, reporting: Reporting) -> Densities:
     nodes, density = _nodes(rounding)
     weights = np.empty((sample.n_families, len(density)))
     misfit = np.empty(sample.n_families)
-    for first in range(0, sample.n_families, _BATCH):
+    for first in with_progress(range(0, sample.n_families, _BATCH), "smooth fit"):
         rows = slice(first, first + _BATCH)
         counts = _cell_counts(sample.families(first, first + _BATCH), cells.edges, reporting)
         weights[rows] = _refine(counts, _average(counts, cells), cells)

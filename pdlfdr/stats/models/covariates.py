@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlfdr.messages import show
+from pdlfdr.messages import show, with_progress
 from pdlfdr.stats.arrays.knowledge import Ends, gauss
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
@@ -155,9 +155,8 @@ class WithCovariates(Smooth):
             likelihood = parts.Likelihood(smooth_fit, observed)
             return fit_regression(likelihood, covariates.take(rows), cluster, count, bins)
 
-        posteriors = tuple(
-            solve(g, rows) if tests.counts[g] else None for g, rows in enumerate(tests.by_family())
-        )
+        families = enumerate(with_progress(tests.by_family(), "covariates"))
+        posteriors = tuple(solve(g, rows) if tests.counts[g] else None for g, rows in families)
         by_family = tuple(None if fitted is None else fitted.regression for fitted in posteriors)
         return Regressions(**parts_of(pooled), by_family=by_family, posteriors=posteriors)
 

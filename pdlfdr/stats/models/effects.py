@@ -279,6 +279,7 @@ class OfEffects(Method):
 
     def describe(self) -> Description:
         how = "by empirical Bayes (Stephens 2017)" + ", from absolute values" * (not self.signed)
+        how += ", with the families borrowing strength from each other" * self.shrink
         return Description(how, references=("Stephens (2017), Biostatistics 18, 275-294.",))
 
     def _study(self, fit: Fit, *, has_se: bool) -> Study:

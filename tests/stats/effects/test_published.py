@@ -82,7 +82,7 @@ def test_ns_is_no_cut():
 def test_the_report_gives_the_rounding_to_the_signs_and_sizes():
     table = literature(3000)[["p"]].round(2)
     rate = table.lfdr.replicability("p", decimals=2)["exaggeration"].item()
-    assert f"factor of {rate:.1f} " in " ".join(
+    assert f"factor of {rate:.2f} " in " ".join(
         str(table.lfdr.report(decimals=2, signed=False)).split()
     )
     assert rate == pytest.approx(

@@ -1,0 +1,98 @@
+"""What a table's other columns say about its rows: that they are no whole list of like tests."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdlfdr.advice import Advice, Remedy, Yours
+from pdlfdr.aliases import Series
+from pdlfdr.containers.columns import Column
+from pdlfdr.containers.table import Table, as_floats
+from pdlfdr.inputs import names
+from pdlfdr.messages import ArgumentWarning, InputWarning, TailWarning, listing, show, warn
+from pdlfdr.stats.checks.estimates import cut_by_size
+
+# So many rows, and columns of text, are read for the terms of a regression. They limit the time.
+_ROWS_READ, _COLUMNS_READ = 200, 20
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # whose multiples follow no period of the rows
+_ONE_SIDED = Advice(
+    'by="direction" splits these p-values at 0.5, so they are one-sided.',
+    "They are not uniform within a direction, and nulls get half their true local FDR.",
+    (Remedy(action='leave "direction" out of by='),),
+)
+
+
+def check(table: Table[Any], values: Column, *, counts_absent: bool) -> None:
+    """Warn of what a table in memory shows. ``values`` has its p-values or its statistics."""
+    if (frame := table.frame) is None or not len(frame):
+        return
+    grouped = [key.name for key in table.groupings]
+    if "direction" in grouped and _is_split_by_direction(table, values):
+        warn(ArgumentWarning, _ONE_SIDED)
+    sizes = [] if counts_absent else [name for name in table.names if names.is_fold_change(name)]
+    if len(sizes) == 1 and (size := as_floats(frame[sizes[0]])) is not None:
+        _warn_of_size(sizes[0], cut_by_size(np.abs(size)))
+    for name, column in _texts(frame):
+        if name not in grouped:
+            _warn_of_terms(name, column, values, can_group=not (grouped or table.grouped))
+
+
+def _is_split_by_direction(table: Table[Any], values: Any) -> bool:
+    direction = next(key.column for key in table.groupings if key.name == "direction")
+    if (p := as_floats(values)) is None:
+        return False
+    sides = pd.Series(p).groupby(np.asarray(direction)).agg(["min", "max"])
+    return len(sides) == 2 and bool(0.25 < sides["max"].min() <= sides["min"].max() + 0.01 < 0.75)
+
+
+def _warn_of_size(name: Hashable, cut: float | None) -> None:
+    if cut is not None:
+        advice = Advice(
+            f"The sizes in {show(name)} stop at {cut:g}, so the list was cut by fold change.",
+            "Nulls then look like discoveries, and no cut-off for p mends that.",
+            (
+                Remedy(action="run the tool again without its thresholds"),
+                Remedy("If you cannot", {"n_tests": Yours("the tests run")}),
+            ),
+        )
+        warn(TailWarning, advice, topic="size")
+
+
+def _texts(frame: pd.DataFrame) -> list[tuple[Hashable, Any]]:
+    """The columns and the levels of the index that may hold text."""
+    index = frame.index
+    is_text = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OUT"]
+    columns: list[tuple[Hashable, Any]] = [
+        (frame.columns[i], frame.iloc[:, i]) for i in is_text[:_COLUMNS_READ]
+    ]
+    if index.dtype.kind in "OUT":
+        columns += [(index.names[i], index.get_level_values(i)) for i in range(index.nlevels)]
+    return columns
+
+
+def _warn_of_terms(name: Hashable, column: Series, values: Any, *, can_group: bool) -> None:
+    rows = np.arange(min(len(column), _ROWS_READ))
+    if len(column) > _ROWS_READ:
+        rows = (rows * _GOLDEN_RATIO % 1 * len(column)).astype(np.intp)
+
+    def labels(rows: Any) -> list[str]:
+        return list(dict.fromkeys(x for x in column.take(rows).tolist() if isinstance(x, str)))
+
+    if not names.are_terms(name, labels(rows)):
+        return
+    terms = labels(rows[pd.notna(np.asarray(values.take(rows)))])
+    if names.are_terms(name, terms):
+        remedies = [Remedy(action="keep only the rows of the term that you test")]
+        if can_group and name is not None and len(terms) <= len(rows) / 10:
+            remedies.append(Remedy("To fit each term on its own", {"by": name}))
+        advice = Advice(
+            f"{'The index' if name is None else show(name)} has several terms of a regression: "
+            f"{listing(terms, len(terms), 3)}.",
+            "An intercept or a covariate is seldom null, and makes the other rows look real too.",
+            tuple(remedies),
+        )
+        warn(InputWarning, advice, topic="terms")

@@ -1,0 +1,147 @@
+"""What the names and the other columns of a table say, on faults and on their look-alikes."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pdlfdr
+from pdlfdr.inputs import names
+from tests.benchmarks.advice import mixture
+from tests.benchmarks.maps import heard
+
+TESTS = mixture(np.random.default_rng(0))[["z", "p"]]
+
+
+def said(table, **options):
+    return " ".join(heard(table.lfdr.summary, **options)[1].values())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "FDR q-val",
+        "FWER p-val",
+        "Adj. Sig.",
+        "Adj. Sig.a",
+        "SIDAK_SS",
+        "FDR_BY",
+        "Benjamini",
+        "FDR B&H",
+    ],
+)
+def test_names_of_adjusted_p_values(name):
+    assert names.is_adjusted(name)
+
+
+@pytest.mark.parametrize(
+    "name", ["corr", "by", "adj", "adjusted_r2", "NOM p-val", "UNADJ", "Sig.", "adj_or"]
+)
+def test_names_that_only_look_so(name):
+    assert not names.is_adjusted(name)
+
+
+def test_a_propensity_score_is_not_gemmas_score_test():
+    assert pd.DataFrame({"p_score": TESTS["p"], "beta": 1}).lfdr.local_fdr().count() == len(TESTS)
+    for columns in ({"_pscore": 0.5}, {"pscore": 0.5}, {"p_score": 0.5, "treated": 1}):
+        with pytest.raises(KeyError, match="p="):
+            pd.DataFrame([columns]).lfdr.local_fdr()
+
+
+def test_g_profilers_p_value_is_adjusted_until_it_is_computed_anew():
+    sizes = {"term_size": 50, "query_size": 200, "intersection_size": 5}
+    table = pd.DataFrame({"p_value": TESTS["p"], **sizes})
+    assert "g:Profiler" in said(table)
+    assert not said(table.assign(p_lower=0.0))
+
+
+def test_the_error_lists_what_could_be_p_values():
+    table = pd.DataFrame(
+        {"share": 0.4, "pobs": TESTS["p"], "fdr": TESTS["p"], "z": TESTS["z"], "flag": 1.0}
+    )
+    with pytest.raises(KeyError, match=r"p-values: 'pobs', 'share'\. .* as in p='pobs'") as error:
+        table.lfdr.summary()
+    assert "melt" not in str(error.value)
+    with pytest.raises(KeyError, match="melt"):
+        pd.DataFrame(TESTS["p"].to_numpy().reshape(-1, 6)).lfdr.summary()
+
+
+@pytest.mark.parametrize("options", [{}, {"p": "p"}, {"z": "z"}], ids=str)
+@pytest.mark.parametrize("mark", [";", "\t"])
+def test_a_wrong_separator_is_named_on_every_route(mark, options):
+    table = pd.read_csv(io.StringIO(TESTS[:50].to_csv(sep=mark, index=False)))
+    with pytest.raises(KeyError, match="has not been split"):
+        table.lfdr.report(**options)
+
+
+def test_a_repeated_header_is_named_unless_one_is_picked():
+    table = TESTS.assign(**{"p.1": TESTS["p"]})
+    assert "not 'p.1'" in said(table)
+    assert not said(table, p="p")
+
+
+@pytest.mark.parametrize(
+    ("column", "terms"), [("term", ["(Intercept)", "dose"]), ("TEST", ["AGE", "ADD"])]
+)
+def test_rows_of_other_terms(column, terms):
+    table = TESTS.assign(**{column: terms * 3000})
+    for data in (table, table.set_index(column), table.sort_values(column)):
+        assert "several terms" in said(data)
+    assert not said(table, by=column)
+    assert not said(table[table[column] == terms[1]])
+    assert not said(table.assign(p=table["p"].where(table[column] == terms[1])))
+    assert not said(TESTS.assign(test=["t", "F"] * 3000, diagnosis=["ADD", "none"] * 3000))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_list_cut_by_fold_change_is_told_from_one_cut_by_p(seed):
+    rng = np.random.default_rng(seed)
+    table = mixture(rng, m=20_000).assign(logFC=lambda t: t["z"] * rng.lognormal(-2.5, 0.2, len(t)))
+    by_p = table.query("p < 0.01")
+    by_size = by_p[by_p["logFC"].abs() > 0.25]
+    assert "fold change" not in said(by_p, selected_below=0.01)
+    assert "stop at 0.25" in said(by_size, selected_below=0.01)
+    assert not said(by_size, n_tests=20_000).count("fold change")
+
+
+def test_one_sided_p_values_are_not_split_by_direction():
+    table = TESTS[["z"]].assign(known=TESTS.index % 2 == 0)
+    for alternative, is_wrong in (("greater", True), ("two-sided", False)):
+        ranked = table.lfdr.add_p_value(z="z", controls="known", alternative=alternative)
+        assert ("so they are one-sided" in said(ranked, by="direction")) == is_wrong
+
+
+@pytest.mark.parametrize("cut", [5e-8, 4e-8, 0.025, 0.05, 0.0137, 0.3])
+def test_the_suggested_cut_off_is_the_lists_own(cut):
+    report = pdlfdr.report(cut * np.random.default_rng(0).random(3000) ** 2)
+    (options,) = report.findings["options"].item()
+    assert options["selected_below"] == pytest.approx(cut, rel=0.001)
+    assert "nothing is wrong" not in report.findings["message"].item()
+
+
+def test_a_list_that_fades_out_may_be_whole():
+    p = 2 * stats.norm.sf(np.random.default_rng(0).normal(6, 1.5, 68))
+    assert "effects are real, nothing is wrong" in said(pd.Series(p))
+
+
+def test_a_ceiling_is_one_finding_and_its_remedy_ends_it():
+    p = TESTS["p"].clip(upper=0.25)
+    assert '"> 0.25"' in pdlfdr.report(p).findings["message"].item()
+    assert not said(p.astype(str).mask(p == 0.25, "> 0.25"))
+
+
+def test_a_hump_in_a_small_family():
+    counts = [5, 8, 4, 13, 53, 86, 19, 7, 5, 0]
+    p = np.concatenate([(i + (np.arange(n) + 0.5) / n) / 10 for i, n in enumerate(counts)])
+    assert "hump" in said(pd.Series(p))
+
+
+def test_hits_that_tie_between_two_decoys_are_no_placeholders():
+    rng = np.random.default_rng(0)
+    scores = np.r_[rng.normal(5, 1.5, 2000), rng.gumbel(0, 0.7, 7999), 7.0]
+    table = pd.DataFrame({"score": scores, "decoy": np.arange(10_000) >= 5000})
+    ranked = table.lfdr.add_p_value(z="score", controls="decoy", alternative="greater")
+    assert ranked["p_value"].value_counts().iloc[0] > 400
+    assert "placeholders" not in said(ranked)
