@@ -296,6 +296,12 @@ def test_shrunken_estimates_against_the_other_half(read, name, df, most):
     assert shrunk / raw <= most
 
 
+@pytest.fixture
+def _elsewhere(tmp_path, monkeypatch):
+    """The pages write files."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.mark.odd_data
 @pytest.mark.parametrize(
     ("page", "name", "file", "holds"),
@@ -305,6 +311,7 @@ def test_shrunken_estimates_against_the_other_half(read, name, df, most):
         ("field", "trends", None, "field['local_fdr'].count() == 450"),
     ],
 )
+@pytest.mark.usefixtures("_elsewhere")
 def test_each_walk_through_runs_on_a_real_file(read, real_data, page, name, file, holds):
     """The real table takes the place of the one that the page's first block simulates."""
     (_, first), *rest = PAGES[f"{page}.md"]

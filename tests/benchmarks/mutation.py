@@ -1,4 +1,4 @@
-"""Do the tests notice an error? Put a seeded sample of errors into stats/ and engine/, and count.
+"""Do the tests notice an error? Put a seeded sample of errors into the package, and count.
 
 Each of cosmic-ray's mutations goes into a temporary copy of the package. The tests that cover its
 line then run, nearest and quickest first, until one fails or the time is spent. Pinned outputs,
@@ -39,7 +39,11 @@ from cosmic_ray.operators.provider import OperatorProvider
 
 ROOT = Path(__file__).parents[2]
 KEPT = ROOT / "build" / "mutation"
-MUTATED = ("pdlfdr/stats", "pdlfdr/engine")
+# Every folder that decides a number or a sentence. The plots draw what these have computed.
+FOLDERS = ("api", "calibrator", "containers", "distributed", "engine", "inputs", "stats", "writeup")
+MUTATED = tuple(f"pdlfdr/{name}" for name in FOLDERS)
+# Of those, this file decides only the sizes and positions in pictures.
+DRAWING = "figures.py"
 COPIED = ("pdlfdr", "tests", "docs", "examples", "pyproject.toml", "README.md")
 # Imported once, before the processes fork.
 PRELOADED = (
@@ -102,11 +106,11 @@ class Mutant:
 
 
 def is_computation(node):
-    """Whether a node lies outside annotations, assertions and the text of messages."""
+    """Whether a node lies outside annotations, assertions and the text of errors."""
     if node.type == "if_stmt" and "TYPE_CHECKING" in node.children[1].get_code():
         return False
     while (parent := node.parent) is not None:
-        if node.type in ("fstring", "raise_stmt", "assert_stmt", "tfpdef"):
+        if node.type in ("raise_stmt", "assert_stmt", "tfpdef"):
             return False
         if parent.type == "annassign" and node is parent.children[1]:
             return False
@@ -117,7 +121,8 @@ def is_computation(node):
 
 
 def sources():
-    return sorted(path for folder in MUTATED for path in (ROOT / folder).rglob("*.py"))
+    paths = (path for folder in MUTATED for path in (ROOT / folder).rglob("*.py"))
+    return sorted(path for path in paths if path.name != DRAWING)
 
 
 def draw(count, seed):
