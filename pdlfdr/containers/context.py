@@ -11,13 +11,14 @@ import pandas as pd
 from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.aliases import Series
 from pdlfdr.containers.columns import Column
-from pdlfdr.containers.table import Table, as_floats
+from pdlfdr.containers.table import Table, agree, as_floats
 from pdlfdr.inputs import names
 from pdlfdr.messages import ArgumentWarning, InputWarning, TailWarning, listing, show, warn
 from pdlfdr.stats.checks.estimates import cut_by_size
 
 # So many rows, and columns of text, are read for the terms of a regression. They limit the time.
 _ROWS_READ, _COLUMNS_READ = 200, 20
+_FEWEST_EQUAL = 10  # distinct values. With few tests, an adjustment may change nothing
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # whose multiples follow no period of the rows
 _ONE_SIDED = Advice(
     'by="direction" splits these p-values at 0.5, so they are one-sided.',
@@ -36,6 +37,9 @@ def check(table: Table[Any], values: Column, *, counts_absent: bool) -> None:
     sizes = [] if counts_absent else [name for name in table.names if names.is_fold_change(name)]
     if len(sizes) == 1 and (size := as_floats(frame[sizes[0]])) is not None:
         _warn_of_size(sizes[0], cut_by_size(np.abs(size)))
+    for name in table.names:
+        if isinstance(name, str) and names.is_adjusted(name) and table.names.count(name) == 1:
+            _warn_if_equal(name, frame[name], values)
     for name, column in _texts(frame):
         if name not in grouped:
             _warn_of_terms(name, column, values, can_group=not (grouped or table.grouped))
@@ -47,6 +51,25 @@ def _is_split_by_direction(table: Table[Any], values: Any) -> bool:
         return False
     sides = pd.Series(p).groupby(np.asarray(direction)).agg(["min", "max"])
     return len(sides) == 2 and bool(0.25 < sides["max"].min() <= sides["min"].max() + 0.01 < 0.75)
+
+
+def _warn_if_equal(name: str, adjusted: Series, values: Any) -> None:
+    """Some exports copy the adjusted p-values into the column of the raw ones."""
+    if getattr(values, "name", name) == name or adjusted.dtype.kind != "f":
+        return
+    head = slice(_ROWS_READ)
+    if values.dtype.kind != "f" or not agree(values.iloc[head], adjusted.iloc[head], 1e-9):
+        return
+    if adjusted.nunique() >= _FEWEST_EQUAL and agree(values, adjusted, 1e-9):
+        advice = Advice(
+            f"The p-values equal the column {show(name)}, which by its name is adjusted.",
+            "If they are adjusted too, the results mean nothing.",
+            (
+                Remedy(action="use the raw p-values"),
+                Remedy("If these are raw", action=f"drop {show(name)}"),
+            ),
+        )
+        warn(InputWarning, advice, topic="equal")
 
 
 def _warn_of_size(name: Hashable, cut: float | None) -> None:

@@ -134,7 +134,8 @@ def _way_out(table: Table[C]) -> str:
     if shares:
         said.append(
             f"By their values, these could be p-values: {listing(shares, len(shares), 10)}. "
-            f"Name the right one, as in p={show(shares[0])}."
+            f"If one really holds p-values, name it, as in p={show(shares[0])}. If none does, give "
+            "the test statistics to add_p_value."
         )
     else:
         said.append("Name one with p=, or give the test statistics to add_p_value.")

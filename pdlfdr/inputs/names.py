@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 
 _USUAL = re.compile(r"p|pvals?|pvalues?|punc|puncorrected|(?:p|pr|prob)>(?:t|z|f|chi|chi2|chisq)")
 _TOOLS = re.compile(
@@ -85,8 +86,10 @@ def is_logarithm(name: str) -> bool:
     return apart or any(map(_LOGARITHM.fullmatch, [_letters(name), *words]))
 
 
+@lru_cache(4096)
 def is_adjusted(name: str) -> bool:
     """As in "padj", "adj.P.Val", "FDR" or "qvalue"."""
+    name = re.sub(r"\.+\d+$", "", name)  # a repeated header
     words = _words(re.sub(r"\bB-H\b", "BH", name))
     if (log := _LOG_WORD.match(_letters(name))) and is_adjusted(_letters(name)[log.end() :]):
         return True

@@ -24,6 +24,7 @@ from pdlfdr.containers.columns import Column
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.engine.assessment.diagram_views import Diagram
+from pdlfdr.engine.assessment.measures import Verdict
 from pdlfdr.engine.between_families import DIFFERENCE, ComparedColumn, differences
 from pdlfdr.engine.call import Call, Request, Settings
 from pdlfdr.engine.checks.dependence import NarrowIntervals
@@ -145,6 +146,11 @@ class Analysis:
         if not rows:
             return pd.DataFrame(columns=["fails", "notes", "calibration_p"])
         verdicts = pd.concat(rows, ignore_index=True).dropna(subset="calibration_p")
+        if isinstance(self.settings.estimator.pi0, float):
+            # A cautious pi0 puts the labels of large p-values above 1, which is no fault.
+            verdicts = verdicts.assign(
+                fails=verdicts["fails"] & (verdicts["verdict"] != Verdict.NEAR_ONE)
+            )
         return verdicts[verdicts["fails"] | (verdicts["ece_noise"] <= _LARGEST_UNSEEN)]
 
     @property

@@ -17,6 +17,10 @@ from pdlfdr.writeup import tables
 from pdlfdr.writeup.analysis import SURE, Analysis
 from pdlfdr.writeup.results import USUAL_Q
 
+UNCHECKED = (
+    "The calibration of the local FDR could not be checked, which takes a hundred or more "
+    "independent tests with some large p-values."
+)
 _MOST_NAMED = 5
 _MOST_FOR_RANGE = 20  # among more families, the extremes are mostly noise
 
@@ -163,13 +167,13 @@ def _beside_adjusted(found: Analysis) -> list[str]:
     elif adjusted.n_ours != adjusted.n_theirs:
         said.append(
             "The two differ in their method or in the tests that they are adjusted over: we use "
-            f"{'each family on its own' if found.families.n > 1 else 'all the rows'}, with the "
-            "share of nulls in the table below."
+            f"{'each family on its own' if found.families.n > 1 else 'the tests counted above'}, "
+            "with the share of nulls in the table below."
         )
     return [
         *said,
         "Both limit the false share of a whole list. The discoveries follow another rule, a limit "
-        "on each test's own probability, and so their number differs.",
+        "on each test's own probability, so their number can differ.",
     ]
 
 
@@ -251,7 +255,7 @@ def _relation(p: float) -> str:
 
 def _calibration(found: Analysis) -> list[str]:
     if not len(found.verdicts):
-        return ["There are too few tests to check the local FDR."] * bool(found.diagrams)
+        return [UNCHECKED] * bool(found.diagrams)
     return [
         f"A check of the local FDR on held-out tests {calibration(found)}.",
         "That check cannot see a wrong share of nulls, or nulls that are not uniform.",

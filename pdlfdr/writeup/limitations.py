@@ -101,9 +101,7 @@ _LIMITATIONS: dict[type, str] = {
         "to be conservative"
     ),
     messages.SmallFamilyWarning: "there were too few tests for stable estimates",
-    messages.ScoreWarning: (
-        "the local FDR failed its check of calibration, and should be read with caution"
-    ),
+    messages.ScoreWarning: ("the local FDR was not calibrated over its whole range"),
     messages.CovariateWarning: (
         "a covariate may have been uninformative, or related to the p-values of true nulls. In "
         "the second case the local FDR is too low"

@@ -215,7 +215,7 @@ def _further(found: Analysis) -> _Said:
         outcome = answer.calibration(found)
         yield f"A check of the local FDR's calibration by two-fold cross-fitting {outcome}."
     elif found.diagrams:
-        yield "There were too few independent tests to check the local FDR's calibration."
+        yield answer.UNCHECKED
     if found.rates is None or found.of_effects is None:
         return
     results = counted(found.rates["n_significant"].sum(), "result")

@@ -234,7 +234,9 @@ def _one_line(name: str) -> str:
 def _blocks(content: Content) -> Iterator[str]:
     lead, *others = content.answer
     yield from map(_filled, filter(None, [lead, content.alarm, *others]))
-    yield from _printed(content.top, content.level) if content.top else ()
+    if content.top:
+        yield from _printed(content.top, content.level)
+        yield from (f"Name is {text}." for key, text in content.top.legend.items() if key == "Name")
     yield _heading(_CAREFUL)
     for item in content.items:
         lines = [_filled(f"{item.title}. {item.text}", "* ", "  ")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import xarray as xr
 from pdlfdr.aliases import Spec, Vector
 from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column, Columns, Rows
-from pdlfdr.containers.table import Table, as_floats
+from pdlfdr.containers.table import Table
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.engine.call import Call, Request
 from pdlfdr.engine.operations import Backend
@@ -24,6 +25,10 @@ from pdlfdr.writeup import findings
 
 N_TOP = 20
 USUAL_Q = 0.05  # the level at which other tools' adjusted p-values are mostly read
+# An adjusted column belongs to the p-values if it falls as they rise in at most this share of
+# pairs: in one family, and across several. For another contrast's column the share is near half.
+_MOST_REVERSED = (0.01, 0.2)
+_PAIRS_READ = 2000
 _MOST_CELLS = 720  # along each side of a map. A finer field is thinned
 
 
@@ -42,6 +47,14 @@ class Results(NamedTuple):
     map: xr.DataArray | None  # the local FDR over two dimensions
 
 
+class _Piece(NamedTuple):
+    """The results of one piece of a table."""
+
+    top: pd.DataFrame  # indexed by the value that breaks ties in the local FDR
+    our_counts: list[int]  # by the q-value, and by that with a pi0 of 1
+    their_counts: list[list[int]]  # ``_count_adjusted`` of each adjusted column
+
+
 def collect(
     backend: Backend, call: Call, label: Spec, effects: Mapping[str, Column], pi0: float | None
 ) -> Results:
@@ -53,16 +66,23 @@ def collect(
         others = {}
         if (label := _default_label(table, call.p_name) if label is None else label) is not None:
             others["label"] = keys.column(table, label, "label", values)
-        if (adjusted := _adjusted_name(table, call.p_name, values)) is not None:
-            others["adjusted"] = keys.column(table, adjusted, "p", values)
+        candidates = _adjusted_names(table, call.p_name, values)
+        others |= {f"adjusted {name}": keys.column(table, name, "p", values) for name in candidates}
         columns = Columns(values, {**fitted, **effects}, scores=others)
         pieces = backend.by_piece(call, columns, partial(_of_piece, pi0=pi0 or 1.0))
-    best = pd.concat([one for one, _ in pieces if len(one)] or [pieces[0][0]], ignore_index=True)
-    order = np.concatenate([one.index.to_numpy() for one, _ in pieces])
-    top = best.take(_strongest(best.iloc[:, -2 - len(effects)].to_numpy(), order))
-    theirs, ours, plain = (int(n) for n in np.sum([counts for _, counts in pieces], axis=0))
-    compared = None if adjusted is None else Adjusted(adjusted, theirs, ours, pi0 and plain)  # type: ignore[arg-type]
-    return Results(top.reset_index(drop=True), compared, _map(table, fitted["local_fdr"], values))
+    filled = [piece.top for piece in pieces if len(piece.top)] or [pieces[0].top]
+    best = pd.concat(filled, ignore_index=True)
+    tie_breaker = np.concatenate([piece.top.index.to_numpy() for piece in pieces])
+    top = best.take(_strongest(best["local_fdr"].to_numpy(), tie_breaker)).reset_index(drop=True)
+    n_ours, n_with_pi0_of_one = np.sum([piece.our_counts for piece in pieces], axis=0).tolist()
+    sums = np.sum([piece.their_counts for piece in pieces], axis=0).tolist()
+    most_reversed = _MOST_REVERSED[bool(table.groupings or table.outer_dims)]
+    matching = (
+        Adjusted(name, n_theirs, n_ours, n_with_pi0_of_one if pi0 else None)
+        for name, (n_theirs, n_rising, n_falling) in zip(candidates, sums, strict=True)
+        if n_rising and n_falling <= most_reversed * (n_rising + n_falling)
+    )
+    return Results(top, next(matching, None), _map(table, fitted["local_fdr"], values))
 
 
 def _default_label(table: Table[Any], p_name: Hashable) -> Hashable:
@@ -84,20 +104,21 @@ def _is_text(values: Any) -> bool:
     return bool(pd.api.types.infer_dtype(values) == "string")
 
 
-def _adjusted_name(table: Table[Any], p_name: Hashable, like: Any) -> str | None:
-    """The first column of adjusted p-values that another tool left."""
-    is_ours = table.has("local_fdr")
+def _adjusted_names(table: Table[Any], p_name: Hashable, like: Any) -> list[str]:
+    """The columns of adjusted p-values that another tool left, with those of an FDR first."""
+    candidates = []
     for name in table.names:
-        if not isinstance(name, str) or name == p_name or table.names.count(name) > 1:
+        if not isinstance(name, str) or not names.is_adjusted(name) or table.names.count(name) > 1:
             continue
-        is_local = "lfdr" in name.casefold() or "local" in name.casefold()
-        if names.is_adjusted(name) and not (names.is_logarithm(name) or is_local):
-            column = table.named(name, "p")
-            fits = set(getattr(column, "dims", ())) <= set(getattr(like, "dims", ()))
-            is_logged = "log" in name.casefold()
-            if fits and is_numeric(column) and not (is_logged or (is_ours and name == "q_value")):
-                return name
-    return None
+        is_ours = name == "q_value" and table.has("local_fdr")
+        if name == p_name or is_ours or re.search(r"(?i)lfdr|local|log", name):
+            continue
+        column = table.named(name, "p")
+        if is_numeric(column) and set(getattr(column, "dims", ())) <= set(
+            getattr(like, "dims", ())
+        ):
+            candidates.append(name)
+    return sorted(candidates, key=lambda name: bool(re.search(r"(?i)bonf|holm|fwe|sidak", name)))
 
 
 def _strongest(local_fdr: Floats, p: Floats) -> Ints:
@@ -108,8 +129,7 @@ def _strongest(local_fdr: Floats, p: Floats) -> Ints:
     return known[np.lexsort((p[known], local_fdr[known]))][:N_TOP]
 
 
-def _of_piece(rows: Rows, pi0: float) -> tuple[pd.DataFrame, list[int]]:
-    """The strongest tests, indexed by what breaks their ties; and the counts of ``Adjusted``."""
+def _of_piece(rows: Rows, pi0: float) -> _Piece:
     columns = rows.columns
     figures = {name: _numbers(values) for name, values in columns.arguments.items()}
     p = p_values.read(columns.values, rows.labels, "coerce").value
@@ -132,10 +152,25 @@ def _of_piece(rows: Rows, pi0: float) -> tuple[pd.DataFrame, list[int]]:
     if (family_keys := rows.families.keys) is not None:
         codes = np.broadcast_to(rows.families.codes, p.shape)
         table = findings.beside(family_keys.take(codes[best]), table)
-    theirs = as_floats(columns.scores["adjusted"]) if "adjusted" in columns.scores else p[:0]
     q = figures["q_value"]
-    counts = [np.count_nonzero(v <= USUAL_Q) for v in (np.asarray(theirs), q, q / pi0)]
-    return table.set_axis(rank[best]), [int(n) for n in counts]
+    adjusted = (_numbers(column) for name, column in columns.scores.items() if name != "label")
+    return _Piece(
+        table.set_axis(rank[best]),
+        [int(np.count_nonzero(values <= USUAL_Q)) for values in (q, q / pi0)],
+        [_count_adjusted(values, p) for values in adjusted],
+    )
+
+
+def _count_adjusted(adjusted: Floats, p: Floats) -> list[int]:
+    """Those at most ``USUAL_Q``; and the pairs of rows in which they rise with p, and fall."""
+    rows = np.flatnonzero(~np.isnan(adjusted + p))
+    rows = rows[:: len(rows) // _PAIRS_READ + 1]
+    rows = rows[np.argsort(p[rows])]
+    lag = len(rows) // 10 + 1
+    change = np.sign(adjusted[rows[lag:]] - adjusted[rows[:-lag]]) * (
+        p[rows[lag:]] > p[rows[:-lag]]
+    )
+    return [int(np.count_nonzero(marks)) for marks in (adjusted <= USUAL_Q, change > 0, change < 0)]
 
 
 def _numbers(column: Vector) -> Floats:

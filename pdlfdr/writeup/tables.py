@@ -220,6 +220,8 @@ def strongest(found: Analysis) -> Sheet | None:
     headings = [_HEADINGS.get(name, str(name)) for name in top.columns]
     table = pd.DataFrame(dict(enumerate(cells))).set_axis(headings, axis=1)
     legend = {"q-value": "the false share of the list that ends with this test"}
+    if top["name"].dtype.kind in "iu":
+        legend["Name"] = "the row's number. To name the results by a column, pass label="
     if "posterior_mean" in top:
         unit = "" if "estimate" in top else ", in standard errors"
         legend["Shrunken effect"] = f"the effect's posterior mean, free of the winner's curse{unit}"

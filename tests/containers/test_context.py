@@ -145,3 +145,15 @@ def test_hits_that_tie_between_two_decoys_are_no_placeholders():
     ranked = table.lfdr.add_p_value(z="score", controls="decoy", alternative="greater")
     assert ranked["p_value"].value_counts().iloc[0] > 400
     assert "placeholders" not in said(ranked)
+
+
+@pytest.mark.parametrize("cut", [0.07, 0.1, 0.15, 0.25])
+def test_the_end_of_a_list_is_no_step_at_the_usual_threshold(cut):
+    listed = mixture(np.random.default_rng(0), m=30_000).query("p <= @cut")[["p"]]
+    assert listed.lfdr.report().findings["options"].tolist() == [[{"selected_below": cut}]]
+
+
+def test_p_values_that_are_a_copy_of_an_adjusted_column():
+    adjusted = stats.false_discovery_control(TESTS["p"])
+    assert "equal the column 'qvalue'" in said(pd.DataFrame({"p": adjusted, "qvalue": adjusted}))
+    assert not said(TESTS.assign(qvalue=adjusted))

@@ -11,6 +11,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -93,7 +94,7 @@ def test_the_text_and_the_table_have_the_same_figure_on_one_line():
 def test_a_check_without_power_is_not_passed():
     report = literature(13).lfdr.report()
     assert "no sign of error" not in repr(report)
-    assert "too few independent tests to check" in report.methods
+    assert "could not be checked" in report.methods
 
 
 PAIRED = [
@@ -224,3 +225,21 @@ def test_progress_shows_only_in_a_terminal(is_terminal, monkeypatch):
     monkeypatch.setattr(messages, "_LONG_WAIT", -1)
     assert repr(CLEAN.lfdr.report()) == expected
     assert ("report:" in screen.getvalue()) == is_terminal == bool(screen.getvalue())
+
+
+def test_the_adjusted_column_is_that_of_the_analysed_p_values():
+    other = literature(seed=1)["p"] ** 2
+    adjust = stats.false_discovery_control
+    table = pd.DataFrame({"pvalue": other, "padj": adjust(other), "pvalue.1": CLEAN["p"]})
+    assert "own column" not in words(table.lfdr.report("pvalue.1"))
+    table["Bonferroni"] = (6000 * CLEAN["p"]).clip(upper=1)
+    table["padj.1"] = adjust(CLEAN["p"])
+    assert 'own column "padj.1"' in words(table.lfdr.report("pvalue.1"))
+
+
+def test_a_cautious_pi0_is_no_failure_of_calibration():
+    table = pdlfdr.simulate.TwoGroups(0.5).sample(20_000)
+    assert table.lfdr.report(pi0=1).findings.empty
+    with pytest.warns(pdlfdr.ScoreWarning, match="the given pi0"):
+        (note,) = table.lfdr.evaluate(pi0=1, score="local_fdr", confidence=0.95)["notes"]
+    assert "given pi0" in note

@@ -369,8 +369,15 @@ class GridTable(Table[xr.DataArray]):
 def name_cells(axes: Mapping[Hashable, Index], flat: Ints) -> list[Hashable]:
     """Cells by their coordinates, for a message."""
     place = np.unravel_index(flat, tuple(map(len, axes.values())) or 1)
-    parts = [[f"{dim}={axes[dim][i]}" for i in at] for dim, at in zip(axes, place, strict=False)]
+    parts = [
+        [f"{dim}={_short(axes[dim][i])}" for i in at] for dim, at in zip(axes, place, strict=False)
+    ]
     return [", ".join(cell) for cell in zip(*parts, strict=True)] or list(flat)
+
+
+def _short(label: object) -> object:
+    """A coordinate without the digits that rounding error adds."""
+    return float(f"{label:.12g}") if isinstance(label, float) else str(label)
 
 
 def _may_be_pole(labels: Index, end: int) -> bool:

@@ -93,6 +93,11 @@ class Assessment:
         return np.zeros(self.families.n, dtype=bool)
 
     @property
+    def is_pi0_given(self) -> bool:
+        """Whether the pseudo-labels rest on a pi0 that was not estimated."""
+        return self.pi0_estimate is not None and not self.pi0_estimate.error.any()
+
+    @property
     def pi0_error(self) -> Floats | None:
         """How far log pi0 may be off, by chance or by bias; None for true labels."""
         if self.pi0_estimate is None:

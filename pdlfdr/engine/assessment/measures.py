@@ -53,6 +53,10 @@ _SPARSE_LIST = (
     "off only near 1: the list has fewer rows than nulls alone would give, as where n_tests is too "
     "high or some hits are missing. The discoveries stand."
 )
+_HIGH_PI0 = (
+    "off only near 1, as it must be if the given pi0 is above the true share of nulls. The "
+    "discoveries stand."
+)
 _DISCOVERIES_PASS = (Verdict.CAUTIOUS, Verdict.NEAR_ONE, Verdict.TOO_LOW)
 _ONLY_WITH_LOWER_PI0 = (
     " But its discoveries pass only if the share of nulls is {implied}. With the check's own "
@@ -67,6 +71,11 @@ _NEGATIVE = Advice(
     "would give, as with low counts, or by chance among few tests.",
     "Its level then means little, but scores can still be compared.",
     (Remedy("If some tests have no power", action="leave them out"),),
+)
+_NEGATIVE_BY_PI0 = Advice(
+    "A Brier score is estimated as negative ({:.3f}): the given pi0 is above the share of nulls "
+    "that these tests show.",
+    _NEGATIVE.effect,
 )
 
 
@@ -85,8 +94,8 @@ def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
         for name in ("ece_noise", "calibration_p", "implied_pi0", "notes"):
             columns[name] = tested[name]
     if (columns["brier"] < 0).any():
-        seen = _NEGATIVE.seen.format(np.nanmin(columns["brier"]))
-        warn(ScoreWarning, _NEGATIVE._replace(seen=seen))
+        advice = _NEGATIVE_BY_PI0 if assessment.is_pi0_given else _NEGATIVE
+        warn(ScoreWarning, advice._replace(seen=advice.seen.format(np.nanmin(columns["brier"]))))
     return assessment.families.table(columns, np.arange(n).repeat(len(names)))
 
 
@@ -148,8 +157,9 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
         if at_estimate.p_value_of_small[g] <= allowed:
             error = f"{_times(at_estimate.factor[g])} too low among the discoveries"
         digits = 2 if pi0[g] - implied[g] >= 0.01 else 3
-        is_sparse = assessment.has_absent and kinds[g] is Verdict.NEAR_ONE
-        template = _SPARSE_LIST if is_sparse else _NOTES[kinds[g]]
+        template = _NOTES[kinds[g]]
+        if kinds[g] is Verdict.NEAR_ONE and assessment.is_pi0_given:
+            template = _SPARSE_LIST if assessment.has_absent else _HIGH_PI0
         if kinds[g] in _DISCOVERIES_PASS and at_estimate.p_value_of_small[g] <= allowed:
             template += _ONLY_WITH_LOWER_PI0
         notes[g] = template.format(

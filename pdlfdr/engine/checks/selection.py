@@ -19,8 +19,8 @@ from pdlfdr.engine.checks.tails import EmptyTail
 from pdlfdr.engine.checks.values import Heap, NoPi0
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.weights import z_score
-from pdlfdr.stats.checks import selection
-from pdlfdr.stats.checks.finding import AtPValue, Finding
+from pdlfdr.stats.checks import histogram, selection
+from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue, Finding
 from pdlfdr.stats.checks.selection import Sign
 from pdlfdr.stats.estimation.selection import by_test
 from pdlfdr.stats.estimation.z_histogram import Printed
@@ -29,6 +29,8 @@ from pdlfdr.stats.models.model import CONFIDENCE
 
 # A list that was cut at .05 reaches .055 if its values were rounded to two decimals.
 _ROUNDING = 1.11
+# A list that reaches this p-value has all the bins from which selection is read.
+_LATEST_CUT = 0.9
 # A heap within this distance in z of a threshold can pass for selection there: four bins.
 _NEAR = 1.0
 # A family with fewer rows often misses gradual selection on its own (docs/accuracy.md).
@@ -146,6 +148,16 @@ def _together(test: _Test, evidence: PValues, families: Bools, at_level: float) 
     return each._replace(where=families & joint.where)
 
 
+def _up_to_any_cut(printed: Printed) -> Printed:
+    """The same p-values, read no further than where a list was cut, so that its end is no step."""
+    rows = printed.exact
+    may_be_cut = (
+        (rows.largest < _LATEST_CUT) & (rows.present >= FEW_TESTS) & (printed.above is None)
+    )
+    is_cut = histogram.list_end(rows, may_be_cut, 1.0).is_abrupt
+    return replace(printed, largest=np.where(is_cut, rows.largest, printed.largest))
+
+
 class Undeclared(_OfSelection[_SelectionSeen]):
     mark = "selection"
 
@@ -167,7 +179,7 @@ class Undeclared(_OfSelection[_SelectionSeen]):
         )
 
         def test(printed: Printed, asked: Bools, at_level: float) -> Sign:
-            sign = selection.find(printed, thresholds, asked, at_level)
+            sign = selection.find(_up_to_any_cut(printed), thresholds, asked, at_level)
             return sign._replace(where=sign.where & (sign.threshold > declared))
 
         signs = list(self.alone_and_together(test, evidence))

@@ -232,8 +232,10 @@ class Heap(_OfTies[Placeholders]):
         if p == 1:  # dropping the ones of a discrete test would make nulls look like effects
             keep = Remedy("If they are discrete tests", action="keep the ones")
             raw = Remedy("If they are adjusted p-values", action="use the raw ones")
-            mask = (Remedy("If they are placeholders", mask=p),) if figures.levels_off else ()
-            return Advice(seen, too_high, (keep, raw, *mask))
+            drop = Remedy("If a column marks them as never tested", action="drop those rows")
+            if figures.levels_off:
+                drop = Remedy("If they are placeholders", mask=p)
+            return Advice(seen, too_high, (keep, raw, drop))
         return Advice(
             seen,
             too_high if figures.p > 0.75 else "The local FDR up to that value is too low.",
@@ -347,9 +349,10 @@ class HeapOfZeros(_OfTies[Zeros]):
             f"there is a heap of {figures.n_tests:,.0f} zeros, far from the other p-values.",
             "Unless they are underflow, their local FDR of 0 is too low.",
             (
-                Remedy("If they come from huge statistics", action="nothing is wrong"),
-                Remedy("If they are placeholders", mask=0.0),
+                Remedy("If their statistics are huge", action="nothing is wrong"),
+                Remedy("If they come from B permutations", action="make them 1 / (B + 1)"),
                 Remedy("If they are rounded", {"decimals": Yours("how many")}),
+                Remedy("If they were never tested", mask=0.0),
             ),
         )
 
