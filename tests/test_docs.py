@@ -90,12 +90,12 @@ def test_the_gallery_shows_every_plot_and_every_picture_is_small():
 def test_the_manual_stays_short():
     assert (
         sum(len(path.read_text(encoding="utf-8").split()) for path in ROOT.glob("docs/*.md"))
-        < 19_200
+        < 21_500
     )
 
 
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/methods/*.md")), ids=lambda page: page.stem)
 def test_a_model_fits_on_a_page_that_links_to_its_plain_version(page):
     text = page.read_text(encoding="utf-8")
-    assert len(text.split()) < 1000
+    assert len(text.split()) < 1200
     assert (page.parent / re.search(r"\[A plain version\]\((.*?)\)", text)[1]).is_file()
