@@ -64,7 +64,7 @@ def reliability(data: Data, p: Spec = None, **options: Unpack[AssessOptions]) ->
     1        0.74       0.94  1911
     """
     backend, call = begin(data, p, options)
-    call, scoring = with_scores(call, options, 0.2, measuring=False)
+    call, scoring = with_scores(call.about_intervals(), options, 0.2, measuring=False)
     source.warn_of_refit(data, p, options)
     return diagrams.table(backend.assessments(call, scoring)[0], scoring)
 

@@ -38,6 +38,9 @@ class Nulls:
     pieces: float = 1
     # False where the statistics are not those that ``null=`` would be fitted to.
     can_be_fitted: Bools | bool = True
+    neighbours: object = (
+        None  # the evidence on correlated noise, if the null's intervals are stated
+    )
 
     def small_families_together(self) -> tuple[Bools, Nulls] | None:
         """The families too small to show their centre, and their statistics as one family."""

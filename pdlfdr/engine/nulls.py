@@ -93,7 +93,7 @@ def table(nulls: Nulls) -> pd.DataFrame:
         columns[f"null_{name}"] = value
         columns[f"null_{name}_lower"] = lower
         columns[f"null_{name}_upper"] = upper
-    columns["notes"] = notes.join(nulls.families.n, problems(nulls, notes=True))
+    columns["notes"] = notes.join(nulls.families.n, problems(nulls, nulls.neighbours, notes=True))
     return nulls.families.table(columns)
 
 
@@ -105,7 +105,10 @@ def fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:
 
 
 def fit_rows(rows: Rows, how: Conversion) -> Nulls:
-    return fit(rows, how, *read_z(rows, how))
+    z, is_control = read_z(rows, how)
+    field = None if rows.grid is None else field_of(rows, Signed(z, None).p_value("two-sided"))
+    neighbours = field and Neighbours(field, rows.families.n, estimates_pi0=False)
+    return replace(fit(rows, how, z, is_control), neighbours=neighbours)
 
 
 def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> dict[str, Array]:

@@ -226,3 +226,10 @@ def test_selection_among_the_heavy_rows_is_seen():
     assert "StepWarning" not in heard(rows.lfdr.summary)[1]
     assert "StepWarning" in heard(rows.lfdr.summary, weights="w")[1]
     assert not heard(rows.lfdr.summary, weights="w", selection_ratio="auto")[1]
+
+
+def test_heavy_rows_that_are_spread_like_unlike_light_ones_bring_a_warning():
+    heavy, light = (pdlfdr.simulate.TwoGroups(pi0).sample(10_000, rng=1) for pi0 in (0.9, 0.2))
+    heavy["p_value"] = heavy["p_value"].astype(str).mask(heavy["p_value"] > 0.05, "ns")
+    rows = pd.concat([heavy.assign(w=9), light.assign(w=1)])
+    assert "GuessworkWarning" in heard(rows.lfdr.summary, weights="w")[1]

@@ -94,9 +94,7 @@ def test_blocks_keep_noise_from_passing_for_effects(method):
     assert sum(bool(said) for _, said in blocked) <= 4
 
 
-@pytest.mark.parametrize(
-    "operation", ["q_value", "pseudo_label", "calibrate", "summary", "reliability"]
-)
+@pytest.mark.parametrize("operation", ["q_value", "pseudo_label", "calibrate", "summary"])
 def test_either_remedy_ends_the_warning(operation):
     assert kinds(field(2), operation) == {"DependenceWarning"}
     assert not kinds(field(2), operation, cluster="auto")
@@ -233,7 +231,11 @@ def test_attributes_record_the_method_and_survive_netcdf(tmp_path):
 
 def test_a_given_pi0_is_no_remedy_for_a_comparison():
     data = field(3).assign(north=lambda d: d["lat"] > 29)
-    for call in (data.lfdr(by="north").differences, data.lfdr(over="lon").trend):
+    for call in (
+        data.lfdr(by="north").differences,
+        data.lfdr(over="lon").trend,
+        data.lfdr.reliability,
+    ):
         assert "pi0" not in heard(call)[1]["DependenceWarning"]
         assert "DependenceWarning" in heard(call, pi0=1)[1]
     assert not kinds(field(2), "differences", by=data["north"], pi0=1, cluster="auto")
@@ -262,6 +264,29 @@ def test_a_small_heap_in_the_tail_is_named_but_huge_statistics_are_not(fill):
     assert "HeapWarning" in kinds(pd.DataFrame({"z": z}), "add_p_value", z="z")
     z[:200] = np.geomspace(70, 900, 200)
     assert not kinds(pd.DataFrame({"z": z}), "add_p_value", z="z")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rolling_mean_holds_the_cells_own_noise(seed):
+    data = field(0.5, seed)
+    data["x"] = (data["z"] ** 2).rolling(lat=3, lon=3, center=True, min_periods=1).mean()
+    assert (
+        "own noise"
+        in heard(data.lfdr.q_value, covariates="x", null="theoretical")[1]["CovariateWarning"]
+    )
+
+
+def test_a_fill_value_is_named_among_p_values_too():
+    data = field(0)[["p"]]
+    data["p"][:10] = 2.2e-16
+    assert "heap of 1,200" in heard(data.lfdr.summary)[1]["HeapWarning"]
+    capped = as_map(4 * noise(np.random.default_rng(0), 0))["p"].clip(min=2.2e-16)
+    assert "HeapWarning" not in kinds(capped)
+
+
+def test_the_empirical_null_notes_that_its_intervals_are_too_narrow():
+    assert "too narrow" in field(3).lfdr.empirical_null(z="z")["notes"].item()
+    assert "too narrow" not in field(0).lfdr.empirical_null(z="z")["notes"].item()
 
 
 def test_areas_are_not_taken_for_results():

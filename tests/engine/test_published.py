@@ -71,6 +71,7 @@ def test_a_value_below_x_is_placed_at_x():
     assert_array_equal(pdlfdr.local_fdr(typed), pdlfdr.local_fdr(np.maximum(P, 0.001)))
 
 
+@pytest.mark.odd_data  # With twice the large p-values, the density rises after .05.
 def test_values_above_x_are_spread_like_the_known_ones():
     high = P[P > 0.05]
     result = pdlfdr.calibrate([*P, *["ns"] * len(high)])

@@ -16,7 +16,7 @@ from pdlfdr.messages import CovariateWarning, DependenceWarning, show
 from pdlfdr.stats.arrays.clusters import FEWEST_CLUSTERS
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks.dependence import REACHES_IN_BLOCK, Field
-from pdlfdr.stats.checks.finding import Finding, alarm_z
+from pdlfdr.stats.checks.finding import AtPValue, Finding, alarm_z
 from pdlfdr.stats.models.method import Result
 
 # The level of the test for correlated noise, in a whole call. A false alarm costs little, since
@@ -28,7 +28,10 @@ _MOST_PARTED = 0.5
 # Correlated noise moves the centre of z, by ``Null.distance``, up to so much over the root of the
 # number of blocks. Chosen on TUNED_ON in tests/benchmarks/maps.py, as is the next.
 _DRIFT_OF_CENTRE = 2.5
-_LEAST_LEAK = 0.08  # the correlation from which a covariate counts as made of the noise
+# A covariate counts as made of the noise from this correlation on, and under independent noise
+# from half of it.
+_LEAST_LEAK = 0.08
+_SHORT_GAP_FROM = 0.95  # a field of few independent cells may have no p-value above this
 
 
 def field_of(rows: Rows, p: Floats) -> Field | None:
@@ -73,8 +76,9 @@ class Neighbours:
     def follows_noise(self, values: Floats) -> Bools:
         """The families in which a value of each cell is correlated with the cell's own noise."""
         correlation, error = self.field.leak(values)
-        threshold = alarm_z(_USUAL / (2 * self.n_families * max(len(self.covariates), 1)))
-        return np.asarray(np.abs(correlation) > np.maximum(threshold * error, _LEAST_LEAK))
+        threshold = alarm_z(_USUAL / (self.n_families * max(len(self.covariates), 1)))
+        least = np.where(self.is_correlated, _LEAST_LEAK, _LEAST_LEAK / 2)
+        return np.asarray(correlation > np.maximum(threshold * error, least))
 
     @cached_property
     def is_allowed_for(self) -> Bools:
@@ -125,6 +129,8 @@ class AsCause(_OfNeighbours[_Cause]):
         if isinstance(later.finding, nulls.OffCentre):
             drift = _DRIFT_OF_CENTRE / np.sqrt(own.evidence.n_blocks.clip(1))
             return np.asarray(later.finding.distance < drift)
+        if isinstance(later.check, tails.EmptyTail) and isinstance(later.finding, AtPValue):
+            return later.finding.p > _SHORT_GAP_FROM
         # Any smooth map follows the p-values by chance. These checks give way to one that knows it.
         if isinstance(later.check, weights.FollowsP) and own.evidence.weights is not None:
             return ~own.evidence.follows_noise(own.evidence.weights)
@@ -182,6 +188,7 @@ class NarrowIntervals(_OfNeighbours[Finding]):
     """With pi0 given, the estimates stand."""
 
     kind = None
+    spoils = AsCause.spoils
     template = Advice(f"{_SEEN}, so the intervals are too narrow.")
 
     def find(self, evidence: Neighbours) -> Iterator[Finding]:
@@ -201,19 +208,24 @@ class NoiseInCovariate(_OfNeighbours[_Leak]):
     kind = CovariateWarning
     spoils = Result.LOCAL_FDR
 
+    def clears(self, evidence: Neighbours) -> bool:
+        return not evidence.covariates
+
     def find(self, evidence: Neighbours) -> Iterator[_Leak]:
         for name, values in evidence.covariates:
             reach = np.max(list(evidence.field.reach.values()), axis=0)
             follows = evidence.follows_noise(values)
-            yield _Leak(evidence.is_correlated & follows, np.ceil(REACHES_IN_BLOCK * reach), name)
+            # Under independent noise, only a mean over a window can hold the cell's own.
+            follows &= evidence.is_correlated | evidence.field.is_smooth(values)
+            yield _Leak(follows, np.ceil(REACHES_IN_BLOCK * reach).clip(1), name)
 
     def explains(self, own: _Leak, later: Problem) -> bool:
         return isinstance(later.check, covariates.Multiplied)
 
     def advice(self, figures: _Leak, situation: Situation) -> Advice:
         return Advice(
-            f"the covariate {show(figures.covariate)} follows each cell's own noise, as the "
-            "results of its neighbours do where noise is correlated.",
+            f"the covariate {show(figures.covariate)} follows each cell's own noise, as a mean of "
+            "results does if it takes in the cell, or neighbours that share its noise.",
             "Many discoveries are then false, whatever the null and the clusters.",
             (
                 Remedy(arguments={"covariates": None}),

@@ -13,6 +13,7 @@ from pdlfdr.engine.checks.remedies import instead
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.spreading import SENSITIVE
+from pdlfdr.stats.checks import histogram
 from pdlfdr.stats.checks.finding import Finding, OfTests
 from pdlfdr.stats.estimation.selection import is_hidden
 from pdlfdr.stats.models.method import Result
@@ -83,7 +84,8 @@ class SpreadMatters(OfPValues[_IfEven]):
 
     def find(self, evidence: PValues) -> Iterator[_IfEven]:
         factor = evidence.analysed.guess_factor
-        yield _IfEven(factor > SENSITIVE, factor)
+        is_piled = (factor > 1) & histogram.rises_after(evidence.analysed.observed, SIGNIFICANCE)
+        yield _IfEven((factor > SENSITIVE) | is_piled, factor)
 
     def advice(self, figures: _IfEven, situation: Situation) -> Advice:
         return Advice(

@@ -64,6 +64,7 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     values.OnlyHitsListed(),
     values.SmoothedAway(),
     values.Heap(_USUAL),
+    values.LoneFloor(),
     values.NoPi0(),
     values.ZerosOnLattice(),
     values.HeapOfZeros(),
@@ -130,11 +131,11 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
 def _among_weighted(
     situation: Situation, weighted: weights.Weighted, earlier: list[Problem]
 ) -> list[Problem]:
-    """Selection or a filter that shows only in the rows which carry the weight."""
+    """Selection, a filter or censoring that shows only in the rows which carry the weight."""
     evidence = weighted.rows.with_fit(weighted.fit)
     problems: list[Problem] = []
     for check in CHECKS:
-        if isinstance(check, (*selection.SELECTION, tails.ThinTail)):
+        if isinstance(check, (*selection.SELECTION, tails.ThinTail, printing.SpreadMatters)):
             for finding in check.find(evidence):
                 known = [*earlier, *problems]
                 where = _unexplained(Problem(check, finding, situation), known)

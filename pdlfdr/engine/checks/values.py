@@ -292,6 +292,33 @@ def fallback(where: Bools, whole: Fit) -> Problem:
     return Problem(NoPi0(), finding, situation_of(whole))
 
 
+class LoneFloor(_OfTies[Heaped]):
+    """``Heap`` passes over the smallest p-value, which is mostly a harmless cap."""
+
+    kind = messages.HeapWarning
+    explained_by = (HeapOfStatistics, Heap)
+    mark = "heap"
+
+    def among_ties(self, evidence: PValues) -> Iterator[Heaped]:
+        points = evidence.points
+        if not (evidence.ranges or evidence.fit.censoring.typed):
+            least = ties.least_heap(points.present)
+            p, n_tests = histogram.lone_floor(points, least, evidence.reporting.truncation)
+            yield Heaped((n_tests > 0) & ~evidence.ties.lattice, p, n_tests)
+
+    def advice(self, figures: Heaped, situation: Situation) -> Advice:
+        reporting = situation.reporting
+        p = reporting.as_given(float(figures.p) / reporting.truncation)
+        return Advice(
+            f"there is a heap of {figures.n_tests:,.0f} tests at p = {p:.3g}, far from the rest.",
+            "Each counts as a discovery.",
+            (
+                Remedy("If it is a cap on strong results", action="nothing is wrong"),
+                Remedy("If it is a fill value", mask=p),
+            ),
+        )
+
+
 def _zeros_as_effects(figures: Zeros, decimals: object) -> Advice:
     return Advice(
         f"there are p-values of 0 ({figures.n_tests:,.0f}) that do not look like underflow.",

@@ -30,6 +30,7 @@ REACHES_IN_BLOCK = 4  # the width of a block
 # Patches of two-sided effects make large p-values correlate by up to this, at a shift of 2 in z.
 _BY_PATCHES = 0.06
 _MOST_NEAR_ONE = 0.3  # the share of the large p-values above 0.8, of which nulls give 0.25
+_ALIKE = 0.3  # the mean of the eight cells around has a correlation of 0.5 with the next one
 # The variance of (U − V)² over its squared mean is 1.4, for independent uniform U and V. Of that,
 # 0.4 cancels in a ratio as far as both distances have the same cells, which is about half.
 _RELATIVE_VARIANCE = 1.2
@@ -194,16 +195,31 @@ class Field:
                 least = np.fmin(least, share)
         return least
 
+    def _correlation(self, first: Floats, second: Floats) -> float:
+        """Pearson's, over the cells that have both values; 0 if either is constant."""
+        is_known = ~np.isnan(first + second)
+        a, b = (
+            values[is_known] - values[is_known].sum() / max(is_known.sum(), 1)
+            for values in (first, second)
+        )
+        return float(np.nan_to_num(seg.ratio(a @ b, np.sqrt((a @ a) * (b @ b)))))
+
+    def is_smooth(self, values: Floats) -> bool:
+        """Whether a value of each cell is like that of the next cell, along some axis."""
+        strides = map(self.grid.stride, self.grid.axes)
+        return any(self._correlation(values[s:], values[:-s]) > _ALIKE for s in strides)
+
     def leak(self, covariate: Floats) -> tuple[Floats, Floats]:
         """Per family, how a covariate follows the noise in the cell's own p-value; and the error.
 
+        Its sign is positive if it has the direction in which the covariate follows all p-values.
         It is Kendall's correlation of the two, over pairs of cells that are a little more than two
         reaches apart. Such cells share little noise, but often a patch of real effects, which so
         drops out. ``covariate`` has a value for each cell.
         """
         sums = np.zeros((4, self.n_families))
         for axis, reach in self.reach.items():
-            distance = min(int(2 * np.median(reach)) + 2, self.grid.shape[axis] // 2)
+            distance = min(max(int(2 * np.median(reach)) + 2, _FAR), self.grid.shape[axis] // 2)
             second, _, is_pair = self._partners(axis, distance)
             a, b = (
                 np.sign(np.nan_to_num(values[self._cells] - values[second])) * is_pair
@@ -212,6 +228,7 @@ class Field:
             sums += self._sums(is_pair, a * b, a * a, b * b)
         n_pairs, product, *squares = sums
         correlation = product / np.maximum(np.sqrt(squares[0] * squares[1]), 1)
+        correlation *= np.sign(self._correlation(covariate, self.p))
         # Pairs within one reach of each other are no new evidence.
         n_alike = np.prod([reach.clip(1) for reach in self.reach.values()], axis=0)
         return correlation, np.sqrt(n_alike / np.maximum(n_pairs, 1))

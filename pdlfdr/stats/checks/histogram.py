@@ -11,6 +11,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.weights import p_value, z_score
 from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue
 from pdlfdr.stats.estimation import pi0
 from pdlfdr.stats.paper import ALPHA, storey_lambda
@@ -35,6 +36,7 @@ _CLEAR = 2.8
 # How a list ends is read from so many halvings of p. Their first must hold this share of the
 # fullest, and the end is abrupt if it holds so many tests. Round figures.
 _HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
+_TINY_P = 1e-5  # a larger floor may be that of permutations, which strong effects all reach
 _IN_GAP = 4  # the tests that may be expected above the largest p-value, and under the cut-off
 
 
@@ -108,7 +110,7 @@ def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
             n_near = np.diff(
                 sample.count(largest[g, None, None] * [0.8, 1], family=np.array([g]))
             ).item()
-            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near))
+            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / max(n_near, 1)))
             is_abrupt[g] = own[0] >= _ABRUPT
     return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt)
 
@@ -172,6 +174,26 @@ def rises(sample: Sample) -> Bools:
     middle, high, top = np.diff(sample.even_count(MARKS[None, [1, 3, 6, 7]])).T
     climbing = _exceeds(high + top, middle, _RISE * 0.2 / 0.3)
     return climbing | _exceeds(top, middle + high + 10, _SPIKE * 0.01 / 0.49)
+
+
+def lone_floor(points: Sample, least: Floats, truncation: float) -> tuple[Floats, Floats]:
+    """Each family's smallest p-value; and its tests, if they are a heap that stands apart, or 0.
+
+    A cap on strong results has other results just short of it, and a fill value has not. "Just
+    short" is three quarters of its z or more, as in ``Statistics.far_heaps``.
+    """
+    family = np.arange(points.n_families)
+    smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
+    reach = p_value(0.75 * z_score(np.maximum(smallest * truncation, 1e-300))) / truncation
+    tied, near = np.diff(points.count(np.column_stack([smallest, reach])), prepend=0).T
+    is_tiny = (smallest > 0) & (smallest * truncation < _TINY_P)
+    return smallest, tied * (is_tiny & (tied >= least) & (near < 0.2 * tied))
+
+
+def rises_after(sample: Sample, p: float) -> Bools:
+    """The density is clearly higher from p to 2p than from p / 2 to p."""
+    before, after = np.diff(sample.even_count(p * np.array([[0.5, 1, 2]]))).T
+    return _exceeds(after, before, 2.0)
 
 
 def _exceeds(a: Floats, b: Floats, odds: float) -> Bools:
