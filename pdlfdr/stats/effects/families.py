@@ -19,8 +19,10 @@ from pdlfdr.stats.effects.prior import Candidate, Normals
 
 # With fewer tests nothing is gained by shrinking (James and Stein 1961).
 FEWEST = 3
-# These two were chosen on TUNED_ON and SMALL in tests/benchmarks/effects.py.
-_MIXTURES_AT = 20  # Given effects, the prior odds of the mixtures are (m / this)³.
+# The next two were tuned on the simulations TUNED_ON and SMALL in tests/benchmarks/effects.py.
+# If a family of m tests has effects, the prior odds of the mixtures against the normal model are (m
+# / this)³.
+_MIXTURES_AT = 20
 _EVEN_ODDS_AT = 5  # The prior odds that all m effects are zero are m / this.
 _NEGLIGIBLE = 1e-3  # A model that is less probable than this is left out.
 
@@ -32,15 +34,20 @@ class Study(NamedTuple):
     has_se: bool
     signed: bool
     shrink: bool = False
-    cut: Floats | None = None  # under selection, the p-value at which reporting changes
-    chance: Floats | None = None  # that of being reported above it
-    n_absent: Floats | None = None  # how many tests lie above it, if that is known
-    width: Floats | None = None  # the s of gradual selection, whose midpoint is then ``cut``
-    design_effect: Floats | None = None  # with clusters, so many tests count as one in the fit
-    moderate: bool | None = None  # whether to moderate the errors; with None, the data decide
+    cut: Floats | None = None  # Under selection, this is the p-value at which reporting changes.
+    # This is the probability that a test with a p-value above ``cut`` is reported.
+    chance: Floats | None = None
+    # This is the number of unreported tests above ``cut``, if it is known.
+    n_absent: Floats | None = None
+    # Under gradual selection, this is the width in z of the rise, whose midpoint is ``cut``.
+    width: Floats | None = None
+    # With clusters, this many tests count as one independent test in the fit.
+    design_effect: Floats | None = None
+    # This says whether to moderate the standard errors. With None, the data decide.
+    moderate: bool | None = None
 
     def selected(self, points: Points) -> Points:
-        """The points with what selection did to tests like them."""
+        """Add to each point its critical |t| and its probability of being reported below that."""
         if self.cut is None or self.chance is None:
             return points
         critical = critical_t(self.cut[points.family], points.df)
@@ -53,7 +60,7 @@ class Study(NamedTuple):
 
 
 class FittedPriors(NamedTuple):
-    """What was learnt of the families. One with no model is left unshrunk."""
+    """The fitted prior of every family. The tests of a family with no model are not shrunk."""
 
     study: Study
     variances: moderation.Variances
@@ -62,13 +69,18 @@ class FittedPriors(NamedTuple):
     prior: list[Candidate]
 
     def prepared(self, points: Points) -> tuple[Points, Bools]:
-        """The points as the prior reads them, and which of them had a part in its fit."""
+        """Apply the fit's preprocessing to the points, and flag those that are not outliers."""
         points = self.variances.moderate(self.study.selected(self.extent.closed(points)))
         return points, ~(self.limits.is_far(points) | self.limits.has_odd_error(points))
 
 
 def fit(points: Points, study: Study, variances: moderation.Variances) -> FittedPriors:
-    """The priors, given the distribution of the true variances."""
+    """Fit each family's prior, given the distribution of the true variances.
+
+    The standard errors are moderated and outliers are set aside. Three kinds of model are then
+    averaged by their posterior probabilities: no effects, the mixtures of ``mixtures.py``, and the
+    normal model of ``normal.py``.
+    """
     n = study.n_families
     points = variances.moderate(study.selected(points))
     limits = outliers.limits(points, n)
@@ -83,7 +95,7 @@ def fit(points: Points, study: Study, variances: moderation.Variances) -> Fitted
 
 
 def _errors_inform(points: Points, study: Study) -> Bools:
-    """The families in which the standard errors may say something of the effects."""
+    """Flag the families whose standard errors vary, and so may be related to the effects."""
     n = study.n_families
     centred = points.log_se - points.means(points.log_se, n)[points.family]
     # The errors of absent tests are unknown.
@@ -91,7 +103,10 @@ def _errors_inform(points: Points, study: Study) -> Bools:
 
 
 def _with_absent(points: Points, study: Study) -> Points:
-    """Where the number of absent tests is known, they are data, and nothing was selected."""
+    """Add a point to each family that stands for its unreported tests, if their number is known.
+
+    The likelihood then covers every test that was run, so it needs no correction for selection.
+    """
     if study.n_absent is None or study.cut is None:
         return points
     n = study.n_families
@@ -107,19 +122,19 @@ def _with_absent(points: Points, study: Study) -> Points:
 
 
 class _Models:
-    """The candidates of every family, each with the log of its evidence times its prior weight."""
+    """The candidate models of every family, each with log(evidence × prior weight)."""
 
     def __init__(self, points: Points, study: Study, *, joined: bool = False) -> None:
         """``joined`` says that the families of the study are to be fitted as one."""
         self.signed = study.signed
         self.n = n = 1 if joined else study.n_families
-        as_one = points._replace(family=points.family * 0)
+        joined_points = points._replace(family=points.family * 0)
         if study.shrink:
-            self.varies = _errors_inform(as_one, study._replace(n_families=1)).repeat(n)
+            self.varies = _errors_inform(joined_points, study._replace(n_families=1)).repeat(n)
         else:
             self.varies = _errors_inform(points, study)
-        self.centre = log_typical_error(as_one if joined else points, n)
-        rows = (as_one if joined else points).sums(1.0, n)
+        self.centre = log_typical_error(joined_points if joined else points, n)
+        rows = (joined_points if joined else points).sums(1.0, n)
         self.is_fitted = rows >= (FEWEST if study.cut is None and not study.shrink else 1)
         points = _with_absent(points if study.signed else points._replace(t=abs(points.t)), study)
         if study.design_effect is not None:
@@ -132,7 +147,7 @@ class _Models:
         self.log_prior_of_mixtures, self.log_prior_of_normal = -np.logaddexp(
             0, [-log_odds, log_odds]
         )
-        self.n_parameters = np.zeros(n)  # of each family's largest mixture
+        self.n_parameters = np.zeros(n)  # This is the most that any of a family's mixtures has.
         self.mixtures = self._mixtures()
         self.none = self.under(prior.no_effects(), np.log(rows.clip(1) / _EVEN_ODDS_AT))
 
@@ -142,7 +157,7 @@ class _Models:
         return with_progress(list(batches(self.points, kinds * self.is_fitted)), "effects")
 
     def under(self, normals: Normals, log_weight: Floats) -> Candidate:
-        """One mixture that is given, as a candidate for every family."""
+        """Return a mixture that is already fitted as a candidate model for every family."""
         log = log_weight.copy()
         for batch, points in self.batches():
             log[batch] += mixtures.log_likelihood(normals, points)
@@ -150,17 +165,19 @@ class _Models:
         return Candidate(normals, families, families * 0, log[families])
 
     def _mixtures(self) -> list[Candidate]:
-        """The evidence of each is its likelihood less its number of parameters, as in the AIC."""
+        """Fit the mixtures. The log evidence is log likelihood − n_parameters, as in the AIC."""
         by_grid: dict[tuple[float, int], list[Candidate]] = defaultdict(list)
         for batch, points in self.batches():
             powers = (1.0, 0.0) if self.varies[batch[0]] else (1.0,)
             for power in powers:
-                fitted, log, k = mixtures.fit(points, self.centre[batch], power, signed=self.signed)
-                log += self.log_prior_of_mixtures[batch] - np.log(len(powers)) - k
+                fitted, log, n_parameters = mixtures.fit(
+                    points, self.centre[batch], power, signed=self.signed
+                )
+                log += self.log_prior_of_mixtures[batch] - np.log(len(powers)) - n_parameters
                 candidate = Candidate(fitted, batch, np.arange(len(batch)), log)
                 by_grid[power, fitted.sd.shape[1]].append(candidate)
-                self.n_parameters[batch] = np.maximum(self.n_parameters[batch], k)
-        return [prior.merged(parts) for parts in by_grid.values()]
+                self.n_parameters[batch] = np.maximum(self.n_parameters[batch], n_parameters)
+        return [prior.merged(candidates) for candidates in by_grid.values()]
 
     def normal_models(self) -> list[Candidate]:
         by_power: dict[float, list[Candidate]] = defaultdict(list)
@@ -172,11 +189,11 @@ class _Models:
             fitted, log = normal.alone(likelihood)
             log += self.log_prior_of_normal[batch]
             by_power[power].append(Candidate(fitted, batch, np.arange(len(batch)), log))
-        return [prior.merged(parts) for parts in by_power.values()]
+        return [prior.merged(candidates) for candidates in by_power.values()]
 
 
 def _evidence(candidates: list[Candidate], n_families: int) -> Floats:
-    """The log of each family's total over some models."""
+    """Return the log of each family's evidence, summed over the candidate models."""
     total = np.full(n_families, -np.inf)
     for model in candidates:
         total[model.families] = np.logaddexp(total[model.families], model.share)
@@ -184,9 +201,10 @@ def _evidence(candidates: list[Candidate], n_families: int) -> Floats:
 
 
 def _averaged(candidates: list[Candidate], none: Candidate, n_families: int) -> list[Candidate]:
-    """The models that have effects, with their posterior probabilities; then the one without.
+    """Return the models with their posterior probabilities. The model of no effects comes last.
 
-    The first are kept however probable the last is, since the intervals rest on them.
+    A model is dropped if it is negligible among the models that have effects. Some of these are
+    therefore kept however probable the model of no effects is, because the intervals need them.
     """
     with_effects = _evidence(candidates, n_families)
     kept = []
@@ -202,32 +220,44 @@ def _averaged(candidates: list[Candidate], none: Candidate, n_families: int) -> 
 
 
 def _shrunk(points: Points, study: Study) -> list[Candidate]:
-    """The families share the mixtures of all their tests, and learn the models' prior weights.
+    """Fit the priors with shrinkage, so that each family borrows information from the others.
 
-    The weights are those of no effects, of a family's own models, of the shared mixtures, and of
-    the normal model at each τ with a shared prior for μ. Each of the four has a pseudo-count of 1.
+    A family's prior is an average over four kinds of model:
+
+    1. All effects are zero.
+    2. The effects follow the models fitted to this family alone.
+    3. The effects follow the mixtures fitted to the tests of all families together.
+    4. The effects are N(μ, τ²), for τ on a grid and with a prior for μ that the families share.
+
+    With E(g, k) the evidence of family g under model k, the prior weights w maximise
+
+        Σ_g log Σ_k w(k) E(g, k) + Σ_k α(k) log w(k),
+
+    where the pseudo-counts α sum to 1 within each kind.
     """
     n = study.n_families
-    own = _Models(points, study)
+    separate = _Models(points, study)
     together = _Models(points, study, joined=True)
-    total = _evidence(together.mixtures, 1)
-    # A family had a part in the shared fit, and so bears that part of its parameters.
-    penalty = together.n_parameters * own.sizes / together.sizes
-    shared = [
-        own.under(model.normals, model.share - total - penalty) for model in together.mixtures
+    log_total = _evidence(together.mixtures, 1)
+    # The shared mixtures were fitted partly to this family's own tests, which flatters their
+    # likelihood. So the family pays their AIC penalty in proportion to its number of tests.
+    penalty = together.n_parameters * separate.sizes / together.sizes
+    shared_mixtures = [
+        separate.under(model.normals, model.share - log_total - penalty)
+        for model in together.mixtures
     ]
-    families = own.none.families
-    kinds = [[own.none], own.mixtures + own.normal_models(), shared]
+    families = separate.none.families
+    kinds = [[separate.none], separate.mixtures + separate.normal_models(), shared_mixtures]
     evidence = np.column_stack([_evidence(kind, n) for kind in kinds])[families]
     pseudo_count = np.ones(len(kinds))
     # The prior of μ is learnt from the families that have effects.
     has_effects = 1 - _learnt(evidence, pseudo_count)[1][:, 0]
-    normals, by_sd = normal.among_families(_likelihoods_together(own, together), has_effects)
+    normals, by_sd = normal.among_families(_likelihoods_together(separate, together), has_effects)
     pseudo_count = np.append(pseudo_count, normals.weight[0])
     weight = _learnt(np.column_stack([evidence, by_sd]), pseudo_count)[0]
     none, *candidates = (
-        model._replace(share=model.share + np.log(w))
-        for kind, w in zip(kinds, weight, strict=False)
+        model._replace(share=model.share + np.log(kind_weight))
+        for kind, kind_weight in zip(kinds, weight, strict=False)
         for model in kind
     )
     fitted, log = normal.averaged(normals._replace(weight=weight[len(kinds) :]), by_sd)
@@ -236,25 +266,34 @@ def _shrunk(points: Points, study: Study) -> list[Candidate]:
 
 
 def _learnt(log_evidence: Floats, pseudo_count: Floats) -> tuple[Floats, Floats]:
-    """From an array of family x model: the models' prior weights, and the posterior ones."""
+    """Estimate the models' prior weights from the (n_families, n_models) log evidence.
+
+    The result is the (n_models,) prior weights and the (n_families, n_models) posterior weights.
+    """
     likelihood = np.exp(log_evidence - log_evidence.max(axis=1, keepdims=True))
     weight = weights.solve(likelihood, np.ones((1, len(likelihood))), None, pseudo_count)[0]
     return weight, likelihood * weight / (likelihood @ weight)[:, None]
 
 
-def _likelihoods_together(own: _Models, together: _Models) -> normal.MeanLikelihood:
-    """Those of all families under the normal model, in one unit and on one grid of τ."""
+def _likelihoods_together(separate: _Models, together: _Models) -> normal.MeanLikelihood:
+    """Return each family's likelihood under the normal model, in a common unit and grid of τ."""
     power = 0.0 if together.varies[0] else 1.0
     sd = normal.sd_grid(together.points.take((None,)), together.centre, power)
     families = []
-    parts = []
-    for batch, points in own.batches():
+    likelihoods = []
+    for batch, points in separate.batches():
         first = batch * 0
         families.append(batch)
-        parts.append(
-            normal.likelihood(points, together.centre[first], power, sd[first], signed=own.signed)
+        likelihoods.append(
+            normal.likelihood(
+                points, together.centre[first], power, sd[first], signed=separate.signed
+            )
         )
     order = np.argsort(np.concatenate(families))
-    normals = prior.stacked([part.normals for part in parts]).take(order)
-    log_peak = np.concatenate([part.log_peak for part in parts])[order]
+    normals = prior.stacked([batch_likelihood.normals for batch_likelihood in likelihoods]).take(
+        order
+    )
+    log_peak = np.concatenate([batch_likelihood.log_peak for batch_likelihood in likelihoods])[
+        order
+    ]
     return normal.MeanLikelihood(normals, log_peak)

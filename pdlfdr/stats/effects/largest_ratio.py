@@ -15,7 +15,8 @@ from pdlfdr.stats.effects.weights import information, move_inside, times
 # Numerical settings. A problem has converged once the error of its log ratio is under _GAP, which
 # takes 10 to 40 steps. Each step aims to cut that error to the share _CENTRING.
 _MAX_ITER, _GAP, _CENTRING = 200, 1e-5, 0.2
-# r / (1 + _SATURATION r) is largest where the ratio r is, and it is finite even if r is not.
+# The ratio r can be infinite. So the solver maximises r / (1 + _SATURATION r), which is finite and
+# has its maximum at the same weights.
 _SATURATION = 1e-3
 
 
@@ -84,7 +85,10 @@ def _newton_step(
     excess: Floats,
     target: Floats,
 ) -> Floats:
-    """The change of the weights and the slack, toward primal × dual = target and excess = 0."""
+    """Return Newton's step for the weights and the slack variable, as (n_problems, k + 1).
+
+    The step aims at primal × dual = target and excess = 0, and keeps the sum of the weights at 1.
+    """
     w, slack = primal[:, :-1], primal[:, -1:]
     multiplier = dual[:, -1:]
     slope, curvature = information(likelihood, count, w)
@@ -92,12 +96,14 @@ def _newton_step(
     curvature += slope[:, None] * (slope / slack)[..., None]
     curvature *= multiplier[..., None]
     np.einsum("bkk->bk", curvature)[:] += dual[:, :-1] / w
-    right = gradient + target / w + (target - multiplier * excess) / slack * slope
+    right_side = gradient + target / w + (target - multiplier * excess) / slack * slope
     # The system is scaled to a unit diagonal, since the weights span many orders of magnitude.
     scale = 1 / np.sqrt(np.einsum("bkk->bk", curvature))[..., None]
     scaled = curvature * scale * scale.transpose(0, 2, 1) + 1e-13 * np.eye(w.shape[1])
-    both = scale * np.linalg.solve(scaled, scale * np.stack([right, np.ones_like(w)], axis=2))
-    # The second solution is taken off in the amount that keeps the weights' sum at 1.
-    total = both.sum(axis=1, keepdims=True)
-    change = both[..., 0] - both[..., 1] * total[..., 0] / total[..., 1]
+    solutions = scale * np.linalg.solve(
+        scaled, scale * np.stack([right_side, np.ones_like(w)], axis=2)
+    )
+    # A multiple of the second solution is subtracted, so that the weights still sum to 1.
+    total = solutions.sum(axis=1, keepdims=True)
+    change = solutions[..., 0] - solutions[..., 1] * total[..., 0] / total[..., 1]
     return np.hstack([change, _dot(slope, change) + excess])

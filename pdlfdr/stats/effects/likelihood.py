@@ -15,13 +15,14 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import CHUNK, Floats, log_sum_exp
 
-# The number of nodes. It keeps errors near 2% at 4 degrees of freedom
+# This many quadrature nodes keep errors near 2% at 4 degrees of freedom
 # (tests/stats/effects/test_likelihood.py).
 N_NODES = 5
-_N_RANGE_NODES = 12  # Gauss-Legendre nodes within a range of z. They give a posterior mean to 1%.
+# This many Gauss-Legendre nodes within a range of z give a posterior mean to 1%.
+_N_RANGE_NODES = 12
 # With more degrees of freedom than this, t is z to six digits.
 _MOST_DF = 1e7
-# The coefficients of ``quick_ndtr``, from the sixth power down.
+# These are the coefficients of the polynomial in ``quick_ndtr``, from the sixth power down.
 _NDTR = (0.0000053830, 0.0000488906, 0.0000380036, 0.0032776263, 0.0211410061, 0.0498673470)
 
 
@@ -44,8 +45,8 @@ class Component(NamedTuple):
         return self.mean, self.variance + ratio**2
 
     def peak(self, t: Floats, df: Floats) -> tuple[Floats, Floats]:
-        """The mode of x given t, and its spread there."""
-        if self.standardised:  # the mode solves a quadratic in exp(-x)
+        """Return the approximate mode and standard deviation of x given t."""
+        if self.standardised:  # The mode solves a quadratic equation in exp(-x).
             a = df + t**2 / (1 + self.variance)
             b = t * self.mean / (1 + self.variance)
             root = np.sqrt(b**2 + 4 * a * (df + 1)) + np.abs(b)
@@ -71,7 +72,10 @@ class Component(NamedTuple):
         return log_sum_exp(logs, axis=0)
 
     def _log_tails(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
-        """The side of the mean on which a range of z lies; and the log tails beyond its ends."""
+        """Return the SD of z, negated if the range lies below the mean, and two log tail areas.
+
+        The tails lie beyond the range's nearer and farther ends, on that side of the mean.
+        """
         from scipy.special import log_ndtr
 
         sd = np.sqrt(1 + self.variance)
@@ -97,26 +101,32 @@ class Component(NamedTuple):
     def beyond(
         self, cut: Floats, df: Floats | None, blur: Floats | None = None, *, is_rough: bool = False
     ) -> Floats:
-        """The chance that |t| is above the cut. A rough one is right to 1e-6, but not if tiny.
+        """Return P(|t| > cut), in the shape to which the arrays broadcast.
 
-        With ``blur``, the cut is itself normal with that SD, as under gradual selection.
+        If t has the mean m and the SD s given x, this is the mean over x of
+
+            Φ((m − cut) / s) + Φ((−m − cut) / s).
+
+        With ``blur``, the cut is itself normal with that SD, as under gradual selection. With
+        ``is_rough`` the result is faster and has an absolute error of up to 1e-6, so it is useless
+        for tiny probabilities.
         """
         from scipy import special
 
         ndtr = quick_ndtr if is_rough else special.ndtr
         size = np.abs(self.mean)
-        of_cut = 0.0 if blur is None else blur**2
+        cut_variance = 0.0 if blur is None else blur**2
         if df is None:
-            sd = np.sqrt(1 + self.variance + of_cut)
+            sd = np.sqrt(1 + self.variance + cut_variance)
             return np.asarray(ndtr((size - cut) / sd) + ndtr((-size - cut) / sd))
         df = np.minimum(df, _MOST_DF)
         spread = 1 / np.sqrt(2 * df)
         # The tail is reached through a large σ only if the effect does not reach it alone.
-        centre = self._replace(mean=np.minimum(size, cut)).peak(cut, df)[0].clip(0)
+        mode = self._replace(mean=np.minimum(size, cut)).peak(cut, df)[0].clip(0)
         chance = np.zeros(1)
-        for x, log_weight in _nodes(centre, spread, df):
+        for x, log_weight in _nodes(mode, spread, df):
             mean, variance = self._replace(mean=size).of_statistic(x)
-            sd = np.sqrt(variance + of_cut)
+            sd = np.sqrt(variance + cut_variance)
             tails = ndtr((mean - cut) / sd) + ndtr((-mean - cut) / sd)
             chance = chance + np.exp(log_weight) * tails
         total = sum(np.exp(log) for _, log in _nodes(spread * 0, spread, df))
@@ -124,7 +134,7 @@ class Component(NamedTuple):
 
 
 def _nodes(centre: Floats, spread: Floats, df: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """Values of x, and the logs of their weights times its density before t is seen."""
+    """Yield Gauss-Hermite nodes x, each with log(quadrature weight × prior density of x)."""
     for node, weight in zip(*np.polynomial.hermite_e.hermegauss(N_NODES), strict=True):
         x = centre + spread * node
         log_prior = -df * (x + np.expm1(-2 * x) / 2)
@@ -143,8 +153,8 @@ def quick_ndtr(x: Floats) -> Floats:
     out = np.empty(x.size)
     flat = x.ravel()
     for first in range(0, x.size, CHUNK // 4):
-        part = slice(first, first + CHUNK // 4)
-        size = np.abs(flat[part]).clip(max=40)
+        chunk = slice(first, first + CHUNK // 4)
+        size = np.abs(flat[chunk]).clip(max=40)
         base = size * _NDTR[0]
         for coefficient in _NDTR[1:]:
             base += coefficient
@@ -152,7 +162,7 @@ def quick_ndtr(x: Floats) -> Floats:
         base += 1
         for _ in range(4):
             base *= base
-        out[part] = 0.5 + np.copysign(0.5 - 0.5 / base, flat[part])
+        out[chunk] = 0.5 + np.copysign(0.5 - 0.5 / base, flat[chunk])
     return out.reshape(x.shape)
 
 
@@ -175,11 +185,17 @@ def power(mean: Floats, variance: Floats | float, test: Floats) -> Floats:
 
 
 def significance_threshold(p: float, df: Floats | None, n: int) -> Floats:
-    """What a true effect must exceed, noise included, for a new result to be significant.
+    """Approximate the distribution of what a true effect must exceed to give a significant result.
 
-    That is the critical t times s / σ, less a standard normal. It is taken as a two-piece normal
-    that is exact at no effect, which gives the power to 0.01 from 4 degrees of freedom on. The rows
-    are its median and its two variances, for each of the n tests.
+    A new result is significantly positive if effect / σ > c s / σ − Z, where c is the critical t at
+    ``p`` and Z is standard normal. The right side is approximated by a two-piece normal, which has
+    a different variance on each side of its median. That is exact for an effect of zero, and gives
+    the power to within 0.01 from 4 degrees of freedom on.
+
+    Returns
+    -------
+    (3, n) array
+        The median, the variance below it and the variance above it, for each of the n tests.
     """
     from scipy.special import chdtri, ndtr
 

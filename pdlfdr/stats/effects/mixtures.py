@@ -16,10 +16,13 @@ from pdlfdr.stats.effects import weights
 from pdlfdr.stats.effects.points import Points
 from pdlfdr.stats.effects.prior import Normals, in_unit
 
-# These were chosen on TUNED_ON in tests/benchmarks/effects.py.
-_N_CENTRED = 6  # The number of normals that are centred on zero.
-_NULL_COUNT = 3.0  # The point mass's pseudo-count. Stephens (2017) has 9, which costs coverage.
-_COUNT = 1.0  # The centred normals share this pseudo-count, and so do the shifted ones.
+# These settings were tuned on the simulations TUNED_ON in tests/benchmarks/effects.py.
+_N_CENTRED = 6  # This many normals are centred on zero.
+# This is the pseudo-count of the point mass at zero. Stephens (2017) uses 9, which lowers the
+# coverage of the intervals.
+_NULL_COUNT = 3.0
+# The centred normals share this pseudo-count, and the shifted normals share as much again.
+_COUNT = 1.0
 _BANDWIDTH = 2.0  # Among m tests no SD is under this times m^(-1/5), as in a kernel estimate.
 _EVEN_WITHIN = 8.0  # The means are evenly spaced up to so many units, and then geometrically.
 
@@ -29,7 +32,7 @@ class Mixture(NamedTuple):
 
     normals: Normals
     log_likelihood: Floats
-    n_parameters: Floats  # the effective number
+    n_parameters: Floats  # This is the effective number of parameters.
 
 
 def estimates_in_unit(points: Points, centre: Floats, power: float) -> Floats:
@@ -47,12 +50,12 @@ def largest_sd(estimates: Floats) -> Floats:
 
 
 def n_shifted(sizes: Floats) -> Floats:
-    """The number of normals that lie across a family's estimates."""
+    """Return the number of shifted normals, which are spread over the range of the estimates."""
     return np.asarray(np.ceil(2 * np.log2(np.maximum(sizes, 1) + 1) - 1e-9))
 
 
 def _grid(points: Points, centre: Floats, power: float, *, signed: bool) -> Normals:
-    """The point mass, the centred normals and the shifted ones. Their weights are left out."""
+    """Return the point mass, the normals centred on 0 and the shifted normals, without weights."""
     estimates = estimates_in_unit(points, centre, power)
     sizes = points.present.sum(axis=1, keepdims=True)
     bandwidth = _BANDWIDTH * sizes**-0.2
@@ -111,7 +114,7 @@ def fit(points: Points, centre: Floats, power: float, *, signed: bool) -> Mixtur
 
 
 def log_likelihood(normals: Normals, points: Points) -> Floats:
-    """That of each row of padded points, under one mixture for them all."""
+    """Return the log likelihood of each row of padded points, under one mixture for all rows."""
     component = normals.component(points.log_se, np.zeros((1, 1), dtype=np.intp))
     log = log_sum_exp(points.log_likelihood(component) + np.log(normals.weight[0]), axis=2)
     if (reported := points.reported(component)) is not None:

@@ -20,19 +20,22 @@ from pdlfdr.stats.effects.points import Points, log_typical_error
 from pdlfdr.stats.effects.prior import Normals, in_unit
 from pdlfdr.stats.effects.weights import MAX_ITER
 
-# The number of values of τ, and the least of them. Chosen on SMALL in tests/benchmarks/effects.py.
+# The grid of τ has this many values, and starts at this least value. Both were tuned on the
+# simulation SMALL in tests/benchmarks/effects.py.
 _N_SDS = 12
 _LEAST_SD = 0.1
 # Newton's steps for μ end once they are under this share of its standard error.
 _LAST_STEP = 0.05
-# Selection can flatten that likelihood. It is taken to keep at least this share of its curvature.
+# Selection can flatten the likelihood of μ, which would make Newton's steps huge. So its curvature
+# is taken to be at least this share of the curvature without selection.
 _LEAST_CURVATURE = 0.1
 
 
 class MeanLikelihood(NamedTuple):
     """For each family and τ, the likelihood of μ as a normal curve with this ``log_peak``."""
 
-    normals: Normals  # the best μ, τ, the prior probability of τ, and the curve's width
+    # These hold the best μ, τ, the prior probability of τ, and the standard error of μ.
+    normals: Normals
     log_peak: Floats
 
 
@@ -43,7 +46,7 @@ def sd_grid(points: Points, centre: Floats, power: float) -> Floats:
 
 
 def _half_cauchy(grid: Floats) -> Floats:
-    """The mass around each point of a geometric grid, along the last axis."""
+    """Return the half-Cauchy probability around each point of a geometric grid (last axis)."""
     borders = np.arctan(np.sqrt(grid[..., 1:] * grid[..., :-1])) * 2 / np.pi
     return np.asarray(np.maximum(np.diff(borders, prepend=0, append=1), 1e-300))
 
@@ -51,14 +54,24 @@ def _half_cauchy(grid: Floats) -> Floats:
 def likelihood(
     points: Points, centre: Floats, power: float, sd: Floats, *, signed: bool
 ) -> MeanLikelihood:
-    """The peak and the curvature of the likelihood of μ. Without signs, μ is 0.
+    """Find the peak and the curvature of the likelihood of μ, for each family and τ.
+
+    For z statistics without selection, the peak is the mean of the estimates weighted by 1 /
+    (error² + τ²), and the curvature is the sum of those weights. Otherwise Newton's method starts
+    there, with numerical derivatives.
 
     Parameters
     ----------
-    points : arrays of (n_families, n_tests), padded with counts of 0
-    centre : (n_families,) array, the log of the standard error that is the unit
-    power : a, in θ / s^a
-    sd : (n_families, n_sds) array of τ
+    points : Points of (n_families, n_tests) arrays
+        The tests. Short rows are padded with counts of 0.
+    centre : (n_families,) array
+        The log of the standard error that serves as the unit.
+    power : float
+        The exponent a in the model for θ / s^a. See ``prior.py``.
+    sd : (n_families, n_sds) array
+        The values of τ.
+    signed : bool
+        Whether the signs of the estimates are known. If not, μ is fixed at 0.
     """
     row = np.arange(len(centre))[:, None]
     zero = np.zeros(sd.shape)
@@ -79,16 +92,18 @@ def likelihood(
     mean = (precision * points.t[..., None] * error).sum(axis=1) / nominal
     is_normal = points.df is None and points.critical is None
     step = 1 / np.sqrt(nominal)
-    going = np.full(sd.shape, not is_normal)
+    is_active = np.full(sd.shape, not is_normal)
     for _ in range(MAX_ITER):
-        if not going.any():
+        if not is_active.any():
             break
         below, here, above = (log_likelihood(mean + side * step) for side in (-1, 0, 1))
-        bend = nominal * np.maximum(2 * here - below - above, _LEAST_CURVATURE)
-        reach = np.hypot(1, sd) + np.abs(mean) / 2
-        move = going * ((above - below) / (2 * step) / bend).clip(-reach, reach)
-        mean, curvature = mean + move, np.where(going, bend, curvature)
-        going &= np.abs(move) * np.sqrt(bend) > _LAST_STEP
+        new_curvature = nominal * np.maximum(2 * here - below - above, _LEAST_CURVATURE)
+        largest_move = np.hypot(1, sd) + np.abs(mean) / 2
+        move = is_active * ((above - below) / (2 * step) / new_curvature).clip(
+            -largest_move, largest_move
+        )
+        mean, curvature = mean + move, np.where(is_active, new_curvature, curvature)
+        is_active &= np.abs(move) * np.sqrt(new_curvature) > _LAST_STEP
     fitted = model._replace(mean=mean, mean_error=1 / np.sqrt(curvature))
     return MeanLikelihood(fitted, log_likelihood(mean))
 
@@ -101,7 +116,11 @@ def averaged(normals: Normals, log_evidence: Floats) -> tuple[Normals, Floats]:
 
 
 def alone(likelihood: MeanLikelihood) -> tuple[Normals, Floats]:
-    """``averaged`` where μ has a Cauchy prior, which is taken as flat across the likelihood."""
+    """Integrate out μ under a Cauchy prior, for each family alone, and average over τ.
+
+    The prior's density is treated as constant across the peak of the likelihood, so the evidence at
+    each τ is peak × density(best μ) × √(2π) × the standard error of μ.
+    """
     normals, log = likelihood
     assert normals.mean_error is not None
     if normals.mean_error.any():
@@ -117,29 +136,36 @@ def _moments(normals: Normals, variance: Floats) -> tuple[Floats, Floats]:
     return mean, (normals.weight * (variance + (normals.mean - mean[:, None]) ** 2)).sum(axis=1)
 
 
-def among_families(own: MeanLikelihood, weight: Floats) -> tuple[Normals, Floats]:
-    """The posterior of μ and the log evidence at each τ, where μ has a prior from all families.
+def among_families(by_family: MeanLikelihood, weight: Floats) -> tuple[Normals, Floats]:
+    """Return the posterior of μ and the log evidence at each τ, under a prior from all families.
 
-    Their estimates of μ are a meta-analysis in turn, with these weights. The prior is normal, with
-    the mean and the variance that this model predicts for one more family.
+    The families' estimates of μ are themselves meta-analysed, with the (n_families,) ``weight``.
+    That predicts N(M, V) for the μ of a new family, which serves as the prior. An estimate m with
+    the variance v then has the posterior
+
+        N(M + k (m − M), k v), where k = V / (V + v).
+
+    The log evidence is an (n_families, n_sds) array.
     """
-    normals, log = own
+    normals, log = by_family
     assert normals.mean_error is not None
     if not normals.mean_error.any():
-        return own
+        return by_family
     noise = normals.mean_error**2
-    estimate, variance = _moments(alone(own)[0], noise)
-    # Together the families count as one at least.
+    estimate, variance = _moments(alone(by_family)[0], noise)
+    # The weights are scaled up if needed, so that they sum to at least 1.
     weight = weight * np.maximum(1 / weight.sum().clip(1e-300), 1) + 1e-9
     error = np.sqrt(variance)
     means = Points(estimate / error, np.log(error), None, np.zeros(len(error), np.intp), weight)
-    centre = log_typical_error(means, 1)
+    log_unit = log_typical_error(means, 1)
     means = means.take((None,))
-    between = alone(likelihood(means, centre, 0.0, sd_grid(means, centre, 0.0), signed=True))[0]
+    between = alone(likelihood(means, log_unit, 0.0, sd_grid(means, log_unit, 0.0), signed=True))[0]
     assert between.mean_error is not None
     mean, variance = _moments(between, between.sd**2 + between.mean_error**2)
-    mean, variance = mean * np.exp(centre), variance * np.exp(2 * centre)
-    kept = variance / (variance + noise)
+    mean, variance = mean * np.exp(log_unit), variance * np.exp(2 * log_unit)
+    retained_share = variance / (variance + noise)
     gap = normals.mean - mean
     log = log + (np.log(noise / (variance + noise)) - gap**2 / (variance + noise)) / 2
-    return normals._replace(mean=mean + kept * gap, mean_error=np.sqrt(kept * noise)), log
+    return normals._replace(
+        mean=mean + retained_share * gap, mean_error=np.sqrt(retained_share * noise)
+    ), log

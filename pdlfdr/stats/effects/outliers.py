@@ -1,4 +1,4 @@
-"""Tests so unlike the rest of their family that they say nothing of it, and must not move it."""
+"""Outliers: tests so unlike the rest of their family that they are left out of its fit."""
 
 from __future__ import annotations
 
@@ -12,19 +12,21 @@ from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.weights import p_value, z_score
 from pdlfdr.stats.effects.points import LARGEST_T, Points
 
-# These three are round figures, wide enough that ordinary tables have no outliers.
-_OUTLYING = 5  # an outlier is this many times beyond the bulk
-CLEAR_Z = 4.0  # the bulk reaches at least this |z|
-_LEAST_SPREAD = 2.0  # and at least this factor from the standard errors' geometric mean
-# The bulk ends before the largest value, or before the largest one in this many.
+# The next three are round figures, wide enough that ordinary tables have no outliers.
+_OUTLYING = 5  # An outlier lies this many times beyond the bulk of its family's values.
+CLEAR_Z = 4.0  # The bulk is taken to reach at least this |z|.
+# The bulk of the standard errors reaches at least this factor from their geometric mean.
+_LEAST_SPREAD = 2.0
+# The bulk excludes the largest value, or in a large family the largest one in every this many.
 _ONE_IN = 200
-# However many tests have a larger |t|, they are beyond any doubt and any grid.
+# A |t| above this is an outlier however many tests have it, since no grid could reach it.
 ALWAYS_FAR = 1e6
-# A bound of .005 or less is a floor, under which anything may lie. In the linguistics papers that
-# statcheck read, the median behind "< .001" is 4e-8, and that behind "< .05" is .03.
+# A p-value printed as "< .005" or less, whose z is above this, may be arbitrarily small. Such a
+# bound is called a floor. A looser bound usually hides a value close to it: in linguistics papers
+# parsed by statcheck, the median p-value behind "< .001" is 4e-8, but behind "< .05" it is .03.
 _FLOOR_Z = 2.8
-# So is a looser one, if the smaller p-values are fewer than this share of the tests at it. Under
-# stars, even nulls alone would give a ninth.
+# A looser bound is a floor too if the smaller p-values number less than this share of the tests at
+# the bound. If the bounds were significance stars, even null tests would give a ninth.
 _FEW_BEYOND = 0.05
 
 
@@ -53,7 +55,7 @@ class Extent(NamedTuple):
     highest_t: Floats
     least_log_se: Floats
     largest_log_se: Floats
-    least_open: Floats  # the z from which a typed bound has no other end
+    least_open: Floats  # From this z on, a censored value has no upper limit.
 
     @classmethod
     def of(cls, points: Points, n_families: int, *, signed: bool) -> Extent:
@@ -73,9 +75,10 @@ class Extent(NamedTuple):
         return cls(-lowest, highest, -least, largest, least_open)
 
     def closed(self, points: Points) -> Points:
-        """A loose bound stands for the range down to the next star, unless it is a floor.
+        """Give an upper limit to the z of each censored value whose bound is not a floor.
 
-        That is the largest power of ten that is at most a fifth of it: .01 for "< .05".
+        Authors who print "< .05" would have printed "< .01" if they could. So the p-value is taken
+        to lie above the largest power of ten that is at most a fifth of the bound.
         """
         if points.low is None or points.high is None:
             return points
@@ -84,31 +87,35 @@ class Extent(NamedTuple):
         return points._replace(high=np.where(is_loose, end, points.high))
 
     def is_outside(self, points: Points, *, with_errors: bool) -> Bools:
-        """The new tests that lie far from all that were fitted. A small |t| never does."""
-        low, high, least, largest, _ = (end[points.family] for end in self)
+        """Flag new tests that lie far from all the fitted tests. A small |t| is never far."""
+        low, high, least_log_se, largest_log_se, _ = (end[points.family] for end in self)
         reach = np.where(points.t > 0, high, -low).clip(0)
-        is_odd = np.maximum(least - points.log_se, points.log_se - largest) > np.log(_OUTLYING)
+        is_odd = np.maximum(least_log_se - points.log_se, points.log_se - largest_log_se) > np.log(
+            _OUTLYING
+        )
         return np.asarray(
             (np.abs(points.t) > reach + np.maximum(reach / 2, CLEAR_Z)) | (is_odd & with_errors)
         )
 
 
 def limits(points: Points, n_families: int) -> Limits:
-    centre = points.means(points.log_se, n_families)
-    centred = points.log_se - centre[points.family]
+    """Return each family's limits on |t| and the standard error, beyond which outliers lie."""
+    mean_log_se = points.means(points.log_se, n_families)
+    centred = points.log_se - mean_log_se[points.family]
     above = _limit(points, centred, np.log(_LEAST_SPREAD), n_families)
     below = _limit(points, -centred, np.log(_LEAST_SPREAD), n_families)
     size = np.abs(points.t)
     log_size = np.log(np.maximum(size, 1)) * (size < ALWAYS_FAR)
     largest = np.exp(_limit(points, log_size, np.log(CLEAR_Z), n_families))
-    return Limits(centre - below, centre + above, np.minimum(largest, ALWAYS_FAR))
+    return Limits(mean_log_se - below, mean_log_se + above, np.minimum(largest, ALWAYS_FAR))
 
 
 def _limit(points: Points, logs: Floats, least: float, n_families: int) -> Floats:
+    """Return log(``_OUTLYING``) + max(the end of the bulk of ``logs``, ``least``), by family."""
     skipped = np.maximum(points.sums(1.0, n_families) // _ONE_IN, 1)
     large = np.flatnonzero(logs > least)
     large = large[np.lexsort((-logs[large], points.family[large]))]
     start = seg.starts(np.bincount(points.family[large], minlength=n_families))
-    passed = np.append(0, points.count[large].cumsum())
-    first = passed.searchsorted(passed[start[:-1]] + skipped, "right") - 1
+    cumulative_count = np.append(0, points.count[large].cumsum())
+    first = cumulative_count.searchsorted(cumulative_count[start[:-1]] + skipped, "right") - 1
     return np.asarray(np.log(_OUTLYING) + seg.pick(logs[large], first, first < start[1:], least))

@@ -1,6 +1,7 @@
-"""The estimates that a prior is fitted to, and the cells that stand for them in a large family.
+"""The estimates that a prior is fitted to, and the bins that replace them in a large family.
 
-Cells lie on one fixed lattice, so those of the pieces of a table can be joined.
+A *cell* is a bin in t, the standard error and the degrees of freedom together. The cells lie on a
+fixed lattice, so the cells from separate pieces of a table can be joined.
 """
 
 from __future__ import annotations
@@ -18,8 +19,9 @@ from pdlfdr.stats.effects.likelihood import Component
 # A family with more tests than this is fitted to its cells. The widths below move a posterior mean
 # by about 0.002 standard errors.
 LARGE = 20_000
-# The width of a cell in t, which also suits statistics with one decimal; and in the logs of the
-# standard error, of the chance of being reported, and of 1 + _DF_SCALE / df.
+# This is the width of a cell in t, which also suits statistics printed with one decimal. It is also
+# the width in the logs of the standard error, of the probability of being reported, and of 1 +
+# _DF_SCALE / df.
 CELL = 0.1
 _T_GROWS = 10.0  # Beyond this |t|, the width grows in proportion.
 _DF_SCALE = 50.0  # Far more degrees of freedom than this share one cell.
@@ -33,18 +35,19 @@ class Points(NamedTuple):
     """Tests, or cells of ``count`` tests each. The arrays have one shape."""
 
     t: Floats
-    log_se: Floats  # 0 if only statistics were given
+    log_se: Floats  # This is 0 if only statistics were given.
     df: Floats | None
     family: Ints
     count: Floats  # type: ignore[assignment]
     # Under selection, a test with |t| below ``critical`` was reported with this ``chance``.
     critical: Floats | None = None
     chance: Floats | None = None
-    # Above 0 where the point stands for absent tests, known only to lie below ``critical``.
+    # This is above 0 if the point stands for unreported tests, whose |t| is below ``critical``.
     absent: Floats | None = None
     # Under gradual selection, that chance rises to 1 as Φ((|t| − critical) / blur).
     blur: Floats | None = None
-    # The ends of a z that is known only by its range; otherwise NaN. ``t`` is then as printed.
+    # These are the ends of a z that is known only to lie in a range, and are otherwise NaN. For a
+    # range, ``t`` holds the value that was printed.
     low: Floats | None = None
     high: Floats | None = None
 
@@ -68,7 +71,7 @@ class Points(NamedTuple):
 
     @property
     def ends(self) -> tuple[Floats, Floats]:
-        """The least and the largest |t| of each one's range, or else of its cell."""
+        """The least and the largest |t| of each point's range, or of its cell if it has none."""
         low, high = t_at((np.abs(t_place(self.t).round()) + np.array([[-0.5], [0.5]])).clip(0))
         if self.low is None or self.high is None:
             return low, high
@@ -90,7 +93,7 @@ class Points(NamedTuple):
 
     @property
     def tests_per_row(self) -> Floats:
-        """One over each point's own chance of being reported, where that is above 0."""
+        """The reciprocal of each point's probability of being reported, which must be above 0."""
         from scipy.special import ndtr
 
         assert self.critical is not None
@@ -100,7 +103,7 @@ class Points(NamedTuple):
         return np.asarray(1 / (self.chance + (1 - self.chance) * rise))
 
     def log_likelihood(self, component: Component) -> Floats:
-        """Of each point, before any selection. The components lie along a new last axis."""
+        """Return each point's log likelihood before selection. Components form a new last axis."""
         t, _, df, _, _, critical, _, absent, _, low, high = self.take((..., None))
         log = component.log_density(t, df)
         if low is not None and high is not None and (is_range := ~np.isnan(low)).any():
@@ -126,9 +129,9 @@ def log_typical_error(points: Points, n_families: int) -> Floats:
     return np.asarray(mean - np.log(np.maximum(points.means(precision, n_families), 1)) / 2)
 
 
-def join(parts: Sequence[Points]) -> Points:
-    columns = zip(*parts, strict=True)
-    return Points(*(None if c[0] is None else np.concatenate(c) for c in columns))  # type: ignore[arg-type]
+def join(pieces: Sequence[Points]) -> Points:
+    columns = zip(*pieces, strict=True)
+    return Points(*(None if column[0] is None else np.concatenate(column) for column in columns))  # type: ignore[arg-type]
 
 
 def t_place(t: Floats) -> Floats:
@@ -174,7 +177,10 @@ def in_cells(points: Points) -> Points:
 
 
 def batches(points: Points, kinds: Floats) -> Iterator[tuple[Ints, Points]]:
-    """Sets of families of one kind, with a padded row of points for each. Kind 0 is left out."""
+    """Yield batches of families that have the same value in ``kinds``, skipping the value 0.
+
+    Each batch comes with its points as (n_families, n_tests) arrays, padded with counts of 0.
+    """
     order = np.argsort(points.family, kind="stable")
     lengths = np.bincount(points.family, minlength=len(kinds))
     start = seg.starts(lengths)

@@ -14,25 +14,31 @@ from pdlfdr.stats.effects.families import FittedPriors
 from pdlfdr.stats.effects.interpolation import interpolate
 from pdlfdr.stats.effects.points import CELL, LARGEST_T, Points
 
-_NORMALS_PER_TEST = 64  # about so many in a prior. It sizes the blocks, and changes only the time.
+# A prior has about this many normals. The figure sizes the blocks, and affects only the speed.
+_NORMALS_PER_TEST = 64
 
 
 class Posterior(NamedTuple):
-    """Sizes are in the unit of the estimate, or without one in true standard errors."""
+    """Summaries of each test's posterior, as (n_tests,) arrays.
 
-    log_not_positive: Floats  # the log of P(effect ≤ least), which keeps a tiny one exact
+    Sizes are in the unit of the estimates. If only statistics were given, they are in units of the
+    true standard error.
+    """
+
+    # This is log P(effect ≤ least). The log keeps a tiny probability accurate.
+    log_not_positive: Floats
     log_not_negative: Floats
-    repeats_up: Floats  # the chance that a repeat is significantly positive
+    repeats_up: Floats  # This is the probability that a replication is significantly positive.
     repeats_down: Floats
     mean: Floats
     lower: Floats
     upper: Floats
-    size: Floats  # the mean of |effect|
+    size: Floats  # This is the posterior mean of |effect|.
     sd: Floats
-    estimate: Floats  # its mean, if it is known only by its range
+    estimate: Floats  # This is the estimate, or its posterior mean if only its range is known.
 
     def wrong(self, side: Floats) -> Floats:
-        """The chance that the effect is not beyond the least that counts, on this side."""
+        """Return P(side × effect ≤ least): the probability that claiming this sign is wrong."""
         log = np.where(side > 0, self.log_not_positive, self.log_not_negative)
         return np.asarray(np.exp(np.minimum(log, 0)))
 
@@ -48,10 +54,21 @@ def of(
     on_lattice: Bools | None = None,
     fields: Collection[str] = Posterior._fields,
 ) -> Posterior:
-    """For tests in any order. Fields that are not named are left empty.
+    """Compute each test's posterior under its family's prior. The tests may be in any order.
 
-    The tests of the families ``on_lattice`` are interpolated. That is decided by the whole family,
-    so a test's result does not depend on what else is asked.
+    Parameters
+    ----------
+    fitted : FittedPriors
+        The priors.
+    given : Points of (n_tests,) arrays
+        The tests, before their standard errors are moderated.
+    question : PosteriorOptions
+        The level of the interval, and the least effect that counts.
+    on_lattice : (n_families,) array or None
+        The families whose results are interpolated, to save time. This is decided for a whole
+        family, so that a test's result does not depend on which other tests are passed.
+    fields : collection of str
+        The fields of ``Posterior`` to compute. The others are left empty.
     """
     points = _prepared(fitted, given)
     names = [name for name in Posterior._fields if name in fields]
@@ -79,20 +96,20 @@ def of(
     is_direct = (points.family < 0) | (True if on_lattice is None else ~on_lattice[given.family])
     is_direct, is_interpolated = is_direct & ~is_range, ~(is_direct | is_range)
     if len(is_range) and is_interpolated.all() and not np.ptp(given.family):
-        out = interpolate(at_nodes, points, given.df)
+        table = interpolate(at_nodes, points, given.df)
     else:
-        out = np.empty((len(names), len(is_range)))
+        table = np.empty((len(names), len(is_range)))
         for family in np.unique(given.family[is_interpolated]):
             rows = np.flatnonzero(is_interpolated & (points.family == family))
-            out[:, rows] = interpolate(at_nodes, points.take(rows), design_df(rows))
+            table[:, rows] = interpolate(at_nodes, points.take(rows), design_df(rows))
         rows = np.flatnonzero(is_direct)
-        out[:, rows] = evaluate(points.take(rows), design_df(rows))
+        table[:, rows] = evaluate(points.take(rows), design_df(rows))
     if is_range.any():  # Many tests share each range.
         ranges = points.take(is_range)
         key = np.array([ranges.family, ranges.low, ranges.high])
         _, first, which = np.unique(key, axis=1, return_index=True, return_inverse=True)
-        out[:, is_range] = evaluate(ranges.take(first), None)[:, which.ravel()]
-    result = dict(zip(names, out, strict=True))
+        table[:, is_range] = evaluate(ranges.take(first), None)[:, which.ravel()]
+    result = dict(zip(names, table, strict=True))
     with np.errstate(over="ignore"):
         se = np.exp(points.log_se)
         for name in result.keys() & ("mean", "lower", "upper", "size", "sd", "estimate"):
@@ -111,7 +128,11 @@ def against(fitted: FittedPriors, given: Points, threshold: Floats) -> Floats:
 
 
 def of_repeat(fitted: FittedPriors, given: Points, se: Floats, level: float) -> Floats:
-    """For a repeat with this standard error: its chance of success, and its estimate's bounds."""
+    """Predict a replication of each test that has the standard error ``se``.
+
+    The rows of the (3, n_tests) result are the probability of success, and the lower and upper
+    prediction limits of the new estimate. They are NaN where ``se`` is NaN.
+    """
     points = _prepared(fitted, given)
     unit = np.exp(points.log_se)
     is_known = ~np.isnan(se)
@@ -124,7 +145,7 @@ def of_repeat(fitted: FittedPriors, given: Points, se: Floats, level: float) -> 
 
 
 def _prepared(fitted: FittedPriors, given: Points) -> Points:
-    """The tests as the prior reads them. Those that are not to be shrunk are of family −1."""
+    """Apply the fit's preprocessing to the tests. Outliers get family −1, and are not shrunk."""
     points = fitted.extent.closed(given)
     if fitted.study.design_effect is not None:  # Otherwise selection changes no posterior.
         points = fitted.study.selected(points)
@@ -134,6 +155,6 @@ def _prepared(fitted: FittedPriors, given: Points) -> Points:
 
 def _blocks(points: Points) -> Iterator[slice]:
     """Sets of tests whose normals stay in the processor's cache."""
-    is_plain = points.df is None and points.low is None
-    step = CHUNK // (_NORMALS_PER_TEST * (1 if is_plain else likelihood.N_NODES))
+    is_exact_z = points.df is None and points.low is None
+    step = CHUNK // (_NORMALS_PER_TEST * (1 if is_exact_z else likelihood.N_NODES))
     return (slice(first, first + step) for first in range(0, len(points.t), step))

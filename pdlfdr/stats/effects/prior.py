@@ -20,22 +20,23 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.effects.likelihood import Component
 from pdlfdr.stats.effects.points import WIDEST, Points
 
-_ROUGH_ABOVE = 0.01  # the chance of being reported from which an error of 1e-6 is of no account
+# If the probability of being reported is above this, an absolute error of 1e-6 does not matter.
+_ROUGH_ABOVE = 0.01
 
-# The middles of the fifths of the standard normal distribution, scaled to a variance of 1.
+# These are the middles of the fifths of the standard normal distribution, scaled to variance 1.
 _STEPS = np.array([-1.46, -0.6, 0, 0.6, 1.46])
 
 
 class Normals(NamedTuple):
-    """Some normals for each of several families. The arrays are row x component."""
+    """Some normals for each of several families. The arrays are (n_rows, n_components)."""
 
-    power: float  # a
-    centre: Floats  # for each row, the log of the standard error that is its unit
+    power: float  # This is the exponent a in θ / s^a.
+    centre: Floats  # For each row, this is the log of the standard error that serves as its unit.
     mean: Floats
     sd: Floats
     weight: Floats
-    # None for a mixture. Otherwise each normal is a model of its own for the whole family, with
-    # ``weight`` its probability, and this is the standard error of its mean.
+    # This is None for a mixture. Otherwise each normal is a separate model for the whole family,
+    # ``weight`` is that model's probability, and this is the standard error of its mean.
     mean_error: Floats | None = None
 
     def unit(self, log_se: Floats, row: Ints) -> Floats:
@@ -75,9 +76,11 @@ class Candidate(NamedTuple):
     """One model, for the ``families`` that have it. Each has a ``row`` of the normals."""
 
     normals: Normals
-    families: Ints  # in ascending order
+    families: Ints  # These are in ascending order.
     row: Ints
-    share: Floats  # its probability in each; while fitting, the log of its evidence
+    # This is the model's probability in each family. During the fit it holds the log evidence
+    # instead.
+    share: Floats
 
     def applies(self, family: Ints) -> tuple[Ints, Ints]:
         """The positions of the tests whose family has this model, and that family's place here."""
@@ -87,17 +90,19 @@ class Candidate(NamedTuple):
 
 
 def merged(candidates: Sequence[Candidate]) -> Candidate:
-    """One model of several sets of families, with only the rows that are used."""
-    parts: list[Normals] = []
+    """Join the fits of one model to several sets of families, keeping only the rows in use."""
+    used_normals: list[Normals] = []
     rows = []
-    for one in candidates:
-        used, row = np.unique(one.row, return_inverse=True)
-        rows.append(row + sum(len(part.centre) for part in parts))
-        parts.append(one.normals.take(used))
-    families = np.concatenate([one.families for one in candidates])
+    for candidate in candidates:
+        used, row = np.unique(candidate.row, return_inverse=True)
+        rows.append(row + sum(len(normals.centre) for normals in used_normals))
+        used_normals.append(candidate.normals.take(used))
+    families = np.concatenate([candidate.families for candidate in candidates])
     order = np.argsort(families)
-    share = np.concatenate([one.share for one in candidates])
-    return Candidate(stacked(parts), families[order], np.concatenate(rows)[order], share[order])
+    share = np.concatenate([candidate.share for candidate in candidates])
+    return Candidate(
+        stacked(used_normals), families[order], np.concatenate(rows)[order], share[order]
+    )
 
 
 def each(
@@ -111,35 +116,42 @@ def each(
 
 
 def tail(prior: Sequence[Candidate], points: Points, cuts: Floats) -> Floats:
-    """The chance that a reported test like each point has |t| above its cuts: cut x point.
+    """Return the probability that a reported test like each point has |t| above each cut.
 
-    It is 0 for a family that has no prior.
+    Without selection, this is the weighted sum of P(|t| > cut) over the models and their normals.
+    With it, a test below the critical value counts only with its ``chance`` of being reported, and
+    the sum is divided by the total probability of being reported.
+
+    ``cuts`` and the result are (n_cuts, n_points) arrays. A family with no prior gets 0.
     """
     total = np.zeros(cuts.shape)
-    for tests, normals, row, share in each(prior, points):
-        own = points.take(tests)
-        df = None if own.df is None else own.df[:, None]
-        component = normals.component(own.log_se, row)
+    for tests, normals, row, probability in each(prior, points):
+        covered = points.take(tests)
+        df = None if covered.df is None else covered.df[:, None]
+        component = normals.component(covered.log_se, row)
         weight = normals.weight[row]
         passes = reported = None
-        if own.critical is not None and own.chance is not None:
+        if covered.critical is not None and covered.chance is not None:
             # Gradual selection is a mixture of equally likely steps.
             steps = (
-                [own.critical] if own.blur is None else own.critical + np.outer(_STEPS, own.blur)
+                [covered.critical]
+                if covered.blur is None
+                else covered.critical + np.outer(_STEPS, covered.blur)
             )
             passes = np.array([component.beyond(step[:, None].clip(0), df) for step in steps])
             passed = passes.mean(axis=0)
-            reported = np.maximum(passed + (1 - passed) * own.chance[:, None], 1e-300)
+            reported = np.maximum(passed + (1 - passed) * covered.chance[:, None], 1e-300)
             is_mixture = normals.mean_error is None
             weight = weight / (
                 (weight * reported).sum(1, keepdims=True) if is_mixture else reported
             )
-        # Only a cut divides by chances that may be tiny.
-        is_rough = own.chance is None or bool(own.chance.min() > _ROUGH_ABOVE)
+        # The fast approximation is unsafe if the result is divided by a tiny probability of being
+        # reported, as it can be in a list that was cut at a p-value.
+        is_rough = covered.chance is None or bool(covered.chance.min() > _ROUGH_ABOVE)
         for i, cut in enumerate(cuts[:, tests]):
             beyond = component.beyond(cut[:, None], df, is_rough=is_rough)
-            if passes is not None and own.chance is not None:
+            if passes is not None and covered.chance is not None:
                 above = np.minimum(beyond, passes).mean(axis=0)
-                beyond = above + (beyond - above) * own.chance[:, None]
-            total[i, tests] += share * (weight * beyond).sum(axis=1)
+                beyond = above + (beyond - above) * covered.chance[:, None]
+            total[i, tests] += probability * (weight * beyond).sum(axis=1)
     return total

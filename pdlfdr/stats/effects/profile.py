@@ -1,12 +1,13 @@
-"""Intervals for what a literature's significant results are worth, by profile likelihood.
+"""Profile-likelihood intervals for the sign error rate, exaggeration, replication rate and power.
 
 Each quantity is a ratio of two means over the distribution of |μ|, the true effects in standard
 errors. That distribution is left free on a grid. The interval holds the ratio under every such
-distribution that fits nearly as well as the best, so it is wide for whatever the data cannot tell
-apart: no effect from a tiny one, or how many weak studies went unreported.
+distribution that fits nearly as well as the best. So it is wide where the data cannot decide, for
+example between no effect and a tiny effect, or on how many weak studies went unreported.
 
-The exaggeration is in the estimates' unit. It equals that in standard errors among tests that are
-weighted by their standard errors, and so rests on a histogram with those weights.
+The exaggeration is defined in the unit of the estimates, but the model works in standard errors.
+The two agree if each test is weighted by its standard error, so the exaggeration is computed from a
+histogram with those weights.
 
 References
 ----------
@@ -29,19 +30,19 @@ from pdlfdr.stats.effects.families import Study
 from pdlfdr.stats.effects.likelihood import critical_t
 from pdlfdr.stats.effects.points import WIDEST, Points, df_place
 
-# The rates that describe a family, in the order in which they are returned.
+# These rates describe a family, and are returned in this order.
 NAMES = ("sign_error_rate", "exaggeration", "replication_rate", "mean_power")
 EXAGGERATION = NAMES.index("exaggeration")
 POWER = NAMES.index("mean_power")
-# The grid of |μ|. Its second point is an effect that is as good as none.
+# This is the grid of |μ|. Its second point is an effect that has a sign but a negligible size.
 _EFFECTS = np.r_[0, 0.01, np.arange(0.4, 4.1, 0.4), 4.5, 5, 5.75, 6.5, 7.5, 10]
 LARGEST_EFFECT = _EFFECTS[-1]
-# The bins of the z that has each test's p-value.
+# These are the edges of the bins of |z|, where z has the same p-value as the test.
 _EDGES = np.r_[np.arange(0, 4, 0.2), np.arange(4, 8.1, 0.5), np.inf]
-_LEAST_P = 1e-15  # a stricter cut lies beyond those bins, and is taken as this
-# These were chosen for the coverage in tests/benchmarks/effects.py.
-_TINY = 0.002  # the pseudo-count of each effect, for the bounds
-_STABLE = 0.25  # and for a stable estimate
+_LEAST_P = 1e-15  # A smaller cut-off would lie beyond the bins, and is raised to this.
+# The next two were tuned for the coverage of the intervals in tests/benchmarks/effects.py.
+_TINY = 0.002  # Each effect on the grid has this pseudo-count when the bounds are computed.
+_STABLE = 0.25  # A point estimate uses this larger pseudo-count, which makes it stable.
 _SPANNING = 0.01  # An edge is dropped if the ranges of this share of the tests span it.
 _N_RATIOS = 300  # A t is averaged over so many values of log(s / σ), which reach ``_LEAST_P``.
 
@@ -62,13 +63,16 @@ def _cut(study: Study) -> Floats:
 
 
 def histograms(points: Points, error: Floats, study: Study) -> Floats:
-    """The counts of |z|; the sums of the tests' errors; and the ranges that span each lower edge.
+    """Bin each family's |z|, for ``Profile``.
 
-    A range is spread evenly in p. It spans an edge if it reaches half a bin beyond, on both sides.
+    A test that is known only to lie in a range is spread evenly in p over that range. The range
+    *spans* an edge if it reaches half a bin beyond that edge on both sides.
 
     Returns
     -------
-    array of (3, n_families, n_bins)
+    (3, n_families, n_bins) array
+        The number of tests in each bin, the sum of their ``error``, and the number of ranges that
+        span the bin's lower edge.
     """
     n = len(_EDGES) - 1
     family = points.family
@@ -80,19 +84,21 @@ def histograms(points: Points, error: Floats, study: Study) -> Floats:
     cell = seg.search(edges[:, :-1].ravel(), start, size * (1 + 1e-9), family, "right") - 1
     is_range = points.is_range
     weights = ~is_range, ~is_range * error, 0 * error
-    sums = np.array([np.bincount(cell, w, start[-1]) for w in weights], float).reshape(3, -1, n)
+    sums = np.array([np.bincount(cell, weight, start[-1]) for weight in weights], float).reshape(
+        3, -1, n
+    )
     if points.low is None or points.high is None:
         return sums
     family = family[is_range]
     low, high, error = (values[is_range] for values in (points.low, points.high, error))
     largest, least = p_value(low), p_value(high)
-    for b, edge in enumerate(edges[family, :-1].T):
+    for bin_index, edge in enumerate(edges[family, :-1].T):
         beyond = ((p_value(edge) - least) / np.maximum(largest - least, 1e-300)).clip(0, 1)
         spans = np.minimum(edge - low, high - edge) > _EDGES[1] / 2
-        added = [seg.sums(family, v, len(edges)) for v in (beyond, beyond * error, spans)]
-        sums[..., b] += added
-        if b:
-            sums[:2, :, b - 1] -= added[:2]
+        added = [seg.sums(family, amount, len(edges)) for amount in (beyond, beyond * error, spans)]
+        sums[..., bin_index] += added
+        if bin_index:
+            sums[:2, :, bin_index - 1] -= added[:2]
     return sums.clip(0)
 
 
@@ -133,24 +139,39 @@ class _Test(NamedTuple):
 
 
 def _design(df: float, cut: float, listed: float, *, of_t: bool) -> tuple[Floats, ...]:
-    """Under each effect: the chances of the bins and of passing the cut; and the rates' two sides.
+    """Tabulate what each effect on the grid predicts, for tests with ``df`` degrees of freedom.
 
-    The rates are those of the results with a p-value up to ``listed``.
+    The sign error rate, exaggeration and replication rate describe the results with a p-value up to
+    ``listed``. Under weights w on the grid, a rate is (numerator · w) / (denominator · w).
+
+    Returns
+    -------
+    bins : (n_bins, n_effects) array
+        The probability of each bin of |z|.
+    passes : (n_effects,) array
+        The probability of a p-value up to ``cut``.
+    numerator, denominator : (4, n_effects) arrays
+        The two sides of each rate in ``NAMES``.
     """
     from scipy.special import ndtr
 
     test = _Test.of(df)
     p_values = 2 * ndtr(-_edges(np.array([cut]))[0, :-1])
     beyond = np.array([*(test.tails(p).sum(axis=0) for p in p_values), _EFFECTS * 0])
-    right, wrong = test.tails(listed)
-    again = test.tails(REPLICATES_AT)
+    right_sign, wrong_sign = test.tails(listed)
+    replicates = test.tails(REPLICATES_AT)
     numerator = [
-        wrong + right * (_EFFECTS == 0),
+        wrong_sign + right_sign * (_EFFECTS == 0),
         test.size(listed, of_t=of_t),
-        right * again[0] + wrong * again[1],
-        again.sum(axis=0),
+        right_sign * replicates[0] + wrong_sign * replicates[1],
+        replicates.sum(axis=0),
     ]
-    denominator = [right + wrong, _EFFECTS * (right + wrong), right + wrong, _EFFECTS * 0 + 1]
+    denominator = [
+        right_sign + wrong_sign,
+        _EFFECTS * (right_sign + wrong_sign),
+        right_sign + wrong_sign,
+        _EFFECTS * 0 + 1,
+    ]
     bins = np.maximum(-np.diff(beyond, axis=0), 1e-30)
     passes = np.maximum(test.tails(cut).sum(axis=0), 1e-30)
     return bins, passes, np.array(numerator), np.maximum(denominator, 1e-300)
@@ -160,10 +181,19 @@ class Profile:
     """The likelihood of each family's ``histograms``."""
 
     def __init__(self, counts: Floats, off_grid: Floats, df: Floats, study: Study) -> None:
-        """``df`` is each family's harmonic mean.
+        """Set up the likelihood of the weights on the grid of effects.
 
-        ``off_grid`` has its sum of the significant effects' excess over ``LARGEST_EFFECT`` errors,
-        and then the sum of the squares.
+        Parameters
+        ----------
+        counts : (3, n_families, n_bins) array
+            The result of ``histograms``.
+        off_grid : (2, n_families) array
+            The sum of the amounts by which significant effects exceed ``LARGEST_EFFECT`` standard
+            errors, and the sum of their squares.
+        df : (n_families,) array
+            The harmonic mean of each family's degrees of freedom.
+        study : Study
+            The description of the selection.
         """
         from scipy.special import ndtr
 
@@ -184,7 +214,8 @@ class Profile:
             beyond = middle - critical_t(cut[is_gradual, None], None)
             rise = ndtr(beyond / study.width[is_gradual, None])
             passes[is_gradual] = (rise[:, None] @ bins[is_gradual])[:, 0]
-        # An edge is dropped where the counts on its two sides are guesses.
+        # If many ranges span an edge, the counts on its two sides are unknown, so the two bins are
+        # merged.
         is_dropped = counts[2] > _SPANNING * counts[0].sum(axis=1, keepdims=True)
         counts = counts[:2]
         if is_dropped.any():
@@ -193,9 +224,12 @@ class Profile:
             bins = np.maximum(merged @ bins, 1e-30)
         totals = np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
         self.off_grid = off_grid[0] / totals[1, :, 0]
-        self.off_grid_error = np.sqrt(off_grid[1]) / np.maximum(off_grid[0], 1e-300)  # relative
+        # This is a relative standard error.
+        self.off_grid_error = np.sqrt(off_grid[1]) / np.maximum(off_grid[0], 1e-300)
         self.counts = counts / totals * totals[0] + 1e-9
-        if study.n_absent is not None:  # Those are counted in the first bin, as "under the cut".
+        # Unreported tests are counted in the first bin, which then stands for every p-value above
+        # the cut.
+        if study.n_absent is not None:
             self.counts[..., 0] += study.n_absent
             self.off_grid *= totals[0, :, 0] / self.counts[0].sum(axis=1)
             fails = np.maximum(1 - passes, 1e-12)  # Anything smaller is rounding error.
@@ -210,24 +244,26 @@ class Profile:
         return weights.solve(self.likelihood, count, self.reported, alpha)
 
     def mean_power(self) -> Floats:
-        """For each family, the estimate that needs no count of the tests that were left out."""
+        """Estimate each family's mean power over all its tests, including unreported tests."""
         w = self._weights(self.counts[0], _STABLE)
         return np.asarray((self.numerator[:, POWER] * w).sum(axis=1))
 
     def bounds(self, critical_z: Floats) -> Floats:
-        """Lower or upper x quantity x family. ``critical_z`` is quantity x family.
+        """Return the lower and upper bounds, as a (2, n_quantities, n_families) array.
 
         Each bound is the extreme of its ratio among the weights whose log likelihood is within
-        ``critical_z`` ² / 2 of the best.
+        ``critical_z`` ² / 2 of the best (Owen 2001). ``critical_z`` is (n_quantities, n_families).
         """
         shape = (2, *critical_z.shape)
         side, name, family = np.indices(shape).reshape(3, -1)
-        # On the scale of the reported tests, the log likelihood is concave in the weights.
+        # The weights are converted to shares of the reported tests, because the log likelihood is
+        # concave in those shares.
         reported = self.reported[:, 0]
         start = np.array([self._weights(count, _TINY) for count in self.counts]) * reported
         likelihood = self.likelihood / reported[:, None]
         is_weighted = (name == EXAGGERATION).astype(np.intp)
-        # The more lies beyond the grid, the nearer to 1 is the exaggeration.
+        # The part of an effect that lies beyond the grid adds equally to the estimate and to the
+        # truth, and so moves the exaggeration toward 1.
         margin = np.minimum(critical_z[name, family] * self.off_grid_error[family], WIDEST)
         excess = is_weighted * self.off_grid[family] * np.exp((1 - 2 * side) * margin)
         numerator, denominator = (

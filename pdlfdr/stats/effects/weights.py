@@ -19,23 +19,25 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Floats
 
-# Round figures.
+# These numerical settings are round figures.
 MAX_ITER = 60
-_WEIGHT_TOL = 1e-7  # a problem has converged once no weight changes by more than this
-_SLACK_TOL = 0.01  # and each w · dual is within this share of its α
-_TO_BOUNDARY = 0.9  # the largest share of the way to 0 that a variable may move in a step
-# ε. Pseudo-counts stand for reported tests, but one whose chance of being reported is far below
-# this counts only in proportion. Chosen on the cut lists of tests/stats/effects/test_lists.py.
+_WEIGHT_TOL = 1e-7  # A problem has converged once no weight changes by more than this.
+_SLACK_TOL = 0.01  # Convergence also needs each w · dual to be within this share of its α.
+_TO_BOUNDARY = 0.9  # In one step, a variable may move at most this share of the way to 0.
+# This is ε. Pseudo-counts stand for reported tests, so a component that is almost never reported
+# would get a huge weight from them. With ε, its pseudo-count shrinks in proportion once its
+# probability of being reported is far below ε. The value was tuned on the truncated lists in
+# tests/stats/effects/test_lists.py.
 _RARE = 0.005
 
 
 def times(matrix: Floats, w: Floats) -> Floats:
-    """Each problem's matrix, or one for them all, times its weights."""
+    """Multiply each problem's weights by its own matrix, or by a matrix that all problems share."""
     return np.maximum(w @ matrix.T if matrix.ndim == 2 else (matrix @ w[..., None])[..., 0], 1e-300)
 
 
 def information(likelihood: Floats, count: Floats, w: Floats) -> tuple[Floats, Floats]:
-    """The first derivative of Σ n log(L w), and minus the second."""
+    """Return the gradient (n_problems, k) and minus the Hessian of Σ n log(L w)."""
     fitted = times(likelihood, w)
     if likelihood.ndim == 2:
         pairs = (likelihood[:, :, None] * likelihood[:, None]).reshape(len(likelihood), -1)
