@@ -1,1 +1,1 @@
-"""A local FDR that depends on covariates too. Not in the paper."""
+"""A local FDR that depends on covariates as well as on the p-value. It is not in the paper."""

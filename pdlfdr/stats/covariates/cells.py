@@ -1,6 +1,7 @@
-"""Tests counted by all that the fit sees of them: their bin of p, and their covariates' levels.
+"""Counts of tests by their bin of p and their covariates' levels, which are all that the fit uses.
 
-That takes three passes over a table in pieces. The first two find where each number is cut.
+A table that arrives in pieces is counted in three passes. The first two find the quantiles at which
+each numeric covariate is cut into levels, and the third counts the tests.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from pdlfdr.stats.arrays.tests import Tests, concatenate
 from pdlfdr.stats.covariates.quantiles import Quantiles
 from pdlfdr.stats.covariates.terms import CovariateBins
 
-# A family, and the position of a covariate that is a number.
+# A key holds a family and the position of a numeric covariate.
 Key: TypeAlias = tuple[int, int]
 
 
@@ -28,16 +29,17 @@ def _numbers(tests: Tests, keys: list[Key]) -> list[Floats]:
 
 @dataclass(frozen=True)
 class Cuts:
-    """The first two passes."""
+    """The state of the first two passes, which find where each numeric covariate is cut."""
 
-    edges: Floats  # of the bins of p
-    known: dict[Key, CovariateBins]  # those of the families that the sample holds whole
+    edges: Floats  # These are the edges of the bins of p.
+    # These bins need no search, because the sample holds every test of their family.
+    known: dict[Key, CovariateBins]
     sought: dict[Key, Quantiles]
-    is_counted: bool = False  # whether this is a result of the second pass
+    is_counted: bool = False  # This is True for a result of the second pass.
 
     @classmethod
     def of(cls, edges: Floats, sample: Tests, sizes: Floats) -> Cuts:
-        """From a sample of each family, given the sizes of the whole ones."""
+        """Start from a sample of each family. ``sizes`` holds the full size of each family."""
         assert sample.covariates is not None
         numbers = np.flatnonzero(np.logical_not(sample.covariates.is_category)).tolist()
         keys = [(g, j) for g in range(sample.n_families) for j in numbers]
@@ -51,7 +53,7 @@ class Cuts:
 
     def _each(self, step: Callable[[Quantiles, Floats], Quantiles], tests: Tests) -> Cuts:
         pieces = zip(self.sought.items(), _numbers(tests, list(self.sought)), strict=True)
-        return replace(self, sought={key: step(own, x) for (key, own), x in pieces})
+        return replace(self, sought={key: step(quantiles, x) for (key, quantiles), x in pieces})
 
     def counted(self, tests: Tests) -> Cuts:
         return self._each(Quantiles.counted, tests)
@@ -62,18 +64,21 @@ class Cuts:
     def __add__(self, other: Cuts) -> Cuts:
         plus = Quantiles.plus_collected if self.is_counted else Quantiles.plus_counted
         return replace(
-            self, sought={key: plus(own, other.sought[key]) for key, own in self.sought.items()}
+            self,
+            sought={
+                key: plus(quantiles, other.sought[key]) for key, quantiles in self.sought.items()
+            },
         )
 
     def __len__(self) -> int:
-        return sum(len(own.values) for own in self.sought.values())
+        return sum(len(quantiles.values) for quantiles in self.sought.values())
 
     def second_pass(self) -> Callable[[Tests], Cuts]:
         return self._collected
 
     def third_pass(self) -> Callable[[Tests], CovariateCounts]:
-        found = {key: own.bins() for key, own in self.sought.items()}
-        return Lattice(self.edges, self.known | found).count
+        searched_bins = {key: quantiles.bins() for key, quantiles in self.sought.items()}
+        return Lattice(self.edges, self.known | searched_bins).count
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ class Lattice:
     bins: dict[Key, CovariateBins]
 
     def count(self, tests: Tests, count: Floats | None = None) -> CovariateCounts:
-        """For exact or rounded tests, each of which stands for ``count``."""
+        """Count exact or rounded tests by bin. Each test may stand for ``count`` tests."""
         assert tests.covariates is not None
         values, is_category, _ = tests.covariates
         width = tests.reporting.rounding_width
@@ -103,15 +108,15 @@ class Lattice:
 
 @dataclass(frozen=True)
 class CovariateCounts:
-    """The third pass."""
+    """The result of the third pass: the number of tests in each combination of bins."""
 
     lattice: Lattice
-    tests: Tests  # one of each cell
+    tests: Tests  # This holds one example test from each combination.
     count: Floats
 
     def __add__(self, other: CovariateCounts) -> CovariateCounts:
-        both = concatenate([self.tests, other.tests])
-        return self.lattice.count(both, np.append(self.count, other.count))
+        examples = concatenate([self.tests, other.tests])
+        return self.lattice.count(examples, np.append(self.count, other.count))
 
     def __len__(self) -> int:
         return len(self.count)

@@ -1,4 +1,4 @@
-"""Intervals given covariates: the Bayesian ones of a penalised fit, by the delta method.
+"""Intervals given covariates: the Bayesian intervals of a penalised fit, by the delta method.
 
 References
 ----------
@@ -17,21 +17,24 @@ from pdlfdr.stats.arrays.segments import SMALL_CHUNK, Floats
 from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Regression
 from pdlfdr.stats.covariates.terms import Lookup
 
-_DIFFERENCE = 1e-4  # the step of a numerical derivative, which has about that relative error
+# This is the step of a numerical derivative, which has about that relative error.
+_DIFFERENCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Posterior:
     """Laplace's approximation to the posterior of one family's coefficients.
 
-    The covariance is that under the widest candidate priors. The fitted ones would leave out the
-    bias of a curve that was smoothed too much.
+    The covariance is computed under the widest candidate priors. Under the fitted priors, the
+    intervals would ignore the bias of a curve that was smoothed too much.
     """
 
-    regression: Regression  # the estimate
-    bases: tuple[Lookup, ...]  # the basis functions of each term
-    covariance: Floats  # of the three intercepts, and then of the coefficients of each basis
-    # The mean squared errors of the terms without coefficients: those left out, and the sparse.
+    regression: Regression  # This is the point estimate.
+    bases: tuple[Lookup, ...]  # These are the basis functions of each term.
+    # Its rows are the three intercepts, and then the coefficients of each basis.
+    covariance: Floats
+    # These are the mean squared errors of the terms that have no coefficients here: the terms that
+    # were not selected, and the random effects.
     errors: tuple[Lookup, ...]
 
     def _slopes(self, statistic: Callable[[Regression], Floats]) -> tuple[Floats, Floats]:
@@ -53,17 +56,22 @@ class Posterior:
     def bounds(
         self, statistic: Callable[[Regression], Floats], x: Floats, z: float, pooled: Floats
     ) -> Floats:
-        """The lower and upper bounds of a probability, for each row of covariates.
+        """Return the lower and upper bounds of a probability, for each row of covariates.
 
-        With g the gradient of its log odds and Σ the covariance, those may be off by z √(g'Σg).
-        That gives margins on the log scale, to which the pooled fit's add in quadrature.
+        With g the gradient of its log odds and Σ the covariance, the log odds have the margin z
+        √(g'Σg). That is converted to margins a on the log of the probability. With b the margins of
+        the fit that ignores the covariates, the total margins are √(a² + b²).
 
         Parameters
         ----------
-        statistic : gives the (n,) probabilities under a regression
+        statistic : callable
+            It returns the (n,) probabilities under a regression.
         x : (n, n_covariates) array
-        z : the normal quantile
-        pooled : (2, n) array, the pooled fit's margins down and up on the log scale
+            The covariates.
+        z : float
+            The normal quantile of the interval.
+        pooled : (2, n) array
+            The margins b, downward and upward.
 
         Returns
         -------

@@ -22,13 +22,13 @@ from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.covariates.regression import Regression
 from pdlfdr.stats.estimation.pi0 import in_tail
 
-# N is computed from at most so many tests, which leaves it a relative error of about 1%.
+# N is computed from at most this many tests, which leaves it a relative error of about 1%.
 _MOST_TESTS = 8192
-# It is computed at these scores, which are finest where discoveries are made.
+# N is computed at these scores, which are closest together where discoveries are made.
 _LEVELS = np.r_[np.geomspace(1e-9, 0.1, 33), np.arange(2, 10) / 10, 1 - 1e-9]
-# It is also computed at so many quantiles of the scores that occur: the percentiles.
+# N is also computed at this many quantiles of the scores that occur.
 _QUANTILES = 100
-# It allows for so many of the commonest bounds at which p-values are censored. A round figure.
+# N allows for this many of the commonest bounds at which p-values are censored.
 _MOST_BOUNDS = 5
 
 
@@ -39,12 +39,29 @@ def held_out_labels(
     weight: Floats,
     pi0: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """The labels of the module's formula, which have a mean of ``pi0``.
+    """Compute the labels of the module's formula, scaled to a mean of ``pi0`` in each family.
 
-    The error is, per family, the mean relative error of N within a tenth of the scores' range.
-    ``weight`` is the number of tests that each stands for.
+    Parameters
+    ----------
+    families : iterable
+        Each family's regression, the positions of its held-out tests, and their covariates.
+    score, weight : (n_tests,) arrays
+        Each held-out test's local FDR, and the number of tests that it stands for.
+    held : Tests
+        The held-out tests.
+    pi0 : (n_families,) array
+        The share of nulls.
+
+    Returns
+    -------
+    label : (n_tests,) array
+        The labels.
+    variance : (n_tests,) array
+        What each test adds to the variance of the sum of the labels up to its score.
+    error : (n_families,) array
+        The mean relative standard error of the rise of N over a tenth of the range of the scores.
     """
-    score = score.round(10)  # Rounding error must not part equal scores.
+    score = score.round(10)  # Scores that differ only by rounding error must count as equal.
     label = np.ones(len(score))
     variance = np.zeros(len(score))
     error = np.zeros(held.n_families)
@@ -60,7 +77,7 @@ def held_out_labels(
         curves, nodes = _as_reported(
             regression, x[used], Ends(low[rows], high[rows], censored[rows])
         )
-        lengths = [held.known.null_share_up_to(levels, one, nodes) for one in curves]
+        lengths = [held.known.null_share_up_to(levels, curve, nodes) for curve in curves]
         nulls = np.array(lengths) * as_null[used, None]
         shares = nulls.sum(axis=0) / as_null[used].sum()
         below = np.interp(values, [0, *levels, 1], [0, *shares, 1])
@@ -76,21 +93,22 @@ def held_out_labels(
 
 
 def _as_reported(regression: Regression, x: Floats, ends: Ends) -> tuple[Floats, Floats]:
-    """The score that each row of covariates would get at each p-value, and those p-values.
+    """Return the score that each row of covariates would get at each p-value, and those p-values.
 
-    A censored test has one score for its whole range. So for each common range from 0, the curves
-    are flat over it in the same share of the rows as that of the tests within it that are censored.
+    A test printed as "< b" has one score for the whole range (0, b). So if some share of the tests
+    below b is censored at b, the same share of the curves is made flat over that range. The results
+    have the shapes (n_rows, n_nodes) and (n_nodes,).
     """
     nodes = regression.nodes
     curves = regression.on_nodes(x)
     from_zero = ends.censored & (ends.low <= 0) & (ends.high < 1)
     bounds, count = np.unique(ends.high[from_zero], return_counts=True)
     common = np.sort(np.argsort(-count, kind="stable")[:_MOST_BOUNDS])
-    lot = np.arange(len(x)) * (5**0.5 - 1) / 2 % 1
+    uniform_draw = np.arange(len(x)) * (5**0.5 - 1) / 2 % 1
     for bound, n in zip(bounds[common], count[common], strict=True):
-        rows = lot < n / np.count_nonzero(ends.high <= bound)
+        rows = uniform_draw < n / np.count_nonzero(ends.high <= bound)
         high = np.full(rows.sum(), bound)
         flat = regression.over(x[rows], high * 0, high, high > 0)
         curves[np.ix_(rows, nodes <= bound * (1 + 1e-9))] = flat[:, None]
-        lot = (lot + 2**-0.5) % 1
+        uniform_draw = (uniform_draw + 2**-0.5) % 1
     return np.maximum.accumulate(curves, axis=1), nodes

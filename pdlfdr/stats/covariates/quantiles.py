@@ -1,7 +1,7 @@
-"""A covariate's exact quantiles in a family that arrives in pieces, in two passes.
+"""A covariate's exact quantiles in a family that arrives in pieces, found in two passes.
 
-Some values from a sample serve as pivots. The first pass counts the values at and between them. The
-second collects those of the few gaps that hold a wanted rank.
+Some values from a sample serve as pivots. The first pass counts the values at each pivot and in
+each gap between pivots. The second collects the values in the few gaps that hold a wanted rank.
 """
 
 from __future__ import annotations
@@ -20,12 +20,13 @@ _NONE = np.zeros(0)
 
 @dataclass(frozen=True)
 class Quantiles:
-    """One covariate in one family. Those of its pieces add up."""
+    """The state of the search for one covariate in one family. Pieces' states can be added."""
 
     pivots: Floats
-    by_place: Floats  # the count below the first pivot, at it, between it and the next, and so on
-    values: Floats  # the distinct ones that were collected
-    count: Floats  # of each
+    # This counts the values below the first pivot, at it, between it and the next, and so on.
+    by_place: Floats
+    values: Floats  # These are the distinct values that the second pass collected.
+    count: Floats  # This is the number of tests with each of the values.
 
     @classmethod
     def around(cls, sample: Floats) -> Quantiles:
@@ -64,14 +65,15 @@ class Quantiles:
         return replace(self, values=values, count=count)
 
     def bins(self) -> CovariateBins:
-        """From the sum of the second pass."""
+        """Return the covariate's bins, once the second pass is summed over all pieces."""
         ranks = self.by_place.cumsum()
         place = self._place(self.values)
-        passed = self.count.cumsum()
-        before = np.append(0, passed)[place.searchsorted(place)]  # those of the earlier gaps
-        own = np.append(0, ranks)[place] + passed - before
+        cumulative_count = self.count.cumsum()
+        # This counts the values collected in earlier gaps.
+        before = np.append(0, cumulative_count)[place.searchsorted(place)]
+        collected_ranks = np.append(0, ranks)[place] + cumulative_count - before
         values = np.append(self.pivots, self.values)
         order = np.argsort(values)
         return CovariateBins.at_ranks(
-            values[order], np.append(ranks[1::2], own)[order], is_category=False
+            values[order], np.append(ranks[1::2], collected_ranks)[order], is_category=False
         )

@@ -1,7 +1,8 @@
-"""Fit the model of ``regression.py`` to one family: a penalised GAM, by Fisher scoring.
+"""Fit the model of ``regression.py`` to one family: a penalised additive model, by Fisher scoring.
 
-Terms enter by forward selection, and their penalties follow the marginal likelihood of each step's
-working model. Clusters divide the log likelihood by a design effect. The formulas are in
+Terms enter by forward selection. Each step of Fisher scoring approximates the log likelihood by a
+quadratic, the *working model*, whose marginal likelihood sets the penalties. If the tests are in
+clusters, the log likelihood is divided by a design effect. The formulas are in
 docs/methods/covariates.md.
 
 References
@@ -29,16 +30,18 @@ from pdlfdr.stats.covariates.regression import N_FUNCTIONS
 from pdlfdr.stats.covariates.sparse import RandomEffect, integrated, sparse_effect
 from pdlfdr.stats.covariates.terms import BinnedCovariate, CovariateBins, Effect, Interaction
 
-# These four were chosen on TUNED_ON in tests/benchmarks/covariates.py, with the estrogen data in
-# view.
-_ODDS_AGAINST = 10.0  # the prior odds against a covariate's term, over the number of covariates
-_ODDS_AGAINST_PAIR = 20.0  # and against a pair's, over the number of pairs
-_SIZES = np.array([0.4, 1.2, 3.6])  # the candidates for a term's prior SD
-_SCALES = np.array([1.5, 0.6, 0.2])  # which each function multiplies by this
+# The next four were tuned on the simulations TUNED_ON in tests/benchmarks/covariates.py, with the
+# results on the estrogen data set in view.
+# The prior odds against a covariate's term are this times the number of covariates.
+_ODDS_AGAINST = 10.0
+# The prior odds against a pair's term are this times the number of pairs.
+_ODDS_AGAINST_PAIR = 20.0
+_SIZES = np.array([0.4, 1.2, 3.6])  # These are the candidates for a term's prior SD.
+_SCALES = np.array([1.5, 0.6, 0.2])  # The functions a, b and c multiply that SD by these factors.
 # Among more covariates than this, only those that have a term are tried in pairs. It saves time.
 _ALL_PAIRS_UP_TO = 8
-_MAX_ITER = 25  # steps of Fisher scoring; about 7 are usual
-_TOL = 0.01  # they end when no function changes by this much, as a root mean square
+_MAX_ITER = 25  # This caps the steps of Fisher scoring. About 7 are usual.
+_TOL = 0.01  # The steps end when no function changes by this much, as a root mean square.
 
 
 class _Component(NamedTuple):
@@ -98,14 +101,14 @@ class _Model:
         self.cell, example = number_cells([likelihood.kind, *levels])
         self._kind = likelihood.kind[example]
         self._weight = np.bincount(self.cell, weight)
-        # Each block of coefficients: its function, its basis, and each cell's level.
+        # Each block of coefficients has a function, a basis, and a level for each cell.
         self._blocks = [(f, np.ones((1, 1)), 0 * example) for f in range(N_FUNCTIONS)] + [
             (component.function, component.effect.basis, level[example])
             for component, level in zip(components, levels, strict=True)
         ]
         ends = np.cumsum([0, *(basis.shape[1] for _, basis, _ in self._blocks)])
-        self._slices = [slice(*both) for both in pairwise(ends)]
-        self.slices = self._slices[N_FUNCTIONS:]  # of the components
+        self._slices = [slice(*pair_of_ends) for pair_of_ends in pairwise(ends)]
+        self.slices = self._slices[N_FUNCTIONS:]  # These locate the components' coefficients.
         self.coefficients, self._variance = np.zeros((2, ends[-1]))
         self._variance[:N_FUNCTIONS] = _SCALES**2
         self._widest = self._variance.copy()
@@ -117,7 +120,7 @@ class _Model:
             self._fit()
 
     def functions(self, coefficients: Floats) -> Floats:
-        """Their values, function x cell."""
+        """Return the values of a, b and c in each cell, as a (3, n_cells) array."""
         values = np.zeros((N_FUNCTIONS, len(self._kind)))
         for (f, basis, level), block in zip(self._blocks, self._slices, strict=True):
             values[f] += (basis @ coefficients[block])[level]
@@ -148,7 +151,7 @@ class _Model:
         return total
 
     def covariances(self) -> tuple[Floats, Floats]:
-        """Of the coefficients: under the fitted prior, and under the widest probable one."""
+        """Return the coefficients' covariance under the fitted and the widest probable prior."""
         information = self._total_information()
         return _covariance(information, self._variance), _covariance(information, self._widest)
 
@@ -169,14 +172,22 @@ class _Model:
             self._widest[block] = probability.sum() * component.widest
 
     def _fit(self) -> None:
-        """Fisher scoring. A step is halved until it raises the penalised likelihood.
+        """Fit the coefficients by Fisher scoring.
 
-        The prior moves with each step, so steps may swing without end. Where tests have no effects,
-        the information vanishes as their log odds fall, and the working model drops their term. So
-        a step that turns back is shortened by Aitken's secant rule. And no step moves a function
-        by more than its scale, or it could land where weak effects have taken the nulls' place.
+        With the working model exp(u'β − β'Hβ / 2) and the prior variances V, each step aims at β =
+        (H + V⁻¹)⁻¹ u (Wood 2017). Three safeguards shorten it:
+
+        1. V is estimated anew at each step, so the steps can oscillate without end. This happens
+        where tests have no effects: as their log odds fall, their information vanishes, and the
+        working model drops their term. So a step that turns back is shortened by Aitken's secant
+        rule.
+
+        2. No step moves a function by more than its value in ``_SCALES``. A longer step could land
+        on a solution in which weak effects have taken the place of the nulls.
+
+        3. A step is halved until it raises the penalised likelihood.
         """
-        pace, last = 1.0, np.zeros((N_FUNCTIONS, len(self._kind)))
+        step_length, last_change = 1.0, np.zeros((N_FUNCTIONS, len(self._kind)))
         for _ in range(_MAX_ITER):
             information = self._total_information()
             score = information @ self.coefficients + np.concatenate(
@@ -190,9 +201,11 @@ class _Model:
             unweighted = self.functions(step)
             change = unweighted * np.sqrt(self._weight / self._weight.sum())
             size = np.sqrt((change**2).sum(axis=1).max())
-            repeated = float(np.vdot(change, last) / max(np.vdot(last, last), 1e-300))
-            pace, last = pace / max(1 - repeated, pace), change
-            step *= min(pace, 1 / max(np.abs(unweighted / _SCALES[:, None]).max(), 1))
+            overlap = float(
+                np.vdot(change, last_change) / max(np.vdot(last_change, last_change), 1e-300)
+            )
+            step_length, last_change = step_length / max(1 - overlap, step_length), change
+            step *= min(step_length, 1 / max(np.abs(unweighted / _SCALES[:, None]).max(), 1))
             before = self._log_likelihood
             while True:
                 self._log_likelihood = self._evaluate(self.coefficients + step)
@@ -210,13 +223,16 @@ class _Trial(NamedTuple):
     """What a model's residuals say of a component that it lacks."""
 
     component: _Component
-    log_odds: float  # that it exists
+    log_odds: float  # These are the log posterior odds that the component exists.
     design_effect: float
-    score: Floats  # this and the information are divided by the design effect
+    score: Floats  # The score and the information are both divided by the design effect.
     information: Floats
 
     def squared_error(self) -> Floats:
-        """That of leaving it out, by level: its probability times its posterior mean square."""
+        """Return the mean squared error, at each level, of leaving the component out.
+
+        It is the probability that the component exists, times its posterior mean square.
+        """
         basis = self.component.effect.basis
         covariance = _covariance(self.information, self.component.widest)
         square = (basis @ (covariance @ self.score)) ** 2 + _variance_by_level(basis, covariance)
@@ -252,10 +268,11 @@ def _trials(
 def _select(
     likelihood: Likelihood, covariates: list[BinnedCovariate], count: Floats, cluster: Ints | None
 ) -> tuple[_Model, list[_Trial]]:
-    """Forward selection: the last model, and the trials of what it leaves out.
+    """Select terms by forward selection. Return the model, and the trials of the omitted terms.
 
-    In each round an effect may enter a or b, whichever has the better odds, and c comes with b.
-    Pairs are tried from the start, since a sum can mimic a strong one.
+    In each round, every covariate or pair whose posterior odds exceed 1 enters the function a or b,
+    whichever has the better odds. A term in b brings a term in c with it. Pairs are tried from the
+    first round, because the sum of two single terms can mimic a strong interaction.
     """
     model = _Model(likelihood, count, [])
     dense = [covariate for covariate in covariates if not covariate.is_random]
@@ -264,7 +281,11 @@ def _select(
     dispersion = 1.0
     while True:
         fitted = {component.effect for component in model.components}
-        paired = dense if len(dense) <= _ALL_PAIRS_UP_TO else [x for x in dense if x in fitted]
+        paired = (
+            dense
+            if len(dense) <= _ALL_PAIRS_UP_TO
+            else [candidate for candidate in dense if candidate in fitted]
+        )
         for pair in combinations(paired, 2):
             odds_against[interaction(*pair)] = _ODDS_AGAINST_PAIR * comb(len(dense), 2)
         trials = list(_trials(model, odds_against, count, cluster))
@@ -276,7 +297,9 @@ def _select(
         if not best:
             return model, trials
         components = list(model.components)
-        for component, _, design_effect, *_ in (best[x] for x in odds_against if x in best):
+        for component, _, design_effect, *_ in (
+            best[candidate] for candidate in odds_against if candidate in best
+        ):
             components.append(component)
             if component.function == 1:
                 components.append(component._replace(function=2))
@@ -287,22 +310,24 @@ def _select(
 def _by_level(
     likelihood: Likelihood, offset: Floats, kind: Ints, level: Ints, weight: Floats, odds: float
 ) -> RandomEffect | None:
-    """Normal random effects on all three functions, by penalised quasi-likelihood.
+    """Fit normal random effects on all three functions, by penalised quasi-likelihood.
 
     With a level's working score u and information H, and the prior N(μ, T), its effects have the
     covariance Σ = (H + T⁻¹)⁻¹ and the mean Σ(u + T⁻¹μ). μ is fitted by generalised least squares,
-    and the diagonal T by EM. They enter as a term does. The arrays have a column or an entry
-    for each cell.
+    and the diagonal T by EM. The result is None unless the Bayes factor of a or b exceeds ``odds``.
+
+    ``offset`` is the (3, n_cells) array of the functions so far. The other arrays are (n_cells,).
     """
     effects = np.zeros((level.max() + 1, N_FUNCTIONS))
     variance = _SCALES**2
     for iteration in range(_MAX_ITER):
         _, *by_cell = likelihood.derivatives(offset + effects.T[:, level], kind)
         score, information = (
-            np.apply_along_axis(lambda row: np.bincount(level, weight * row), -1, part).T
-            for part in by_cell
+            np.apply_along_axis(lambda row: np.bincount(level, weight * row), -1, derivative).T
+            for derivative in by_cell
         )
-        if not iteration:  # the Bayes factors of a and b, size x level x function
+        # The log Bayes factors are summed over the levels, and have the shape (n_sizes, 3).
+        if not iteration:
             prior = np.outer(_SIZES, _SCALES)[:, None] ** 2
             relative = prior * np.einsum("lff->lf", information)
             log_factors = (prior * score**2 / (1 + relative) - np.log1p(relative)).sum(axis=1) / 2
@@ -329,16 +354,16 @@ def _random_effects(
     """The random effects that the data favour, each fitted with all before it held fixed."""
     cell, functions = model.cell, model.functions(model.coefficients)
     odds = _ODDS_AGAINST * len(covariates)
-    for covariate in (x for x in covariates if x.is_random):
+    for covariate in (candidate for candidate in covariates if candidate.is_random):
         weight = count / _design_effect(covariate, model.score[0, model.cell], cluster)
         coarser, (cell, example) = cell, number_cells([cell, covariate.level])
         functions = functions[:, coarser[example]]
         kind, level = likelihood.kind[example], covariate.level[example]
         weight = np.bincount(cell, weight).astype(float)
         if covariate.is_sparse:
-            # The fitted prior counts as the best of as many candidates as a term has sizes.
-            both = likelihood.odds(functions, kind)
-            random = sparse_effect(level, weight, *both, odds_against=odds * len(_SIZES))
+            # The prior is fitted freely, so it is penalised as if it were the best of ``_SIZES``.
+            test_odds = likelihood.odds(functions, kind)
+            random = sparse_effect(level, weight, *test_odds, odds_against=odds * len(_SIZES))
         else:
             random = _by_level(likelihood, functions, kind, level, weight, odds)
             if random is not None:
@@ -357,9 +382,23 @@ def fit_regression(
     count: Floats | None,
     bins: Sequence[CovariateBins | None],
 ) -> Posterior:
-    """The fit to one family, whose tests may be in numbered clusters.
+    """Fit one family's regression, and return the approximate posterior of its coefficients.
 
-    A test may stand for ``count`` tests. ``bins`` then has those of each numeric covariate.
+    The terms are selected and fitted together. Categories that are sparse or have many values are
+    then added as random effects, with the other terms held fixed.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The likelihood of the family's n tests.
+    covariates : Covariates
+        Their (n, n_covariates) values.
+    cluster : (n,) array or None
+        Each test's cluster, numbered from 0.
+    count : (n,) array or None
+        The number of tests that each stands for, if the table was counted in bins.
+    bins : sequence
+        For each covariate, the bins in which it was counted, or None.
     """
     binned = [
         BinnedCovariate(j, covariates.values[:, j], is_category, count, bins[j])
@@ -369,14 +408,17 @@ def fit_regression(
     model, omitted = _select(likelihood, binned, count, cluster)
     intercepts = model.coefficients[:N_FUNCTIONS].copy()
     covariance, widest = model.covariances()
-    effects: dict[Effect, Floats] = {x: np.zeros((N_FUNCTIONS, x.n_levels)) for x in binned}
+    effects: dict[Effect, Floats] = {
+        covariate: np.zeros((N_FUNCTIONS, covariate.n_levels)) for covariate in binned
+    }
     spreads = {}
     bases = []
     for (effect, f, _), block in zip(model.components, model.slices, strict=True):
         by_level = effects.setdefault(effect, np.zeros((N_FUNCTIONS, len(effect.basis))))
         by_level[f] = effect.basis @ model.coefficients[block]
         bases.append(effect.lookup(f, effect.basis.T))
-        # A category is not averaged over. The posterior of a value without effects is skewed toward
+        # ``Regression`` averages its results over a normal uncertainty in each term of a, but a
+        # category is left out of that. The posterior of a value without effects is skewed toward
         # −∞, and a normal curve about its mode would give it effects.
         if f == 0 and isinstance(effect, BinnedCovariate) and not effect.plain.is_category:
             spreads[effect] = np.sqrt(_variance_by_level(effect.basis, covariance[block, block]))
@@ -384,15 +426,22 @@ def fit_regression(
         trial.component.effect.lookup(trial.component.function, trial.squared_error()[None])
         for trial in omitted
     ]
-    for x, random in _random_effects(likelihood, model, binned, count, cluster):
-        seen = slice(len(random.spread))  # all levels, or all but that of a missing value
+    for covariate, random in _random_effects(likelihood, model, binned, count, cluster):
+        # This covers all levels, or all but the level of a missing value.
+        seen = slice(len(random.spread))
         intercepts += random.mean
-        effects[x][:, seen] = random.effects - random.mean[:, None]
-        spreads[x] = np.zeros(x.n_levels)
-        spreads[x][seen] = random.spread
-        errors.append(x.lookup(0, spreads[x][None] ** 2))
+        effects[covariate][:, seen] = random.effects - random.mean[:, None]
+        spreads[covariate] = np.zeros(covariate.n_levels)
+        spreads[covariate][seen] = random.spread
+        errors.append(covariate.lookup(0, spreads[covariate][None] ** 2))
 
-    terms = tuple(x.term(effects[x], spreads.get(x)) for x in binned)
-    pairs = tuple(x.pair(values) for x, values in effects.items() if isinstance(x, Interaction))
+    terms = tuple(
+        covariate.term(effects[covariate], spreads.get(covariate)) for covariate in binned
+    )
+    pairs = tuple(
+        covariate.pair(values)
+        for covariate, values in effects.items()
+        if isinstance(covariate, Interaction)
+    )
     regression = replace(likelihood.plain, terms=terms, intercepts=intercepts, pairs=pairs)
     return Posterior(regression, tuple(bases), widest, tuple(errors))

@@ -14,9 +14,9 @@ _GRID = np.linspace(-8, 8, 65)
 
 
 class RandomEffect(NamedTuple):
-    mean: Floats  # of the prior, for each function
-    effects: Floats  # function x level: the posterior means
-    spread: Floats  # each level's posterior SD, for a
+    mean: Floats  # This is the prior mean for each function.
+    effects: Floats  # These are the posterior means, with the shape (3, n_levels).
+    spread: Floats  # This is each level's posterior SD, for the function a.
 
 
 def sparse_effect(
@@ -51,9 +51,9 @@ def sparse_effect(
     )
     if (peak - log_likelihood(0)).sum() - best.fun <= np.log(odds_against):
         return None
-    total, first, second = (likelihood @ (prior(best.x) * _GRID**k) for k in range(3))
-    effects = first / total
-    spread = np.sqrt(np.maximum(second / total - effects**2, 0))
+    total, first_moment, second_moment = (likelihood @ (prior(best.x) * _GRID**k) for k in range(3))
+    effects = first_moment / total
+    spread = np.sqrt(np.maximum(second_moment / total - effects**2, 0))
     only_a = np.eye(N_FUNCTIONS)[0]
     return RandomEffect(best.x[0] * only_a, np.outer(only_a, effects), spread)
 
@@ -61,11 +61,12 @@ def sparse_effect(
 def integrated(
     normal: RandomEffect, level: Ints, weight: Floats, prior_odds: Floats, posterior_odds: Floats
 ) -> RandomEffect:
-    """A normal approximation, with the exact posterior of a in the levels that it leaves vague.
+    """Correct the ``normal`` approximation in the levels where its posterior of a is wide.
 
     A level without effects has a likelihood that is flat toward −∞, and no normal curve fits that.
-    A posterior narrower than the grid's step is nearly normal, and the grid would round it.
-    The odds are those given the effects on b and c.
+    Such levels get the exact posterior of ``sparse_effect``. A posterior narrower than the grid's
+    step is kept, because it is nearly normal and the grid would round it. The odds must already
+    include the effects on b and c.
     """
     is_vague = normal.spread > _GRID[1] - _GRID[0]
     if not is_vague.any():

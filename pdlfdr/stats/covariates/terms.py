@@ -12,20 +12,23 @@ from pdlfdr.stats.arrays.clusters import design_effect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.covariates.regression import Pair, Term
 
-# A number is fitted in so many bins of rank. They are finest at the ends, where a ranking holds its
-# best candidates. Its basis has half as many frequencies. More change little.
+# A numeric covariate is fitted in this many bins of its rank. They are narrowest at the ends, where
+# a ranking holds its best candidates. Its basis has half as many frequencies. More change little.
 _BINS = 32
-_STEPS_PER_BIN = 5  # of the fitted function, which is drawn linearly between the bins
+# The fitted function is interpolated linearly between the bins, in this many steps for each bin.
+_STEPS_PER_BIN = 5
 # A prior's SD falls with the frequency to one of these powers, from rough curves to near trends.
-_DECAYS = np.array([1, 2, 4])  # Chosen on TUNED_ON in tests/benchmarks/covariates.py.
-# A number interacts through so many cosines of its rank, and a category through so many of its
-# commonest values. With fewer, a pair's intervals miss the edges of a patch. More cost time.
+_DECAYS = np.array([1, 2, 4])  # They were tuned on TUNED_ON in tests/benchmarks/covariates.py.
+# An interaction uses this many cosines of a numeric covariate's rank, or this many of a category's
+# commonest values. With fewer, the intervals miss the edges of a small region that has effects.
+# More cost time.
 _N_PATTERNS = 12
-# A category is sparse if over this share of the tests are in values with fewer tests than so many.
-# A normal approximation then counts each test twice. These are round figures.
+# A category is sparse if over _SPARSE_SHARE of the tests have values that fewer than _SPARSE_SIZE
+# tests share. A normal approximation would then count each test twice. These are round figures.
 _SPARSE_SHARE = 0.1
 _SPARSE_SIZE = 30
-# A category with more levels is fitted apart, since the joint fit's time grows with their cube.
+# A category with more levels than this is fitted separately, since the time of the joint fit grows
+# with the cube of their number.
 _MOST_LEVELS = 64
 
 
@@ -34,7 +37,7 @@ class CovariateBins(NamedTuple):
 
     ends: Floats
     steps: Floats
-    ranks: Floats  # the mean rank in each level, from 0 to 1
+    ranks: Floats  # This is the mean rank in each level, from 0 to 1.
     step_ranks: Floats
 
     @classmethod
@@ -45,9 +48,10 @@ class CovariateBins(NamedTuple):
 
     @classmethod
     def at_ranks(cls, values: Floats, ranks: Floats, *, is_category: bool) -> CovariateBins:
-        """From distinct values in order, with how many tests lie at or below each.
+        """Build the bins from sorted distinct values, and the number of tests at or below each.
 
-        They need only include those at ``wanted_ranks``; or if they are few, all.
+        The values need only include those at ``wanted_ranks``. If there are few enough for each to
+        be a level, all must be given.
         """
         n = ranks.max(initial=0)
         steps = ends = np.arange(len(values))
@@ -56,7 +60,8 @@ class CovariateBins(NamedTuple):
             steps = np.unique(quantiles)
             ends = np.unique(quantiles[_STEPS_PER_BIN - 1 :: _STEPS_PER_BIN])
         middles = (
-            (ranks[own] - np.diff(ranks[own], prepend=0) / 2) / max(n, 1) for own in (ends, steps)
+            (ranks[positions] - np.diff(ranks[positions], prepend=0) / 2) / max(n, 1)
+            for positions in (ends, steps)
         )
         return cls(values[ends], values[steps], *middles)
 
@@ -66,22 +71,22 @@ class CovariateBins(NamedTuple):
         return n_values <= _BINS
 
     def level(self, x: Floats) -> Ints:
-        """After the last level comes that of a missing value."""
+        """Return each value's level. A missing value gets the level after the last."""
         return seg.find(self.ends, x)
 
 
 def wanted_ranks(n: float) -> Floats:
-    """Those, from 1 to n, at which the steps of a number end."""
+    """Return the ranks, from 1 to n, at which the steps of a numeric covariate end."""
     shares = np.sin(np.linspace(0, np.pi / 2, _BINS * _STEPS_PER_BIN + 1)[1:]) ** 2
     return np.asarray(np.ceil(shares * n - 1e-6))
 
 
 class Lookup(NamedTuple):
-    """Some functions of the covariates, which concern one of the model's three."""
+    """A table of functions of the covariates, which belong to one ``function``: a, b or c."""
 
     function: int
     table: Term | Pair
-    columns: int | slice  # of the covariates, which the table reads
+    columns: int | slice  # These are the columns of the covariates that the table reads.
 
     def at(self, x: Floats) -> Floats:
         return self.table.effects_at(x[:, self.columns])
@@ -90,14 +95,17 @@ class Lookup(NamedTuple):
 class Effect(ABC):
     """A term of the model, ``basis[level] @ coefficients``, with independent normal priors."""
 
-    level: Ints  # of each test
-    basis: Floats  # level x coefficient
-    shapes: Floats  # candidate x coefficient: the prior variances, up to a common factor
-    broad: Floats  # level x pattern: the broadest patterns, whose variances add up to 1
+    level: Ints  # This is each test's level.
+    basis: Floats  # The shape is (n_levels, n_coefficients).
+    # Each row is a candidate for the coefficients' prior variances, up to a common factor.
+    shapes: Floats
+    # These are the smoothest or commonest patterns over the levels, as (n_levels, n_patterns).
+    # Their variances add up to 1.
+    broad: Floats
 
     @abstractmethod
     def lookup(self, function: int, rows: Floats) -> Lookup:
-        """Rows that have a value for each level, as functions of the covariates."""
+        """Turn ``rows``, which have a value for each level, into functions of the covariates."""
 
     def design_effect(self, score: Floats, cluster: Ints) -> float:
         """How many times the clusters inflate the variance of the score of the broad patterns."""
@@ -108,8 +116,9 @@ class Effect(ABC):
 class BinnedCovariate(Effect):
     """The covariate in one ``column``, in one family. The last level is for missing values.
 
-    Each of ``x`` may stand for ``count`` tests. A number then comes with the ``bins`` of them all.
-    A category that is sparse or has many values is a random effect, and has no basis.
+    Each value of ``x`` may stand for ``count`` tests. A numeric covariate must then come with the
+    ``bins`` of all those tests. A category that is sparse or has many values is a random effect,
+    and has no basis.
     """
 
     def __init__(
@@ -137,7 +146,8 @@ class BinnedCovariate(Effect):
             broad = basis[:, :_N_PATTERNS]
         else:
             basis, self.shapes, broad = _smooth_basis(bins.ranks)
-            if self.plain.has_missing:  # its indicator has a variance of 1 under each shape
+            # The indicator of a missing value has a variance of 1 under each shape.
+            if self.plain.has_missing:
                 is_missing = np.eye(n)[-1]
                 basis, broad = np.c_[basis, is_missing], np.c_[broad, is_missing]
                 self.shapes = np.c_[self.shapes, np.ones(len(self.shapes))]
@@ -154,7 +164,7 @@ class BinnedCovariate(Effect):
         return design_effect([(cell, score)], int(cluster.max()) + 1)
 
     def _by_step(self, by_level: Floats) -> Floats:
-        """A number's values are drawn linearly between its bins."""
+        """Interpolate a function linearly from the covariate's levels to its finer steps."""
         bins = self._bins
         if not len(bins.ranks):
             return by_level
@@ -185,7 +195,7 @@ def _smooth_basis(rank: Floats) -> tuple[Floats, Floats, Floats]:
     basis = np.c_[ndtri(rank), np.sqrt(12) * (rank - 0.5), np.sqrt(2) * waves[:, 1:]]
     shapes = np.append(1, k) ** (-2 * _DECAYS[:, None])
     broad = (waves / np.sqrt(k))[:, :_N_PATTERNS]
-    basis, broad = (np.vstack([part, np.zeros(part.shape[1])]) for part in (basis, broad))
+    basis, broad = (np.vstack([matrix, np.zeros(matrix.shape[1])]) for matrix in (basis, broad))
     return basis, shapes / shapes.sum(axis=1, keepdims=True), broad
 
 
