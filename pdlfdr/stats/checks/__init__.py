@@ -1,5 +1,6 @@
 """Signs that a family breaks the method's assumptions.
 
-Each check reads only what ``digest`` says a digest must keep, so that a family gets the same
-verdict in memory and in pieces.
+A table that is too large for memory is checked from a summary of it, called a digest. Each check
+reads only the values that the module ``digest`` keeps, so that a family gets the same verdict
+either way.
 """

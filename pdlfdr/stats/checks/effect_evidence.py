@@ -1,4 +1,4 @@
-"""What the checks of a fit of effects read."""
+"""The data and the fit that the checks of estimated effects examine."""
 
 from __future__ import annotations
 
@@ -14,12 +14,16 @@ from pdlfdr.stats.effects.bayes import PosteriorOptions
 from pdlfdr.stats.effects.families import FittedPriors
 from pdlfdr.stats.effects.points import Points, in_cells
 
-# More tests of small families than this are checked together by their cells, which saves time.
+# If the small families have more tests than this in all, they are binned before their joint check,
+# which saves time.
 _MOST_TOGETHER = 3000
 
 
 class EffectEvidence:
-    """A fit of effects to some ``points``, in a call that has ``n_families`` in all its pieces."""
+    """A fit of effects to some ``points``.
+
+    ``n_families`` counts the families of the whole table, of which these points may be one piece.
+    """
 
     def __init__(
         self, fitted: FittedPriors, points: Points, question: PosteriorOptions, n_families: float
@@ -32,7 +36,10 @@ class EffectEvidence:
         self.m = self.sums(1.0)
 
     def small_families_together(self) -> tuple[Bools, EffectEvidence] | None:
-        """Their effects together have some distribution too, and so can be checked."""
+        """Fit as one family all the families that are too small to be checked alone.
+
+        The result flags those families and holds their joint fit. It is None if they are too few.
+        """
         study = self.study
         small = (self.m > 0) & (self.m < FEWEST)
         if small.sum() < 2 or self.m[small].sum() < FEW_TESTS or study.n_absent is not None:

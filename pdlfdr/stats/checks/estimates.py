@@ -1,8 +1,10 @@
 """Signs that estimates do not come from their fitted distribution of effects.
 
-If the model holds, the chance that it gives a smaller |t| than each one that was seen is uniform.
-That is the probability integral transform. No distribution of effects can undo the noise of the
-estimates, so a hole or an edge among them shows even in the tests that the model was fitted to.
+For each test, take the model's probability of a smaller |t| than the observed value. If the model
+holds, these probabilities are uniform. This is the probability integral transform.
+
+The noise of the estimates smooths any distribution of effects. So the model cannot imitate a gap or
+a sharp edge among the estimates, and these show even in the tests that it was fitted to.
 """
 
 from __future__ import annotations
@@ -21,33 +23,47 @@ from pdlfdr.stats.effects.families import FittedPriors
 from pdlfdr.stats.effects.likelihood import critical_t
 from pdlfdr.stats.effects.points import LARGEST_T, Points, in_cells
 
-# These were chosen on the faults and clean tables of tests/benchmarks/effects.py.
-_FEWEST = 30  # tests, for the transform to show anything
-_N_BINS = 10  # of the transform, in each of the precise and the imprecise half of a family
-_LEAST_MISFIT = 0.12  # the least root mean square relative error of their counts that matters
-_LOWEST = np.array([0.03, 0.06, 0.1, 0.2])  # the shares of smallest |t| that may be missing
-_HOLLOW = 0.6  # they are missing if under this share of them is there
-_WINDOW = 0.3  # the width in z that is counted on each side of an edge
-_STRAGGLERS = 0.1  # the most tests that may lie beyond an edge
-# Inside an edge there are so many times as many tests as outside, and more if they go on rising.
+# These settings were tuned on the faulty and the sound tables of tests/benchmarks/effects.py.
+_FEWEST = 30  # A family needs this many tests for the transform to show anything.
+# The transform has this many bins among a family's precise tests, and as many among the rest.
+_N_BINS = 10
+_LEAST_MISFIT = 0.12  # A smaller root mean square relative error of the bins' counts is ignored.
+# Missing tests are looked for below each of these quantiles of |t|.
+_LOWEST = np.array([0.03, 0.06, 0.1, 0.2])
+_HOLLOW = 0.6  # This is the smallest ratio of observed to expected counts that passes.
+_WINDOW = 0.3  # Tests are counted within this distance in z on each side of a possible edge.
+_STRAGGLERS = 0.1  # At most this share of the tests may have a |z| below an edge.
+# An edge is sharp if there are this many times as many tests just above it as just below. A larger
+# ratio is needed if the counts go on rising above the edge.
 _CLIFF = 4.0
-_SLOPE = 1.5  # the ratio that a smooth density could have there
-_NARROWEST = 0.1  # an edge this near to a declared one is that one, in rounded values or cells
-_LARGEST_Z = 40.0  # beyond this a p-value is 0
-_GAP = 3.0  # a round cut-off is believed if no more tests should lie between it and the edge
-_LOST = 0.03  # the share of the tests that may be given up for a usual cut-off
+_SLOPE = 1.5  # A smooth density could give this ratio of the two counts.
+# An edge this near in z to a declared cut-off is that cut-off, blurred by rounding or binning.
+_NARROWEST = 0.1
+_LARGEST_Z = 40.0  # Beyond this |z|, a p-value underflows to 0.
+# A round cut-off is accepted if at most this many tests are expected between it and the edge.
+_GAP = 3.0
+_LOST = 0.03  # This share of the tests may be given up in order to suggest a conventional cut-off.
 
 
 class GoodnessOfFit(NamedTuple):
-    """Per family."""
+    """The results of ``misfit``, as (n_families,) arrays."""
 
-    error: Floats  # the root mean square relative error of the counts, beyond noise
+    error: Floats  # This is the root mean square relative error of the counts, beyond noise.
     p_value: Floats
-    hollow_p_value: Floats  # of there being as many small |t| as the model says
-    share_present: Floats  # of those small |t|
+    hollow_p_value: Floats  # This tests whether small |t| are as common as the model says.
+    share_present: Floats  # This is the ratio of the observed to the expected number of small |t|.
 
 
 def misfit(fitted: FittedPriors, given: Points) -> GoodnessOfFit:
+    """Test whether each family's probability integral transform is uniform.
+
+    A family of m tests is split in two at its mean log standard error, and the transform is counted
+    in ``_N_BINS`` equal bins in each half. With observed counts O and expected counts E, Pearson's
+    statistic is χ² = Σ (O − E)² / E, and the relative error is √(max(χ² − df, 0) / m).
+
+    A second test looks for missing small |t|. It compares the count below each share q in
+    ``_LOWEST`` with a Poisson distribution of mean m q, and reports the smallest p-value.
+    """
     from scipy.special import chdtrc, pdtr
 
     n = fitted.study.n_families
@@ -58,13 +74,13 @@ def misfit(fitted: FittedPriors, given: Points) -> GoodnessOfFit:
     points = points.take(used)
     low, high = 1 - prior.tail(fitted.prior, points, ends[:, used])
     width = np.maximum(high - low, 1e-12)
-    centre = points.means(points.log_se, n)[points.family]
-    half = 2 * points.family + (points.log_se > centre + 1e-9)
+    mean_log_se = points.means(points.log_se, n)[points.family]
+    half = 2 * points.family + (points.log_se > mean_log_se + 1e-9)
 
     def below(shares: Floats) -> Floats:
         """The tests under each share of the transform: family x half x share."""
-        parts = (points.count * ((share - low) / width).clip(0, 1) for share in shares)
-        return np.array([seg.sums(half, part, 2 * n) for part in parts]).T.reshape(
+        weights = (points.count * ((share - low) / width).clip(0, 1) for share in shares)
+        return np.array([seg.sums(half, weight, 2 * n) for weight in weights]).T.reshape(
             n, 2, len(shares)
         )
 
@@ -88,19 +104,29 @@ class Edge(NamedTuple):
     """Per family, the sharpest edge among its smallest |z|."""
 
     is_sharp: Bools
-    p_value: Floats  # of a smooth density there
-    cut: Floats  # the cut-off that would leave it, as a p-value
+    p_value: Floats  # This tests the hypothesis that the density is smooth there.
+    cut: Floats  # This is the p-value cut-off that would produce the edge.
     n_beyond: Floats
 
 
 def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
-    """``declared`` is each family's p-value at which an edge or a step is known to be."""
+    """Find the sharpest lower edge of each family's |z|, which a cut-off in p would leave.
+
+    Each small |z| is a candidate. With A tests in a window just above it and B in a window just
+    below, the edge is sharp if A > ``_CLIFF`` r² max(B, 0.5). Here r ≥ 1 is the factor by which the
+    count rises from the first window above to the second. The p-value is the binomial probability
+    of at least A in A + B, at odds of ``_SLOPE``.
+
+    ``declared`` is an (n_families,) array of the p-values at which an edge or a step is already
+    known to be. The windows stop short of it.
+    """
     from scipy.special import betainc, ndtr
 
     m = points.sums(1.0, n_families)
     z = np.minimum(np.abs(points.z), _LARGEST_Z)
     sample = collect(z / _LARGEST_Z, points.family, points.count, m).distinct()
-    # A heap, such as that of a typed bound, is no edge.
+    # Many tests at one value, such as a censored "< .05", must not look like an edge. So a value's
+    # weight is capped at twice the largest weight among its neighbours.
     weight = np.minimum(
         sample.weights(), 2 * np.maximum(most_beside(sample, np.arange(len(sample.x))), 1)
     )
@@ -126,7 +152,8 @@ def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
     rise = np.maximum((between(2 * _WINDOW) - near) / np.maximum(near, 1), 1)
     is_sharp = (inside > _CLIFF * rise**2 * np.maximum(outside, 0.5)) & (width > _NARROWEST)
     p_value = betainc(np.maximum(inside, 1e-9), outside + 1, _SLOPE / (1 + _SLOPE))
-    if points.low is not None:  # Tests that were typed as "ns" lie beyond any edge.
+    # Tests that were printed as "ns" (not significant) lie below any edge.
+    if points.low is not None:
         is_sharp &= (points.sums(points.low == 0, n_families) <= _STRAGGLERS * m)[family]
     best = np.lexsort((-z, is_sharp * (inside - outside), family))
     best = best[np.diff(family[best], append=n_families) > 0]
@@ -141,15 +168,17 @@ def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
     decade = 10 ** np.floor(np.log10(largest))
     cut = decade * np.ceil(largest / decade)
     gap = (z[best] - critical_t(cut, None)) * near[best] / _WINDOW
-    # A point that stands for many tests lies about half of them inside the edge.
+    # A point that stands for many tests lies at their middle, so the gap may be larger by its
+    # weight.
     cut = np.where(
         gap <= _GAP + weight[at[best]], cut, np.ceil(100 * largest / decade) * decade / 100
     )
-    # A lower cut-off is as valid, so a usual one is taken if it loses few tests.
-    usual = decade * np.where(largest / decade > 5, 5, 1)
+    # Cutting the list again at a lower p-value is equally valid. So a conventional cut-off is
+    # suggested if it loses few tests.
+    conventional_cut = decade * np.where(largest / decade > 5, 5, 1)
     is_usual = np.isclose(cut, 5 * decade, atol=0) | np.isclose(cut, 10 * decade, atol=0)
-    loses_few = n_beyond(usual) - beyond[best] <= np.maximum(_GAP, _LOST * m[family])
-    cut = np.where(loses_few & ~is_usual, usual, cut)
+    loses_few = n_beyond(conventional_cut) - beyond[best] <= np.maximum(_GAP, _LOST * m[family])
+    cut = np.where(loses_few & ~is_usual, conventional_cut, cut)
     result = Edge(np.zeros(n_families, dtype=bool), *np.ones((3, n_families)))
     for column, values in zip(
         result, (is_sharp[best], p_value[best], cut, n_beyond(cut)), strict=True
@@ -159,11 +188,15 @@ def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
 
 
 def sign_bias(fitted: FittedPriors, given: Points) -> Floats:
-    """Per family, the p-value of selection being the same for both signs.
+    """Test whether selection is the same for both signs, and return (n_families,) p-values.
 
-    Such selection leaves the chance of a positive sign, given |t|, as the model has it. This is the
-    score test for a step in that chance at the threshold. A cut list shows only one side of the
-    threshold, so there it tests whether the signs just beyond are even.
+    Selection that ignores the sign leaves e = P(positive | |t|) as the model has it. This is the
+    score test for a step in that probability at the threshold. Over the tests near the threshold,
+    with d = 1 above it and d = −1 below,
+
+        z = Σ d (1{t > 0} − e) / √(Σ e (1 − e) + 1).
+
+    If nothing below the threshold was reported, e is taken as ½.
     """
     from scipy.special import ndtr
 
@@ -175,16 +208,18 @@ def sign_bias(fitted: FittedPriors, given: Points) -> Floats:
     is_near = np.abs(beyond) < 2 * _WINDOW
     near = points.take(is_near)
     densities = np.full((2, len(near.t)), 1e-300)
-    for tests, normals, row, share in prior.each(fitted.prior, near) if points.chance.any() else ():
+    for tests, normals, row, probability in (
+        prior.each(fitted.prior, near) if points.chance.any() else ()
+    ):
         covered = near.take(tests)
         component = normals.component(covered.log_se, row)
         for density, side in zip(densities, (1, -1), strict=True):
             log = covered._replace(t=side * np.abs(covered.t)).log_likelihood(component)
-            density[tests] += share * (np.exp(log) * normals.weight[row]).sum(axis=1)
+            density[tests] += probability * (np.exp(log) * normals.weight[row]).sum(axis=1)
     expected = densities[0] / densities.sum(axis=0)
     score = near.sums(np.where(beyond[is_near] >= 0, 1, -1) * ((near.t > 0) - expected), n)
     variance = near.sums(expected * (1 - expected), n)
-    # One more test's variance keeps a few rare signs from counting as a step.
+    # The 1 that is added to the variance keeps a few rare signs from counting as a step.
     return np.asarray(2 * ndtr(-np.abs(score) / np.sqrt(variance + 1)))
 
 
@@ -206,7 +241,7 @@ def histogram(fitted: FittedPriors, given: Points, edges: Floats) -> tuple[Float
     return np.diff(below), -np.diff(prior.tail(fitted.prior, points, cuts) @ points.count)
 
 
-# The usual thresholds for a log fold change, among them log2 of 1.2 and of 1.5.
+# These are the usual thresholds for a log fold change, among them log2 of 1.2 and of 1.5.
 _SIZE_CUTS = np.array([0.1, 0.15, 0.2, 0.25, 0.263, 0.3, 0.4, 0.5, 0.58, 0.585, 0.75, 1, 1.5, 2])
 
 
@@ -222,6 +257,7 @@ def cut_by_size(size: Floats) -> float | None:
     cut = _SIZE_CUTS[size.min() >= _SIZE_CUTS][-1]
     n = max(len(size) // 4, FEW_TESTS // 2)
     excess = np.sort(size)[:n] - cut
-    # These allow five mean gaps before the first, and half as much again for the first fifth.
+    # The first size must lie within five mean gaps of the threshold. The first fifth of the sizes
+    # may take up 30% of the range, where even spacing would give 20%.
     is_abrupt = excess[0] < 5 * excess[-1] / n and excess[n // 5] < 0.3 * excess[-1]
     return float(cut) if is_abrupt else None

@@ -19,25 +19,26 @@ FEWEST = 100
 
 @dataclass
 class Finding:
-    """The families that have a problem.
+    """The families that have a problem, which ``where`` flags.
 
-    A check's own subclass adds its figures, as arrays with a value for each family. Any other field
-    holds for them all, and tells this finding from others of the same check.
+    Each check has a subclass that adds its figures, as arrays with a value for each family. A field
+    that is not an array applies to all families, and distinguishes this finding from other findings
+    of the same check.
     """
 
     where: Bools
 
     @property
     def arrays(self) -> dict[str, Any]:
-        return {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     @property
     def subject(self) -> tuple[Hashable, ...]:
-        return tuple(v for v in vars(self).values() if not isinstance(v, np.ndarray))
+        return tuple(value for value in vars(self).values() if not isinstance(value, np.ndarray))
 
     def take(self, families: Ints | int) -> Self:
-        """The figures of some families; or of one, as plain numbers."""
-        return replace(self, **{name: v[families] for name, v in self.arrays.items()})
+        """Select the figures of some families. A single family's figures become scalars."""
+        return replace(self, **{name: values[families] for name, values in self.arrays.items()})
 
 
 @dataclass
@@ -49,7 +50,7 @@ class AtPValue(Finding):
 
 @dataclass
 class OfTests(Finding):
-    """A problem of so many tests in each family."""
+    """A problem that affects ``n_tests`` tests in each family."""
 
     n_tests: Floats
 

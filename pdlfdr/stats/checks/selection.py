@@ -1,7 +1,7 @@
-"""Tests for selective reporting, and of its model. All rest on the fit of ``z_mixture``.
+"""Tests for selective reporting, and for the fit of its model. All use ``z_mixture``.
 
-Each test of one w against another is a likelihood ratio test, with the deviance divided by the
-dispersion.
+The selection function w gives a result's relative probability of being reported. Each test of one w
+against another is a likelihood ratio test, with the deviance divided by the dispersion.
 """
 
 from __future__ import annotations
@@ -19,10 +19,12 @@ from pdlfdr.stats.estimation.selection import Estimate, FamilyFit, can_be_fitted
 from pdlfdr.stats.estimation.z_histogram import BIN_WIDTH, Printed
 from pdlfdr.stats.estimation.z_mixture import FORMS, LOG_RATIOS, n_free
 
-# The thresholds of significance in common use. Only at the first is gradual selection looked for.
+# These significance thresholds are in common use. Gradual selection is sought only at the first.
 USUAL = (0.05, 0.01, 0.1)
-# Nobody asked for these tests, so t tests with few degrees of freedom get ten times the prior odds
-# that they have in an estimate. Then they are blamed in at most 7% of runs (docs/accuracy.md).
+# The results of t tests with few degrees of freedom can look like selection. These are the prior
+# odds of that rival explanation. They are ten times the odds used when the user asks for an
+# estimate, because this check runs unasked. Such t tests then raise a false alarm in at most 7% of
+# runs (docs/accuracy.md).
 _ODDS_OF_RIVAL = 0.01
 # A smaller ratio moves the results by less than their noise in any real literature.
 LEAST_RATIO = 1.3
@@ -32,15 +34,16 @@ _OTHER_THRESHOLD = 6.0
 # A model misfits only if the counts are also off by this root mean square share. Rounding and
 # dependence leave up to 0.08 in the literatures of tests/test_real_data.py.
 _LEAST_MISFIT = 0.12
-# A family is fitted only if a quick statistic comes within so many standard errors of the alarm.
-# On TUNED_ON in tests/benchmarks/selection.py, that saves the time and loses no finding.
+# To save time, a family is fitted only if the statistic of ``is_suspect`` comes within this many
+# standard errors of its critical value. That loses no finding in the simulations TUNED_ON of
+# tests/benchmarks/selection.py.
 _SLACK = 1.0
-# The quick statistic reads three adjacent windows of equal width, among the four bins on each side
-# of the threshold. These are their edges.
+# ``is_suspect`` compares three adjacent windows of equal width, among the four bins on each side of
+# the threshold. Each row holds the edges of three such windows.
 _TRIPLES = np.array([[3, 4, 5, 6], [1, 3, 5, 7], [2, 4, 6, 8], [0, 2, 4, 6]])
 # These weights give log(middle) less the mean log of the outer two.
 _BEND = np.array([-0.5, 1, -0.5])
-# The most by which a mixture of normals lets log(middle) exceed the mean log of the outer two.
+# A mixture of normals lets log(middle) exceed the mean log of the outer two by at most this.
 _NORMAL_BEND = ((_TRIPLES[:, 1] - _TRIPLES[:, 0]) * BIN_WIDTH) ** 2 / 2
 
 
@@ -49,8 +52,8 @@ class Sign(NamedTuple):
 
     where: Bools
     threshold: Floats
-    ratio: Floats  # that of the best w
-    is_gradual: Bools  # whether that is clearly better than the best step
+    ratio: Floats  # This is the selection ratio of the best-fitting w.
+    is_gradual: Bools  # This says whether that w fits clearly better than the best step.
 
 
 def usual(reporting: Reporting) -> tuple[float, ...]:
@@ -60,7 +63,7 @@ def usual(reporting: Reporting) -> tuple[float, ...]:
 
 @cache
 def quick_edges(thresholds: tuple[float, ...]) -> Floats:
-    """Threshold x triple x edge: the p-values at which the quick statistic counts."""
+    """Return the p-values at which ``is_suspect`` needs counts: (n_thresholds, n_triples, 4)."""
     z = z_score(np.array(thresholds))[:, None, None] + (_TRIPLES - 4) * BIN_WIDTH
     return p_value(np.maximum(z, 0))
 
@@ -69,6 +72,9 @@ def is_suspect(at_most: Floats | Ints, at_level: float) -> Bools:
     """Whether the histogram bends more sharply than a mixture of normals can.
 
     ``at_most`` has the counts up to ``quick_edges``. The result lacks its last axis.
+
+    With the counts a, b and c of three adjacent windows, the bend is log b − (log a + log c) / 2.
+    Its standard error comes from treating the counts as Poisson.
     """
     counts = at_most[..., :-1] - at_most[..., 1:] + 0.5
     bend = np.log(counts).dot(_BEND) - _NORMAL_BEND
@@ -79,14 +85,16 @@ def is_suspect(at_most: Floats | Ints, at_level: float) -> Bools:
 def _suspects(
     printed: Printed, thresholds: tuple[float, ...], asked: Bools, at_level: float
 ) -> Ints:
-    """Those of the families that are asked about which may show selection at a threshold."""
+    """Return those ``asked`` families that may show selection, and so are worth a full fit."""
     families = np.flatnonzero(asked & (printed.n_rows >= FEW_TESTS))
     if not (thresholds and len(families)):
         return families[:0]
     edges = np.minimum(quick_edges(thresholds) / printed.reporting.truncation, 1)
     at_most = printed.exact.even_count(edges.reshape(1, -1), families)
     suspect = is_suspect(at_most.reshape(-1, *edges.shape), at_level).any(axis=(1, 2))
-    for bounds in (printed.below, printed.above):  # The exact rows alone cannot clear these.
+    # The screen counts only exact p-values, so it cannot clear a family with censored values near a
+    # threshold.
+    for bounds in (printed.below, printed.above):
         if bounds is not None:
             suspect |= bounds.largest[families] >= edges.min()
     return families[suspect]
@@ -98,7 +106,13 @@ def find(
     asked: Bools,
     at_level: float,
 ) -> Sign:
-    """Test for selection at each threshold, at this level in each family."""
+    """Test each of the ``asked`` families for selection, at the significance level ``at_level``.
+
+    At each threshold, the statistic is twice the log likelihood ratio of the best selection
+    function against no selection. A family is flagged if that exceeds the square of the one-sided
+    normal quantile, and the fitted selection ratio exceeds ``LEAST_RATIO``. ``asked`` is an
+    (n_families,) mask.
+    """
     n = len(asked)
     sign = Sign(np.zeros(n, dtype=bool), np.zeros(n), np.ones(n), np.zeros(n, dtype=bool))
     if not len(families := _suspects(printed, thresholds, asked, at_level)):
@@ -126,14 +140,17 @@ def find(
 
 def lower_step(printed: Printed, cut: float, asked: Bools, at_level: float) -> Sign:
     """Test for a further step among the results with p ≤ ``cut``."""
-    thresholds = tuple(one for one in usual(printed.reporting) if one < 0.8 * cut)
+    thresholds = tuple(threshold for threshold in usual(printed.reporting) if threshold < 0.8 * cut)
     return find(printed.up_to(cut), thresholds, asked, at_level)
 
 
 def misfit(estimate: Estimate, inflation: Floats | float, allowed: float) -> Floats:
-    """Per family, the root mean square share by which the counts are off; 0 unless that is clear.
+    """Return each family's root mean square relative error of the counts, or 0 if it is unclear.
 
-    ``inflation`` is the factor by which dependence widens the standard error of a count.
+    The error is √((deviance − φ df) / n_rows), where the dispersion φ grows with the square of
+    ``inflation``, the factor by which dependence widens the standard error of a count. It is
+    reported if the χ² test of deviance / φ has a p-value under ``allowed``, and the error exceeds
+    ``_LEAST_MISFIT``. The result is an (n_families,) array.
     """
     from scipy.special import chdtrc
 
