@@ -1,4 +1,8 @@
-"""Calibration tables on a Dask table: labels come from ranges of p, and sums from partitions."""
+"""Calibration tables on a Dask table.
+
+A pseudo-label depends on a test's neighbours in p, so the labels are computed in the sorted range
+partitions of ``sort.py``. They are sent back to the table's partitions, which tally them.
+"""
 
 from __future__ import annotations
 
@@ -53,14 +57,29 @@ def assessment(call: Call, scoring: Scoring) -> Assessment:
 def null_rates(
     settings: Settings, scoring: Scoring, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
 ) -> list[TaskKey]:
-    """The columns of ``assess``: each row looks its score up in the finished diagram."""
+    """Add the tasks that give the columns of ``assess``.
+
+    Each row looks up its score in the finished reliability diagram.
+    """
     steps = _AssessmentTasks(settings, scoring, reader.places.labels is not None)
     return steps.build_for_rows(reader, graph, asked)
 
 
 @dataclass(frozen=True)
 class _Folds:
-    """Per fold: its own model, the model of the others, and the fit to its true labels."""
+    """The fits that cross-validation needs.
+
+    Attributes
+    ----------
+    own, trained
+        For each fold, the curve fitted to that fold, and the curve fitted to the other folds.
+    truth
+        For each fold, the isotonic fit to its true labels. The list is empty without labels.
+    small
+        Which families have too few tests to be split into folds.
+    whole
+        The fit to all the tests.
+    """
 
     own: list[Curve]
     trained: list[Curve]
@@ -78,13 +97,20 @@ class _Sums:
 
     def __add__(self, other: _Sums) -> _Sums:
         tallies = {name: sums + other.tallies[name] for name, sums in self.tallies.items()}
-        relations = {name: one + other.relations[name] for name, one in self.relations.items()}
+        relations = {
+            name: relation + other.relations[name] for name, relation in self.relations.items()
+        }
         return _Sums(tallies, relations, other.warnings | self.warnings)
 
 
 @dataclass(frozen=True)
 class _AssessmentTasks:
-    """The tasks. The layers are: all tests, then for each fold those that ``_kinds`` names."""
+    """The tasks of an assessment.
+
+    The first layer of the sort holds all the tests. Each fold then has a layer for each of
+    ``_kinds``: its own tests ("held"), the other folds' tests ("rest"), its tests that have a true
+    label ("labelled"), and its true nulls ("null").
+    """
 
     settings: Settings
     scoring: Scoring
@@ -97,10 +123,12 @@ class _AssessmentTasks:
         self, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
     ) -> list[TaskKey]:
         sort, fits, concluded = self._tasks(reader, graph)
-        found = graph.add(_reported, concluded)
+        reported = graph.add(_reported, concluded)
         return [
-            graph.add(partial(self.rates, reader), part, sort.family_counts, fits, found, *own)
-            for part, own in zip(asked, sort.ask(self.answer, fits, asked), strict=True)
+            graph.add(
+                partial(self.rates, reader), part, sort.family_counts, fits, reported, *answers
+            )
+            for part, answers in zip(asked, sort.ask(self.answer, fits, asked), strict=True)
         ]
 
     def _tasks(self, reader: Reader, graph: Graph) -> tuple[DistributedSort, TaskKey, TaskKey]:
@@ -109,8 +137,10 @@ class _AssessmentTasks:
         fits = graph.add(self.fit, sort.family_counts, sort.digests, *blocks)
         answers = zip(graph.parts, sort.ask(self.answer, fits), strict=True)
         sums = [
-            graph.add(partial(self.tally, reader, i), part, sort.family_counts, fits, *own)
-            for i, (part, own) in enumerate(answers)
+            graph.add(
+                partial(self.tally, reader, i), part, sort.family_counts, fits, *partition_answers
+            )
+            for i, (part, partition_answers) in enumerate(answers)
         ]
         return sort, fits, graph.add(self.conclude, sort.family_counts, fits, graph.add_up(sums))
 
@@ -121,6 +151,7 @@ class _AssessmentTasks:
         )
 
     def _layer(self, kind: str, fold: int) -> int:
+        # With at most two folds, a fold's "rest" is already a "held" layer.
         if kind == "rest" and self.scoring.folds <= 2:
             kind = "held"
             fold = self.scoring.folds - 1 - fold
@@ -132,7 +163,7 @@ class _AssessmentTasks:
     def layers(self, intake: Intake, number: int) -> list[Tests]:
         fold = self._fold(intake, number)
         truth = read_truth(intake)
-        found = [intake.tests]
+        subsets = [intake.tests]
         for k in range(self.scoring.folds):
             masks = {"held": fold == k, "rest": fold != k}
             if truth is not None:
@@ -140,11 +171,11 @@ class _AssessmentTasks:
                     "labelled": (fold == k) & (truth >= 0),
                     "null": (fold == k) & (truth == 1),
                 }
-            found += [intake.tests.subset(np.flatnonzero(masks[kind])) for kind in self._kinds]
-        return found
+            subsets += [intake.tests.subset(np.flatnonzero(masks[kind])) for kind in self._kinds]
+        return subsets
 
     def blocks(self, range_partition: list[Sample]) -> list[tuple[Sample, Sample]]:
-        """A range partition's true labels, pooled as far as they can be without any weights."""
+        """Pool a range partition's true labels, as far as is possible before selection is known."""
         selection_threshold = self.settings.reporting.selection_threshold
         return [
             crossfit.truth_blocks(
@@ -165,10 +196,10 @@ class _AssessmentTasks:
         held = [self._layer("held", k) for k in range(self.scoring.folds)]
         rest = [self._layer("rest", k) for k in range(self.scoring.folds)]
         outcome = Outcome.of(family_counts, digests)
-        whole = outcome.fit
-        curves = {i: whole.refit(digests[i]).curve for i in {*held, *rest}}
+        overall_fit = outcome.fit
+        curves = {i: overall_fit.refit(digests[i]).curve for i in {*held, *rest}}
         truth = [
-            crossfit.truth_blocks(whole.weigh(merge(tests)), whole.weigh(merge(nulls)))
+            crossfit.truth_blocks(overall_fit.weigh(merge(tests)), overall_fit.weigh(merge(nulls)))
             for tests, nulls in (zip(*fold, strict=True) for fold in zip(*blocks, strict=True))
         ]
         small = np.zeros(family_counts.families.n, dtype=bool)
@@ -180,9 +211,14 @@ class _AssessmentTasks:
                 warn_all(outcome.warnings)
                 is_fallback = np.any([curves[i].pi0_estimate.is_fallback for i in held], axis=0)
                 is_fallback &= ~small & (family_counts.m[0] > 0)
-                notes.report([fallback(is_fallback, whole)], family_counts.families)
+                notes.report([fallback(is_fallback, overall_fit)], family_counts.families)
         return _Folds(
-            [curves[i] for i in held], [curves[i] for i in rest], truth, small, whole, warnings
+            [curves[i] for i in held],
+            [curves[i] for i in rest],
+            truth,
+            small,
+            overall_fit,
+            warnings,
         )
 
     def answer(
@@ -192,7 +228,7 @@ class _AssessmentTasks:
         fits: _Folds,
         *pieces: list[Piece],
     ) -> list[list[dict[str, Floats]]]:
-        """By partition and fold: the pseudo-labels and q-values of the points that were sent."""
+        """Return, for each partition and fold, the pseudo-labels and q-values of its points."""
         answers: list[list[dict[str, Floats]]] = [[] for _ in pieces]
         for k in range(self.scoring.folds):
             i = self._layer("held", k)
@@ -219,7 +255,9 @@ class _AssessmentTasks:
     ) -> _Sums:
         intake = family_counts.prepare(reader(part))
         held_out = self._held_out(intake, number, fits, answers)
-        intake.settings = self.settings  # so that a score that is no probability is refused here
+        # ``prepare`` turns errors off. They are turned on again here, so that a score that is not a
+        # probability is refused.
+        intake.settings = self.settings
         with WarningCollector(silent=True) as warnings:
             forecasts, relations = score_tests(intake, held_out, self.scoring)
         return _Sums({name: item.tally for name, item in forecasts.items()}, relations, warnings)
@@ -230,7 +268,7 @@ class _AssessmentTasks:
         part: pd.DataFrame,
         family_counts: FamilyCounts,
         fits: _Folds,
-        found: Assessment,
+        assessed: Assessment,
         *answers: list[dict[str, Floats]],
     ) -> dict[str, Floats]:
         intake = family_counts.prepare(reader(part))
@@ -245,7 +283,7 @@ class _AssessmentTasks:
                 score = score_of(intake, held_out, name, spec)
             kept = judged & ~np.isnan(score)
             rate = np.full(len(score), np.nan)
-            rate[kept] = diagrams.at_scores(found, name, score[kept], family[kept], self.scoring)
+            rate[kept] = diagrams.at_scores(assessed, name, score[kept], family[kept], self.scoring)
             result[column] = intake.to_rows(rate)
         return result
 
@@ -260,14 +298,16 @@ class _AssessmentTasks:
         tests = intake.tests
         truth = read_truth(intake)
 
-        def of(k: int, index: Ints, held: Tests) -> crossfit.Fold:
-            found = gather(held, [answer[k] for answer in answers])
+        def fold_of(k: int, index: Ints, held: Tests) -> crossfit.Fold:
+            gathered = gather(held, [answer[k] for answer in answers])
             labels, blocks = (
-                (found["label"], None) if truth is None else (truth[index], fits.truth[k])
+                (gathered["label"], None) if truth is None else (truth[index], fits.truth[k])
             )
-            return crossfit.Fold(fits.own[k], fits.trained[k], labels, found.get("q_value"), blocks)
+            return crossfit.Fold(
+                fits.own[k], fits.trained[k], labels, gathered.get("q_value"), blocks
+            )
 
-        held_out = crossfit.hold_out(tests, fold, self.scoring.folds, self.scoring.fitted, of)
+        held_out = crossfit.hold_out(tests, fold, self.scoring.folds, self.scoring.fitted, fold_of)
         held_out.weight = intake.tests.weights(fits.whole.selection)
         held_out.label[fits.small[tests.codes]] = np.nan
         return held_out
@@ -275,9 +315,11 @@ class _AssessmentTasks:
     def conclude(
         self, family_counts: FamilyCounts, fits: _Folds, sums: _Sums
     ) -> tuple[Assessment, Recorded]:
-        own = fits.own
-        share = crossfit.combine([c.pi0_estimate for c in own], [c.knots.m for c in own])
-        labels = None if self.with_truth else share
+        fold_curves = fits.own
+        pi0_estimate = crossfit.combine(
+            [curve.pi0_estimate for curve in fold_curves], [curve.knots.m for curve in fold_curves]
+        )
+        labels = None if self.with_truth else pi0_estimate
         with WarningCollector(silent=True) as warnings:
             result = Assessment.of(
                 family_counts.families,

@@ -1,4 +1,4 @@
-"""What a method needs beside the digests, added up over partitions."""
+"""Counts that a method needs in addition to the digests of ``sort.py``, summed over partitions."""
 
 from __future__ import annotations
 
@@ -23,16 +23,18 @@ if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
-# The sample of each family on which its covariates are checked. A round figure.
+# A family's covariates are checked on a sample of about this many tests. It is a round figure.
 _SAMPLE = 1 << 18
-_SALT = 0x9E3779B9  # so that the lots are not the very numbers of data simulated with a small seed
+# This is mixed into the sample's seed. Otherwise its uniform draws could be the very numbers from
+# which a user simulated the data with a small seed.
+_SALT = 0x9E3779B9
 _FEWER = "Use fewer covariates, round them, or treat the largest families apart from the others."
 
 
 @dataclass(frozen=True)
 class Counted:
     counts: Counts
-    centre: Centre | None  # unless there is no theoretical null to check
+    centre: Centre | None  # This is None if there is no theoretical null to check.
     limit: int
 
     def __add__(self, other: Counted) -> Counted:
@@ -46,33 +48,41 @@ class Counted:
 
 
 def count(needs: Needs, reader: Reader, graph: Graph, sort: DistributedSort) -> list[TaskKey]:
-    """Tasks that give all that was counted; and with covariates, a sample of the tests."""
+    """Add a task that gives the total counts. With covariates, a second task gives a sample."""
     limit = needs.most_cells
-    known = sort.family_counts
+    family_counts = sort.family_counts
     sample = []
     if reader.places.covariates:
         draw = partial(_draw, limit, reader)
-        parts = [graph.add(partial(draw, i), part, known) for i, part in enumerate(graph.parts)]
+        parts = [
+            graph.add(partial(draw, i), part, family_counts) for i, part in enumerate(graph.parts)
+        ]
         sample = [graph.add(_join, *parts)]
 
     def one_pass(counter: TaskKey) -> TaskKey:
         count = partial(_count, limit, reader)
-        return graph.add_up([graph.add(count, part, known, counter) for part in graph.parts])
+        return graph.add_up(
+            [graph.add(count, part, family_counts, counter) for part in graph.parts]
+        )
 
     first, *later = needs.settings.estimator.method.passes
-    counted = one_pass(graph.add(partial(_counter, first), known, sort.digests, *sample))
+    counted = one_pass(graph.add(partial(_counter, first), family_counts, sort.digests, *sample))
     for step in later:
         counted = one_pass(graph.add(partial(_next_counter, step), counted))
     return [counted, *sample]
 
 
-def _draw(limit: int, reader: Reader, seed: int, part: pd.DataFrame, known: FamilyCounts) -> Tests:
-    sizes = known.counts[0]
+def _draw(
+    limit: int, reader: Reader, seed: int, part: pd.DataFrame, family_counts: FamilyCounts
+) -> Tests:
+    sizes = family_counts.counts[0]
     if (n := np.minimum(sizes, _SAMPLE).sum()) > limit:
         raise too_large("covariates=", f"a sample of {n:,.0f} rows", limit, _FEWER)
-    tests = known.prepare(reader(part)).tests
-    lot = np.random.default_rng([_SALT, seed]).random(len(tests.x))
-    return tests.subset(np.flatnonzero(lot < (_SAMPLE / np.maximum(sizes, 1))[tests.family]))
+    tests = family_counts.prepare(reader(part)).tests
+    uniform_draw = np.random.default_rng([_SALT, seed]).random(len(tests.x))
+    return tests.subset(
+        np.flatnonzero(uniform_draw < (_SAMPLE / np.maximum(sizes, 1))[tests.family])
+    )
 
 
 def _join(*parts: Tests) -> Tests:
@@ -80,9 +90,9 @@ def _join(*parts: Tests) -> Tests:
 
 
 def _counter(
-    step: Pass, known: FamilyCounts, digests: list[Sample], sample: Tests | None = None
+    step: Pass, family_counts: FamilyCounts, digests: list[Sample], sample: Tests | None = None
 ) -> tuple[Callable[[Tests], Counts], Selection]:
-    fit = known.fit(digests[0], sample)
+    fit = family_counts.fit(digests[0], sample)
     return step(fit), fit.selection
 
 
@@ -94,12 +104,12 @@ def _count(
     limit: int,
     reader: Reader,
     part: pd.DataFrame,
-    known: FamilyCounts,
+    family_counts: FamilyCounts,
     counter: tuple[Callable[[Tests], Counts], Selection | None],
 ) -> Counted:
     function, selection = counter
-    tests = known.prepare(reader(part)).tests
+    tests = family_counts.prepare(reader(part)).tests
     centre = None
-    if selection is not None and known.settings.nulls is None:
+    if selection is not None and family_counts.settings.nulls is None:
         centre = Centre.of(tests, selection)
     return Counted(function(tests), centre and centre.in_cells(), limit)

@@ -1,4 +1,4 @@
-"""Estimates on a Dask table: the same statistics as in memory, on digests and ranges of p."""
+"""Estimates on a Dask table: the in-memory statistics, applied to the output of ``sort.py``."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The fit of all the tests, and the warnings that are owed."""
+    """The fit to all the tests, and the warnings that have yet to be given to the user."""
 
     fit: Fit
     problems: list[Problem]
@@ -72,9 +72,9 @@ class Outcome:
 def _fit(
     needs: Needs, settings: TaskKey, reader: Reader, graph: Graph, *, screened: bool
 ) -> tuple[DistributedSort, TaskKey]:
-    """The sort, and a task that gives the ``Outcome``."""
-    if (how := needs.settings.conversion) is not None and how.fits_null:
-        settings = nulls.with_nulls(how, settings, reader, graph)
+    """Add the tasks of the sort, and a task that gives the ``Outcome``."""
+    if (conversion := needs.settings.conversion) is not None and conversion.fits_null:
+        settings = nulls.with_nulls(conversion, settings, reader, graph)
     sort = DistributedSort(graph, reader, settings, screened=screened)
     counted = []
     if needs.settings.estimator.method.passes:
@@ -102,24 +102,31 @@ def columns(
     graph: Graph,
     asked: Sequence[TaskKey],
 ) -> list[TaskKey]:
-    """A task for each partition that is asked about. The warnings come when they are computed."""
+    """Add a task that gives the new columns for each of the ``asked`` partitions.
+
+    The warnings are given when those tasks are computed. With ``verify``, a row that the fit has
+    not seen is an error.
+    """
     running = needs.settings.estimator.method.outputs.running_means
     ranked = [name for name in request.ranked if name not in running]
     names = ranked or ["pseudo_label"] * verify
     sort, outcome = _fit(needs, settings, reader, graph, screened=not names)
-    known = sort.family_counts
+    family_counts = sort.family_counts
     model = graph.add(partial(_model_and_warnings, request.confidence), outcome)
     means = graph.constant(None)
     if running.keys() & request.columns:
         fitted = graph.add(_model, outcome)
         means = graph.add_up(
-            [graph.add(partial(_sum_scores, reader), part, known, fitted) for part in graph.parts]
+            [
+                graph.add(partial(_sum_scores, reader), part, family_counts, fitted)
+                for part in graph.parts
+            ]
         )
     answers = sort.ask(partial(_answer, names), outcome, asked) if names else [()] * len(asked)
     finished = partial(_finish, request, verify, reader)
     return [
-        graph.add(finished, part, known, model, means, *own)
-        for part, own in zip(asked, answers, strict=True)
+        graph.add(finished, part, family_counts, model, means, *partition_answers)
+        for part, partition_answers in zip(asked, answers, strict=True)
     ]
 
 
@@ -149,17 +156,17 @@ def _answer(
 
 
 def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
-    """One value per test, from the range partitions' answers, which have one per distinct point."""
+    """Turn the range partitions' answers, which are by distinct point, into a value per test."""
     points = tests.sample.distinct()
-    found = {}
+    columns_by_name = {}
     for name in answers[0]:
         values = np.concatenate([answer[name] for answer in answers])
         if len(values) != len(points.x):
             raise ValueError("A partition changed between two reads. Call .persist() on the data.")
         if points is not tests.sample:
             values = values.repeat(points.weights().astype(np.intp))
-        found[name] = tests.known.from_points(values)
-    return found
+        columns_by_name[name] = tests.known.from_points(values)
+    return columns_by_name
 
 
 def _finish(
@@ -172,17 +179,19 @@ def _finish(
     means: RunningMeans | None,
     *answers: Mapping[str, Floats],
 ) -> dict[str, Array]:
-    own = family_counts.prepare(reader(part))
-    tests = own.tests
-    found = gather(tests, answers) if answers else {}
-    if verify and any(np.isnan(values).any() for values in found.values()):
+    prepared = family_counts.prepare(reader(part))
+    tests = prepared.tests
+    computed = gather(tests, answers) if answers else {}
+    if verify and any(np.isnan(values).any() for values in computed.values()):
         raise ValueError(CHANGED)
     running = family_counts.settings.estimator.method.outputs.running_means
-    if by_row := {running.get(name, name) for name in request.needed if name not in found}:
-        found |= model.columns(tests, by_row)
+    if by_row := {running.get(name, name) for name in request.needed if name not in computed}:
+        computed |= model.columns(tests, by_row)
     if means is not None:
-        found |= {name: means.at(found[score], tests.codes) for name, score in running.items()}
-    return finish(own, found, request)
+        computed |= {
+            name: means.at(computed[score], tests.codes) for name, score in running.items()
+        }
+    return finish(prepared, computed, request)
 
 
 def summary(call: Call, levels: Levels) -> Summary:
@@ -201,29 +210,39 @@ def _summary_tasks(
     needs: Needs, levels: Levels, reader: Reader, graph: Graph
 ) -> tuple[TaskKey, TaskKey, TaskKey]:
     sort, outcome = _fit(needs, graph.constant(needs.settings), reader, graph, screened=True)
-    known = sort.family_counts
+    family_counts = sort.family_counts
     model = graph.add(_model, outcome)
     count = partial(_count, reader, levels)
-    totals = graph.add_up([graph.add(count, part, known, model) for part in graph.parts])
-    return known, outcome, graph.add(partial(_summarise, levels), known, outcome, totals)
+    totals = graph.add_up([graph.add(count, part, family_counts, model) for part in graph.parts])
+    return (
+        family_counts,
+        outcome,
+        graph.add(partial(_summarise, levels), family_counts, outcome, totals),
+    )
 
 
 def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
-    """The bars are counted in the partitions. The q-value is drawn through the digest's points."""
+    """Compute what the plots show of each family.
+
+    The histogram's bars are counted in the partitions. The q-value is drawn through the points of
+    the digest.
+    """
     build = partial(_views, Needs.of_pieces(call.settings), drawing.levels, drawing.bins)
-    (found, warnings), outcome, below = partitioned(call).reduce(build, call.columns)
+    (summarised, warnings), outcome, below = partitioned(call).reduce(build, call.columns)
     warn_all(warnings)
     fit = outcome.fit
     ends = bar_ends(fit, drawing.bins)
-    return found.families, look_at(fit, fit.observed, ends, below, outcome.problems, found, drawing)
+    return summarised.families, look_at(
+        fit, fit.observed, ends, below, outcome.problems, summarised, drawing
+    )
 
 
 def _views(needs: Needs, levels: Levels, bins: int | None, reader: Reader, graph: Graph) -> TaskKey:
-    family_counts, outcome, found = _summary_tasks(needs, levels, reader, graph)
+    family_counts, outcome, summarised = _summary_tasks(needs, levels, reader, graph)
     ends = graph.add(partial(_bar_ends, bins), outcome)
     count = partial(_count_bars, reader)
     below = graph.add_up([graph.add(count, part, family_counts, ends) for part in graph.parts])
-    return graph.add(_together, found, outcome, below)
+    return graph.add(together, summarised, outcome, below)
 
 
 def _bar_ends(bins: int | None, outcome: Outcome) -> Floats:
@@ -239,7 +258,8 @@ def _count_bars(
     return family_counts.prepare(reader(part)).tests.sample.count(ends)
 
 
-def _together(*results: object) -> tuple[object, ...]:
+def together(*results: object) -> tuple[object, ...]:
+    """Return the results of several tasks as one tuple."""
     return results
 
 

@@ -1,10 +1,13 @@
 """Lazy columns that stay on their rows, whatever Dask's optimiser does to the frame.
 
-Every result is a function of its own row and of a fit that is made apart, from a ``FrozenFrame``.
-So it may be computed for any rows, in any order and any partitions, like ``df["p"] * 2``. Dask has
-no public way to declare that: ``map_partitions`` is not moved along with ``head``, and a frame from
-``from_delayed`` counts as other data, which ``assign`` lines up by index. Only this module builds
-on its private classes, and ``tests/distributed/test_expressions.py`` pins what it relies on.
+Every result is a function of its own row and of a fit that is made separately, from a
+``FrozenFrame``. So it may be computed for any rows, in any order and any partitions, like ``df["p"]
+* 2``.
+
+Dask has no public way to declare that. ``map_partitions`` is not moved along with ``head``, and a
+frame from ``from_delayed`` counts as other data, which ``assign`` lines up by index. So this
+module, and no other, builds on Dask's private classes. ``tests/distributed/test_expressions.py``
+checks the behaviour that it relies on.
 """
 
 from __future__ import annotations
@@ -21,11 +24,12 @@ from dask.dataframe.dask_expr._expr import Elemwise, Partitions
 from pdlfdr.aliases import Series
 from pdlfdr.distributed.graph import FrozenFrame, Graph, TaskKey
 
-# Adds the tasks that give a result for each of the partitions that it is asked about.
+# Such a function adds a task for each partition whose result is wanted, and returns their keys.
 Build: TypeAlias = Callable[[Graph, Sequence[TaskKey]], list[TaskKey]]
 
-# Two sets of names of Dask's expression classes. A class that is not listed is assumed unsafe.
-# These steps give the same set of rows, in whatever order their input comes.
+# The next two sets hold names of Dask's expression classes. A class that is not listed is assumed
+# to lack the property. The steps in this set give the same rows, in whatever order their input
+# comes.
 ORDER_FREE = {
     "Elemwise",
     "Filter",
@@ -54,18 +58,22 @@ def rowwise(
     inputs: Sequence[Any],
     meta: pd.DataFrame | Series,
 ) -> dd.DataFrame:
-    """``function(*inputs)``, of which each row depends on the same row of the inputs."""
+    """Apply ``function(*inputs)`` lazily. Each result may depend only on its own row's inputs."""
     first, *others = (item.expr for item in inputs)
     return new_collection(Rowwise(first, function, meta, *others))
 
 
 def look_up(frame: dd.DataFrame, build: Build, meta: pd.DataFrame) -> dd.DataFrame:
-    """A result for each row of the frame, from a fit to all the rows that it has now."""
+    """Return a lazy result for each row, from a fit to all the rows that the frame has now."""
     return new_collection(LookUp(frame.expr, build, meta, FrozenFrame(frame)))
 
 
 def may_vary(frame: dd.DataFrame) -> bool:
-    """Whether a step may depend on an order of rows that may differ from run to run."""
+    """Tell whether two runs of the frame may give different rows.
+
+    That can happen if a step that depends on the order of the rows, such as ``head``, follows a
+    step whose order can vary, such as a shuffle.
+    """
 
     def is_one_of(node: Any, names: set[str]) -> bool:
         return any(kind.__name__ in names for kind in type(node).__mro__)
@@ -91,13 +99,13 @@ class Rowwise(_GivenMeta, Elemwise):
 
 
 class LookUp(_GivenMeta, Elemwise):
-    """Passes for an elementwise step during optimisation, and is then lowered to ``Exchange``."""
+    """A step that the optimiser treats as elementwise, and that then becomes an ``Exchange``."""
 
     _parameters = ["frame", "build", "meta", "source"]  # noqa: RUF012
 
     def _lower(self) -> Exchange:
-        # Finish the source's graph here, not on the scheduler: a shuffle that needs a cluster must
-        # not outlive it.
+        # The source's graph is finished here, and not on the scheduler. Its way of shuffling may
+        # need a cluster, and so must be chosen for the scheduler that is in use now.
         return Exchange(*self.operands[:-1], self.operand("source").for_current_scheduler())
 
 
@@ -115,7 +123,8 @@ class Exchange(_GivenMeta, CumulativeAggregations):
     def _simplify_up(self, parent: Any, dependents: object) -> Exchange | None:
         if not isinstance(parent, Partitions):
             return None
-        # The frame's other columns select the same partitions, so both share any shuffle.
+        # The frame's other columns select the same partitions, so they share any shuffle with this
+        # step. Two separate runs of a shuffle could order the rows differently.
         return Exchange(Partitions(self.frame, parent.partitions), *self.operands[1:])
 
     def _layer(self) -> dict[Hashable, object]:

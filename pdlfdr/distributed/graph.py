@@ -17,7 +17,10 @@ TaskKey: TypeAlias = tuple[str, int]
 
 
 class Graph:
-    """Tasks over the partitions ``parts``. Arguments are keys; bind all else with ``partial``."""
+    """A graph of tasks over the partitions ``parts``.
+
+    A task's arguments must be the keys of other tasks. Any other value is bound with ``partial``.
+    """
 
     def __init__(
         self, parts: Sequence[TaskKey], token: str, tasks: Mapping[Hashable, object]
@@ -38,10 +41,11 @@ class Graph:
         return self.add(partial(_constant, value))
 
     def when(self, condition: TaskKey) -> Graph:
-        """The same graph. A task that is added through this gives None unless the condition holds.
+        """Return a view of this graph whose new tasks give None unless the ``condition`` holds.
 
-        A lazy result's graph is built before the data are seen, and so holds each way that it may
-        have to go.
+        A lazy result's graph is built before the data are seen, but the data decide which route a
+        call takes. So the graph holds the tasks of both routes, and each is switched by a
+        condition.
         """
         view = copy.copy(self)
         view._condition = condition
@@ -52,11 +56,11 @@ class Graph:
         return Delayed(build(self), self.tasks).compute()
 
     def unpack(self, key: TaskKey, n: int) -> list[TaskKey]:
-        """A task for each item of a sequence, so that workers fetch only what they need."""
+        """Add a task for each item of a sequence, so that workers fetch only what they need."""
         return [self.add(itemgetter(i), key) for i in range(n)]
 
     def add_up(self, items: Sequence[TaskKey]) -> TaskKey:
-        """The sum, as a tree."""
+        """Add tasks that sum the items in a tree, and return the key of the total."""
         while len(items) > 1:
             items = [self.add(_sum, *items[i : i + 4]) for i in range(0, len(items), 4)]
         return items[0]
@@ -77,8 +81,8 @@ def _sum(first: Any, *others: Any) -> Any:
 class FrozenFrame:
     """A frame's partitions as a finished graph, which the optimiser can no longer rewrite.
 
-    A fit reads its rows from here. Were they part of the user's expression, a later filter or
-    ``head`` would be pushed into them, and the fit would be to other rows.
+    A fit reads its rows from here. If they were part of the user's expression, the optimiser would
+    move a later filter or ``head`` before the fit, which would then see the wrong rows.
     """
 
     def __init__(self, frame: dd.DataFrame) -> None:
@@ -90,7 +94,7 @@ class FrozenFrame:
 
     @cached_property
     def partitions(self) -> tuple[dict[Hashable, object], list[TaskKey]]:
-        """The tasks, and the key of each partition. Optimising may compute, so it is put off."""
+        """The tasks, and each partition's key. They are built late, as optimising may compute."""
         frame = self._frame.optimize()
         return dict(frame.__dask_graph__()), frame.__dask_keys__()
 

@@ -1,7 +1,8 @@
-"""The operations on a Dask-backed xarray object: the engine's, except where loading is needless.
+"""The operations on a Dask-backed xarray object. A summary avoids loading the array if it can.
 
-Where outer dimensions index the families, a summary is made of one slab of them at a time. Where
-a family spans the array, its blocks are surveyed like the partitions of a DataFrame.
+If outer dimensions index the families, a summary loads one slab of families at a time. If a family
+spans the array, its blocks are processed like the partitions of a DataFrame. All other operations
+are those of the engine.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
     from pdlfdr.distributed.table import Reader
 
 
-# The cells in the middle of an array that are checked for correlated noise. They take 8 MB.
+# At most this many cells from the middle of an array are checked for correlated noise (8 MB).
 _WINDOW = 1 << 20
 
 
@@ -56,11 +57,13 @@ class OnChunks(Backend):
             return super().summary(call, levels)
         if table.outer_dims:
             return _by_slab(call, levels)
-        is_plain = values.dtype.kind in "fiu" and not call.settings.reporting.ranges
+        is_exact_number = values.dtype.kind in "fiu" and not call.settings.reporting.ranges
         is_clustered = call.columns.clusters or call.settings.finds_blocks
         can_split = not (callable(estimator.pi0) or is_clustered) and call.columns.weights is None
         # dask.dataframe needs pyarrow.
-        if not (is_plain and can_split and find_spec("pyarrow")) or _needs_neighbours(values):
+        if not (is_exact_number and can_split and find_spec("pyarrow")) or _needs_neighbours(
+            values
+        ):
             return super().summary(call, levels)
         from pdlfdr.distributed import estimation
 
@@ -75,15 +78,18 @@ class OnChunks(Backend):
 
 
 def _needs_neighbours(values: xr.DataArray) -> bool:
-    """Whether a window shows correlated noise or a pole, which a survey of blocks would miss."""
+    """Tell whether the middle of the array shows correlated noise, or values repeated at a pole.
+
+    Both need each cell's neighbours, which are lost if the blocks are processed separately.
+    """
     sizes = dict(values.sizes)
     while prod(sizes.values()) > _WINDOW:
         sizes[max(sizes, key=sizes.__getitem__)] //= 2
     starts = {dim: (values.sizes[dim] - size) // 2 for dim, size in sizes.items()}
     window = values.isel({dim: slice(start, start + sizes[dim]) for dim, start in starts.items()})
-    whole = GridTable(window.compute())
-    assert whole.only is not None
-    rows = whole.rows(Columns(whole.only))
+    window_table = GridTable(window.compute())
+    assert window_table.only is not None
+    rows = window_table.rows(Columns(window_table.only))
     p = np.asarray(rows.columns.values, float)
     if (field := field_of(rows, p)) is None:
         return False
@@ -91,23 +97,23 @@ def _needs_neighbours(values: xr.DataArray) -> bool:
 
 
 def _by_slab(call: Call, levels: Levels) -> Summary:
-    """Each slab is fitted in silence, so that one warning can name the families of them all."""
+    """Summarise one slab at a time, and then give warnings that cover the families of all slabs."""
     table = cast(GridTable, call.table)
-    parts = []
+    summaries = []
     batches = []
     for rows in table.slabs(cast("Columns[xr.DataArray]", call.columns)):
         with WarningCollector(silent=True) as recorded:
-            parts.append(checked_summary(Intake(rows, call.settings), levels))
-        batches.append((parts[-1].families, recorded))
+            summaries.append(checked_summary(Intake(rows, call.settings), levels))
+        batches.append((summaries[-1].families, recorded))
     # The order is the one that the whole array would give.
-    keys = pd.concat([part.families.keys for part in parts], ignore_index=True)
-    cells = np.concatenate([cast(Array, part.families.cells) for part in parts])
+    keys = pd.concat([slab_summary.families.keys for slab_summary in summaries], ignore_index=True)
+    cells = np.concatenate([cast(Array, slab_summary.families.cells) for slab_summary in summaries])
     order = np.argsort(cells)
     if n_by := len(table.groupings):
         order = np.lexsort((cells, unite([keys.iloc[:, :n_by]]).codes))
     warn_all(notes.of_batches(batches, order))
-    whole = joined(parts, order)
-    return replace(whole, families=replace(whole.families, cells=cells[order]))
+    combined = joined(summaries, order)
+    return replace(combined, families=replace(combined.families, cells=cells[order]))
 
 
 class _Chunks:

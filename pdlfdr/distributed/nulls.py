@@ -1,4 +1,8 @@
-"""add_p_value on a Dask table. A family's statistics add up as counts, and its controls whole."""
+"""``add_p_value`` on a Dask table.
+
+To fit a null, each partition's test statistics are reduced to counts, which are added up. The
+statistics of the negative controls are all kept.
+"""
 
 from __future__ import annotations
 
@@ -34,18 +38,18 @@ class _Collected:
 
     def __add__(self, other: _Collected) -> _Collected:
         families = unite([self.families.keys, other.families.keys])
-        mine, theirs = np.split(families.codes, [self.families.n])
-        pairs = zip(self._points(mine), other._points(theirs), strict=True)
+        codes, other_codes = np.split(families.codes, [self.families.n])
+        pairs = zip(self._points(codes), other._points(other_codes), strict=True)
         z, family, weight, controls, owner = map(np.concatenate, pairs)
-        both = Statistics.of(z, family, weight, (controls, owner), families.n)
-        return _Collected(families.without_rows(), both, other.warnings | self.warnings)
+        combined = Statistics.of(z, family, weight, (controls, owner), families.n)
+        return _Collected(families.without_rows(), combined, other.warnings | self.warnings)
 
     def _points(self, code: Ints) -> tuple[Array, ...]:
-        """The tests' z, family and weight, and the controls' z and family, under new codes."""
-        own = self.statistics
-        family = code[seg.group_ids(own.tests.start)]
-        owner = code[seg.group_ids(own.control_start)]
-        return own.z, family, own.tests.weights(), own.controls, owner
+        """Return the tests' z, family and weight, and the controls' z and family, recoded."""
+        statistics = self.statistics
+        family = code[seg.group_ids(statistics.tests.start)]
+        owner = code[seg.group_ids(statistics.control_start)]
+        return statistics.z, family, statistics.tests.weights(), statistics.controls, owner
 
     def nulls(self, how: Conversion) -> Nulls:
         return Nulls(self.families, self.statistics, how)
@@ -60,6 +64,7 @@ def _all_marks(*marks: DecimalMarks) -> DecimalMarks:
 
 
 def _marks(text: bool, reader: Reader, graph: Graph) -> TaskKey:
+    """Add a task that gives the decimal marks in the table's text, if it has any ``text``."""
     return graph.add(
         _all_marks, *(graph.add(partial(_own_marks, reader), part) for part in graph.parts if text)
     )
@@ -70,8 +75,8 @@ def _collect(
 ) -> _Collected:
     rows = reader(part)
     with WarningCollector(silent=True) as warnings:
-        found = nulls.collect(*nulls.read_z(rows, how, marks), rows.families)
-    return _Collected(rows.families.without_rows(), found, warnings)
+        statistics = nulls.collect(*nulls.read_z(rows, how, marks), rows.families)
+    return _Collected(rows.families.without_rows(), statistics, warnings)
 
 
 def _gather(how: Conversion, marks: TaskKey, reader: Reader, graph: Graph) -> TaskKey:
@@ -81,11 +86,11 @@ def _gather(how: Conversion, marks: TaskKey, reader: Reader, graph: Graph) -> Ta
 
 
 def _fit(how: Conversion, collected: _Collected) -> Nulls:
-    found = collected.nulls(how)
+    fitted = collected.nulls(how)
     if not how.is_quiet:
         warn_all(collected.warnings)
-        nulls.report(found, strict=True)
-    return found
+        nulls.report(fitted, strict=True)
+    return fitted
 
 
 def _build(
@@ -107,11 +112,12 @@ def _finish(
     rows = reader(part)
     if fitted is None:
         return nulls.compute(rows, how, marks)
-    if not how.fits_null:  # the theoretical null has been checked on all the partitions together
+    # The theoretical null has been checked already, on all the partitions together.
+    if not how.fits_null:
         with WarningCollector(silent=True):
             return nulls.compute(rows, replace(how, null="theoretical", errors="coerce"), marks)
     rows = replace(rows, families=recode(rows.families, fitted.families))
-    with WarningCollector(silent=True):  # the fit has raised the errors and warnings already
+    with WarningCollector(silent=True):  # The fit has raised the errors and warnings already.
         z, control = nulls.read_z(rows, replace(how, errors="coerce"), marks)
     return fitted.p_values(z, control, rows.families.codes, how.alternative)
 
@@ -145,7 +151,7 @@ def _warnings_of(
 
 
 def _first_of_each(*parts: Recorded) -> Recorded:
-    return {topic: said for part in reversed(parts) for topic, said in part.items()}
+    return {topic: warning for part in reversed(parts) for topic, warning in part.items()}
 
 
 def _all_warnings(how: Conversion, text: bool, reader: Reader, graph: Graph) -> TaskKey:
@@ -169,5 +175,5 @@ def with_nulls(how: Conversion, settings: TaskKey, reader: Reader, graph: Graph)
 
 
 def _with_nulls(how: Conversion, settings: Settings, collected: _Collected) -> Settings:
-    nulls.refuse_if_none(found := collected.nulls(how))
-    return replace(settings, nulls=found)
+    nulls.refuse_if_none(fitted := collected.nulls(how))
+    return replace(settings, nulls=fitted)

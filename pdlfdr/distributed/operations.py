@@ -1,9 +1,11 @@
-"""The back end for a Dask DataFrame. It picks each call's route.
+"""The back end for a Dask DataFrame. It chooses one of two routes for each call.
 
-A call *stays* where the rows are if all that it needs adds up over partitions, and then a family
-may be larger than any worker. Any other takes the general route of ``whole.py``. So does a model of
-covariates, of effects or of selection, and any split into folds, wherever its families are small
-enough: that is exact.
+A call runs *in place* if all that it needs can be summed over the partitions. The rows then stay
+where they are, and a family may be larger than any worker.
+
+Any other call takes the *general route* of ``whole.py``, which moves each family to one worker.
+Models of covariates, effects or selection, and splits into folds, can run in place but only
+approximately. So they take the general route, which is exact, if their families are small enough.
 """
 
 from __future__ import annotations
@@ -39,13 +41,14 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.model import Levels
 
 T = TypeVar("T")
-# Adds a task for each partition that it is asked about, given a task that has the settings.
+# Such a function is given the task that holds the settings, and adds a task for each partition
+# whose result is wanted.
 InPlace: TypeAlias = Callable[[TaskKey, Reader, Graph, Sequence[TaskKey]], list[TaskKey]]
 _IN_MEMORY = Backend()
 
 
 def _needs(call: Call, reason: str = "", *, is_joint: bool = False) -> Needs:
-    """``reason`` is the operation's own, if it cannot stay where the rows are."""
+    """Describe what a call needs. ``reason`` names an operation that can never run in place."""
     settings = call.settings
     method = settings.estimator.method
     reasons = {
@@ -68,13 +71,13 @@ def _surely_stays(call: Call, needs: Needs) -> bool:
 def _moved(
     call: Call, needs: Needs, operation: Callable[..., T], others: Sequence[Call] = ()
 ) -> list[T]:
-    """Each batch's result, by the general route."""
-    layouts = [(one.columns, one.table.groupings) for one in (call, *others)]
+    """Return each batch's result, computed by the general route."""
+    layouts = [(item.columns, item.table.groupings) for item in (call, *others)]
     frame, readers = partitioned(call).narrow(layouts)
-    route = Route(readers, operation, [one.settings for one in others])
-    done, warnings = FrozenFrame(frame).compute(partial(_reduce, needs, route))
+    route = Route(readers, operation, [item.settings for item in others])
+    batches, warnings = FrozenFrame(frame).compute(partial(_reduce, needs, route))
     warn_all(warnings)
-    return [one.result for one in done]
+    return [item.result for item in batches]
 
 
 def _reduce(needs: Needs, route: Route, graph: Graph) -> TaskKey:
@@ -82,19 +85,19 @@ def _reduce(needs: Needs, route: Route, graph: Graph) -> TaskKey:
 
 
 def _run(call: Call, needs: Needs, operation: Operation, in_place: Callable[[Call], T]) -> list[T]:
-    """Each batch's result; or if the call stays where the rows are, its one result."""
+    """Return each batch's result, or a list of one result if the call runs in place."""
     if _surely_stays(call, needs):
         return [in_place(call)]
     if not needs.reason:
-        seen: Survey = partitioned(call).reduce(partial(survey, needs), call.columns)
-        if seen.stays():
-            warn_all(seen.warnings)
-            return [in_place(call._replace(settings=seen.settings))]
+        surveyed: Survey = partitioned(call).reduce(partial(survey, needs), call.columns)
+        if surveyed.stays():
+            warn_all(surveyed.warnings)
+            return [in_place(call._replace(settings=surveyed.settings))]
     return _moved(call, needs, operation)
 
 
 def _on_all(call: Call, reason: str, operation: Callable[..., T], others: Sequence[Call] = ()) -> T:
-    """For an operation that needs all the families in one place."""
+    """Run an operation that needs all the families on one worker."""
     return _moved(call, _needs(call, reason, is_joint=True), operation, others)[0]
 
 
@@ -128,24 +131,27 @@ def _either_way(
     graph: Graph,
     asked: Sequence[TaskKey],
 ) -> list[TaskKey]:
-    seen = survey(needs, reader, graph)
+    """Add the tasks of both routes. The survey of the data decides which of them run."""
+    surveyed = survey(needs, reader, graph)
     route = Route([reader], operation)
     if needs.reason or in_place is None:
-        return route.look_up(graph, seen, asked, dtypes, verify)
-    stays = graph.add(Survey.stays, seen)
-    moved = route.look_up(graph.when(graph.add(not_, stays)), seen, asked, dtypes, verify)
-    here = graph.when(stays)
-    stayed = in_place(here.add(_settings_and_warnings, seen), reader, here, asked)
+        return route.look_up(graph, surveyed, asked, dtypes, verify)
+    stays = graph.add(Survey.stays, surveyed)
+    moved = route.look_up(graph.when(graph.add(not_, stays)), surveyed, asked, dtypes, verify)
+    in_place_graph = graph.when(stays)
+    stayed = in_place(
+        in_place_graph.add(_settings_and_warnings, surveyed), reader, in_place_graph, asked
+    )
     return [graph.add(_whichever, *pair) for pair in zip(moved, stayed, strict=True)]
 
 
-def _settings_and_warnings(seen: Survey) -> Settings:
-    warn_all(seen.warnings)
-    return seen.settings
+def _settings_and_warnings(surveyed: Survey) -> Settings:
+    warn_all(surveyed.warnings)
+    return surveyed.settings
 
 
-def _whichever(one: T | None, other: T | None) -> T | None:
-    return other if one is None else one
+def _whichever(moved: T | None, stayed: T | None) -> T | None:
+    return stayed if moved is None else moved
 
 
 def _assessing(
@@ -183,16 +189,12 @@ def _compare(
 
 def _by_piece(function: Callable[[Rows], object], reader: Reader, graph: Graph) -> TaskKey:
     pieces = (graph.add(partial(_on_piece, function, reader), part) for part in graph.parts)
-    return graph.add(_together, *pieces)
+    return graph.add(estimation.together, *pieces)
 
 
 def _on_piece(function: Callable[[Rows], T], reader: Reader, part: pd.DataFrame) -> T:
     with WarningCollector(silent=True):
         return function(reader(part))
-
-
-def _together(*pieces: T) -> tuple[T, ...]:
-    return pieces
 
 
 class OnPartitions(Backend):
@@ -229,10 +231,10 @@ class OnPartitions(Backend):
         if not call.table.groupings:
             return 1
         needs = _needs(call, "counting")
-        seen: Survey = partitioned(call).reduce(
+        surveyed: Survey = partitioned(call).reduce(
             partial(survey, needs), Columns(call.columns.values)
         )
-        return seen.families.n
+        return surveyed.families.n
 
     def null_share(self, call: Call) -> tuple[Families, Floats]:
         return self.summary(call, Levels()).null_share

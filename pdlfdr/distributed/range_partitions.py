@@ -1,9 +1,10 @@
 """Exact statistics for a sample that is cut into range partitions: ranges of (family, p-value).
 
-A vertex of a family's convex minorant is also a vertex within its own partition. So ``thin`` keeps
-a few points of each partition, and together these form a *digest* with the same fit as the whole.
-``in_context`` sets a partition among the digest's other points, which gives its tests their true
-ranks and neighbours.
+A family's isotonic fit depends only on the vertices of the convex minorant of its sorted p-values
+against their ranks. Such a vertex is also a vertex within its own range partition. So ``thin``
+keeps a few points of each partition, and together these form a *digest* that has the same fit as
+the full sample. ``in_context`` sets a partition among the digest's other points, which gives its
+tests their true ranks and neighbours.
 """
 
 from __future__ import annotations
@@ -22,14 +23,18 @@ from pdlfdr.stats.arrays.sample import Sample, collect
 from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.estimation import isotonic
 
-# About so many points of each sorted run place the borders. A round figure; it moves no result.
+# About this many points of each sorted partition are used to place the borders between ranges. The
+# figure changes no result.
 _PROBES = 512
 
-_SHORT = 10_000  # points, which take 160 kB
+_SHORT = 10_000  # A range with at most this many points is short. They take 160 kB.
 
 
 class Piece(NamedTuple):
-    """Points in transit. ``family`` is ``ONLY`` without groups; ``weight`` is None without ties."""
+    """Points that are sent between tasks.
+
+    ``family`` is ``ONLY`` if there are no groups, and ``weight`` is None if there are no ties.
+    """
 
     x: Floats
     family: Ints
@@ -80,12 +85,14 @@ def cut(run: Sample, ends: tuple[Floats, Ints], n_ranges: int) -> list[Piece]:
 
 
 def thin(range_partition: Sample, reporting: Reporting, present: Floats) -> Piece:
-    """The points that a fit or a check can depend on, weighted for those between them."""
-    # The true ranks are unknown here. Raising them by m, an upper bound, loses no vertex.
+    """Keep the points that a fit or a check can depend on, weighted for the dropped points."""
+    # The points' ranks in the full sample are unknown here. Raising their local ranks by the
+    # family's size m, which is an upper bound, loses no vertex.
     raised = range_partition.ranks() + range_partition.each(range_partition.m)
     keep = screen.needed(range_partition, reporting, present)
     keep[isotonic.block_ends(replace(range_partition, rank=raised))] = True
-    # Thinning moves the weights of gradual selection a little, and saves nothing in a short range.
+    # Under gradual selection, thinning changes the weights a little. It saves nothing in a short
+    # range, so there all points are kept.
     keep |= reporting.selection_at is not None and len(keep) <= _SHORT
     kept = range_partition.take(np.flatnonzero(keep))
     return piece(kept, np.arange(len(kept.x)))

@@ -6,7 +6,7 @@ from numbers import Real
 
 # A fit in memory takes up to about 400 bytes a row, so this many suit a worker with 4 GB.
 _MOST_ROWS = 5_000_000
-_NO_LIMIT = 2**53  # more rows than any table has
+_NO_LIMIT = 2**53  # This is more rows than any table has.
 _SETTING = "pdlfdr.most-rows"
 
 

@@ -1,7 +1,7 @@
-"""A mark for each row that depends on its values alone, by which its result is looked up.
+"""A hash of each row's values, by which the row's result is looked up.
 
-The same row may have other types in another partition: one missing value turns whole numbers into
-floats, and flags into objects. So a mark is made from what the values mean.
+The same row may have other types in another partition: one missing value turns integers into
+floats, and booleans into objects. So the hash depends on the values, and not on their types.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ from pdlfdr.aliases import Array, Series
 from pdlfdr.stats.arrays.hashing import scramble
 
 Bits: TypeAlias = NDArray[np.uint64]
-_MISSING = np.uint64(2**64 - 1)  # the bits of no number
+_MISSING = np.uint64(2**64 - 1)  # No number has this pattern of bits.
 
 
-def marks_of(frame: pd.DataFrame) -> Array:
-    """106 bits for each row, as a complex number, which can be sorted and searched."""
+def hashes_of(frame: pd.DataFrame) -> Array:
+    """Return a 106-bit hash of each row, as a complex number, which can be sorted and searched."""
     columns = [_bits(column) for _, column in frame.items()]
     halves = []
     for seed in (1, 2):
@@ -34,8 +34,9 @@ def marks_of(frame: pd.DataFrame) -> Array:
 
 def _bits(column: Series) -> Bits:
     if column.dtype.kind in "fiub":
-        values = column.to_numpy(np.float64, na_value=np.nan) + 0.0  # which turns -0 into 0
-        # Larger whole numbers, as identifiers may be, are not told apart by their floats.
+        values = column.to_numpy(np.float64, na_value=np.nan) + 0.0  # Adding 0.0 turns -0 into 0.
+        # Distinct integers from 2**53 on, such as identifiers, can have the same float. So they are
+        # hashed as text below.
         if column.dtype.kind == "f" or not (np.abs(values) >= 2**53).any():
             return np.where(np.isnan(values), _MISSING, values.view(np.uint64))
     codes, distinct = pd.factorize(column)

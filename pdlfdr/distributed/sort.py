@@ -1,10 +1,11 @@
-"""The task graph that sorts a Dask table's tests into ranges, and thins those into digests.
+"""The task graph that sorts a Dask table's tests into ranges, and thins the ranges into digests.
 
 Each partition sends its sorted p-values, and nothing else, to ranges of family and p. Each range is
-thinned to the possible vertices of its convex minorant, and those are joined into a *digest* with
-the same fit as the whole. Ranked columns are computed in the ranges, and sent back.
+thinned to the few points on which the isotonic fit can depend. These are joined into a *digest*,
+which has the same fit as the full table (see ``range_partitions.py``). Columns that depend on a
+test's rank are computed in the ranges, and sent back.
 
-Each *layer* is a subset of the tests that needs a fit of its own: all of them, or a fold.
+A *layer* is a subset of the tests that needs a fit of its own: all of them, or a fold.
 """
 
 from __future__ import annotations
@@ -38,9 +39,10 @@ if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
-# The layers of one partition, from its tests and its number.
+# Such a function returns the layers of one partition, given its tests and its number.
 Layers: TypeAlias = Callable[[Intake, int], list[Tests]]
-# One partition's keys, tests by layer and family, typed bounds, sums of df, and warnings.
+# This holds one partition's keys, its numbers of tests by layer and family, its censored values,
+# its values with more digits than ``decimals``, its sums of df, and its warnings.
 _Counted: TypeAlias = tuple[
     pd.DataFrame | None, Floats, Sample | None, Sample | None, Floats | None, Recorded
 ]
@@ -48,20 +50,20 @@ _Counted: TypeAlias = tuple[
 
 @dataclass(frozen=True)
 class FamilyCounts:
-    """What the first pass learns. Families are those of the whole table."""
+    """What the first pass learns about the families of the whole table."""
 
     settings: Settings
     families: Families
-    counts: Floats  # tests present, by layer and family
-    m: Floats  # the same, with their share of the absent tests
+    counts: Floats  # These are the numbers of tests that have a row, by layer and family.
+    m: Floats  # These are the same numbers, plus each layer's share of the unreported tests.
     censoring: Censoring
     warnings: Recorded
     df: Floats | None
 
     def prepare(self, rows: Rows) -> Intake:
-        """A partition's tests. The first pass has raised their errors and warnings already.
+        """Read a partition's tests. The first pass has raised their errors and warnings already.
 
-        The optimiser may ask about rows that a filter drops later, so nothing is refused here.
+        Dask's optimiser may pass rows that a later filter drops, so no value is refused here.
         """
         rows = replace(rows, families=recode(rows.families, self.families))
         intake = _prepare(rows, replace(self.settings, errors="coerce"))[0]
@@ -70,7 +72,7 @@ class FamilyCounts:
         return intake
 
     def fit(self, digest: Sample, sample: Tests | None = None) -> Fit:
-        """That of all the tests."""
+        """Return the fit to all the tests, from their digest."""
         settings = self.settings
         selection = given_selection(settings, self.families, self.counts[0])
         return Fit(
@@ -91,16 +93,26 @@ def _prepare(rows: Rows, settings: Settings) -> tuple[Intake, Recorded]:
 
 
 def everything(intake: Intake, number: int) -> list[Tests]:
-    """A single layer."""
+    """Return a single layer, which holds all the tests."""
     return [intake.tests]
 
 
 class DistributedSort:
-    """Adds the tasks ``family_counts``, ``pieces[part][range_partition]``, ``ranges`` and
-    ``digests`` to a graph.
+    """The tasks of the sort, which are added to a graph.
 
-    All but the first give a list with an item per layer. ``screened`` leaves out the tests that
-    cannot affect the curve before anything is sent, which is possible for a single family.
+    With ``screened``, the tests that cannot affect the curve are left out before anything is sent.
+    That is possible only for a single family.
+
+    Attributes
+    ----------
+    family_counts
+        The task that gives the ``FamilyCounts``.
+    pieces
+        ``pieces[i][j]`` gives the points that partition i sends to range j, for each layer.
+    ranges
+        ``ranges[j]`` gives the sorted points of range j, for each layer.
+    digests
+        The task that gives the digest of each layer.
     """
 
     def __init__(
@@ -134,8 +146,8 @@ class DistributedSort:
                 add(partial(steps.sort, i), part, family_counts) for i, part in enumerate(parts)
             ]
 
-        # Beyond 32 partitions a range partition takes in more than one, or the pieces would swamp
-        # Dask.
+        # There is a task for each pair of a partition and a range, and too many would swamp Dask's
+        # scheduler. So beyond 32 partitions, there are fewer ranges than partitions.
         self._n = min(len(parts), max(32, len(parts) // 8))
         self._ends = add(
             partial(_borders, self._n), family_counts, *(add(_probes, run) for run in runs)
@@ -158,10 +170,12 @@ class DistributedSort:
         fitted: TaskKey,
         parts: Sequence[TaskKey] | None = None,
     ) -> list[tuple[TaskKey, ...]]:
-        """For each partition, its item of every ``answer(range_partition, digests, fitted,
-        *pieces)``.
+        """Compute values in the ranges, and send them back to the partitions that have the points.
 
-        ``parts`` are other partitions than those that were surveyed, to be asked about instead.
+        Each range runs ``answer(range_partition, digests, fitted, *pieces)``, which returns an item
+        for each partition. The result holds each partition's items from all the ranges. If
+        ``parts`` is given, the points come from those partitions, and not from the partitions that
+        were sorted.
         """
         graph = self._graph
         sent = self.pieces
@@ -208,8 +222,8 @@ class _SortTasks:
             df = np.array([seg.sums(codes, row, families.n) for row in np.hstack(df_sums)])
         merged = {
             kind: (*findings, IN_ONE_PIECE)
-            for found in reversed(warnings)
-            for kind, findings in found.items()
+            for recorded in reversed(warnings)
+            for kind, findings in recorded.items()
         }
         return FamilyCounts(
             settings,
@@ -229,7 +243,7 @@ class _SortTasks:
 
     def sort(self, number: int, part: pd.DataFrame, family_counts: FamilyCounts) -> list[Sample]:
         layers = self.layers(self._tests(part, family_counts), number)
-        return [collect(t.x, t.codes, None, t.m).distinct() for t in layers]
+        return [collect(tests.x, tests.codes, None, tests.m).distinct() for tests in layers]
 
     def bucket_counts(self, part: pd.DataFrame, family_counts: FamilyCounts) -> _PackedCounts:
         n = screen.n_buckets(family_counts.counts[0, 0] / 8)
@@ -259,7 +273,7 @@ class _SortTasks:
 
 
 class _PackedCounts:
-    """Counts in the narrowest type that holds them, since they travel."""
+    """Counts in the narrowest type that holds them, since they are sent between workers."""
 
     def __init__(self, counts: Ints) -> None:
         self._counts = counts.astype(np.min_scalar_type(counts.max()))
@@ -277,12 +291,15 @@ class _PackedCounts:
 def _join_typed(
     typed: Sequence[Sample | None], counts: Sequence[Floats], codes: Ints, m: Floats
 ) -> Sample | None:
-    """The partitions' bounds as one sample. ``codes`` has their families, end to end."""
+    """Join the partitions' censored values into one sample.
+
+    ``codes`` gives the overall family of each partition's families, one partition after another.
+    """
     first = seg.starts(np.array([layers.shape[1] for layers in counts]))
     pieces = [
-        Piece(own.x, codes[first[i] + seg.group_ids(own.start)], own.weights())
-        for i, own in enumerate(typed)
-        if own is not None
+        Piece(censored.x, codes[first[i] + seg.group_ids(censored.start)], censored.weights())
+        for i, censored in enumerate(typed)
+        if censored is not None
     ]
     return range_partitions.join(pieces, m) if pieces else None
 

@@ -34,11 +34,12 @@ class Needs(NamedTuple):
     """What a call needs of the table. It is known before the data are seen."""
 
     settings: Settings
-    limit: int  # the most rows that may be brought to one worker
-    # Why its rows must be brought together, in a few words; "" if the data are to decide.
+    limit: int  # At most this many rows may be brought to one worker.
+    # This says in a few words why the rows must be brought together. If it is "", the data decide.
     reason: str
-    is_joint: bool  # whether the rows of all the families must then be in one place
-    # Whether it splits the tests into folds, which only whole families do as pandas does.
+    is_joint: bool  # This says whether the rows of all the families must then be on one worker.
+    # This says whether the call splits the tests into folds. The split matches that of a pandas
+    # table only if each family is on one worker.
     has_folds: bool = False
 
     @property
@@ -48,23 +49,25 @@ class Needs(NamedTuple):
 
     @property
     def is_exact_in_place(self) -> bool:
-        """Whether what adds up over partitions gives the very result that pandas gives."""
+        """Whether sums over the partitions give exactly the result of a pandas table."""
         method = self.settings.estimator.method
         return not (method.passes or self.settings.estimates_selection or self.has_folds)
 
     @classmethod
     def of_pieces(cls, settings: Settings) -> Needs:
-        """For a call that is known to stay where its rows are."""
+        """Return the needs of a call that is known to run in place."""
         return cls(settings, most_rows(), "", False)
 
 
 @dataclass(frozen=True)
 class Survey:
     needs: Needs
-    settings: Settings  # with the codings of the whole table's covariates
+    settings: Settings  # These include the codings of the whole table's covariates.
     families: Families
-    sizes: Floats  # the rows without a family, and then those of each
-    has_ranges: bool  # whether some p-values must be spread like the others
+    sizes: Floats  # This counts the rows without a family, and then the rows of each family.
+    # This says whether some p-values are censored, and must be imputed from the rest of their
+    # family.
+    has_ranges: bool
     warnings: Recorded
 
     @property
@@ -75,7 +78,7 @@ class Survey:
         )
 
     def stays(self) -> bool:
-        """Whether the call is to be run where the rows are, from what adds up over partitions."""
+        """Tell whether the call runs in place, from sums over the partitions."""
         if self.needs.reason or self.has_ranges:
             return False
         return self.needs.is_exact_in_place or not self.fits
@@ -95,12 +98,12 @@ class Survey:
 
 
 class _Seen(NamedTuple):
-    """One partition."""
+    """What the survey finds in one partition."""
 
     keys: pd.DataFrame | None
     sizes: Floats
     has_ranges: bool
-    labels: dict[Hashable, Series]  # of each covariate
+    labels: dict[Hashable, Series]  # These are the results of ``_labels`` for each covariate.
 
 
 def survey(needs: Needs, reader: Reader, graph: Graph) -> TaskKey:
@@ -124,33 +127,39 @@ def _look(needs: Needs, reader: Reader, part: pd.DataFrame) -> _Seen:
 
 
 def _labels(column: Vector) -> Series:
-    """As much of a covariate as decides how it is read."""
+    """Return enough of a covariate's values to decide how it is coded."""
     values = pd.Series(column, copy=False)
-    is_plain = values.dtype.kind in "fiumM"
+    is_number_or_time = values.dtype.kind in "fiumM"
     try:
-        return (values[:1] if is_plain else values.drop_duplicates()).reset_index(drop=True)
-    except (TypeError, NotImplementedError):  # lists and the like, which Coding.of will refuse
+        return (values[:1] if is_number_or_time else values.drop_duplicates()).reset_index(
+            drop=True
+        )
+    # Lists and the like end up here. Coding.of will refuse them.
+    except (TypeError, NotImplementedError):
         return values[:100]
 
 
 def _coding(name: Hashable, parts: list[Series], limit: int) -> Coding:
     values = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    if isinstance(parts[0].dtype, pd.CategoricalDtype):  # partitions may know other categories
+    # The partitions may have different categories.
+    if isinstance(parts[0].dtype, pd.CategoricalDtype):
         values = values.astype("category")
     if len(values) > limit and (n := values.nunique()) > limit:
         instead = "Leave it out, or convert it to numbers."
         raise too_large(f"covariates={show(name)}", f"its {n:,} labels", limit, instead)
-    return Coding.of(name, pd.concat([values, values]))  # labels that never repeat are identifiers
+    # Coding.of takes labels that never repeat for identifiers. These labels had their duplicates
+    # dropped, so they are doubled.
+    return Coding.of(name, pd.concat([values, values]))
 
 
 def _survey(needs: Needs, *seen: _Seen) -> Survey:
-    families = unite([one.keys for one in seen])
-    own = np.concatenate([one.sizes[1:] for one in seen])
-    sizes = seg.sums(families.codes + 1, own, families.n + 1)
-    sizes[0] += sum(one.sizes[0] for one in seen)
+    families = unite([partition.keys for partition in seen])
+    partition_sizes = np.concatenate([partition.sizes[1:] for partition in seen])
+    sizes = seg.sums(families.codes + 1, partition_sizes, families.n + 1)
+    sizes[0] += sum(partition.sizes[0] for partition in seen)
     with WarningCollector(silent=True) as warnings:
         codings = tuple(
-            _coding(name, [one.labels[name] for one in seen], needs.most_cells)
+            _coding(name, [partition.labels[name] for partition in seen], needs.most_cells)
             for name in seen[0].labels
         )
     return Survey(
@@ -158,6 +167,6 @@ def _survey(needs: Needs, *seen: _Seen) -> Survey:
         replace(needs.settings, codings=codings or None),
         families.without_rows(),
         sizes,
-        any(one.has_ranges for one in seen),
+        any(partition.has_ranges for partition in seen),
         warnings,
     )

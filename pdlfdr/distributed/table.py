@@ -28,14 +28,15 @@ from pdlfdr.engine.call import Call
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns one partition of a frame from ``narrow`` into rows."""
+    """A callable that turns one partition of a frame from ``narrow`` into rows."""
 
-    places: Columns[int]  # of the columns, in that frame
-    keys: tuple[tuple[Hashable, int, bool], ...]  # name, place, and whether missing is a group
+    places: Columns[int]  # These are the positions of the columns in that frame.
+    # Each key has a name, a position, and a flag for whether its missing values form a group.
+    keys: tuple[tuple[Hashable, int, bool], ...]
 
     @classmethod
     def in_order(cls, columns: Columns[Any], groupings: Sequence[Grouping[Any]]) -> Reader:
-        """For a frame that holds the columns, and then the keys."""
+        """Make a reader for a frame that holds the columns, and then the keys."""
         place = count()
         places = columns.filled(place)
         return cls(places, tuple((key.name, next(place), key.keep_missing) for key in groupings))
@@ -52,12 +53,12 @@ class Reader:
         return combine([factorize(name, part[at], keep) for name, at, keep in self.keys])
 
 
-# Adds the tasks that give the new columns of each partition that it is asked about.
+# Such a function adds a task that gives the new columns of each partition that is wanted.
 Build: TypeAlias = Callable[[Reader, Graph, Sequence[TaskKey]], Sequence[TaskKey]]
 
 
 class PartitionedTable(Table[dd.Series]):
-    """Columns are lazy Series with the same partitions."""
+    """A Dask table, whose columns are lazy Series with the same partitions."""
 
     def __init__(self, data: dd.DataFrame | dd.Series) -> None:
         if data.ndim == 1:
@@ -128,7 +129,8 @@ class PartitionedTable(Table[dd.Series]):
         ]
         series = [column for _, column in inputs.values()]
         meta = _side_by_side(*(column._meta for column in series))
-        # With every column in use, all readers share one run of a shuffle.
+        # If the rows may vary between runs, the whole table is an input too. Dask then cannot drop
+        # columns before a shuffle, so all readers share one run of it.
         return rowwise(_side_by_side, series + [self._data] * self.may_vary, meta), readers
 
     def map(
@@ -142,7 +144,7 @@ class PartitionedTable(Table[dd.Series]):
     def look_up(
         self, build: Build, columns: Columns[dd.Series], dtypes: Mapping[str, type]
     ) -> dict[str, dd.Series]:
-        """New columns, lazily, of which each row may depend on all the others."""
+        """Return lazy new columns, in which each row's value may depend on all the other rows."""
         frame, reader = self._narrow(columns)
         result = expressions.look_up(
             frame, partial(_as_frames, build, reader), _meta(frame, dtypes)

@@ -1,9 +1,9 @@
-"""The general route: bring whole families to a worker, and run the code in memory there.
+"""The general route: bring whole families to a worker, and run the in-memory code there.
 
-Families are packed into *batches* of at most the limit on rows. A small table is one batch, and
-then has the very results and warnings that pandas gives. Batches are dealt to a few *stations*,
-whose number is fixed before the data are seen. A lazy result's rows are looked up there by their
-contents, so it is right whatever Dask does to their order.
+Families are packed into *batches* that stay within the limit on rows. A small table is one batch,
+and then has exactly the results and warnings of a pandas table. The batches are dealt to a few
+*shuffle partitions*, whose number is fixed before the data are seen. Each row of a lazy result is
+looked up there by a hash of its values, so it is right whatever Dask does to the rows' order.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from pdlfdr.containers.columns import Columns, Rows
 from pdlfdr.containers.families import Families, recode
 from pdlfdr.containers.table import Grouping
 from pdlfdr.containers.vectors import native
-from pdlfdr.distributed.row_hashes import marks_of
+from pdlfdr.distributed.row_hashes import hashes_of
 from pdlfdr.distributed.survey import Survey
 from pdlfdr.engine import notes
 from pdlfdr.engine.call import Call, Settings
@@ -34,7 +34,8 @@ if TYPE_CHECKING:
     from pdlfdr.distributed.graph import Graph, TaskKey
     from pdlfdr.distributed.table import Reader
 
-# What is run on a batch. It is given the call, and for ``compare`` then each candidate's.
+# Such a function is run on each batch. It is given the call, and for ``compare`` also the call of
+# each candidate.
 Operation: TypeAlias = Callable[..., Any]
 CHANGED = (
     "The rows changed between two reads: they are picked by position after a shuffle, whose order "
@@ -45,8 +46,8 @@ CHANGED = (
 @dataclass(frozen=True)
 class Plan:
     survey: Survey
-    batch: Ints  # of the rows without a family, and then of each family
-    n_stations: int
+    batch: Ints  # This is the batch of the rows without a family, and then of each family.
+    n_stations: int  # This is the number of shuffle partitions.
 
     @classmethod
     def of(cls, n_stations: int, survey: Survey) -> Plan:
@@ -63,19 +64,19 @@ class Plan:
         return cls(survey, batch, n_stations)
 
     def batch_of(self, reader: Reader, part: pd.DataFrame) -> Ints:
-        """That of each row."""
+        """Return the batch of each row."""
         if not self.batch.any():
             return np.zeros(len(part), dtype=np.intp)
         return self.batch[recode(reader.families(part), self.survey.families).codes + 1]
 
     def deal(self, reader: Reader, part: pd.DataFrame) -> list[Ints]:
-        """The positions of the rows that go to each station."""
-        station = self.batch_of(reader, part) % self.n_stations
-        return [np.flatnonzero(station == k) for k in range(self.n_stations)]
+        """Return the positions of the rows that go to each shuffle partition."""
+        destination = self.batch_of(reader, part) % self.n_stations
+        return [np.flatnonzero(destination == k) for k in range(self.n_stations)]
 
 
 class Done(NamedTuple):
-    """One batch."""
+    """The outcome of running the operation on one batch."""
 
     families: Families
     warnings: Recorded
@@ -83,7 +84,7 @@ class Done(NamedTuple):
 
 
 class _Batch(FrameTable):
-    pieces = 1.0  # how many batches with so many families the table has
+    pieces = 1.0  # This is the table's number of families divided by this batch's number.
 
     def rows(self, columns: Columns[Vector]) -> Rows:
         return replace(super().rows(columns), pieces=self.pieces)
@@ -91,15 +92,19 @@ class _Batch(FrameTable):
 
 @dataclass(frozen=True)
 class Route:
-    """The tasks. The first reader is that of the call, and the others go with ``others``."""
+    """The tasks of the general route.
+
+    The first reader belongs to the call itself. Each further reader belongs to one of the settings
+    in ``others``.
+    """
 
     readers: Sequence[Reader]
     operation: Operation
     others: Sequence[Settings] = ()
 
     def _send(self, graph: Graph, survey: TaskKey) -> tuple[TaskKey, list[tuple[TaskKey, ...]]]:
-        """The plan, and each station's piece of every partition."""
-        # Each station adds a task for each partition, so they are few.
+        """Add tasks for the plan, and for each shuffle partition's piece of every partition."""
+        # Each shuffle partition adds a task for each partition, so their number is kept small.
         n = min(len(graph.parts), max(4, len(graph.parts) // 8))
         plan = graph.add(partial(Plan.of, n), survey)
         pieces = [graph.unpack(graph.add(self._cut, part, plan), n) for part in graph.parts]
@@ -109,11 +114,12 @@ class Route:
         return [part.take(rows) for rows in plan.deal(self.readers[0], part)]
 
     def _batches(
-        self, station: int, plan: Plan, pieces: Sequence[pd.DataFrame]
+        self, shuffle_partition: int, plan: Plan, pieces: Sequence[pd.DataFrame]
     ) -> list[pd.DataFrame]:
         frame = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1])
-        if not len(frame):  # an empty table still has a result
-            return [frame] * (station == 0 and not plan.survey.sizes.any())
+        # An empty table still has a result, which the first shuffle partition computes.
+        if not len(frame):
+            return [frame] * (shuffle_partition == 0 and not plan.survey.sizes.any())
         batch = plan.batch_of(self.readers[0], frame)
         return [frame[batch == k] for k in np.unique(batch)] if np.ptp(batch) else [frame]
 
@@ -135,18 +141,21 @@ class Route:
         with WarningCollector(silent=True) as warnings:
             return Done(families, warnings, self.operation(*calls))
 
-    # A small result
+    # The next two methods compute a small result, such as a summary.
 
     def reduce(self, graph: Graph, survey: TaskKey) -> TaskKey:
         """A task that gives each batch's result, and the warnings of them all."""
         plan, pieces = self._send(graph, survey)
-        done = [graph.add(partial(self._results, k), plan, *own) for k, own in enumerate(pieces)]
+        done = [
+            graph.add(partial(self._results, k), plan, *received)
+            for k, received in enumerate(pieces)
+        ]
         return graph.add(_together, plan, *done)
 
-    def _results(self, station: int, plan: Plan, *pieces: pd.DataFrame) -> list[Done]:
-        return [self._run(plan, frame) for frame in self._batches(station, plan, pieces)]
+    def _results(self, shuffle_partition: int, plan: Plan, *pieces: pd.DataFrame) -> list[Done]:
+        return [self._run(plan, frame) for frame in self._batches(shuffle_partition, plan, pieces)]
 
-    # A result for each row
+    # The remaining methods compute a result for each row.
 
     def look_up(
         self,
@@ -156,50 +165,54 @@ class Route:
         dtypes: Mapping[str, type],
         verify: bool,
     ) -> list[TaskKey]:
-        """A task for each partition that is asked about. ``verify``: each row must be known."""
+        """Add a task that gives the new columns for each of the ``asked`` partitions.
+
+        With ``verify``, a row that the fit has not seen is an error.
+        """
         plan, pieces = self._send(graph, survey)
         held = [
-            graph.add(partial(self._hold, k, dtypes), plan, *own) for k, own in enumerate(pieces)
+            graph.add(partial(self._hold, k, dtypes), plan, *received)
+            for k, received in enumerate(pieces)
         ]
-        said = graph.add(_warn, plan, *(graph.add(_without_results, one) for one in held))
+        warned = graph.add(_warn, plan, *(graph.add(_without_results, stored) for stored in held))
         questions = [graph.unpack(graph.add(self._ask, part, plan), len(held)) for part in asked]
         answers = [
-            graph.unpack(graph.add(partial(_answer, verify), one, *own), len(asked))
-            for one, *own in zip(held, *questions, strict=True)
+            graph.unpack(graph.add(partial(_answer, verify), stored, *received), len(asked))
+            for stored, *received in zip(held, *questions, strict=True)
         ]
         place = partial(self._place, dtypes)
         return [
-            graph.add(place, part, plan, said, *own)
-            for part, *own in zip(asked, *answers, strict=True)
+            graph.add(place, part, plan, warned, *received)
+            for part, *received in zip(asked, *answers, strict=True)
         ]
 
     def _hold(
-        self, station: int, dtypes: Mapping[str, type], plan: Plan, *pieces: pd.DataFrame
+        self, shuffle_partition: int, dtypes: Mapping[str, type], plan: Plan, *pieces: pd.DataFrame
     ) -> _Held:
-        # Joining the pieces may turn large whole numbers into floats, so they are marked before.
-        marked = [piece.assign(mark=marks_of(piece)) for piece in pieces]
-        frames = self._batches(station, plan, marked)
+        # Joining the pieces may turn large integers into floats, so the rows are hashed first.
+        hashed = [piece.assign(row_hash=hashes_of(piece)) for piece in pieces]
+        frames = self._batches(shuffle_partition, plan, hashed)
         done = [self._run(plan, frame) for frame in frames]
-        marks = np.concatenate([np.zeros(0, complex), *(frame["mark"] for frame in frames)])
-        marks, first = np.unique(marks, return_index=True)
+        hashes = np.concatenate([np.zeros(0, complex), *(frame["row_hash"] for frame in frames)])
+        hashes, first = np.unique(hashes, return_index=True)
         columns = {
-            name: np.concatenate([np.zeros(0, dtype), *(one.result.pop(name) for one in done)])[
+            name: np.concatenate([np.zeros(0, dtype), *(batch.result.pop(name) for batch in done)])[
                 first
             ]
             for name, dtype in dtypes.items()
         }
-        return _Held(done, marks, columns)
+        return _Held(done, hashes, columns)
 
     def _ask(self, part: pd.DataFrame, plan: Plan) -> list[Array]:
-        marks = marks_of(part)
-        return [marks[rows] for rows in plan.deal(self.readers[0], part)]
+        hashes = hashes_of(part)
+        return [hashes[rows] for rows in plan.deal(self.readers[0], part)]
 
     def _place(
         self,
         dtypes: Mapping[str, type],
         part: pd.DataFrame,
         plan: Plan,
-        said: None,
+        warned: None,
         *answers: Mapping[str, Array],
     ) -> dict[str, Array]:
         columns: dict[str, Array] = {
@@ -212,7 +225,7 @@ class Route:
 
 
 class _Held(NamedTuple):
-    """A station's results, in the order of their rows' marks."""
+    """A shuffle partition's results, sorted by the hashes of their rows, which are ``marks``."""
 
     done: list[Done]
     marks: Array
@@ -220,13 +233,18 @@ class _Held(NamedTuple):
 
 
 def _answer(verify: bool, held: _Held, *questions: Array) -> list[dict[str, Array]]:
-    """The optimiser may ask about rows that a filter drops later. Those get missing results."""
+    """Look up the results for each array of row hashes in ``questions``.
+
+    Dask's optimiser may pass rows that a later filter drops. The fit has not seen those rows, so
+    they get missing results.
+    """
     answers = []
-    for marks in questions:
-        order = np.argsort(marks.real)  # a search in order stays in the processor's cache
-        at = np.empty(len(marks), dtype=np.intp)
-        at[order] = held.marks.searchsorted(marks[order])
-        is_known = seg.pick(held.marks, at, at < len(held.marks), np.nan) == marks
+    for hashes in questions:
+        # A search for sorted values makes better use of the processor's cache.
+        order = np.argsort(hashes.real)
+        at = np.empty(len(hashes), dtype=np.intp)
+        at[order] = held.marks.searchsorted(hashes[order])
+        is_known = seg.pick(held.marks, at, at < len(held.marks), np.nan) == hashes
         if verify and not is_known.all():
             raise ValueError(CHANGED)
         answers.append(
@@ -242,11 +260,11 @@ def _without_results(held: _Held) -> list[Done]:
     return held.done
 
 
-def _together(plan: Plan, *stations: list[Done]) -> tuple[list[Done], Recorded]:
-    done = [one for station in stations for one in station]
-    warnings = notes.of_batches([(one.families, one.warnings) for one in done])
+def _together(plan: Plan, *by_shuffle_partition: list[Done]) -> tuple[list[Done], Recorded]:
+    done = [batch for batches in by_shuffle_partition for batch in batches]
+    warnings = notes.of_batches([(batch.families, batch.warnings) for batch in done])
     return done, plan.survey.warnings | warnings
 
 
-def _warn(plan: Plan, *stations: list[Done]) -> None:
-    warn_all(_together(plan, *stations)[1])
+def _warn(plan: Plan, *by_shuffle_partition: list[Done]) -> None:
+    warn_all(_together(plan, *by_shuffle_partition)[1])
