@@ -24,12 +24,13 @@ Json: TypeAlias = Any
 
 _GROUPER = ("key", "level", "closed", "label", "origin", "offset")
 _CLOCK = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-# Stored text cannot ask for more digits in a decimal key, or more bytes in one entry of a column.
+# Stored text could otherwise exhaust the memory. This limits the digits of a decimal key, and the
+# bytes in one entry of a column.
 LARGEST_KEY = 4096
 
 
 def encode(value: object) -> Json:
-    """JSON's own types stand for themselves; any other becomes ``{tag: content}``."""
+    """Encode a key. JSON's own types are kept, and any other becomes ``{tag: content}``."""
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
         value = value.item()
     if isinstance(value, tuple):
@@ -41,7 +42,8 @@ def encode(value: object) -> Json:
         return None
     if isinstance(value, float) and math.isinf(value):
         return {"float": str(value)}
-    if isinstance(value, int) and abs(value) >= 2**53:  # many readers of JSON would round it
+    # Many readers of JSON would round such an integer.
+    if isinstance(value, int) and abs(value) >= 2**53:
         return {"int": str(value)}
     if isinstance(value, str | int | float):
         return value
@@ -68,7 +70,7 @@ def encode(value: object) -> Json:
 
 
 def _encode_offset(freq: Any) -> Json:
-    """Its name, unless that leaves out something, such as the days of a custom week."""
+    """Encode a frequency by its name, or in full if the name omits something, such as holidays."""
     with suppress(ValueError):
         if "calendar" not in freq.kwds and to_offset(freq.freqstr) == freq:
             return freq.freqstr
@@ -78,7 +80,10 @@ def _encode_offset(freq: Any) -> Json:
     if (calendar := options.pop("calendar", None)) is not None:
         options["holidays"] = tuple(calendar.holidays.tolist())
         options["weekmask"] = "".join("01"[day] for day in calendar.weekmask.tolist())
-    stored = {name: encode(tuple(v) if isinstance(v, list) else v) for name, v in options.items()}
+    stored = {
+        name: encode(tuple(value) if isinstance(value, list) else value)
+        for name, value in options.items()
+    }
     return [type(freq).__name__, freq.n, freq.normalize, stored]
 
 
@@ -89,7 +94,7 @@ def _decode_offset(stored: Json) -> BaseOffset:
     kind = getattr(pd.offsets, name)
     if not issubclass(kind, BaseOffset):
         raise ValueError("invalid frequency")
-    freq: BaseOffset = kind(n, normalize, **{key: decode(v) for key, v in options.items()})
+    freq: BaseOffset = kind(n, normalize, **{key: decode(value) for key, value in options.items()})
     return freq
 
 
@@ -99,8 +104,8 @@ def _decode_calendar_date(name: str, *parts: Json) -> object:
     kind = getattr(cftime, name)
     if not issubclass(kind, cftime.datetime) or abs(clock[0]) > 10**7:
         raise ValueError("invalid date")
-    own = {"calendar": calendar} if kind is cftime.datetime else {}
-    return kind(*clock, has_year_zero=has_year_zero, **own)
+    calendar_option = {"calendar": calendar} if kind is cftime.datetime else {}
+    return kind(*clock, has_year_zero=has_year_zero, **calendar_option)
 
 
 def _decode_decimal(text: str) -> Decimal:
@@ -157,7 +162,8 @@ def _encode_column(column: Series | Index) -> dict[str, Json]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         stored["categories"] = _encode_column(column.dtype.categories)
         stored["ordered"] = bool(column.dtype.ordered)
-    elif isinstance(column.dtype, pd.ArrowDtype):  # "string[pyarrow]" also names another type
+    # The name "string[pyarrow]" is ambiguous, so Arrow's own name is stored too.
+    elif isinstance(column.dtype, pd.ArrowDtype):
         stored["arrow"] = str(column.dtype.pyarrow_dtype)
     elif isinstance(column.dtype, pd.StringDtype) and stored["dtype"] == "string":
         stored["dtype"] = f"string[{column.dtype.storage}]"
@@ -178,7 +184,7 @@ def _decode_column(stored: dict[str, Json]) -> Series:
     if dtype == "category":
         categories = pd.Index(_decode_column(stored["categories"]))
         return values.astype(pd.CategoricalDtype(categories, stored["ordered"]))
-    if dtype == "str":  # pandas 2 would turn a missing value into the text "None"
+    if dtype == "str":  # In pandas 2, astype would turn a missing value into the text "None".
         return values.infer_objects() if len(values) else values.astype(str)
     try:
         wanted = (
@@ -187,9 +193,11 @@ def _decode_column(stored: dict[str, Json]) -> Series:
             else pandas_dtype(dtype)
         )
     except (TypeError, ImportError, NotImplementedError):
-        return values.infer_objects()  # a type that this installation lacks, such as Arrow's
-    plain = getattr(wanted, "subtype", wanted)
-    if isinstance(plain, np.dtype) and (plain.itemsize > LARGEST_KEY or plain.kind == "V"):
+        return values.infer_objects()  # This installation lacks the type, as it does without Arrow.
+    element_type = getattr(wanted, "subtype", wanted)
+    if isinstance(element_type, np.dtype) and (
+        element_type.itemsize > LARGEST_KEY or element_type.kind == "V"
+    ):
         raise ValueError(
             f"the type {dtype} is over the limit of {LARGEST_KEY:,} bytes, or compound"
         )
@@ -205,10 +213,10 @@ def _arrow_type(name: str) -> Any:
     """The type that Arrow prints under this name."""
     import pyarrow as pa
 
-    if found := re.fullmatch(r"timestamp\[(\w+), tz=(.+)\]", name):
-        return pa.timestamp(*found.groups())
-    if found := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d{1,3})\)", name):
-        return getattr(pa, found[1])(int(found[2]), int(found[3]))
-    if found := re.fullmatch(r"dictionary<values=(.+), indices=(\w+), ordered=([01])>", name):
-        return pa.dictionary(_arrow_type(found[2]), _arrow_type(found[1]), found[3] == "1")
+    if parsed := re.fullmatch(r"timestamp\[(\w+), tz=(.+)\]", name):
+        return pa.timestamp(*parsed.groups())
+    if parsed := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d{1,3})\)", name):
+        return getattr(pa, parsed[1])(int(parsed[2]), int(parsed[3]))
+    if parsed := re.fullmatch(r"dictionary<values=(.+), indices=(\w+), ordered=([01])>", name):
+        return pa.dictionary(_arrow_type(parsed[2]), _arrow_type(parsed[1]), parsed[3] == "1")
     return pa.type_for_alias(name)

@@ -23,7 +23,7 @@ _WIDTH = 100
 
 class Display(NamedTuple):
     heading: str
-    table: dict[str, list[str]]  # the cells by column
+    table: dict[str, list[str]]  # This holds the cells of each column.
     below: list[str]
 
 
@@ -32,8 +32,8 @@ def as_text(display: Display) -> str:
     widths = [max(map(len, [name, *column])) for name, column in table.items()]
     lines = [
         "  ".join(
-            cell.ljust(w) if i == 0 and "family" in table else cell.rjust(w)
-            for i, (cell, w) in enumerate(zip(row, widths, strict=True))
+            cell.ljust(width) if i == 0 and "family" in table else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
         )
         for row in (tuple(table), *zip(*table.values(), strict=True))
     ]
@@ -62,7 +62,7 @@ def _heading(record: Record) -> str:
     parts = [_size(record.groups, fitted.table), name, f"pi0 {record.pi0}"]
     if fitted.codings:
         parts.append(
-            f"covariates {listing([one.name for one in fitted.codings], len(fitted.codings))}"
+            f"covariates {listing([coding.name for coding in fitted.codings], len(fitted.codings))}"
         )
     if reporting.selection_at is not None and len(
         ratios := fitted.table["selection_ratio"].dropna()
@@ -90,7 +90,7 @@ def of_curves(record: Record) -> Display:
     }
     meaning = f"Discoveries have a local FDR of at most {levels.alpha:g}."
     if "cautious_fdr" in summary:
-        del columns["discoveries"]  # which makes room
+        del columns["discoveries"]  # This makes room for the next column.
         columns["cautious reading"] = partial(_with_interval, "cautious_fdr")
         meaning = (
             "The false share is corrected for selection; the cautious reading uses the significant "
@@ -126,11 +126,14 @@ def _table(
     meaning: str,
     level: float,
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """The cells by column, cut as pandas cuts a long table; and the lines that go below."""
+    """Return the cells of each column, and the lines that go below the table.
+
+    A long table is shortened to its first and last rows, as pandas does it.
+    """
     rows = np.arange(len(summary))
-    most = pd.get_option("display.max_rows")
-    if cut := bool(most) and len(rows) > most:
-        half = max(min(pd.get_option("display.min_rows") or most, most) // 2, 1)
+    max_rows = pd.get_option("display.max_rows")
+    if cut := bool(max_rows) and len(rows) > max_rows:
+        half = max(min(pd.get_option("display.min_rows") or max_rows, max_rows) // 2, 1)
         rows = np.r_[rows[:half], rows[-half:]]
     shown = [row for _, row in summary.iloc[rows].iterrows()]
     table = {"tests": [f"{row['n_tests']:,}" for row in shown]}

@@ -22,7 +22,11 @@ from pdlfdr.stats.models.effects import Effects, OfEffects
 
 
 def _against_stored_null(record: EffectRecord, signed: Signed, family: Ints) -> Signed:
-    """A placeholder gets no statistic, and nor does a test of a family without a null."""
+    """Standardise the statistics by each family's stored null.
+
+    A statistic becomes missing if its family has no null, or if it equals a value that the fit
+    recognised as a placeholder.
+    """
     mean, sd = np.array([null[:2] if null else [np.nan] * 2 for null in record.nulls]).T[:, family]
     z = signed.z()
     for g, null in enumerate(record.nulls):
@@ -64,7 +68,11 @@ def _warn_of_unlike_rows(record: EffectRecord, points: Points, rows: Rows, index
 def predict(
     rows: Rows, record: EffectRecord, settings: Settings, names: list[str]
 ) -> dict[str, Floats]:
-    """The named columns. They may include the ``weight`` and ``is_listed`` that s-values need."""
+    """Return the named columns for new rows.
+
+    The names may include two columns that s-values need. ``weight`` is the number of tests that a
+    row stands for under selection, and ``is_listed`` says whether the row passes the fit's cut-off.
+    """
     known = record.groups.families
     if known.keys is None:
         rows = replace(rows, families=known)
@@ -85,10 +93,12 @@ def predict(
     index, family, signed = index[kept], family[kept], signed.take(kept)
 
     fitted = record.fitted
-    if signed.se is not None and not record.scale.has_se:  # The errors then only give the unit.
-        endless = np.full(known.n, np.inf)
-        limits = fitted.limits._replace(least_log_se=-endless, largest_log_se=endless)
-        extent = fitted.extent._replace(least_log_se=-endless, largest_log_se=endless)
+    # A model of bare statistics uses new standard errors only as the unit of the results, so no
+    # error counts as an outlier.
+    if signed.se is not None and not record.scale.has_se:
+        infinite = np.full(known.n, np.inf)
+        limits = fitted.limits._replace(least_log_se=-infinite, largest_log_se=infinite)
+        extent = fitted.extent._replace(least_log_se=-infinite, largest_log_se=infinite)
         study = fitted.study._replace(has_se=True)
         fitted = fitted._replace(study=study, limits=limits, extent=extent)
     method = settings.estimator.method

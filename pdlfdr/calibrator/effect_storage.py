@@ -38,14 +38,16 @@ class Scale(NamedTuple):
 @dataclass(frozen=True)
 class EffectRecord:
     groups: Groups
-    table: pd.DataFrame  # the summary, without the keys
-    level: float  # of its intervals
+    table: pd.DataFrame  # This is the summary, without the keys.
+    level: float  # This is the level of the summary's intervals.
     scale: Scale
-    # The defaults of ``predict``. One that was data, and no name or number, is None.
+    # These are the defaults of ``predict``. An argument that was given as data, and not as a name
+    # or a number, is stored as None.
     arguments: Mapping[str, Any]
-    distributions: list[Json]  # of each family
-    nulls: list[Json]  # for each family, None or its null's mean and SD and the z of placeholders
-    fitted: FittedPriors  # the distributions as arrays
+    distributions: list[Json]  # This holds the stored form of each family's distribution.
+    # Each family has None, or its null's mean, its SD and the z of any placeholders.
+    nulls: list[Json]
+    fitted: FittedPriors  # This holds the distributions as arrays.
     on_lattice: Bools
 
     @classmethod
@@ -85,7 +87,7 @@ def _check_null(null: Json) -> None:
 
 
 def load(document: Json) -> EffectRecord:
-    """The caller checks the names and values of the arguments."""
+    """Read a stored document. The caller must check the names and values of the arguments."""
     arguments: Hashable
     arguments, by, dims, keys = storage.load_keys(document, "arguments")
     families = Families(seg.ONLY, keys)
@@ -94,7 +96,7 @@ def load(document: Json) -> EffectRecord:
     require([dtype.kind for dtype in table.dtypes.iloc[:-1]] == list("iffff"), "summary")
     require(bool((table["n_tests"] >= 0).all()), "numbers of tests")
     require(all(isinstance(note, str) for note in table["notes"]), "notes")
-    families.table(table)  # Its columns must not clash with the keys.
+    families.table(table)  # This raises an error if a column of the summary has the name of a key.
     scale = Scale(**document["scale"])
     require(all(type(flag) is bool for flag in scale), "scale")
     distributions, nulls = document["distributions"], document["nulls"]

@@ -15,9 +15,9 @@ def _from_1(document: Json) -> Json:
 
 
 def _from_2(document: Json) -> Json:
-    """Version 3 adds ranges and covariates, and flags a "< cut-off".
+    """Version 3 adds ranges and covariates, and a flag for a value printed as "< cut-off".
 
-    Version 2 marked that by raising its lower end a hair.
+    Version 2 recorded such a value by multiplying the lower end of its range by 1 + 1e-12.
     """
     bounds = document["bounds"]
     scale = document["scale"]

@@ -122,7 +122,8 @@ class Calibrator:
         family = np.broadcast_to(family, tests.x.shape)
         matched = replace(tests, family=family, n_families=fitted.families.n, total=None)
         if intake.bare_zeros is not None and len(fitted.curve.knots.x):
-            # A 0 lies in the first block of the fit, whatever is predicted beside it.
+            # A bare 0 stands for a tiny p-value. It is placed in the first block of the fit, so
+            # that its result does not depend on the other new values.
             knots = fitted.curve.knots
             first = knots.x_at(knots.start[family], family, 1.0, 1.0)
             matched = replace(matched, x=np.where(intake.bare_zeros[intake.index], first, tests.x))
@@ -223,7 +224,7 @@ class Calibrator:
             return False
         try:
             return self.to_json() == other.to_json()
-        except ValueError:  # keys that JSON cannot hold
+        except ValueError:  # JSON cannot hold some of the keys.
             return self.to_frame().equals(other.to_frame()) and self.summary().equals(
                 other.summary()
             )

@@ -1,4 +1,4 @@
-"""The score of new tests, some of which may be typed as bounds."""
+"""The local FDR of new tests, some of which may be censored, such as "< .05"."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.models.curves import Curve, CurvePerTest
 
-# A bound that the fit did not see is averaged over so many quantiles, for three good digits.
+# A range that the fit did not see is averaged over this many quantiles, for three good digits.
 _QUANTILES = 1000
 
 
 def predict(curve: Curve, tests: Tests) -> Floats:
-    """The score of new tests. A bound gets what it got in the fit, whatever lies beside it."""
+    """Return the (n_tests,) local FDR of new tests.
+
+    A censored value gets the result that the same value got in the fit, or else the mean of the
+    curve over its range. It never depends on the other new tests.
+    """
     if isinstance(curve, CurvePerTest):
         return curve.score(tests)
     score = curve.score(replace(tests, censoring=None))

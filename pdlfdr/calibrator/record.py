@@ -22,7 +22,7 @@ class Record:
     reporting: Reporting
     levels: Levels
     errors: str
-    pi0: str  # the estimator's name
+    pi0: str  # This is the name of the estimator of pi0.
     p_name: Hashable
     groups: Groups
     p_lower: Hashable = None

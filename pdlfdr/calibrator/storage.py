@@ -69,7 +69,10 @@ def dumps(record: Record) -> str:
 
 
 def dump_keys(groups: Groups, name: str, columns: Hashable) -> Json:
-    """What ``predict`` finds its input by. It is read back at once, to be sure that it is exact."""
+    """Encode the keys and columns by which ``predict`` finds its input.
+
+    They are read back at once, to make sure that they are stored exactly.
+    """
     families = groups.families
     try:
         stored = _encode_keys(name, columns, groups.by, groups.dims, families.keys)
@@ -118,7 +121,7 @@ def load_keys(
 
 
 def read(text: str | bytes, kind: str, newest: int, load: Callable[[Json, int], T]) -> T:
-    """What ``load`` makes of a stored model's document and its version. Damage is a ValueError."""
+    """Parse a stored model, and return ``load(document, version)``. Damage is a ValueError."""
     try:
         document = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
         require(document["format"] == f"pdlfdr.{kind}", "format")
@@ -146,18 +149,24 @@ def _load_model(
 ) -> tuple[Curve, tuple[Coding, ...]]:
     codings: tuple[Coding, ...] = ()
     if (stored := document["covariates"]) is not None:
-        codings = tuple(Coding(*codec.decode(one)) for one in stored["codings"])
-        require(bool(codings) and all(one.kind in get_args(Kind) for one in codings), "covariates")
-        require(all(type(one.categories) is tuple for one in codings), "categories")
-        require(len({one.name for one in codings}) == len(codings), "names of the covariates")
-        require(all(len({*one.categories}) == len(one.categories) for one in codings), "categories")
+        codings = tuple(Coding(*codec.decode(coding)) for coding in stored["codings"])
+        require(
+            bool(codings) and all(coding.kind in get_args(Kind) for coding in codings), "covariates"
+        )
+        require(all(type(coding.categories) is tuple for coding in codings), "categories")
+        require(len({coding.name for coding in codings}) == len(codings), "names of the covariates")
+        require(
+            all(len({*coding.categories}) == len(coding.categories) for coding in codings),
+            "categories",
+        )
         stored["n_categories"] = [
-            len(one.categories) if one.kind == "category" else None for one in codings
+            len(coding.categories) if coding.kind == "category" else None for coding in codings
         ]
     if level is None:
         document["band"] = None
     curve = registry.load(document, n_families)
-    if level is not None and curve.band is None:  # version 1 kept none
+    # Version 1 stored no band, so it is computed again.
+    if level is not None and curve.band is None:
         curve = replace(
             curve,
             band=uncertainty.band(
@@ -180,7 +189,8 @@ def _load_record(document: Json) -> Record:
     require(
         all(map(pd.api.types.is_float_dtype, summary.filter(like="cautious").dtypes)), "summary"
     )
-    families.table(summary)  # whose columns must not clash with the keys
+    # This raises an error if a column of the summary has the name of a key.
+    families.table(summary)
 
     reporting = Reporting(**document["scale"])
     levels = Levels(**document["levels"])
