@@ -38,7 +38,8 @@ def compare(
 ) -> Axes:
     """Each candidate's Brier score less that of the best, with two standard errors to either side.
 
-    A filled marker is the best, or as good for all that the data show. A hollow one is worse.
+    A filled marker shows the best candidate, or a candidate that the data cannot tell from the
+    best. A hollow marker shows a candidate that is clearly worse.
 
     Returns
     -------

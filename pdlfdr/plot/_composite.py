@@ -57,13 +57,13 @@ def overview(
     >>> figure = tests.lfdr.plot.overview()
     """
     levels = calls.levels(alpha, 0.05, confidence)
-    own = source.readable_twice(options)
-    if log is not None and own.get("interval") is not None:
-        own["log"] = log
+    plot_options = source.readable_twice(options)
+    if log is not None and plot_options.get("interval") is not None:
+        plot_options["log"] = log
     log = log is None or flag("log", log)
-    p, own, *_ = source.of(data, p, own, confidence)
-    families, found = _fit.load(data, p, own, Drawing(levels), most=_MOST_ROWS)
-    _, tables = _diagram.load(data, p, own, confidence)
+    p, plot_options, *_ = source.of(data, p, plot_options, confidence)
+    families, views = _fit.load(data, p, plot_options, Drawing(levels), most=_MOST_ROWS)
+    _, tables = _diagram.load(data, p, plot_options, confidence)
     is_tall = ax is None and families.n > FEW_PANELS
     if ax is None:
         import matplotlib.pyplot as plt
@@ -80,8 +80,8 @@ def overview(
     for g, title in enumerate(names_of(families)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (
-            _fit.draw_hist(row[0], found[g], log=False),
-            _fit.draw_curve(row[1], found[g], levels, _fit.p_range(found, log), False),
+            _fit.draw_hist(row[0], views[g], log=False),
+            _fit.draw_curve(row[1], views[g], levels, _fit.p_range(views, log), False),
             _diagram.draw_diagram(row[2], tables[g]),
         )
         labels = (

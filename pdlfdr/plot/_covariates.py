@@ -45,11 +45,11 @@ if TYPE_CHECKING:
 
 MOST_COVARIATES = 8
 MOST_FAMILIES = 20
-_MOST_NAMES = 60  # more categories than this are drawn without their names
-_MOST_MARKED = 25  # more values than this are drawn as a bare line
-_COLUMN = 3.2  # the inches that a covariate gets, unless its names need more
-_NAME = 170  # the points at which an upright name is wrapped
-_HEIGHT = 5.6  # in inches, without upright names
+_MOST_NAMES = 60  # More categories than this are drawn without their names.
+_MOST_MARKED = 25  # From this many values on, a line is drawn without markers.
+_COLUMN = 3.2  # A covariate gets this many inches of width, unless its names need more.
+_NAME = 170  # A vertical name is wrapped at this many points.
+_HEIGHT = 5.6  # This is the height in inches, without vertical names.
 
 
 @public(
@@ -146,7 +146,7 @@ def _names(fitted: Summary) -> list[str]:
 def draw_covariates(
     axes: Any, fitted: Summary, which: Sequence[int], alpha: float, truncation: float
 ) -> list[Artist]:
-    """Some of the covariates, each in a column of the two rows of ``axes``."""
+    """Draw the covariates in ``which``, each in one column of the two rows of ``axes``."""
     assert isinstance(fitted.model, Regressions)
     models = [(g, model) for g, model in enumerate(fitted.model.by_family) if model is not None]
     names = _names(fitted)
@@ -156,12 +156,16 @@ def draw_covariates(
         for i, (g, model) in enumerate(models):
             values, x = _along(model, j)
             share, needed = _results(fitted.model, g, x, alpha)
-            if coding.kind == "category":  # the families stand side by side
+            if coding.kind == "category":  # The families are drawn side by side.
                 values = values + 0.6 * (i - (len(models) - 1) / 2) / len(models)
             style = style_of(g) | {"label": names[g]}
             handles[g] = _draw(column[0], coding, values, share, style)
             _draw(column[1], coding, values, needed * truncation, style)
-        _label(column, coding, np.concatenate([[], *(one.terms[j].levels for _, one in models)]))
+        _label(
+            column,
+            coding,
+            np.concatenate([[], *(regression.terms[j].levels for _, regression in models)]),
+        )
     drawn = np.concatenate([[], *(ax.dataLim.intervaly for ax in axes[1])])
     if len(drawn := drawn[np.isfinite(drawn) & (drawn > 0)]):
         for lower in axes[1]:
@@ -174,13 +178,17 @@ def draw_covariates(
 
 
 def _along(model: Regression, j: int) -> tuple[Floats, Floats]:
-    """The values of covariate j, with NaN last if some are missing; and all covariates at each."""
+    """Return the values of covariate j, and a row of all the covariates for each value.
+
+    The last value is NaN if some values are missing. The other covariates are held at typical
+    values.
+    """
     term = model.terms[j]
     values = np.append(term.levels, [np.nan] * term.has_missing)
-    # No category has the code -1, so it has no effect of its own.
+    # No category has the code -1, so that code adds no effect.
     typical = [
-        -1 if one.is_category or not len(one.levels) else np.median(one.levels)
-        for one in model.terms
+        -1 if other.is_category or not len(other.levels) else np.median(other.levels)
+        for other in model.terms
     ]
     x = np.tile(np.array(typical, dtype=float), (len(values), 1))
     x[:, j] = values
@@ -188,14 +196,17 @@ def _along(model: Regression, j: int) -> tuple[Floats, Floats]:
 
 
 def _results(model: Regressions, family: int, x: Floats, alpha: float) -> tuple[Floats, Floats]:
-    """The share of nulls and the p-value needed at each x. Any bounds are two more rows of each."""
+    """Return the share of nulls, and the p-value that a discovery needs, at each row of x.
+
+    Each result has a row for the estimate, and two more rows if there are bounds.
+    """
     shares, curves = model.at_covariates(family, x)
     regression = model.by_family[family]
     assert regression is not None
     nodes = np.log(regression.nodes)
     needed = [
-        [np.interp(alpha, np.maximum.accumulate(curve), nodes, np.nan) for curve in own]
-        for own in curves
+        [np.interp(alpha, np.maximum.accumulate(curve), nodes, np.nan) for curve in curve_set]
+        for curve_set in curves
     ]
     return shares, np.exp(np.maximum(needed, np.log(1e-12)))
 

@@ -46,13 +46,13 @@ if TYPE_CHECKING:
 
 _MARKERS = {"p_value": "s", "q_value": "D"}
 _TOP = 1.3
-# The axis labels, and the place of the legend.
+# These are the axis labels, and the place of the legend.
 DIAGRAM_LABELS: tuple[str, str, Corner] = (
     "Score (square-root scales)",
     "Estimated share of true nulls\n(noise can take it past 1)",
     "lower right",
 )
-# The verdicts as a narrow panel has them.
+# A narrow panel shows these short forms of the verdicts.
 _IN_SHORT = {
     Verdict.NO_ERROR: "no error seen",
     Verdict.LOWER_PI0: "needs π₀ = {implied_pi0:.2f}",
@@ -68,7 +68,7 @@ _IN_FULL = {verdict: verdict.value for verdict in Verdict} | {
     Verdict.OVERCONFIDENT: "overconfident in discoveries",
     Verdict.LOWER_PI0: "needs π₀ = {implied_pi0:.2f}; ours is {pi0:.2f}",
 }
-_MOST_FOR_VERDICTS = 0.4  # the share of a panel's height that they may take
+_MOST_FOR_VERDICTS = 0.4  # The verdicts may take at most this share of a panel's height.
 
 
 @public(
@@ -103,9 +103,9 @@ def reliability(
     >>> tests = pdlfdr.simulate.TwoGroups(pi0=0.7).sample(5000)
     >>> ax = tests.lfdr.plot.reliability(confidence=0.95)
     """
-    families, found = load(data, p, options, confidence)
+    families, diagrams = load(data, p, options, confidence)
     panels = Panels(families, ax)
-    drawn = [draw_diagram(*pair) for pair in zip(panels.axes, found, strict=True)]
+    drawn = [draw_diagram(*pair) for pair in zip(panels.axes, diagrams, strict=True)]
     return panels.finish(drawn[0], *DIAGRAM_LABELS)
 
 
@@ -127,17 +127,17 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
 
     table, measures, _ = diagram
     ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, zorder=1)
-    others = cycle(OTHER_COLOURS)
+    spare_colours = cycle(OTHER_COLOURS)
     handles = list["Artist"]()
     scores = list(table.groupby("score", sort=False))
     labels = [NAMES.get(str(name), str(name)) for name, _ in scores]
     colour = GREY
     for (name, points), label in zip(scores, labels, strict=True):
-        colour = COLOURS.get(str(name)) or next(others)
+        colour = COLOURS.get(str(name)) or next(spare_colours)
         marker = _MARKERS.get(str(name), "o")
         entry = wrapped(label, size_of(ax)[0] / 2, "small") if name not in NAMES else label
         handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=entry))
-        # The bands of several scores would lie on one another, so the last alone gets its own.
+        # The bands of several scores would overlap, so only the last score gets a band.
         has_range = measures is None or name == scores[-1][0]
         _draw_score(ax, points, diagram, colour, marker, label, has_range=has_range)
     if table["null_rate"].isna().all():
@@ -164,7 +164,9 @@ def _draw_score(
     has_range: bool,
 ) -> None:
     smooth = "bandwidth" in points
-    if smooth:  # away from the scores that occur, the smoother only repeats or blends distant ones
+    # Away from the scores that occur, the smoother only repeats or blends distant values, so it is
+    # not drawn there.
+    if smooth:
         x = points["mean_score"]
         points = points.where((points["n"] >= 1) & points["in_range"])
     else:
@@ -186,12 +188,18 @@ def _draw_score(
 
 
 def _state(ax: Axes, measures: pd.DataFrame, labels: list[str]) -> float:
-    """Write each verdict above the data, in bold if it is bad. Gives their share of the height."""
+    """Write each verdict above the data, in bold if it is bad.
+
+    The result is the share of the panel's height that the verdicts take.
+    """
     for form in (_IN_FULL, _IN_SHORT):
         words = [form[row["verdict"]].format(**row) for _, row in measures.iterrows()]
-        longest = [form[Verdict.OVERCONFIDENT]] * len(labels)  # so that all panels agree
-        every = "\n".join(map("{}: {}".format, labels, longest))
-        if (size := fitting_size(ax, every, "x-small", weight="bold")) == font_size("x-small"):
+        # The longest verdict sets the size, so that all panels use the same size.
+        longest = [form[Verdict.OVERCONFIDENT]] * len(labels)
+        widest_text = "\n".join(map("{}: {}".format, labels, longest))
+        if (size := fitting_size(ax, widest_text, "x-small", weight="bold")) == font_size(
+            "x-small"
+        ):
             break
     height = size_of(ax)[1]
     n_lines = len(labels) + 0.4
@@ -211,7 +219,7 @@ def _draw_markers(ax: Axes, points: pd.DataFrame, colour: str, marker: str) -> N
     area = 8 + 80 * n / max(n.sum(), 1)
     high = y > _TOP
     if marker == "D":
-        area *= 0.6  # matplotlib's diamond is larger than its square, and would hide it
+        area *= 0.6  # Matplotlib's diamond is larger than its square, and would hide it.
     style: dict[str, Any] = {
         "color": colour,
         "edgecolors": ax.get_facecolor(),

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INSET = (0.07, 0.64, 0.42, 0.33)
-# The axis labels of the two panels, and the places of their legends.
+# These are the axis labels of the two panels, and the places of their legends.
 ESTIMATE_LABELS = ("Raw estimate", "Shrunken estimate", "upper left")
 FIT_LABELS = ("|z|", "Tests", "upper right")
 
@@ -50,9 +50,10 @@ def effects(
 ) -> Any:
     """Each estimate against its shrunken value, and the fit to the histogram of absolute z.
 
-    A point's distance from the diagonal is its winner's curse. At most 1,500 of each kind are
-    drawn, and far outliers are counted instead. The fitted density should follow the bars. A typed
-    bound is drawn at the bound, so its shrunken value may lie above the diagonal.
+    A point's distance from the diagonal is its winner's curse. At most 1,500 tests with a local
+    false sign rate up to ``alpha`` are drawn, and at most 1,500 others. Far outliers are counted
+    instead. The fitted density should follow the bars. A censored value, such as "p < .001", is
+    drawn at its bound, so its shrunken value may lie above the diagonal.
 
     One family gets two panels, and so does each family if ``ax`` has two Axes for each. Otherwise
     the histogram is an inset.
@@ -72,7 +73,7 @@ def effects(
     backend, call = calls.begin_with_effects(data, p, options, cluster)
     check_count(backend.n_families(call))
     families, views = backend.effect_views(call, Drawing(Levels(alpha)))
-    beside, ax = _split(ax, families.n)
+    histogram_axes, ax = _split(ax, families.n)
     panels = Panels(families, ax, share_y=False, share_x=False)
     handles: list[Artist] = []
     for g, (panel, view) in enumerate(zip(panels.axes, views, strict=True)):
@@ -80,25 +81,25 @@ def effects(
             say_empty(panel, "no tests")
             continue
         handles = draw_estimates(panel, view, alpha)
-        own = beside[g] if beside else panel.inset_axes(_INSET)
-        fitted = draw_fit(own, view)
-        if beside:
-            label_axes(own, *FIT_LABELS[:2])
-            add_legend(own, fitted, loc=FIT_LABELS[2])
+        histogram_ax = histogram_axes[g] if histogram_axes else panel.inset_axes(_INSET)
+        fitted = draw_fit(histogram_ax, view)
+        if histogram_axes:
+            label_axes(histogram_ax, *FIT_LABELS[:2])
+            add_legend(histogram_ax, fitted, loc=FIT_LABELS[2])
         else:
-            own.set_yticks([])
-            own.locator_params(axis="x", nbins=3)
-            own.tick_params(labelsize="xx-small", length=2, pad=1)
-            own.spines[["top", "right", "left"]].set_visible(False)
-            own.patch.set_alpha(0)
+            histogram_ax.set_yticks([])
+            histogram_ax.locator_params(axis="x", nbins=3)
+            histogram_ax.tick_params(labelsize="xx-small", length=2, pad=1)
+            histogram_ax.spines[["top", "right", "left"]].set_visible(False)
+            histogram_ax.patch.set_alpha(0)
             handles += fitted
-    is_lone_inset = not beside and ax is not None
+    is_lone_inset = not histogram_axes and ax is not None
     corner = (0.99, 0.14) if is_lone_inset else ESTIMATE_LABELS[2]
     return panels.finish(handles, *ESTIMATE_LABELS[:2], corner)
 
 
 def _split(ax: GivenAxes, n: int) -> tuple[list[Axes], GivenAxes]:
-    """The Axes of the histograms, if they have their own; and those of the estimates."""
+    """Split the Axes into those for histograms, which may be none, and those for estimates."""
     if ax is None and n == 1:
         import matplotlib.pyplot as plt
 
@@ -114,8 +115,8 @@ def draw_estimates(ax: Axes, view: EffectsView, alpha: float) -> list[Artist]:
     if view.n_left_out:
         counts = f"{view.n_left_out:,} off the scale\n{counts}"
     note(ax, 0.97, 0.03, counts, "small", ha="right")
-    both = np.hstack([view.unsure, view.sure])
-    ends = [both[0].min(), both[0].max()] if both.size else []
+    estimates = np.hstack([view.unsure, view.sure])
+    ends = [estimates[0].min(), estimates[0].max()] if estimates.size else []
     handles: list[Artist] = [
         *ax.plot(ends, ends, color=GREY, linestyle="--", linewidth=1, label="no shrinkage")
     ]
@@ -131,7 +132,7 @@ def draw_estimates(ax: Axes, view: EffectsView, alpha: float) -> list[Artist]:
         ax.locator_params(nbins=5)
     elif ends:
         for which in "xy":
-            log_scale(ax, which, both.min() / 1.1, both.max() * 1.1)
+            log_scale(ax, which, estimates.min() / 1.1, estimates.max() * 1.1)
     return handles
 
 

@@ -88,9 +88,9 @@ def hist(
     bins = None if bins is None else whole("bins", bins, 1, 10_000)
     log = flag("log", log)
     cluster = calls.without_intervals(data, cluster, options, "here without covariates=")
-    families, found = load(data, p, options, Drawing(Levels(), bins), cluster)
+    families, views = load(data, p, options, Drawing(Levels(), bins), cluster)
     panels = Panels(families, ax, share_y=False)
-    drawn = [draw_hist(*pair, log, bins is None) for pair in zip(panels.axes, found, strict=True)]
+    drawn = [draw_hist(*pair, log, bins is None) for pair in zip(panels.axes, views, strict=True)]
     return panels.finish(max(drawn, key=len), *hist_labels(panels.axes))
 
 
@@ -122,11 +122,11 @@ def _as_seen(view: View, x: Floats, density: Floats) -> tuple[Floats, Floats]:
     return grid, height / view.selection.weight(grid, ONLY, view.reporting)
 
 
-def _squeeze(ax: Axes, top: float) -> None:
-    """Linear up to the uniform line and logarithmic above, to show both pi0 and the first bar."""
+def _squeeze(ax: Axes, y_max: float) -> None:
+    """Make the y axis linear up to 1 and logarithmic above, to show both pi0 and the first bar."""
     ax.set_yscale("symlog", linthresh=1, linscale=1.2)
     round_numbers = np.outer(10.0 ** np.arange(12), [1, 3]).ravel()
-    ticks = [0, 0.5, *round_numbers[round_numbers <= top]]
+    ticks = [0, 0.5, *round_numbers[round_numbers <= y_max]]
     ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_yticks([], minor=True)
 
@@ -146,9 +146,9 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
     ax.bar(edges[:-1], height, color="#B8B8B8", **bars)
     tallest = (height + hidden).max()
     squeezed = not log and tallest > _SQUEEZED_ABOVE
-    top = max(tallest, 1) * (4 if log or squeezed else 1.4)
+    y_max = max(tallest, 1) * (4 if log or squeezed else 1.4)
     x, density = _line(view, "density")
-    density = np.minimum(density * view.truncation, 100 * top)
+    density = np.minimum(density * view.truncation, 100 * y_max)
     handles: list[Artist] = []
     if view.ratio > 1:
         added = ax.bar(
@@ -177,29 +177,34 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
     if log:
         ax.set_yscale("log")
     elif squeezed:
-        _squeeze(ax, top)
-    bottom = min(height[height > 0].min(), pi0) / 2 if log else 0
+        _squeeze(ax, y_max)
+    y_min = min(height[height > 0].min(), pi0) / 2 if log else 0
     if by_default and view.top == 1 and not view.reporting.has_absent:
         root_scale(ax, "x")
-    ax.set(xlim=(0, view.top), ylim=(bottom, top))
+    ax.set(xlim=(0, view.top), ylim=(y_min, y_max))
     _draw_marks(ax, view)
     return handles
 
 
 def _draw_marks(ax: Axes, view: View) -> None:
-    """A line where each warning applies, with its name on the side that has more room."""
-    ground = {"facecolor": ax.get_facecolor(), "alpha": 0.8, "linewidth": 0, "pad": 1}
-    for i, (mark, location) in enumerate(view.marks):
+    """Draw a line where each warning applies, with its name on the side that has more room."""
+    background = {"facecolor": ax.get_facecolor(), "alpha": 0.8, "linewidth": 0, "pad": 1}
+    for i, (warning_name, location) in enumerate(view.marks):
         ax.axvline(
-            location, color=WARNING, linewidth=1.2, linestyle="-.", clip_on=False, label=f"_{mark}"
+            location,
+            color=WARNING,
+            linewidth=1.2,
+            linestyle="-.",
+            clip_on=False,
+            label=f"_{warning_name}",
         )
-        across = (ax.transData - ax.transAxes).transform((location, 1))[0]
-        side, shift = ("right", -3) if across > 0.5 else ("left", 3)
-        size = fitting_size(ax, mark, "small", 0.5)
+        relative_x = (ax.transData - ax.transAxes).transform((location, 1))[0]
+        side, shift = ("right", -3) if relative_x > 0.5 else ("left", 3)
+        size = fitting_size(ax, warning_name, "small", 0.5)
         ax.annotate(
-            mark, (location, 0), (shift, 4 + i * LINE_SPACING * size), ha=side, va="bottom",
+            warning_name, (location, 0), (shift, 4 + i * LINE_SPACING * size), ha=side, va="bottom",
             size=size, xycoords=ax.get_xaxis_transform(), textcoords="offset points", color=WARNING,
-            bbox=ground, in_layout=False, **AS_TYPED,
+            bbox=background, in_layout=False, **AS_TYPED,
         )  # fmt: skip
 
 
@@ -239,7 +244,7 @@ def curve(
     log = flag("log", log)
     if confidence is None:
         cluster = calls.without_intervals(data, cluster, options, "without confidence=")
-    families, found = load(
+    families, views = load(
         data,
         p,
         options,
@@ -248,8 +253,8 @@ def curve(
     )
     panels = Panels(families, ax)
     drawn = [
-        draw_curve(panel, view, levels, p_range(found, log), pseudo_labels)
-        for panel, view in zip(panels.axes, found, strict=True)
+        draw_curve(panel, view, levels, p_range(views, log), pseudo_labels)
+        for panel, view in zip(panels.axes, views, strict=True)
     ]
     return panels.finish(max(drawn, key=len), *curve_labels(log))
 
@@ -263,11 +268,11 @@ def curve_labels(log: bool) -> tuple[str, str, Corner]:
     )
 
 
-def p_range(found: list[View], log: bool) -> tuple[float, float]:
-    """The p axis. A logarithmic one starts a little before the curves leave 0."""
-    filled = [view for view in found if view.summary["n_tests"]]
-    top = max((view.top for view in filled), default=1.0)
-    starts = [top / 100]
+def p_range(views: list[View], log: bool) -> tuple[float, float]:
+    """Return the limits of the p axis. A logarithmic axis starts just before the curves rise."""
+    filled = [view for view in views if view.summary["n_tests"]]
+    p_max = max((view.top for view in filled), default=1.0)
+    starts = [p_max / 100]
     for view in filled:
         x = view.observed.x * view.truncation
         smallest = x.take(x.searchsorted(0, "right"), mode="clip")
@@ -281,7 +286,7 @@ def p_range(found: list[View], log: bool) -> tuple[float, float]:
             max(smallest, flat.max() if len(flat) else 0) / 3,
             view.summary["p_threshold"] / 30,
         ]
-    return (min(start for start in starts if start > 1e-300) if log else 0.0), top
+    return (min(start for start in starts if start > 1e-300) if log else 0.0), p_max
 
 
 def draw_curve(
@@ -329,15 +334,15 @@ def draw_curve(
         dots = {"color": GREY, "alpha": 0.4, "linewidths": 0, "zorder": 1}
         handles.append(ax.scatter(x[~high], y[~high], 6, label="pseudo-labels", **dots))  # type: ignore[arg-type]
         ax.scatter(x[high], np.full(high.sum(), _HIGHEST_LABEL), 12, marker="^", **dots)  # type: ignore[arg-type]
-    guide: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
-    handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **guide))
+    dashed: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
+    handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **dashed))
     threshold = view.summary["p_threshold"]
     count = view.summary["n_discoveries"]
-    found = (
+    caption = (
         f"{count:,} {'discovery' if count == 1 else 'discoveries'}" if count else "no discoveries"
     )
-    if not np.isnan(threshold):  # it is missing where all of them were typed as bounds
-        ax.plot([threshold] * 2, [0, levels.alpha], **guide)
-        found += f", p ≤ {rounded_up(threshold)}"
-    note(ax, 0.02, 0.98, found, va="top")
+    if not np.isnan(threshold):  # The threshold is missing if every discovery is a censored value.
+        ax.plot([threshold] * 2, [0, levels.alpha], **dashed)
+        caption += f", p ≤ {rounded_up(threshold)}"
+    note(ax, 0.02, 0.98, caption, va="top")
     return handles

@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 100
 _MOST_COLOURS = 12
-_PANEL = 4.6  # the inches that the estimates get, beside the names and the legend
-_FRAME = 1.2  # the inches above and below them
+_PANEL = 4.6  # The estimates get this many inches of width, apart from the names and the legend.
+_FRAME = 1.2  # The margins above and below the estimates take this many inches in all.
 CAUTIOUS_LABEL = "significant results alone (assumes a local FDR of 100% at the cut-off)"
 _READINGS = ("corrected for selection", CAUTIOUS_LABEL)
 LABELS = {
@@ -83,7 +83,8 @@ def groups(
 
     Families are sorted by that column, but numbers, dates and ordered categories keep their order.
     With two keys, the one with fewer values is the colour. A hollow marker means that ``summary``
-    has notes on that family. Under a selection ratio, the false share has both its readings.
+    has notes on that family. Under a selection ratio, ``fdr_significant`` is drawn twice: corrected
+    for selection, and estimated from the significant results alone.
 
     Returns
     -------
@@ -133,17 +134,17 @@ def groups(
 
 
 class Forest(NamedTuple):
-    """What is drawn. The arrays have an entry for each marker."""
+    """The contents of a forest plot. The arrays have an entry for each marker."""
 
-    ends: Floats  # the estimate, and any bounds
+    ends: Floats  # Each row holds an estimate, and its bounds if it has any.
     y: Floats
     series: Ints
     is_noted: Bools
-    names: list[str]  # of the rows, from the bottom
+    names: list[str]  # These name the plot's rows, from the bottom up.
     font_size: float
-    row_height: float  # in inches
-    labels: list[str]  # of the series
-    hue: str  # what tells the series apart, if there are several
+    row_height: float  # This is in inches.
+    labels: list[str]  # These name the series.
+    hue: str  # This names the key that tells the series apart, if there are several.
     x_label: str
     y_label: str
 
@@ -156,13 +157,13 @@ class Forest(NamedTuple):
         levels: dict[str, Any],
         room: float = 230,
     ) -> Forest:
-        """From a summary and its families' keys. A name is wrapped at ``room`` points."""
+        """Lay out a summary, given its families' keys. Names are wrapped at ``room`` points."""
         keys = table[[]] if keys is None else keys.reset_index(drop=True)
         keys, hue, table = _keys(keys, table, column, has_bounds=bool(levels["confidence"]))
         row, names = _rows(keys, table[column])
         series, labels = (row * 0, [""]) if hue is None else _rows(hue, None)
-        crowd = pd.Series(series).groupby(row).size().max()  # the most families in one row
-        y = row - (series - (len(labels) - 1) / 2) * 0.7 / len(labels) * (crowd > 1)
+        most_per_row = pd.Series(series).groupby(row).size().max()
+        y = row - (series - (len(labels) - 1) / 2) * 0.7 / len(labels) * (most_per_row > 1)
         ends = table.filter(regex=f"^{column}(_lower|_upper)?$").to_numpy(float)
         label = LABELS.get(column, column).format(**levels)
         if ends.shape[1] > 1 and (ends[:, 2] > ends[:, 1]).any():
@@ -170,18 +171,18 @@ class Forest(NamedTuple):
         # Many rows get a smaller font, and are taller than a page only if their names wrap.
         size = font_size("xx-small" if len(names) > 50 else "medium")
         names = [wrapped(name, room, size) for name in names]
-        wanted = inches_for(0.55 + max(n_lines(names), 0.6 * crowd), "medium")
-        least = 0.85 * inches_for(n_lines(names), size)
+        wanted_height = inches_for(0.55 + max(n_lines(names), 0.6 * most_per_row), "medium")
+        least_height = 0.85 * inches_for(n_lines(names), size)
         return cls(
             ends, y, series, table["notes"].to_numpy() != "", names, size,
-            max(min(wanted, (TALLEST - _FRAME) / len(names)), least),
+            max(min(wanted_height, (TALLEST - _FRAME) / len(names)), least_height),
             [wrapped(label, 130, "small") for label in labels],
             "" if hue is None else wrapped(str(hue.columns[0]), 130, "medium"),
             label, ", ".join(map(str, keys.columns)),
         )  # fmt: skip
 
     def size(self, panel: float = _PANEL, *, has_legend: bool = True) -> tuple[float, float]:
-        """That of a figure that holds it all, in inches."""
+        """Return the width and height, in inches, of a figure that holds the whole plot."""
         names = max(width_of(name, self.font_size) for name in self.names) / POINTS_PER_INCH
         height = self.row_height * len(self.names)
         legend = 0.0
@@ -195,9 +196,17 @@ class Forest(NamedTuple):
         edge = 1.2 * np.max(self.ends, where=np.isfinite(self.ends), initial=0)
         handles = []
         for i, label in enumerate(self.labels):
-            own = np.flatnonzero(self.series == i)[np.argsort(self.y[self.series == i])]
+            members = np.flatnonzero(self.series == i)[np.argsort(self.y[self.series == i])]
             handles.append(
-                _draw(ax, self.ends[own], self.y[own], self.is_noted[own], edge, style_of(i), label)
+                _draw(
+                    ax,
+                    self.ends[members],
+                    self.y[members],
+                    self.is_noted[members],
+                    edge,
+                    style_of(i),
+                    label,
+                )
             )
         if self.is_noted.any():
             hollow = "hollow: the checks found something"
@@ -220,7 +229,10 @@ class Forest(NamedTuple):
 def _keys(
     keys: pd.DataFrame, table: pd.DataFrame, column: str, *, has_bounds: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame]:
-    """For each marker: the keys of its row, any of its colour, and its figures."""
+    """Return three tables with a row for each marker: its row's keys, its hue and its figures.
+
+    The hue is the key that sets the marker's colour, and is None if all have one colour.
+    """
     hue = None
     if has_both := column == "fdr_significant" and "cautious_fdr" in table:
         renamed = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
@@ -243,16 +255,18 @@ def _rows(keys: pd.DataFrame, values: Series | None) -> tuple[Ints, list[str]]:
     """Each family's place, from the bottom, and the name of each place."""
     if not keys.shape[1]:
         return np.zeros(len(keys), dtype=np.intp), ["all tests"]
-    found = combine([factorize(name, column, keep_missing=True) for name, column in keys.items()])
-    order = np.arange(found.n)
+    distinct = combine(
+        [factorize(name, column, keep_missing=True) for name, column in keys.items()]
+    )
+    order = np.arange(distinct.n)
     if values is not None and any(map(_has_order, keys.dtypes)):
         order = order[::-1]
     elif values is not None:
         order = np.argsort(
-            values.groupby(found.codes).mean().fillna(-np.inf).to_numpy(), kind="stable"
+            values.groupby(distinct.codes).mean().fillna(-np.inf).to_numpy(), kind="stable"
         )
-    names = names_of(found, named=False)
-    return np.argsort(order)[found.codes], [names[i] for i in order]
+    names = names_of(distinct, named=False)
+    return np.argsort(order)[distinct.codes], [names[i] for i in order]
 
 
 def _has_order(dtype: Any) -> bool:
@@ -264,15 +278,15 @@ def _has_order(dtype: Any) -> bool:
 def _draw(
     ax: Axes, ends: Floats, y: Floats, noted: Bools, edge: float, style: dict[str, Any], name: str
 ) -> Artist:
-    """Each estimate, and any interval. One without an end runs to an arrow at the ``edge``."""
+    """Draw each estimate, and any interval. An unbounded interval ends in an arrow at ``edge``."""
     from matplotlib.lines import Line2D
 
     colour = style["color"]
     marker = style["marker"]
     if ends.shape[1] > 1:
-        endless = np.isinf(ends[:, 2])
-        ax.hlines(y, ends[:, 1], np.where(endless, edge, ends[:, 2]), color=colour)
-        ax.plot(np.full(endless.sum(), edge), y[endless], ">", color=colour)
+        is_unbounded = np.isinf(ends[:, 2])
+        ax.hlines(y, ends[:, 1], np.where(is_unbounded, edge, ends[:, 2]), color=colour)
+        ax.plot(np.full(is_unbounded.sum(), edge), y[is_unbounded], ">", color=colour)
     faces = [ax.get_facecolor() if flagged else colour for flagged in noted]
     ax.scatter(
         ends[:, 0],

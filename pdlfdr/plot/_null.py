@@ -1,4 +1,4 @@
-"""The statistics, against the theoretical null and the one that they give."""
+"""The histogram of the test statistics, with the theoretical null and the fitted null."""
 
 from __future__ import annotations
 
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CONTROLS = "#009E73"
-_FEWEST_OF_ONE_SIGN = 20  # fewer statistics may share a sign by chance
-_STRAYS = 0.01  # the share of the other sign that a list of absolute values may have by mistake
+_FEWEST_OF_ONE_SIGN = 20  # Fewer statistics than this may all have one sign by chance.
+_STRAYS = 0.01  # A list of absolute values may have this share of the other sign by mistake.
 
 
 @public(
@@ -58,13 +58,13 @@ def null(
     >>> ax = genes.lfdr.plot.null(z="z")
     """
     bins = whole("bins", bins, 1, 10_000)
-    backend, call, how = calls.begin_with_statistics(data, options, fitted=True)
+    backend, call, conversion = calls.begin_with_statistics(data, options, fitted=True)
     check_count(backend.n_families(call))
-    found = backend.null(call, how)
-    panels = Panels(found.families, ax, share_y=False)
-    report(found, strict=False)
-    edges = bar_edges(found, bins)
-    drawn = [draw_null(panel, found, g, edges) for g, panel in enumerate(panels.axes)]
+    nulls = backend.null(call, conversion)
+    panels = Panels(nulls.families, ax, share_y=False)
+    report(nulls, strict=False)
+    edges = bar_edges(nulls, bins)
+    drawn = [draw_null(panel, nulls, g, edges) for g, panel in enumerate(panels.axes)]
     return panels.finish(max(drawn, key=len), *null_labels(edges))
 
 
@@ -73,18 +73,18 @@ def null_labels(edges: Floats) -> tuple[str, str, str]:
     return "z" if edges[0] else "|z|", "Density", "upper right" if edges[-1] else "center left"
 
 
-def bar_edges(found: Nulls, bins: int) -> Floats:
-    """The centre is what matters, so a few huge effects do not set the range."""
-    low, high = (found.statistics.quantile(share) for share in (0.005, 0.995))
-    sides = _sides(found)[found.statistics.tests.m > 0]
+def bar_edges(nulls: Nulls, bins: int) -> Floats:
+    """Return the edges of the bars. A few huge effects do not stretch their range."""
+    low, high = (nulls.statistics.quantile(share) for share in (0.005, 0.995))
+    sides = _sides(nulls)[nulls.statistics.tests.m > 0]
     start = 0 if len(sides) and (sides > 0).all() else np.clip(low.min() - 0.5, -10, -4)
     end = 0 if len(sides) and (sides < 0).all() else np.clip(high.max() + 0.5, 4, 10)
     return np.linspace(start, end, bins + 1)
 
 
-def _sides(found: Nulls) -> Floats:
+def _sides(nulls: Nulls) -> Floats:
     """For each family, 1 or -1 if its statistics have that sign alone, and otherwise 0."""
-    statistics = found.statistics
+    statistics = nulls.statistics
     m = statistics.tests.m
     below, up_to = statistics.count(np.array([[-1e-12, 1e-12]])).T
     is_clear = m >= _FEWEST_OF_ONE_SIGN
@@ -95,15 +95,15 @@ def _bell(z: Floats, mean: float, sd: float) -> Floats:
     return np.asarray(np.exp(-0.5 * ((z - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)))
 
 
-def draw_null(ax: Axes, found: Nulls, g: int, edges: Floats) -> list[Artist]:
-    statistics = found.statistics
-    fitted = found.null
+def draw_null(ax: Axes, nulls: Nulls, g: int, edges: Floats) -> list[Artist]:
+    statistics = nulls.statistics
+    fitted = nulls.null
     width = np.diff(edges)
     if not (m := statistics.tests.m[g]):
         say_empty(ax, "no tests")
         return []
     height = np.diff(statistics.count(edges[None])[g]) / m / width
-    side = _sides(found)[g]
+    side = _sides(nulls)[g]
     ax.bar(edges[:-1], height, width, align="edge", color="#CFCFCF", edgecolor="white", lw=0.3)
     z = np.linspace(edges[0], edges[-1], 400)
     share = np.fmin(fitted.share[g], 1)

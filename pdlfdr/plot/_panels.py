@@ -36,11 +36,12 @@ if TYPE_CHECKING:
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
 MOST_PANELS = 36
-# After Okabe and Ito's colours, which are told apart with any common kind of colour blindness. The
-# first two are lightened, so that all three differ in greyscale too.
+# These follow Okabe and Ito's colours, which can be told apart with any common kind of colour
+# blindness. The first two are lightened, so that all three differ in greyscale too.
 COLOURS = {"p_value": "#F2B93B", "q_value": "#35B18B", "local_fdr": "#0072B2"}
 OTHER_COLOURS = ("#D55E00", "#CC79A7", "#56B4E9", "#8C6D31")
-# The largest default figure, in inches: a page, or a screen. Long names can make it taller.
+# A default figure is at most this large, in inches, to fit a page or a screen. Long names can make
+# it taller.
 WIDEST = 13.0
 TALLEST = 10.5
 ONE_PANEL = (5.6, 4.4)
@@ -50,8 +51,9 @@ WARNING = "#C8437F"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
 # A square-root axis shorter than so many points has no room for a tick at .01.
 _SHORT_AXIS = 110
-_GAP = 12  # in points, between the text of one panel and the next
-FEW_PANELS = 4  # more are small, share their labels, and are spaced by ``arrange``
+_GAP = 12  # This many points separate the text of one panel from the next.
+# With more panels than this, they are small, share their labels, and are spaced by ``arrange``.
+FEW_PANELS = 4
 
 
 def style_of(i: int) -> dict[str, Any]:
@@ -105,7 +107,8 @@ def root_scale(ax: Axes, which: str) -> None:
 def log_scale(ax: Axes, which: str, low: float, high: float) -> None:
     """A logarithmic axis, with as many round ticks as have room, written as plain numbers."""
     powers = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
-    decade = size_of(ax)["xy".index(which)] / np.log10(high / low)  # in points
+    # This is the length of a decade, in points.
+    decade = size_of(ax)["xy".index(which)] / np.log10(high / low)
     widest = max(width_of(f"{10**power:g}", "medium") for power in powers[[0, -1]])
     needed = 1.2 * (widest if which == "x" else font_size("medium"))
     # The closest ticks of each set lie 0.18, 0.3 and 0.48 of a decade apart.
@@ -123,13 +126,16 @@ def log_scale(ax: Axes, which: str, low: float, high: float) -> None:
 
 
 def _has_scale(ax: Axes, which: str, scale: str, ticks: ArrayLike) -> bool:
-    """A panel that shares its axis has it already, and setting it again would visit them all."""
+    """Tell whether the axis has this scale and these ticks already, as a shared axis may.
+
+    Setting them again would be slow, since it updates every panel that shares the axis.
+    """
     axis = getattr(ax, f"{which}axis")
     return axis.get_scale() == scale and np.array_equal(axis.get_majorticklocs(), ticks)
 
 
 def set_limits(ax: Axes, which: str, low: float, high: float) -> None:
-    """Unless a panel that shares the axis has set them."""
+    """Set the limits of an axis, unless a panel that shares the axis has set them already."""
     is_set = not getattr(ax, f"get_autoscale{which}_on")()
     if not (is_set and getattr(ax, f"get_{which}lim")() == (low, high)):
         getattr(ax, f"set_{which}lim")(low, high)
@@ -171,7 +177,7 @@ def _margins(ax: Axes) -> tuple[float, float, float]:
     if y.get_visible():
         labels = ax.yaxis.get_major_formatter().format_ticks(list(ax.yaxis.get_majorticklocs()))
         size = y.get_fontsize()
-        widths = (3 * float(size) if "$" in one else width_of(one, size) for one in labels)
+        widths = (3 * float(size) if "$" in label else width_of(label, size) for label in labels)
         beside += max(widths, default=0) + _GAP / 3
     if x.get_visible():
         has_offset = bool(ax.xaxis.get_offset_text().get_text())
@@ -179,11 +185,11 @@ def _margins(ax: Axes) -> tuple[float, float, float]:
     return beside, height(ax.title), below
 
 
-def date_ticks(ax: Axes, most: int) -> None:
+def date_ticks(ax: Axes, n_ticks: int) -> None:
     """Short labels for a few dates on the x axis."""
     from matplotlib import dates
 
-    locator = dates.AutoDateLocator(minticks=2, maxticks=most + 2)  # type: ignore[no-untyped-call]
+    locator = dates.AutoDateLocator(minticks=2, maxticks=n_ticks + 2)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, usetex=False))  # type: ignore[no-untyped-call]
 
@@ -224,7 +230,8 @@ class Panels:
             if n > 1:
                 width = min(3.2 * columns + 0.6, WIDEST)
                 height = min(2.5 * rows + 1.1, TALLEST)
-            room = ((width - 0.4) / columns - 0.45) * POINTS_PER_INCH  # less the axes' labels
+            # The axes' labels take some of the width.
+            room = ((width - 0.4) / columns - 0.45) * POINTS_PER_INCH
             names = [wrapped(name, room, size) for name in names]
             height += rows * inches_for(n_lines(names) - 1, size)
             self._figure, grid = plt.subplots(
@@ -269,5 +276,5 @@ class Panels:
         self._figure.supxlabel(x, y=_GAP / 3 / height, fontsize="medium", **AS_TYPED)
         self._figure.supylabel(y, x=_GAP / 3 / width, fontsize="medium", **AS_TYPED)
         line = LINE_SPACING * font_size("medium")
-        top = (legend_rows + 0.3) * line * bool(legend_rows)
-        arrange(self.axes, self._columns, line, top, line * n_lines([x]))
+        legend_height = (legend_rows + 0.3) * line * bool(legend_rows)
+        arrange(self.axes, self._columns, line, legend_height, line * n_lines([x]))

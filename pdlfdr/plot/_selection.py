@@ -1,4 +1,4 @@
-"""The histogram of |z|, the fit of its selection, and what that fit says was left out."""
+"""The histogram of |z|, the fitted selection model, and the tests that went unreported."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def labels(is_weighted: bool) -> tuple[str, str, str]:
-    """Those of the axes, and a place for the legend."""
+    """Return the axis labels, and a place for the legend."""
     return "|z|", f"{'Effective tests' if is_weighted else 'Tests'} per unit of z", "center right"
 
 
@@ -39,8 +39,8 @@ def selection(
 
     The solid line should follow the bars. The dashed line is the same fit before selection, and the
     area between the two holds the tests that the fit says were left out. The bars are the bins of
-    the fit: they include the rows typed as bounds, and heaps from rounded ratios are spread out.
-    They end where the p-values were printed with too few digits to be used.
+    the fit: they include the censored values, and heaps from rounded ratios are spread
+    out. They end where the p-values were printed with too few digits to be used.
 
     Returns
     -------
@@ -62,21 +62,34 @@ def selection(
 
 
 def draw_selection(ax: Axes, view: View) -> list[Artist]:
-    if (own := view.z_histogram) is None:
+    if (histogram := view.z_histogram) is None:
         say_empty(ax, "too few exact p-values\non one side of the threshold")
         return []
     colour = COLOURS["local_fdr"]
     bars = ax.bar(
-        own.edges[:-1], own.seen, np.diff(own.edges), align="edge", color="#B8B8B8",
-        edgecolor=ax.get_facecolor(), lw=0.4, label="reported",
+        histogram.edges[:-1], histogram.seen, np.diff(histogram.edges), align="edge",
+        color="#B8B8B8", edgecolor=ax.get_facecolor(), lw=0.4, label="reported",
     )  # fmt: skip
     left_out = ax.fill_between(
-        own.z, own.reported, own.run, color="#56B4E9", alpha=0.3, lw=0, label="left out"
+        histogram.z,
+        histogram.reported,
+        histogram.run,
+        color="#56B4E9",
+        alpha=0.3,
+        lw=0,
+        label="left out",
     )
     handles: list[Any] = [
         bars,
-        *ax.plot(own.z, own.reported, color=colour, label="fit"),
-        *ax.plot(own.z, own.run, color=colour, linestyle="--", lw=1, label="fit before selection"),
+        *ax.plot(histogram.z, histogram.reported, color=colour, label="fit"),
+        *ax.plot(
+            histogram.z,
+            histogram.run,
+            color=colour,
+            linestyle="--",
+            lw=1,
+            label="fit before selection",
+        ),
         left_out,
     ]
     threshold = view.reporting.selection_at or 1.0
@@ -87,6 +100,6 @@ def draw_selection(ax: Axes, view: View) -> list[Artist]:
     if row["selection_ratio_upper"] > row["selection_ratio_lower"]:
         figures += f" ({row['selection_ratio_lower']:.1f} to {row['selection_ratio_upper']:.1f})"
     note(ax, 0.97, 0.97, figures, "small", va="top", ha="right")
-    ax.set_ylim(0, 1.15 * max(own.run.max(), np.nanmax(own.seen)))
+    ax.set_ylim(0, 1.15 * max(histogram.run.max(), np.nanmax(histogram.seen)))
     ax.set_xlim(0, float(z_score(threshold)) + 2.3)
     return handles

@@ -89,14 +89,14 @@ def ratio_labels(significance: float) -> tuple[str, str, str]:
 
 
 def draw_ratios(
-    axes: Sequence[Axes], found: AcrossRatios, confidence: float | None
+    axes: Sequence[Axes], across_ratios: AcrossRatios, confidence: float | None
 ) -> list[Artist]:
-    """A panel for each family, all on the same scales."""
-    chosen, table = found
+    """Draw a panel for each family, all on the same scales."""
+    chosen, table = across_ratios
     ratios = np.append(table["selection_ratio"], chosen["selection_ratio"])
     ends = (0.9 * np.nanmin(ratios), 1.1 * np.nanmax(ratios))
     drawn = [
-        _draw(panel, found.of_family(g).table, chosen.iloc[g], ends, confidence)
+        _draw(panel, across_ratios.of_family(g).table, chosen.iloc[g], ends, confidence)
         for g, panel in enumerate(axes)
     ]
     shares = np.append(table.filter(like="fdr_significant"), chosen.filter(like="cautious_fdr"))

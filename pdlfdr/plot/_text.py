@@ -17,15 +17,16 @@ if TYPE_CHECKING:
     from matplotlib.font_manager import FontProperties
     from matplotlib.text import Text
 
-# A legend's location, or the point at which its lower right corner lies.
+# This is a legend's named location, or the point at which its lower right corner lies.
 Corner: TypeAlias = str | tuple[float, float]
 
-# No text is read as mathematics or TeX: users' may hold any sign, and ours holds π, ≤ and %.
+# No text is parsed as mathematics or TeX, because a user's labels may hold any character, and the
+# library's labels hold π, ≤ and %.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
-LINE_SPACING = 1.3  # the height of a line, in font sizes
+LINE_SPACING = 1.3  # This is the height of a line, in font sizes.
 POINTS_PER_INCH = 72
-_FILLED = 0.92  # the share of a panel's width that a note may take
-_MEASURED_AT = 100  # the font size at which letters are measured, which changes the rounding alone
+_FILLED = 0.92  # A note may take this share of a panel's width.
+_MEASURED_AT = 100  # Letters are measured at this font size, which affects only the rounding.
 
 
 def font_size(size: str | float) -> float:
@@ -37,14 +38,15 @@ def font_size(size: str | float) -> float:
 
 @functools.lru_cache(maxsize=4096)
 def _letter_width(letter: str, font: FontProperties) -> float:
-    """In font sizes. A letter that the font lacks is taken to be square."""
+    """Return a letter's width in font sizes. A letter that the font lacks counts as square."""
     from matplotlib.font_manager import findfont, get_font
 
     face = get_font(findfont(font))
     if not face.get_char_index(ord(letter)):
         return 1.0
     face.set_size(_MEASURED_AT, POINTS_PER_INCH)
-    pixels = face.load_char(ord(letter)).linearHoriAdvance / 2**16  # FreeType's fixed point
+    # FreeType gives the width in fixed point, with 16 fractional bits.
+    pixels = face.load_char(ord(letter)).linearHoriAdvance / 2**16
     return float(pixels / _MEASURED_AT)
 
 
@@ -58,7 +60,7 @@ def width_of(text: str, size: str | float, weight: str = "normal") -> float:
 
 
 def wrapped(text: str, width: float, size: str | float) -> str:
-    """The text in lines of at most so many points."""
+    """Wrap the text into lines that are at most ``width`` points wide."""
     lines = text
     letters = len(text)
     while (taken := width_of(lines, size)) > width and letters > 1:
@@ -73,7 +75,7 @@ def n_lines(texts: Sequence[str]) -> int:
 
 
 def inches_for(lines: float, size: str | float) -> float:
-    """The height of so many lines."""
+    """Return the height of this many lines, in inches."""
     return lines * LINE_SPACING * font_size(size) / POINTS_PER_INCH
 
 
@@ -90,7 +92,7 @@ def fitting_size(ax: Axes, text: str, size: str, share: float = 1, weight: str =
 
 
 def note(ax: Axes, x: float, y: float, text: str, size: str = "x-small", **style: Any) -> Text:
-    """Text at a place in the panel, which it does not leave."""
+    """Write text at a place in the panel, in a font small enough to stay inside it."""
     share = {"left": 1 - x, "right": x, "center": 2 * min(x, 1 - x)}[style.get("ha", "left")]
     fitted = fitting_size(ax, text, size, share)
     return ax.text(

@@ -61,30 +61,32 @@ def trend(
     from matplotlib.lines import Line2D
 
     question = between_families.question_of(column, significance, confidence)
-    found = between_families.course(data, over, p, question, cluster, options, check_count)
+    result = between_families.course(data, over, p, question, cluster, options, check_count)
     z = critical_z(question.confidence)
     slopes = [
         "too few tests"
         if np.isnan(row["slope"])
         else f"{row['slope']:+.2g} ({row['slope_lower']:+.2g} to {row['slope_upper']:+.2g})"
-        for _, row in found.table.iterrows()
+        for _, row in result.table.iterrows()
     ]
-    title = f"Slope{' per year' * found.is_date} ({100 * question.confidence:g}% interval)"
-    x = wrapped(str(found.name), 330, "medium")
+    title = f"Slope{' per year' * result.is_date} ({100 * question.confidence:g}% interval)"
+    x = wrapped(str(result.name), 330, "medium")
     y = wrapped(_LABELS[column].format(significance=significance), 240, "medium")
-    top = np.nanmax(found.estimates.value + z * np.sqrt(found.estimates.variance), initial=0) or 1
-    if found.families.n > _MOST_TOGETHER:
-        panels = Panels(found.families, ax)
+    y_max = (
+        np.nanmax(result.estimates.value + z * np.sqrt(result.estimates.variance), initial=0) or 1
+    )
+    if result.families.n > _MOST_TOGETHER:
+        panels = Panels(result.families, ax)
         for g, panel in enumerate(panels.axes):
-            _draw(panel, found, g, z, style_of(0))
+            _draw(panel, result, g, z, style_of(0))
             note(panel, 0.03, 0.97, slopes[g].replace(" (", "\n("), va="top")
-            _scale(panel, found, 3)
-            panel.set_ylim(0, 1.3 * top)
+            _scale(panel, result, 3)
+            panel.set_ylim(0, 1.3 * y_max)
         line = Line2D([], [], color=style_of(0)["color"], label=f"{title}, as in each panel")
         return panels.finish([line], x, y, "best")
     labels = [
         f"{wrapped(name, 160, 'small')}\n{slope}".strip()
-        for name, slope in zip(names_of(found.families), slopes, strict=True)
+        for name, slope in zip(names_of(result.families), slopes, strict=True)
     ]
     if ax is None:
         import matplotlib.pyplot as plt
@@ -93,10 +95,10 @@ def trend(
         ax = plt.subplots(figsize=(8.5, max(height, 4.4)), layout="constrained")[1]
     (ax,) = given_axes(ax, 1)
     for g in range(len(labels)):
-        _draw(ax, found, g, z, style_of(g))
-    if np.isnan(found.estimates.value).all():
+        _draw(ax, result, g, z, style_of(g))
+    if np.isnan(result.estimates.value).all():
         say_empty(ax, "too few tests")
-    _scale(ax, found, 7)
+    _scale(ax, result, 7)
     handles = [Line2D([], [], label=label, **style_of(g)) for g, label in enumerate(labels)]
     add_legend(ax, handles, title, loc="upper left", bbox_to_anchor=(1, 1))
     label_axes(ax, x, y)
@@ -104,28 +106,30 @@ def trend(
     return ax
 
 
-def _draw(ax: Axes, found: TrendResult, g: int, z: float, style: dict[str, Any]) -> None:
-    estimates = found.estimates
-    own = (found.family == g) & ~np.isnan(estimates.value)
-    time = found.time[own]
-    y = estimates.value[own]
-    x = (time * YEAR).astype("datetime64[s]") if found.is_date else time
-    margin = z * np.sqrt(estimates.variance[own])
+def _draw(ax: Axes, result: TrendResult, g: int, z: float, style: dict[str, Any]) -> None:
+    estimates = result.estimates
+    is_drawn = (result.family == g) & ~np.isnan(estimates.value)
+    time = result.time[is_drawn]
+    y = estimates.value[is_drawn]
+    x = (time * YEAR).astype("datetime64[s]") if result.is_date else time
+    margin = z * np.sqrt(estimates.variance[is_drawn])
     ax.errorbar(x, y, margin, fmt=style["marker"], color=style["color"], alpha=0.5, lw=1, ms=5)
-    if not np.isnan(slope := found.table["slope"].iloc[g]):
-        middle, level = (np.average(v, weights=estimates.size[own]) for v in (time, y))
+    if not np.isnan(slope := result.table["slope"].iloc[g]):
+        middle, level = (
+            np.average(values, weights=estimates.size[is_drawn]) for values in (time, y)
+        )
         line = level + slope * (time - middle)
         ax.plot(x, line, color=style["color"], linestyle=style["linestyle"])
 
 
-def _scale(ax: Axes, found: TrendResult, most: int) -> None:
-    """So few ticks that their labels stay apart."""
+def _scale(ax: Axes, result: TrendResult, max_ticks: int) -> None:
+    """Put few enough ticks on the time axis that their labels do not overlap."""
     from matplotlib.ticker import MaxNLocator
 
-    if not len(time := found.time[~np.isnan(found.estimates.value)]):
+    if not len(time := result.time[~np.isnan(result.estimates.value)]):
         return
-    if found.is_date:
-        date_ticks(ax, most)
+    if result.is_date:
+        date_ticks(ax, max_ticks)
     else:
         is_long = bool(np.ptp(time) >= 2)
-        ax.xaxis.set_major_locator(MaxNLocator(most, integer=is_long, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(max_ticks, integer=is_long, steps=[1, 2, 5, 10]))
