@@ -1,4 +1,4 @@
-"""Checks of single options. Each takes the option's name, and gives its value or says why not."""
+"""Checks of single options. Each returns the value, or raises an error that names the option."""
 
 from __future__ import annotations
 

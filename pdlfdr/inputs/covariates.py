@@ -25,8 +25,9 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("datetime64", "datetime", "date", "period"), "date"),
     **dict.fromkeys(("timedelta64", "timedelta"), "duration"),
 }
-# Text counts as numbers or dates if more than so many distinct entries look like those, and this
-# share of them. Fewer may well be labels, and lose little as categories. Both are round figures.
+# Text counts as numbers or dates if over _MANY of its distinct entries look like them, and also
+# over the share _NEARLY_ALL. Fewer entries may well be labels, and lose little as categories. Both
+# are round figures.
 _MANY = 20
 _NEARLY_ALL = 0.8
 _WHOLE = re.compile(r"[0-9]+")
@@ -38,8 +39,10 @@ _DATE = re.compile(
     r"(?:[0-9]{1,2}, )?(?:19|20)[0-9]{2}\b",
     re.IGNORECASE,
 )
-_CODE = re.compile(r"[0-9]+\.[0-9]{1,2}(?:\.[0-9]+)+")  # such as an enzyme's, "2.4.1.5"
-# Whole numbers with a few words among them, as chromosomes are, are labels up to so many.
+# This matches codes with several points, such as the enzyme number "2.4.1.5".
+_CODE = re.compile(r"[0-9]+\.[0-9]{1,2}(?:\.[0-9]+)+")
+# A column of integers with a few words among them, such as chromosomes 1 to 22, X and Y, holds
+# labels if it has at most this many distinct entries.
 _MOST_LABELS = 50
 _OR_LABELS = '. For labels, use .astype("category")'
 
@@ -58,13 +61,17 @@ class Coding(NamedTuple):
             return cls(name, kind)
         try:
             distinct = pd.factorize(column, sort=True)[1]
-        except TypeError:  # values that cannot be compared are put in the order of their text
+        except TypeError:  # Values that cannot be compared are put in the order of their text.
             distinct = sorted(pd.factorize(column)[1], key=repr)  # type: ignore[assignment]
         categories = tuple(pd.Series(distinct).tolist())
         is_text = not isinstance(values.dtype, pd.CategoricalDtype) and len(categories) > _MANY
-        whole = sum(isinstance(one, str) and bool(_WHOLE.fullmatch(one)) for one in categories)
-        is_text &= 2 * len(categories) <= len(values)  # identifiers are refused later
-        if is_text and whole > _NEARLY_ALL * len(categories):
+        n_integers = sum(
+            isinstance(category, str) and bool(_WHOLE.fullmatch(category))
+            for category in categories
+        )
+        # A column of identifiers needs no warning here, since it is refused later.
+        is_text &= 2 * len(categories) <= len(values)
+        if is_text and n_integers > _NEARLY_ALL * len(categories):
             advice = Advice(
                 f"The covariate {show(name)} holds whole numbers as text.",
                 f"They are taken as {len(categories):,} categories with no order.",
@@ -79,13 +86,15 @@ class Coding(NamedTuple):
     def read(
         self, column: Vector, labels: entries.RowLabels, errors: str, argument: str = "covariates"
     ) -> Floats:
-        """NaN for a missing value; -1 for a category that is not among the known ones."""
+        """Return the column as numbers: NaN for a missing value, and -1 for an unknown category."""
         values = pd.Series(column, copy=False)
         kind = _kind(values, self.name)
         if self.kind == "category":
             codes, distinct = pd.factorize(values)
             known = {category: i for i, category in enumerate(self.categories)}
-            return np.array([*(known.get(one, -1.0) for one in distinct.tolist()), np.nan])[codes]
+            return np.array([*(known.get(value, -1.0) for value in distinct.tolist()), np.nan])[
+                codes
+            ]
         if values.isna().all():
             return np.full(len(values), np.nan)
         if kind != self.kind and not (kind == "category" and values.dtype.kind in "OUT"):
@@ -104,8 +113,8 @@ class Coding(NamedTuple):
         problem = f"{show(self.name)} must be a {self.kind}, as a date type or as 2024-03-15"
         problem += f" (see pd.to_datetime){_OR_LABELS}."
         is_other_form = any(_looks_like(item) == "date" for item in values[bad][:1000])
-        way_out = None if is_other_form and errors != "coerce" else errors
-        entries.refuse(bad, column, labels, argument, problem, way_out)
+        policy = None if is_other_form and errors != "coerce" else errors
+        entries.refuse(bad, column, labels, argument, problem, policy)
         return seconds
 
 
@@ -118,7 +127,8 @@ def _looks_like(item: object) -> Kind:
         if _DATE.match(item):
             return "date"
         return "number" if _NUMERIC.fullmatch(item) and not _CODE.fullmatch(item) else "category"
-    if hasattr(item, "toordinal"):  # Python's dates, and those of model calendars
+    # Python's dates have this method, and so do the dates of climate models' calendars.
+    if hasattr(item, "toordinal"):
         return "date"
     return (
         "number" if isinstance(item, Real | Decimal) and not isinstance(item, bool) else "category"
@@ -126,7 +136,11 @@ def _looks_like(item: object) -> Kind:
 
 
 def _kind(values: Series, name: Hashable) -> Kind:
-    """A column of objects or text is what nearly all of its many distinct entries look like."""
+    """Decide whether a column holds numbers, dates, durations or categories.
+
+    If its type does not tell, it is of the kind that nearly all its distinct entries look like,
+    provided that they are many. Otherwise it holds categories.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "category"
     if (kind := _KINDS.get(pd.api.types.infer_dtype(values, skipna=True))) is not None:
@@ -141,8 +155,8 @@ def _kind(values: Series, name: Hashable) -> Kind:
     if all(isinstance(item, str) and _WHOLE.fullmatch(item) for item in values.dropna().unique()):
         return "category"
     numeric = [item for item in distinct if _looks_like(item) == "number"]
-    is_whole = all(isinstance(item, str) and _WHOLE.fullmatch(item) for item in numeric)
-    if numeric and is_whole and len(numeric) < len(distinct) <= _MOST_LABELS:
+    are_integers = all(isinstance(item, str) and _WHOLE.fullmatch(item) for item in numeric)
+    if numeric and are_integers and len(numeric) < len(distinct) <= _MOST_LABELS:
         return "category"
     kind, count = (
         Counter(map(_looks_like, distinct)).most_common(1)[0] if distinct else ("number", 0)
@@ -152,7 +166,7 @@ def _kind(values: Series, name: Hashable) -> Kind:
 
 
 def _since_1970(item: Any) -> float:
-    """In the date's own calendar, and for any year."""
+    """Return the seconds since 1970 in the date's own calendar, for any year."""
     if not hasattr(item, "toordinal"):
         return np.nan
     clock = dict.fromkeys(("hour", "minute", "second", "microsecond") * hasattr(item, "hour"), 0)
@@ -167,16 +181,19 @@ def _seconds(values: Series, kind: Kind) -> Floats:
         values = values.dt.start_time
     values = values.astype(object) if isinstance(values.dtype, pd.ArrowDtype) else values
     is_object = values.dtype == object
-    # cftime's dates, and in pandas 2 those before 1677, do not convert.
-    usual = (
+    # The dates of cftime cannot be converted by pandas, nor in pandas 2 can dates before 1677. They
+    # are computed one by one below.
+    convertible = (
         values.where(values.map(lambda item: not hasattr(item, "calendar")))
         if is_object
         else values
     )
-    times = pd.DatetimeIndex(pd.to_datetime(usual, utc=True, errors="coerce", format="ISO8601"))
+    times = pd.DatetimeIndex(
+        pd.to_datetime(convertible, utc=True, errors="coerce", format="ISO8601")
+    )
     seconds = np.array(
         (times.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     )
-    rest = np.flatnonzero(np.isnan(seconds) & values.notna().to_numpy())
-    seconds[rest] = [_since_1970(item) for item in values.iloc[rest]]
+    unconverted = np.flatnonzero(np.isnan(seconds) & values.notna().to_numpy())
+    seconds[unconverted] = [_since_1970(item) for item in values.iloc[unconverted]]
     return seconds

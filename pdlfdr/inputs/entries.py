@@ -1,8 +1,9 @@
 """Read a column of any type as numbers, and report the entries that cannot be used.
 
-Text is read in bulk where it can be. With every digit made the same, a column has few distinct
-*shapes*. The grammar reads one entry of each shape, and where that is a plain number behind a plain
-label, the rest need only ``float``.
+Parsing text entry by entry is slow, so it is read in bulk where possible. If every digit is
+replaced by the same digit, a column has few distinct *shapes*. The grammar of ``text.py`` parses
+each shape once. Where a shape is a simple number after a simple prefix, such as "p < .222", its
+entries need only ``float``.
 """
 
 from __future__ import annotations
@@ -27,27 +28,27 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 RowLabels: TypeAlias = Callable[[Ints], Sequence[Hashable]]
 Parser: TypeAlias = Callable[[str], tuple[Relation, float]]
 
-# Round figures that change only the time.
-_N_PROBED = 2000  # about so many entries are sampled to see whether a column repeats itself
-_MIN_PROBED_ROWS = 5000  # in a column that is longer than this
-_MOSTLY_DISTINCT = 0.9  # above this share of distinct entries, factorising saves nothing
-_MIN_BULK = 100  # no more texts than this are read one by one
-# The bad entries from which an error message picks its examples. A round figure.
+# These are round figures, which affect only the speed.
+_N_PROBED = 2000  # About this many entries are sampled to see whether a column repeats its values.
+_MIN_PROBED_ROWS = 5000  # Only a column that is longer than this is sampled.
+_MOSTLY_DISTINCT = 0.9  # Above this share of distinct entries, factorising saves no time.
+_MIN_BULK = 100  # Up to this many texts are read one by one.
+# An error message picks its examples from this many of the bad entries. It is a round figure.
 _MAX_EXAMINED = 10_000
 # errors="coerce" is not advised where it would drop more than this share of the entries.
 _MOST_DROPPED = 0.8
 
-# The spellings of yes, no and missing.
+# These are the spellings of yes, no and missing.
 _FLAGS = {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0, "": nan}
-_SAME_DIGIT = bytes.maketrans(b"0123456789", b"2222222222")  # turns a text into its shape
-# The shapes that can be read in bulk, such as "p < .222*".
+_SAME_DIGIT = bytes.maketrans(b"0123456789", b"2222222222")  # This turns a text into its shape.
+# This matches the shapes that can be read in bulk, such as "p < .222*".
 _SIMPLE = re.compile(rb"[pP ]*[=<>]* *-?(?:2+(?:[.,]2+)?|[.,]2+)(?:[eE][+-]?2+)?[* ]*")
-_DECORATION = b"pP=<>* "  # what is stripped from those to leave the number
-_POINT = bytes.maketrans(b",", b".")  # reads a decimal comma as a point
+_DECORATION = b"pP=<>* "  # These characters are stripped from such an entry to leave its number.
+_POINT = bytes.maketrans(b",", b".")  # This turns a decimal comma into a point.
 
 
 class Entries(NamedTuple):
-    """A column's numbers, and their relations unless it held plain numbers only."""
+    """A column's numbers, and each entry's ``Relation``, which is None for a numeric column."""
 
     value: Floats
     relation: NDArray[np.int8] | None
@@ -82,7 +83,7 @@ def read(column: Vector, argument: str, parser: Parser) -> Entries:
 
 
 def _with_quiet_nan(numbers: Array) -> Floats:
-    """As float64. R's NA is a signalling NaN, on which every later step would warn."""
+    """Convert to float64 with ordinary NaN. R's NA is a signalling NaN, which makes NumPy warn."""
     value = numbers
     if numbers.dtype != np.float64:
         with np.errstate(invalid="ignore"):
@@ -171,9 +172,9 @@ def refuse(
     message = f"{seen}: {examples}. {problem}"
     if errors != "coerce":
         way_out = ' Pass errors="coerce" to treat such entries as missing.'
-        # Dropping most of a column is no way out.
-        is_most = len(rows) > max(_MOST_DROPPED * pd.notna(column).sum(), 1)
-        raise ValueError(message + (way_out if errors and not is_most else ""))
+        # Dropping most of a column is no solution, so errors="coerce" is then not suggested.
+        drops_most = len(rows) > max(_MOST_DROPPED * pd.notna(column).sum(), 1)
+        raise ValueError(message + (way_out if errors and not drops_most else ""))
     advice = Advice(f"{seen}:", f"{examples}. {problem} They count as missing.")
     warn(CoercedWarning, advice, topic=argument)
 
@@ -181,7 +182,7 @@ def refuse(
 def _read_in_bulk(
     texts: list[str], parser: Callable[[str], tuple[Relation, float]]
 ) -> tuple[Bools, Floats, NDArray[np.int8]]:
-    """Which entries could be read this way, with their numbers and relations."""
+    """Return which texts could be read in bulk, with their numbers and relations."""
     joined = "\n".join(texts).encode("ascii", "replace")
     value = np.full(len(texts), nan)
     if joined.count(b"\n") != len(texts) - 1:

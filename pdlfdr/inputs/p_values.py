@@ -21,28 +21,29 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import NARROWEST
 
 _RULE = 'A p-value is a number in [0, 1], or text such as "p < .001" or "ns".'
-# What is left of a small p-value that could not be read: a bound, stars, or a power of ten.
+# This finds signs that an unreadable entry was a small p-value: a bound, stars, or a power of ten.
 _STRONG = re.compile(r"[<≤≪*]|[0-9] ?[eE] ?[-−]|10 ?[\^⁻−-]")
-# The usual codes for a missing value.
+# These are the usual codes for a missing value.
 _MISSING_CODES = (-1, -9, -99, -999, -9999, 99, 999, 9999)
-# The shortest forms of 0 and 1 are "0.0" and "1.0".
+# Python prints the floats 0 and 1 as "0.0" and "1.0", so they are taken to have one decimal.
 _LAST_PLACE_OF_WHOLE = 0.1
 
-# Round figures.
-_SLACK_BELOW = 1e-14  # a sum of probabilities may end this far under 0
-_SLACK_ABOVE = 1e-6  # or this far over 1
-_NEGATIVE_SHARE = 0.1  # with more negative values than this, a column looks like z or t
-_LARGE_SHARE = 0.05  # with more values over 1 than this, it looks like -log10 p
-_MAX_DIGITS = 6  # a number with more significant digits is taken as exact
+# These are round figures.
+_SLACK_BELOW = 1e-14  # Rounding error may leave a computed p-value this far under 0.
+_SLACK_ABOVE = 1e-6  # Rounding error may leave it this far over 1.
+# With a larger share of negative values than this, a column looks like z or t.
+_NEGATIVE_SHARE = 0.1
+_LARGE_SHARE = 0.05  # With a larger share of values over 1 than this, a column looks like -log10 p.
+_MAX_DIGITS = 6  # A number with more significant digits than this is taken as exact.
 
 
 class Reading(NamedTuple):
-    """P-values in [0, 1] or NaN. Typed ones may be bounds."""
+    """P-values in [0, 1], or NaN. Values that were given as text may be censored."""
 
     value: Floats
-    complete: bool = False  # True only if none is missing
-    below: Bools | None = None  # typed as "< value"
-    above: Bools | None = None  # typed as "> value" or "ns"
+    complete: bool = False  # This is True only if no value is missing.
+    below: Bools | None = None  # This flags the entries that were written as "< value".
+    above: Bools | None = None  # This flags the entries that were written as "> value" or "ns".
     precision: type[np.floating[Any]] = np.float64
 
     def at_most(self, limit: float) -> Bools:
@@ -52,15 +53,19 @@ class Reading(NamedTuple):
         return inside if self.above is None else inside & ~(self.above & (self.value >= limit))
 
     def on(self, reporting: Reporting) -> Floats:
-        """The values to analyse; NaN for those that selection would not have kept."""
+        """Return the values to analyse, with NaN for those above ``selected_below``.
+
+        With ``decimals``, each value moves to the upper end of its rounding interval. With
+        ``selected_below``, the values are then rescaled so that the analysed range ends at 1.
+        """
         x = self.value
         if reporting.decimals is not None:
             power = 10.0**reporting.decimals
-            top = (np.ceil(x * power - 0.5 - 1e-6) + 0.5) / power
+            upper_end = (np.ceil(x * power - 0.5 - 1e-6) + 0.5) / power
             if self.below is not None and self.above is not None:
                 # A bound is not a rounded value, except for "< .000".
-                top = np.where((self.below & (x > 0)) | self.above, x, top)
-            x = np.minimum(top, 1.0)
+                upper_end = np.where((self.below & (x > 0)) | self.above, x, upper_end)
+            x = np.minimum(upper_end, 1.0)
         elif reporting.selection_at is not None and self.precision is not np.float64:
             significant = self.at_most(reporting.selection_at)
             x = np.where(significant, np.minimum(x, reporting.selection_at), x)
@@ -90,11 +95,11 @@ def read(column: Vector, labels: entries.RowLabels, errors: str, argument: str =
             value = np.where(bad, np.nan, value)
             complete = False
     if not low > 0 and np.signbit(value).any():
-        value = np.abs(value)  # -0.0, whose sign would show in the results
+        value = np.abs(value)  # This turns -0.0 into 0.0, since its sign would show in the results.
     if relation is None:
         return Reading(value, complete, precision=entries.precision(column))
     present = ~np.isnan(value)
-    below, above = (present & (relation == r) for r in (Relation.BELOW, Relation.ABOVE))
+    below, above = (present & (relation == wanted) for wanted in (Relation.BELOW, Relation.ABOVE))
     return Reading(value, complete, below, above, entries.precision(column))
 
 
@@ -114,7 +119,8 @@ def _advice(value: Floats, column: Vector, bad: Bools) -> tuple[str, bool]:
     if len(outside) == 1 and outside[0] in _MISSING_CODES:
         code = f"{outside[0]:.0f}"
         return f"If {code} stands for missing, read the file with na_values=[{code}].", True
-    stray = len(outside) == 1 and not names.is_logarithm(str(name))  # one value may be a typo
+    # A single value outside [0, 1] may be a typo.
+    stray = len(outside) == 1 and not names.is_logarithm(str(name))
     if (numbers > 0).any() and (numbers < 0).mean() > _NEGATIVE_SHARE:
         return "If these are z or t statistics, call add_p_value(z=...) or (t=, df=).", stray
     if (numbers < 0).any() and not (numbers > 0).any():
@@ -140,9 +146,18 @@ def read_ranges(
     errors: str,
     family: Ints,
 ) -> tuple[Floats, Floats, Bools]:
-    """The ends of each row's range, on the analysed scale. The lower is NaN if it has none.
+    """Return the range of p-values that each row stands for, on the analysed scale.
 
-    Last come the zeros that show no digits. Each lies below its family's other small values.
+    A rounded value stands for half a unit of its last digit to either side. With ``lower``, the
+    range of a discrete test starts at its next smaller attainable p-value.
+
+    Returns
+    -------
+    low, high : (n_rows,) arrays
+        The ends of each range. ``low`` is NaN if the row has none.
+    is_bare : (n_rows,) array
+        Which rows are zeros that do not show how they were rounded, such as "0". Each is taken to
+        lie among or below its family's smallest values.
     """
     p = reading.value
     is_bare = np.zeros(len(p), dtype=bool)
@@ -158,7 +173,8 @@ def read_ranges(
             # A bound is not a rounded value, but ".000", which was read as "< .0005", is.
             p = np.where(reading.below & np.isclose(p, half, atol=0), 0, p)
             half[reading.below & (p > 0)] = 0
-        # Twelve digits undo the error of the sum, so that neighbouring intervals share an end.
+        # Rounding to twelve digits removes the floating-point error of the sum, so that
+        # neighbouring intervals share an end exactly.
         low, high = (np.where(half > 0, _to_digits(p + side * half, 12), p) for side in (-1, 1))
         low = np.maximum(low, 0)
         high = np.minimum(high, 1)
@@ -167,7 +183,8 @@ def read_ranges(
             high = np.where(
                 is_bare, np.minimum(high, _top_of_zeros(low, half, is_bare, family)), high
             )
-        if (cut := reporting.cut_off) is not None:  # a test stays on the side of its printed value
+        # A range must not cross the cut-off, so it stays on the side of its printed value.
+        if (cut := reporting.cut_off) is not None:
             inside = reading.at_most(cut)
             low = np.where(inside, low, np.maximum(low, cut))
             high = np.where(inside, np.minimum(high, cut), high)
@@ -176,16 +193,20 @@ def read_ranges(
 
 
 def _top_of_zeros(low: Floats, half: Floats, is_bare: Bools, family: Ints) -> Floats:
-    """How large each row's p-value may be, if it is a zero without digits.
+    """Return each row's upper limit, which applies if its p-value is a zero without digits.
 
-    It was rounded like most of its family, unless the family has as many finer values as zeros.
+    Such a zero is taken to be rounded like most of its family, so the limit is the median
+    half-width of the family's rounding intervals. With k such zeros, that limit is kept between the
+    lower ends of the smallest and the k-th smallest positive values.
     """
-    others = pd.DataFrame({"low": low, "half": half, "family": family})[low > 0].sort_values("low")
+    positive = pd.DataFrame({"low": low, "half": half, "family": family})[low > 0].sort_values(
+        "low"
+    )
     zeros = pd.Series(family[is_bare]).value_counts()
-    groups = others.groupby("family")
-    finest = others[groups.cumcount() < others["family"].map(zeros)].groupby("family")["low"]
-    top = np.fmax(finest.min(), np.minimum(finest.max(), groups["half"].median()))
-    return np.asarray(pd.Series(top).reindex(family).fillna(np.inf), dtype=float)
+    groups = positive.groupby("family")
+    finest = positive[groups.cumcount() < positive["family"].map(zeros)].groupby("family")["low"]
+    upper_end = np.fmax(finest.min(), np.minimum(finest.max(), groups["half"].median()))
+    return np.asarray(pd.Series(upper_end).reindex(family).fillna(np.inf), dtype=float)
 
 
 def _attainable(p: Floats, lower: Vector, labels: entries.RowLabels, errors: str) -> Floats:
@@ -215,7 +236,8 @@ def _as_text(item: object) -> object:
 def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
     """The value of a 1 in each entry's last digit; 0 for an entry with over six digits."""
     tolerance = max(float(np.finfo(precision).eps) / 2, 1e-14)
-    first = _power_of_first_digit(p * (1 + 2 * tolerance))  # a float32 0.01 lies just under 0.01
+    # A float32 0.01 lies just under 0.01, hence the tolerance.
+    first = _power_of_first_digit(p * (1 + 2 * tolerance))
     place = np.zeros(len(p))
     for digits in reversed(range(_MAX_DIGITS)):
         suffices = np.abs((p / first).round(digits) - p / first) <= tolerance * (p / first)
@@ -226,7 +248,7 @@ def _last_places(p: Floats, given: Vector, precision: type) -> Floats:
             items = items.map(_as_text)
         codes, distinct = pd.factorize(items)
         places = [text.last_place(item) if isinstance(item, str) else np.nan for item in distinct]
-        typed = np.array([*places, np.nan])[codes]
-        place = np.where(np.isnan(typed), place, typed)
-    whole = (p % 1 == 0) & ((place > _LAST_PLACE_OF_WHOLE) | (place < 1e-300))
-    return np.where(whole, _LAST_PLACE_OF_WHOLE, place)
+        printed_place = np.array([*places, np.nan])[codes]
+        place = np.where(np.isnan(printed_place), place, printed_place)
+    is_bare_integer = (p % 1 == 0) & ((place > _LAST_PLACE_OF_WHOLE) | (place < 1e-300))
+    return np.where(is_bare_integer, _LAST_PLACE_OF_WHOLE, place)

@@ -39,12 +39,13 @@ _FORMS = (
     ("p",),
 )
 ARGUMENTS = tuple(dict.fromkeys(name for form in _FORMS for name in form))
-# What add_effects may be asked of each row.
+# These optional arguments of add_effects ask for a further result for each row.
 QUESTIONS = ("threshold", "replication_se")
 _UNSIGNED = ("p", "f", "chi2", "neg_log10", "counts", "counts[0]")
 CELLS = tuple(f"counts[{i}]" for i in range(4))
 
-# The limit of a count. A table takes time as its square root: here, a hundredth of a second.
+# This is the largest count allowed. The time of Fisher's test grows as the square root of the
+# counts, and is about a hundredth of a second at this limit.
 _MOST = 10**10
 _RULES: dict[str, Rule] = {
     "df": (lambda v: v > 0, "a number above 0"),
@@ -66,13 +67,15 @@ _RULES: dict[str, Rule] = {
 _MOST_DF = 1e25
 # Fewer estimates than this may all be positive by chance.
 _FEWEST_RATIOS = 20
-# Estimates look like ratios if, on the log scale, their median is this many times closer to 1 than
-# their deciles are apart; intervals do if they are this many times more symmetric there. Chosen on
-# the ratios and their look-alikes in tests/engine/test_advice.py.
+# Estimates look like ratios if, on the log scale, the distance between their outer deciles is this
+# many times the distance of their median from 1. A few intervals look like those of ratios if they
+# are this many times more symmetric on the log scale. The value was tuned on the ratios, and the
+# data that resemble them, in tests/engine/test_advice.py.
 _CLOSER = 4
-# The errors' slope on the ratios counts from so many of its own errors: a false alarm in 30,000.
+# The slope in ``_check_scale`` must exceed this many of its standard errors, which happens by
+# chance once in 30,000 tables.
 _CLEAR_SLOPE = 4
-_LEAST_SIDE = 0.2  # the share of ratios that each side of 1 needs, for the scale to show
+_LEAST_SIDE = 0.2  # ``_check_scale`` needs at least this share of the ratios on each side of 1.
 
 
 def _forms(*, effects: bool) -> list[tuple[str, ...]]:
@@ -86,10 +89,15 @@ def has_a_form(given: Iterable[str]) -> bool:
 
 
 def narrowed(given: Collection[str], shared: Collection[str], *, effects: bool) -> set[str]:
-    """The arguments, less those ``shared`` by a chain that are of another kind of statistic."""
-    own = set(given) - set(shared)
-    fitting = [form for form in _forms(effects=effects) if own <= set(form) <= set(given)]
-    if not own:  # p-values say least, but which of two statistics to read is not for us to guess
+    """Drop the arguments that a chain has ``shared`` but that belong to another kind of statistic.
+
+    If that does not leave exactly one kind of statistic, all the arguments are returned.
+    """
+    explicit = set(given) - set(shared)
+    fitting = [form for form in _forms(effects=effects) if explicit <= set(form) <= set(given)]
+    # Any statistic is preferred to p-values, which say least. Between two statistics, no choice is
+    # made.
+    if not explicit:
         fitting = [form for form in fitting if form != ("p",)] or fitting
     largest = [form for form in fitting if not any(set(form) < set(other) for other in fitting)]
     return set(largest[0] if len(largest) == 1 else given)
@@ -123,7 +131,7 @@ def check_form(given: Collection[str], alternative: str, log: bool, *, effects: 
 
 @dataclass(frozen=True)
 class Conversion:
-    """The options of ``add_p_value``, checked. ``null`` is also "controls"."""
+    """The checked options of ``add_p_value``. ``null`` may also be "controls"."""
 
     alternative: str
     log: bool
@@ -132,8 +140,8 @@ class Conversion:
     null: str | None
     renews_direction: bool = False
     is_discrete: bool = False
-    allows_infinite: bool = False  # whether a t or z may be infinite
-    is_quiet: bool = False  # whether its warnings have been given already
+    allows_infinite: bool = False  # This says whether a t or z may be infinite.
+    is_quiet: bool = False  # This says whether the conversion's warnings have been given already.
 
     @property
     def fits_null(self) -> bool:
@@ -170,11 +178,12 @@ def _read_all(
 def read_questions(
     given: Mapping[str, Vector], labels: entries.RowLabels, errors: str, *, is_ratio: bool
 ) -> dict[str, Any]:
-    """Those of ``QUESTIONS``, on the scale on which the effects are fitted."""
+    """Read the arguments in ``QUESTIONS``, on the scale on which the effects are fitted."""
     rules = {"threshold": POSITIVE if is_ratio else FINITE, "replication_se": POSITIVE}
     marks = decimal_marks(given)
     values = {
-        name: numbers.read(v, name, rules[name], labels, errors, marks) for name, v in given.items()
+        name: numbers.read(column, name, rules[name], labels, errors, marks)
+        for name, column in given.items()
     }
     if is_ratio and "threshold" in values:
         values["threshold"] = np.log(values["threshold"])
@@ -189,22 +198,22 @@ def z_of(p: Floats) -> Signed:
 
 
 def read_effects(given: Mapping[str, Vector], labels: entries.RowLabels, how: Conversion) -> Signed:
-    """The same as ``read``, with the size of t or z for a statistic that has no sign."""
+    """Read statistics as ``read`` does, but turn a statistic without a sign into |t| or |z|."""
     from scipy.special import ndtri_exp
 
     if is_signed(given):
         signed = read(given, labels, how)
         assert isinstance(signed, Signed)
         return signed
-    v = _read_all(given, labels, how, None)
-    if "neg_log10" in v:
-        log_tail = -np.log(10) * np.minimum(v["neg_log10"], 1e300) - np.log(2)
+    values = _read_all(given, labels, how, None)
+    if "neg_log10" in values:
+        log_tail = -np.log(10) * np.minimum(values["neg_log10"], 1e300) - np.log(2)
         return Signed(np.abs(ndtri_exp(log_tail)), None)
-    several = (v["df"] != 1) & ~np.isnan(v["df"])
+    several = (values["df"] != 1) & ~np.isnan(values["df"])
     problem = "An F or chi-square test is of one effect only if it has 1 degree of freedom."
     entries.refuse(several, given["df"], labels, "df", problem, how.errors)
-    size = np.where(v["df"] == 1, np.sqrt(v["f" if "f" in v else "chi2"]), np.nan)
-    return Signed(size, np.minimum(v["df2"], _MOST_DF) if "f" in v else None)
+    size = np.where(values["df"] == 1, np.sqrt(values["f" if "f" in values else "chi2"]), np.nan)
+    return Signed(size, np.minimum(values["df2"], _MOST_DF) if "f" in values else None)
 
 
 def read(
@@ -213,36 +222,62 @@ def read(
     how: Conversion,
     marks: DecimalMarks | None = None,
 ) -> Signed | dict[str, Floats]:
-    """The statistic in columns named as in ``add_p_value``; if it has no sign, the new columns.
+    """Read the test statistic from columns that are named as in ``add_p_value``.
 
-    An interval has two columns. ``marks`` are those of the whole table, if these rows are a part.
+    A statistic with a sign is returned as a t or z, with any standard error:
+
+        r, n                 t = r √(df / (1 − r²)), where df = n − 2
+        estimate, se         t = estimate / se
+        estimate, variance   se = √variance
+        estimate, interval   se = (upper − lower) / (2 q), for the level's quantile q of t or z
+        estimate, log_se     t = log(estimate) / log_se
+        estimate, ratio_se   log_se = ratio_se / estimate
+
+    For F, χ², counts and −log10 p, the result is the new columns themselves. Every array is
+    (n_rows,), and an interval is given as two columns. If these rows are one piece of a larger
+    table, ``marks`` must be the ``decimal_marks`` of the whole table.
     """
     from scipy import special
 
     errors = how.errors
-    v = _read_all(given, labels, how, marks)
-    if "neg_log10" in v:
-        return {"p_value": np.asarray(10.0 ** -v["neg_log10"])}
-    if CELLS[0] in v:
-        return _fisher(pd.DataFrame(v), how.alternative)
-    if "f" in v:
-        both = np.isinf(v["df"]) & np.isinf(v["df2"])
+    values = _read_all(given, labels, how, marks)
+    if "neg_log10" in values:
+        return {"p_value": np.asarray(10.0 ** -values["neg_log10"])}
+    if CELLS[0] in values:
+        return _fisher(pd.DataFrame(values), how.alternative)
+    if "f" in values:
+        both_infinite = np.isinf(values["df"]) & np.isinf(values["df2"])
         entries.refuse(
-            both, given["df"], labels, "df", "Only one of df and df2 can be infinite.", errors
+            both_infinite,
+            given["df"],
+            labels,
+            "df",
+            "Only one of df and df2 can be infinite.",
+            errors,
         )
-        return {"p_value": _f_tail(v["f"], np.where(both, np.nan, v["df"]), v["df2"])}
-    if "chi2" in v:
-        endless = np.isinf(v["df"])
-        entries.refuse(endless, given["df"], labels, "df", "For chi2 each must be finite.", errors)
-        return {"p_value": special.chdtrc(np.where(endless, np.nan, v["df"]), v["chi2"])}
+        return {
+            "p_value": _f_tail(
+                values["f"], np.where(both_infinite, np.nan, values["df"]), values["df2"]
+            )
+        }
+    if "chi2" in values:
+        is_infinite = np.isinf(values["df"])
+        entries.refuse(
+            is_infinite, given["df"], labels, "df", "For chi2 each must be finite.", errors
+        )
+        return {
+            "p_value": special.chdtrc(np.where(is_infinite, np.nan, values["df"]), values["chi2"])
+        }
 
-    df = np.minimum(v["df"], _MOST_DF) if "df" in v else None
+    df = np.minimum(values["df"], _MOST_DF) if "df" in values else None
     with np.errstate(divide="ignore", over="ignore"):
-        if "r" in v:
-            df = v["n"] - 2
-            return Signed(v["r"] * np.sqrt(df / ((1 - v["r"]) * (1 + v["r"]))), df)
-        if "interval[0]" in v:
-            estimate, lower, upper = (v[k] for k in ("estimate", "interval[0]", "interval[1]"))
+        if "r" in values:
+            df = values["n"] - 2
+            return Signed(values["r"] * np.sqrt(df / ((1 - values["r"]) * (1 + values["r"]))), df)
+        if "interval[0]" in values:
+            estimate, lower, upper = (
+                values[key] for key in ("estimate", "interval[0]", "interval[1]")
+            )
             bad = (lower >= upper) | (estimate < lower) | (estimate > upper)
             problem = "An interval must have lower < upper, with the estimate between them."
             entries.refuse(bad, given["interval[0]"], labels, "interval", problem, errors)
@@ -250,23 +285,27 @@ def read(
                 estimate, lower, upper = np.log([estimate, lower, upper])
             else:
                 _check_symmetry(estimate, lower, upper)
-            share = 0.5 + how.interval_level / 2
-            reach = special.ndtri(share) if df is None else special.stdtrit(df, share)
-            width = np.where(bad, np.nan, upper - lower)
-            return Signed(estimate * 2 * reach / width, df, width / (2 * reach))
-        if "ratio_se" in v:  # by the delta method, which is how such errors are made
-            v["log_se"] = v["ratio_se"] / v["estimate"]
-        if "variance" in v:
-            v["se"] = np.sqrt(v["variance"])
-        if "log_se" in v:
-            _check_scale(
-                np.log(v["estimate"]), v["log_se"], "log_se" if "log_se" in given else "ratio_se"
+            probability = 0.5 + how.interval_level / 2
+            quantile = (
+                special.ndtri(probability) if df is None else special.stdtrit(df, probability)
             )
-            return Signed(np.log(v["estimate"]) / v["log_se"], df, v["log_se"])
-        if "se" in v:
-            _check_centre(v["estimate"], "se" if "se" in given else "variance")
-            return Signed(v["estimate"] / v["se"], df, v["se"])
-        return Signed(v["t" if "t" in v else "z"], df)
+            width = np.where(bad, np.nan, upper - lower)
+            return Signed(estimate * 2 * quantile / width, df, width / (2 * quantile))
+        if "ratio_se" in values:  # Such errors are made by the delta method, which this reverses.
+            values["log_se"] = values["ratio_se"] / values["estimate"]
+        if "variance" in values:
+            values["se"] = np.sqrt(values["variance"])
+        if "log_se" in values:
+            _check_scale(
+                np.log(values["estimate"]),
+                values["log_se"],
+                "log_se" if "log_se" in given else "ratio_se",
+            )
+            return Signed(np.log(values["estimate"]) / values["log_se"], df, values["log_se"])
+        if "se" in values:
+            _check_centre(values["estimate"], "se" if "se" in given else "variance")
+            return Signed(values["estimate"] / values["se"], df, values["se"])
+        return Signed(values["t" if "t" in values else "z"], df)
 
 
 def _warn_of_ratios(seen: str, *remedies: Remedy) -> None:
@@ -275,15 +314,22 @@ def _warn_of_ratios(seen: str, *remedies: Remedy) -> None:
 
 
 def _check_scale(log_ratio: Floats, log_se: Floats, given: str) -> None:
-    """The error of a ratio grows in proportion to it, and that of its logarithm does not."""
+    """Warn if the standard errors of ratios seem to be given on the wrong scale.
+
+    The standard error of a ratio grows in proportion to the ratio, and that of its logarithm does
+    not. So the slope of log(log_se) on log(ratio) should be 0. It is near 1 if a ratio's errors
+    were passed as ``log_se``, and near −1 after the opposite mistake. The warning needs a slope
+    beyond ±0.5, and beyond ``_CLEAR_SLOPE`` robust standard errors. Both arrays are (n_rows,).
+    """
     known = np.isfinite(log_ratio + log_se)
     x = log_ratio[known]
     if len(x) < _FEWEST_RATIOS or min((x > 0).mean(), (x < 0).mean()) < _LEAST_SIDE:
         return
-    # On either scale a ratio lies further from 1 if its error is large, so that is taken out.
-    size = np.column_stack([np.ones(len(x)), np.abs(x)])
-    both = np.column_stack([x, np.log(log_se[known])])
-    x, y = (both - size @ np.linalg.lstsq(size, both, rcond=None)[0]).T
+    # On either scale, a ratio tends to lie further from 1 if its error is large. So |log ratio| is
+    # first regressed out of both variables.
+    design = np.column_stack([np.ones(len(x)), np.abs(x)])
+    targets = np.column_stack([x, np.log(log_se[known])])
+    x, y = (targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0]).T
     if x @ x < 1e-20:
         return
     slope = x @ y / (x @ x)
@@ -298,7 +344,7 @@ def _check_scale(log_ratio: Floats, log_se: Floats, given: str) -> None:
 
 
 def _check_centre(estimate: Floats, given: str) -> None:
-    """Differences lie around 0, and ratios around 1."""
+    """Warn if the estimates look like ratios, which lie around 1, and not like differences."""
     if (estimate <= 0).any() or len(known := estimate[estimate > 0]) < _FEWEST_RATIOS:
         return
     low, middle, high = np.quantile(known, [0.1, 0.5, 0.9])
@@ -316,13 +362,15 @@ def _check_centre(estimate: Floats, given: str) -> None:
 
 
 def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
-    """The interval of a difference is symmetric about it, and that of a ratio on the log scale."""
+    """Warn if the intervals are symmetric on the log scale, as the intervals of ratios are."""
     known = np.isfinite(estimate + lower + upper)
     if not known.any() or (lower[known] <= 0).any():
         return
-    plain = np.abs((lower + upper) / 2 / estimate - 1)[known].sum()
-    logged = np.abs(np.sqrt(lower * upper) / estimate - 1)[known].sum()
-    if logged < plain / 2 and (known.sum() >= _FEWEST_RATIOS or logged < plain / _CLOSER):
+    asymmetry = np.abs((lower + upper) / 2 / estimate - 1)[known].sum()
+    log_asymmetry = np.abs(np.sqrt(lower * upper) / estimate - 1)[known].sum()
+    if log_asymmetry < asymmetry / 2 and (
+        known.sum() >= _FEWEST_RATIOS or log_asymmetry < asymmetry / _CLOSER
+    ):
         _warn_of_ratios(
             "The intervals are all positive and symmetric on the log scale, as those of ratios "
             "are.",
@@ -331,17 +379,21 @@ def _check_symmetry(estimate: Floats, lower: Floats, upper: Floats) -> None:
 
 
 def _fisher(cells: pd.DataFrame, alternative: str) -> dict[str, Floats]:
-    """Each distinct table is tested once."""
+    """Run Fisher's exact test on each row's 2 × 2 table. Each distinct table is tested once."""
     complete = cells.dropna()
     which = complete.groupby(list(CELLS), sort=False).ngroup().to_numpy()
-    found = np.full((2, len(cells)), np.nan)
+    results = np.full((2, len(cells)), np.nan)
     tested = fisher.exact_test(complete.drop_duplicates().to_numpy().T, alternative)
-    found[:, complete.index] = np.array(tested)[:, which]
-    return {"p_value": found[0], "p_lower": found[1]}
+    results[:, complete.index] = np.array(tested)[:, which]
+    return {"p_value": results[0], "p_lower": results[1]}
 
 
 def _f_tail(f: Floats, df: Floats, df2: Floats) -> Floats:
-    """With vastly more degrees of freedom on one side, F is a chi-square, or the inverse of one."""
+    """Return the upper tail probability of F.
+
+    If df2 is vastly larger than df, then df × F is χ² on df degrees of freedom. In the opposite
+    case, df2 / F is χ² on df2. These limits are used beyond a ratio of 1e12.
+    """
     from scipy import special
 
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Read one typed entry. Whatever the grammar does not cover is refused, never guessed at."""
+"""Parse one entry of text. Whatever the grammar does not cover is refused, and never guessed at."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ class Relation(IntEnum):
     UNREADABLE = 4
 
 
-LONGEST = 200  # a longer entry is unreadable, which bounds the time to match it. A round figure
-_NOT_SIGNIFICANT = 0.05  # "ns" means above this, the conventional level
+# A longer entry counts as unreadable, which bounds the time to match it. This is a round figure.
+LONGEST = 200
+_NOT_SIGNIFICANT = 0.05  # "ns" means a p-value above this conventional level.
 
-# Each plain sign, and the Unicode characters that are typed for it.
+# This lists each ASCII sign with the Unicode characters that authors use for it.
 _SAME_MEANING = {
     "-": "‐‑‒–—―−﹘﹣⁃˗",
     "<=": "≤≦⩽⪕",
@@ -35,15 +36,16 @@ _SAME_MEANING = {
     "'": '‘’“”„"`',
     "": "\u200b\u200c\u200d\u2060\ufeff\u00ad\u200e\u200f",
 }
-_FOLD = {ord(sign): plain for plain, signs in _SAME_MEANING.items() for sign in signs}
+_FOLD = {ord(sign): usual_sign for usual_sign, signs in _SAME_MEANING.items() for sign in signs}
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-# The place between 10 and a superscript exponent, where "^" is inserted.
+# This finds the place between 10 and a superscript exponent, where "^" is inserted.
 _RAISED_POWER = re.compile(f"(?<=10)\\s?(?=[⁻⁺])|(?<=[×x*]10)(?=[{_RAISED}])")
-# Footnote marks. They are replaced before Unicode normalisation turns "0.03¹" into 0.031.
+# This finds footnote marks. They are replaced first, or Unicode normalisation would turn "0.03¹"
+# into 0.031.
 _RAISED_NOTE = re.compile(f"(?<![⁻⁺\\-−–{_RAISED}^])[{_RAISED}]+(?![{_RAISED}])|[ªºᵃ-ᵛʰ-ʸᶜᶠⁱⁿˡˢ]")
-_ODD_DIGIT = re.compile("[₀-₉①-⒛⓪]")  # subscript and circled digits, which are refused
+_ODD_DIGIT = re.compile("[₀-₉①-⒛⓪]")  # Subscript and circled digits are refused.
 
-# The grammar. In a number, the groups a to e are the ways to write an exponent.
+# The grammar follows. In a number, the groups a to e are the ways to write an exponent.
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _POWER = r"10 ?(?:(?:\^|\*\*) ?[({]? ?(?P<%s>[+-]? ?[0-9]+) ?[)}]?|(?P<%s>- ?[0-9]+))"
 _NUMBER = (
@@ -54,17 +56,21 @@ _NUMBER = (
     + _POWER % ("d", "e")
     + ")?)"
 )
-_NS = r"(?:n\.? ?s\.?|no[nt][ -]?sig(?:nificant|n?\.)?|insignificant)"  # "not significant"
-_OPEN = r"[ '(\[{]*"  # opening quotes and brackets
-_NOTES = r"(?:[ '()\[\]{}*†‡§¶#.,;]|\^?[abc](?![a-z]))*"  # closing marks, stars and footnotes
-_LABEL = r"(?:(?:all |both )?p(?:[ _.-]?val(?:ue)?)?(?:'?s)?)"  # "p", "p-value", "all ps"
+# This matches the spellings of "not significant".
+_NS = r"(?:n\.? ?s\.?|no[nt][ -]?sig(?:nificant|n?\.)?|insignificant)"
+_OPEN = r"[ '(\[{]*"  # This matches opening quotes and brackets.
+# This matches closing marks, stars and footnotes.
+_NOTES = r"(?:[ '()\[\]{}*†‡§¶#.,;]|\^?[abc](?![a-z]))*"
+# This matches "p", "p-value", "all ps" and the like.
+_LABEL = r"(?:(?:all |both )?p(?:[ _.-]?val(?:ue)?)?(?:'?s)?)"
 _RELATION = r"(?P<relation>[:=] ?[<>]=?|<[=<]?|>[=>]?|==?|:)"
 _P_VALUE = re.compile(
     f"{_OPEN}(?:{_LABEL}(?=[ :=<>]) ?)?(?:{_RELATION} ?)?{_OPEN}"
     f"(?:{_NUMBER}(?:[ ,;(]*{_NS})?|(?P<ns>{_NS})){_NOTES}"
 )
 _STATISTIC = re.compile(f"{_NUMBER}[ *†‡]*")
-# A p-value rounded to ".000". With an exponent, as in 0.000e+00, it underflowed instead.
+# This finds a p-value that was rounded to ".000". A zero with an exponent, as in 0.000e+00, comes
+# from underflow instead.
 _PRINTED_ZERO = re.compile(r"[.,](0{3,})(?![0-9]| ?[ex])")
 _MISSING = re.compile(
     r"[ '(\[]*(?:[-. ]*|#?n[/.]? ?a\.?|<na>|nan|none|null|missing|nr|not reported)[ ')\]]*"

@@ -18,9 +18,9 @@ def read_weights(column: Vector, labels: entries.RowLabels, is_test: Bools) -> F
     numbers = column.astype(float) if column.dtype == bool else column
     value, relation = entries.read(numbers, "weights", text.read_statistic)
     is_number = np.isfinite(value) & (True if relation is None else relation == text.Relation.EQUAL)
-    least = -_ROUNDING_ERROR * value[is_number].max(initial=0)
+    lowest_allowed = -_ROUNDING_ERROR * value[is_number].max(initial=0)
     problem = "Every test needs a finite weight of 0 or more."
     entries.refuse(
-        is_test & ~(is_number & (value >= least)), column, labels, "weights", problem, None
+        is_test & ~(is_number & (value >= lowest_allowed)), column, labels, "weights", problem, None
     )
     return np.maximum(value, 0)
