@@ -16,7 +16,8 @@ from pdlfdr.messages import optional
 
 __all__ = ["simulated_journals", "szucs_ioannidis"]
 
-# Invented journals: field, title, articles, share of true nulls, typical df and effect size.
+# Each invented journal has a field, a title, a number of articles, a share of true nulls, a typical
+# df and a typical effect size.
 _JOURNALS = (
     ("Psychology", "Simulated Cognition", 420, 0.30, 32, 0.70),
     ("Psychology", "Simulated Social Psychology", 330, 0.60, 70, 0.36),
@@ -67,7 +68,7 @@ def simulated_journals(
     (17661, 6)
     """
     generator = np.random.default_rng(rng)
-    parts = []
+    journals = []
     first = 1
     for field, journal, articles, pi0, typical_df, effect in _JOURNALS:
         article = np.arange(articles).repeat(1 + generator.negative_binomial(3, 1 / 3, articles))
@@ -78,9 +79,12 @@ def simulated_journals(
         shifted = generator.standard_normal(m) + size * np.sqrt(df + 1)
         columns = {"journal": journal, "field": field, "article": first + article}
         statistic = {"t": shifted / np.sqrt(generator.chisquare(df) / df), "df": df.astype(int)}
-        parts.append(pd.DataFrame(columns | statistic | {"is_null": is_null}))
+        journals.append(pd.DataFrame(columns | statistic | {"is_null": is_null}))
         first += articles
-    kept = [_select(part, selection_ratio, selection_at, generator) for part in parts]
+    kept = [
+        _select(journal_tests, selection_ratio, selection_at, generator)
+        for journal_tests in journals
+    ]
     return pd.concat(kept, ignore_index=True)
 
 
@@ -131,10 +135,13 @@ def szucs_ioannidis(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     if hashlib.sha256(file.read_bytes()).hexdigest() != _SHA256:
         raise ValueError(f"{file} is not the published file: its hash differs. Get it from {_URL}.")
     record = matio.load_from_mat(str(file), raw_data=True)["D"][0, 0]
-    # An old MATLAB table, which SciPy's reader leaves opaque.
+    # This is an old MATLAB table, which SciPy's reader cannot open.
     table = record["JournalTypes"].properties
     names = [name.item() for name in table["varnames"].ravel()]
-    codes = {n: v.ravel().astype(int) for n, v in zip(names, table["data"].ravel(), strict=True)}
+    codes = {
+        variable: values.ravel().astype(int)
+        for variable, values in zip(names, table["data"].ravel(), strict=True)
+    }
     journals = np.array([name.item() for name in record["JournalNames"].ravel()])
     field = np.argmax([codes[flag] for flag in _FIELDS], axis=0)
     return pd.DataFrame(

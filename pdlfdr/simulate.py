@@ -23,13 +23,13 @@ __all__ = ["Steps", "TwoGroups", "regret_bound", "risk_bound"]
 # P-values are kept inside these limits, near those of float64, so that their quantiles are finite.
 _MIN_P = 1e-300
 _MAX_P = 1 - 1e-16
-# Round figures.
-_MIN_P_HEAVY_TAIL = 1e-100  # the lower limit where the null's density would underflow at _MIN_P
-_MIN_DENSITY = 1e-303  # a density under this counts as underflowing
-_GRID_START = 1e-16  # the grid of integration is geometric from here
-_GRID_BEND = 0.01  # to here, and then linear
-_N_GEOMETRIC = 2**14  # points in its geometric part
-_N_LINEAR = 2**16  # and in its linear part
+# These are round figures.
+_MIN_P_HEAVY_TAIL = 1e-100  # This replaces _MIN_P if the null's density would underflow there.
+_MIN_DENSITY = 1e-303  # A density under this counts as underflowing.
+_GRID_START = 1e-16  # The grid of integration starts here, with geometric spacing.
+_GRID_BEND = 0.01  # From here on, its spacing is linear.
+_N_GEOMETRIC = 2**14  # The geometric part of the grid has this many points.
+_N_LINEAR = 2**16  # The linear part has this many.
 
 
 @dataclass(frozen=True)
@@ -183,7 +183,7 @@ class TwoGroups:
         else:
             critical = self._critical(t)
             power = _method(self._alternative, "sf", "ccdf")(critical)
-            if self._sides == 2:  # SciPy's noncentral t gives NaN far out in its thin tail
+            if self._sides == 2:  # SciPy's noncentral t gives NaN far out in its thin tail.
                 power = power + np.nan_to_num(self._alternative.cdf(-critical))
         return np.asarray(self.pi0 * t + (1 - self.pi0) * power)
 
@@ -193,7 +193,9 @@ class TwoGroups:
         if self._null is None:
             density = self._alternative.pdf(t)
         else:
-            with np.errstate(all="ignore"):  # a heavy tail underflows, where the ratio is level
+            # The density of a heavy-tailed null underflows at _MIN_P. The ratio of the two
+            # densities is nearly constant that far out, so it is taken at a larger p.
+            with np.errstate(all="ignore"):
                 light_tail = self._null.pdf(self._critical(np.array(_MIN_P))) > _MIN_DENSITY
             critical = self._critical(t if light_tail else np.maximum(t, _MIN_P_HEAVY_TAIL))
             sides = [self._alternative.pdf(sign * critical) for sign in (1, -1)[: self._sides]]
@@ -202,7 +204,11 @@ class TwoGroups:
 
     @cached_property
     def _grid(self) -> tuple[Floats, Floats, Floats, Any]:
-        """Cell edges; and each cell's probability, isotonized level, and whether it is pooled."""
+        """The edges of the bins of integration, and three arrays with a value for each bin.
+
+        They hold the bin's probability, its isotonized local FDR, and whether the isotonic
+        regression pooled it with a neighbour.
+        """
         from scipy.optimize import isotonic_regression
 
         geometric = np.geomspace(_GRID_START, _GRID_BEND, _N_GEOMETRIC)
@@ -222,7 +228,11 @@ class TwoGroups:
         return np.where(pooled[cell] & ~np.isnan(t), level[cell], exact)
 
     def _cells(self, score: Any) -> tuple[Floats, Floats, Floats]:
-        """The score, the probability and the null probability of cells where it is constant."""
+        """Cut (0, 1) into bins on which the score is taken as constant.
+
+        The three (n_bins,) results are each bin's score, its probability, and the probability that
+        a test lies in it and is null.
+        """
         if isinstance(score, Steps):
             edges = np.concatenate([[0], score._sorted[0], [1]])
             return score._sorted[1], np.diff(self.cdf(edges)), self.pi0 * np.diff(edges)
@@ -234,7 +244,11 @@ class TwoGroups:
         return values, mass, self.pi0 * np.diff(edges)
 
     def brier(self, score: Callable[[Floats], Any]) -> float:
-        """The expected squared difference between the score and the hidden label."""
+        """The expected squared difference between the score and the hidden label.
+
+        Over bins with the score s, the probability q and the null probability q₀, it is pi0 + Σ (s²
+        q − 2 s q₀).
+        """
         value, mass, null_mass = self._cells(score)
         return float(self.pi0 + (value * (value * mass - 2 * null_mass)).sum())
 
@@ -265,7 +279,8 @@ def _method(distribution: Any, classic: str, modern: str) -> Any:
 def regret_bound(m: int, pi0_error: float = 0.0) -> float:
     """The paper's bound on the expected Brier regret of the isotonic fit to ``m`` tests.
 
-    ``pi0_error`` is the mean absolute error of the estimate of pi0.
+    The bound is √(2π / m) + 2 ``pi0_error``, where ``pi0_error`` is the mean absolute error of the
+    estimate of pi0.
 
     Examples
     --------
@@ -278,6 +293,9 @@ def regret_bound(m: int, pi0_error: float = 0.0) -> float:
 
 def risk_bound(m: int, alpha: float, pi0_error: float = 0.0) -> float:
     """The paper's bound on the expected excess risk at ``alpha``, over the best monotone score.
+
+    The bound is ``alpha`` √(2π / m) + 2 ``pi0_error``, where ``pi0_error`` is the mean absolute
+    error of the estimate of pi0.
 
     Examples
     --------
