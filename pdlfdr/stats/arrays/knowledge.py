@@ -1,11 +1,12 @@
-"""What is known of each test's p-value: exact, rounded, a range, or imputed.
+"""What is known of each test's p-value: it is exact, rounded, in a range, or censored.
 
-Each kind takes the tests' weights, or None where all count alike.
+Each of the four cases is a subclass of ``Knowledge``. A statistic calls the methods of that base
+class, and so never needs to know which case it has. Each subclass takes the tests' weights, or None
+where all tests count alike.
 
-Every statistic asks its questions of a ``Knowledge``, and never which of the four it has. A mean
-over a range is taken in one of two ways. Values that exist only at the sample's points, such as
-q-values, are weighted as the test was spread over those points. A fitted curve is integrated by
-``gauss``.
+A mean over a test's range is taken in one of two ways. Some values, such as q-values, exist only at
+the points of the sorted sample. They are weighted by the share of the test that was assigned to
+each point. A fitted curve exists everywhere, and is integrated by ``gauss``.
 """
 
 from __future__ import annotations
@@ -23,9 +24,9 @@ from pdlfdr.stats.arrays.sample import Sample, collect, order
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import Bounds, Density, Imputation, Ranges
 
-# A function of p-values and their families.
+# A Function takes an array of p-values and an array of their families.
 Function: TypeAlias = Callable[[Floats, Ints], Floats]
-# The mean of such a function from each low end to its high end, in each family.
+# A MeanOver takes arrays (low, high, family), and returns a Function's mean over each range.
 MeanOver: TypeAlias = Callable[[Floats, Floats, Ints], Floats]
 
 
@@ -34,11 +35,15 @@ class Ends(NamedTuple):
 
     low: Floats
     high: Floats
-    censored: Bools  # whether it lies there like the other tests, and not evenly
+    # A censored test is taken to be distributed like the uncensored tests in its range. Any other
+    # test is uniform over its range.
+    censored: Bools
 
 
 def gauss(function: Callable[[Floats], Floats], low: Floats, high: Floats, n: int) -> Floats:
-    """The mean of a function from each ``low`` to its ``high``, by Gauss's rule with n points."""
+    """Return the mean of a function from each ``low`` to its ``high``, by Gauss's rule with n
+    points.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(n)
     terms = (
         weight / 2 * function(high - (high - low) * (1 - node) / 2)
@@ -48,59 +53,71 @@ def gauss(function: Callable[[Floats], Floats], low: Floats, high: Floats, n: in
 
 
 class Knowledge(ABC):
-    """Results have one value for each test, in the order in which the tests were given."""
+    """This is the interface through which statistics read p-values that may be inexact.
 
-    # Whether each test is analysed at one p-value.
+    Results have one value for each test, in the order in which the tests were given.
+    """
+
+    # This is true if each test is analysed at a single p-value.
     is_point = False
-    # Which tests are known only by a bound, and where those are taken to lie.
+    # ``censored`` marks the tests that are known only by a bound, and ``imputation`` says where
+    # they are taken to lie.
     censored: Bools | None = None
     imputation: Imputation | None = None
 
     @property
     @abstractmethod
     def sample(self) -> Sample:
-        """All the tests, sorted, with each range spread over several points."""
+        """Return all the tests, sorted, with each range spread over several points."""
 
     @abstractmethod
     def from_points(self, values: Floats) -> Floats:
-        """Each test's mean of values that are given at the points of ``sample``."""
+        """Return each test's mean of values that are given at the points of ``sample``."""
 
     @abstractmethod
     def ends(self) -> Ends:
-        """The range of each test."""
+        """Return the range of each test."""
 
     @abstractmethod
     def mean_of_curve(self, at: Function, mean_over: MeanOver) -> Floats:
-        """Each test's mean of a fitted curve."""
+        """Return each test's mean of a fitted curve."""
 
     @abstractmethod
     def share_above(self, cut: Floats) -> Floats:
-        """How much of each test lies above its family's ``cut``: from 0 to 1."""
+        """Return how much of each test lies above its family's ``cut``: from 0 to 1."""
 
     def mean(self, function: Function) -> Floats:
-        """Each test's mean of any function of p."""
+        """Return each test's mean of any function of p."""
         return self.from_points(function(self.sample.x, seg.group_ids(self.sample.start)))
 
     def share_significant(self, printed: Bools, limit: Floats) -> Floats | Bools:
-        """How much of each test lies up to the limit; ``printed`` says so of its printed value."""
+        """Return the share of each test that lies at or below its family's ``limit``.
+
+        ``printed`` marks the tests whose printed p-value is significant.
+        """
         return 1 - self.share_above(limit)
 
     def count(self, sample: Sample, t: Floats) -> Floats:
-        """How many tests of a sample of this kind lie at or below each t: a row per family."""
+        """Return how many tests of a sample of this kind lie at or below each t: a row
+        per family.
+        """
         return sample.count(t)
 
     def null_weights(self, nodes: Floats) -> Floats:
-        """Weights that turn a curve at the nodes into its mean for a uniform p of this kind."""
+        """Return weights w for which Σ w · curve(nodes) is the mean of a curve under the null.
+
+        The null p-value is uniform, and is rounded as these tests are.
+        """
         width = np.diff(nodes, prepend=0)
         return np.asarray((width + np.append(width[1:], 0)) / 2)
 
     def null_share_up_to(self, levels: Floats, curve: Floats, nodes: Floats) -> Floats:
-        """The chance that a rising curve is at most each level, for a uniform p of this kind."""
+        """Return the probability that a rising curve, at a null p-value, is at most each level."""
         return np.asarray(np.interp(levels, curve, nodes, 0, 1))
 
 
 class Exact(Knowledge):
-    """Each p-value is ``x``. ``family`` may be ``ONLY``."""
+    """Each test's p-value is exactly ``x``. With a single family, ``family`` may be ``ONLY``."""
 
     is_point = True
 
@@ -112,7 +129,7 @@ class Exact(Knowledge):
 
     @cached_property
     def ordered(self) -> tuple[Ints, Sample]:
-        """The permutation into family and p-value order, and the sample that it gives."""
+        """Return the permutation into family and p-value order, and the sample that it gives."""
         n = len(self._m)
         index, x = order(self._x, None if n == 1 else self._family, n)
         counts = np.array([len(x)]) if n == 1 else np.bincount(self._family, minlength=n)
@@ -149,10 +166,11 @@ class Exact(Knowledge):
 
 
 class Rounded(Exact):
-    """All have the same decimals, and ``x`` is the top of each rounding interval.
+    """Every p-value has the same number of decimals, and ``x`` ends its rounding interval.
 
-    These intervals never overlap, so a curve that is fitted at their tops is its own mean over
-    each. That makes this case as fast as exact values, and 12 times faster than ``InRanges``.
+    These intervals never overlap, so a step function that is fitted at their upper ends is constant
+    over each interval, and needs no averaging. That makes this case as fast as exact values, and 12
+    times faster than ``InRanges``.
     """
 
     def null_weights(self, nodes: Floats) -> Floats:
@@ -164,7 +182,7 @@ class Rounded(Exact):
 
 
 class InRanges(Knowledge):
-    """Each test has a range of its own, (low, high]: from its last digit, or as a discrete test."""
+    """Each test has its own range (low, high], from its last digit or because it is discrete."""
 
     def __init__(
         self,
@@ -209,9 +227,10 @@ class InRanges(Knowledge):
 
 
 class Imputed(Knowledge):
-    """The ``censored`` tests are known only by a bound, and are spread like the ``others``.
+    """The ``censored`` tests are known only by a bound, and are distributed like ``others``.
 
-    ``bounds`` holds the distinct bounds, and ``which`` the one that each censored test has.
+    ``bounds`` holds the distinct bounds. ``which`` gives each censored test's index into
+    ``bounds``.
     """
 
     censored: Bools
@@ -248,7 +267,7 @@ class Imputed(Knowledge):
         return by_test
 
     def mean_by_bound(self, function: Function) -> Floats:
-        """The mean of a function of p for each of the distinct bounds."""
+        """Return the mean of a function of p for each of the distinct bounds."""
         return self.imputation.average(function(self.sample.x, seg.group_ids(self.sample.start)))
 
     def from_points(self, values: Floats) -> Floats:
@@ -258,8 +277,10 @@ class Imputed(Knowledge):
 
     def ends(self) -> Ends:
         low, high, _ = self._others.ends()
-        top = self._bounds.high(self._reporting)
-        return Ends(self._joined(low, self._bounds.low), self._joined(high, top), self.censored)
+        censored_high = self._bounds.high(self._reporting)
+        return Ends(
+            self._joined(low, self._bounds.low), self._joined(high, censored_high), self.censored
+        )
 
     def mean_of_curve(self, at: Function, mean_over: MeanOver) -> Floats:
         return self._joined(self._others.mean_of_curve(at, mean_over), self.mean_by_bound(at))

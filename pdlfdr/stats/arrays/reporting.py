@@ -15,79 +15,92 @@ import numpy as np
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints, Side
 
-# Authors print the tightest usual bound, so "< .05" lies above .01: a fifth of it.
+# Authors print the tightest conventional bound that holds, so a p-value given as "< .05" lies above
+# .01. The lower end of a censored value's range is its bound divided by this number.
 BOUND_REACH = 5
-# The smallest family that is checked for undeclared rounding. In a smaller one, the bias of half a
-# printed step (0.005 / (1 - λ)) is under a third of the noise.
+# Only families with at least this many tests are checked for undeclared rounding. Rounding to two
+# decimals biases pi0 by about 0.005 / (1 - λ), which in a smaller family is under a third of pi0's
+# standard error.
 _MIN_TESTS = 2000
-# The p-value at which that check looks for a decimal lattice. A round figure near Storey's λ.
+# The check for undeclared rounding looks at the gap between the p-values on either side of this
+# one. It is a round figure near Storey's λ.
 PROBE = 0.8
-# A value that so many tests share is no accident. A round figure: _MIN_TESTS tests give about 20 at
-# each value of two digits.
+# A p-value that this many tests share is taken as a sign of rounding. The number is a round figure:
+# _MIN_TESTS tests give about 20 ties at each value with two decimals.
 MIN_TIES = 5
-# Numerical tolerances, as shares of a printed step:
-_FLOOR_SLACK = 1e-6  # keeps a value that lies on a border from being rounded down
-_LATTICE_TOL = 1e-3  # how far a value may be from the lattice
+# The next two are numerical tolerances, as fractions of the step between printed values.
+_FLOOR_SLACK = 1e-6  # This keeps a value on a border from being rounded down.
+_LATTICE_TOL = 1e-3  # A value may be this far from a multiple of the step.
 
-# For .02 and for .03: the ends of its rounding interval, and of a narrow range around the value.
+# The rows are for p = .02 and p = .03. Each has the two ends of the value's rounding interval, and
+# then the two ends of a narrow range around the value itself.
 ROUND_VALUES = np.array([[0.015, 0.025, 0.0199, 0.0205], [0.025, 0.035, 0.0299, 0.0305]])
 ROUND_VALUES *= 1 + 1e-9
-# Values count as printed to two decimals if, beyond noise, the narrow ranges hold this share of
-# the tests in the intervals. Exact values put 0.06 there.
+# P-values count as printed to two decimals if the narrow ranges hold more than this share of the
+# tests in the rounding intervals, after allowing for noise. For exact p-values the share is 0.06.
 _TWO_DECIMALS = 0.2
 
 
 @dataclass(frozen=True)
 class Reporting:
-    """The rounding and selection of the reported p-values.
+    """This class describes how the reported p-values were rounded and selected.
 
-    A rounded value is analysed at the top of its rounding interval, divided by ``truncation``.
-
-    With ``n_tests`` the tests above ``selected_below`` are counted as absent, not scaled away.
+    A rounded value is analysed at the upper end of its rounding interval, divided by
+    ``truncation``. The result is said to be on the *analysed scale*. If the user gave ``n_tests``,
+    nothing is divided: the tests above ``selected_below`` are counted as *absent*, which means that
+    they were run but have no row.
     """
 
     selected_below: float | None = None
     decimals: int | None = None
-    has_absent: bool = False  # whether ``n_tests`` counts tests that have no row
-    selection_at: float | None = None  # only with a selection ratio
-    # Whether each test stands for a range of its own: by its last digit, or as a discrete test.
+    has_absent: bool = False  # This is true if ``n_tests`` counts tests that have no row.
+    # Results above this p-value are less likely to be reported. It is None without a selection
+    # ratio.
+    selection_at: float | None = None
+    # This says why each test has a range of its own: from its last printed digit, or because the
+    # test is discrete. It is None if tests have no such ranges.
     ranges: Literal["printed", "discrete"] | None = None
 
     @property
     def truncation(self) -> float:
-        """The p-value at which the list was cut, and which is analysed as 1."""
+        """Return the p-value at which the list was cut, and which is analysed as 1."""
         return 1.0 if self.selected_below is None or self.has_absent else self.selected_below
 
     @property
     def rounding_width(self) -> float:
-        """The width of a rounding interval."""
+        """Return the width of a rounding interval."""
         return 0.0 if self.decimals is None else 10.0**-self.decimals / self.truncation
 
     @property
     def cut_off(self) -> float | None:
-        """The p-value just below which the density is what is being estimated."""
+        """Return the p-value at which reporting stops or becomes less likely, if there is one."""
         return self.selected_below or self.selection_at
 
     @property
     def selection_threshold(self) -> float:
-        """``selection_at`` on the analysed scale. A row above it stands for several tests."""
+        """Return ``selection_at`` on the analysed scale. A row above it stands for
+        several tests.
+        """
         return self.limit(self.selection_at or 1.0)
 
     @property
     def censoring_interval(self) -> tuple[float, float]:
-        """The range of a test that was typed as "< cut-off"."""
-        top = (self.cut_off or 1.0) / self.truncation
-        return top / BOUND_REACH, top
+        """Return the range, on the analysed scale, of a p-value that was given as "< cut-off"."""
+        high = (self.cut_off or 1.0) / self.truncation
+        return high / BOUND_REACH, high
 
     def limit(self, level: float) -> float:
-        """Where the tests reported as ``p <= level`` end."""
+        """Return the analysed p-value at which the tests reported as ``p <= level`` end."""
         if self.decimals is not None:
             power = 10.0**self.decimals
             level = (np.floor(level * power + _FLOOR_SLACK) + 0.5) / power
         return min(min(level, self.selected_below or 1.0) / self.truncation, 1.0)
 
     def edge(self, t: Floats, offset: int = 0) -> Floats:
-        """The last border of a rounding interval at or below ``t``, or one that many further."""
+        """Return the last border between rounding intervals at or below each ``t``.
+
+        With an ``offset``, return the border that lies that many intervals higher.
+        """
         if self.decimals is None:
             return t
         power = 10.0**self.decimals
@@ -96,12 +109,14 @@ class Reporting:
         return np.where(t >= 1, 1.0, np.clip(border, 0, 1))
 
     def as_given(self, x: float) -> float:
-        """The p-value in the user's table that is analysed as ``x``."""
+        """Return the p-value in the user's table that is analysed as ``x``."""
         p = x * self.truncation
         if self.decimals is not None:
             return round(p - self.rounding_width * self.truncation / 2 * (x < 1), self.decimals)
-        options = (float(f"{p:.12g}"), p, np.nextafter(p, 0), np.nextafter(p, 1))
-        return float(next((option for option in options if option / self.truncation == x), p))
+        candidates = (float(f"{p:.12g}"), p, np.nextafter(p, 0), np.nextafter(p, 1))
+        return float(
+            next((candidate for candidate in candidates if candidate / self.truncation == x), p)
+        )
 
 
 def count_unrounded(
@@ -121,19 +136,22 @@ def count_unrounded(
 
 
 def has_two_decimals(sample: Sample, reporting: Reporting, family: Ints) -> Bools:
-    """Which of these families have so many ties at .02 and .03 that they must be rounded."""
+    """Return which of these families have so many ties at .02 and .03 that they must be rounded."""
     ends = ROUND_VALUES.reshape(1, -1) / reporting.truncation
     counts = sample.count(ends, family=family).reshape(-1, 2, 2, 2)
     around, tied = (counts[..., 1] - counts[..., 0]).sum(axis=1).T
-    noise = 2 * np.sqrt(around)  # two Poisson standard deviations
+    noise = 2 * np.sqrt(around)  # This is two Poisson standard deviations.
     rounded: Bools = tied > _TWO_DECIMALS * around + noise + 2
     return rounded
 
 
 def _has_few_digits(sample: Sample, reporting: Reporting) -> Ints:
-    """The families printed to a few significant digits, which no option can declare.
+    """Return the large families that were printed to a few significant digits.
 
-    Their large values are neighbours on a decimal lattice, and their smallest are finer than it.
+    No option can declare such rounding, so it is detected from the data. The two values on either
+    side of ``PROBE`` must each be tied, and be consecutive multiples of a power of ten, such as .80
+    and .81. The smallest positive value must be under half of that power of ten, which a fixed
+    number of decimals would not allow.
     """
     family = np.flatnonzero(sample.m >= _MIN_TESTS)
     position = sample.locate(np.full(len(family), PROBE), family, "right")

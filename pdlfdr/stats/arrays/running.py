@@ -1,8 +1,9 @@
-"""``sample.list_means`` from summaries that add up over the pieces of a table.
+"""Approximate ``sample.list_means`` for a table that arrives in pieces.
 
-A summary keeps each family's values at ranks that grow geometrically, each with the number and the
-sum of the values up to it. What lies between two kept values is a small share of all below them, so
-it moves no mean by more than that share. A value that many tests have is always kept.
+Each piece is reduced to a summary, and summaries can be added. A summary keeps each family's values
+at ranks that grow geometrically, each with the number and the sum of the values up to it. The
+values that are dropped between two kept ones are a small share of all the values below them, so
+dropping them moves no mean by more than that share. A value that many tests have is always kept.
 """
 
 from __future__ import annotations
@@ -16,19 +17,22 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import ROUNDING, order
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
-_SHARE = 1 / 4096  # that share. Each addition of two summaries can lose it once more
+# The ranks of the kept values grow by about this fraction. Each addition of two summaries can add
+# an error of this relative size.
+_SHARE = 1 / 4096
 
 
 @dataclass(frozen=True)
 class RunningMeans:
-    x: Floats  # ascending in each family
+    x: Floats  # The kept values ascend within each family.
     start: Ints
-    count: Floats  # of the family's values up to each
+    # ``count`` and ``total`` are the number and the sum of the family's values up to each ``x``.
+    count: Floats
     total: Floats
 
     @classmethod
     def of(cls, values: Floats, family: Ints, n: int, weight: Floats | None) -> RunningMeans:
-        """For values in [0, 1], in ``n`` families."""
+        """Summarise values in [0, 1] that belong to ``n`` families."""
         if n == 1 and weight is None:
             x = np.sort(values)
             return cls._thinned(x, np.array([0, len(x)]), np.arange(1.0, len(x) + 1), x.cumsum())
@@ -40,7 +44,7 @@ class RunningMeans:
         index, x = order(x, None if n == 1 else family, n)
         start = seg.starts(np.bincount(family, minlength=n))
         return cls._thinned(
-            x, start, *(seg.scan(np.add, one[index], start) for one in (count, total))
+            x, start, *(seg.scan(np.add, column[index], start) for column in (count, total))
         )
 
     @classmethod
@@ -54,9 +58,11 @@ class RunningMeans:
         return cls(x[kept], kept.searchsorted(start), count[kept], total[kept])
 
     def _points(self) -> tuple[Floats, Ints, Floats, Floats]:
-        """Each kept value, its family, and the number and sum of those that it stands for."""
+        """Return each kept value, its family, and the number and sum of the values it replaces."""
         first = seg.first_indices(self.start)
-        count, total = (seg.differences(one, first) for one in (self.count, self.total))
+        count, total = (
+            seg.differences(cumulative, first) for cumulative in (self.count, self.total)
+        )
         return self.x, seg.group_ids(self.start), count, total
 
     def __add__(self, other: RunningMeans) -> RunningMeans:
@@ -65,7 +71,7 @@ class RunningMeans:
         return self._summed(x, family, len(self.start) - 1, count, total)
 
     def at(self, values: Floats, family: Ints) -> Floats:
-        """The mean of the family's values up to each of these."""
+        """Return, for each of ``values``, the mean of its family's values that are no larger."""
         after = seg.search(self.x, self.start, values * (1 + ROUNDING), family, "right")
         means = seg.pick(self.total / self.count, after - 1, after > self.start[family], np.inf)
         return seg.snapped_to_one(np.minimum(means, values))

@@ -14,21 +14,24 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, Side, ranges
 
-# So many leading values are checked first, to reject unsorted input quickly. A round figure.
+# This many leading values are checked first, so that unsorted input is recognised quickly. The
+# number is a round figure.
 _SORTED_PROBE = 64
-# The most bits of a 64-bit sort key for the row and the family. The value keeps 12 or more.
+# The row number and the family may take at most this many bits of a 64-bit sort key, which leaves
+# at least 12 for the value.
 _MAX_LABEL_BITS = 52
-ROUNDING = 1e-12  # the relative error that the order of a sum can leave in a fitted value
-CANCELLATION = 1e-9  # a difference of two values is real only above this share of them
+ROUNDING = 1e-12  # Summing in a different order can change a fitted value by this relative error.
+# A difference between two values counts as rounding error if it is under this share of them.
+CANCELLATION = 1e-9
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The empirical distribution of each family.
+    """This class holds the empirical distribution of each family.
 
-    ``x`` ascends within each family. With ``rank=None`` each point is one test, and points may
-    tie. Otherwise points are distinct, and ``rank`` is the number of the family's tests at or
-    below each. ``m`` is the size of the family, which exceeds the last rank if tests are absent.
+    ``x`` ascends within each family. With ``rank=None`` each point is one test, and points may tie.
+    Otherwise points are distinct, and ``rank`` is the number of the family's tests at or below
+    each. ``m`` is the size of the family, which exceeds the last rank if tests are absent.
     """
 
     x: Floats
@@ -46,22 +49,22 @@ class Sample:
 
     @property
     def sizes(self) -> Ints:
-        """The number of points in each family."""
+        """Return the number of points in each family."""
         return self.start[1:] - self.start[:-1]
 
     @property
     def present(self) -> Floats:
-        """The number of tests in each family that are not absent."""
+        """Return the number of tests in each family that are not absent."""
         return self.rank_before(self.start[1:], np.arange(self.n_families))
 
     @property
     def absent(self) -> Floats:
-        """The number of tests in each family that are known only to lie above its points."""
+        """Return the number of tests in each family that are known only to lie above its points."""
         return self.m - self.present
 
     @property
     def largest(self) -> Floats:
-        """The largest p-value of each family."""
+        """Return the largest p-value of each family."""
         return seg.pick(self.x, self.start[1:] - 1, self.sizes > 0, np.nan)
 
     def each(self, values: Floats) -> Floats:
@@ -69,7 +72,7 @@ class Sample:
         return values if self.n_families == 1 else values.repeat(self.sizes)
 
     def ranks(self) -> Floats:
-        """The rank of each point within its family."""
+        """Return the rank of each point within its family."""
         if self.rank is not None:
             return self.rank
         rank = np.arange(1.0, len(self.x) + 1)
@@ -78,27 +81,34 @@ class Sample:
         return rank
 
     def weights(self) -> Floats:
-        """The number of tests at each point."""
+        """Return the number of tests at each point."""
         if self.rank is None:
             return np.ones(len(self.x))
         return seg.differences(self.rank, seg.first_indices(self.start))
 
     def locate(self, t: Floats, family: Ints, side: Side = "left") -> Ints:
-        """The position of the first point at (``"left"``) or above (``"right"``) each ``t``."""
+        """Return the position of the first point at (``"left"``) or above (``"right"``)
+        each ``t``.
+        """
         return seg.search(self.x, self.start, t, family, side)
 
     def nearest_above(self, t: Floats, family: Ints) -> Ints:
-        """The position of the first point at or above each ``t``, or else of the family's last."""
+        """Return the position of the first point at or above each ``t``, or else of the family's
+        last.
+        """
         return np.minimum(self.locate(t, family), self.start[family + 1] - 1)
 
     def rank_before(self, position: Ints, family: Ints) -> Floats:
-        """The number of the family's tests in the points before ``position``."""
+        """Return the number of the family's tests in the points before ``position``."""
         if self.rank is None:
             return (position - self.start[family]).astype(np.float64)
         return seg.pick(self.rank, position - 1, position > self.start[family], 0.0)
 
     def count(self, t: Floats, side: Side = "right", family: Ints | None = None) -> Floats:
-        """Tests at or below (``"left"``: below) ``t``, which has one row or a row per family."""
+        """Count the tests at or below each ``t``, or strictly below it if ``side`` is "left".
+
+        ``t`` has shape (1, k) or (n_families, k), and the result has shape (n_families, k).
+        """
         if family is None and self.rank is None and self.n_families == 1:
             return np.array(self.x.searchsorted(t, side), np.float64, ndmin=2)
         family = self._column(family)
@@ -108,25 +118,29 @@ class Sample:
         return (np.arange(self.n_families) if family is None else family)[:, None]
 
     def x_at(self, position: Ints, family: Ints, before: float, after: float) -> Floats:
-        """The points at these positions, or ``before`` or ``after`` outside the family."""
+        """Return the points at these positions, or ``before`` or ``after`` outside the family."""
         inside = seg.pick(self.x, position, position < self.start[family + 1], after)
         return np.where(position < self.start[family], before, inside)
 
     def even_count(self, t: Floats, family: Ints | None = None, *, whole: bool = True) -> Floats:
-        """``count``, with the tests at one point spaced evenly over the gap below it.
+        """Count like ``count``, with the tests at each point spaced evenly over the gap below.
 
-        A histogram of these counts is free of the combs that rounding leaves.
+        Rounded values make the bins of a histogram alternately too full and too empty. These counts
+        do not. If ``whole``, they are rounded down to integers.
         """
         column = self._column(family)
         position = self.locate(t, column, "right")
         low, high = (self.x_at(position + i, column, 0.0, np.inf) for i in (-1, 0))
         below = self.rank_before(position, column)
         tied = self.count(high, family=family) - below
-        part = tied * ((t - low) / (high - low))
-        return below + (np.floor(part) if whole else part)
+        interpolated = tied * ((t - low) / (high - low))
+        return below + (np.floor(interpolated) if whole else interpolated)
 
     def centred_count(self, t: Floats, family: Ints) -> Floats:
-        """``count``, with the tests at one point spaced evenly from midway to either neighbour."""
+        """Count like ``count``, with the tests at each point spaced evenly around the point.
+
+        They are spread from halfway to the previous point until halfway to the next.
+        """
         if (points := self.distinct()) is not self:
             return points.centred_count(t, family)
         column = self._column(family)
@@ -144,7 +158,9 @@ class Sample:
         return below + (self.count(nearest, family=family) - below) * share
 
     def take(self, index: Ints) -> Sample:
-        """The points at ascending positions, each standing for those left out before it."""
+        """Keep the points at ascending positions. A dropped point's tests join the next
+        kept one.
+        """
         start = index.searchsorted(self.start)
         if self.rank is not None:
             return Sample(self.x[index], start, self.m, self.rank[index])
@@ -154,14 +170,14 @@ class Sample:
         return Sample(self.x[index], start, self.m, rank)
 
     def distinct(self) -> Sample:
-        """The same tests with ties merged; without ties, the sample itself."""
+        """Return the same tests with ties merged; without ties, the sample itself."""
         if self.rank is not None:
             return self
         last = seg.run_ends(self.x, self.start)
         return self if last.all() else self.take(np.flatnonzero(last))
 
     def insert(self, other: Sample) -> Sample:
-        """Add a few weighted points, none equal to one of ours, without sorting again."""
+        """Add a few weighted points without sorting again. None may equal an existing point."""
         points = self.distinct()
         slot = points.locate(other.x, seg.group_ids(other.start))
         start = points.start + other.start
@@ -169,7 +185,7 @@ class Sample:
         return Sample(np.insert(points.x, slot, other.x), start, self.m, rank)
 
     def without(self, other: Sample) -> Sample:
-        """The tests that are left when those of ``other`` are taken out."""
+        """Return the tests that are left when those of ``other`` are taken out."""
         points = self.distinct()
         slot = points.locate(other.x, seg.group_ids(other.start))
         weight = points.weights() - np.bincount(slot, other.weights(), len(points.x))
@@ -177,12 +193,12 @@ class Sample:
         return Sample(points.x, points.start, self.m, rank).filled()
 
     def filled(self) -> Sample:
-        """The sample without the points whose weight is 0, apart from rounding error."""
-        least = np.minimum(CANCELLATION * self.ranks(), 0.5)
-        return self.take(np.flatnonzero(self.weights() > least))
+        """Return the sample without the points whose weight is 0, apart from rounding error."""
+        tolerance = np.minimum(CANCELLATION * self.ranks(), 0.5)
+        return self.take(np.flatnonzero(self.weights() > tolerance))
 
     def families(self, first: int, stop: int) -> Sample:
-        """A range of the families."""
+        """Return a range of the families."""
         start = self.start[first : stop + 1]
         points = slice(start[0], start[-1])
         rank = None if self.rank is None else self.rank[points]
@@ -228,7 +244,7 @@ def merge(samples: Sequence[Sample]) -> Sample:
 
 
 def pool(sample: Sample) -> Sample:
-    """All families as one."""
+    """Merge all the families into a single family."""
     weight = None if sample.rank is None else sample.weights()
     return collect(sample.x, None, weight, sample.m.sum(keepdims=True))
 
@@ -245,12 +261,12 @@ def stack(samples: Sequence[Sample], order: Ints) -> tuple[Sample, Ints]:
 
 
 def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats]:
-    """The permutation that sorts values in [0, 1] within families, and the sorted values.
+    """Return the permutation that sorts values in [0, 1] within families, and the sorted values.
 
     The family, the leading bits of the value and the row number are packed into one integer,
-    because sorting integers is several times faster than ``argsort``. Values that differ only
-    in the bits left out are put right afterwards. Families are never separated by adding offsets
-    to the values, which would cost tiny ones their digits.
+    because sorting integers is several times faster than ``argsort``. Values that differ only in
+    the bits left out are put right afterwards. Families are never separated by adding offsets to
+    the values, which would cost tiny ones their digits.
     """
     head = slice(_SORTED_PROBE)
     if _is_sorted(x[head], None if family is None else family[head]) and _is_sorted(x, family):
@@ -264,21 +280,22 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
     row_mask = np.uint64((1 << row_bits) - 1)
     key = np.empty(len(x), dtype=np.uint64)
     for first in range(0, len(x), CHUNK):
-        part = slice(first, first + CHUNK)
+        chunk = slice(first, first + CHUNK)
         # The two leading bits are 0 for values up to 1.
-        piece = np.left_shift(x[part].view(np.uint64), np.uint64(2), out=key[part])
+        chunk_keys = np.left_shift(x[chunk].view(np.uint64), np.uint64(2), out=key[chunk])
         if family is not None and family_bits:
-            piece >>= np.uint64(family_bits)
-            piece |= family[part].astype(np.uint64) << np.uint64(64 - family_bits)
-        piece &= ~row_mask
-        piece |= np.arange(first, first + len(piece), dtype=np.uint64)
+            chunk_keys >>= np.uint64(family_bits)
+            chunk_keys |= family[chunk].astype(np.uint64) << np.uint64(64 - family_bits)
+        chunk_keys &= ~row_mask
+        chunk_keys |= np.arange(first, first + len(chunk_keys), dtype=np.uint64)
     key.sort()
     ordered = np.empty(len(x))
     for first in range(0, len(x), CHUNK):
-        part = slice(first, first + CHUNK)
-        ordered[part] = x[(key[part] & row_mask).view(np.intp)]
+        chunk = slice(first, first + CHUNK)
+        ordered[chunk] = x[(key[chunk] & row_mask).view(np.intp)]
 
-    # Sort again each run of keys that agree but for the row number and hold a descent.
+    # Values that differ only in the bits left out may be in the wrong order. Find the runs of keys
+    # that agree except for the row number and in which a value falls, and sort those runs again.
     descent = np.flatnonzero(ordered[1:] < ordered[:-1])
     descent = descent[(key[descent] ^ key[descent + 1]) <= row_mask]
     if len(descent):
@@ -301,10 +318,15 @@ def _is_sorted(x: Floats, family: Ints | None) -> bool:
 
 
 def list_means(values: Floats, family: Ints, n_families: int, weight: Floats | None) -> Floats:
-    """For each value in [0, 1], the mean of those in its family that are at most as large.
+    """Return, for each value, the weighted mean of its family's values that are no larger.
 
-    Of local FDRs that is the q-value, and of local false sign rates the s-value. Values that differ
-    only by rounding error are tied, or the order of the rows would decide between them.
+        mean(i) = Σ w(j) v(j) / Σ w(j),  over the j in i's family with v(j) ≤ v(i)
+
+    If the values are local FDRs, this is the q-value. If they are local false sign rates, it is the
+    s-value. Values that differ only by rounding error count as tied, because otherwise the result
+    would depend on the order of the rows.
+
+    ``values`` (in [0, 1]), ``family``, ``weight`` and the result all have shape (n,).
     """
     index, ordered = order(values, None if n_families == 1 else family, n_families)
     start = seg.starts(seg.sums(family, None, n_families).astype(np.intp))

@@ -23,29 +23,33 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import CANCELLATION, Sample, collect, merge
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-# A range narrower than this share of its p-value would not survive a subtraction, and is a point.
+# A range that is narrower than this share of its p-value is treated as a point, because subtracting
+# its ends would lose too many digits.
 NARROWEST = 1e-6
-# A density is far from level in a cell that reaches 0, so such a cell is cut every half decade.
+# The density of p-values changes steeply near 0, so a cell that reaches 0 is divided at these
+# p-values, two for each power of ten.
 _NEAR_ZERO = np.logspace(-20, -2.5, 36)
-# Fewer known values than this may not show where censored tests lie: a histogram of 20 values has
-# an error of about a third in each half.
-_MIN_GUIDES = 20
-# They count as too few if the censored tests also outnumber them so many times. A round figure.
+# Fewer known p-values than this may not show where the censored tests lie. When 20 values are split
+# into two bins, each count has a relative standard error of about a third.
+_MIN_KNOWN = 20
+# The known p-values count as too few only if the censored tests also outnumber them by this factor.
+# The number is a round figure.
 _OUTNUMBERED = 5
 
-# The kind of each test, in ``Tests.censoring``.
-EXACT = 0  # not censored
-ABOVE = 1  # "> x" or "ns"
-BELOW_CUT_OFF = 2  # "< x", where x is the cut-off
+# ``Tests.censoring`` holds one of these codes for each test.
+EXACT = 0  # The p-value is not censored.
+ABOVE = 1  # The p-value was given as "> x" or "ns".
+BELOW_CUT_OFF = 2  # The p-value was given as "< x", where x is the cut-off.
 
 Density: TypeAlias = Callable[[Floats, Ints], Floats]
-# A result is sensitive to the spreading of censored tests if another could raise a count by this
-# factor. With half of the rows typed as "ns" at random, the even law raises the tail by 1 to 1.25.
+# A result is called sensitive to the imputation if placing the censored tests differently could
+# raise a count by this factor. For comparison, if half of the rows are given as "ns" at random,
+# spreading them uniformly raises the count in the upper tail by a factor of 1 to 1.25.
 SENSITIVE = 1.25
 
 
 class Ranges:
-    """The ranges (low, high] of tests. One with ``low == high`` is a point.
+    """This class spreads tests over their ranges (low, high]. Equal ends mean an exact value.
 
     With a ``density``, a function of p and the family, tests are spread like it and not evenly.
     """
@@ -68,11 +72,14 @@ class Ranges:
         ends = collect(cuts, owners, None, m).distinct()
         last = ends.locate(high, family)
         n = max(len(ends.x), 1)
-        first = np.minimum(ends.locate(low, family) + 1, last)  # a point takes the cell below it
+        # An exact value is assigned to the cell just below it.
+        first = np.minimum(ends.locate(low, family) + 1, last)
         pairs, self._which = np.unique(first * n + last, return_inverse=True)
         self._first, self._last = np.divmod(pairs, n)
 
-        # The widths of the blocks of each size. A single cell's is only ever divided by itself.
+        # ``_widths[k]`` holds the widths of the blocks of 2^k cells. An exact value's cell may have
+        # no width, but that width is only ever divided by itself, so a tiny positive number can
+        # replace it.
         widths = seg.differences(ends.x, seg.first_indices(ends.start))
         owner = seg.group_ids(ends.start)
         if density is not None:
@@ -86,12 +93,16 @@ class Ranges:
 
         mass = self._spread(np.bincount(self._which, weight, len(pairs)))
         rank = seg.scan(np.add, mass.copy(), ends.start)
-        kept = np.flatnonzero(mass > CANCELLATION * rank)  # any other cell joins the next
+        # A cell that holds next to no tests is merged with the following cell.
+        kept = np.flatnonzero(mass > CANCELLATION * rank)
         self.sample = Sample(ends.x, ends.start, m, rank).take(kept)
         self._point = self.sample.nearest_above(ends.x, owner)
 
     def _blocks(self) -> Iterator[tuple[int, Ints, Ints]]:
-        """Cut each distinct range into blocks: their level, the ranges, and a block for each."""
+        """Cut each distinct range into aligned blocks of 2^k cells.
+
+        Each item is k, the indices of the ranges that use a block of that size, and their blocks.
+        """
         pair = np.arange(len(self._first))
         start = self._first.copy()
         stop = self._last + 1
@@ -108,7 +119,7 @@ class Ranges:
             stop = stop[unfinished] >> 1
 
     def _spread(self, count: Ints | Floats) -> Floats:
-        """The tests in each cell."""
+        """Return the number of tests in each cell, given the number that have each range."""
         mass = [np.zeros(len(widths)) for widths in self._widths]
         for level, pair, block in self._blocks():
             share = self._widths[level][block] / self._total[pair]
@@ -121,7 +132,9 @@ class Ranges:
         return mass[0]
 
     def average(self, values: Floats) -> Floats:
-        """Each test's mean over its range of a step function, given at the points of ``sample``."""
+        """Return each test's mean over its range of a step function, given at the points of
+        ``sample``.
+        """
         means = [values[self._point]]
         for widths, parent_widths in pairwise(self._widths):
             parent = np.arange(len(widths)) >> 1
@@ -136,15 +149,16 @@ class Ranges:
 
 
 class Bounds(NamedTuple):
-    """Distinct censoring intervals, in the order of their families."""
+    """This class lists the distinct censoring intervals, in the order of their families."""
 
     family: Ints
     low: Floats
-    is_below: Bools  # "< cut-off", which ends there; any other ends at 1
+    # This marks "< cut-off", which ends at the cut-off. Any other interval ends at 1.
+    is_below: Bools
 
     @classmethod
     def of(cls, family: Ints, low: Floats, is_below: Bools) -> tuple[Bounds, Ints]:
-        """The distinct ones among these tests, and which one each test has."""
+        """Return the distinct intervals of these tests, and each test's index into them."""
         lows, code = np.unique(low, return_inverse=True)
         key = (family * len(lows) + code) * 2 + is_below
         _, first, which = np.unique(key, return_index=True, return_inverse=True)
@@ -155,11 +169,13 @@ class Bounds(NamedTuple):
 
 
 class Imputation:
-    """Censored tests, each spread like the known values in its interval, or evenly without any.
+    """This class distributes each censored test like the known p-values in its interval.
 
-    ``sample`` holds the result as weighted points. ``count`` is the number of tests with each of
-    the ``bounds``. The laws "even" (uniform in p) and "steep" (uniform in log p) ignore the known
-    values, and give the extremes for confidence intervals.
+    If the interval holds no known p-value, a fixed distribution is used. ``sample`` holds the
+    result as weighted points. ``count`` is the number of tests with each of the ``bounds``.
+
+    ``law`` can replace this rule by "even" (uniform in p) or "steep" (uniform in log p). Those two
+    ignore the known values, and serve as the extreme cases in confidence intervals.
     """
 
     def __init__(
@@ -178,24 +194,29 @@ class Imputation:
         high = bounds.high(reporting)
         first, stop = (known.locate(end, family, "right") for end in (low, high))
         self.n_known = known.rank_before(stop, family) - known.rank_before(first, family)
-        self._thin = (self.n_known < _MIN_GUIDES) & (count > _OUTNUMBERED * self.n_known)
-        # Near misses that were printed exactly do not show where the other tests lie.
+        self._thin = (self.n_known < _MIN_KNOWN) & (count > _OUTNUMBERED * self.n_known)
+        # Authors may print p = .06 exactly and call all larger values "ns". Known values that stop
+        # in the lower half of the interval therefore do not show where the censored tests lie.
         stop_short = ~is_below & (known.largest[family] < (low + high) / 2)
-        self._thin |= stop_short & (count >= _MIN_GUIDES)
-        self._guided = guided = (self.n_known > 0) & (law == "known") & ~(self._thin & is_below)
+        self._thin |= stop_short & (count >= _MIN_KNOWN)
+        self._guided = follows_known = (
+            (self.n_known > 0) & (law == "known") & ~(self._thin & is_below)
+        )
 
-        # A guided test adds to the weight of each known value in its interval.
-        self._first = first[guided]
-        self._stop = stop[guided]
-        self._inner = self._stop < known.start[family[guided] + 1]
-        per_known = count[guided] / self.n_known[guided]
+        # A censored test that follows the known values adds to the weight of each one in its
+        # interval.
+        self._first = first[follows_known]
+        self._stop = stop[follows_known]
+        self._inner = self._stop < known.start[family[follows_known] + 1]
+        per_known = count[follows_known] / self.n_known[follows_known]
         n = len(known.x)
         extra = seg.sums(self._first, per_known, n)
         extra -= seg.sums(self._stop[self._inner], per_known[self._inner], n)
         weight = known.weights() * (1 + seg.scan(np.add, extra, known.start))
 
-        # Each other test becomes a point of its own. Weighted tests are shared among whole points.
-        self._sizes = np.where(guided, 0, np.maximum(np.ceil(count), 1)).astype(np.intp)
+        # Every other censored test becomes a new point. If weights make their number fractional, it
+        # is rounded up, and the points share the weight equally.
+        self._sizes = np.where(follows_known, 0, np.maximum(np.ceil(count), 1)).astype(np.intp)
         self._source = source = seg.group_ids(seg.starts(self._sizes))
         remaining = seg.ranges(np.zeros_like(self._sizes), self._sizes) / self._sizes[source]
         low = low[source]
@@ -203,7 +224,7 @@ class Imputation:
         placed = high - (high - low) * remaining
         if law == "steep":
             placed = high * np.maximum(low / high, np.finfo(float).tiny) ** remaining
-        elif law == "known":  # among significant results the density still falls, about as 1 / √p
+        elif law == "known":  # Among significant results the density still falls, about as 1 / √p.
             root = np.sqrt(high) - (np.sqrt(high) - np.sqrt(low)) * remaining
             placed = np.where(is_below[source], np.minimum(root**2, high), placed)
 
@@ -214,7 +235,10 @@ class Imputation:
         self._position = self.sample.nearest_above(x, owner)
 
     def at_bounds(self, typed: Sample | None) -> tuple[Sample, Sample]:
-        """The tests given as "< x", with those that are ``typed``; and those given as "> x"."""
+        """Return two samples, with each test at its bound x: those given as "< x", and as "> x".
+
+        ``typed`` holds further tests given as "< x" that needed no imputation. They join the first.
+        """
         family, low, is_below = self.bounds
         x = np.where(is_below, self.bounds.high(self._reporting), low)
         below, above = (
@@ -228,20 +252,23 @@ class Imputation:
 
     @property
     def counts(self) -> Floats:
-        """The imputed tests of each family."""
+        """Return the imputed tests of each family."""
         return self._by_family(self._count)
 
     @property
     def lacks_guides(self) -> Bools:
-        """The families in which many tests had few known values, or none, to be spread like."""
-        return self._by_family(self._thin & (self._count >= _MIN_GUIDES)) > 0
+        """Mark the families in which many censored tests have few known p-values to follow."""
+        return self._by_family(self._thin & (self._count >= _MIN_KNOWN)) > 0
 
     def guesswork(self) -> Floats:
-        """Per family, the tests that are spread like a mere handful of known values."""
+        """Count, per family, the censored tests that follow only a handful of known p-values."""
         return self._by_family(self._count * (self._guided & self._thin))
 
     def tail_if_even(self, cut: Floats) -> Floats:
-        """Per family, the factor by which the tests above its cut would grow under the even law."""
+        """Return, per family, how the count above ``cut`` would grow under uniform imputation.
+
+        The result is a factor: 1 means that spreading the censored tests uniformly changes nothing.
+        """
         family, low, _ = self.bounds
         high = self.bounds.high(self._reporting)
         start = np.clip(cut[family], low, high)
@@ -251,16 +278,21 @@ class Imputation:
         )
         gain = (high - start) / (high - low) - (to_end - to_start) / np.maximum(self.n_known, 1e-9)
         tail = self.sample.present - self.sample.count(cut[:, None])[:, 0]
-        # The added tests keep the chance of a few guides from counting.
-        return 1 + self._by_family(self._count * gain * self._guided) / (tail + _MIN_GUIDES)
+        # The constant in the denominator keeps the factor near 1 in a small family, where a few
+        # known p-values could make it large by chance.
+        return 1 + self._by_family(self._count * gain * self._guided) / (tail + _MIN_KNOWN)
 
     def extremes(self) -> list[Sample]:
-        """The samples with the most nulls and with the fewest that the bounds make plausible."""
-        given = self.known, self.bounds, self._count, self._reporting
-        return [Imputation(*given, law).sample for law in ("even", "steep")]
+        """Return the samples with the most nulls and with the fewest that the bounds make
+        plausible.
+        """
+        arguments = self.known, self.bounds, self._count, self._reporting
+        return [Imputation(*arguments, law).sample for law in ("even", "steep")]
 
     def average(self, values: Floats) -> Floats:
-        """For each bound, the mean over its interval of values given at the sample's points."""
+        """Return, for each bound, the mean over its interval of values given at the sample's
+        points.
+        """
         known, placed = np.split(values[self._position], [len(self.known.x)])
         mean = seg.sums(self._source, placed, len(self._sizes)) / np.maximum(self._sizes, 1)
         above = seg.scan(np.add, known * self.known.weights(), self.known.start, reverse=True)

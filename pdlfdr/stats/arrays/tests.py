@@ -20,7 +20,10 @@ from pdlfdr.stats.arrays.weights import Selection, effective
 
 
 class Covariates(NamedTuple):
-    """A row for each test and a column for each covariate: a number, a category's code, or NaN."""
+    """``values`` has a row per test and a column per covariate.
+
+    An entry is a number, the code of a category, or NaN.
+    """
 
     values: Floats
     is_category: tuple[bool, ...]
@@ -31,15 +34,18 @@ class Covariates(NamedTuple):
 
 
 class Signed(NamedTuple):
-    """A t statistic, or without degrees of freedom a z statistic."""
+    """This class holds a t statistic, or without degrees of freedom a z statistic."""
 
     statistic: Floats
     df: Floats | None
-    se: Floats | None = None  # that of the estimate, if there is one; for a ratio, of its log
-    # The ends of a z that is known only by its range, as that of a rounded p-value is; else NaN.
+    # This is the estimate's standard error, if one was given. For a ratio it is on the log scale.
+    se: Floats | None = None
+    # ``low`` and ``high`` bound a z that is known only by its range, as when it comes from a
+    # rounded p-value. They are NaN for the other tests.
     low: Floats | None = None
     high: Floats | None = None
-    # What is asked of each effect, in the estimate's unit.
+    # The user may ask whether each effect exceeds a threshold, or how a replication with a given
+    # standard error would turn out. Both are in the units of the estimate.
     threshold: Floats | None = None
     replication_se: Floats | None = None
 
@@ -49,7 +55,7 @@ class Signed(NamedTuple):
 
     @property
     def estimate(self) -> Floats:
-        """In its own units, or without a standard error the statistic itself."""
+        """Return the estimate in its own units, or the statistic if there is no standard error."""
         return self.statistic if self.se is None else self.statistic * self.se
 
     def p_value(self, alternative: str) -> Floats:
@@ -58,17 +64,27 @@ class Signed(NamedTuple):
         t = self.statistic
         edge = t if alternative == "less" else -t if alternative == "greater" else -np.abs(t)
         tail: Floats = special.ndtr(edge) if self.df is None else special.stdtr(self.df, edge)
-        if self.df is not None and (far := edge < -1e100).any():  # there, SciPy's t² overflows
+        # That far out, t² overflows inside SciPy.
+        if self.df is not None and (far := edge < -1e100).any():
             tail[far] = special.ndtr(Signed(edge[far], self.df[far]).z())
         return np.minimum(2 * tail, 1.0) if alternative == "two-sided" else tail
 
     def weights(self, selection: Selection, family: Ints, selection_at: float) -> Floats:
-        """How many tests each one stands for. A p-value that was at the threshold stays within."""
+        """Return how many tests each row stands for under selection.
+
+        The p-value is recomputed from the statistic, and lowered slightly so that rounding error
+        cannot push a value that was at the threshold above it.
+        """
         p = self.p_value("two-sided") * (1 - 1e-9)
         return selection.weight(p, family, Reporting(selection_at=selection_at))
 
     def z(self) -> Floats:
-        """The z with the same tail probability, from its logarithm so that it stays finite."""
+        """Return the z with the same tail probability as t, in the shape of ``statistic``.
+
+            z = Φ⁻¹(F(t)),  where F is Student's distribution function
+
+        The tail probability is handled as a logarithm, so that z stays finite for any t.
+        """
         from scipy import special
 
         if self.df is None:
@@ -79,7 +95,8 @@ class Signed(NamedTuple):
         far = (tail < 1e-290) | (size > 1e100)
         t = size[far]
         df = self.df[far]
-        # The tail is the density, times (df + t²) / (df t), times a series in 1 / t².
+        # Where the tail probability underflows, it is computed as the density, times (df + t²) /
+        # (df t), times a series in 1 / t².
         log_base = np.logaddexp(0, 2 * np.log(t) - np.log(df))
         terms = np.cumprod([-(2 * k + 1) * df / (df + 2 * k + 2) / t / t for k in range(5)], axis=0)
         log_tail[far] = np.log1p(terms.sum(axis=0)) - (df - 1) / 2 * log_base
@@ -89,21 +106,28 @@ class Signed(NamedTuple):
 
 @dataclass(eq=False)
 class Tests:
-    """Tests in any order, none of them missing. ``known`` answers for their p-values."""
+    """This class holds tests in any order, none of them missing.
 
-    x: Floats  # the analysed p-value; for a censored test, the lower end of its interval
-    family: Ints  # which may be ``ONLY``
+    Statistics read the p-values through ``known``, which allows for rounding and censoring.
+    """
+
+    # This is the analysed p-value. For a censored test, it is the lower end of the interval.
+    x: Floats
+    family: Ints  # With a single family, this is ``ONLY``.
     n_families: int
     reporting: Reporting
-    censoring: NDArray[np.int8] | None = None  # EXACT, ABOVE or BELOW_CUT_OFF
-    total: Floats | None = None  # the size of each family, where some of its tests are absent
-    lower: Floats | None = None  # where tests stand for ranges (lower, x]; an exact one's is x
+    censoring: NDArray[np.int8] | None = None  # Each code is EXACT, ABOVE or BELOW_CUT_OFF.
+    total: Floats | None = None  # This is each family's size, if some tests are absent.
+    # If this is given, each test lies in the range (lower, x]. An exact test has lower == x.
+    lower: Floats | None = None
     covariates: Covariates | None = None
-    density: Density | None = None  # what they are spread like within those, if not evenly
-    signed: Signed | None = None  # the statistics behind the p-values, if those were given
-    clusters: Ints | None = None  # each test's, for a method whose fit allows for them
-    is_bound: Bools | None = None  # which tests were typed as "< x"
-    weight: Floats | None = None  # from ``weights=``. They are rescaled by ``effective``
+    # Tests follow this density within their ranges. None means uniform.
+    density: Density | None = None
+    signed: Signed | None = None  # These are the test statistics, if they were given.
+    # This is each test's cluster, for a method whose fit allows for clusters.
+    clusters: Ints | None = None
+    is_bound: Bools | None = None  # This marks the tests that were given as "< x".
+    weight: Floats | None = None  # These come from ``weights=``, rescaled by ``effective``.
 
     def __post_init__(self) -> None:
         if self.n_families == 1:
@@ -119,19 +143,19 @@ class Tests:
 
     @property
     def codes(self) -> Ints:
-        """The family of each test, at full length."""
+        """Return the family of each test, at full length."""
         return np.broadcast_to(self.family, self.x.shape)
 
     def sums(self, values: Floats | Bools | None) -> Floats:
-        """Each family's sum of a value for each test."""
+        """Return each family's sum of a value for each test."""
         return seg.sums(self.codes, values, self.n_families)
 
     def weighted_sums(self, values: Floats | Bools) -> Floats:
-        """The same, with each value times its test's ``weight``."""
+        """Return each family's sum of the values, each multiplied by its test's ``weight``."""
         return self.sums(values if self.weight is None else values * self.weight)
 
     def subset(self, index: Ints) -> Tests:
-        """Some of the tests, with their share of the absent ones."""
+        """Return the tests at ``index``, with a proportional share of the absent tests."""
         total = None
         if self.total is not None:
             kept = seg.sums(self.codes[index], None, self.n_families)
@@ -153,7 +177,7 @@ class Tests:
 
     @cached_property
     def known(self) -> Knowledge:
-        """The one place that decides which kind of p-values these are."""
+        """Return the ``Knowledge`` that suits these p-values. No other code makes that choice."""
         if self.censoring is None:
             return self._uncensored(slice(None))
         censored = self.censoring != EXACT
@@ -170,25 +194,25 @@ class Tests:
 
     @property
     def sample(self) -> Sample:
-        """Every test. Values at its points go back to the tests through ``known.from_points``."""
+        """Return the sorted tests. ``known.from_points`` maps values at its points back to rows."""
         return self.known.sample
 
     @property
     def bounds(self) -> tuple[Bounds, Ints]:
-        """The distinct censoring intervals, and that of each censored test."""
+        """Return the distinct censoring intervals, and each censored test's index into them."""
         assert self.censoring is not None
         rows = self.censoring != EXACT
         return Bounds.of(self.codes[rows], self.x[rows], self.censoring[rows] == BELOW_CUT_OFF)
 
     def by_family(self) -> Sequence[Ints | slice]:
-        """The positions of each family's tests."""
+        """Return the positions of each family's tests."""
         if self.n_families == 1:
             return [slice(None)]
         ends = self.counts.cumsum().astype(np.intp)
         return list(np.split(np.argsort(self.codes, kind="stable"), ends[:-1]))[: self.n_families]
 
     def ordering(self) -> Ints:
-        """The permutation into family and p-value order, with "> x" just after "= x".
+        """Return the permutation into family and p-value order, with "> x" just after "= x".
 
         Tests with equal p-values are put in the order of whatever else tells them apart.
         """
@@ -205,14 +229,16 @@ class Tests:
         return index
 
     def weights(self, selection: Selection) -> Floats | None:
-        """How much each test counts, by ``weight`` and by selection; None where all count alike."""
+        """Return how much each test counts, by ``weight`` and by selection; None where all count
+        alike.
+        """
         if self.reporting.selection_at is None:
             return self.weight
         by_selection = self.selection_weights(selection)
         return by_selection if self.weight is None else by_selection * self.weight
 
     def selection_weights(self, selection: Selection) -> Floats:
-        """1 / w for each test, under selection."""
+        """Return 1 / w for each test, where w is its relative chance of being reported."""
         assert self.reporting.selection_at is not None
         if self.signed is not None:
             return self.signed.weights(selection, self.family, self.reporting.selection_at)
@@ -222,13 +248,13 @@ class Tests:
 
 
 def concatenate(parts: Sequence[Tests]) -> Tests:
-    """Exact or rounded tests of the same families, with their covariates, end to end."""
+    """Concatenate exact or rounded tests of the same families, with their covariates."""
     first = parts[0]
     assert first.covariates is not None
-    values = np.concatenate([part.covariates.values for part in parts if part.covariates])
+    values = np.concatenate([piece.covariates.values for piece in parts if piece.covariates])
     return Tests(
-        np.concatenate([part.x for part in parts]),
-        np.concatenate([part.codes for part in parts]),
+        np.concatenate([piece.x for piece in parts]),
+        np.concatenate([piece.codes for piece in parts]),
         first.n_families,
         first.reporting,
         covariates=first.covariates._replace(values=values),

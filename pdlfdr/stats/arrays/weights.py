@@ -4,8 +4,11 @@ A test whose two-sided p-value has the z-score z is reported with the relative c
 
     w(z) = 1/k + (1 − 1/k) Φ((|z| − c) / s),
 
-so its row stands for 1 / w tests. That is the row's *weight*, and every model reads selection
-through it. A width s of 0 is the step of Mathur and VanderWeele (2020), at ``selection_at``.
+where k is the selection ratio, and c and s are the midpoint and the width of the rise from 1/k
+to 1. A width of 0 is the step of Mathur and VanderWeele (2020), at ``selection_at``.
+
+The test's row therefore stands for 1 / w tests. That number is the row's *weight*, and every model
+allows for selection through it.
 
 References
 ----------
@@ -26,24 +29,25 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 
 
 def z_score(p: Floats | float) -> Floats:
-    """The |z| whose two-sided p-value is ``p``."""
+    """Return the |z| whose two-sided p-value is ``p``."""
     from scipy.special import ndtri
 
     return np.asarray(-ndtri(np.asarray(p) / 2))
 
 
 def p_value(z: Floats | float) -> Floats:
-    """The two-sided p-value of a z-score of 0 or more."""
+    """Return the two-sided p-value of a z-score of 0 or more."""
     from scipy.special import ndtr
 
     return np.asarray(2 * ndtr(-np.asarray(z)))
 
 
 def effective(weight: Floats, family: Ints, n_families: int) -> Floats | None:
-    """The weights of ``weights=``, scaled so that Σ w = Σ w² in each family. None if all are equal.
+    """Rescale the user's weights so that Σ w = Σ w² in each family, or return None if equal.
 
     Their sum is then Kish's (1965) effective number of tests, (Σ w)² / Σ w². A weighted count has
-    about the variance of a plain count of that size, so every model can read it as one.
+    about the variance of an unweighted count of that size, so every model can treat it as an
+    ordinary count. ``weight``, ``family`` and the result have shape (n_tests,).
     """
     largest = np.zeros(n_families)
     np.maximum.at(largest, family, weight)
@@ -55,15 +59,15 @@ def effective(weight: Floats, family: Ints, n_families: int) -> Floats | None:
 
 
 class Selection(NamedTuple):
-    """Each family's w(z), as (n_families,) arrays."""
+    """This class holds each family's w(z), as (n_families,) arrays."""
 
-    ratio: Floats  # k
-    midpoint: Floats  # the p-value at c
-    width: Floats  # s
+    ratio: Floats  # This is k in the module's formula.
+    midpoint: Floats  # This is the p-value whose z-score is c.
+    width: Floats  # This is s.
 
     @classmethod
     def step(cls, ratio: Floats, reporting: Reporting) -> Selection:
-        """One step at ``selection_at``."""
+        """Return the selection whose w jumps from 1 / ratio to 1 at ``selection_at``."""
         n = len(ratio)
         return cls(ratio, np.full(n, reporting.selection_at or 1.0), np.zeros(n))
 
@@ -71,7 +75,7 @@ class Selection(NamedTuple):
         return Selection(*(values[families] for values in self))
 
     def weight(self, x: Floats, family: Ints, reporting: Reporting) -> Floats:
-        """1 / w at analysed p-values. ``family`` is as long as ``x``, or of length 1."""
+        """Return 1 / w at analysed p-values. ``family`` is as long as ``x``, or of length 1."""
         from scipy.special import ndtr
 
         ratio = self.ratio[family]
@@ -85,7 +89,7 @@ class Selection(NamedTuple):
         return np.where(width > 0, ratio / (1 + (ratio - 1) * rise), step)
 
     def at_points(self, sample: Sample, reporting: Reporting) -> Floats:
-        """The weight of the rows at each point of a sample."""
+        """Return the weight of the rows at each point of a sample."""
         x = sample.x
         family = seg.ONLY if sample.n_families == 1 else seg.group_ids(sample.start)
         weight = self.weight(x, family, reporting)
@@ -96,17 +100,19 @@ class Selection(NamedTuple):
         return np.where(self.width[family] > 0, self.weight(middle, family, reporting), weight)
 
     def weigh(self, rows: Sample, reporting: Reporting) -> Sample:
-        """The tests that were run, at the distinct points of ``rows``."""
+        """Return the sample of all tests that were run, by giving each row the weight 1 / w."""
         points = rows.distinct()
-        hidden = points.weights() * (self.at_points(points, reporting) - 1)
-        rank = points.ranks() + seg.scan(np.add, hidden, points.start)
+        unreported = points.weights() * (self.at_points(points, reporting) - 1)
+        rank = points.ranks() + seg.scan(np.add, unreported, points.start)
         tests = Sample(points.x, points.start, points.m, rank)
         return Sample(tests.x, tests.start, tests.present + self.ratio * rows.absent, rank)
 
     def weigh_count(self, n_rows: Floats, rows: Sample, reporting: Reporting) -> Floats:
-        """Per family, the number of tests that its ``n_rows`` smallest p-values stand for."""
+        """Return, per family, the number of tests that its ``n_rows`` smallest p-values
+        stand for.
+        """
         points = rows.distinct()
         weight = points.weights()
         included = np.clip(points.each(n_rows) - (points.ranks() - weight), 0, weight)
-        hidden = included * (self.at_points(points, reporting) - 1)
-        return n_rows + seg.sums(seg.group_ids(points.start), hidden, points.n_families)
+        unreported = included * (self.at_points(points, reporting) - 1)
+        return n_rows + seg.sums(seg.group_ids(points.start), unreported, points.n_families)
