@@ -17,20 +17,23 @@ from pdlfdr.stats.arrays.clusters import Clusters
 from pdlfdr.stats.arrays.sample import CANCELLATION
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
-_MOST_BINS = 12  # of time in a family. More add little, and a rate's bias grows in small ones
+# A family's times are divided into at most this many bins. More bins add little, and the bias of a
+# rate grows as the bins get smaller.
+_MOST_BINS = 12
 
 
 class Estimates(NamedTuple):
-    """One for each part. A part without one has NaN."""
+    """This class holds an estimate for each group of tests, or NaN, and their covariance."""
 
     value: Floats
-    size: Floats  # its number of tests
-    df: Floats  # of its variance
-    # A sparse matrix with a column for each part, whose cross product is their covariance.
+    size: Floats  # This is the number of tests in each group.
+    df: Floats  # These are the degrees of freedom of each group's estimated variance.
+    # This sparse matrix R has a column for each group. RᵀR is the covariance of the estimates.
     root: Any
 
     @classmethod
     def independent(cls, value: Floats, size: Floats, error: Floats) -> Estimates:
+        """Build independent estimates from their standard errors, ``error``."""
         from scipy import sparse
 
         value = np.where(np.isfinite(value + error), value, np.nan)
@@ -39,13 +42,16 @@ class Estimates(NamedTuple):
 
     @classmethod
     def clustered(cls, value: Floats, influence: Floats, clusters: Clusters) -> Estimates:
-        """From each test's influence. A cluster may have tests in several parts."""
+        """Build estimates with a cluster-robust covariance, from each test's influence.
+
+        A cluster may have tests in several groups, which makes their estimates correlated.
+        """
         from scipy import sparse
 
-        part = clusters.owner
-        totals = np.where(np.isnan(value[part]), 0, clusters.totals(influence))
+        group = clusters.owner
+        totals = np.where(np.isnan(value[group]), 0, clusters.totals(influence))
         shape = (int(clusters.label.max(initial=0)) + 1, len(value))
-        root = sparse.coo_matrix((totals, (clusters.label, part)), shape).tocsc()
+        root = sparse.coo_matrix((totals, (clusters.label, group)), shape).tocsc()
         df = np.maximum(clusters.n_clusters - 1.0, 1)
         return cls(value, seg.sums(clusters.family, clusters.weight, len(value)), df, root)
 
@@ -54,67 +60,91 @@ class Estimates(NamedTuple):
         return np.asarray(self.root.multiply(self.root).sum(axis=0)).ravel()
 
     def with_error(self, error: Floats) -> Estimates:
-        """With a further standard error in each part, independent of all else."""
+        """Add an independent source of noise, with standard error ``error``, to each group."""
         from scipy import sparse
 
         value = np.where(np.isfinite(error), self.value, np.nan)
-        more = sparse.diags(np.where(np.isnan(value), 0, error))
-        return self._replace(value=value, root=sparse.vstack([self.root, more]).tocsc())
+        extra_root = sparse.diags(np.where(np.isnan(value), 0, error))
+        return self._replace(value=value, root=sparse.vstack([self.root, extra_root]).tocsc())
 
     def floored(self) -> Estimates:
-        """No part's variance, times its size, is taken to be under the median of that over tests.
+        """Raise each variance to at least median(n × variance) / n, for a group of n tests.
 
-        A rate that is low by chance also has a low estimated variance, and would stand out.
+        The median is weighted by n. Without this floor, a rate that is low by chance would also
+        have a low estimated variance, and would wrongly stand out.
         """
         known = ~np.isnan(self.value)
         if not known.any():
             return self
         per_test = (self.variance * self.size)[known]
         order = np.argsort(per_test)
-        below = self.size[known][order].cumsum()
-        typical = per_test[order][below.searchsorted(below[-1] / 2, "right")] / self.size.clip(1)
-        return self.with_error(np.sqrt(np.maximum(typical - self.variance, 0)))
+        cumulative_size = self.size[known][order].cumsum()
+        floor = per_test[order][
+            cumulative_size.searchsorted(cumulative_size[-1] / 2, "right")
+        ] / self.size.clip(1)
+        return self.with_error(np.sqrt(np.maximum(floor - self.variance, 0)))
 
 
 class Contrasts(NamedTuple):
+    """This class holds linear combinations of estimates, as arrays of one shape."""
+
     value: Floats
     variance: Floats
     df: Floats
 
     def tested(self, level: float, n_at_once: int) -> tuple[Floats, Floats, Floats, Floats]:
-        """The values, their lower and upper bounds, and their p-values."""
+        """Return the values, their lower and upper bounds, and their p-values.
+
+        Both the intervals and the p-values allow for n = ``n_at_once`` comparisons, by the
+        correction of Šidák (1967). Each Student's t interval has the level ``level``^(1/n), and an
+        unadjusted p-value p becomes 1 − (1 − p)^n.
+        """
         from scipy.special import stdtr, stdtrit
 
         n = max(n_at_once, 1)
-        error = np.sqrt(np.maximum(self.variance, 1e-300))
+        standard_error = np.sqrt(np.maximum(self.variance, 1e-300))
         df = np.clip(np.nan_to_num(self.df, nan=1e9), 1, 1e9)
-        margin = stdtrit(df, 0.5 + level ** (1 / n) / 2) * error * (self.variance > 0)
-        alone = 2 * stdtr(df, -np.abs(self.value) / error)
+        margin = stdtrit(df, 0.5 + level ** (1 / n) / 2) * standard_error * (self.variance > 0)
+        unadjusted = 2 * stdtr(df, -np.abs(self.value) / standard_error)
         with np.errstate(divide="ignore"):
-            p = -np.expm1(n * np.log1p(-alone))
+            p = -np.expm1(n * np.log1p(-unadjusted))
         return self.value, self.value - margin, self.value + margin, p
 
     def without_rounding_error(self, scale: Floats | float = 1.0) -> Contrasts:
-        """Estimates that are equal by construction differ by 0. ``scale`` is a contrast's unit."""
+        """Set to 0 the contrasts that are mere rounding error, relative to ``scale``."""
         is_zero = np.abs(self.value) < CANCELLATION * scale
         return self._replace(value=np.where(is_zero, 0.0, self.value))
 
 
-def weighted(estimates: Estimates, row: Ints, part: Ints, weight: Floats, n: int) -> Contrasts:
-    """``n`` weighted sums: each entry adds ``weight`` times a part's estimate to a row."""
+def weighted(estimates: Estimates, row: Ints, group: Ints, weight: Floats, n: int) -> Contrasts:
+    """Return ``n`` weighted sums of the estimates.
+
+    ``row``, ``group`` and ``weight`` have one entry for each term. Term i adds ``weight[i]`` times
+    the estimate of ``group[i]`` to the sum ``row[i]``. With v the variance of each term, the
+    degrees of freedom are those of Satterthwaite (1946):
+
+        (Σ v)² / Σ (v² / df)
+    """
     from scipy import sparse
 
-    matrix = sparse.coo_matrix((weight, (part, row)), (len(estimates.value), n)).tocsc()
+    matrix = sparse.coo_matrix((weight, (group, row)), (len(estimates.value), n)).tocsc()
     root = estimates.root @ matrix
-    own = weight**2 * estimates.variance[part]
-    df = seg.ratio(seg.sums(row, own, n) ** 2, seg.sums(row, own**2 / estimates.df[part], n))
-    value = seg.sums(row, weight * estimates.value[part], n)
+    term_variance = weight**2 * estimates.variance[group]
+    df = seg.ratio(
+        seg.sums(row, term_variance, n) ** 2,
+        seg.sums(row, term_variance**2 / estimates.df[group], n),
+    )
+    value = seg.sums(row, weight * estimates.value[group], n)
     value = np.where(seg.sums(row, None, n) > 0, value, np.nan)
     return Contrasts(value, np.asarray(root.multiply(root).sum(axis=0)).ravel(), df)
 
 
 def between(estimates: Estimates, first: Ints, second: Ints) -> Contrasts:
-    """The differences of some pairs. It needs only the covariances with the parts in ``second``."""
+    """Return the differences ``first`` − ``second``, for two index arrays of equal length.
+
+    The variance is v(first) + v(second) − 2 cov, and the degrees of freedom are Satterthwaite's. To
+    save memory, only the covariances with the groups in ``second`` are computed.
+    """
     others, column = np.unique(second, return_inverse=True)
     covariance = (estimates.root.T @ estimates.root[:, others]).toarray()[first, column]
     variance = estimates.variance
@@ -128,41 +158,56 @@ def between(estimates: Estimates, first: Ints, second: Ints) -> Contrasts:
 
 
 def from_mean(estimates: Estimates) -> Contrasts:
-    """Each estimate less the plain mean of those that are known."""
+    """Return each estimate minus the unweighted mean of the k estimates that are not NaN.
+
+    The contrast has the weight 1 − 1/k on the group itself, and −1/k on every other group. Its
+    variance and degrees of freedom are as in ``weighted``, but need no k × k matrix.
+    """
     known = ~np.isnan(estimates.value)
     k = known.sum()
     if k < 2:
         return Contrasts(*np.full((3, len(known)), np.nan))
     mean = estimates.root @ (known / k)
     variance = estimates.variance
-    shared = variance * known / k**2
-    own = variance * (1 - 1 / k) ** 2
+    other_term_variance = variance * known / k**2
+    own_term_variance = variance * (1 - 1 / k) ** 2
     df = seg.ratio(
-        (own + shared.sum() - shared) ** 2,
-        (own**2 - shared**2) / estimates.df + (shared**2 / estimates.df).sum(),
+        (own_term_variance + other_term_variance.sum() - other_term_variance) ** 2,
+        (own_term_variance**2 - other_term_variance**2) / estimates.df
+        + (other_term_variance**2 / estimates.df).sum(),
     )
     variance = variance - 2 * (estimates.root.T @ mean) + mean @ mean
     return Contrasts(estimates.value - estimates.value[known].mean(), variance, df)
 
 
 def slopes(estimates: Estimates, time: Floats, family: Ints, n: int) -> Contrasts:
-    """Each family's least-squares slope through its parts.
+    """Return each family's weighted least-squares slope of its groups' estimates on time.
 
-    The weights are the parts' sizes. Their estimated variances rise with the estimates themselves,
-    and as weights would favour the low ones.
+        slope = Σ size (time − t̄) value / Σ size (time − t̄)²
+
+    Here t̄ is the mean time, weighted by size. Inverse variances would be poor weights: a rate's
+    estimated variance rises with the estimate, so they would favour the low estimates.
+
+    ``time`` and ``family`` have shape (n_groups,). The result has an entry for each of the ``n``
+    families, which is NaN if the family has fewer than two estimates.
     """
-    part = np.flatnonzero(~np.isnan(estimates.value))
-    part = part[seg.sums(family[part], None, n)[family[part]] > 1]
-    row = family[part]
-    size = estimates.size[part]
-    apart = time[part] - seg.ratio(seg.sums(row, size * time[part], n), seg.sums(row, size, n))[row]
-    weight = size * apart / seg.sums(row, size * apart**2, n)[row]
-    slope = weighted(estimates, row, part, weight, n)
+    group = np.flatnonzero(~np.isnan(estimates.value))
+    group = group[seg.sums(family[group], None, n)[family[group]] > 1]
+    row = family[group]
+    size = estimates.size[group]
+    centred_time = (
+        time[group] - seg.ratio(seg.sums(row, size * time[group], n), seg.sums(row, size, n))[row]
+    )
+    weight = size * centred_time / seg.sums(row, size * centred_time**2, n)[row]
+    slope = weighted(estimates, row, group, weight, n)
     return slope.without_rounding_error(seg.sums(row, np.abs(weight), n))
 
 
 def time_bins(time: Floats, fewest: int) -> Ints:
-    """Bins of about equal size for one family's tests, of at least ``fewest`` where times allow."""
+    """Return a time bin for each of one family's tests.
+
+    The bins are of about equal size, and hold at least ``fewest`` tests where the times allow.
+    """
     n_bins = int(np.clip(len(time) // fewest, 2, _MOST_BINS))
     _, which, count = np.unique(time, return_inverse=True, return_counts=True)
     if len(count) <= n_bins and count.min() >= fewest:

@@ -18,19 +18,27 @@ from pdlfdr.stats.arrays.segments import Floats
 
 Pair: TypeAlias = tuple[Floats, Floats]
 
-# The largest margin on the log scale. It guards against overflow, which begins at exp(709.8).
+# Margins on the log scale are capped here, because exp overflows above 709.8.
 _MAX_LOG_MARGIN = 700
 
 
 def critical_z(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
+    """Return the normal quantile of a two-sided interval."""
     from scipy.special import ndtri
 
     return float(ndtri(0.5 + level / 2))
 
 
 def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pair:
-    """Bounds from log margins below and above. pi0 cannot be raised past 1."""
+    """Return the lower and upper bounds of a quantity that is proportional to pi0.
+
+    ``margins`` holds the log margins (down, up) from all sources other than pi0. Then
+
+        lower = value · exp(−√(down² + pi0_margin²))
+        upper = value · exp(min(√(up² + pi0_margin²), up − log pi0))
+
+    The minimum is taken because pi0 cannot exceed 1. All the arrays broadcast together.
+    """
     down, up = margins
     up = np.minimum(np.hypot(up, pi0_margin), up - np.log(pi0))
     down = np.hypot(down, pi0_margin)
@@ -39,15 +47,17 @@ def around(value: Floats, margins: Pair, pi0: Floats, pi0_margin: Floats) -> Pai
 
 
 def envelope(pairs: Iterable[Pair]) -> Pair:
-    """The narrowest bounds that contain all of these intervals."""
+    """Return the narrowest bounds that contain all of these intervals."""
     lower, upper = zip(*pairs, strict=True)
     return np.min(lower, axis=0), np.max(upper, axis=0)
 
 
 def count_margins(n: Floats, m: Floats, level: float) -> Pair:
-    """Margins for a rate whose denominator is ``n`` of ``m`` tests.
+    """Return the log margins, down and up, of a rate whose denominator is a count.
 
-    The probability that ``n`` neighbouring spacings cover is Beta(n, m - n + 1).
+    The count is ``n`` of ``m`` tests. The probability that is covered by n consecutive gaps between
+    sorted p-values has the distribution Beta(n, m − n + 1). The margins are the log ratios between
+    its quantiles and n / m.
     """
     from scipy.special import betaincinv
 
@@ -57,18 +67,28 @@ def count_margins(n: Floats, m: Floats, level: float) -> Pair:
 
 
 def wilson(rate: Floats, n: Floats, level: float) -> Pair:
-    """The score interval for the mean of ``n`` binary labels."""
+    """Return Wilson's score interval for ``rate``, the mean of ``n`` binary labels.
+
+    With z the normal quantile and k = z² / n, the bounds are
+
+        (rate + k/2 ± √(k rate (1 − rate) + k²/4)) / (1 + k)
+    """
     k = seg.ratio(np.array(critical_z(level) ** 2), np.where(n > 0, n, np.nan))
     centre = (rate + k / 2) / (1 + k)
-    half = np.sqrt(np.maximum(k * rate * (1 - rate), 0) + k**2 / 4) / (1 + k)
-    return np.minimum(np.maximum(centre - half, 0), rate), np.maximum(centre + half, rate)
+    half_width = np.sqrt(np.maximum(k * rate * (1 - rate), 0) + k**2 / 4) / (1 + k)
+    return np.minimum(np.maximum(centre - half_width, 0), rate), np.maximum(
+        centre + half_width, rate
+    )
 
 
 def between_variance(estimate: Floats, precision: Floats) -> float:
-    """The variance of the true values, by the method of moments. A precision of 0 is no estimate.
+    """Estimate the variance of the true values behind k estimates, by the method of moments.
 
-    With w the precision and Q = Σ w (estimate − mean)², it is (Q − (k − 1)) / (Σw − Σw² / Σw) for
-    k estimates, and at least 0.
+    With w the precision (1 / variance) and Q = Σ w (estimate − weighted mean)², it is
+
+        max(0, (Q − (k − 1)) / (Σ w − Σ w² / Σ w))
+
+    The two arrays have the same length. An entry with a precision of 0 is ignored.
 
     References
     ----------

@@ -20,12 +20,13 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints
 
-# A power of two that lifts subnormal gaps into the normal range, exactly, before a division.
+# A gap between tiny p-values can be subnormal, and would lose digits in a division. It is first
+# multiplied by this power of two, which is exact.
 _LIFT = 2.0**600
 
 
 def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
-    """The pseudo-label Y(r) = m π0 (p(r) − p(r − 1)). Tied tests share their gap equally.
+    """Return the pseudo-label Y(r) = m π0 (p(r) − p(r − 1)). Tied tests share their gap equally.
 
     Parameters
     ----------
@@ -49,12 +50,18 @@ def pseudo_labels(sample: Sample, pi0: Floats) -> Floats:
 
 
 def q_values(sample: Sample, pi0: Floats) -> Floats:
-    """The q-value q(r) = π0 min(1, the least m p(s) / s over s ≥ r) of each point."""
+    """Return the q-value of each point, as an (n,) array in the order of ``sample.x``.
+
+        q(r) = π0 min(1, min over s ≥ r of m p(s) / s)
+
+    Here p(s) is the p-value of rank s in a family of m tests. ``pi0`` has shape (n_families,).
+    """
     q = sample.x * sample.each(sample.m)
-    if sample.rank is None and sample.n_families == 1:  # without a second array of that size
+    # Dividing chunk by chunk avoids holding all the ranks in memory at once.
+    if sample.rank is None and sample.n_families == 1:
         for first in range(0, len(q), seg.CHUNK):
-            part = q[first : first + seg.CHUNK]
-            part /= np.arange(first + 1.0, first + len(part) + 1)
+            chunk = q[first : first + seg.CHUNK]
+            chunk /= np.arange(first + 1.0, first + len(chunk) + 1)
     else:
         q /= sample.ranks()
     seg.scan(np.minimum, q, sample.start, reverse=True)
@@ -64,7 +71,10 @@ def q_values(sample: Sample, pi0: Floats) -> Floats:
 
 
 def q_value_function(sample: Sample, pi0: Floats) -> Callable[[Floats, Ints], Floats]:
-    """The q-value of the first point at or above a new p-value, and pi0 above the largest."""
+    """Return a function that gives q-values to new p-values.
+
+    A new p-value gets the q-value of the first point at or above it, or pi0 if there is none.
+    """
     adjusted = q_values(sample, np.ones_like(pi0))
 
     def at(t: Floats, family: Ints) -> Floats:
@@ -75,12 +85,17 @@ def q_value_function(sample: Sample, pi0: Floats) -> Callable[[Floats, Ints], Fl
 
 
 def knots(sample: Sample) -> Sample:
-    """The last point of each block. Their pseudo-labels are the isotonic fit, before the cap."""
+    """Return the last point of each *block*, a run of tests with one fitted value.
+
+    The pseudo-labels of these points are the isotonic fit, before it is capped at 1.
+    """
     return sample.take(block_ends(sample))
 
 
 def block_ends(sample: Sample) -> Ints:
-    """The positions of the vertices of each family's convex minorant of ``x`` against rank."""
+    """Return the positions of the vertices of each family's convex minorant of ``x``
+    against rank.
+    """
     if sample.n_families == 1 and len(sample.x) > seg.LARGE:
         index = _pava(sample)
         return index[_pool_together(sample.take(index))]
@@ -95,10 +110,12 @@ def block_ends(sample: Sample) -> Ints:
 
 
 def _pool_together(sample: Sample) -> Ints:
-    """Pool every adjacent violator of every family at once, until none is left.
+    """Return the block ends, by pooling the adjacent violators of all families at once.
 
-    The rounds number at most the size of the largest family, so this suits small ones. It also
-    settles rounding in the blocks of large ones, so that fitted values never decrease.
+    Each round merges every pair of neighbouring blocks whose slope does not rise. There can be as
+    many rounds as the largest family has points, so this suits small families. It is also run on
+    SciPy's blocks for large families, where rounding error could leave a fitted value below the
+    previous one.
     """
     x = sample.x * _LIFT
     rank = sample.ranks()
@@ -119,7 +136,7 @@ def _pool_together(sample: Sample) -> Ints:
 
 
 def _pava(family: Sample) -> Ints:
-    """The block ends of one family, by SciPy's pool-adjacent-violators algorithm."""
+    """Return the block ends of one family, by SciPy's pool-adjacent-violators algorithm."""
     from scipy.optimize import isotonic_regression
 
     gap = seg.differences(family.x, family.start[:1])

@@ -22,7 +22,7 @@ from pdlfdr.stats.arrays.reporting import Reporting, count_unrounded
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Floats, Ints, between_nodes
 
-# The likelihood sees counts between these edges.
+# The p-values are counted in bins with these edges, and the likelihood uses only the counts.
 EDGES = np.concatenate(
     [
         [0.0],
@@ -42,50 +42,57 @@ NODES = np.concatenate(
     ]
 )
 
-# The two stages were tuned on the "tuned on" models in tests/benchmarks/models.py.
-# The first stage reads at most this many tests' worth of evidence. With more it would commit to
-# the one candidate that fits best, whose pi0 can be well off. The second gives it the same weight.
-_EVIDENCE = 1500
-_ROUNDS = 200  # of EM. More moved the error by under 1%
-# The prior, like the grids of shapes in ``_kinds``, was chosen on the same models.
-_GLOBAL_NULL = 0.07  # the prior probability that pi0 = 1
-_BLENDED = 0.2  # the prior probability that the alternative is a blend
-_N_BLENDS = 300  # the number of blends
-_NULL_LIKE = 3  # the log prior of a shape falls by this times its density at p = 1
-_PI0_POWER = 3  # below 1, pi0 has a Beta(_PI0_POWER, 1) prior
+# The settings below were tuned on the "tuned on" simulations in tests/benchmarks/models.py. In the
+# first stage, a family's counts are scaled down to at most this many tests. With more, the
+# posterior would settle on the one candidate that fits best, whose pi0 can be far off. In the
+# second stage, the first stage's result has the weight of this many tests.
+_MAX_TESTS = 1500
+# The second stage runs at most this many EM steps. More steps changed the error by under 1%.
+_ROUNDS = 200
+# The prior, like the grids of shapes in ``_kinds``, was chosen on the same simulations.
+_GLOBAL_NULL = 0.07  # This is the prior probability that pi0 = 1.
+_BLENDED = 0.2  # This is the prior probability that the alternative is a blend.
+_N_BLENDS = 300  # The library holds this many blends.
+_NULL_LIKE = 3  # The log prior of a shape falls by this times its density at p = 1.
+_PI0_POWER = 3  # Below 1, pi0 has a Beta(_PI0_POWER, 1) prior.
 
-# Numerical settings, all round figures:
-_PI0_CELLS = 40  # in the grid of pi0
-_DIFFERENCE = 1e-4  # the relative step in p over which a cdf is differenced for its density
-_BATCH = 128  # families that are fitted at once; this changes only the time
+# The next three are numerical settings, and are round figures.
+_PI0_CELLS = 40  # The grid of pi0 has this many values below 1.
+# A density is computed as the difference of a distribution function over this relative step in p.
+_DIFFERENCE = 1e-4
+_BATCH = 128  # This many families are fitted at once, which changes only the running time.
 
 
 class Library(NamedTuple):
-    """Shapes (the uniform one first) and candidate models built from them."""
+    """This class holds the shapes, the uniform one first, and the candidates built from them."""
 
-    density: Floats  # shape x node
-    alternatives: Floats  # alternative x shape: mixing weights
-    shares: Floats  # the grid of pi0
-    log_prior: Floats  # share x alternative
+    density: Floats  # The shape is (n_shapes, n_nodes).
+    alternatives: Floats  # Each row holds one alternative's mixing weights on the shapes.
+    shares: Floats  # These are the values of pi0 on its grid.
+    log_prior: Floats  # The shape is (n_shares, n_alternatives).
 
 
 class Densities(NamedTuple):
-    """Each family's pi0, and its density at the nodes."""
+    """This class holds each family's pi0, and its density at the nodes."""
 
     pi0: Floats
     density: Floats
     nodes: Floats
-    edges: Floats  # of the bins that the likelihood saw
-    probability: Floats  # of each bin
-    misfit: Floats  # how far the bins' chi-square exceeds its mean
+    edges: Floats  # These are the edges of the bins in which the tests were counted.
+    probability: Floats  # This is the fitted probability of each bin.
+    misfit: Floats  # This is the amount by which the bins' chi-square exceeds its expectation.
 
 
 class _BinsAndTails(NamedTuple):
-    """What the likelihood sees: bins, and then upper tails."""
+    """This class holds the probabilities of the *cells* in which tests are counted.
+
+    The cells are the bins, followed by the upper tail from each bin's lower edge. The tails are for
+    absent tests, which are known only to lie above some p-value.
+    """
 
     edges: Floats
-    by_shape: Floats  # shape x cell: the probability of the cell
-    by_candidate: Floats  # cell x candidate: the log probability of the cell
+    by_shape: Floats  # These are probabilities, with shape (n_shapes, n_cells).
+    by_candidate: Floats  # These are log probabilities, with shape (n_cells, n_candidates).
 
 
 def fit(sample: Sample, reporting: Reporting) -> Densities:
@@ -120,7 +127,11 @@ def fit(sample: Sample, reporting: Reporting) -> Densities:
 
 
 def _misfit(counts: Floats, probability: Floats) -> Floats:
-    """Over the bins that hold tests. Adding 1 to each expected count tames the sparse ones."""
+    """Return Σ ((observed − expected)² − expected) / (expected + 1) for each family.
+
+    The sum runs over the bins up to the last that holds a test. Adding 1 keeps bins with tiny
+    expected counts from dominating it. Both arguments have shape (n_families, n_cells).
+    """
     n_bins = counts.shape[1] // 2
     expected = (probability * counts.sum(axis=1, keepdims=True))[:, :n_bins]
     counts = counts[:, :n_bins]
@@ -130,7 +141,7 @@ def _misfit(counts: Floats, probability: Floats) -> Floats:
 
 
 def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Floats:
-    """Interpolate densities between nodes, without ever rising."""
+    """Interpolate each family's density at ``t``, linearly in log p and log density."""
     left, share = between_nodes(nodes, t)
     high = density[family, left]
     low = density[family, left + 1]
@@ -140,18 +151,24 @@ def density_at(density: Floats, nodes: Floats, t: Floats, family: Ints) -> Float
 
 @lru_cache(4)
 def _nodes(reporting: Reporting) -> tuple[Floats, Floats]:
-    """The nodes, and each shape's density there. A rounded value has the mean over its interval."""
+    """Return the nodes, and each shape's density there.
+
+    For rounded p-values, each node ends a rounding interval and has the mean density over it.
+    """
     if reporting.decimals is None:
         return NODES, library().density
-    top = np.unique(reporting.edge(NODES, 1))
-    just_inside = top - min(reporting.rounding_width, 1) / 100
-    low = np.minimum(reporting.edge(just_inside), top * (1 - _DIFFERENCE))
-    density = mean_density(low, top)
-    return np.append(NODES[0], top), np.column_stack([density[:, 0], density])
+    high = np.unique(reporting.edge(NODES, 1))
+    just_inside = high - min(reporting.rounding_width, 1) / 100
+    low = np.minimum(reporting.edge(just_inside), high * (1 - _DIFFERENCE))
+    density = mean_density(low, high)
+    return np.append(NODES[0], high), np.column_stack([density[:, 0], density])
 
 
 def _cell_counts(sample: Sample, edges: Floats, reporting: Reporting) -> Floats:
-    """Counts in each bin, then in each upper tail. Absent tests are known only to be in a tail."""
+    """Return the counts in the bins and upper tails, with shape (n_families, n_cells).
+
+    Only absent tests are counted in a tail.
+    """
     below = count_unrounded(sample, edges[None, 1:], reporting, even=True)
     last = np.clip(edges.searchsorted(sample.largest, "right") - 1, 1, len(edges) - 2)
     truncated = np.flatnonzero(sample.m - sample.present > 0.5)
@@ -163,7 +180,7 @@ def _cell_counts(sample: Sample, edges: Floats, reporting: Reporting) -> Floats:
 
 @lru_cache(4)
 def _cells(reporting: Reporting) -> _BinsAndTails:
-    """The cells and their probabilities. No edge lies inside a rounding interval."""
+    """Return the cells and their probabilities. No edge lies inside a rounding interval."""
     edges = np.unique(reporting.edge(EDGES))
     models = library()
     below = cdf(edges)
@@ -174,20 +191,26 @@ def _cells(reporting: Reporting) -> _BinsAndTails:
 
 
 def _posterior(counts: Floats, log_cell: Floats, log_prior: Floats) -> Floats:
-    """The weight of each candidate model, up to a factor for each family."""
-    tempered = counts * (_EVIDENCE / np.maximum(counts.sum(axis=1, keepdims=True), _EVIDENCE))
-    used = tempered.any(axis=0)  # the upper tails are empty unless tests are absent
+    """Return each candidate's unnormalised posterior, as (n_families, n_candidates).
+
+        log posterior = log prior + Σ_cells count · log P(cell | candidate)
+
+    The counts of a large family are first scaled down to a total of ``_MAX_TESTS``.
+    """
+    tempered = counts * (_MAX_TESTS / np.maximum(counts.sum(axis=1, keepdims=True), _MAX_TESTS))
+    used = tempered.any(axis=0)  # The upper tails are empty unless tests are absent.
     last = len(used) - int(used[::-1].argmax())
     posterior: Floats = tempered[:, :last] @ log_cell[:last]
     posterior += log_prior
     posterior -= posterior.max(axis=1, keepdims=True)
-    least = np.log(np.finfo(float).tiny) / 2  # so that no product of two weights underflows
-    np.exp(np.maximum(posterior, least, out=posterior), out=posterior)
+    # The floor keeps any product of two weights from underflowing.
+    log_floor = np.log(np.finfo(float).tiny) / 2
+    np.exp(np.maximum(posterior, log_floor, out=posterior), out=posterior)
     return posterior
 
 
 def _average(counts: Floats, cells: _BinsAndTails) -> Floats:
-    """The posterior mean of the mixing weights over the candidate models."""
+    """Return the posterior mean of the mixing weights over the candidate models."""
     models = library()
     posterior = _posterior(counts, cells.by_candidate, models.log_prior.ravel())
     posterior = posterior.reshape(-1, *models.log_prior.shape)
@@ -198,14 +221,24 @@ def _average(counts: Floats, cells: _BinsAndTails) -> Floats:
 
 
 def _refine(counts: Floats, weights: Floats, all_cells: _BinsAndTails) -> Floats:
-    """EM steps toward the posterior mode under a Dirichlet prior centred on ``weights``."""
+    """Run EM steps toward the posterior mode, under a Dirichlet prior centred on ``weights``.
+
+    With n(c) the count in cell c, P(k, c) its probability under shape k, and w0 the starting
+    weights, each step is
+
+        w(k) ∝ w(k) Σ_c [n(c) P(k, c) / Σ_j w(j) P(j, c)] + _MAX_TESTS · w0(k)
+
+    ``counts`` has shape (n_families, n_cells). ``weights`` and the result have shape (n_families,
+    n_shapes).
+    """
     used = counts.any(axis=0)
     counts = counts[:, used]
     cells = all_cells.by_shape[:, used]
-    prior = _EVIDENCE * weights
-    # Each round cuts the error to about size / (size + strength) of itself, so few tests need few.
+    prior = _MAX_TESTS * weights
+    # Each step multiplies the distance from the mode by about size / (size + _MAX_TESTS), so small
+    # families converge in few steps.
     size = counts.sum(axis=1).max(initial=1)
-    to_rounding_error = -np.log(np.finfo(float).eps) / np.log1p(_EVIDENCE / size)
+    to_rounding_error = -np.log(np.finfo(float).eps) / np.log1p(_MAX_TESTS / size)
     for _ in range(min(_ROUNDS, int(np.ceil(to_rounding_error)))):
         weights = weights * ((counts / (weights @ cells)) @ cells.T) + prior
         weights /= weights.sum(axis=1, keepdims=True)
@@ -218,17 +251,19 @@ def library() -> Library:
     kinds = _kinds(EDGES[:1])
     density = mean_density(NODES * (1 - _DIFFERENCE), np.minimum(NODES * (1 + _DIFFERENCE), 1))
 
-    # An alternative that reaches p = 1 is partly indistinguishable from the null; favour the null.
+    # An alternative with a positive density at p = 1 is partly indistinguishable from the null.
+    # Such shapes get less prior weight, so that the null is preferred.
     prior = np.concatenate([np.full(len(shapes), w / len(shapes)) for w, shapes in kinds])
     prior *= np.exp(-_NULL_LIKE * density[1:, -1])
     prior /= prior.sum()
 
-    # Blends of three shapes, laid out by a low-discrepancy sequence and not by a random one.
+    # Each blend mixes three shapes. They are chosen by a low-discrepancy sequence, which covers the
+    # possibilities evenly and needs no random seed.
     u = np.arange(1, _N_BLENDS + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11]) % 1
     blends = np.zeros((_N_BLENDS, len(density)))
-    parts = np.diff(np.sort(u[:, 3:]), prepend=0, append=1)
+    proportions = np.diff(np.sort(u[:, 3:]), prepend=0, append=1)
     members = 1 + prior.cumsum().searchsorted(u[:, :3])
-    np.add.at(blends, (np.arange(_N_BLENDS)[:, None], members), parts)
+    np.add.at(blends, (np.arange(_N_BLENDS)[:, None], members), proportions)
     weight = np.append(prior * (1 - _BLENDED), np.full(_N_BLENDS, _BLENDED / _N_BLENDS))
 
     # pi0 is Beta(3, 1), on a grid that is finest near its ends, with an atom at 1.
@@ -243,18 +278,20 @@ def library() -> Library:
 
 
 def cdf(p: Floats) -> Floats:
-    """Each shape's distribution function: shape x p-value."""
+    """Return each shape's distribution function at ``p``, as an (n_shapes, len(p)) array."""
     return np.array([p] + [values for _, shapes in _kinds(p) for values in shapes])
 
 
 def mean_density(low: Floats, high: Floats) -> Floats:
-    """Each shape's mean density over ascending ranges: shape x range."""
+    """Return each shape's mean density over ascending ranges, as (n_shapes, n_ranges)."""
     at_low, at_high = np.split(cdf(np.append(low, high)), 2, axis=1)
     return np.minimum.accumulate(np.maximum((at_high - at_low) / (high - low), 0), axis=1)
 
 
 def _kinds(p: Floats) -> list[tuple[float, list[Floats]]]:
-    """The prior weight of each kind of alternative, and its distribution functions at ``p``."""
+    """Return the prior weight of each kind of alternative, and its distribution
+    functions at ``p``.
+    """
     from scipy.special import betainc, ndtr, ndtri
 
     z_one_sided = ndtri(p)
@@ -263,7 +300,8 @@ def _kinds(p: Floats) -> list[tuple[float, list[Floats]]]:
     one_sided = [ndtr(z_one_sided + shift) for shift in (1, 1.25, *shifts, 6.5, 9)]
     two_sided = [ndtr(z_two_sided + shift) + ndtr(z_two_sided - shift) for shift in shifts]
     two_sided += [2 * ndtr(z_two_sided / spread) for spread in (2, 3, 5)]
-    # On a coarser grid, data between two shapes are fitted by blends that borrow from the null.
+    # These beta distributions need a fine grid. On a coarser one, data that fall between two shapes
+    # are fitted by blends that take weight from the null, which lowers pi0.
     spiked = [
         betainc(a, b, p)
         for a in np.geomspace(0.08, 0.9, 16)
@@ -278,11 +316,20 @@ def _kinds(p: Floats) -> list[tuple[float, list[Floats]]]:
 
 
 def _student(p: Floats, df: int) -> list[Floats]:
-    """Two-sided t tests. The Poisson series of the noncentral F stays accurate at tiny p."""
+    """Return the distribution functions of two-sided t tests' p-values, for several effects.
+
+    For a noncentrality δ, t² has the noncentral F distribution, which is a Poisson mixture:
+
+        P(p-value ≤ p) = Σ_j Poisson(j; δ² / 2) · I(x; df / 2, j + 1/2)
+
+    I is the regularised incomplete beta function, and x solves I(x; df / 2, 1/2) = p. This series
+    stays accurate at tiny p.
+    """
     from scipy.special import betainc, betaincinv, gammaln, pdtrik
 
     rates = np.array([2, 2.4, 2.8, 3.2, 3.6, 4, 4.5, 5.5])[:, None] ** 2 / 2
-    j = np.arange(pdtrik(1 - np.finfo(float).eps, rates.max()))  # the rest is rounding error
+    # Later terms are smaller than rounding error.
+    j = np.arange(pdtrik(1 - np.finfo(float).eps, rates.max()))
     terms = betainc(df / 2, 0.5 + j[:, None], betaincinv(df / 2, 0.5, np.maximum(p, 1e-40)))
-    terms *= np.minimum(p * 1e40, 1)  # the density has levelled off by 1e-40
+    terms *= np.minimum(p * 1e40, 1)  # Below 1e-40, the density is taken to be constant.
     return list(np.exp(j * np.log(rates) - rates - gammaln(j + 1)) @ terms)

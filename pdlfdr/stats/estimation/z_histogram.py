@@ -19,31 +19,35 @@ from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import Imputation
 from pdlfdr.stats.arrays.weights import p_value, z_score
 
-# The width of a bin in z near the threshold. Narrower bins were no more accurate on TUNED_ON in
-# tests/benchmarks/selection.py.
+# Near the threshold, a bin has this width in z. Narrower bins were no more accurate in the
+# simulations TUNED_ON of tests/benchmarks/selection.py.
 BIN_WIDTH = 0.25
-# The edges, less the threshold's z. Further out the bins are twice as wide, since they say little
-# of selection, and rounding shows most there. Under the lowest of these they go on to z = 0.
+# These are the edges of the bins, relative to the threshold's z. Far from the threshold the bins
+# are twice as wide, because they say little about selection and rounding distorts them most. Wide
+# bins also continue from the lowest of these edges down to z = 0.
 _EDGES = BIN_WIDTH * np.array([-4, -3, -2, -1, 1, 2, 3, 4, 5, 7, 9])
 # Authors print the tightest of these bounds that holds, so "< .05" lies above .01.
 _USUAL_BOUNDS = np.array([0, 0.001, 0.01, 0.05])
-# Many authors type "ns" only for large p-values, as in "F < 1, ns", which means p > .317.
+# Many authors write "ns" only for large p-values, as in "F < 1, ns", which means p > .317. These
+# are the p-values above which such rows may start.
 _TYPED_ABOVE = (0.2, 0.317, 0.5)
-# Quotients of rounded numbers heap at these z. Each is compared with the z a tenth to either side,
-# which are as common where z itself was rounded, and is counted to within a tolerance.
+# A z that is computed from a rounded estimate and a rounded standard error often equals a simple
+# ratio, such as 0.04 / 0.02 = 2. To detect such a heap, the count at each ratio is compared with
+# the counts 0.1 to either side, which would be as large if z itself had been rounded. Each count is
+# taken in a window of ±0.0001.
 _SIMPLE_RATIOS = np.arange(1, 9) / 2
 _RATIO_WINDOWS = _SIMPLE_RATIOS[:, None, None] + [[0], [-0.1], [0.1]] + [1e-4, -1e-4]
 
 
 class ZBins(NamedTuple):
-    """Bins of |z|, from 0 up. The last has no end."""
+    """This class defines bins of |z|, from 0 up. The last bin has no upper end."""
 
-    threshold: float  # the p-value at which reporting may change
-    is_rounded: bool  # whether the edges suit p-values with two decimals
+    threshold: float  # Reporting may change at this p-value.
+    is_rounded: bool  # This is true if the edges must suit p-values with two decimals.
 
     @property
     def p(self) -> Floats:
-        """The edges as p-values, from 1 down to 0."""
+        """Return the edges as p-values, from 1 down to 0."""
         return _edges(self)
 
     @property
@@ -51,13 +55,13 @@ class ZBins(NamedTuple):
         return z_score(self.p)
 
     def of(self, p: Floats) -> Ints:
-        """The bin of each p-value."""
+        """Return the bin of each p-value."""
         return np.asarray((-self.p[1:-1]).searchsorted(-p, "right"))
 
 
 @cache
 def _edges(bins: ZBins) -> Floats:
-    """No edge but the threshold lies on a value that rounding makes common."""
+    """Return the edges as p-values. Only the threshold may lie on a commonly printed value."""
     centre = float(z_score(bins.threshold))
     z = np.append(np.arange(centre + _EDGES[0], 0, -2 * BIN_WIDTH)[1:], centre + _EDGES)
     p = p_value(z[z > BIN_WIDTH / 2])
@@ -71,27 +75,31 @@ def _edges(bins: ZBins) -> Floats:
 
 
 class Histogram(NamedTuple):
-    """One family's counts."""
+    """This class holds the counts of one family in bins of |z|."""
 
     bins: ZBins
-    # Version x bin. Where rows are censored there are several versions: see ``_spread``.
+    # The shape is (n_versions, n_bins). Each version places the censored rows in a different way,
+    # as ``Printed._spread`` describes.
     counts: Floats
-    is_used: Bools  # for each bin, whether its count can be trusted
-    # The rows for each exact one, on the side of the threshold where that is the larger.
+    is_used: Bools  # This marks the bins whose counts can be trusted.
+    # This is the number of rows divided by the number of exact p-values, on whichever side of the
+    # threshold that ratio is larger.
     rows_per_exact: float
 
 
 @dataclass(frozen=True)
 class Printed:
-    """The p-values of some families as they were printed, on the analysed scale."""
+    """This class holds the p-values of some families as they were printed, on the
+    analysed scale.
+    """
 
     exact: Sample
-    below: Sample | None  # the rows typed as "< x", at x
-    above: Sample | None  # the rows typed as "> x" or "ns", at x
+    below: Sample | None  # This holds the rows given as "< x", each at its x.
+    above: Sample | None  # This holds the rows given as "> x" or "ns", each at its x.
     reporting: Reporting
     n_rows: Floats
-    largest: Floats  # the p-value above which a family's tests are absent; otherwise 1
-    df: Floats  # the harmonic mean of a family's degrees of freedom; NaN if they are unknown
+    largest: Floats  # A family's tests above this p-value are absent. It is 1 if none are.
+    df: Floats  # This is the harmonic mean of a family's degrees of freedom, or NaN.
 
     @classmethod
     def of(
@@ -102,7 +110,10 @@ class Printed:
         imputation: Imputation | None = None,
         df: Floats | None = None,
     ) -> Printed:
-        """``observed`` holds all the rows, among them those that are ``typed`` as "< x"."""
+        """Separate the exact p-values from the censored ones.
+
+        ``observed`` holds all the rows, and ``typed`` the rows among them that were given as "< x".
+        """
         exact = observed if imputation is None else imputation.known
         below, above = typed, None
         if typed is not None:
@@ -115,25 +126,27 @@ class Printed:
         return cls(exact, below, above, reporting, observed.present, largest, df)
 
     def pooled(self, families: Bools) -> Printed:
-        """Some of the families as one."""
+        """Merge the marked families into a single family."""
 
         def joined(sample: Sample) -> Sample:
             rows = families.repeat(sample.sizes)
             weight = None if sample.rank is None else sample.weights()[rows]
             return collect(sample.x[rows], None, weight, sample.m[families].sum(keepdims=True))
 
-        below, above = (None if one is None else joined(one) for one in (self.below, self.above))
+        below, above = (
+            None if censored is None else joined(censored) for censored in (self.below, self.above)
+        )
         n_rows = self.n_rows[families].sum(keepdims=True)
         largest = self.largest[families].min(keepdims=True)
         df = seg.ratio(n_rows, (self.n_rows / self.df)[families].sum(keepdims=True))
         return Printed(joined(self.exact), below, above, self.reporting, n_rows, largest, df)
 
     def up_to(self, cut: float) -> Printed:
-        """The same, of which only the p-values up to ``cut`` are to be read."""
+        """Return a copy whose histograms use only the p-values up to ``cut``."""
         return replace(self, largest=np.minimum(self.largest, cut / self.reporting.truncation))
 
     def histograms(self, threshold: float, families: Ints) -> dict[int, Histogram]:
-        """The histogram of each of these families, with an edge at the threshold."""
+        """Return the histogram of each of these families, with an edge at the threshold."""
         if not len(families):
             return {}
         is_rounded = has_two_decimals(self.exact, self.reporting, families)
@@ -141,22 +154,26 @@ class Printed:
         histograms = {}
         for rounded in np.unique(is_rounded).tolist():
             bins = ZBins(threshold, rounded)
-            some = families[is_rounded == rounded]
-            exact = self._exact_counts(bins, some)
-            is_used = self._usable(bins, some)
-            for g, counts, used in zip(some.tolist(), exact, is_used, strict=True):
+            members = families[is_rounded == rounded]
+            exact = self._exact_counts(bins, members)
+            is_used = self._usable(bins, members)
+            for g, counts, used in zip(members.tolist(), exact, is_used, strict=True):
                 histograms[g] = self._spread(Histogram(bins, counts[None], used, 1.0), g)
         return histograms
 
     def _exact_counts(self, bins: ZBins, families: Ints) -> Floats:
-        """Family x bin. Tied values are spread over their rounding intervals."""
+        """Count the exact p-values, as an (n_families, n_bins) array.
+
+        Tied values are spread over their rounding intervals.
+        """
         truncation = self.reporting.truncation
         edges = np.minimum(bins.p[None, 1:-1] / truncation, 1)
         if self.reporting.decimals is not None:
             at_most = self.exact.even_count(edges, families, whole=False)
         else:
             at_most = self.exact.centred_count(edges, families)
-        # The largest value is not spread upward, where no rounding interval is known to end.
+        # The largest value is not spread upward, because the end of its rounding interval is
+        # unknown.
         present = self.exact.present[families, None]
         at_most = np.where(edges >= self.exact.largest[families, None], present, at_most)
         counts = -np.diff(at_most, prepend=present, append=0)
@@ -167,7 +184,10 @@ class Printed:
         return np.asarray(np.maximum(counts + (excess[..., None] * moved).sum(axis=1), 0))
 
     def heaps_at_ratios(self, families: Ints) -> tuple[Floats, Floats]:
-        """Family x simple ratio: its p-value, and the rows that rounding has heaped there."""
+        """Return the p-value at each of ``_SIMPLE_RATIOS``, and the excess of rows there.
+
+        Both have shape (n_families, n_ratios). The excess is 0 unless it is clearly beyond chance.
+        """
         from scipy.special import stdtr
 
         windows = p_value(_RATIO_WINDOWS)[None].repeat(len(families), axis=0)
@@ -180,10 +200,15 @@ class Printed:
         return windows[:, :, 0].mean(axis=2), excess * is_heap
 
     def _usable(self, bins: ZBins, families: Ints) -> Bools:
-        """Family x bin: the bins that lie between a family's floor and the end of its list."""
+        """Mark the bins whose counts can be trusted, as an (n_families, n_bins) array.
+
+        They lie between the smallest p-value that a family can report and the start of its absent
+        tests. No bin is usable if p-values have fewer than two decimals.
+        """
         exact = self.exact
         truncation = self.reporting.truncation
-        # The least value that a printer or a permutation test can give stands for all below it.
+        # Software and permutation tests have a smallest p-value that they can report. If many rows
+        # tie at the minimum, it is taken to be such a floor, which stands for all smaller values.
         smallest = exact.x_at(exact.start[families], families, 1.0, 1.0)
         second = exact.x_at(exact.locate(smallest, families, "right"), families, 1.0, 1.0)
         is_floor = exact.count(smallest[:, None], family=families)[:, 0] >= MIN_TIES
@@ -205,9 +230,10 @@ class Printed:
     def _spread(self, histogram: Histogram, family: int) -> Histogram:
         """Add the censored rows to the exact ones, in several versions.
 
-        In the first, each is spread like the exact rows in its range, and "< x" lies above the next
-        usual bound. In the others, "< x" lies anywhere below x, and "> x" evenly above x or above
-        one of ``_TYPED_ABOVE``.
+        Nobody knows where censored rows lie, so each version makes a different assumption. In the
+        first, a censored row is distributed like the exact rows in its range, and "< x" lies above
+        the next smaller conventional bound. In the other versions, "< x" may lie anywhere below x,
+        and "> x" is uniform above x, or above one of ``_TYPED_ABOVE``.
         """
         bins, (exact,), is_used, _ = histogram
         if self.below is None and self.above is None:
@@ -215,42 +241,53 @@ class Printed:
         (below, n_below), (above, n_above) = (
             _bounds(sample, family, self.reporting) for sample in (self.below, self.above)
         )
-        even = -np.diff(bins.p)
+        uniform = -np.diff(bins.p)
 
-        def spread(low: Floats | float, high: Floats | float, n: Floats, like: Floats) -> Floats:
+        def spread(
+            low: Floats | float, high: Floats | float, n: Floats, template: Floats
+        ) -> Floats:
             ends = np.clip(bins.p, np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1)))
-            share = -np.diff(ends) / even * like + 1e-300
+            share = -np.diff(ends) / uniform * template + 1e-300
             return np.asarray(n @ (share / share.sum(axis=1, keepdims=True)))
 
         next_bound = _USUAL_BOUNDS[
             np.maximum(_USUAL_BOUNDS.searchsorted(below * (1 - 1e-6)), 1) - 1
         ]
-        like = exact + even  # One even test decides where no exact one does.
-        first = exact + spread(next_bound, below, n_below, like) + spread(above, 1, n_above, like)
-        like = like + spread(0, below, n_below * (next_bound == 0), like)
+        # Adding one uniformly distributed test defines the template in ranges that hold no exact
+        # row.
+        template = exact + uniform
+        first = (
+            exact
+            + spread(next_bound, below, n_below, template)
+            + spread(above, 1, n_above, template)
+        )
+        template = template + spread(0, below, n_below * (next_bound == 0), template)
         starts = (0, *_TYPED_ABOVE) if n_above.sum() >= MIN_TIES else (0,)
-        with_below = exact + spread(0, below, n_below, like)
-        others = [with_below + spread(np.maximum(above, x), 1, n_above, even) for x in starts]
+        with_below = exact + spread(0, below, n_below, template)
+        others = [with_below + spread(np.maximum(above, x), 1, n_above, uniform) for x in starts]
         is_significant = bins.p[:-1] <= bins.threshold
         sides = np.array([is_used & is_significant, is_used & ~is_significant])
         rows_per_exact = float(((sides @ first + 1) / (sides @ exact + 1)).max())
-        if not exact[0] and others[0][0] >= MIN_TIES:  # Only the near misses were printed exactly.
+        # The bin of the largest p-values has censored rows and no exact ones. Authors then printed
+        # only the nearly significant values, which do not show where the other rows lie.
+        if not exact[0] and others[0][0] >= MIN_TIES:
             rows_per_exact = np.inf
-        # Bounds that lie in no usable bin, as "< .001" mostly does, need no other version.
+        # A version is dropped if it hardly differs from the first in the usable bins. That happens
+        # when the bounds lie outside those bins, as "< .001" mostly does.
         others = [counts for counts in others if np.abs(first - counts) @ is_used > 1]
         return Histogram(bins, np.array([first, *others]), is_used, rows_per_exact)
 
 
 def _bounds(sample: Sample | None, family: int, reporting: Reporting) -> tuple[Floats, Floats]:
-    """One family's distinct bounds on the original scale, and the rows that have each."""
+    """Return one family's distinct bounds on the original scale, and the rows at each."""
     if sample is None:
         return np.zeros(0), np.zeros(0)
-    own = sample.families(family, family + 1)
-    return np.maximum(own.x * reporting.truncation, 1e-300), own.weights()
+    points = sample.families(family, family + 1)
+    return np.maximum(points.x * reporting.truncation, 1e-300), points.weights()
 
 
 def landmarks(threshold: float, reporting: Reporting) -> Floats:
-    """The analysed p-values at which ``Printed.histograms`` counts."""
+    """Return the analysed p-values at which ``Printed.histograms`` counts."""
     edges = [ZBins(threshold, is_rounded).p for is_rounded in (False, True)]
     p = np.concatenate([*edges, p_value(_RATIO_WINDOWS).ravel(), _USUAL_BOUNDS])
     return np.asarray(np.minimum(p / reporting.truncation, 1))

@@ -24,161 +24,202 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.weights import z_score
 from pdlfdr.stats.estimation.z_histogram import Histogram, ZBins
 
-# The forms of w: the midpoint c less the threshold's z, and the width s. The first is the step. At
-# a threshold of .05, c mostly lies from 1.65 (p = .10) to 1.96. The last six reach 2.24 (p = .025),
-# for tests that their authors read as one-sided or corrected. The grids here and below were refined
-# until the error on TUNED_ON in tests/benchmarks/selection.py stopped falling.
+# Each row is a form of w: the midpoint c minus the threshold's z, and the width s. The first is the
+# step. At a threshold of .05, most forms have c between 1.65 (p = .10) and 1.96. The last six reach
+# 2.24 (p = .025), for tests that their authors treated as one-sided or corrected for multiplicity.
+# The grids here and below were refined until the error stopped falling in the simulations TUNED_ON
+# of tests/benchmarks/selection.py.
 FORMS = np.array(
     [(0, 0)]
     + [(c, s) for c in np.linspace(-0.31, 0, 5) for s in (0.075, 0.15, 0.225, 0.3)]
     + [(c, s) for c in (0.14, 0.28) for s in (0.075, 0.15, 0.225)]
 )
-# The values of log k are these, with three more in each gap.
+# The grid of log k has these values, and three more in each gap between them.
 _KNOTS = np.array([0, 0.3, 0.6, 0.9, 1.2, 1.55, 2, 2.6, 3.5, 5, 7])
 LOG_RATIOS = np.interp(np.arange(0, 10.1, 0.25), np.arange(len(_KNOTS)), _KNOTS)
-# The mixture is fitted at some of them, and interpolated. The three beside the knots keep an upper
-# bound within 7% of that of tests/reference/selection.py.
+# To save time, the mixture is fitted only at these values of log k, and the expected counts are
+# interpolated between them. With the three extra values, an upper bound for k stays within 7% of
+# the bound from the slow calculation in tests/reference/selection.py.
 _FITTED_AT = np.union1d(_KNOTS, [1.775, 2.3, 3.05])
 _INTERPOLATION = np.transpose(
-    [np.interp(LOG_RATIOS, _FITTED_AT, one) for one in np.eye(len(_FITTED_AT))]
+    [np.interp(LOG_RATIOS, _FITTED_AT, unit_vector) for unit_vector in np.eye(len(_FITTED_AT))]
 )
-# The t tests have the most degrees of freedom among these that a family's tests reach, or the last
-# if those are unknown. With 10 as the last, their humps took up part of the selection in
-# TUNED_FORMS of tests/benchmarks/selection.py, and the error was a fifth larger.
+# The shapes of t tests use the largest of these degrees of freedom that a family's tests reach, or
+# the last if the family's are unknown. When the last was 10, the humps of those shapes absorbed
+# some real selection, and the error was a fifth larger in the simulations TUNED_FORMS of
+# tests/benchmarks/selection.py.
 _DEGREES_OF_FREEDOM = (2, 4, 10, 20)
-FEW_DF = 4  # those of the rival
-# About so many parameters are fitted: k, the form, and three shapes with a weight above 0.
+FEW_DF = 4  # The rival explanation is t tests with these degrees of freedom.
+# About this many parameters are fitted: k, the form, and three shapes with a positive weight.
 _N_PARAMETERS = 5
-# No literature follows w exactly, so a family is no more evidence than one with so many rows.
+# No literature follows w exactly, and in a huge family a small misfit would look like strong
+# evidence. So a family counts as no more evidence than this many rows would.
 _MOST_ROWS = 10_000
-# Numerical settings: the parts of a bin, and the quantiles of s / σ, over which a shape is summed.
-_N_PARTS, _N_QUANTILES = 8, 200
+# A shape is integrated numerically over this many slices of each bin, and over this many quantiles
+# of the ratio of the sample SD to the true SD.
+_N_SLICES, _N_QUANTILES = 8, 200
 
 
 class Shapes(NamedTuple):
-    """The chances of the parts of the bins under each shape, without selection."""
+    """Each bin is cut into slices, whose probabilities without selection are kept here."""
 
-    z: Floats  # (n_bins, n_parts + 1): the ends of the parts
-    chance: Floats  # (n_bins, n_parts, n_shapes)
+    z: Floats  # These are the ends of the slices, with shape (n_bins, n_slices + 1).
+    chance: Floats  # The shape is (n_bins, n_slices, n_shapes).
 
 
 def on_grid(df: float) -> int:
-    """The degrees of freedom whose shapes stand for tests that have ``df``, which may be NaN."""
+    """Return the degrees of freedom whose shapes stand for tests that have ``df``, which may be
+    NaN.
+    """
     if np.isnan(df):
         return _DEGREES_OF_FREEDOM[-1]
-    return max((one for one in _DEGREES_OF_FREEDOM if one <= df * (1 + 1e-9)), default=2)
+    return max(
+        (candidate for candidate in _DEGREES_OF_FREEDOM if candidate <= df * (1 + 1e-9)), default=2
+    )
 
 
 def shapes(edges: Floats, df: int) -> Shapes:
-    """Those of z tests, and of t tests with ``df`` degrees of freedom; under 10, with 10 too."""
+    """Return the distributions of |z| that the mixture is made of, over bins with ``edges``.
+
+    They are those of z tests with a grid of means, and of t tests with ``df`` degrees of freedom
+    and a grid of noncentralities. If ``df`` is under 10, t tests with 10 are included too. A t
+    statistic is converted to the z with the same p-value.
+    """
     from scipy.special import chdtri, ndtr, stdtrit
 
     last = edges[-2]
-    z = np.linspace(edges[:-1], np.append(edges[1:-1], last + 1), _N_PARTS + 1, axis=1)
+    z = np.linspace(edges[:-1], np.append(edges[1:-1], last + 1), _N_SLICES + 1, axis=1)
     z[-1, -1] = np.inf
     mean = np.arange(0, last + 2, 0.5)
     tails = [ndtr(mean - z[..., None]) + ndtr(-mean - z[..., None])]
-    # A t test with a noncentrality δ has |t| > x where |Z + δ| > x s / σ.
+    # A t test with noncentrality δ has |t| > x if |Z + δ| > x · sd_ratio, where Z is standard
+    # normal.
     noncentrality = np.geomspace(1.5, 4 * last, 14)[:, None]
-    for own_df in {df, max(df, 10)}:
-        spread = np.sqrt(chdtri(own_df, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES) / own_df)
-        t = np.where(np.isinf(z), np.inf, -stdtrit(own_df, ndtr(-z).clip(1e-100)))
-        cut = t[..., None, None] * spread
+    for shape_df in {df, max(df, 10)}:
+        sd_ratio = np.sqrt(
+            chdtri(shape_df, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES) / shape_df
+        )
+        t = np.where(np.isinf(z), np.inf, -stdtrit(shape_df, ndtr(-z).clip(1e-100)))
+        cut = t[..., None, None] * sd_ratio
         tails.append((ndtr(noncentrality - cut) + ndtr(-noncentrality - cut)).mean(axis=-1))
     return Shapes(z, np.maximum(-np.diff(np.concatenate(tails, axis=-1), axis=1), 0))
 
 
-def reported(own: Shapes, midpoint: float, width: float) -> Floats:
-    """Bin x shape: the chance of the bin, times Φ((z − c) / s). ``midpoint`` is c."""
+def reported(unselected: Shapes, midpoint: float, width: float) -> Floats:
+    """Return each bin's probability weighted by Φ((z − midpoint) / width).
+
+    The result has shape (n_bins, n_shapes). A width of 0 gives a step at the midpoint.
+    """
     from scipy.special import ndtr
 
-    middle = (own.z[:, 1:] + own.z[:, :-1]) / 2
+    middle = (unselected.z[:, 1:] + unselected.z[:, :-1]) / 2
     rise = ndtr((middle - midpoint) / width) if width else middle > midpoint
-    return np.asarray((own.chance * rise[..., None]).sum(axis=1))
+    return np.asarray((unselected.chance * rise[..., None]).sum(axis=1))
 
 
 @lru_cache(32)
 def _design(bins: ZBins, df: int) -> Floats:
-    """Form x fitted ratio x bin x shape: the chance of being in the bin and being reported."""
-    own = shapes(bins.z, df)
+    """Return the probability that a test lies in each bin and is reported.
+
+    The result has shape (n_forms, len(_FITTED_AT), n_bins, n_shapes).
+    """
+    unselected = shapes(bins.z, df)
     centre = float(z_score(bins.threshold))
-    rising = np.array([reported(own, centre + offset, width) for offset, width in FORMS])
-    least = np.exp(-_FITTED_AT)[:, None, None]
-    return np.asarray(least * own.chance.sum(axis=1) + (1 - least) * rising[:, None])
+    rising = np.array([reported(unselected, centre + offset, width) for offset, width in FORMS])
+    least_chance = np.exp(-_FITTED_AT)[:, None, None]
+    return np.asarray(
+        least_chance * unselected.chance.sum(axis=1) + (1 - least_chance) * rising[:, None]
+    )
 
 
 def mixing_weights(design: Floats, counts: Floats, variance: Floats) -> Floats:
-    """Model x shape: the a ≥ 0 that minimise Σ (counts − design a)² / variance.
+    """Return, for each model, the a ≥ 0 that minimise Σ (counts − design a)² / variance.
 
-    ``design`` is model x bin x shape, and the others have an entry for each bin.
+    ``design`` has shape (n_models, n_bins, n_shapes), ``counts`` and ``variance`` (n_bins,), and
+    the result (n_models, n_shapes).
     """
     from scipy.optimize import nnls
 
     scale = np.maximum(design.sum(axis=1, keepdims=True), 1e-300)
-    error = np.sqrt(variance)
-    target = counts / error
-    problems = design / scale / error[:, None]
-    weights = np.array([nnls(one, target, maxiter=10_000)[0] for one in problems])
+    sd = np.sqrt(variance)
+    target = counts / sd
+    matrices = design / scale / sd[:, None]
+    weights = np.array([nnls(matrix, target, maxiter=10_000)[0] for matrix in matrices])
     return np.asarray(weights / scale[:, 0])
 
 
 def _expected(design: Floats, counts: Floats, variance: Floats) -> Floats:
-    """Model x bin: the fitted counts, scaled to the same total as ``counts``."""
+    """Return the fitted counts, as (n_models, n_bins), scaled to the total of ``counts``."""
     fitted = (design @ mixing_weights(design, counts, variance)[..., None])[..., 0] + 1e-9
     return np.asarray(fitted * counts.sum() / fitted.sum(axis=1, keepdims=True))
 
 
 def _deviance(counts: Floats, expected: Floats) -> Floats:
-    """Poisson's, 2 Σ n log(n / μ), along the last axis."""
+    """Return the Poisson deviance 2 Σ counts · log(counts / expected), over the last axis."""
     return np.asarray(2 * (np.log(np.maximum(counts, 1e-300) / expected) @ counts))
 
 
 class SelectionLikelihood(NamedTuple):
-    """What one histogram says of each w. Logarithms are relative to that of the best w."""
+    """This class holds the log likelihood of each w, relative to that of the best w."""
 
-    log: Floats  # form x ratio: −deviance / (2 dispersion)
-    log_of_step: float  # that of the best step, which may be one on t tests with few df
-    dispersion: float  # the variance of a count over its mean, at least 1
-    counts: Floats  # in the bins that are used
-    expected: Floats  # form x ratio x bin
+    log: Floats  # This is −deviance / (2 dispersion), with shape (n_forms, n_ratios).
+    # This is the log likelihood of the best step. If the degrees of freedom are unknown, steps on
+    # the rival t tests compete too.
+    log_of_step: float
+    dispersion: float  # This is the variance of a count divided by its mean, and at least 1.
+    counts: Floats  # These are the counts in the bins that are used.
+    expected: Floats  # The shape is (n_forms, n_ratios, n_used_bins).
 
     @property
     def best(self) -> Floats:
-        """The counts that the best w expects."""
+        """Return the counts that the best w expects."""
         return np.asarray(self.expected.reshape(-1, len(self.counts))[self.log.argmax()])
 
     @property
     def deviance(self) -> float:
-        """That of the best w."""
+        """Return the deviance of the best w."""
         return float(_deviance(self.counts, self.best))
 
 
 def n_free(n_bins: int) -> int:
-    """The degrees of freedom of a deviance."""
+    """Return the degrees of freedom of a deviance."""
     return max(n_bins - _N_PARAMETERS, n_bins // 2)
 
 
 def likelihood(
     histogram: Histogram, version: int, df: float, n_forms: int, odds_of_rival: float
 ) -> SelectionLikelihood:
-    """The profile likelihood of the first ``n_forms`` forms of w, at each of ``LOG_RATIOS``.
+    """Return the profile likelihood of each form of w, at each of ``LOG_RATIOS``.
 
-    ``df`` is the degrees of freedom of the family's tests, or NaN if they are unknown. In that case
-    ``odds_of_rival`` is the prior odds of tests with ``FEW_DF``.
+    For each w, the mixing weights are fitted, which gives expected counts μ. With n the counts,
+
+        deviance   D = 2 Σ n log(n / μ)
+        log likelihood = −D / (2 φ)
+
+    The dispersion φ is the smallest deviance over its degrees of freedom. It is raised if need be
+    to allow for censored rows, and for a family of more than ``_MOST_ROWS``.
+
+    Parameters
+    ----------
+    histogram, version : the counts, and which version of them to use
+    df : the degrees of freedom of the family's tests, or NaN if they are unknown
+    n_forms : how many of the first ``FORMS`` to fit
+    odds_of_rival : the prior odds of t tests with ``FEW_DF``, which are used if ``df`` is NaN
     """
     design = _design(histogram.bins, on_grid(df))[:n_forms, :, histogram.is_used]
     counts = histogram.counts[version, histogram.is_used]
     # Every w that fits expects about the same counts, so one set of variances serves them all.
     steps = _expected(design[0], counts, counts + 1)
     variance = (steps[_deviance(counts, steps).argmin()] + counts + 1) / 2
-    without = _expected(design[0, :1], counts, variance)
+    unselected = _expected(design[0, :1], counts, variance)
     selected = _expected(design[:, 1:].reshape(-1, *design.shape[2:]), counts, variance)
     expected = _INTERPOLATION @ np.concatenate(
-        [without[None].repeat(n_forms, axis=0), selected.reshape(n_forms, -1, len(counts))], axis=1
+        [unselected[None].repeat(n_forms, axis=0), selected.reshape(n_forms, -1, len(counts))],
+        axis=1,
     )
     deviance = _deviance(counts, expected)
-    least = histogram.rows_per_exact * max(counts.sum() / _MOST_ROWS, 1)
-    dispersion = max(deviance.min() / n_free(len(counts)), least)
+    least_dispersion = histogram.rows_per_exact * max(counts.sum() / _MOST_ROWS, 1)
+    dispersion = max(deviance.min() / n_free(len(counts)), least_dispersion)
     log = -deviance / (2 * dispersion)
     log_of_step = log[0].max()
     if np.isnan(df):
