@@ -19,35 +19,42 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-# A SciPy sparse array with a row per family and a column per node. SciPy has no types for these.
+# This is a SciPy sparse array with a row per family and a column per node. SciPy has no type
+# annotations for such arrays.
 Sparse: TypeAlias = Any
 
-N = 4000  # intervals between the nodes. A round figure
-NARROWEST = 0.002  # the smallest bandwidth, which spans eight intervals
-GRID = np.arange(101) / 100  # the scores at which the diagram is reported
+N = 4000  # There are this many intervals between the nodes. The number is a round figure.
+NARROWEST = 0.002  # This is the smallest bandwidth, which spans eight intervals.
+GRID = np.arange(101) / 100  # The diagram is reported at these scores.
 _NODES = np.arange(N + 1) / N
-# The lengths of cosine series that are tried. They change the time, and not the result.
+# Smoothing uses a cosine series with one of these numbers of terms. They change only the running
+# time.
 _TERMS = (32, 128, 512, 2048)
-# A Gaussian falls to rounding error at so many SDs from its peak.
+# A Gaussian falls to rounding error at this many SDs from its peak.
 _REACH = np.sqrt(-2 * np.log(np.finfo(float).eps))
-# The kernel's k-th cosine coefficient is exp(-(π σ k)² / 2).
-_CLOSE = 1.43  # It falls to e^-10 after this many terms, over σ.
-# Bisection steps for the bandwidth. Each at least halves the range of log σ, leaving about 1% of σ.
+# For a bandwidth σ, the kernel's k-th cosine coefficient is exp(-(π σ k)² / 2).
+_TERMS_TIMES_BANDWIDTH = 1.43  # The coefficient falls to e^-10 when k σ reaches this.
+# The bandwidth is found in this many bisection steps. Each at least halves the range of log σ,
+# which leaves σ known to about 1%.
 _HALVINGS = 9
-# A cosine series is evaluated at so many points for each term, and at N at most. A round figure.
+# A cosine series is evaluated at this many points for each term, and at no more than N points. The
+# number is a round figure.
 _POINTS_PER_TERM = 8
 
 
 class Smoothed(NamedTuple):
-    """The smoothed reliability diagram, as (n_families, len(GRID)) arrays."""
+    """This class holds the smoothed reliability diagram, as (n_families, len(GRID)) arrays."""
 
-    rate: Floats  # the mean label
-    n: Floats  # tests, each counted by its kernel weight relative to the peak
-    effective: Floats  # the number of equally weighted tests that would be as precise
+    rate: Floats  # This is the smoothed mean label.
+    n: Floats  # This counts the tests, each by its kernel weight relative to the peak.
+    effective: Floats  # This many equally weighted tests would be as precise.
 
 
 def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int) -> list[Sparse]:
-    """Linear binning: each per-test array of values as a sparse (n_families, N + 1) matrix."""
+    """Share each test's values between the two nodes beside its score, in linear proportion.
+
+    Each (n_tests,) array in ``values`` becomes a sparse (n_families, N + 1) array of sums.
+    """
     from scipy.sparse import coo_array, csr_array
 
     place = score * N
@@ -72,7 +79,7 @@ def to_nodes(score: Floats, values: list[Floats], family: Ints, n_families: int)
 def on_grid(
     count: Sparse, label: Sparse, bandwidth: Floats, seen: Sparse, squares: Sparse
 ) -> Smoothed:
-    """The smoothed mean label Σ K(t, score) label / Σ K(t, score) at each t of ``GRID``.
+    """Return the smoothed mean label Σ K(t, score) label / Σ K(t, score) at each t of ``GRID``.
 
     Parameters
     ----------
@@ -85,7 +92,8 @@ def on_grid(
     for sigma in np.unique(bandwidth):
         rows = np.flatnonzero(bandwidth == sigma)
         used = np.unique(count[rows].indices)
-        # Mirror images at 0 and 1 make the kernel periodic, with period 2, in t - g and t + g.
+        # The kernel is reflected at 0 and 1. Between a score t and a grid point g, it is then
+        # bell(t - g) + bell(t + g), where bell is a sum of Gaussians with period 2.
         periods = np.ceil(np.hypot(1, _REACH * sigma) / 2)
         images = np.arange(2 * N + 1) / N + 2 * np.arange(-periods, periods)[:, None]
         bell = np.exp(-0.5 * (images / sigma) ** 2).sum(axis=0)
@@ -100,7 +108,7 @@ def on_grid(
 
 
 def in_range(count: Sparse) -> Bools:
-    """Per family, the grid points from just below its lowest score to just above its highest."""
+    """Mark, per family, the grid points that span its scores, with one step to spare."""
     entries = count.tocoo()
     family = entries.row[entries.data > 0]
     node = entries.col[entries.data > 0]
@@ -116,12 +124,17 @@ def in_range(count: Sparse) -> Bools:
 def at_scores(
     count: Sparse, label: Sparse, bandwidth: Floats, score: Floats, family: Ints
 ) -> Floats:
-    """The smoothed mean label at each test's own score. Tests are in family order."""
+    """Return the smoothed mean label of ``on_grid`` at each test's own score.
+
+    ``score``, ``family`` and the result have shape (n_tests,), and the tests must be sorted by
+    family. The other arguments are as in ``on_grid``.
+    """
     from scipy.fft import dct
 
     out = np.empty(len(score))
     start = family.searchsorted(np.arange(len(bandwidth) + 1))
-    # Use the long series: its truncation error must be small even for one test beside a million.
+    # The series is kept until its terms reach rounding error. An isolated test has a tiny smoothed
+    # count, which the truncation error from a million tests elsewhere would otherwise swamp.
     level = np.searchsorted(_TERMS[:-1], _REACH / (np.pi * bandwidth))
     for terms, rows in _batches(level):
         cells = min(_POINTS_PER_TERM * terms, N)
@@ -142,10 +155,13 @@ def at_scores(
 
 
 def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
-    """The smooth calibration error, ∫ |Σ K(t, score) (label − score)| dt / n, and its bandwidth.
+    """Return each family's smooth calibration error, and the bandwidth σ that was used.
 
-    A kernel of width σ leaves about 1.5 / σ cosine terms, so each family starts with a few dozen,
-    and goes on to more only if its error is too small for those.
+        error = ∫ |Σ K(t, score) (label − score)| dt / n
+
+    K is the reflected Gaussian kernel, as in Błasiok and Nakkiran (2024). A kernel of width σ needs
+    about 1.5 / σ cosine terms. So each family starts with a few dozen terms, and gets more only if
+    its bandwidth turns out to be too small for those.
 
     Parameters
     ----------
@@ -154,12 +170,14 @@ def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Fl
     bandwidth : σ, or None for the σ that equals its own error
     """
     error, sigma = np.zeros((2, len(n)))
-    first_level = 0 if bandwidth is None else np.searchsorted(_TERMS[:-1], _CLOSE / bandwidth)
+    first_level = (
+        0 if bandwidth is None else np.searchsorted(_TERMS[:-1], _TERMS_TIMES_BANDWIDTH / bandwidth)
+    )
     level = np.full(len(n), first_level)
     for current in range(len(_TERMS)):
         for terms, rows in _batches(np.where(level == current, level, -1)):
             spectrum = _spectrum(residual[rows], terms) / np.maximum(n[rows, None], 1)
-            width = np.full(len(rows), bandwidth or max(_CLOSE / terms, NARROWEST))
+            width = np.full(len(rows), bandwidth or max(_TERMS_TIMES_BANDWIDTH / terms, NARROWEST))
             if bandwidth is None:
                 finer = _mean_absolute(spectrum, width) <= width
                 finer &= (width > NARROWEST) & (n[rows] > 0)
@@ -173,7 +191,10 @@ def smooth_ece(residual: Sparse, n: Floats, bandwidth: float | None) -> tuple[Fl
 
 
 def _fixed_point(spectrum: Floats, low: Floats) -> Floats:
-    """The bandwidth, from ``low`` to 1, that equals its own error. The error falls as it grows."""
+    """Find the bandwidth, from ``low`` to 1, that equals its own calibration error.
+
+    The error falls as the bandwidth grows, so bisection finds it.
+    """
     high = np.clip(_mean_absolute(spectrum, low), low, 1)
     for _ in range(_HALVINGS):
         middle = np.sqrt(low * high)
@@ -185,7 +206,7 @@ def _fixed_point(spectrum: Floats, low: Floats) -> Floats:
 
 
 def _batches(level: Ints) -> Iterator[tuple[int, Ints]]:
-    """The families that need each number of terms, in groups that stay in the cache."""
+    """Yield a number of terms and families that need it, in batches that fit the cache."""
     for i, terms in enumerate(_TERMS):
         rows = np.flatnonzero(level == i)
         size = max(8192 // terms, 1)
@@ -199,13 +220,15 @@ def _cosines(terms: int) -> Floats:
 
 
 def _spectrum(matrix: Sparse, terms: int) -> Floats:
-    """The first cosine coefficients, in which smoothing with reflection is a multiplication."""
+    """Return the first cosine coefficients, in which smoothing with reflection is a
+    multiplication.
+    """
     from scipy.fft import dct
 
     if terms <= _TERMS[1]:
         return np.asarray(matrix @ _cosines(terms))
     values = matrix.toarray() / 2
-    values[:, [0, -1]] *= 2  # an end node is its own mirror image
+    values[:, [0, -1]] *= 2  # An end node is its own mirror image.
     return np.asarray(dct(values, type=1)[:, :terms])
 
 
@@ -215,7 +238,7 @@ def _blur(spectrum: Floats, sigma: Floats) -> Floats:
 
 
 def _mean_absolute(spectrum: Floats, sigma: Floats) -> Floats:
-    """The integral of the smoothed function's absolute value, by the midpoint rule."""
+    """Return the integral of the smoothed function's absolute value, by the midpoint rule."""
     from scipy.fft import dct
 
     n_points = min(_POINTS_PER_TERM * spectrum.shape[1], N)

@@ -18,24 +18,28 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.assessment import kernel
 from pdlfdr.stats.estimation import isotonic
 
-# The small scores are also added up to each of these, whatever the bins. The last is the default
-# threshold for a discovery.
+# Discoveries depend on the small scores, so the tests with a score up to each of these limits are
+# also summed, whatever the bins. The last limit is the default threshold for a discovery.
 SMALL = np.array([0.02, 0.05, 0.1, 0.2])
 
 
 @dataclass(frozen=True)
 class Tally:
-    """One score's sums. ``edges`` has one row, or a row per family.
+    """This class holds the sums for one score. ``edges`` has one row, or a row per family.
 
-    Where a row can stand for several tests, the sums are over tests, and ``bins`` and ``nodes``
-    have two more entries: the rows, and their squared weights.
+    If rows have weights, the sums are weighted, and ``bins`` and ``nodes`` have two more entries:
+    the number of rows, and the sum of their squared weights.
     """
 
     edges: Floats
-    bins: Floats  # (count, score, label) x family x bin
-    losses: Floats  # (count, Brier score, regret, risk) x family
-    nodes: list[kernel.Sparse]  # count, label and residual, shared between the smoother's nodes
-    # (score, label, score², score) x family x SMALL; the last two by squared weights.
+    # The shape is (3, n_families, n_bins), for the count, and the sums of the scores and labels.
+    bins: Floats
+    # The shape is (4, n_families), for the count, and the sums of the Brier loss, regret and risk.
+    losses: Floats
+    # These are the count, the labels and the residuals (label − score), at the smoother's nodes.
+    nodes: list[kernel.Sparse]
+    # The shape is (4, n_families, len(SMALL)). With w the weight, the four sums are of w · score, w
+    # · label, w² · score² and w² · score.
     small: Floats
 
     def __add__(self, other: Tally) -> Tally:
@@ -44,13 +48,16 @@ class Tally:
         return Tally(self.edges, bins, self.losses + other.losses, nodes, self.small + other.small)
 
     def grain(self, variance: Floats, score: Floats, family: Ints) -> Floats:
-        """For each set of small scores, the sum of ``variance`` over that of the labels."""
+        """Return Σ variance / Σ label over the tests with a score up to each of ``SMALL``.
+
+        The arguments have shape (n_tests,), and the result (n_families, len(SMALL)).
+        """
         n = self.small.shape[1]
         sums = np.column_stack([seg.sums(family, variance * (score <= end), n) for end in SMALL])
         return np.asarray(sums.clip(0) / np.maximum(self.small[1], 1e-300))
 
     def with_labels_times(self, factor: Floats) -> Tally:
-        """The bins and the small scores, with each family's labels multiplied by its factor."""
+        """Multiply each family's labels by its factor, in ``bins`` and ``small`` only."""
         bins = self.bins.copy()
         small = self.small.copy()
         bins[2] *= factor[:, None]
@@ -58,12 +65,12 @@ class Tally:
         return replace(self, bins=bins, small=small)
 
     def bin_means(self) -> tuple[Floats, Floats]:
-        """The mean score and the mean label of each bin."""
+        """Return the mean score and the mean label of each bin."""
         count, score, label = self.bins[:3]
         return seg.ratio(score, count), seg.ratio(label, count)
 
     def bin_sizes(self) -> tuple[Floats, Floats]:
-        """The rows in each bin, and how many of equal weight would be as precise."""
+        """Return the rows in each bin, and their effective number, (Σ w)² / Σ w²."""
         if len(self.bins) == 3:
             return self.bins[0], self.bins[0]
         return self.bins[3], self.bins[0] ** 2 / np.maximum(self.bins[4], 1e-300)
@@ -84,23 +91,28 @@ class Tally:
         return replace(self, bins=bins)
 
     def on_grid(self, sigma: Floats) -> kernel.Smoothed:
-        """The smoothed diagram."""
+        """Return the smoothed diagram."""
         count, label, _, *extra = self.nodes
         return kernel.on_grid(count, label, sigma, *(extra or [count, count]))
 
     def bandwidths(self, bandwidth: float | None) -> Floats:
-        """The given bandwidth for each family, or the one that smooth ECE picks."""
+        """Return the given bandwidth for each family, or else the one that smooth ECE picks."""
         if bandwidth is not None:
             return np.full(self.losses.shape[1], bandwidth)
         return kernel.smooth_ece(self.nodes[2], self.losses[0], None)[1]
 
     def ece(self) -> Floats:
-        """The expected calibration error: Σ over bins of |Σ (label − score)|, over the tests."""
+        """Return each family's expected calibration error, Σ_bins |Σ (label − score)| / n."""
         count, score, label = self.bins[:3]
         return seg.ratio(np.abs(label - score).sum(axis=1), count.sum(axis=1))
 
     def metrics(self, bandwidth: float | None) -> dict[str, Floats]:
-        """The columns of ``evaluate``."""
+        """Return the columns of ``evaluate``, as (n_families,) arrays.
+
+        "brier", "regret" and "risk" are means of the losses that ``tally`` defines. "calibration"
+        is the mean over tests of (mean label − mean score)² in the test's bin, and "refinement" is
+        the rest of the Brier score.
+        """
         brier, regret, risk = seg.ratio(self.losses[1:], self.losses[0])
         count, score, label = self.bins[:3]
         gap = np.abs(label - score) / np.maximum(count, 1e-300)
@@ -117,7 +129,7 @@ class Tally:
 
 
 def quantile_edges(score: Floats, family: Ints, n_families: int, n_bins: int) -> Floats:
-    """Per family, edges that put equally many scores in each bin, as far as ties allow."""
+    """Return, per family, edges that put equally many scores in each bin, as far as ties allow."""
     ordered = collect(score, family, None, np.zeros(n_families))
     sizes = ordered.sizes[:, None]
     rank = np.maximum(-(-sizes * np.arange(n_bins + 1) // n_bins) - 1, 0)
@@ -127,9 +139,11 @@ def quantile_edges(score: Floats, family: Ints, n_families: int, n_bins: int) ->
 def isotonic_edges(
     score: Floats, label: Floats, weight: Floats | None, family: Ints, n_families: int
 ) -> Floats:
-    """Per family, the blocks of the labels' isotonic regression on the score.
+    """Return, per family, bin edges at the blocks of the labels' isotonic fit on the score.
 
-    They are those of Dimitriadis, Gneiting and Jordan (2021). The last edge is repeated as needed.
+    These are the bins of Dimitriadis, Gneiting and Jordan (2021). ``score``, ``label``, ``weight``
+    and ``family`` have shape (n_tests,). The result has a row for each family, and a family with
+    fewer blocks than the others repeats its last edge.
     """
     weight = np.ones(len(score)) if weight is None else weight
     rows = weight > CANCELLATION
@@ -145,7 +159,10 @@ def isotonic_edges(
 
 
 def bin_of(score: Floats, family: Ints, edges: Floats) -> Ints:
-    """The bin of each score: closed above, the first also below. Outside them all, -1."""
+    """Return the bin of each score, or -1 if it lies outside all the bins.
+
+    A bin includes its upper edge. The first bin also includes its lower edge.
+    """
     width = edges.shape[1]
     row = seg.ONLY if len(edges) == 1 else family
     position = seg.search(edges.ravel(), np.arange(len(edges) + 1) * width, score, row, "left")
@@ -156,7 +173,7 @@ def bin_of(score: Floats, family: Ints, edges: Floats) -> Ints:
 
 
 def _above_printed_zeros(score: Floats) -> Floats:
-    """Among scores with one to four decimals, a 0 is taken for the most that rounds to it."""
+    """If the scores have one to four decimals, replace 0 by the most that rounds to 0."""
     if not score.all():
         for decimals in range(1 if (score % 1).any() else 2, 5):
             if np.abs(score - score.round(decimals)).max() < 1e-7:
@@ -176,10 +193,15 @@ def tally(
     *,
     smoothing: bool,
 ) -> Tally:
-    """Add up one score's tests. Each loss is linear in the label, as pseudo-labels require.
+    """Sum the scores, labels and losses of the tests, for one score.
 
-    For a score g and a label Y, the Brier loss is g² − 2 g Y + Y, and the regret is that less the
-    loss of ``best``. The risk is α (1 − Y) where g > α, and (1 − α) Y elsewhere.
+    For a score g and a label Y, the losses are
+
+        Brier loss   g² − 2 g Y + Y
+        regret       the Brier loss of g, minus the Brier loss of ``best``
+        risk         α (1 − Y) if g > α, and (1 − α) Y otherwise
+
+    A pseudo-label is right only on average, so each loss is written to be linear in Y.
 
     Parameters
     ----------
@@ -188,14 +210,15 @@ def tally(
     edges : (1 or n_families, n_bins + 1) array
     smoothing : whether to fill ``Tally.nodes``
     """
-    if len(score) > seg.CHUNK > n_families * kernel.N:  # pieces that stay in the cache are faster
-        parts = [slice(first, first + seg.CHUNK) for first in range(0, len(score), seg.CHUNK)]
+    # Chunks that stay in the processor's cache are faster.
+    if len(score) > seg.CHUNK > n_families * kernel.N:
+        chunks = [slice(first, first + seg.CHUNK) for first in range(0, len(score), seg.CHUNK)]
         first, *others = (
             tally(
                 score[i], label[i], best[i], family[i], n_families, edges, alpha,
                 None if weight is None else weight[i], smoothing=smoothing,
             )
-            for i in parts
+            for i in chunks
         )  # fmt: skip
         return sum(others, first)
 
@@ -224,7 +247,9 @@ def tally(
     rows = np.flatnonzero(score <= SMALL[-1])
     g = _above_printed_zeros(score)[rows]
     w = 1.0 if weight is None else weight[rows]
-    # Printed zeros count in the first set alone, or their allowance would hide the others' errors.
+    # A score printed as 0 was raised above, to allow for its rounding. Such scores count only
+    # toward the first limit in SMALL. In the larger sets, the allowance would hide other scores
+    # that are too low.
     place = (1 + SMALL.searchsorted(score[rows])) * (g == score[rows])
     width = 1 + len(SMALL)
     terms = (w * g, w * label[rows], (w * g) ** 2, w**2 * g)

@@ -1,13 +1,16 @@
-"""What the reliability diagram of a calibrated score would look like, by chance alone.
+"""Test calibration, by comparing a score's reliability diagram with what chance would give.
 
-If a score is calibrated, a bin's pseudo-labels sum to its scores' sum times Gamma(n) / n, times the
-error of pi0. True labels sum to a binomial count.
+Suppose that a score is calibrated. The pseudo-labels of a bin of n tests then sum to the bin's
+total score, times a Gamma(n) / n variable, times the relative error of pi0. True labels sum to a
+binomial count.
 
-The test has two halves, which share its level. One is for the ECE. The noise of the large
-scores swamps the small ones there, so the other asks only whether the small scores are too low.
+Two tests are combined by Bonferroni's rule. The first uses the expected calibration error (ECE).
+The ECE is dominated by the noise of the large scores, although discoveries depend on the small
+ones. So the second test asks only whether the small scores are too low.
 
-An estimated pi0 is only an upper bound. So another tool's score is also tested at the pi0 that it
-implies, if that is lower, and gets the larger of the two p-values.
+An estimated pi0 is only an upper bound, and another tool may rightly have used a lower value. If a
+score implies a lower pi0, it is therefore tested under that value too, and gets the larger of the
+two p-values.
 """
 
 from __future__ import annotations
@@ -21,37 +24,41 @@ from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation import intervals
 
-# The usual number for a Monte Carlo test, which gives p-values down to 0.001.
+# This is the usual number of draws for a Monte Carlo test. It gives p-values down to 0.001.
 _FEWEST_DRAWS = 999
-# At a high level, there are more draws, so that this many lie beyond the quantile. A round figure.
+# At a high confidence level, more draws are made, so that this many lie beyond the quantile. The
+# number is a round figure.
 _TAIL_DRAWS = 20
-# The cap on the error of log pi0, which is infinite if pi0 fell back to 1. A round figure, at which
-# the test already has no power.
+# The standard error of log pi0 is infinite if pi0 fell back to 1, so it is capped here. The cap is
+# a round figure at which the test already has no power.
 _LARGEST_ERROR = 2
-# The nested sets of small scores act like so many independent tests (tests/benchmarks/choosing.py).
+# The small scores are tested in four nested sets. In simulations these act like this many
+# independent tests (tests/benchmarks/choosing.py).
 _N_SETS = 3
-# Their share of the level. It is small, so that the ECE keeps its power against p and q.
+# The test of the small scores gets this share of the significance level. The share is small, so
+# that the ECE keeps its power to reject p-values and q-values used as scores.
 _SMALL_SHARE = 0.1
 
 
 class Noise(NamedTuple):
-    """What makes a family's labels vary, beside their own randomness."""
+    """This class holds the sources of noise in a family's labels, other than sampling."""
 
-    pi0_error: Floats | None  # the standard error of log pi0; None for true labels
-    bin_inflation: Floats | float  # the factor by which dependence widens each bin's error
-    small_inflation: Floats | float  # and that of the small scores
-    grain: Floats | float  # as in ``overconfidence``
+    pi0_error: Floats | None  # This is the standard error of log pi0, or None for true labels.
+    bin_inflation: Floats | float  # Dependence multiplies each bin's standard error by this.
+    small_inflation: Floats | float  # This is the same factor for the small scores.
+    grain: Floats | float  # ``overconfidence`` explains this.
 
 
 class CalibrationTest(NamedTuple):
-    """The test of one score, as (n_families,) arrays."""
+    """This class holds the test of one score, as (n_families,) arrays."""
 
     p_value: Floats
-    p_value_of_small: Floats  # that of the half on the small scores
-    factor: Floats  # by which those are too low
+    p_value_of_small: Floats  # This comes from the test of the small scores alone.
+    factor: Floats  # The small scores are too low by this factor.
     ece_noise: Floats
-    is_mostly_high: Bools  # whether more of the ECE comes from scores that are too high
-    is_mostly_beyond_one: Bools  # whether most of the rest comes from mean labels above 1
+    is_mostly_high: Bools  # This is true if most of the ECE comes from scores that are too high.
+    # This is true if mean labels above 1 explain most of the ECE from scores that are too low.
+    is_mostly_beyond_one: Bools
 
 
 def calibration(
@@ -77,10 +84,12 @@ def calibration(
 def at_best_pi0(
     tally: Tally, noise: Noise, at_estimate: CalibrationTest, level: float, seed: int
 ) -> CalibrationTest:
-    """The test of the hypothesis that the score is calibrated under some pi0 up to the estimate.
+    """Test whether the score is calibrated under some pi0 up to the estimated one.
 
-    The mean of a calibrated score is its pi0. Pseudo-labels are proportional to pi0, so those under
-    the score's own are the given ones times Σ score / Σ label.
+    The mean of a calibrated score equals pi0, so the score implies a pi0 of its own. Pseudo-labels
+    are proportional to pi0, and under the implied value they are the given labels times Σ score / Σ
+    label. Where that factor is below 1, the test is repeated with the scaled labels, and the more
+    favourable of that result and ``at_estimate`` is kept.
     """
     score, label = tally.bins[1:3].sum(axis=2)
     is_lower = (score < label) & (score > 0)
@@ -89,53 +98,67 @@ def at_best_pi0(
     scaled = tally.with_labels_times(np.where(is_lower, seg.ratio(score, label), 1))
     implied = calibration(scaled, noise._replace(pi0_error=0 * score), level, seed, rescaled=True)
 
-    def milder(extreme: np.ufunc, name: str) -> Floats:
+    def more_favourable(extreme: np.ufunc, name: str) -> Floats:
         first, second = getattr(at_estimate, name), getattr(implied, name)
         return np.asarray(np.where(is_lower, extreme(first, second), first))
 
     return at_estimate._replace(
-        p_value=milder(np.maximum, "p_value"),
-        p_value_of_small=milder(np.maximum, "p_value_of_small"),
-        factor=milder(np.minimum, "factor"),
+        p_value=more_favourable(np.maximum, "p_value"),
+        p_value_of_small=more_favourable(np.maximum, "p_value_of_small"),
+        factor=more_favourable(np.minimum, "factor"),
     )
 
 
 def overconfidence(
     tally: Tally, inflation: Floats | float, pi0_error: Floats | None, grain: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Per family: a p-value that the small scores are too low, and the clearest factor by which.
+    """Test whether the small scores are too low.
 
-    The p-value is divided by its share of the level.
+    For each limit in ``tally.SMALL``, take the tests with a score g up to that limit, and let
 
-    The labels of a set sum to about a Gamma variable, with the mean and variance that its scores
-    give; true labels, to a Poisson one. With covariates they are counted from the large p-values,
-    in steps of about ``grain``, which adds to the variance.
+        ratio = Σ label / Σ g,    n = (Σ g)² / variance
+
+    For pseudo-labels, the variance is Σ g² + grain · Σ g. The ratio is compared with a Gamma(n) / n
+    variable times the error of pi0. ``grain`` is 0 without covariates. With them, the labels are
+    counted from the large p-values in steps of about that size, which adds noise. For true labels,
+    the variance is Σ g, and the sum of the labels is compared with a Poisson variable. In both
+    cases the variance is multiplied by ``inflation``².
+
+    Returns
+    -------
+    p_value : (n_families,) array
+        The smallest p-value over the limits, times ``_N_SETS / _SMALL_SHARE``. It may exceed 1.
+    factor : (n_families,) array
+        The ratio at that limit.
     """
     from scipy.special import gammainc, ndtr
 
     score, label, square, count = tally.small
     is_filled = square > 1e-200
-    wider = np.reshape(inflation, (-1, 1)) ** 2
+    design_effect = np.reshape(inflation, (-1, 1)) ** 2
     ratio = np.where(is_filled, label, 1) / np.where(is_filled, score, 1)
-    variance = (square + grain * score if pi0_error is not None else count) * wider
+    variance = (square + grain * score if pi0_error is not None else count) * design_effect
     n = np.where(is_filled, score**2, 1) / np.where(is_filled, variance, 1)
     if pi0_error is None:
         p = np.where(label > 0, gammainc(np.maximum(n * ratio, 1e-9), n), 1)
-    else:  # by Wilson and Hilferty's cube root
+    else:  # The cube root of a Gamma variable is nearly normal (Wilson and Hilferty).
         n = np.maximum(n, 1)
-        root = np.cbrt(ratio)
-        shared = np.minimum(pi0_error, _LARGEST_ERROR)[:, None] * root
-        p = ndtr(-3 * (root - 1 + 1 / (9 * n)) / np.sqrt(1 / n + shared**2))
+        cube_root = np.cbrt(ratio)
+        pi0_noise = np.minimum(pi0_error, _LARGEST_ERROR)[:, None] * cube_root
+        p = ndtr(-3 * (cube_root - 1 + 1 / (9 * n)) / np.sqrt(1 / n + pi0_noise**2))
     p = np.where(is_filled, p, 1)
-    # A score of 0 says that no such test is null.
+    # A score of 0 claims that no such test is null, so a single null refutes it.
     p[~is_filled & (label >= 1)] = 0
     ratio[p == 0] = np.where(is_filled, ratio, np.inf)[p == 0]
-    clearest = np.arange(len(p)), p.argmin(axis=1)
-    return _N_SETS / _SMALL_SHARE * p[clearest], ratio[clearest]
+    most_significant = np.arange(len(p)), p.argmin(axis=1)
+    return _N_SETS / _SMALL_SHARE * p[most_significant], ratio[most_significant]
 
 
 def combined(of_ece: Floats, of_small: Floats) -> Floats:
-    """Bonferroni's p-value for the two halves. It has the floor that the simulation gives one."""
+    """Combine the two tests' p-values by Bonferroni's rule.
+
+    The result is floored at the smallest p-value that the usual number of draws can give.
+    """
     p = np.minimum(of_ece / (1 - _SMALL_SHARE), of_small)
     return np.asarray(np.clip(p, 1 / (1 + _FEWEST_DRAWS), 1))
 
@@ -149,7 +172,14 @@ def against_chance(
     *,
     rescaled: bool = False,
 ) -> tuple[Floats, Floats]:
-    """A Monte Carlo test of calibration: per family, the ECE's null quantile and its p-value.
+    """Test the ECE by Monte Carlo, and return its null quantile and its p-value.
+
+    Each draw simulates the mean label of every bin for a calibrated score, as the module's
+    docstring describes, and computes the ECE. Then
+
+        p = (1 + #{simulated ECE ≥ observed ECE}) / (1 + draws)
+
+    Both results have shape (n_families,).
 
     Parameters
     ----------
@@ -184,11 +214,18 @@ def against_chance(
         quantile[rows] = np.quantile(simulated, level, axis=0, method="higher")
         p[rows] = (1 + (simulated >= observed[rows]).sum(axis=0)) / (1 + draws)
     total = np.where(count.sum(axis=1) > 0, count.sum(axis=1), np.nan)
-    return quantile / total, p + 0 * total  # both NaN for an empty family
+    return quantile / total, p + 0 * total  # Both are NaN for an empty family.
 
 
 def band(score: Floats, n: Floats, pi0_error: Floats | None, level: float) -> intervals.Pair:
-    """The consistency band: the range of the mean label of ``n`` tests, if it is calibrated."""
+    """Return the range in which the mean label of ``n`` tests falls if ``score`` is calibrated.
+
+    For true labels it is score ± z √(score (1 − score) / n), where z is the normal quantile. For
+    pseudo-labels, the logarithms of the quantiles of Gamma(n) / n are added in quadrature to z
+    times ``pi0_error``, which gives margins around log score.
+
+    ``score`` and ``n`` have a row for each family, and ``pi0_error`` has shape (n_families,).
+    """
     from scipy.special import gammaincinv
 
     n = np.maximum(n, 1)
@@ -197,5 +234,5 @@ def band(score: Floats, n: Floats, pi0_error: Floats | None, level: float) -> in
         margin = z * np.sqrt(np.maximum(score * (1 - score), 0) / n)
         return np.maximum(score - margin, 0), np.minimum(score + margin, 1)
     down, up = (np.log(gammaincinv(n, 0.5 + side * level / 2) / n) for side in (-1, 1))
-    shared = z * np.minimum(pi0_error, _LARGEST_ERROR)[:, None]
-    return score * np.exp(-np.hypot(down, shared)), score * np.exp(np.hypot(up, shared))
+    pi0_margin = z * np.minimum(pi0_error, _LARGEST_ERROR)[:, None]
+    return score * np.exp(-np.hypot(down, pi0_margin)), score * np.exp(np.hypot(up, pi0_margin))
