@@ -14,19 +14,22 @@ from pdlfdr.stats.estimation import isotonic
 
 
 class Blocks:
-    """Each family's isotonic fit. ``knots`` has the last point of each block."""
+    """This class evaluates each family's isotonic fit.
+
+    A *block* is a run of tests with one fitted value, and ``knots`` holds each block's last point.
+    """
 
     def __init__(self, knots: Sample, pi0: Floats) -> None:
         self.knots = knots
-        self.levels = isotonic.pseudo_labels(knots, pi0)  # before the cap at 1
+        self.levels = isotonic.pseudo_labels(knots, pi0)  # These are not yet capped at 1.
 
     def in_block(self, values: Floats, t: Floats, family: Ints, beyond: float) -> Floats:
-        """The value of the block that holds each ``t``."""
+        """Return the value of the block that holds each ``t``, or ``beyond`` after the last."""
         position = self.knots.locate(t, family)
         return seg.pick(values, position, position < self.knots.start[family + 1], beyond)
 
     def at(self, t: Floats, family: Ints) -> Floats:
-        """The family's own isotonic local FDR."""
+        """Return the family's own isotonic local FDR."""
         levels = np.minimum(self.levels, 1.0)
         if self.knots.n_families != 1:
             return self.in_block(levels, t, family, 1.0)
@@ -34,11 +37,14 @@ class Blocks:
         x = self.knots.x
         if len(t) < buckets.WORTHWHILE:
             return levels[x.searchsorted(t)]
-        return buckets.look_up(t, x, lambda some: levels[x.searchsorted(some)])
+        return buckets.look_up(t, x, lambda p: levels[x.searchsorted(p)])
 
 
 class Band(NamedTuple):
-    """Bounds for the true curve: steps that never fall, each up to and including its point."""
+    """This class holds confidence bounds for the true curve, as steps that never fall.
+
+    Each step extends up to and including its entry in ``points``.
+    """
 
     points: Sample
     lower: Floats
@@ -54,5 +60,5 @@ class Band(NamedTuple):
 
 
 def is_beyond(knots: Sample, t: Floats, family: Ints) -> Bools:
-    """Which p-values lie among a family's absent tests, of which nothing is known."""
+    """Mark the p-values that lie among a family's absent tests, where the curve is unknown."""
     return (knots.m - knots.present > 0.5)[family] & (t > knots.largest[family])

@@ -26,9 +26,10 @@ from pdlfdr.stats.models.mixture import Mixture, Smooth, as_curve, fit_densities
 from pdlfdr.stats.models.regressions import Regressions
 from pdlfdr.stats.models.stored import Json, require
 
-# Categories with fewer tests than this on average say nothing that carries over to another test.
+# If a covariate's categories have fewer tests than this on average, it is refused: what is learnt
+# about one test would not carry over to any other.
 _SMALLEST_CATEGORY = 2
-# The options that cannot go with covariates, each with the reason.
+# These options cannot be combined with covariates. Each is given with the reason.
 _REFUSED = {
     "shrink": "to let groups borrow strength, pass the group as a covariate in place of by=",
     "pi0": "the share of nulls then varies with the covariates, and is fitted with them",
@@ -36,18 +37,21 @@ _REFUSED = {
 }
 
 
-def _held_share(pooled: Mixture, edges: Floats, family: int) -> Floats:
-    """The factor by which the band changes the probability of each bin."""
-    free = replace(pooled, reach=pooled.reach + np.inf)
-    held, plain = (
+def _clipping_factor(pooled: Mixture, edges: Floats, family: int) -> Floats:
+    """Return the factor by which clipping the density changes each bin's probability.
+
+    ``mixture`` clips a density that fits badly to a band around the isotonic fit.
+    """
+    without_band = replace(pooled, reach=pooled.reach + np.inf)
+    clipped, unclipped = (
         gauss(partial(curve.density_at, family=np.array([family])), edges[:-1], edges[1:], 4)
-        for curve in (pooled, free)
+        for curve in (pooled, without_band)
     )
-    return held / plain
+    return clipped / unclipped
 
 
 def _chance_by_bin(fit: Fit, edges: Floats, family: int) -> Floats:
-    """The mean chance that a test in each bin is reported."""
+    """Return the mean chance that a test in each bin is reported."""
 
     def chance(p: Floats) -> Floats:
         return 1 / fit.selection.weight(fit.reporting.edge(p, 1), np.array([family]), fit.reporting)
@@ -57,11 +61,14 @@ def _chance_by_bin(fit: Fit, edges: Floats, family: int) -> Floats:
 
 @dataclass(frozen=True)
 class CovariateEvidence:
-    """What the checks of covariates read. The call has ``n_families`` in all its pieces."""
+    """This class holds the input to the checks of covariates.
+
+    ``n_families`` counts the families of the whole table, which may be in several pieces.
+    """
 
     tests: Tests
     n_families: float
-    fit: Fit | None = None  # unless the tests are only being cross-validated
+    fit: Fit | None = None  # This is None if the tests are only being cross-validated.
     trusts_null: bool = False
 
 
@@ -84,7 +91,7 @@ def _first_pass(fit: Fit) -> Callable[[Tests], Cuts]:
 
 @dataclass(frozen=True)
 class WithCovariates(Smooth):
-    trusts_null: bool  # whether the user has decided that the nulls are uniform
+    trusts_null: bool  # This is true if the user has declared that the nulls are uniform.
 
     outputs = Outputs(
         names=(*Outputs().names, "prior_null"),
@@ -115,6 +122,7 @@ class WithCovariates(Smooth):
         return [CovariateEvidence(fit.tests, n_families, fit, self.trusts_null)]
 
     def fit(self, fit: Fit) -> Regressions:
+        """Fit the smooth density without covariates, and then a regression for each family."""
         assert fit.tests is not None
         cells = fit.counts if isinstance(fit.counts, CovariateCounts) else None
         tests = fit.tests if cells is None else cells.tests
@@ -125,11 +133,12 @@ class WithCovariates(Smooth):
         covariates = tests.covariates
 
         def solve(g: int, rows: Ints | slice) -> Posterior:
+            """Fit the regression of family g, whose tests are at the positions ``rows``."""
             nodes = pooled.nodes if fit.reporting.decimals is not None else pooled.nodes_of(g)
             density = pooled.density_at(nodes, np.array([g]))
             probability = densities.probability[g]
             if np.isfinite(pooled.reach[g]):
-                probability = probability * _held_share(pooled, densities.edges, g)
+                probability = probability * _clipping_factor(pooled, densities.edges, g)
             smooth_fit = parts.SmoothFit(
                 pooled.pi0[g],
                 nodes,
@@ -167,7 +176,7 @@ class WithCovariates(Smooth):
         require(type(so_far) is Mixture and len(stored["models"]) == n_families, "covariates")
         fields = parts_of(so_far)
         by_family = tuple(
-            None if one is None else storage.load(one, stored["n_categories"], fields["nodes"])
-            for one in stored["models"]
+            None if model is None else storage.load(model, stored["n_categories"], fields["nodes"])
+            for model in stored["models"]
         )
         return Regressions(**fields, by_family=by_family)

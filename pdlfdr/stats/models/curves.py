@@ -27,16 +27,16 @@ from pdlfdr.stats.models.uncertainty import Uncertainty
 
 @dataclass(frozen=True)
 class Curve(Model):
-    """Each family's isotonic fit. The other models of the local FDR build on it.
+    """This model is each family's isotonic fit. Other models of the local FDR extend it.
 
-    A subclass may put another function in the place of the steps. It keeps the blocks, because the
-    intervals are made of them.
+    A subclass may replace the step function by another function. It still keeps the isotonic
+    blocks, because the confidence intervals are computed from them.
     """
 
-    knots: Sample  # the last point of each block
+    knots: Sample  # This holds the last point of each block.
     pi0_estimate: Pi0Estimate
     band: Band | None = None
-    # The censoring intervals that occurred in the fit, and the local FDR that each got.
+    # These are the censoring intervals that occurred in the fit, and the local FDR of each.
     imputed: tuple[Bounds, Floats] | None = None
 
     @property
@@ -45,26 +45,26 @@ class Curve(Model):
 
     @property
     def description(self) -> tuple[str, ...]:
-        """Its name, and any remarks, as a Calibrator shows them."""
+        """Return the model's name and any remarks, as a Calibrator shows them."""
         return ("isotonic",)
 
     @property
     def pi0(self) -> Floats:
-        """The pi0 that is reported."""
+        """Return the pi0 that is reported."""
         return self.pi0_estimate.value
 
-    # The function
+    # These methods evaluate the curve.
 
     @cached_property
     def _blocks(self) -> Blocks:
         return Blocks(self.knots, self.pi0_estimate.value)
 
     def at(self, t: Floats, family: Ints) -> Floats:
-        """The local FDR at each ``t``. ``family`` is as long as ``t``, or of length 1."""
+        """Return the local FDR at each ``t``. ``family`` is as long as ``t``, or of length 1."""
         return self._blocks.at(t, family)
 
     def density_at(self, t: Floats, family: Ints) -> Floats:
-        """The fitted density of the p-values."""
+        """Return the fitted density of the p-values."""
         level = self._blocks.in_block(self._blocks.levels, t, family, np.inf)
         return seg.ratio(self.pi0_estimate.value[family], level)
 
@@ -75,21 +75,21 @@ class Curve(Model):
         return np.zeros(0)
 
     def corners(self) -> Sample:
-        """The p-values that describe each curve: the ends of its steps, or its nodes."""
+        """Return the p-values that describe each curve: the ends of its steps, or its nodes."""
         knots = self.knots
-        own = self._own_corners()
+        per_family = self._own_corners()
         shared = self._shared_corners()
         filled = np.flatnonzero(knots.sizes)
-        size = sum(len(points.x) for points in own) + len(shared) * len(filled)
+        size = sum(len(points.x) for points in per_family) + len(shared) * len(filled)
         remedy = "Call predict at the p-values you need."
         check_size(size, knots.present.sum(), "The table of curves", remedy)
-        x = np.concatenate([*(points.x for points in own), np.tile(shared, len(filled))])
-        owners = [seg.group_ids(points.start) for points in own]
+        x = np.concatenate([*(points.x for points in per_family), np.tile(shared, len(filled))])
+        owners = [seg.group_ids(points.start) for points in per_family]
         family = np.concatenate([*owners, filled.repeat(len(shared))])
         x = np.where(is_beyond(knots, x, family), knots.largest[family], x)
         return collect(x, family, None, knots.m).distinct()
 
-    # What it says of a test
+    # These methods give results for each test.
 
     def score(self, tests: Tests) -> Floats:
         return integrals.by_test(self, tests)
@@ -114,7 +114,7 @@ class Curve(Model):
             return self
         return replace(self, imputed=(known.imputation.bounds, known.mean_by_bound(self.at)))
 
-    # What it says of a family
+    # These methods give results for each family.
 
     def totals(self, listed: Listed, levels: Levels) -> Totals:
         return summary.count(self.pi0_estimate, self.score(listed.tests), listed, levels)
@@ -128,21 +128,21 @@ class Curve(Model):
         return summary.columns(self.pi0, at_limit, totals, levels, uncertainty)
 
     def joined(self, later: Sequence[Self], order: Ints) -> Self:
-        """This and the curves of other families as one, with the families in the given order."""
-        parts = [self, *later]
-        by_field = zip(*(part.pi0_estimate for part in parts), strict=True)
+        """Join these curves with those of other families, and put the families in ``order``."""
+        curves = [self, *later]
+        by_field = zip(*(curve.pi0_estimate for curve in curves), strict=True)
         return replace(
             self,
-            knots=stack([part.knots for part in parts], order)[0],
+            knots=stack([curve.knots for curve in curves], order)[0],
             pi0_estimate=Pi0Estimate(*(np.concatenate(values)[order] for values in by_field)),
-            band=_join_bands([part.band for part in parts if part.band is not None], order),
-            imputed=_join_imputed(parts, order),
+            band=_join_bands([curve.band for curve in curves if curve.band is not None], order),
+            imputed=_join_imputed(curves, order),
         )
 
-    # Its stored form
+    # This method gives the stored form.
 
     def stored(self) -> dict[str, Json]:
-        """The sections of a stored document that hold it. ``Method.load`` reads them."""
+        """Return this model's sections of a stored document. ``Method.load`` reads them."""
         pi0 = self.pi0_estimate
         sections: dict[str, Json] = {
             "curves": {
@@ -166,34 +166,43 @@ class Curve(Model):
 
 
 class CurvePerTest(ABC):
-    """What a ``Curve`` adds if it reads more of a test than its p-value.
+    """A ``Curve`` implements this if its scores depend on more than the p-value.
 
-    Its ``at`` is then the curve of all a family's tests together.
+    Its ``at`` is then the curve of all of a family's tests together.
     """
 
     @abstractmethod
     def integral(self, tests: Tests) -> Floats:
-        """The mean score of a true null that is like each test in all but its p-value."""
+        """Return each test's mean score if its p-value were uniform, with all else unchanged."""
 
     @abstractmethod
     def labels(self, held: Tests, weight: Floats, pi0: Floats) -> tuple[Floats, Floats, Floats]:
-        """A label for each held-out test, with a mean of ``pi0``; and the errors in those.
+        """Return a label for each held-out test, and two measures of the labels' noise.
 
-        The errors are what each test adds to the variance of the sum of the labels up to its score,
-        and each family's relative error. ``weight`` is the number of tests that each stands for.
+        ``weight`` is the number of tests that each row stands for. The results are the labels,
+        whose mean is ``pi0``; what each test adds to the variance of the sum of the labels up to
+        its score; and each family's relative standard error.
         """
 
     @abstractmethod
     def spread(self, tests: Tests, most: int) -> dict[int, Floats]:
-        """By family: p-values, and the 5%, 50% and 95% quantiles of up to ``most`` curves there."""
+        """Return, by family, how much the curves of its tests differ.
+
+        Each array has four rows: p-values, and the 5%, 50% and 95% quantiles of the curves at those
+        p-values. At most ``most`` tests are used.
+        """
 
     @abstractmethod
     def unseen(self, tests: Tests) -> tuple[int, Ints] | None:
-        """A covariate with values that the fit has not seen, and one family's tests with them."""
+        """Find a covariate with values that did not occur in the fit, or return None.
+
+        The result is the covariate's index, and the positions of one family's tests with such
+        values.
+        """
 
 
 def bounds_at(curve: Curve, t: Floats, family: Ints) -> tuple[Floats, Floats]:
-    """The curve's band, stretched if need be to hold the estimate."""
+    """Return the curve's confidence bounds at ``t``, widened if need be to hold the estimate."""
     assert curve.band is not None
     lower, upper = curve.band.at(t, family)
     estimate = curve.at(t, family)
@@ -201,7 +210,7 @@ def bounds_at(curve: Curve, t: Floats, family: Ints) -> tuple[Floats, Floats]:
 
 
 def parts_of(curve: Curve) -> dict[str, Any]:
-    """Its fields, from which to build a model that extends it."""
+    """Return the curve's fields, from which a subclass can be built."""
     return {field.name: getattr(curve, field.name) for field in fields(curve)}
 
 
@@ -213,12 +222,12 @@ def _join_bands(bands: Sequence[Band], order: Ints) -> Band | None:
     return Band(joined, np.concatenate(lower)[index], np.concatenate(upper)[index])
 
 
-def _join_imputed(parts: Sequence[Curve], order: Ints) -> tuple[Bounds, Floats] | None:
-    first = seg.starts(np.array([part.knots.n_families for part in parts]))
+def _join_imputed(curves: Sequence[Curve], order: Ints) -> tuple[Bounds, Floats] | None:
+    first = seg.starts(np.array([curve.knots.n_families for curve in curves]))
     pieces = [
-        (first[i] + part.imputed[0].family, *part.imputed[0][1:], part.imputed[1])
-        for i, part in enumerate(parts)
-        if part.imputed is not None
+        (first[i] + curve.imputed[0].family, *curve.imputed[0][1:], curve.imputed[1])
+        for i, curve in enumerate(curves)
+        if curve.imputed is not None
     ]
     if not pieces:
         return None

@@ -25,9 +25,10 @@ from pdlfdr.stats.models.model import CONFIDENCE, Levels, Listed, Model, Summary
 from pdlfdr.stats.models.step_function import Isotonic
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
-# A larger exaggeration says only that the effects may all be zero, and is given as infinite.
+# An exaggeration ratio above this says only that the effects may all be zero, so it is reported as
+# infinite.
 _UNBOUNDED = 50.0
-# The fields of a posterior that the local false sign rate needs.
+# The local false sign rate needs these fields of a posterior.
 _FOR_SIGNS = ("log_not_positive", "log_not_negative", "mean")
 
 
@@ -38,16 +39,19 @@ def _points(tests: Tests) -> Points:
 
 @dataclass(frozen=True)
 class Effects(Model):
+    """This model is each family's fitted distribution of true effects, used as a prior."""
+
     fitted: FittedPriors
     question: PosteriorOptions
     is_ratio: bool
-    on_lattice: Bools  # the families whose tests are interpolated
-    # What it was fitted to, for the checks and the plot.
+    # This marks the families whose posteriors are interpolated from a grid, to save time.
+    on_lattice: Bools
+    # These are the data that were fitted, which the checks and the plot need.
     data: Points | None = None
 
     def score(self, tests: Tests) -> Floats:
-        question = self.question._replace(level=None)
-        result = posterior.of(self.fitted, _points(tests), question, self.on_lattice, _FOR_SIGNS)
+        options = self.question._replace(level=None)
+        result = posterior.of(self.fitted, _points(tests), options, self.on_lattice, _FOR_SIGNS)
         return result.wrong(result.mean)
 
     def columns(self, tests: Tests, names: Collection[str]) -> dict[str, Floats]:
@@ -56,28 +60,32 @@ class Effects(Model):
         return self.of_statistics(tests.signed, tests.codes, has_bounds=has_bounds)
 
     def of_statistics(self, signed: Signed, family: Ints, *, has_bounds: bool) -> dict[str, Floats]:
-        """Every column that does not depend on the other tests."""
-        given = Points.of(signed, family)
-        question = self.question if has_bounds else self.question._replace(level=None)
+        """Return every column that does not depend on the other tests."""
+        observed = Points.of(signed, family)
+        options = self.question if has_bounds else self.question._replace(level=None)
         fields = (*_FOR_SIGNS, "repeats_up", "repeats_down", *("lower", "upper") * has_bounds)
-        result = posterior.of(self.fitted, given, question, self.on_lattice, fields)
+        result = posterior.of(self.fitted, observed, options, self.on_lattice, fields)
         chances = {
             "local_fsr": result.wrong(result.mean),
-            "replication_probability": result.repeats(given.t),
+            "replication_probability": result.repeats(observed.t),
         }
         sizes = {"posterior_mean": result.mean}
-        if has_bounds:  # Where the effect is almost surely 0, its mean may lie beyond a quantile.
+        # Where the effect is almost surely 0, its posterior mean may lie outside the quantiles. The
+        # interval is then widened to hold the mean.
+        if has_bounds:
             sizes["posterior_lower"] = np.minimum(result.lower, result.mean)
             sizes["posterior_upper"] = np.maximum(result.upper, result.mean)
         if signed.threshold is not None:
-            above, below = posterior.against(self.fitted, given, signed.threshold)
+            above, below = posterior.against(self.fitted, observed, signed.threshold)
             chances |= {"probability_above": above, "probability_below": below}
         if signed.replication_se is not None:
             level = self.question.level or CONFIDENCE
-            success, *ends = posterior.of_repeat(self.fitted, given, signed.replication_se, level)
+            success, *ends = posterior.of_repeat(
+                self.fitted, observed, signed.replication_se, level
+            )
             chances["replication_probability"] = success
             sizes |= dict(zip(("replication_lower", "replication_upper"), ends, strict=True))
-        huge = np.flatnonzero(np.abs(given.t) >= points.LARGEST_T)
+        huge = np.flatnonzero(np.abs(observed.t) >= points.LARGEST_T)
         for name, size in sizes.items():
             size[huge] = signed.take(huge).estimate
             with np.errstate(over="ignore"):
@@ -91,35 +99,51 @@ class Effects(Model):
         return replace(self, question=self.question._replace(level=uncertainty.level))
 
     def totals(self, listed: Listed, levels: Levels) -> Totals:
-        """Each rate is a ratio of two sums over the tests that were run."""
+        """Return the sums from which the rates of ``replicability`` are computed.
+
+        Each rate is a ratio of two sums over the tests that were run, so rows are weighted for
+        selection. The sums "numerator" and "denominator" have shape (4, n_families), for
+
+            sign error rate    Σ P(wrong sign) / number significant
+            exaggeration       Σ |estimate| / Σ E|effect|
+            replication rate   Σ P(replication) / number significant
+            power              number significant / number of tests
+
+        The sums in the first three run over the significant tests, and the probabilities and
+        expectations are posterior ones. The other entries serve the intervals.
+        """
         tests = listed.tests
-        given = _points(tests)
-        result = posterior.of(self.fitted, given, PosteriorOptions(None), self.on_lattice)
+        observed = _points(tests)
+        result = posterior.of(self.fitted, observed, PosteriorOptions(None), self.on_lattice)
         significant = listed.significant.astype(float)
-        # One outlier would decide a ratio of sums of sizes.
-        moderated, is_ordinary = self.fitted.prepared(given)
+        # A single outlier could dominate the exaggeration, so outliers are left out of it. Sizes
+        # are measured in a common unit for each family, so that they do not overflow.
+        moderated, is_ordinary = self.fitted.prepared(observed)
         log_unit = self.fitted.limits.largest_log_se[tests.codes]
-        error, estimate, effect = np.zeros((3, len(significant)))
-        np.exp(moderated.log_se - log_unit, out=error, where=is_ordinary)
-        is_sized = is_ordinary & listed.significant
-        np.divide(np.abs(result.estimate), np.exp(log_unit), out=estimate, where=is_sized)
-        np.divide(result.size, np.exp(log_unit), out=effect, where=is_sized)
+        se, estimate, effect = np.zeros((3, len(significant)))
+        np.exp(moderated.log_se - log_unit, out=se, where=is_ordinary)
+        counts_for_size = is_ordinary & listed.significant
+        np.divide(np.abs(result.estimate), np.exp(log_unit), out=estimate, where=counts_for_size)
+        np.divide(result.size, np.exp(log_unit), out=effect, where=counts_for_size)
         weight = tests.weights(listed.selection)
-        one = np.ones(len(significant))
-        wrong, repeats = result.wrong(given.t) * significant, result.repeats(given.t) * significant
+        ones = np.ones(len(significant))
+        wrong_sign, repeats = (
+            result.wrong(observed.t) * significant,
+            result.repeats(observed.t) * significant,
+        )
         terms = {
-            "numerator": np.array([wrong, estimate, repeats, significant]),
-            "denominator": np.array([significant, effect, significant, one]),
+            "numerator": np.array([wrong_sign, estimate, repeats, significant]),
+            "denominator": np.array([significant, effect, significant, ones]),
         }
         terms = {name: rows if weight is None else rows * weight for name, rows in terms.items()}
         terms["significant"] = np.array([significant])
-        terms["errors"] = is_sized * np.array([one, error, error**2])
-        excess = np.maximum(effect - profile.LARGEST_EFFECT * error, 0)
+        terms["errors"] = counts_for_size * np.array([ones, se, se**2])
+        excess = np.maximum(effect - profile.LARGEST_EFFECT * se, 0)
         terms["off_grid"] = np.array([excess, excess**2])
-        terms["df"] = np.array([one, one * 0 if given.df is None else 1 / given.df])
+        terms["df"] = np.array([ones, ones * 0 if observed.df is None else 1 / observed.df])
         sums = {name: np.array([tests.sums(row) for row in rows]) for name, rows in terms.items()}
         sums["histograms"] = profile.histograms(
-            self.fitted.extent.closed(given), error, self.fitted.study
+            self.fitted.extent.closed(observed), se, self.fitted.study
         )
         if listed.clusters is None:
             return Totals(sums)
@@ -131,28 +155,40 @@ class Effects(Model):
         )
 
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> SummaryColumns:
-        """The table of ``replicability``."""
+        """Return the table of ``replicability``: each rate, with its interval.
+
+        The rates are the ratios that ``totals`` defines. The intervals come from the profile
+        likelihood in ``effects.profile``. They are widened for clusters, and cover both ends of the
+        interval of an estimated selection ratio.
+        """
         sums = totals.sums
         study = self.fitted.study
         m = uncertainty.data.observed.m
         rates = seg.ratio(sums["numerator"], sums["denominator"])
-        wider = np.ones(rates.shape) * totals.inflation
-        # The exaggeration weighs tests by their errors, which is like having fewer (Kish 1965).
+        inflation = np.ones(rates.shape) * totals.inflation
+        # The exaggeration weights tests by their standard errors. Unequal weights lower the
+        # effective number of tests (Kish 1965), which widens the interval.
         n_sized, errors, squares = sums["errors"]
-        wider[profile.EXAGGERATION] *= np.sqrt(np.fmax(seg.ratio(n_sized * squares, errors**2), 1))
+        inflation[profile.EXAGGERATION] *= np.sqrt(
+            np.fmax(seg.ratio(n_sized * squares, errors**2), 1)
+        )
         df = np.nan_to_num(seg.ratio(*sums["df"]), nan=np.inf, posinf=np.inf)
         studies = [study]
         if study.chance is not None and study.chance.any():
-            # The histogram has an edge at the estimated midpoint, so the ends keep that form.
+            # Only the ratio is varied. The histogram has an edge at the estimated midpoint of the
+            # selection, so the midpoint and the width must stay as estimated.
             studies = [study._replace(chance=1 / s.ratio) for s in uncertainty.extreme_selections]
         profiles = [profile.Profile(sums["histograms"], sums["off_grid"], df, s) for s in studies]
         if study.chance is not None and not study.chance.any():
-            # The tests that were not significant cannot be counted.
+            # Only significant tests were reported, so power cannot be counted and comes from the
+            # model.
             rates[profile.POWER] = np.where(m > 0, profiles[0].mean_power(), np.nan)
-        critical = critical_z(uncertainty.level) * np.minimum(wider, 1e3)
+        critical = critical_z(uncertainty.level) * np.minimum(inflation, 1e3)
         # A rate and its interval come from two fits, so the interval is extended to hold the rate.
-        held = np.concatenate([rates[None], *(each.bounds(critical) for each in profiles)])
-        columns = np.array([rates, held.min(axis=0), held.max(axis=0)])
+        candidates = np.concatenate(
+            [rates[None], *(likelihood.bounds(critical) for likelihood in profiles)]
+        )
+        columns = np.array([rates, candidates.min(axis=0), candidates.max(axis=0)])
         exaggeration = columns[:, profile.EXAGGERATION]
         exaggeration[1] = np.minimum(exaggeration[1], _UNBOUNDED)
         exaggeration[exaggeration > _UNBOUNDED] = np.inf
@@ -165,7 +201,7 @@ class Effects(Model):
 
 @dataclass(frozen=True)
 class Distributions(Effects):
-    """The same model, whose summary is that of ``fit_effects``."""
+    """This is the same model as ``Effects``, with the summary that ``fit_effects`` needs."""
 
     def totals(self, listed: Listed, levels: Levels) -> Totals:
         if listed.clusters is None:
@@ -173,13 +209,18 @@ class Distributions(Effects):
         assert self.data is not None
         estimates = pooled.fit(self.fitted, self.data)
         level = levels.confidence or CONFIDENCE
-        given = _points(listed.tests)
+        observed = _points(listed.tests)
         return Totals(
-            {}, inflation=pooled.inflation(self.fitted, given, listed.clusters, level, estimates)
+            {}, inflation=pooled.inflation(self.fitted, observed, listed.clusters, level, estimates)
         )
 
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> SummaryColumns:
-        """The pooled effect and τ; and in the column "stored", each family's distribution."""
+        """Return each family's mean effect with its interval, and the SD τ of its effects.
+
+        The interval is mean ± z · standard error · inflation, where z is the normal quantile. It
+        covers both ends of the interval of an estimated selection ratio. For ratios, the mean and
+        its bounds are exponentiated. The column "stored" holds each family's distribution.
+        """
         assert self.data is not None
         fitted, study = self.fitted, self.fitted.study
         fits = [pooled.fit(fitted, self.data)]
@@ -201,10 +242,10 @@ class Distributions(Effects):
 
 @dataclass(frozen=True)
 class _BinnedEstimates:
-    """The tests of the small families, and the cells of the large ones."""
+    """This class holds small families test by test, and large families in bins."""
 
     data: Points
-    sizes: Floats  # of the whole families
+    sizes: Floats  # These are the sizes of the families in the whole table, not in one piece.
     has_se: bool
 
     @classmethod
@@ -225,7 +266,7 @@ def _only_pass(fit: Fit) -> Callable[[Tests], _BinnedEstimates]:
 
 @dataclass(frozen=True)
 class OfEffects(Method):
-    signed: bool  # whether the signs of the statistics were recorded
+    signed: bool  # This is true if the signs of the statistics were recorded.
     shrink: bool
     question: PosteriorOptions
     is_ratio: bool
@@ -261,15 +302,19 @@ class OfEffects(Method):
         if options["result"] is not Result.EFFECTS:
             return so_far
         is_ratio = options["log"] or any(options[k] is not None for k in ("log_se", "ratio_se"))
-        least = options["min_effect"]
-        if is_ratio and least is not None and least < 1:
+        min_effect = options["min_effect"]
+        if is_ratio and min_effect is not None and min_effect < 1:
             raise ValueError(
-                f"min_effect={least:g} must be a ratio of 1 or more, since the estimates are "
+                f"min_effect={min_effect:g} must be a ratio of 1 or more, since the estimates are "
                 "ratios. It counts in both directions: 1.25 stands for 0.8 too."
             )
-        least = 0.0 if least is None else float(np.log(least) if is_ratio else least)
-        question = PosteriorOptions(options["confidence"], least)
-        return cls(options["signed"], options["shrink"], question, is_ratio, options["moderate"])
+        min_effect = (
+            0.0 if min_effect is None else float(np.log(min_effect) if is_ratio else min_effect)
+        )
+        posterior_options = PosteriorOptions(options["confidence"], min_effect)
+        return cls(
+            options["signed"], options["shrink"], posterior_options, is_ratio, options["moderate"]
+        )
 
     def evidence(self, fit: Fit, n_families: float) -> list[object]:
         model = fit.model
@@ -283,7 +328,7 @@ class OfEffects(Method):
         return Description(how, references=("Stephens (2017), Biostatistics 18, 275-294.",))
 
     def _study(self, fit: Fit, *, has_se: bool) -> Study:
-        """What the fit knows of how its tests were selected."""
+        """Return the settings of the fit, with what is known of how its tests were selected."""
         reporting = fit.reporting
         observed = fit.observed
         study = Study(observed.n_families, has_se, self.signed, self.shrink, moderate=self.moderate)
@@ -291,12 +336,12 @@ class OfEffects(Method):
             clusters = Clusters(fit.tests.clusters, fit.tests.codes, study.n_families)
             design_effect = fitting.design_effect(_points(fit.tests), clusters, study.n_families)
             study = study._replace(design_effect=design_effect)
-        none = np.zeros(observed.n_families)
+        zeros = np.zeros(observed.n_families)
         if reporting.has_absent:
             cut = np.maximum(observed.largest, reporting.selected_below or 1e-300)
-            return study._replace(cut=cut, chance=none, n_absent=observed.m - observed.present)
+            return study._replace(cut=cut, chance=zeros, n_absent=observed.m - observed.present)
         if reporting.selected_below:
-            return study._replace(cut=none + reporting.selected_below, chance=none)
+            return study._replace(cut=zeros + reporting.selected_below, chance=zeros)
         if reporting.selection_at is None:
             return study
         ratio, midpoint, width = fit.selection

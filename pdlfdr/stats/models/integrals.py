@@ -15,12 +15,12 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.stats.arrays.tests import Tests
 
 _EXACT = Reporting()
-# Rounding finer than this moves an integral by less than a two-thousandth, and is left out of it.
+# Rounding to a finer step than this changes an integral by less than 1/2000, and is ignored.
 _FINEST_LATTICE = 1e-3
 
 
 class Integrable(Protocol):
-    """What is needed of a ``Curve``."""
+    """These are the members of a ``Curve`` that this module needs."""
 
     @property
     def is_stepped(self) -> bool: ...
@@ -29,7 +29,13 @@ class Integrable(Protocol):
 
 
 def mean_over(curve: Integrable, low: Floats, high: Floats, family: Ints) -> Floats:
-    """The mean local FDR over each range (low, high]; where they are equal, its value there."""
+    """Return the mean local FDR over each range (low, high].
+
+        mean = (A(high) − A(low)) / (high − low),  where A(t) = ∫ curve(p) dp from 0 to t
+
+    A is accumulated once over the corners of the curve. Where low equals high, the result is the
+    curve's value there. ``low``, ``high``, ``family`` and the result have shape (n,).
+    """
     values = curve.at(high, family)
     wide = np.flatnonzero(low < high)
     low = low[wide]
@@ -46,13 +52,13 @@ def mean_over(curve: Integrable, low: Floats, high: Floats, family: Ints) -> Flo
         area = seg.scan(np.logaddexp, pieces, corners.start)
 
         def up_to(t: Floats) -> Floats:
-            """The area from 0 to t, over the width of the range."""
+            """Return the area from 0 to t, divided by the width of the range."""
             last = corners.locate(t, family) - 1
             start = corners.x_at(last, family, 0.0, 0.0)
             inside = last >= corners.start[family]
-            whole = np.exp(seg.pick(area, last, inside, -np.inf) - np.log(high - low))
+            to_last_corner = np.exp(seg.pick(area, last, inside, -np.inf) - np.log(high - low))
             return np.asarray(
-                whole + _gauss(curve, start, t, family) * ((t - start) / (high - low))
+                to_last_corner + _gauss(curve, start, t, family) * ((t - start) / (high - low))
             )
 
         mean = up_to(high) - up_to(low)
@@ -63,7 +69,7 @@ def mean_over(curve: Integrable, low: Floats, high: Floats, family: Ints) -> Flo
 def _gauss(
     curve: Integrable, low: Floats, high: Floats, family: Ints, reporting: Reporting = _EXACT
 ) -> Floats:
-    """The mean between two corners, where a curve is constant or a power of p.
+    """Return the mean between two corners, where a curve is constant or a power of p.
 
     Gauss's rule is exact for steps, and good to about six digits otherwise.
     """
@@ -72,12 +78,16 @@ def _gauss(
 
 
 def by_test(curve: Integrable, tests: Tests) -> Floats:
-    """Each test's mean of the curve, over the range that its p-value is known to lie in."""
+    """Return each test's mean of the curve, over the range that its p-value is known to lie in."""
     return tests.known.mean_of_curve(curve.at, partial(mean_over, curve))
 
 
 def under_null(curve: Integrable, tests: Tests) -> Floats:
-    """For each test, the mean of its family's curve at a uniform p that is rounded like it."""
+    """Return, for each test, the mean of its family's curve at a null p-value.
+
+    This is ∫ curve(r(p)) dp over (0, 1), where r rounds p as the tests were rounded. The result has
+    shape (n_tests,).
+    """
     reporting = tests.reporting
     corners = curve.corners()
     n = corners.n_families

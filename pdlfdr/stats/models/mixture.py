@@ -1,8 +1,8 @@
-"""The smooth method: pi0 over a density that is a mixture of standard shapes.
+"""The smooth method: the local FDR is pi0 divided by a mixture of standard densities.
 
-No mixture of smooth shapes can follow a step, or a density that rises. Where the counts show that
-it does not fit, it is held within a band around the isotonic fit, which converges whatever the
-shape. The worse the misfit, the narrower the band.
+No mixture of smooth, decreasing shapes can follow a step, or a density that rises. Where the counts
+show that the mixture does not fit, it is clipped to a band around the isotonic fit, which converges
+whatever the shape. The worse the misfit, the narrower the band.
 """
 
 from __future__ import annotations
@@ -22,27 +22,33 @@ from pdlfdr.stats.models.curves import Curve, parts_of
 from pdlfdr.stats.models.method import Description, Fit, Method
 from pdlfdr.stats.models.stored import Json, numbers, require
 
-# EM steps that spread rounded values like the fit. More change little (tests/benchmarks/ranges.py).
+# Rounded values are spread like the fitted density and fitted again, this many times. More rounds
+# change little (tests/benchmarks/ranges.py).
 _RESPREADS = 3
-# These were chosen on LARGE_TUNED_ON in tests/benchmarks/models.py.
-_CLEAR_MISFIT = 30.0  # the excess of chi-square from which the band applies: three SDs
-# In a block of n tests, the band reaches r / √n to each side, on the log scale. The reach r is this
-# times the number of the isotonic fit's blocks, over the misfit.
-_WIDENING = 3.0
-_FEWEST_IN_BLOCK = 10  # a shorter block bounds nothing
-_MIDDLE = 0.5  # the p-value at which the isotonic density is read, as a second estimate of pi0
-_LARGE = 30_000  # from about this size, pi0 is held whatever the misfit
-_PI0_ERRORS = 0.7  # pi0 is held within so many errors of the tail's estimate, times that reach
-_LEAST_STEP = 1.1  # a fall by this factor gets nodes of its own. A round figure
+# The constants below were chosen on the simulations LARGE_TUNED_ON in tests/benchmarks/models.py.
+# The band applies if chi-square exceeds its expectation by this much, which is three SDs.
+_CLEAR_MISFIT = 30.0
+# In a block of n tests, the band extends r / √n to each side of the isotonic density, on the log
+# scale. The *reach* r is this constant, times the number of blocks, divided by the misfit.
+_BAND_WIDTH_FACTOR = 3.0
+_FEWEST_IN_BLOCK = 10  # A block with fewer tests does not limit the density.
+_MIDDLE_P = 0.5  # The isotonic density at this p-value serves as a second estimate of pi0.
+_LARGE = 30_000  # From about this many tests, pi0 is clipped even if the mixture fits well.
+# pi0 is clipped to within this many standard errors, times the reach, of the estimate from the
+# upper tail.
+_PI0_ERRORS = 0.7
+# If clipping makes the density drop by this factor at one p-value, nodes are added on both sides of
+# the drop. The number is a round figure.
+_LEAST_STEP = 1.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Curve):
     """Each family's density is kept at the nodes, and is log-log linear between them."""
 
-    density: Floats  # family x node
+    density: Floats  # The shape is (n_families, n_nodes).
     nodes: Floats
-    # How far each density may be from the isotonic one; infinite where it is not held.
+    # This is each family's reach r, as defined above. It is infinite if the density is not clipped.
     reach: Floats
 
     @property
@@ -58,31 +64,39 @@ class Mixture(Curve):
 
     @cached_property
     def _limits(self) -> tuple[Floats, Floats]:
-        """The least and the largest density in each block. Neither rises."""
+        """Return the lowest and highest density allowed in each block. Neither rises with p."""
         knots = self.knots
         n = knots.weights()
         margin = np.where(n >= _FEWEST_IN_BLOCK, knots.each(self.reach) / np.sqrt(n), np.inf)
-        steps = seg.ratio(knots.each(self.pi0_estimate.value), self._blocks.levels)
-        is_held = np.isfinite(margin) & (steps < 1e250)  # so that the product below is finite
-        factor = np.exp(np.where(is_held, margin, 0).clip(max=100))
-        least = seg.scan(
-            np.maximum, np.where(is_held, steps / factor, 0), knots.start, reverse=True
+        isotonic_density = seg.ratio(knots.each(self.pi0_estimate.value), self._blocks.levels)
+        # The cap keeps a product below finite.
+        is_clipped = np.isfinite(margin) & (isotonic_density < 1e250)
+        factor = np.exp(np.where(is_clipped, margin, 0).clip(max=100))
+        lowest = seg.scan(
+            np.maximum,
+            np.where(is_clipped, isotonic_density / factor, 0),
+            knots.start,
+            reverse=True,
         )
-        return least, seg.scan(np.minimum, np.where(is_held, steps * factor, np.inf), knots.start)
+        return lowest, seg.scan(
+            np.minimum, np.where(is_clipped, isotonic_density * factor, np.inf), knots.start
+        )
 
     def density_at(self, t: Floats, family: Ints) -> Floats:
         density = smooth.density_at(self.density, self.nodes, t, family)
         if not len(self.knots.x) or np.isinf(self.reach).all():
             return density
-        least, largest = self._limits
+        lowest, highest = self._limits
         position = self.knots.locate(t, family)
         last = self.knots.start[family + 1] - 1
         has_blocks = self.knots.sizes[family] > 0
-        largest = seg.pick(largest, np.minimum(position, last), has_blocks, np.inf)
-        return np.clip(density, seg.pick(least, position, position <= last, 0.0), largest)
+        highest = seg.pick(highest, np.minimum(position, last), has_blocks, np.inf)
+        return np.clip(density, seg.pick(lowest, position, position <= last, 0.0), highest)
 
     def nodes_of(self, family: int) -> Floats:
-        """The nodes, and both sides of each step that the family's density takes between them."""
+        """Return the nodes, and both sides of each step that the family's density takes between
+        them.
+        """
         if np.isinf(self.reach[family]):
             return self.nodes
         x = self.knots.x[self.knots.start[family] : self.knots.start[family + 1]]
@@ -92,15 +106,15 @@ class Mixture(Curve):
         return np.union1d(self.nodes, sides[:, before > _LEAST_STEP * after])
 
     def _own_corners(self) -> list[Sample]:
-        is_held = np.isfinite(self.reach).repeat(self.knots.sizes)
-        return [self.knots.take(np.flatnonzero(is_held))] if is_held.any() else []
+        is_clipped = np.isfinite(self.reach).repeat(self.knots.sizes)
+        return [self.knots.take(np.flatnonzero(is_clipped))] if is_clipped.any() else []
 
     def _shared_corners(self) -> Floats:
         return self.nodes
 
     def joined(self, later: Sequence[Self], order: Ints) -> Self:
-        density = np.concatenate([part.density for part in (self, *later)])[order]
-        reach = np.concatenate([part.reach for part in (self, *later)])[order]
+        density = np.concatenate([curve.density for curve in (self, *later)])[order]
+        reach = np.concatenate([curve.reach for curve in (self, *later)])[order]
         return replace(super().joined(later, order), density=density, reach=reach)
 
     def stored(self) -> dict[str, Json]:
@@ -108,15 +122,17 @@ class Mixture(Curve):
         sections["curves"]["smooth"] = {
             "p": self.nodes.tolist(),
             "density": self.density.tolist(),
-            "reach": [None if np.isinf(one) else one for one in self.reach.tolist()],
+            "reach": [None if np.isinf(reach) else reach for reach in self.reach.tolist()],
         }
         return sections
 
 
 def fit_densities(fit: Fit) -> smooth.Densities:
+    """Fit each family's mixture density, by ``estimation.smooth.fit``."""
     densities = smooth.fit(fit.reweighted, fit.reporting)
     if fit.tests is not None and fit.reporting.ranges == "printed":
-        # Even spreading leaves plateaus, as over the (0, .005] of "0.00", that no shape has.
+        # Spreading rounded values uniformly leaves flat stretches, such as (0, .005] for "0.00",
+        # that no shape has. So they are spread like the fitted density instead, and fitted again.
         for _ in range(_RESPREADS):
             density = partial(smooth.density_at, densities.density, densities.nodes)
             sample = replace(fit.tests, density=density).sample
@@ -125,29 +141,44 @@ def fit_densities(fit: Fit) -> smooth.Densities:
 
 
 def as_curve(fit: Fit, densities: smooth.Densities) -> Mixture:
+    """Turn fitted densities into a curve, with each family's band and pi0.
+
+    A family whose misfit exceeds ``_CLEAR_MISFIT`` gets a band of finite reach. Unless pi0 is
+    "auto", it is the estimate from the upper tail, or the given value. Otherwise it is the
+    mixture's pi0, which in a badly fitting or large family is clipped to the range
+
+        from  min(π, d) / F − b   to   π F
+
+    Here π is the tail's estimate, d the isotonic density at ``_MIDDLE_P``, and b the tail's bias,
+    halved if the fit is bad. log F is a multiple of the standard error of log π, and that multiple
+    shrinks as the misfit or the family grows.
+    """
     knots = fit.knots
-    # Under selection, a row that stands for k tests is no more evidence than one.
+    # Under selection, a row that stands for k tests is still only one observation, so the misfit of
+    # the weighted counts is scaled down.
     tests_per_row = fit.selection.ratio
     misfit = densities.misfit / tests_per_row
-    is_held = misfit > _CLEAR_MISFIT
-    reach = np.where(is_held, _WIDENING * knots.sizes / np.maximum(misfit, 1), np.inf)
+    fits_badly = misfit > _CLEAR_MISFIT
+    reach = np.where(fits_badly, _BAND_WIDTH_FACTOR * knots.sizes / np.maximum(misfit, 1), np.inf)
     pi0 = fit.tail_estimate
     if fit.estimator.pi0 == "auto":
-        # Shapes that fall only near p = 1 can take a share of the nulls without any misfit. So a
-        # large family is held too, with room below for a tail that is still falling.
-        errors = np.minimum(reach, 1 + (_LARGE / np.maximum(fit.observed.m, 1)) ** 2)
-        factor = np.exp(np.minimum(_PI0_ERRORS * errors * pi0.error, 10))
-        # A histogram that rises toward 1 inflates the tail, but hardly the isotonic fit.
+        # A shape that falls only near p = 1 is almost uniform, so it can take weight from the null
+        # without causing any misfit. For that reason pi0 is clipped in a large family even if the
+        # fit is good. The lower limit leaves room for a density that is still falling in the tail.
+        pi0_reach = np.minimum(reach, 1 + (_LARGE / np.maximum(fit.observed.m, 1)) ** 2)
+        factor = np.exp(np.minimum(_PI0_ERRORS * pi0_reach * pi0.error, 10))
+        # A histogram that rises toward 1 inflates the tail's estimate, but hardly changes the
+        # isotonic density. The lower limit therefore starts from the smaller of the two.
         family = np.arange(knots.n_families)
-        position = knots.locate(np.full(len(family), _MIDDLE), family)
-        inverse = isotonic.pseudo_labels(knots, np.ones(knots.n_families))
-        inverse = seg.pick(inverse, position, position < knots.start[1:], 0.0)
-        level = np.minimum(pi0.value, 1 / np.maximum(inverse, 1e-300))
-        least = level / factor - fit.bias / (1 + is_held)
-        held = np.clip(densities.pi0, least, pi0.value * factor)
-        is_free = ~is_held & (fit.observed.m < _LARGE / 3)
+        position = knots.locate(np.full(len(family), _MIDDLE_P), family)
+        inverse_density = isotonic.pseudo_labels(knots, np.ones(knots.n_families))
+        inverse_density = seg.pick(inverse_density, position, position < knots.start[1:], 0.0)
+        level = np.minimum(pi0.value, 1 / np.maximum(inverse_density, 1e-300))
+        lowest = level / factor - fit.bias / (1 + fits_badly)
+        clipped = np.clip(densities.pi0, lowest, pi0.value * factor)
+        is_unclipped = ~fits_badly & (fit.observed.m < _LARGE / 3)
         pi0 = pi0._replace(
-            value=np.where(pi0.is_fallback, 1, np.where(is_free, densities.pi0, held))
+            value=np.where(pi0.is_fallback, 1, np.where(is_unclipped, densities.pi0, clipped))
         )
     reach *= np.sqrt(tests_per_row)
     return Mixture(knots, pi0, density=densities.density, nodes=densities.nodes, reach=reach)
@@ -176,7 +207,7 @@ class Smooth(Method):
         rows = [numbers(row, len(nodes), "density") for row in stored["density"]]
         density = np.array(rows).reshape(n_families, len(nodes))
         require(np.all(density > 0) and np.all(np.diff(density) <= 0), "density")
-        is_free = np.array([one is None for one in stored["reach"]], dtype=bool)
-        reach = numbers([one or 0 for one in stored["reach"]], n_families, "reach", 1e6)
+        is_free = np.array([value is None for value in stored["reach"]], dtype=bool)
+        reach = numbers([value or 0 for value in stored["reach"]], n_families, "reach", 1e6)
         reach[is_free] = np.inf
         return Mixture(**parts_of(so_far), density=density, nodes=nodes, reach=reach)

@@ -21,18 +21,18 @@ from pdlfdr.stats.arrays.weights import Selection
 from pdlfdr.stats.models.uncertainty import Uncertainty
 from pdlfdr.stats.paper import ALPHA
 
-# The usual threshold of significance.
+# This is the usual threshold of significance.
 SIGNIFICANCE = 0.05
-# The usual level of an interval.
+# This is the usual confidence level of an interval.
 CONFIDENCE = 0.95
 
-# The columns of a table with a row for each family.
+# These are the columns of a table that has a row for each family.
 SummaryColumns: TypeAlias = dict[str, Floats | NDArray[np.int64]]
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The thresholds at which a summary is read."""
+    """This class holds the thresholds and the confidence level that a summary uses."""
 
     alpha: float = ALPHA
     significance: float = SIGNIFICANCE
@@ -40,23 +40,27 @@ class Levels:
 
 
 class Listed(NamedTuple):
-    """Some tests, with what their table says of them. They may be one piece of a larger table."""
+    """This class holds tests as their table lists them. They may be one piece of the table."""
 
     tests: Tests
-    printed: Floats  # each p-value as it was given; NaN for a bound
-    significant: Bools  # whether that is at most ``Levels.significance``
+    printed: Floats  # Each p-value is as it was given, or NaN if it is censored.
+    significant: Bools  # This marks the p-values that are at most ``Levels.significance``.
     selection: Selection
-    n_missing: Floats  # each family's rows that are no tests
+    n_missing: Floats  # This counts each family's rows that have no p-value.
     clusters: Clusters | None
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Per family, what a summary needs of the tests one by one. Those of pieces add up."""
+    """This class holds the sums and maxima over each family's tests that a summary needs.
+
+    The totals of the pieces of a table can be added.
+    """
 
     sums: Mapping[str, Floats]
     maxima: Mapping[str, Floats] = field(default_factory=dict)
-    # How much clusters widen the intervals of the rates. A table with clusters is never in pieces.
+    # Clusters widen the intervals of the rates by this factor. Adding drops it, which is safe
+    # because a table with clusters is never in pieces.
     inflation: Floats | float = 1.0
 
     def __add__(self, other: Totals) -> Totals:
@@ -67,28 +71,28 @@ class Totals:
 
 
 class Model(ABC):
-    """What was fitted. The families of any ``tests`` must be numbered as in the fit."""
+    """This is a fitted model. The families of any ``tests`` must be numbered as in the fit."""
 
     @abstractmethod
     def score(self, tests: Tests) -> Floats:
-        """Each test's probability of being a false discovery."""
+        """Return each test's probability of being a false discovery."""
 
     @abstractmethod
     def columns(self, tests: Tests, names: Collection[str]) -> dict[str, Floats]:
-        """At least the named columns. Each value depends on the model and its own row alone."""
+        """Return at least the named columns. A value depends only on the model and its row."""
 
     @abstractmethod
     def with_bounds(self, uncertainty: Uncertainty) -> Self:
-        """The model with intervals at that level, for its columns and its summary."""
+        """Return the model with confidence intervals, at the level of ``uncertainty``."""
 
     @abstractmethod
     def totals(self, listed: Listed, levels: Levels) -> Totals:
-        """What ``summary`` needs of the tests one by one."""
+        """Return the sums and maxima over the tests that ``summary`` needs."""
 
     @abstractmethod
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> SummaryColumns:
-        """The columns of the table that has a row for each family."""
+        """Return the columns of the table that has a row for each family."""
 
     def for_new_tests(self, tests: Tests | None) -> Self:
-        """The model with all that it must remember of its tests to score others alike."""
+        """Return the model with what it must keep of ``tests`` to score new tests alike."""
         return self

@@ -19,16 +19,20 @@ from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.estimation.selection import Estimate
 from pdlfdr.stats.paper import storey_lambda
 
-# The name of an estimator, a value, or a function of the p-values.
+# pi0 is chosen by the name of an estimator, by a value, or by a function of the p-values.
 Pi0Choice: TypeAlias = str | float | Callable[[Floats], float]
 
 
 class Censoring(NamedTuple):
-    """Which tests were typed as bounds: those given as "< x", and those that had to be spread."""
+    """This class records the tests whose p-values were given as bounds.
+
+    ``typed`` holds the tests given as "< x" that are analysed at x. ``imputation`` holds the
+    censored tests that had to be spread over their ranges.
+    """
 
     typed: Sample | None = None
     imputation: Imputation | None = None
-    # Those with more digits than ``decimals`` says, which the analysis rounds.
+    # These p-values have more digits than ``decimals`` says, and the analysis rounds them.
     finer: Sample | None = None
 
 
@@ -38,8 +42,8 @@ class Observations:
     The two differ under selective reporting. Each estimate is computed when it is first needed.
     """
 
-    estimate: Estimate | None = None  # of the selection, unless that was given
-    is_pooled = False  # whether a family's result depends on the other families
+    estimate: Estimate | None = None  # This estimates the selection, unless that was given.
+    is_pooled = False  # This is true if a family's result depends on the other families.
 
     def __init__(
         self,
@@ -55,15 +59,15 @@ class Observations:
         self.reporting = reporting
         self.censoring = censoring
         self._selection = selection
-        self.tests = tests  # the rows one by one, where they are in memory
+        self.tests = tests  # These are the individual rows, if they are in memory.
 
     @property
     def selection(self) -> Selection:
-        """Each family's chance of being reported. Without selection its ratio is 1."""
+        """Return each family's chance of being reported. Without selection its ratio is 1."""
         return self._selection or Selection.step(np.ones(self.observed.n_families), self.reporting)
 
     def weigh(self, observed: Sample) -> Sample:
-        """The tests that some rows of these families stand for."""
+        """Return the tests that some rows of these families stand for."""
         if self.reporting.selection_at is None:
             return observed
         return self.selection.weigh(observed, self.reporting)
@@ -74,34 +78,37 @@ class Observations:
 
     @property
     def bias(self) -> Floats:
-        """How far an estimated pi0 may be too high, because weak effects pass for nulls."""
+        """Return how far an estimated pi0 may be too high, because weak effects pass for nulls."""
         if not isinstance(self.pi0_choice, str):
             return np.zeros(self.observed.n_families)
         return pi0.excess(self.reweighted, self.reporting, self.observed.m)
 
     @cached_property
     def tail_estimate(self) -> Pi0Estimate:
-        """pi0 as given, or as estimated from the upper tail. A method may improve on it."""
+        """Return pi0 as given, or as estimated from the upper tail. A method may refine it."""
         choice = self.pi0_choice
         if callable(choice):
             return pi0.custom(self.reweighted, choice)
         if not isinstance(choice, str):
             return pi0.given(np.full(self.reweighted.n_families, choice))
         estimator = pi0.ESTIMATORS["storey" if choice == "auto" else choice]
-        found = estimator(self.reweighted, self.reporting, self.observed.m)
+        estimate = estimator(self.reweighted, self.reporting, self.observed.m)
         if self.reweighted is self.observed:
-            return found
-        # The error is that of the rows, not of their weights.
-        return found._replace(error=estimator(self.observed, self.reporting, self.observed.m).error)
+            return estimate
+        # The standard error is computed from the unweighted rows, because weighting for selection
+        # adds no information.
+        return estimate._replace(
+            error=estimator(self.observed, self.reporting, self.observed.m).error
+        )
 
     @property
     def pi0_estimate(self) -> Pi0Estimate:
-        """Each family's own pi0."""
+        """Return each family's pi0 before any shrinkage."""
         return self.tail_estimate
 
     @property
     def guess_factor(self) -> Floats:
-        """How many times higher pi0 would be if the censored tests lay evenly in their ranges."""
+        """Return how many times higher pi0 would be if censored tests lay uniformly."""
         imputation = self.censoring.imputation
         if imputation is None or isinstance(self.pi0_choice, float):
             return np.ones(self.observed.n_families)
@@ -109,5 +116,5 @@ class Observations:
 
     @cached_property
     def knots(self) -> Sample:
-        """The last point of each block of the isotonic fit."""
+        """Return the last point of each block of the isotonic fit."""
         return isotonic.knots(self.reweighted)

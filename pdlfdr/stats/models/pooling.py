@@ -1,8 +1,9 @@
 """Partial pooling, by empirical Bayes. Not in the paper.
 
-Families differ most in how much signal they hold, and that one number is estimated far better than
-a whole curve. So there are two steps: each family's amount of signal is pulled toward the pool's,
-and its curve toward the pooled curve with that amount of signal.
+The *pool* is all the families together. A family's *signal* measures how far its density is from
+uniform, relative to the pool's. Families differ most in their signal, and that one number is
+estimated far better than a whole curve. So there are two steps. Each family's signal is shrunk
+toward the pool's, and then its curve is shrunk toward the pooled curve with that signal.
 """
 
 from __future__ import annotations
@@ -28,31 +29,33 @@ from pdlfdr.stats.models.step_function import load_steps
 from pdlfdr.stats.models.stored import Json, numbers, require
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
-# The squared distance between two curves is the mean over so many quantiles of the pool.
+# The squared distance between two curves is a mean over this many quantiles of the pool.
 _GRID = 64
 # The noise of a fit is simulated up to this size of family, and extrapolated beyond it.
 _LARGEST_SIMULATED = 4096
-# It is simulated at so many sizes, each with about so many tests in all, in so many families at
-# least and at most. These keep the simulation's own error near a tenth.
+# The noise is simulated at this many sizes of family, with about this many tests in all at each
+# size. These numbers keep the simulation's own relative error near a tenth.
 _SIZES_SIMULATED = 5
 _TESTS_SIMULATED = 40_000
-_FAMILIES_SIMULATED = (16, 128)  # least and most
-# A family keeps this share of the pool's signal and of its pi0, so that neither is 0.
+_FAMILIES_SIMULATED = (16, 128)  # These are the fewest and the most families at each size.
+# A family keeps at least this share of the pool's signal and of its pi0, so that neither is 0.
 _LEAST_KEPT = 0.1
-# The rate at which the squared error falls with size, from the paper's simulations.
+# The squared error of a fit falls as this power of its size, as in the paper's simulations.
 _DECAY = -0.6
-# A family this many times further from the pool than noise explains is taken to be different.
-# Without that rule the error is up to a fifth larger, in "pooling" of tests/benchmarks/accuracy.py.
+# A family whose squared distance from the pool is over this many times its noise is taken to be
+# different, and is shrunk less. Without this rule, the error is up to a fifth larger in the
+# simulation "pooling" of tests/benchmarks/accuracy.py.
 _OUTLIER = 3
-# Counts are compared between these quantiles of the pool, and the weight on the pool falls with
-# this power of their misfit. With a power of 1, pooling unlike families loses 7%.
-_SHARES = np.array([0.04, 0.12, 0.3, 0.6])
+# ``_alike`` compares counts in bins that end at these quantiles of the pool. The weight on the pool
+# falls as _POWER of their misfit. With a power of 1, pooling families that are unlike each other
+# did 7% worse in simulations.
+_COUNT_QUANTILES = np.array([0.04, 0.12, 0.3, 0.6])
 _POWER = 3
 
 
 @dataclass(frozen=True)
 class Pool:
-    """The curve of all families together, adapted to each by scaling its signal.
+    """This class holds the curve of all families together, adapted to each by scaling its signal.
 
     A family with ``signal`` s has the density ``1 + s (f - 1)``, where f is the pooled one.
     """
@@ -71,12 +74,13 @@ class Pool:
 
 @dataclass(frozen=True, kw_only=True)
 class Shrunk(Curve):
-    """Each family's ``own`` curve, pulled toward the ``pool`` with its ``weight``."""
+    """This model is (1 − weight) · ``own`` + weight · ``pool``, for each family."""
 
     own: Curve
     pool: Pool
     weight: Floats
-    # The weight on the pool's own amount of signal, in each family's. Only the summary reads it.
+    # This is the weight with which each family's signal was shrunk toward the pool's. Only the
+    # summary uses it.
     signal_weight: Floats | float = 1.0
 
     @property
@@ -98,10 +102,11 @@ class Shrunk(Curve):
 
     def density_at(self, t: Floats, family: Ints) -> Floats:
         weight = self.weight[family]
-        # The density is infinite at p = 0 if that occurs, and 0 times infinity is no number.
-        own = np.where(weight < 1, self.own.density_at(t, family), 0)
+        # The density is infinite at p = 0 if a p-value is 0. Terms of weight 0 are dropped, because
+        # 0 times infinity is NaN.
+        unshrunk = np.where(weight < 1, self.own.density_at(t, family), 0)
         pooled = np.where(weight > 0, self.pool.density_at(t, family), 0)
-        return (1 - weight) * own + weight * pooled
+        return (1 - weight) * unshrunk + weight * pooled
 
     def _own_corners(self) -> list[Sample]:
         return super()._own_corners() if self.is_stepped else self.own._own_corners()
@@ -126,7 +131,7 @@ class Shrunk(Curve):
 
 @dataclass(frozen=True)
 class Pooling(Method):
-    """Another method, with each family pulled toward the curve of all families together."""
+    """This method shrinks each family's fit by ``inner`` toward the curve of all families."""
 
     inner: Method
 
@@ -145,31 +150,40 @@ class Pooling(Method):
         return self.inner.describe()._replace(families="shrinking each family toward all")
 
     def fit(self, fit: Fit) -> Curve:
-        own = fit.by_method(self.inner).curve
+        """Fit each family and the pool by ``inner``, and shrink each family toward the pool.
+
+            curve = (1 − weight) · own curve + weight · adapted pooled curve
+
+        ``_signal`` adapts the pooled curve to each family, and ``_weights`` gives the weight.
+        Unless pi0 was given, the adapted curve has pi0 = 1 − signal · (1 − pooled pi0). With fewer
+        than two families that have tests, nothing is shrunk.
+        """
+        unshrunk = fit.by_method(self.inner).curve
         sample = fit.reweighted
         if np.count_nonzero(sample.sizes) < 2:
-            return own
-        alone = replace(fit.estimator, method=self.inner)
-        weighted = replace(fit.reporting, selection_at=None)  # the samples are reweighted already
+            return unshrunk
+        inner_estimator = replace(fit.estimator, method=self.inner)
+        # The samples have already been weighted for selection.
+        without_selection = replace(fit.reporting, selection_at=None)
 
-        def fit_to(other: Sample) -> Curve:
-            return Fit(other, alone, weighted).curve
+        def fit_to(tests: Sample) -> Curve:
+            return Fit(tests, inner_estimator, without_selection).curve
 
-        together = fit_to(pool(sample))
-        signal, signal_weight = _signal(sample, together)
-        pi0 = own.pi0
-        if (pi0 != together.pi0).any():  # pi0 was not given
-            most = seg.ratio(1 - together.pi0 * _LEAST_KEPT, 1 - together.pi0)
-            signal = np.minimum(signal, most)
-            pi0 = 1 - signal * (1 - together.pi0)
-        adapted = Pool(together, signal, pi0)
-        weight = _weights(own, adapted, fit.reporting, fit_to)
-        if not own.is_stepped:
+        pooled = fit_to(pool(sample))
+        signal, signal_weight = _signal(sample, pooled)
+        pi0 = unshrunk.pi0
+        if (pi0 != pooled.pi0).any():  # If they are all equal, pi0 was given, and stays as it is.
+            largest_signal = seg.ratio(1 - pooled.pi0 * _LEAST_KEPT, 1 - pooled.pi0)
+            signal = np.minimum(signal, largest_signal)
+            pi0 = 1 - signal * (1 - pooled.pi0)
+        adapted = Pool(pooled, signal, pi0)
+        weight = _weights(unshrunk, adapted, fit.reporting, fit_to)
+        if not unshrunk.is_stepped:
             weight *= _alike(sample, adapted, fit.reporting)
         return Shrunk(
-            own.knots,
-            own.pi0_estimate,
-            own=own,
+            unshrunk.knots,
+            unshrunk.pi0_estimate,
+            own=unshrunk,
             pool=adapted,
             weight=weight,
             signal_weight=signal_weight,
@@ -183,27 +197,34 @@ class Pooling(Method):
         signal = numbers(stored["signal"], n_families, "signal")
         require((signal > 0) & (pi0 > 0), "pooled curve")
         inner = {"curves": stored["curves"], "band": None, "bounds": None}
-        together = Smooth.load(inner, 1, load_steps(inner, 1))
+        pooled = Smooth.load(inner, 1, load_steps(inner, 1))
         return Shrunk(
             so_far.knots,
             so_far.pi0_estimate,
             so_far.band,
             so_far.imputed,
             own=so_far,
-            pool=Pool(together, signal, pi0),
+            pool=Pool(pooled, signal, pi0),
             weight=weight,
         )
 
 
 def _signal(sample: Sample, pooled: Curve) -> tuple[Floats, Floats]:
-    """Each family's signal relative to the pool's, shrunk toward 1; and the weight on that 1.
+    """Return each family's signal, shrunk toward 1, and the weight that was put on 1.
 
-    The mean pooled local FDR of a family's tests is linear in its signal: at none it is the mean
-    over uniform p, and at 1 the mean over the pool. It is also the efficient score at 1.
+    Let u = 1 − pooled local FDR. The mean of u over a family's tests is linear in the family's
+    signal. With no signal it is u0, the mean over uniform p. With a signal of 1 it is u1, the mean
+    over the pool. It is also the efficient score for the signal at 1. So for m tests,
+
+        signal = 1 + (1 − weight) (mean of u − u1) / (u1 − u0)
+        weight = noise / (noise + between),  where noise = var(u) / m
+
+    ``between`` is the variance of the families' true means, from ``between_variance``. The signal
+    is at least ``_LEAST_KEPT``. Both results have shape (n_families,).
     """
     m = sample.m
     count = sample.weights()
-    non_null = 1 - pooled.at(sample.x, ONLY)  # absent tests count as 0
+    non_null = 1 - pooled.at(sample.x, ONLY)  # Absent tests count as 0.
     total = seg.sums(seg.group_ids(sample.start), count * non_null, len(m))
     mean = total.sum() / m.sum()
     variance = count @ non_null**2 / m.sum() - mean**2
@@ -219,14 +240,18 @@ def _signal(sample: Sample, pooled: Curve) -> tuple[Floats, Floats]:
 
 
 def _weights(
-    own: Curve, pooled: Pool, reporting: Reporting, fit: Callable[[Sample], Curve]
+    unshrunk: Curve, pooled: Pool, reporting: Reporting, fit: Callable[[Sample], Curve]
 ) -> Floats:
-    """``noise / (noise + between)``, the weight on the adapted pooled curve.
+    """Return each family's weight on the adapted pooled curve, as an (n_families,) array.
 
-    The noise is the mean squared error of fits to families of the same size drawn from the
-    pooled distribution. The spread is what the real families' distance from the pool exceeds it by.
+        weight = noise / (noise + between)
+
+    ``noise`` is the mean squared error of fits to simulated families of the same size, drawn from
+    the pooled distribution. ``between`` estimates the true squared distance of a family from the
+    pool: it is the weighted mean, over families, of the observed distance minus what noise
+    explains. A family that is much further away uses its own excess distance instead.
     """
-    size = own.knots.present
+    size = unshrunk.knots.present
     filled = size > 0
     knots = pooled.curve.knots
     grid = _quantiles(knots, (np.arange(_GRID) + 0.5) / _GRID)
@@ -238,46 +263,53 @@ def _weights(
         squared: Floats = (gap.reshape(n, _GRID) ** 2).mean(axis=1)
         return squared
 
-    def plain(t: Floats, family: Ints) -> Floats:
+    def pooled_at(t: Floats, family: Ints) -> Floats:
         return pooled.curve.at(t, ONLY)
 
     capped = np.clip(size, 1, _LARGEST_SIMULATED)
-    ladder = np.geomspace(capped[filled].min(), capped.max(), _SIZES_SIMULATED)
-    ladder = np.unique(ladder.round().astype(int))
-    errors = [distance(fit(_draw(knots, n, reporting)), plain).mean() + 1e-300 for n in ladder]
-    noise = np.exp(np.interp(np.log(capped), np.log(ladder), np.log(errors)))
+    simulated_sizes = np.geomspace(capped[filled].min(), capped.max(), _SIZES_SIMULATED)
+    simulated_sizes = np.unique(simulated_sizes.round().astype(int))
+    errors = [
+        distance(fit(_draw(knots, n, reporting)), pooled_at).mean() + 1e-300
+        for n in simulated_sizes
+    ]
+    noise = np.exp(np.interp(np.log(capped), np.log(simulated_sizes), np.log(errors)))
     noise *= (np.maximum(size, 1) / capped) ** _DECAY
 
-    # A family is part of the pool, so its own noise shows only in part.
-    observed = distance(own, pooled.at)
-    visible = noise * (1 - size / size.sum())
-    between = max(np.average(observed - visible, weights=filled * noise.min() / noise), 0)
-    apart = observed - _OUTLIER * visible
-    weight: Floats = noise / (noise + np.maximum(between, apart))
+    # A family is part of the pool, and pulls the pool toward itself. Its noise therefore adds less
+    # to its distance from the pool.
+    observed = distance(unshrunk, pooled.at)
+    expected_distance = noise * (1 - size / size.sum())
+    between = max(np.average(observed - expected_distance, weights=filled * noise.min() / noise), 0)
+    outlier_variance = observed - _OUTLIER * expected_distance
+    weight: Floats = noise / (noise + np.maximum(between, outlier_variance))
     return np.where(filled, weight, 0.0)
 
 
 def _alike(sample: Sample, pooled: Pool, reporting: Reporting) -> float:
-    """From 0 to 1: how well the adapted pooled curve accounts for the families' raw counts.
+    """Return a factor from 0 to 1 for how well the adapted pool predicts the families' counts.
 
-    Smooth fits to small families lean on one prior, so they look more alike than the families are,
-    and the distance between them understates the spread. Counts do not.
+    Smooth fits to small families all rely on the same prior, so they look more alike than the
+    families are, and ``_weights`` would shrink too much. Raw counts have no such bias. With X² the
+    chi-square of the counts in a few bins, summed over families, the factor is
+
+        max(X² / E[X²], 1)^(−_POWER)
     """
-    everything = pooled.curve.knots
-    cuts = np.unique(reporting.edge(_quantiles(everything, _SHARES)))[None]
-    seen = np.diff(sample.count(cuts), prepend=0, append=sample.m[:, None])
-    share = seen.sum(axis=0) / sample.m.sum()
+    pooled_knots = pooled.curve.knots
+    cuts = np.unique(reporting.edge(_quantiles(pooled_knots, _COUNT_QUANTILES)))[None]
+    observed = np.diff(sample.count(cuts), prepend=0, append=sample.m[:, None])
+    share = observed.sum(axis=0) / sample.m.sum()
     uniform = np.diff(cuts, prepend=0, append=1)
     expected = sample.m[:, None] * np.maximum(
         uniform + pooled.signal[:, None] * (share - uniform), 0
     )
-    misfit = ((seen - expected) ** 2 / (expected + 0.5)).sum(axis=1)
+    misfit = ((observed - expected) ** 2 / (expected + 0.5)).sum(axis=1)
     filled = sample.m > 0
-    usual = (expected / (expected + 0.5) * (1 - share)).sum(axis=1) * (
+    expected_misfit = (expected / (expected + 0.5) * (1 - share)).sum(axis=1) * (
         1 - sample.m / sample.m.sum()
     )
-    excess = misfit[filled].sum() / max(usual[filled].sum(), 1e-9)
-    return float(max(excess, 1) ** -_POWER)
+    misfit_ratio = misfit[filled].sum() / max(expected_misfit[filled].sum(), 1e-9)
+    return float(max(misfit_ratio, 1) ** -_POWER)
 
 
 def _quantiles(knots: Sample, u: Floats) -> Floats:
@@ -286,7 +318,7 @@ def _quantiles(knots: Sample, u: Floats) -> Floats:
 
 
 def _draw(knots: Sample, size: int, reporting: Reporting) -> Sample:
-    """Families of one size from the fitted distribution. The seed is fixed: results repeat."""
+    """Simulate families of one size from the fitted distribution, with a fixed seed."""
     n = int(np.clip(_TESTS_SIMULATED // size, *_FAMILIES_SIMULATED))
     x = reporting.edge(_quantiles(knots, np.random.default_rng(size).random(n * size)), 1)
     m = np.full(n, np.round(size * knots.m[0] / knots.present[0]))

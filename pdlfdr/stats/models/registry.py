@@ -14,14 +14,14 @@ from pdlfdr.stats.models.pooling import Pooling
 from pdlfdr.stats.models.step_function import Isotonic, load_steps
 from pdlfdr.stats.models.stored import Json
 
-# A later one may build on, or take the place of, those before it.
+# The order matters: a later method may build on, or replace, the methods before it.
 METHODS: tuple[type[Method], ...] = (Isotonic, Smooth, Pooling, WithCovariates, OfEffects)
-# The values of method=.
+# The option method= accepts these values.
 NAMES: tuple[str, ...] = ("isotonic", "smooth")
 
 
 def choose(options: Mapping[str, Any]) -> Method:
-    """The method that a call's checked options ask for."""
+    """Return the method that a call's checked options ask for."""
     method: Method = Isotonic()
     for kind in METHODS:
         method = kind.chosen(options, method)
@@ -29,7 +29,7 @@ def choose(options: Mapping[str, Any]) -> Method:
 
 
 def load(document: Json, n_families: int) -> Curve:
-    """The curve in a stored document of today's format."""
+    """Return the curve in a stored document of the current format."""
     curve = load_steps(document, n_families)
     for kind in METHODS:
         curve = kind.load(document, n_families, curve)

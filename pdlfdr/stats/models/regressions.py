@@ -29,14 +29,16 @@ from pdlfdr.stats.models.uncertainty import Uncertainty
 class Regressions(Mixture, CurvePerTest):
     """``at`` is the curve of all a family's tests together, and ``score`` uses the covariates."""
 
-    by_family: tuple[Regression | None, ...]  # None for a family without tests
-    posteriors: tuple[Posterior | None, ...] = ()  # a model that was loaded has none
-    # With intervals: the normal quantile, and how far down and up each family's pi0 may be off.
+    by_family: tuple[Regression | None, ...]  # A family without tests has None.
+    # These are empty in a model that was loaded from storage.
+    posteriors: tuple[Posterior | None, ...] = ()
+    # These are set if intervals were asked for. ``z`` is the normal quantile. ``pi0_margins`` has
+    # shape (2, n_families), and holds the distances from pi0 to its lower and upper bounds.
     z: float | None = None
     pi0_margins: Floats | None = None
 
     def _each(self, tests: Tests) -> Iterator[tuple[Regression, Ints, Floats]]:
-        """Each regression that has some of these tests, with their positions and covariates."""
+        """Yield each family's regression, and the positions and covariates of its tests."""
         assert tests.covariates is not None
         positions = np.arange(len(tests.x))
         for regression, rows in zip(self.by_family, tests.by_family(), strict=True):
@@ -51,13 +53,14 @@ class Regressions(Mixture, CurvePerTest):
         return score
 
     def prior_null(self, tests: Tests) -> Floats:
-        """The share of nulls among the tests with each one's covariates."""
+        """Return, for each test, the share of nulls among tests with the same covariates."""
         share = np.ones(len(tests.x))
         for regression, rows, x in self._each(tests):
             share[rows] = regression.prior_null(x)
         return share
 
     def columns(self, tests: Tests, names: Collection[str]) -> dict[str, Floats]:
+        """Return "local_fdr" and "prior_null" if named, with bounds if intervals were asked for."""
         columns = {}
         if "local_fdr" in names:
             columns["local_fdr"] = self.score(tests)
@@ -78,9 +81,10 @@ class Regressions(Mixture, CurvePerTest):
         return columns
 
     def at_covariates(self, family: int, x: Floats) -> tuple[Floats, Floats]:
-        """For each row of x: its share of nulls, and its curve at the regression's nodes.
+        """Return, for each row of x, the share of nulls and the curve at the regression's nodes.
 
-        Each has a first axis for the estimate, and then for any lower and upper bounds.
+        The shapes are (k, n_rows) and (k, n_rows, n_nodes). The first axis holds the estimate, and
+        then its lower and upper bounds if intervals were asked for.
         """
         regression = self.by_family[family]
         assert regression is not None
@@ -97,7 +101,11 @@ class Regressions(Mixture, CurvePerTest):
         )
 
     def _local_fdr_bounds(self, family: int, x: Floats, ends: Ends, rows: Ints) -> Floats:
-        """The local FDR is the pooled curve times a factor, so it has that curve's log margins."""
+        """Return the lower and upper bounds of the local FDR, with shape (2, len(rows)).
+
+        A test's local FDR is the curve without covariates times a factor. So that curve's margins,
+        on the log scale, are combined with the uncertainty of the regression.
+        """
         posterior = self.posteriors[family]
         assert posterior is not None
         assert self.z is not None
@@ -107,7 +115,11 @@ class Regressions(Mixture, CurvePerTest):
         return posterior.bounds(lambda model: model.score(x, ends, rows), x, self.z, margins)
 
     def _prior_null_bounds(self, family: int, x: Floats) -> Floats:
-        """An error in the pooled pi0 is taken to move the share of nulls alike at every x."""
+        """Return the lower and upper bounds of the share of nulls, with shape (2, len(x)).
+
+        An error in the family's overall pi0 is taken to shift the share by the same amount at every
+        x.
+        """
         posterior = self.posteriors[family]
         assert posterior is not None
         assert self.z is not None
@@ -127,10 +139,10 @@ class Regressions(Mixture, CurvePerTest):
         return self
 
     def joined(self, later: Sequence[Self], order: Ints) -> Self:
-        every = [self, *later]
-        regressions = [regression for part in every for regression in part.by_family]
-        posteriors = [posterior for part in every for posterior in part.posteriors]
-        margins = [part.pi0_margins for part in every if part.pi0_margins is not None]
+        models = [self, *later]
+        regressions = [regression for model in models for regression in model.by_family]
+        posteriors = [posterior for model in models for posterior in model.posteriors]
+        margins = [model.pi0_margins for model in models if model.pi0_margins is not None]
         return replace(
             super().joined(later, order),
             by_family=tuple(regressions[g] for g in order),
@@ -164,6 +176,7 @@ class Regressions(Mixture, CurvePerTest):
         return held_out_labels(self._each(held), self.score(held), held, weight, pi0)
 
     def totals(self, listed: Listed, levels: Levels) -> Totals:
+        """Return the summary's counts, and the weighted sums in the formulas of ``summary``."""
         tests = listed.tests
         score = self.score(tests)
         prior = self.prior_null(tests)
@@ -182,9 +195,16 @@ class Regressions(Mixture, CurvePerTest):
         return replace(counted, sums={**counted.sums, **sums})
 
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> SummaryColumns:
-        """The estimates are means over the tests.
+        """Return the summary, with estimates that are means over the tests.
 
-        Each has the pooled curve's relative margins, and pi0 also that of the covariates' effects.
+        With π(x) a test's prior share of nulls, and each test weighted for selection,
+
+            pi0                         the mean of π(x)
+            fdr_significant             the mean local FDR of the significant tests
+            local_fdr_at_significance   Σ π(x) / Σ (π(x) / local FDR(level, x))
+
+        Each interval has the same relative margins as it has without covariates. For pi0, the
+        margin from the covariates' effects is added in quadrature.
         """
         pooled = super().summary(totals, levels, uncertainty)
         sums = totals.sums
@@ -195,7 +215,7 @@ class Regressions(Mixture, CurvePerTest):
             "fdr_significant": seg.ratio(sums["nulls_significant"], sums["run_significant"]),
             "local_fdr_at_significance": np.where(unknown, np.nan, at_level),
         }
-        own = {"pi0": self._pi0_margin(uncertainty)}
+        covariate_margins = {"pi0": self._pi0_margin(uncertainty)}
         table = pooled | estimates | {"p_threshold": np.full(len(at_level), np.nan)}
         for name, value in estimates.items():
             for end, side in (("lower", -1), ("upper", 1)):
@@ -204,16 +224,18 @@ class Regressions(Mixture, CurvePerTest):
                         np.abs(seg.ratio(bound.astype(float), pooled[name].astype(float)) - 1)
                         * value
                     )
-                    if side > 0:  # the pooled bound may have been capped at 1
+                    # The pooled upper bound may have been capped at 1, which would make its margin
+                    # too small.
+                    if side > 0:
                         margin = np.where(
                             bound < 1, margin, np.maximum(margin, uncertainty.pi0_margin)
                         )
-                    margin = np.hypot(margin, own.get(name, 0))
+                    margin = np.hypot(margin, covariate_margins.get(name, 0))
                     table[f"{name}_{end}"] = np.clip(value + side * margin, 0, 1)
         return table
 
     def _pi0_margin(self, uncertainty: Uncertainty) -> Floats:
-        """The part of pi0's margin that comes from the covariates' effects."""
+        """Return the part of pi0's margin that comes from the covariates' effects."""
         tests = uncertainty.data.tests
         assert tests is not None
         error = np.zeros(len(self.by_family))
@@ -224,5 +246,8 @@ class Regressions(Mixture, CurvePerTest):
         return critical_z(uncertainty.level) * error
 
     def stored(self) -> dict[str, Json]:
-        models = [None if one is None else storage.dump(one) for one in self.by_family]
+        models = [
+            None if regression is None else storage.dump(regression)
+            for regression in self.by_family
+        ]
         return super().stored() | {"covariates": {"models": models}}

@@ -20,7 +20,7 @@ from pdlfdr.stats.models.stored import Json, ascends, load_points, numbers, requ
 
 @dataclass(frozen=True)
 class Isotonic(Method):
-    """It is the method unless the options choose another."""
+    """This method is used unless the options choose another."""
 
     @classmethod
     def chosen(cls, options: Mapping[str, Any], so_far: Method) -> Method:
@@ -37,7 +37,7 @@ class Isotonic(Method):
 
 
 def load_steps(document: Json, n: int) -> Curve:
-    """The isotonic fit of n families, on which every stored curve builds."""
+    """Return the isotonic fit of n families, on which every stored curve builds."""
     stored = document["curves"]
     points = load_points(stored, n)
     rank = numbers(stored["rank"], len(points.x), "rank")
@@ -71,7 +71,7 @@ def _load_imputed(stored: Json, n_families: int) -> tuple[Bounds, Floats] | None
     if stored is None:
         return None
     family, low, values = (
-        numbers(stored[name], len(stored["is_below"]), "bounds", most)
-        for name, most in (("family", n_families - 1), ("low", 1), ("local_fdr", 1 + 1e-9))
+        numbers(stored[name], len(stored["is_below"]), "bounds", maximum)
+        for name, maximum in (("family", n_families - 1), ("low", 1), ("local_fdr", 1 + 1e-9))
     )
     return Bounds(family.astype(np.intp), low, np.array(stored["is_below"], bool)), values

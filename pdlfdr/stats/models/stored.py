@@ -10,7 +10,7 @@ from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-# What ``json.loads`` gives, and ``json.dumps`` takes.
+# This is any value that ``json.loads`` returns and ``json.dumps`` accepts.
 Json: TypeAlias = Any
 
 
@@ -20,7 +20,7 @@ def require(condition: Bools | np.bool_ | bool, what: str) -> None:
 
 
 def numbers(values: Json, length: int, what: str, most: float = np.finfo(float).max) -> Floats:
-    """A list of so many finite numbers, from 0 to ``most``."""
+    """Check that ``values`` are ``length`` finite numbers from 0 to ``most``, and return them."""
     require(len(values) == length and all(type(v) in (int, float) for v in values), what)
     array = np.array(values, dtype=np.float64)
     require((array >= 0) & (array <= most) & np.isfinite(array), what)
@@ -28,7 +28,7 @@ def numbers(values: Json, length: int, what: str, most: float = np.finfo(float).
 
 
 def ascends(values: Floats, start: Ints) -> Bools:
-    """For each pair of neighbours, whether they rise, or belong to different families."""
+    """Mark the pairs of neighbours that rise, or that belong to different families."""
     return (np.diff(values) > 0) | (np.diff(seg.group_ids(start)) > 0)
 
 

@@ -14,12 +14,12 @@ from pdlfdr.stats.effects.points import LARGEST_T
 from pdlfdr.stats.effects.prior import Candidate, Normals
 from pdlfdr.stats.models.stored import Json, numbers, require
 
-# No logarithm of a float is beyond this.
+# The logarithm of any float is smaller than this in absolute value.
 _LARGEST_LOG = 2000.0
 
 
 def dump(fitted: FittedPriors, on_lattice: Bools) -> list[Json]:
-    """One document for each family."""
+    """Return one JSON document for each family."""
     study = fitted.study
     documents = []
     for g in range(study.n_families):
@@ -50,7 +50,7 @@ def dump(fitted: FittedPriors, on_lattice: Bools) -> list[Json]:
 
 
 def _signed(values: Json, length: int, what: str, most: float) -> Floats:
-    """A list of so many numbers, none of them further from 0 than ``most``."""
+    """Check that ``values`` are ``length`` numbers within ±``most``, and return them."""
     require(all(type(value) in (int, float) for value in values), what)
     numbers([abs(value) for value in values], length, what, most)
     return np.array(values, dtype=float)
@@ -76,14 +76,14 @@ def _candidates(documents: Sequence[Json]) -> list[Candidate]:
     for g, document in enumerate(documents):
         models = document["models"]
         shares = numbers([model["share"] for model in models], len(models), "shares", 1 + 1e-9)
-        each = list(map(_normals, models))
-        with_effects = shares @ [normals.sd.any() for normals in each]
+        mixtures = list(map(_normals, models))
+        with_effects = shares @ [normals.sd.any() for normals in mixtures]
         require(not models or (abs(shares.sum() - 1) < 1e-6 and with_effects > 0), "shares")
-        for i, normals in enumerate(each):
+        for i, normals in enumerate(mixtures):
             shape = i, normals.power, normals.sd.shape, normals.mean_error is None, normals.sd.any()
-            only = np.array([g]), np.zeros(1, dtype=np.intp), shares[i : i + 1]
-            by_shape[shape].append(Candidate(normals, *only))
-    return [prior.merged(parts) for parts in by_shape.values()]
+            membership = np.array([g]), np.zeros(1, dtype=np.intp), shares[i : i + 1]
+            by_shape[shape].append(Candidate(normals, *membership))
+    return [prior.merged(candidates) for candidates in by_shape.values()]
 
 
 def _variances(documents: Sequence[Json]) -> moderation.Variances:
@@ -101,7 +101,7 @@ def _variances(documents: Sequence[Json]) -> moderation.Variances:
 
 
 def load(documents: Sequence[Json], *, has_se: bool, signed: bool) -> tuple[FittedPriors, Bools]:
-    """What ``dump`` was given, as far as new tests need it."""
+    """Rebuild the arguments of ``dump``, as far as they are needed to score new tests."""
 
     def table(name: str, length: int) -> Floats:
         rows = [_signed(document[name], length, name, LARGEST_T) for document in documents]

@@ -10,7 +10,7 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.covariates.regression import N_FUNCTIONS, Pair, Regression, Term
 from pdlfdr.stats.models.stored import Json, require
 
-# The arrays of a regression that are stored as they are.
+# These arrays of a regression are stored unchanged.
 _ARRAYS = ("intercepts", "pooled", "strength", "tests_per_row", "density", "nodes")
 # No fit gives an effect or a strength beyond this, and within it nothing overflows.
 _LARGEST = 1e6
@@ -18,6 +18,7 @@ _WHAT = "model of the covariates"
 
 
 def dump(regression: Regression) -> Json:
+    """Return the regression as JSON values, which ``load`` reads."""
     terms = regression.terms
     return {name: getattr(regression, name).tolist() for name in _ARRAYS} | {
         "terms": [[t.levels.tolist(), t.has_missing, t.effects.tolist()] for t in terms],
@@ -51,7 +52,10 @@ def _levels(stored: Json, n_categories: int | None) -> Floats:
 
 
 def load(stored: Json, n_categories: Sequence[int | None], nodes: Floats) -> Regression:
-    """``n_categories`` has an item for each covariate, which is None for a number."""
+    """Rebuild a regression from its stored form, and check every value.
+
+    ``n_categories`` has an item for each covariate, which is None for a numeric covariate.
+    """
     terms = []
     for n, term, spread in zip(n_categories, stored["terms"], stored["spreads"], strict=True):
         levels, has_missing, effects = term
@@ -63,12 +67,13 @@ def load(stored: Json, n_categories: Sequence[int | None], nodes: Floats) -> Reg
     for first, second, *levels, effects in stored["pairs"]:
         require(type(first) is type(second) is int and 0 <= first < second < len(terms), _WHAT)
         rows, columns = (
-            terms[j]._replace(levels=_levels(own, n_categories[j]))
-            for j, own in zip((first, second), levels, strict=True)
+            terms[j]._replace(levels=_levels(stored_levels, n_categories[j]))
+            for j, stored_levels in zip((first, second), levels, strict=True)
         )
         effects = _array(effects, N_FUNCTIONS, len(rows.levels) + 1, len(columns.levels) + 1)
         pairs.append(Pair(first, second, rows, columns, effects))
-    if "nodes" in stored:  # format 3 has only those of the pooled fit
+    # Format 3 stored no nodes here, and uses the nodes of the fit without covariates.
+    if "nodes" in stored:
         nodes = _array(stored["nodes"], len(stored["nodes"]), least=1e-310, most=1)
         require(len(nodes) > 1 and nodes[-1] == 1 and np.all(np.diff(nodes) > 0), _WHAT)
     n_parts = len(stored["pooled"])

@@ -17,9 +17,9 @@ from pdlfdr.stats.models.model import CONFIDENCE, Levels, Listed, SummaryColumns
 from pdlfdr.stats.models.observations import Observations
 from pdlfdr.stats.models.uncertainty import Uncertainty
 
-_ENDS = ("", "_lower", "_upper")  # of the names of an estimate and its two bounds
-# One share is clearly above another if the gap exceeds so many standard errors, and also this much.
-# The second keeps the small misfit of a smooth curve from counting in a huge family.
+_ENDS = ("", "_lower", "_upper")  # These suffixes name an estimate and its two bounds.
+# One share is clearly above another if the gap exceeds both _CLEAR_ERRORS standard errors and
+# _CLEAR_GAP. The second keeps the small misfit of a smooth curve from counting in a huge family.
 _CLEAR_ERRORS, _CLEAR_GAP = 2, 0.02
 
 
@@ -31,24 +31,26 @@ def count(pi0: Pi0Estimate, score: Floats, listed: Listed, levels: Levels) -> To
     threshold = np.full(n, -1.0)
     np.maximum.at(threshold, tests.codes[rejected], np.nan_to_num(listed.printed[rejected], nan=-1))
     limit = np.full(n, tests.reporting.limit(levels.significance))
-    # Each range or bound counts by its share below the level.
+    # A test that is known only by a range counts by the share of it that lies below the level.
     share = tests.known.share_significant(listed.significant, limit)
     weight = tests.weights(listed.selection)
-    run = share if weight is None else share * weight
+    significant_run = share if weight is None else share * weight
     sums = {
         "missing": listed.n_missing,
         "discoveries": seg.sums(tests.codes[rejected], None, n),
         "significant": seg.sums(tests.codes[listed.significant], None, n),
         "below_level": tests.weighted_sums(share),
-        # The rows beyond their effective number, where weights are unequal.
+        # With unequal weights, the rows exceed their effective number by this much.
         "surplus": tests.counts - tests.present,
-        # The tests that those stand for, and the nulls among them by their scores.
-        "run_significant": tests.sums(run),
-        "nulls_significant": tests.sums(run * score),
+        # These count the significant tests that were run, after weighting for selection, and the
+        # expected number of nulls among them.
+        "run_significant": tests.sums(significant_run),
+        "nulls_significant": tests.sums(significant_run * score),
     }
     inflation: Floats | float = 1.0
     if listed.clusters is not None:
-        # The rate is the count in the upper tail (through pi0) over that of significant tests.
+        # The FDR is proportional to the count in the upper tail, which gives pi0, divided by the
+        # count of significant tests. A test's influence on its logarithm has a term for each.
         n_significant = np.maximum(tests.weighted_sums(listed.significant), 1)[tests.codes]
         influence = pi0_influence(pi0, tests) - listed.significant / n_significant
         inflation = listed.clusters.inflation(influence, levels.confidence or CONFIDENCE)
@@ -62,9 +64,10 @@ def columns(
     levels: Levels,
     uncertainty: Uncertainty,
 ) -> SummaryColumns:
-    """The columns, in their order. A family without tests has counts of 0, and no estimates.
+    """Return the summary's columns. A family without tests has counts of 0, and no estimates.
 
-    ``at_limit`` has the local FDR at the significance level, and then any bounds for it.
+    ``at_limit`` holds the local FDR at the significance level, and then its bounds if any. Every
+    array has shape (n_families,).
     """
     data = uncertainty.data
     m = data.observed.m
@@ -102,7 +105,7 @@ def columns(
 
 
 def _nulls_per_significant(data: Observations, significant: Floats, limit: Floats) -> Floats:
-    """The share of nulls among the significant tests, if pi0 were 1."""
+    """Return the share of nulls among the significant tests, if pi0 were 1."""
     tests = significant
     if data.reporting.selection_at is not None:
         tests = data.selection.weigh_count(significant, data.observed, data.reporting)
@@ -110,18 +113,22 @@ def _nulls_per_significant(data: Observations, significant: Floats, limit: Float
 
 
 class FalseShare(NamedTuple):
-    """The share of nulls among each family's significant tests, estimated in two ways."""
+    """This class holds the share of nulls among each family's significant tests, estimated in two
+    ways.
+    """
 
-    by_count: Floats  # pi0 m α / #{p ≤ α}, which may exceed 1
-    by_scores: Floats  # the mean local FDR of those tests
-    is_contradicted: Bools  # whether the first is clearly above the second
+    by_count: Floats  # This is pi0 m α / #{p ≤ α}, which may exceed 1.
+    by_scores: Floats  # This is the mean local FDR of the significant tests.
+    is_contradicted: Bools  # This marks where ``by_count`` is clearly above ``by_scores``.
 
     @classmethod
     def of(cls, pi0: Floats, data: Observations, totals: Totals, significance: float) -> FalseShare:
-        """The count assumes that nulls fill all of (0, α) evenly.
+        """Compute both estimates, and whether they disagree.
 
-        Conservative tests have fewer there. The local FDR is capped at 1, and so counts no more
-        nulls in any part of that range than there are tests.
+        ``by_count`` assumes that the nulls are uniform over (0, α). Conservative tests put fewer
+        nulls there, which makes it too high. ``by_scores`` suffers less, because the local FDR is
+        capped at 1: it never counts more nulls in a range of p than there are tests. So ``value``
+        uses ``by_scores`` where the two clearly disagree.
         """
         n_significant = totals.sums["below_level"]
         limit = np.full(len(n_significant), data.reporting.limit(significance))
@@ -140,17 +147,22 @@ class FalseShare(NamedTuple):
 def _fdr_bounds(
     data: Observations, totals: Totals, limit: Floats, level: float, scale: Floats
 ) -> intervals.Pair:
-    """Bounds for ``scale`` times the share by count."""
+    """Return bounds for ``scale`` · pi0 m α / #{p ≤ α}, as (n_families,) arrays.
+
+    The log margins of the count and of pi0 are widened for clusters, and combined by
+    ``intervals.around``.
+    """
     m = data.observed.m
     pi0 = data.pi0_estimate
     significant = totals.sums["below_level"]
-    # A test that is significant is not in the upper tail, so the two counts vary oppositely.
+    # A significant test cannot be in the upper tail, so the two counts are negatively correlated.
+    # That adds 2 / m to the variance of the logarithm of their ratio.
     error = np.sqrt(pi0.error**2 + (pi0.error > 0) * 2 / np.maximum(m, 1))
     down, up = intervals.count_margins(significant, m, level)
     rate = np.minimum(scale * pi0.value * _nulls_per_significant(data, significant, limit), 1.0)
-    wider = totals.inflation
-    pi0_margin = intervals.critical_z(level) * error * wider
-    return intervals.around(rate, (down * wider, up * wider), pi0.value, pi0_margin)
+    inflation = totals.inflation
+    pi0_margin = intervals.critical_z(level) * error * inflation
+    return intervals.around(rate, (down * inflation, up * inflation), pi0.value, pi0_margin)
 
 
 def _rates(
@@ -160,7 +172,13 @@ def _rates(
     levels: Levels,
     uncertainty: Uncertainty,
 ) -> dict[str, Floats]:
-    """The false share of the significant tests, and the local FDR of one that just made it."""
+    """Return the FDR of the significant tests, and the local FDR at the significance level.
+
+    Each comes with bounds if a confidence level was given. The FDR is ``FalseShare.value``. Its
+    interval covers ``_fdr_bounds`` for each of ``uncertainty.variants``, and reaches down to the
+    mean local FDR. Where the two estimates disagree, it also covers Wilson's interval for that
+    mean. A rate is NaN if it depends on tests that are absent.
+    """
     data = uncertainty.data
     reporting = data.reporting
     family = np.arange(data.observed.n_families)
@@ -169,14 +187,18 @@ def _rates(
     fdr = [share.value]
     if (level := levels.confidence) is not None:
         scale = np.where(share.is_contradicted, seg.ratio(share.by_scores, share.by_count), 1)
-        bounds = [_fdr_bounds(one, totals, limit, level, scale) for one in uncertainty.variants]
+        bounds = [
+            _fdr_bounds(variant, totals, limit, level, scale) for variant in uncertainty.variants
+        ]
         n_effective = totals.sums["below_level"] / totals.inflation**2
         binomial = intervals.wilson(share.by_scores, n_effective, level)
         lower, upper = intervals.envelope(bounds)
         lower = np.fmin(lower, np.where(share.is_contradicted, binomial[0], share.by_scores))
         upper = np.maximum(upper, np.where(share.is_contradicted, binomial[1], 0))
         fdr += [np.minimum(lower, fdr[0]), np.clip(upper, fdr[0], 1.0)]
-    # A declared cut-off says that no test below it is absent, though not where the next one lies.
+    # If the significance level is at or below a declared cut-off, no significant test is absent, so
+    # the FDR is known. The local FDR at the level may still be unknown, because it depends on the
+    # position of the next p-value, which may be absent.
     beyond = is_beyond(data.knots, limit, family)
     covered = levels.significance <= (reporting.selected_below or 0)
     cut = reporting.selected_below is not None and not covered

@@ -1,10 +1,12 @@
-"""How far a fit may be off: by chance, by dependence, and by what had to be guessed.
+"""Confidence intervals that allow for chance, dependence, censoring and estimated selection.
 
-The bounds for the local FDR are pointwise, and are not in the paper. A block of many tests gets the
-pivotal interval of Deng, Han and Zhang (2021), ``fit * exp(±c / sqrt(n))``. A block of few is too
-short for that limit, and the true curve may rise manyfold across it. But the curve is monotone: the
-mean pseudo-label of any n tests to the right bounds it above, and of any to the left below, up to a
-Gamma(n) / n factor.
+The bounds for the local FDR are pointwise, and are not in the paper. A block of n tests in the
+isotonic fit gets the pivotal interval of Deng, Han and Zhang (2021), ``fit * exp(±c / sqrt(n))``.
+
+That interval is asymptotic, and fails in a short block, across which the true curve may rise many
+times over. A short block is bounded through its neighbours instead. The true curve is monotone, so
+the mean pseudo-label of any n tests to the right is an upper bound, and the mean of any n tests to
+the left is a lower bound, each up to a random factor of Gamma(n) / n.
 
 References
 ----------
@@ -28,18 +30,19 @@ from pdlfdr.stats.estimation.pi0 import Pi0Estimate, pi0_influence
 from pdlfdr.stats.models.blocks import Band, Blocks
 from pdlfdr.stats.models.observations import Observations
 
-# The levels at which tests/benchmarks/pivot.py simulated the pivot, and its quantiles there.
+# The constant c of the pivotal interval was simulated by tests/benchmarks/pivot.py. These are the
+# confidence levels, and the value of c at each.
 PIVOT_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
 PIVOT_QUANTILES = (0.59, 0.75, 0.96, 1.23, 1.42, 1.68, 2.11, 2.52, 3.03, 3.42, 4.23)
-# The next three were chosen for the coverage at the top of the table, in
-# tests/benchmarks/accuracy.py.
-_FEW = 30  # a block of fewer tests is too short for the pivot
-_FEW_INTERVALS = 3.5  # and so is one that spans fewer rounding intervals
-_WINDOWS = (1, 2, 4)  # such a block is bounded by so many blocks beside it
+# The next three were chosen so that the intervals cover the truth at the smallest p-values, in the
+# simulations of tests/benchmarks/accuracy.py.
+_FEW = 30  # A block of fewer tests is too short for the pivotal interval.
+_FEW_INTERVALS = 3.5  # So is a block that spans fewer rounding intervals than this.
+_WINDOWS = (1, 2, 4)  # A short block is bounded using these numbers of blocks on each side.
 
 
 class Uncertainty:
-    """What the intervals of a fit rest on, each part computed when first needed.
+    """This class computes the ingredients of a fit's intervals, each when first needed.
 
     An *inflation* is the factor by which the dependence within clusters widens an interval.
     """
@@ -65,7 +68,7 @@ class Uncertainty:
         return self.clusters.inflation(self._pi0_influence, self.level)
 
     def _block_inflation(self) -> Floats | None:
-        """One factor for each block of the isotonic fit."""
+        """Return the inflation of each block of the isotonic fit, or None without clusters."""
         if self.clusters is None:
             return None
         knots = self.data.knots
@@ -76,7 +79,9 @@ class Uncertainty:
 
     @cached_property
     def extreme_selections(self) -> tuple[Selection, ...]:
-        """The two ends of an estimated selection's interval, or else the selection itself."""
+        """Return the two ends of an estimated selection's interval, or else the
+        selection itself.
+        """
         if (estimate := self.data.estimate) is None:
             return (self.data.selection,)
         inflation: Floats | float = 1.0
@@ -86,7 +91,11 @@ class Uncertainty:
 
     @cached_property
     def variants(self) -> list[Observations]:
-        """The data, and the same under the extremes of what had to be guessed or estimated."""
+        """Return the data, followed by their variants under extreme assumptions.
+
+        The variants combine the two extreme placements of the censored tests with the two ends of
+        the interval of an estimated selection. An interval must cover the intervals of them all.
+        """
         data = self.data
         imputation = data.censoring.imputation
         selections = self.extreme_selections
@@ -102,7 +111,7 @@ class Uncertainty:
 
     @property
     def pi0_margin(self) -> Floats:
-        """How far pi0 may be off by chance alone, up to the whole range."""
+        """Return the half-width of pi0's interval from sampling error alone, capped at 1."""
         pi0 = self.data.pi0_estimate
         return np.minimum(critical_z(self.level) * pi0.value * pi0.error * self.pi0_inflation, 1)
 
@@ -110,7 +119,7 @@ class Uncertainty:
         return envelope(_pi0_bounds(data, self.level, self.pi0_inflation) for data in self.variants)
 
     def band(self) -> Band:
-        """Bounds for the local FDR that hold those of all the ``variants``."""
+        """Return bounds for the local FDR that hold those of all the ``variants``."""
         main = Blocks(self.data.knots, self.data.pi0_estimate.value)
         inflation = self._block_inflation()
         bands = [_band_of(data, main, self.level, inflation) for data in self.variants]
@@ -124,6 +133,7 @@ class Uncertainty:
 
 
 def _band_of(data: Observations, main: Blocks, level: float, inflation: Floats | None) -> Band:
+    """Return the band of one variant. ``inflation`` is given for the blocks of ``main``."""
     knots = data.knots
     observed = data.observed
     typed = data.censoring.typed
@@ -132,13 +142,14 @@ def _band_of(data: Observations, main: Blocks, level: float, inflation: Floats |
     rows = seg.differences(
         observed.rank_before(observed.locate(knots.x, family, "right"), family), first
     )
-    # The tests of a rounding interval or of a "< x" are at one point, but the truth varies over it.
+    # The tests of one rounding interval, or of one "< x", are analysed at a single point, although
+    # the true curve varies over their range. Blocks that consist of few such points count as short.
     coarse = seg.differences(knots.x, first) < _FEW_INTERVALS * data.reporting.rounding_width
     if typed is not None:
         at = typed.locate(knots.x, family)
         coarse |= typed.x_at(at, family, np.nan, np.nan) == knots.x
-    wider = 1.0 if inflation is None else main.in_block(inflation, knots.x, family, 1.0)
-    return band(knots, data.pi0_estimate, rows, coarse, level, wider)
+    block_inflation = 1.0 if inflation is None else main.in_block(inflation, knots.x, family, 1.0)
+    return band(knots, data.pi0_estimate, rows, coarse, level, block_inflation)
 
 
 def band(
@@ -149,7 +160,21 @@ def band(
     level: float,
     inflation: Floats | float,
 ) -> Band:
-    """Bounds for each block of the isotonic fit, which rests on so many ``rows``."""
+    """Return confidence bounds for the local FDR in each block of the isotonic fit.
+
+    The module's docstring gives the intervals for long and for short blocks, in which n is
+    ``rows / inflation**2``. The margin of pi0 is added in quadrature on the log scale. Finally the
+    bounds are made monotone, and widened if need be to hold the fit.
+
+    Parameters
+    ----------
+    knots : Sample with the last point of each of the n_blocks blocks
+    share : each family's estimate of pi0
+    rows : (n_blocks,) array of the number of rows in each block
+    coarse : (n_blocks,) array that marks the blocks to treat as short, whatever their rows
+    level : the confidence level
+    inflation : (n_blocks,) array, or a number, by which dependence widens the intervals
+    """
     from scipy.special import gammaincinv
 
     tail = (1 - level) / 2
@@ -165,40 +190,46 @@ def band(
     c = np.interp(-np.log1p(-level), -np.log1p(-np.array(PIVOT_LEVELS)), PIVOT_QUANTILES)
     lower, upper = around(fit, (c / np.sqrt(n), c / np.sqrt(n)), pi0, pi0_margin)
 
-    few = np.flatnonzero((n < _FEW) | coarse)
-    below = np.zeros(len(few))
-    above = np.ones(len(few))
+    short = np.flatnonzero((n < _FEW) | coarse)
+    below = np.zeros(len(short))
+    above = np.ones(len(short))
     for side in (-1, 1):
-        tests, mass, total = np.zeros((3, len(few)))
+        n_in_window, mass, total = np.zeros((3, len(short)))
         for distance in range(1, _WINDOWS[-1] + 1):
-            other = block[few] + side * distance
-            inside = (other >= knots.start[family[few]]) & (other < knots.start[family[few] + 1])
-            tests += seg.pick(n, other, inside, 0.0)
-            mass += seg.pick(weight, other, inside, 0.0)
-            total += seg.pick(weight * levels, other, inside, 0.0)
+            neighbour = block[short] + side * distance
+            inside = (neighbour >= knots.start[family[short]]) & (
+                neighbour < knots.start[family[short] + 1]
+            )
+            n_in_window += seg.pick(n, neighbour, inside, 0.0)
+            mass += seg.pick(weight, neighbour, inside, 0.0)
+            total += seg.pick(weight * levels, neighbour, inside, 0.0)
             if distance not in _WINDOWS:
                 continue
-            usable = tests >= 0.5
-            size = np.maximum(tests, 0.5)
+            usable = n_in_window >= 0.5
+            size = np.maximum(n_in_window, 0.5)
             margin = np.abs(np.log(gammaincinv(size, tail if side > 0 else 1 - tail) / size))
             mean = np.minimum(total / np.maximum(mass, 1e-300), 1)
-            low, high = around(mean, (margin, margin), pi0[few], pi0_margin[few])
+            low, high = around(mean, (margin, margin), pi0[short], pi0_margin[short])
             if side > 0:
                 above = np.minimum(above, np.where(usable, high, 1))
             else:
                 below = np.maximum(below, low * usable)
-    lower[few] = np.minimum(lower[few], below)
-    upper[few] = above
+    lower[short] = np.minimum(lower[short], below)
+    upper[short] = above
     seg.scan(np.maximum, lower, knots.start)
     seg.scan(np.minimum, upper, knots.start, reverse=True)
     return Band(knots, np.minimum(lower, fit), np.clip(upper, fit, 1.0))
 
 
 def _pi0_bounds(data: Observations, level: float, inflation: Floats | float) -> Pair:
-    """Bounds for pi0. The lower one allows for the weak effects that were counted as nulls."""
-    share = data.pi0_estimate
-    none = np.zeros(len(share.value))
+    """Return bounds for pi0, which are pi0 · exp(±z · standard error · inflation) at first.
+
+    Weak effects are counted as nulls, so the lower bound is then reduced by the estimated bias,
+    though by no more than half. The upper bound is capped at 1.
+    """
+    pi0 = data.pi0_estimate
+    no_margin = np.zeros(len(pi0.value))
     lower, upper = around(
-        share.value, (none, none), share.value, critical_z(level) * share.error * inflation
+        pi0.value, (no_margin, no_margin), pi0.value, critical_z(level) * pi0.error * inflation
     )
     return np.maximum(lower - data.bias, lower / 2), np.minimum(upper, 1.0)
