@@ -21,7 +21,10 @@ from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, snapped_to_one
 
 
 class _Margins(NamedTuple):
-    """The two row sums, and the sum of the first column."""
+    """``top`` and ``bottom`` are the row sums, and ``left`` is the first column's sum.
+
+    X stands for the table's first cell, which is hypergeometric given these margins.
+    """
 
     top: Floats
     bottom: Floats
@@ -31,11 +34,16 @@ class _Margins(NamedTuple):
         return _Margins(*(margin[rows] for margin in self))
 
     def mirrored(self) -> _Margins:
-        """With the columns swapped, so that a first cell of x becomes one of ``top - x``."""
+        """Swap the columns, so that a first cell of x becomes ``top - x``."""
         return self._replace(left=self.top + self.bottom - self.left)
 
     def pmf(self, x: Floats) -> Floats:
-        """P(X = x), as a ratio of binomial probabilities, which stay accurate for huge counts."""
+        """Return P(X = x), as a ratio of binomial probabilities.
+
+            Binom(x; top, s) · Binom(left − x; bottom, s) / Binom(left; top + bottom, s)
+
+        This holds for any s, and with s = left / (top + bottom) it stays accurate for huge counts.
+        """
         from scipy.stats import binom
 
         n = self.top + self.bottom
@@ -48,18 +56,23 @@ class _Margins(NamedTuple):
         return np.floor((self.left + 1) * (self.top + 1) / (self.top + self.bottom + 2))
 
     def tail(self, x: Floats) -> Floats:
-        """P(X ≤ x) for x up to the mode, summed downward in ever longer runs of terms."""
+        """Return P(X ≤ x) for x up to the mode.
+
+        The terms are summed downward from x in ever longer runs, until they no longer change the
+        sum.
+        """
         term = self.pmf(x)
         x = x.copy()
         rows = np.arange(len(x))
         steps = 4
         total = term.copy()
         while len(rows := rows[total[rows] + term[rows] > total[rows]]):
-            top, bottom, left = (margin[rows, None] for margin in self)
+            first_row, second_row, first_column = (margin[rows, None] for margin in self)
             steps = min(2 * steps, max(8 * CHUNK // len(rows), 1))
             k = x[rows, None] - np.arange(steps)
-            ratio = np.maximum(k, 0) * np.maximum(bottom - left + k, 0)
-            ratio = ratio / ((top - k + 1) * (left - k + 1))  # P(X = k - 1) / P(X = k)
+            ratio = np.maximum(k, 0) * np.maximum(second_row - first_column + k, 0)
+            # This is P(X = k - 1) / P(X = k).
+            ratio = ratio / ((first_row - k + 1) * (first_column - k + 1))
             terms = term[rows, None] * ratio.cumprod(axis=1)
             total[rows] += terms.sum(axis=1)
             term[rows] = terms[:, -1]
@@ -67,13 +80,16 @@ class _Margins(NamedTuple):
         return total
 
     def at_most(self, x: Floats) -> Floats:
-        """P(X ≤ x), for any x."""
+        """Return P(X ≤ x), for any x."""
         low = x < self.mode
         upper_tail = self.mirrored().tail(np.where(low, -1, self.top - x - 1))
         return np.where(low, self.tail(np.where(low, x, -1)), 1 - upper_tail)
 
     def rarer(self, limit: Floats, end: Floats) -> tuple[Floats, Floats]:
-        """Over x ≤ ``end``, the sum of the P(X = x) at most ``limit``, and of those under it."""
+        """Return two sums of P(X = x) over x ≤ ``end``, which must not exceed the mode.
+
+        The first has the terms that are at most ``limit``, and the second those strictly under it.
+        """
         inside = np.maximum(self.left - self.bottom, 0) - 1
         outside = end + 1
         while len(rows := np.flatnonzero(outside - inside > 1)):
@@ -87,7 +103,7 @@ class _Margins(NamedTuple):
 
 
 def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
-    """Each table's p-value, and the next smaller one that its margins allow.
+    """Return each table's p-value, and the next smaller one that its margins allow.
 
     Parameters
     ----------
@@ -98,7 +114,8 @@ def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
     margins = _Margins(a + b, c + d, a + c)
     if alternative == "two-sided":
         observed = margins.pmf(a)
-        # Where two values share the mode, this is the upper one, and the lower counts as its tail.
+        # If two values are equally the most probable, ``mode`` is the upper one, and the lower one
+        # belongs to the lower tail.
         mode = margins.mode
         sides = (
             margins.rarer(observed, mode - 1),

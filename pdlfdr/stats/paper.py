@@ -32,17 +32,18 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
-# The default threshold for a discovery: a false one counts four times as much as a missed one.
+# This is the default threshold for a discovery. It suits a false discovery that costs four times as
+# much as a missed one.
 ALPHA = 0.2
 
 
 def storey_lambda(m: Floats) -> Floats:
-    """λ, above which p-values are taken to be null."""
+    """Return λ = 1 − m^(−1/5), above which p-values are taken to be null."""
     return 1 - np.maximum(m, 1) ** -0.2
 
 
 def null_proportion(p: Floats) -> float:
-    """π0, or 1 if no p-value is above λ. The library runs ``estimation.pi0.storey``.
+    """Return π0, or 1 if no p-value is above λ. The library runs ``estimation.pi0.storey``.
 
     That departs from this formula for p-values that are declared rounded or discrete, where
     ``arrays.reporting.count_unrounded`` interpolates #{p > λ} between the printed values. It also
@@ -55,7 +56,7 @@ def null_proportion(p: Floats) -> float:
 
 
 def pseudo_labels(p: Floats, pi0: float) -> Floats:
-    """Y. The library runs ``estimation.isotonic.pseudo_labels``.
+    """Return Y for each p-value. The library runs ``estimation.isotonic.pseudo_labels``.
 
     It departs in its input: ``arrays.spreading`` first spreads out a test that is known only by a
     range or a bound, and under selection a test counts for several. To judge calibration,
@@ -67,7 +68,7 @@ def pseudo_labels(p: Floats, pi0: float) -> Floats:
 
 
 def local_fdr(p: Floats, pi0: float) -> Floats:
-    """min(θ, 1). The library finds the blocks of θ with ``estimation.isotonic.knots``.
+    """Return min(θ, 1). The library finds the blocks of θ with ``estimation.isotonic.knots``.
 
     θ is then ``estimation.isotonic.pseudo_labels`` of those knots. The smooth method, in
     ``estimation.smooth``, is not the paper's estimator.
@@ -80,13 +81,16 @@ def local_fdr(p: Floats, pi0: float) -> Floats:
 
 
 def q_values(p: Floats, pi0: float) -> Floats:
-    """q. The library runs ``estimation.isotonic.q_values``."""
+    """Return q for each p-value. The library runs ``estimation.isotonic.q_values``."""
     ordered = np.sort(p)
     adjusted = len(p) * ordered / np.arange(1, len(p) + 1)
-    least: Floats = np.minimum.accumulate(adjusted[::-1])[::-1]
-    return pi0 * np.minimum(least, 1)[ordered.searchsorted(p)]
+    running_minimum: Floats = np.minimum.accumulate(adjusted[::-1])[::-1]
+    return pi0 * np.minimum(running_minimum, 1)[ordered.searchsorted(p)]
 
 
 def reject(p: Floats, pi0: float, alpha: float = ALPHA) -> Bools:
-    """The decision. The library makes the same comparison; ``assessment.tally`` gives its risk."""
+    """Mark the discoveries: the tests whose local FDR is at most ``alpha``.
+
+    The library makes the same comparison, and ``assessment.tally`` gives the risk of this decision.
+    """
     return local_fdr(p, pi0) <= alpha

@@ -1,12 +1,15 @@
 """Fit one very large family without sorting it.
 
-P-values are counted in equal buckets. The counts bound the convex minorant from above, and so
-rule out most buckets as homes of a vertex. Only the other buckets are sorted; each stretch
-between them becomes one weighted point. Counts add up, so the family may arrive in pieces.
+The isotonic fit depends only on the vertices of the greatest convex minorant of the sorted p-values
+against their ranks. P-values are first counted in equal buckets. The counts bound the minorant from
+above, and a bucket that lies wholly above that bound cannot hold a vertex. Only the remaining
+buckets are sorted, and each run of buckets between them becomes one weighted point. Counts can be
+added, so the family may arrive in pieces.
 
-Where the buckets cannot be made fine enough, a second round counts again inside those that are
-left. The result is a *digest*: a small sample with the same fit as the family. It also keeps the
-points that the checks and the estimators of pi0 read, which ``needed`` marks.
+If the buckets cannot be made fine enough, a second round counts again inside the remaining ones.
+The result is a *digest*: a small sample with the same fit as the family. It also keeps the points
+that the checks and the estimators of pi0 use, which ``needed`` marks. A *landmark* is a p-value at
+which one of those counts tests, and a *heap* is a p-value that many tests share.
 """
 
 from __future__ import annotations
@@ -28,32 +31,35 @@ from pdlfdr.stats.estimation import isotonic, pi0, z_histogram
 from pdlfdr.stats.estimation.smooth import EDGES
 from pdlfdr.stats.paper import storey_lambda
 
-# Round figures that change only the time and the memory.
-MOST_BUCKETS = 1 << 22  # in one round
-_MIN_PER_CELL = 8  # the fewest tests that a cell of the second round should hold
-# The distinct points that a digest keeps, because ``ties`` reads them:
-N_SMALLEST = ties.N_SMALLEST  # at the start of a family
-AROUND = ties.NEIGHBOURS + 1  # at its end, and on each side of a heap
-_BESIDE_LANDMARK = 3  # ties.describe reads two, and a third makes their weights exact
+# The next two are round figures that change only the running time and the memory.
+MOST_BUCKETS = 1 << 22  # One round uses at most this many buckets.
+_MIN_PER_CELL = 8  # A cell of the second round should hold at least this many tests.
+# A digest keeps the following numbers of distinct points, because ``checks.ties`` uses them.
+N_SMALLEST = ties.N_SMALLEST  # It keeps this many at the start of a family.
+AROUND = ties.NEIGHBOURS + 1  # It keeps this many at the end, and on each side of a heap.
+# It keeps this many on each side of a landmark. ``ties.describe`` uses two, and keeping a third
+# makes their weights exact.
+_BESIDE_LANDMARK = 3
 
-# Under selection, a digest keeps a point in each cell of this width in log p, from this share of
-# the threshold up. A row's weight changes by about 1% at most within a cell, so the tests that a
-# point stands for can share its weight.
+# Under selection, rows are weighted by their p-values, so a point may stand only for tests of
+# nearly equal weight. A digest then keeps a point in each interval of width _LOG_CELL in log p,
+# from _CELLS_FROM times the threshold upward. Within such an interval, the weight changes by about
+# 1% at most.
 _LOG_CELL, _CELLS_FROM = 0.002, 0.01
 
 
 class Screen(NamedTuple):
-    """Which buckets to sort, and the points that stand for the rest."""
+    """``wanted`` marks the buckets to sort. The points of ``filler`` stand for the others."""
 
     wanted: Bools
     filler: Sample
 
 
 def n_buckets(m: float) -> int:
-    """A power of two near ``8 m^(2/3)``.
+    """Return a power of two near ``8 m^(2/3)``.
 
-    Between vertices the empirical distribution strays about ``m^(1/3)`` tests from the minorant,
-    so a bucket has to hold fewer than that to be ruled out.
+    Between vertices the empirical distribution strays about ``m^(1/3)`` tests from the minorant, so
+    a bucket has to hold fewer than that to be ruled out.
     """
     return 1 << min(round(np.log2(8 * max(m, 1) ** (2 / 3))), MOST_BUCKETS.bit_length() - 1)
 
@@ -77,29 +83,29 @@ def plan(counts: Ints, m: Floats, reporting: Reporting, lower: Floats | None = N
         low = lower[filled]
         high = np.append(lower, np.nextafter(1, 2))[filled + 1]
     rank = counts[filled].cumsum(dtype=np.float64)
-    hull = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
-    upper_bound = np.interp(rank, np.append(0, hull.ranks()), np.append(0, hull.x))
-    keep = low <= upper_bound * (1 + 1e-12)  # with slack for rounding
+    minorant = isotonic.knots(Sample(high, np.array([0, len(rank)]), rank[-1:], rank))
+    upper_bound = np.interp(rank, np.append(0, minorant.ranks()), np.append(0, minorant.x))
+    keep = low <= upper_bound * (1 + 1e-12)  # The factor allows for rounding error.
     keep |= needed(Sample(high, np.array([0, len(rank)]), m, rank), reporting, rank[-1:])
     wanted = np.zeros(len(counts), dtype=bool)
     wanted[filled[keep]] = True
-    ends = np.flatnonzero(~keep[:-1] & keep[1:])  # the last cell is always kept
+    ends = np.flatnonzero(~keep[:-1] & keep[1:])  # The last cell is always kept.
     skipped = np.where(keep, 0, counts[filled]).cumsum(dtype=np.float64)
-    tops = np.nextafter(high[ends], 0)
-    filler = Sample(tops, np.array([0, len(ends)]), skipped[-1:], skipped[ends])
+    filler_x = np.nextafter(high[ends], 0)
+    filler = Sample(filler_x, np.array([0, len(ends)]), skipped[-1:], skipped[ends])
     return Screen(wanted, filler)
 
 
 def split(counts: Ints, m: Floats, reporting: Reporting) -> FineBuckets:
-    """For a second round: the buckets that the first could not rule out, cut into finer cells."""
+    """Cut the buckets that the first round could not rule out into cells for a second round."""
     kept = counts * plan(counts, m, reporting).wanted
-    kept[-1] = 0  # the value 1
+    kept[-1] = 0  # The last bucket holds only the value 1, and needs no splitting.
     per_cell = max(kept.sum() / MOST_BUCKETS, _MIN_PER_CELL)
     return FineBuckets(2 ** np.ceil(np.log2(np.maximum(kept / per_cell, 1))).astype(np.intp))
 
 
 def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = False) -> Sample:
-    """A small sample with the same fit as ``x``, and the same counts at the landmarks."""
+    """Return a small sample with the same fit as ``x``, and the same counts at the landmarks."""
     n = n_buckets(len(x))
     if ascending:
         first = np.append(x.searchsorted(np.arange(n + 1) / n), len(x))
@@ -114,7 +120,10 @@ def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = Fals
 
 
 def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
-    """The sample, or its digest if it is one large family. ``ranked``: it gets sorted anyway."""
+    """Return the sample, or its digest if the tests are one large family.
+
+    ``ranked`` says that the caller will sort the tests anyway, so the sorted values can be used.
+    """
     if tests.n_families != 1 or not tests.known.is_point or tests.weight is not None:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
@@ -132,7 +141,7 @@ def _fixed_landmarks(reporting: Reporting) -> Floats:
 
 
 def landmarks(m: Floats, reporting: Reporting) -> Floats:
-    """Per family, every p-value at which an estimator or a check counts tests."""
+    """Return, per family, every p-value at which an estimator or a check counts tests."""
     fixed = _fixed_landmarks(reporting)
     cut = storey_lambda(m)
     return np.column_stack(
@@ -141,19 +150,22 @@ def landmarks(m: Floats, reporting: Reporting) -> Floats:
 
 
 def stride(present: Floats) -> Floats:
-    """No point of a digest stands for more than twice this many tests, unless they are tied."""
+    """Return the spacing, in ranks, at which a digest keeps points.
+
+    No point of a digest stands for more than twice this many tests, unless they are tied.
+    """
     return np.floor(ties.least_heap(present) / 2 - 0.5)
 
 
 def needed(points: Sample, reporting: Reporting, present: Floats) -> Bools:
-    """Which of these distinct points, or cells, the checks and the estimators of pi0 can read.
+    """Mark the distinct points, or cells, that the checks and the estimators of pi0 may use.
 
-    The points may be a range of a larger family, which has ``present`` tests.
+    The points may cover just one range of p-values in a family that has ``present`` tests.
     """
     keep = np.zeros(len(points.x), dtype=bool)
     sizes = points.sizes
     keep[seg.ranges(points.start[:-1], np.minimum(sizes, N_SMALLEST))] = True
-    # A heap or a landmark may lie just across the border, in the next range.
+    # The last points are kept, because a heap or a landmark may lie just inside the next range.
     keep[seg.ranges(points.start[1:] - np.minimum(sizes, AROUND), np.minimum(sizes, AROUND))] = True
     spacing = points.each(stride(present))
     rank = points.ranks()
