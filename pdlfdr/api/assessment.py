@@ -228,11 +228,12 @@ def compare(
     0  by journal  0.073       0.000          0.000
     1      pooled  0.075       0.002          0.001
     """
-    if isinstance(p, Mapping) and candidates is None:  # compare({...}), as one would write it
+    # The call compare({...}) puts the candidates in the place of p.
+    if isinstance(p, Mapping) and candidates is None:
         p, candidates = None, p
     backend, call = begin(data, p, options, cluster, regrouped=candidates is not None)
     if labels is not None:
-        known = keys.column(call.table, labels, "labels", call.columns.values)
-        call = call._replace(columns=replace(call.columns, labels=known))
+        label_column = keys.column(call.table, labels, "labels", call.columns.values)
+        call = call._replace(columns=replace(call.columns, labels=label_column))
     n_folds = checked({"folds": folds})["folds"]
     return backend.compare(call, as_calls(call, candidates, options), n_folds, seed(rng))

@@ -39,7 +39,11 @@ OVER = "The column of numbers or dates, such as the year."
 def options_for(
     column: str, significance: float, options: Mapping[str, object]
 ) -> dict[str, object]:
-    """Those that the column's own table takes. Any other is refused, unless a chain shares it."""
+    """Return the options of ``summary`` or ``replicability``, whichever computes ``column``.
+
+    Any other option that the user passed is refused. An option that came from the accessor, as in
+    ``data.lfdr(...)``, may be meant for another call, so it is dropped without an error.
+    """
     is_effects = column in OF_REPLICABILITY
     taken = GROUPS["EffectOptions" if is_effects else "ReportOptions"]
     taken = {
@@ -59,26 +63,31 @@ def options_for(
     return {name: value for name, value in options.items() if name in taken}
 
 
-def _is_plain(pi0: object) -> bool:
+def _is_comparable_pi0(pi0: object) -> bool:
+    """Return whether a comparison can keep this ``pi0=``, and need not replace it by "auto"."""
     return not (callable(pi0) or pi0 in ("smoother", "bootstrap"))
 
 
 def _begin(
     data: Data, p: Spec, question: ComparedColumn, cluster: Keys, options: Mapping[str, object]
 ) -> tuple[Backend, Call, ComparedColumn]:
+    """Check the options and open the data for a comparison of families, or of times.
+
+    The result holds the back end, the call to fit, and the column of that fit to compare.
+    """
     column = question.column
-    if column not in (known := OF_SUMMARY + OF_REPLICABILITY):
-        raise KeyError(f"column={show(column)} is not one of {listing(known, len(known), 30)}.")
+    if column not in (rates := OF_SUMMARY + OF_REPLICABILITY):
+        raise KeyError(f"column={show(column)} is not one of {listing(rates, len(rates), 30)}.")
     options = options_for(column, question.significance, options)
     if column == RATIO and options.get(RATIO) is None and options.get("selected_below") is None:
         options[RATIO] = "auto"
-    idle = {"shrink", "method", "covariates"}
-    if not _is_plain(options.get("pi0")):
-        idle.add("pi0")
+    unused = {"shrink", "method", "covariates"}
+    if not _is_comparable_pi0(options.get("pi0")):
+        unused.add("pi0")
     calls.warn_of_idle(
-        options, **dict.fromkeys(sorted(idle), "where all share one plain estimator")
+        options, **dict.fromkeys(sorted(unused), "where all share one plain estimator")
     )
-    options = {name: value for name, value in options.items() if name not in idle}
+    options = {name: value for name, value in options.items() if name not in unused}
     if column in OF_REPLICABILITY:
         return *calls.begin_with_effects(data, p, options, cluster), question
     backend, call = source.begin(data, p, options, cluster)
@@ -86,12 +95,16 @@ def _begin(
 
 
 def for_column(call: Call, question: ComparedColumn) -> tuple[Call, ComparedColumn]:
-    """The call whose fit is compared, and the column of that fit. The estimator is a plain one."""
+    """Return the call whose fit is compared, and the column of that fit to compare.
+
+    Every family gets the same isotonic estimator, without shrinkage or covariates. The column
+    "cautious_fdr" is the "fdr_significant" of a fit to the results below ``selection_at`` alone.
+    """
     column = question.column
     pi0 = call.settings.estimator.pi0
-    plain = Estimator(pi0 if _is_plain(pi0) else "auto", Isotonic())
-    if plain != call.settings.estimator:
-        settings = replace(call.settings, estimator=plain)
+    common_estimator = Estimator(pi0 if _is_comparable_pi0(pi0) else "auto", Isotonic())
+    if common_estimator != call.settings.estimator:
+        settings = replace(call.settings, estimator=common_estimator)
         call = call._replace(settings=settings, columns=replace(call.columns, covariates={}))
     # If every row that is analysed is significant, their share of nulls is pi0 itself.
     is_pi0 = column == "pi0" or (
@@ -122,6 +135,7 @@ def _warn_of_alpha(alpha: float) -> None:
 
 
 def question_of(column: str, significance: float, confidence: float) -> ComparedColumn:
+    """Check the arguments that say which rate to compare, and return them as one record."""
     checks.text("column", column)
     return ComparedColumn(
         column,
@@ -195,7 +209,10 @@ def course(
     options: Mapping[str, object],
     allow: Callable[[int], None] | None = None,
 ) -> TrendResult:
-    """What ``trend`` and its plot share. ``allow`` may refuse the number of families."""
+    """Estimate a rate in bins of time and fit a line to it, for ``trend`` and its plot.
+
+    ``allow`` is called with the number of families before the fit, and may raise an error.
+    """
     if options.get("n_tests") is not None:
         raise ValueError("trend cannot take n_tests=: the times of the absent tests are unknown.")
     backend, call, question = _begin(data, p, question, cluster, options)

@@ -1,4 +1,4 @@
-"""From a public function's arguments to a checked call, with warnings about those arguments."""
+"""This module checks a public function's arguments, warns about them, and builds a ``Call``."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ from pdlfdr.stats.models import registry
 from pdlfdr.stats.models.method import Estimator, Method, Result
 from pdlfdr.stats.models.model import Levels
 
-# What ``options.checked`` gives.
+# ``options.checked`` returns this type: every shared option, with its checked value.
 Checked: TypeAlias = Mapping[str, Any]
 _REPORTING = [field.name for field in fields(Reporting) if field.name in checked({})]
 
@@ -73,21 +73,23 @@ _NOT_APPLIED = Advice(
 
 
 def _refuse_beside(name: str, given: Checked, reasons: Mapping[str, str]) -> None:
+    """Raise an error if the option ``name`` is combined with any option in ``reasons``."""
     for other, reason in reasons.items():
         if not is_default(other, given[other]):
             raise ValueError(f"{name}= cannot be combined with {other}=: {reason}.")
 
 
 def method(options: Mapping[str, object], result: Result = Result.LOCAL_FDR) -> Method:
-    """The way of fitting that some options ask for."""
+    """Return the fitting method that the options ask for."""
     return registry.choose(checked(options) | {"result": result})
 
 
 def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
-    chosen = registry.choose({**given, "result": result})
+    """Build the settings of a fit from checked options, and refuse options that conflict."""
+    fitting_method = registry.choose({**given, "result": result})
     pi0 = given["pi0"]
-    absent = given["n_tests"] is not None
-    if absent and not isinstance(pi0, float):
+    has_absent_tests = given["n_tests"] is not None
+    if has_absent_tests and not isinstance(pi0, float):
         pi0 = 1.0
     ratio = given["selection_ratio"]
     reporting = {name: given[name] for name in _REPORTING}
@@ -100,14 +102,14 @@ def settings(given: Checked, result: Result = Result.LOCAL_FDR) -> Settings:
         _refuse_beside("weights", given, _NOT_WITH_WEIGHTS)
     if ratio is None:
         reporting["selection_at"] = None
-    elif absent or given["selected_below"] is not None:
+    elif has_absent_tests or given["selected_below"] is not None:
         raise ValueError(
             "selection_ratio= cannot be combined with selected_below= or n_tests=: it needs the "
             "rows above the threshold, and they say that there are none. Use one of them."
         )
     return Settings(
-        Estimator(pi0, chosen),
-        Reporting(has_absent=absent, **reporting),
+        Estimator(pi0, fitting_method),
+        Reporting(has_absent=has_absent_tests, **reporting),
         given["errors"],
         given["n_tests"],
         None if isinstance(ratio, str) else ratio,
@@ -118,7 +120,11 @@ _DEFAULT_SETTINGS = settings(checked({}))
 
 
 def without_intervals(data: Data, cluster: Keys, options: Mapping[str, object], why: str) -> Keys:
-    """``cluster=`` in a call that has no intervals: None, unless the fit or a check reads it."""
+    """Return the ``cluster=`` to use in a call that computes no intervals.
+
+    Clusters still matter to some fitting methods, and to the check for correlated noise on xarray
+    data. In any other case this warns that they are unused, and returns None.
+    """
     if cluster is None or method(options).uses_clusters or is_grid(data):
         return cluster
     warn_of_unused("cluster", why)
@@ -134,6 +140,7 @@ def levels(alpha: float, significance: float, confidence: float | None) -> Level
 
 
 def selection_ratios(ratios: Iterable[float], n_families: int = 1) -> list[float]:
+    """Check ``ratios=`` and return it as a list of numbers."""
     wanted = f"one or more numbers from 1 to {LARGEST_RATIO:,.0f}"
     given = list(ratios) if isinstance(ratios, Iterable) else [ratios]
     if not given:
@@ -148,10 +155,10 @@ def check_naming(prefix: str, overwrite: bool) -> None:
 
 
 class Computed(NamedTuple):
-    """In the place of ``p``: p-values that this call has computed from test statistics."""
+    """This record replaces the argument ``p`` when the p-values come from test statistics."""
 
     p_values: Spec
-    df: Column | None  # the degrees of freedom of their t tests
+    df: Column | None  # This column has the degrees of freedom of the t tests, if any.
 
 
 def begin_with_p_values(
@@ -167,7 +174,7 @@ def begin_with_p_values(
     ``regrouped`` says that the caller will form families of its own.
     """
     given = checked(options)
-    chosen = settings(given) if options else _DEFAULT_SETTINGS
+    call_settings = settings(given) if options else _DEFAULT_SETTINGS
     if given["null"] not in (None, "theoretical") and "null" not in shared_by_chain.get():
         raise ValueError(
             f'null="{given["null"]}" needs the test statistics. Pass it to add_p_value, and use '
@@ -175,19 +182,21 @@ def begin_with_p_values(
         )
     table, backend = open_data(data)
     method_name = "smooth" if given["covariates"] is not None else given["method"]
-    table.record(method=method_name, pi0=chosen.estimator.pi0, **_given(options, _RECORDED))
+    table.record(method=method_name, pi0=call_settings.estimator.pi0, **_given(options, _RECORDED))
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
     df = None
     if isinstance(p, Computed):
         p, df = p
-        chosen = replace(chosen, is_computed=True)
+        call_settings = replace(call_settings, is_computed=True)
     name, values = find_p(table, p)
-    is_fitted = given["null"] not in (None, "theoretical") or "controls" in shared_by_chain.get()
-    if is_fitted and name is not None and not any(map(_is_direction, table.names)):
+    asks_for_fitted_null = (
+        given["null"] not in (None, "theoretical") or "controls" in shared_by_chain.get()
+    )
+    if asks_for_fitted_null and name is not None and not any(map(_is_direction, table.names)):
         warn(ArgumentWarning, _NOT_APPLIED._replace(seen=_NOT_APPLIED.seen.format(show(name))))
     keys.group(table, given["by"], given["dim"], values)
-    context.check(table, values, counts_absent=chosen.reporting.has_absent)
+    context.check(table, values, counts_absent=call_settings.reporting.has_absent)
     warn_of_idle(
         options,
         selection_at=given["selection_ratio"] is None and "without selection_ratio=",
@@ -199,7 +208,7 @@ def begin_with_p_values(
     clusters = _clusters(table, given["cluster"] if cluster is None else cluster, values)
     table.record(cluster=given["cluster"] if cluster is None else cluster)
     if clusters is None:
-        chosen = replace(chosen, finds_blocks=True)
+        call_settings = replace(call_settings, finds_blocks=True)
     lower, weights = (
         None if given[name] is None else keys.column(table, given[name], name, values)
         for name in ("p_lower", "weights")
@@ -210,7 +219,7 @@ def begin_with_p_values(
         lower_name = "p_lower" if lower_name is None else lower_name
     return backend, Call(
         table,
-        chosen,
+        call_settings,
         name,
         Columns(
             values,
@@ -225,6 +234,7 @@ def begin_with_p_values(
 
 
 def _given(options: Mapping[str, object], names: Iterable[str]) -> dict[str, object]:
+    """Return the options among ``names`` whose values differ from their defaults."""
     return {
         name: options[name]
         for name in names
@@ -233,12 +243,15 @@ def _given(options: Mapping[str, object], names: Iterable[str]) -> dict[str, obj
 
 
 def _is_direction(name: Hashable) -> bool:
-    """Whether this is the column that add_p_value leaves beside p-values under a fitted null."""
+    """Return whether this names the "direction" that add_p_value adds for a fitted null."""
     return isinstance(name, str) and name.endswith("direction")
 
 
 def _clusters(table: Table[Column], given: Keys, like: Column) -> tuple[Column, ...] | None:
-    """The columns that mark the clusters, or None if blocks of cells are to be found."""
+    """Return the columns that mark the clusters.
+
+    For ``cluster="auto"`` the result is None: blocks of neighbouring cells are then chosen later.
+    """
     if isinstance(given, str) and given == "auto" and not table.is_name(given):
         if isinstance(table, GridTable):
             return None
@@ -250,12 +263,12 @@ def _clusters(table: Table[Column], given: Keys, like: Column) -> tuple[Column, 
 
 
 def covariates(table: Table[Column], given: Keys, like: Column) -> dict[Hashable, Column]:
-    """Each covariate, under the name that new data is to have it by.
+    """Return each covariate's column, under the name by which it will be looked up in new data.
 
-    One that is not a column of the data is called "covariate_1" and so on, unless it has a name
-    that no column has.
+    A covariate that is not a column of the data keeps its own name, if it has a name that no column
+    has. Otherwise it is called "covariate_1", "covariate_2" and so on, by its position.
     """
-    found: dict[Hashable, Column] = {}
+    columns: dict[Hashable, Column] = {}
     specs = (
         [given[name] for name in given]
         if isinstance(given, pd.DataFrame)
@@ -268,20 +281,28 @@ def covariates(table: Table[Column], given: Keys, like: Column) -> dict[Hashable
         )
     for i, spec in enumerate(specs, 1):
         column = keys.column(table, spec, "covariates", like)
-        own = getattr(spec, "name", None)
+        series_name = getattr(spec, "name", None)
         name = keys.recall(table, spec, like)
         if name is None:
-            name = f"covariate_{i}" if own is None or table.is_name(own) or own in found else own
-        found[name] = column
-    if given is not None and not found:
+            name = (
+                f"covariate_{i}"
+                if series_name is None or table.is_name(series_name) or series_name in columns
+                else series_name
+            )
+        columns[name] = column
+    if given is not None and not columns:
         raise ValueError("covariates= is empty. Name at least one column, or leave it out.")
-    return found
+    return columns
 
 
 def begin_with_statistics(
     data: Data, options: Mapping[str, object], *, fitted: bool
 ) -> tuple[Backend, Call, Conversion]:
-    """The same for test statistics. ``fitted`` asks for a null from the data in any case."""
+    """Check the shared options, open the data, and find its test statistics and families.
+
+    With ``fitted``, the null distribution is estimated from the data whatever ``null=`` says. The
+    ``Conversion`` in the result says how the statistics become p-values.
+    """
     given = checked(options)
     specs = _statistics(given, effects=False)
     null = _null(given, statistics.is_signed(specs), fitted)
@@ -304,7 +325,7 @@ def begin_with_statistics(
 def begin_with_effects(
     data: Data, p: Spec, options: Mapping[str, object], cluster: Keys = None
 ) -> tuple[Backend, Call]:
-    """The same for estimates whose effects are to be fitted."""
+    """Check the options, open the data, and find the estimates whose effects are to be fitted."""
     given = checked(options)
     if "weights" in shared_by_chain.get():
         warn(ArgumentWarning, _UNWEIGHTED)
@@ -323,10 +344,10 @@ def begin_with_effects(
     if null not in (None, "theoretical"):
         reason = "selection acted on the p-values of the theoretical null, and hides the centre"
         _refuse_beside("null", given, dict.fromkeys(SELECTION, reason))
-    backend, call, how = _open_statistics(data, given, specs, null, cluster, Result.EFFECTS)
+    backend, call, conversion = _open_statistics(data, given, specs, null, cluster, Result.EFFECTS)
     table = call.table
     if "p" in specs:
-        find_p(table, p)  # which warns of a name that says that they are adjusted
+        find_p(table, p)  # This warns if the column's name suggests adjusted p-values.
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
     warn_of_idle(
@@ -334,31 +355,39 @@ def begin_with_effects(
         selection_at=given["selection_ratio"] is None and "without selection_ratio=",
         shrink=not (table.groupings or table.outer_dims) and "on a single family",
     )
-    own = replace(call.settings, conversion=how, is_computed="p" not in specs)
+    call_settings = replace(call.settings, conversion=conversion, is_computed="p" not in specs)
     like = call.columns.values
-    context.check(table, like, counts_absent=own.reporting.has_absent)
-    asked = {
+    context.check(table, like, counts_absent=call_settings.reporting.has_absent)
+    question_columns = {
         name: column_or_constant(table, given[name], name, like)
         for name in statistics.QUESTIONS
         if given[name] is not None
     }
-    columns = replace(call.columns, arguments={**call.columns.arguments, **asked})
-    return backend, call._replace(settings=own, columns=columns)
+    columns = replace(call.columns, arguments={**call.columns.arguments, **question_columns})
+    return backend, call._replace(settings=call_settings, columns=columns)
 
 
 def settled_null(options: Mapping[str, object]) -> str | None:
-    """Declared selection acted on the p-values of the theoretical null, and so settles that."""
+    """Return "theoretical" if the options declare selective reporting, and otherwise None.
+
+    Authors selected their results by p-values under the theoretical null, so a correction for that
+    selection has to use the same null.
+    """
     is_selected = any(options.get(name) is not None for name in SELECTION)
     return "theoretical" if is_selected else None
 
 
 def _statistics(given: Checked, *, effects: bool) -> dict[str, Spec]:
+    """Return the arguments that make up the test statistic, after checking that they fit together.
+
+    An argument with several columns gets an entry for each, such as "interval[0]".
+    """
     names = [name for name in statistics.ARGUMENTS if given.get(name) is not None]
     used = statistics.narrowed(names, shared_by_chain.get(), effects=effects)
     specs = {name: given[name] for name in names if name in used}
     statistics.check_form(specs, given["alternative"], given["log"], effects=effects)
     for name in ("interval", "counts"):
-        specs |= {f"{name}[{i}]": part for i, part in enumerate(specs.pop(name, ()))}
+        specs |= {f"{name}[{i}]": spec for i, spec in enumerate(specs.pop(name, ()))}
     return specs
 
 
@@ -370,20 +399,21 @@ def _open_statistics(
     cluster: Keys,
     result: Result,
 ) -> tuple[Backend, Call, Conversion]:
+    """Open the data, look up the columns in ``specs``, and build the call and its conversion."""
     table, backend = open_data(data)
     if result is Result.EFFECTS:
         table.record(method="empirical Bayes", confidence=given["confidence"])
     table.record(null=null or "theoretical", **_given(given, (*_RECORDED, *_OF_CONVERSION)))
     if isinstance(name := specs.get("neg_log10"), str):
         warn_of_name(name, table)
-    found = {name: column_or_constant(table, spec, name) for name, spec in specs.items()}
-    like = table.spanning(list(found.values()))
+    columns = {name: column_or_constant(table, spec, name) for name, spec in specs.items()}
+    like = table.spanning(list(columns.values()))
     keys.group(table, given["by"], given["dim"], like)
     controls = (
         keys.column(table, given["controls"], "controls", like) if null == "controls" else None
     )
     clusters = _clusters(table, cluster, like)
-    how = Conversion(
+    conversion = Conversion(
         given["alternative"], given["log"], _interval_level(given, specs), given["errors"], null,
         is_discrete=statistics.CELLS[0] in specs, allows_infinite=result is Result.EFFECTS,
     )  # fmt: skip
@@ -393,14 +423,14 @@ def _open_statistics(
             table,
             replace(settings(given, result), finds_blocks=clusters is None),
             None,
-            Columns(like, found, controls=controls, clusters=clusters or ()),
+            Columns(like, columns, controls=controls, clusters=clusters or ()),
         ),
-        how,
+        conversion,
     )
 
 
 def _interval_level(given: Checked, specs: Mapping[str, Spec]) -> float:
-    """The level of ``interval=``. If ``interval_level=`` is not given, it is ``confidence=``."""
+    """Return the level of ``interval=``: ``interval_level=`` if given, or else ``confidence=``."""
     if "interval[0]" not in specs:
         warn_of_idle(given, interval_level="without interval=")
     elif given["interval_level"] is None and given["confidence"] != DEFAULTS["confidence"]:
@@ -418,7 +448,10 @@ def _interval_level(given: Checked, specs: Mapping[str, Spec]) -> float:
 
 
 def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
-    """Which null to use, or None for the theoretical one with its check."""
+    """Return the name of the null distribution to use.
+
+    None means the theoretical null, with a check of whether the data agree with it.
+    """
     null: str | None = given["null"]
     from_data = null in ("empirical", "conservative")
     if given["controls"] is not None:
@@ -440,6 +473,10 @@ def _null(given: Checked, signed: bool, fitted: bool) -> str | None:
 def column_or_constant(
     table: Table[Column], spec: Spec, argument: str, like: Column | None = None
 ) -> Column:
+    """Return the column that ``spec`` names or holds, or a constant column if it is a number.
+
+    An integer that names a column means that column. A float is always a constant.
+    """
     if isinstance(spec, bool | np.bool_):
         raise ValueError(f"{argument}={spec} must be a column or a number.")
     if isinstance(spec, Real) and (isinstance(spec, float | np.floating) or not table.has(spec)):
@@ -447,13 +484,15 @@ def column_or_constant(
     return keys.column(table, spec, argument, like)
 
 
-# The arguments that come from ``data.lfdr(...)``, and are meant for other operations too.
+# A chain is an accessor that holds options, as ``data.lfdr(by="journal")`` does. This variable
+# names the running call's arguments that came from a chain. They are meant for other operations
+# too, so no warning is given if this call has no use for them.
 shared_by_chain: ContextVar[frozenset[str]] = ContextVar("shared", default=frozenset())
 
 
 @contextmanager
 def sharing(names: Iterable[str]) -> Iterator[None]:
-    """Within it, these arguments are meant for other operations too, and so may be idle."""
+    """Treat these arguments as a chain's within the block, so that unused ones give no warning."""
     token = shared_by_chain.set(shared_by_chain.get().union(names))
     try:
         yield
@@ -462,7 +501,11 @@ def sharing(names: Iterable[str]) -> Iterator[None]:
 
 
 def warn_of_idle(options: Mapping[str, object], **reasons: str | bool) -> None:
-    """Each reason says why that option is idle in this call, or is False."""
+    """Warn of each option that the user passed but that has no effect in this call.
+
+    Each keyword names an option. Its value says why the option has no effect, or is False if the
+    option does have an effect.
+    """
     if not options:
         return
     for name, why in reasons.items():

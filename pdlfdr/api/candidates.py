@@ -1,4 +1,4 @@
-"""What is to be compared: the ``candidates=`` argument."""
+"""This module reads ``candidates=``, which lists the ways of fitting that ``compare`` judges."""
 
 from __future__ import annotations
 
@@ -14,28 +14,33 @@ from pdlfdr.engine.call import Call
 from pdlfdr.messages import show
 
 Candidates: TypeAlias = Mapping[str, FitOptions] | None
-_OWN = ("by", "dim", "method", "shrink", "pi0", "covariates")
+_CANDIDATE_OPTIONS = ("by", "dim", "method", "shrink", "pi0", "covariates")
 
 
 def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -> dict[str, Call]:
-    """Each candidate as a call of its own on the same data."""
+    """Return a call on the same data for each candidate, under the candidate's name."""
     if call.settings.n_tests is not None:
         raise ValueError(
             "n_tests= cannot be used to compare fits: the loss reads the share of nulls from the "
             "large p-values, and those are absent."
         )
     given = _defaults(call, shared) if candidates is None else _check(candidates)
-    # Where no candidate names a grouping, that of the call holds for all.
-    regrouped = candidates is not None and any("by" in own for own in given.values())
+    # If no candidate has a by=, the call's own by= holds for all candidates.
+    regrouped = candidates is not None and any("by" in overrides for overrides in given.values())
     inherited: Any = None if regrouped else shared.get("by")
-    found = {}
+    candidate_calls = {}
     tables = dict[object, Table[Any]]()
-    for name, own in given.items():
-        options = checked({**shared, **own})
+    for name, overrides in given.items():
+        options = checked({**shared, **overrides})
         table = call.table
-        if "by" in own or own.get("dim") is not None or call.table.outer_dims or regrouped:
-            by = own.get("by", inherited)
-            dim = own["dim"] if "dim" in own else _spanned(call)
+        if (
+            "by" in overrides
+            or overrides.get("dim") is not None
+            or call.table.outer_dims
+            or regrouped
+        ):
+            by = overrides.get("by", inherited)
+            dim = overrides["dim"] if "dim" in overrides else _spanned(call)
             if (key := (id(by), repr(dim))) not in tables:
                 tables[key] = call.table.ungrouped()
                 keys.group(tables[key], by, dim, call.columns.values)
@@ -43,11 +48,14 @@ def as_calls(call: Call, candidates: Candidates, shared: Mapping[str, object]) -
         columns = replace(
             call.columns, covariates=covariates(table, options["covariates"], call.columns.values)
         )
-        found[name] = call._replace(table=table, settings=settings(options), columns=columns)
-    return found
+        candidate_calls[name] = call._replace(
+            table=table, settings=settings(options), columns=columns
+        )
+    return candidate_calls
 
 
 def _spanned(call: Call) -> list[object] | None:
+    """Return the xarray dimensions that one family spans, or None if it spans all of them."""
     outer = call.table.outer_dims
     return (
         [dim for dim in getattr(call.columns.values, "dims", ()) if dim not in outer]
@@ -57,26 +65,36 @@ def _spanned(call: Call) -> list[object] | None:
 
 
 def _defaults(call: Call, shared: Mapping[str, object]) -> dict[str, Mapping[str, object]]:
-    ways: dict[str, dict[str, object]] = {"": {}}
+    """Return the options of each default candidate, under its name.
+
+    Candidates that contradict the user's own ``method=`` or ``shrink=`` are left out.
+    """
+    poolings: dict[str, dict[str, object]] = {"": {}}
     if call.table.groupings:
-        ways = {
+        poolings = {
             ", pooled": {"by": None},
             ", separate": {"shrink": False},
             ", shrunk": {"shrink": True},
         }
-    every = {
-        method + name: {"method": method, **way}
+    candidates = {
+        method + name: {"method": method, **pooling}
         for method in ("isotonic", "smooth")
-        for name, way in ways.items()
+        for name, pooling in poolings.items()
     }
     if shared.get("covariates") is not None:
-        every = {name: own | {"covariates": None} for name, own in every.items()}
-        every |= {f"covariates{name}": way for name, way in ways.items() if not way.get("shrink")}
+        candidates = {
+            name: overrides | {"covariates": None} for name, overrides in candidates.items()
+        }
+        candidates |= {
+            f"covariates{name}": pooling
+            for name, pooling in poolings.items()
+            if not pooling.get("shrink")
+        }
     fixed = [name for name in ("method", "shrink") if name in shared]
     return {
-        name: own
-        for name, own in every.items()
-        if all(own.get(key, shared[key]) == shared[key] for key in fixed)
+        name: overrides
+        for name, overrides in candidates.items()
+        if all(overrides.get(key, shared[key]) == shared[key] for key in fixed)
     }
 
 
@@ -84,17 +102,17 @@ def _check(candidates: object) -> Mapping[str, Mapping[str, object]]:
     if not (
         isinstance(candidates, Mapping)
         and candidates
-        and all(isinstance(own, Mapping) for own in candidates.values())
+        and all(isinstance(overrides, Mapping) for overrides in candidates.values())
     ):
         raise ValueError(
             f"candidates={show(candidates)} must map each name to its options, as in "
             '{"pooled": {}, "by journal": {"by": "journal"}}.'
         )
-    for name, own in candidates.items():
-        if other := [key for key in own if key not in _OWN]:
+    for name, overrides in candidates.items():
+        if unknown := [key for key in overrides if key not in _CANDIDATE_OPTIONS]:
             raise ValueError(
-                f"The candidate {show(name)} has the option {show(other[0])}. A candidate takes "
-                f"{', '.join(_OWN)}. Options that describe the data are passed once, to compare "
-                "itself."
+                f"The candidate {show(name)} has the option {show(unknown[0])}. A candidate takes "
+                f"{', '.join(_CANDIDATE_OPTIONS)}. Options that describe the data are passed once, "
+                "to compare itself."
             )
     return candidates

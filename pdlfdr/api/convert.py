@@ -67,17 +67,22 @@ def add_p_value(
     1 -0.4  0.693397
     """
     check_naming(prefix, overwrite)
-    backend, call, how = begin_with_statistics(data, options, fitted=False)
+    backend, call, conversion = begin_with_statistics(data, options, fitted=False)
     table = call.table
     signed = is_signed(call.columns.arguments)
-    if how.fits_null and how.null != "controls" and how.alternative != "two-sided":
+    if (
+        conversion.fits_null
+        and conversion.null != "controls"
+        and conversion.alternative != "two-sided"
+    ):
         warn(ArgumentWarning, _ONE_SIDED)
-    # A direction that an earlier call put beside its p-value is renewed with it.
+    # If an earlier call left a column "direction" next to its p-values, both are overwritten, so
+    # that the two columns still agree.
     if overwrite and signed and (prefix + "p_value", prefix + "direction") in pairwise(table.names):
         old = table.named(prefix + "direction", "prefix")
-        how = replace(how, renews_direction=old.dtype == np.dtype(float))
+        conversion = replace(conversion, renews_direction=old.dtype == np.dtype(float))
     related = ("p_lower",) if signed else ("p_lower", "direction")
-    return table.attach(backend.p_values(call, how), prefix, overwrite, related)
+    return table.attach(backend.p_values(call, conversion), prefix, overwrite, related)
 
 
 @public(null='"conservative" reports an SD of at least 1.')
@@ -115,10 +120,10 @@ def empirical_null(data: Data, **options: Unpack[StatisticOptions]) -> pd.DataFr
        n_tests  null_mean  null_sd
     0     5000        0.3      1.2
     """
-    backend, call, how = begin_with_statistics(data, options, fitted=True)
-    found = backend.null(call, how)
-    nulls.report(found, strict=False)
-    return nulls.table(found)
+    backend, call, conversion = begin_with_statistics(data, options, fitted=True)
+    fitted_nulls = backend.null(call, conversion)
+    nulls.report(fitted_nulls, strict=False)
+    return nulls.table(fitted_nulls)
 
 
 @public(texts="One typed p-value, or a list, array or Series of them.")
@@ -144,11 +149,11 @@ def parse_p(texts: str | Plain | Series, *, errors: Errors = "raise") -> pd.Data
     if column.ndim != 1:
         raise ValueError(f"texts has shape {column.shape}; pass one column.")
     index = texts.index if isinstance(texts, pd.Series) else pd.RangeIndex(len(column))
-    reading = p_values.read(
+    parsed = p_values.read(
         column, lambda i: index[i].tolist(), error_policy("errors", errors), "texts"
     )
-    kind = np.isnan(reading.value) * 3
-    if reading.below is not None and reading.above is not None:
-        kind += reading.below + 2 * reading.above
-    relation = np.array(["=", "<", ">", "missing"], dtype=object)[kind]
-    return pd.DataFrame({"relation": relation, "value": reading.value}, index=index, copy=True)
+    relation_codes = np.isnan(parsed.value) * 3
+    if parsed.below is not None and parsed.above is not None:
+        relation_codes += parsed.below + 2 * parsed.above
+    relation = np.array(["=", "<", ">", "missing"], dtype=object)[relation_codes]
+    return pd.DataFrame({"relation": relation, "value": parsed.value}, index=index, copy=True)

@@ -1,4 +1,4 @@
-"""A fitted distribution of effects that scores new estimates."""
+"""``EffectModel`` holds fitted distributions of true effects, and scores new estimates."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from pdlfdr.stats.models.effects import OfEffects
 from pdlfdr.stats.models.stored import require
 
 _STATISTICS = [name for name in statistics.ARGUMENTS if name != "counts"]
-# The other arguments of a fit that ``predict`` takes, and remembers.
+# A model remembers these arguments of its fit, and uses them as defaults in ``predict``.
 _REMEMBERED = ("interval_level", "decimals", "errors", "min_effect", "confidence")
 _OF_SELECTION = ("selected_below", "selection_at")
 _NAMING = {"prefix": "", "overwrite": False}
@@ -44,15 +44,15 @@ _UNDER_A_CUT = (
 
 
 def column_names(call: Call) -> tuple[str, ...]:
-    """Those that a call of ``add_effects`` adds."""
-    asked = (
+    """Return the names of the columns that this call of ``add_effects`` adds."""
+    optional_names = (
         name for key in QUESTIONS if key in call.columns.arguments for name in _OF_QUESTIONS[key]
     )
-    return *OfEffects.outputs.names, *asked
+    return *OfEffects.outputs.names, *optional_names
 
 
 def attach(call: Call, columns: dict[str, Column], prefix: str, overwrite: bool) -> Any:
-    """The table with those columns. Sizes get the estimate's physical unit."""
+    """Return the table with ``columns`` added. Effect sizes get the estimate's physical unit."""
     if (estimate := call.columns.arguments.get("estimate")) is not None:
         for name in columns.keys() & {*_SIZES, *_OF_QUESTIONS["replication_se"]}:
             columns[name] = call.table.in_unit_of(columns[name], estimate)
@@ -61,26 +61,31 @@ def attach(call: Call, columns: dict[str, Column], prefix: str, overwrite: bool)
 
 
 def _scale(call: Call) -> Scale:
-    method, how = call.settings.estimator.method, call.settings.conversion
+    """Return what kind of statistic the call reads, such as ratios, or estimates with signs."""
+    method, conversion = call.settings.estimator.method, call.settings.conversion
     assert isinstance(method, OfEffects)
-    assert how is not None
+    assert conversion is not None
     return Scale(
-        "estimate" in call.columns.arguments, method.is_ratio, method.signed, how.fits_null
+        "estimate" in call.columns.arguments, method.is_ratio, method.signed, conversion.fits_null
     )
 
 
 def record_of(call: Call, summary: Summary, options: Mapping[str, Any]) -> EffectRecord:
-    """``summary`` is that of the ``Distributions``, and ``options`` are ``fit_effects``'s."""
+    """Collect all that an ``EffectModel`` keeps of a fit.
+
+    ``summary`` comes from a call made by ``effects.with_distributions``, and ``options`` holds the
+    arguments of ``fit_effects``.
+    """
 
     def recalled(spec: Spec) -> object:
         if isinstance(spec, Real) and not call.table.has(spec):
             return float(spec)
         return keys.recall(call.table, spec, call.columns.values)
 
-    read = {name.partition("[")[0] for name in call.columns.arguments}
-    arguments = {name: recalled(options[name]) for name in sorted(read - {"interval"})}
+    statistic_names = {name.partition("[")[0] for name in call.columns.arguments}
+    arguments = {name: recalled(options[name]) for name in sorted(statistic_names - {"interval"})}
     given = checked({name: options[name] for name in options.keys() - _NAMING.keys() - {"p"}})
-    if "interval" in read:
+    if "interval" in statistic_names:
         ends = tuple(map(recalled, options["interval"]))
         arguments["interval"] = None if any(end is None for end in ends) else ends
         given["interval_level"] = given["interval_level"] or given["confidence"]
@@ -96,6 +101,7 @@ def record_of(call: Call, summary: Summary, options: Mapping[str, Any]) -> Effec
 
 
 def _load(document: Json, version: int) -> EffectRecord:
+    """Read a model's record from parsed JSON, and check the arguments that are stored in it."""
     record = effect_storage.load(document)
     arguments = dict(record.arguments)
     calls.check_naming(*(arguments.pop(name) for name in _NAMING))
@@ -107,6 +113,7 @@ def _load(document: Json, version: int) -> EffectRecord:
 
 
 def _refuse_other_scale(fitted: Scale, new: Scale) -> None:
+    """Raise an error if the new statistics are of a kind that the fitted model cannot score."""
     if fitted.has_se and not new.has_se:
         problem = "estimates with their standard errors, so new rows need those too"
     elif fitted.has_se and fitted.is_ratio != new.is_ratio:
@@ -120,7 +127,10 @@ def _refuse_other_scale(fitted: Scale, new: Scale) -> None:
 
 
 def _refuse_other_unit(fitted: Mapping[str, Any], inherited: Set[str], read: Set[str]) -> None:
-    """A default that is in the fitted statistic's unit cannot serve for another."""
+    """Raise an error if a default taken from the fit is in another unit than the new statistics.
+
+    For example, a ``threshold=`` that was given for estimates means nothing for z statistics.
+    """
     for name in ("min_effect", *QUESTIONS):
         deciding = {"estimate", "ratio_se"} if name == "replication_se" else {"estimate"}
         is_inherited = name in inherited and fitted[name] is not None
@@ -179,11 +189,11 @@ class EffectModel:
         [0.2, 0.0]
         """
         record = self._record
-        known = {*_STATISTICS, *QUESTIONS, *_REMEMBERED, *_NAMING, "log"}
-        if unknown := options.keys() - known:
+        accepted = {*_STATISTICS, *QUESTIONS, *_REMEMBERED, *_NAMING, "log"}
+        if unknown := options.keys() - accepted:
             raise TypeError(
                 f"predict() got an unexpected keyword argument {min(unknown)!r}. "
-                f"It takes: new, by, {', '.join(sorted(known))}."
+                f"It takes: new, by, {', '.join(sorted(accepted))}."
             )
         options |= {} if p is None else {"p": p}
         inherited = record.arguments.keys() - options.keys()
@@ -191,18 +201,18 @@ class EffectModel:
         prefix, overwrite = (options.pop(name) for name in _NAMING)
         calls.check_naming(prefix, overwrite)
         given = [n for n in _STATISTICS if options.get(n) is not None or n in inherited]
-        read = statistics.narrowed(given, inherited, effects=True)
-        if lacking := [name for name in sorted(read) if options[name] is None]:
+        statistic_names = statistics.narrowed(given, inherited, effects=True)
+        if lacking := [name for name in sorted(statistic_names) if options[name] is None]:
             raise ValueError(
                 f"In the fit, {lacking[0]}= was not a column of the data. Pass it to predict too."
             )
-        options = {n: v for n, v in options.items() if n in read or n not in _STATISTICS}
-        options.setdefault("log", record.scale.is_ratio and "interval" in read)
+        options = {n: v for n, v in options.items() if n in statistic_names or n not in _STATISTICS}
+        options.setdefault("log", record.scale.is_ratio and "interval" in statistic_names)
         with WarningCollector(), calls.sharing(inherited):
             p = options.pop("p", None)
             backend, call = calls.begin_with_effects(new, p, options | {"null": "theoretical"})
             _refuse_other_scale(record.scale, _scale(call))
-            _refuse_other_unit(record.arguments, inherited, read)
+            _refuse_other_unit(record.arguments, inherited, statistic_names)
             table = group_like(call.table, record.groups, by, call.columns.values)
             names = column_names(call)
             by_row = [name for name in (*names, "weight", "is_listed") if name != "s_value"]

@@ -132,7 +132,7 @@ def fit_effects(
 
 
 def with_distributions(call: Call) -> Call:
-    """The call whose summary has the pooled effect, and each family's distribution."""
+    """Return a call whose summary holds each family's pooled effect and fitted distribution."""
     estimator = call.settings.estimator
     assert isinstance(estimator.method, OfEffects)
     estimator = replace(estimator, method=replace(estimator.method, model=Distributions))

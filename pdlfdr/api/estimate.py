@@ -27,21 +27,23 @@ from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.models.model import CONFIDENCE
 from pdlfdr.stats.models.registry import METHODS
 
-# Every column that calibrate can add.
+# The next lines work out every column that calibrate can add.
 _OUTPUTS = [m.outputs for m in METHODS if m.outputs.result is Result.LOCAL_FDR]
-_NAMES = [name for one in _OUTPUTS for name in one.names]
-_BOUNDED = [name for one in _OUTPUTS for name in one.bounded]
+_NAMES = [name for outputs in _OUTPUTS for name in outputs.names]
+_BOUNDED = [name for outputs in _OUTPUTS for name in outputs.bounded]
 _ALL_COLUMNS = tuple(Request(tuple(_NAMES), 0.2, 0.95, tuple(_BOUNDED)).dtypes)
 
 
 def _without_intervals(
     data: Data, p: Spec, options: FitOptions, cluster: Keys
 ) -> tuple[Backend, Call]:
+    """Begin a call that computes no intervals, and warn if ``cluster=`` is then of no use."""
     cluster = calls.without_intervals(data, cluster, options, "here without covariates=")
     return begin(data, p, options, cluster)
 
 
 def _values(name: str, data: Data, p: Spec, options: FitOptions, cluster: Keys) -> Any:
+    """Compute the result ``name`` for each test, and return it labelled like the input."""
     backend, call = _without_intervals(data, p, options, cluster)
     column = backend.columns(call, Request((name,)))[name]
     return call.table.labelled(column, name, call.columns.values)
@@ -265,12 +267,16 @@ def summary(
     1  Neuroscience     6541  0.43
     2    Psychology     6617  0.48
     """
-    wanted = levels(alpha, significance, confidence)
+    checked_levels = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
     source.warn_of_refit(data, p, options)
-    found = backend.both_readings(call, wanted)
-    call.table.record(**vars(wanted) | {"confidence": wanted.confidence or CONFIDENCE})
-    return call.table.per_family(found.families.table(found.table), found.families)
+    family_summary = backend.both_readings(call, checked_levels)
+    call.table.record(
+        **vars(checked_levels) | {"confidence": checked_levels.confidence or CONFIDENCE}
+    )
+    return call.table.per_family(
+        family_summary.families.table(family_summary.table), family_summary.families
+    )
 
 
 @public(confidence=_CONFIDENCE + " Calibrator.to_frame then has bounds too.")
@@ -305,11 +311,11 @@ def fit(
     >>> calibrator([0.001, 0.05]).round(2)
     array([0.08, 0.44])
     """
-    wanted = levels(alpha, significance, confidence)
+    checked_levels = levels(alpha, significance, confidence)
     backend, call = begin(data, p, options, cluster)
     if call.settings.is_computed:  # New data get their p-values from add_p_value too.
         call = call._replace(p_name="p_value")
-    return Calibrator(Record.of(call, backend.both_readings(call, wanted), wanted))
+    return Calibrator(Record.of(call, backend.both_readings(call, checked_levels), checked_levels))
 
 
 @public(ratios="The selection ratios to try, each 1 or more.", confidence=_CONFIDENCE)
@@ -350,13 +356,19 @@ def sensitivity(
     """
     if options.get("selection_ratio") is not None:
         raise ValueError("selection_ratio= is what sensitivity varies. Pass the values as ratios=.")
-    wanted = levels(alpha, significance, confidence)
+    checked_levels = levels(alpha, significance, confidence)
     backend, call = begin(data, p, {**options, "selection_ratio": 1}, cluster)
     values = selection_ratios(ratios, backend.n_families(call))
     source.warn_of_refit(data, p, options)
-    by_value = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
-    cautious = backend.cautious(call, wanted)
-    return by_ratio([backend.summary(one, wanted).beside(cautious) for one in by_value], values)
+    ratio_calls = [call._replace(settings=replace(call.settings, ratio=value)) for value in values]
+    cautious = backend.cautious(call, checked_levels)
+    return by_ratio(
+        [
+            backend.summary(ratio_call, checked_levels).beside(cautious)
+            for ratio_call in ratio_calls
+        ],
+        values,
+    )
 
 
 @public()

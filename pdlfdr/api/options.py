@@ -21,7 +21,10 @@ from pdlfdr.stats.models import registry
 
 
 class Option(NamedTuple):
-    """``check(name, value)`` gives the value to use. Columns are checked against the data.
+    """An option that several functions share has a default, a description and a check.
+
+    ``check(name, value)`` returns the value to use, or raises an error. An option that names a
+    column is checked later, against the data.
 
     ``tests/api/test_together.py`` tries the ``examples`` of each fitting option with all others.
     """
@@ -55,16 +58,17 @@ def _n_tests(name: str, value: object) -> PerFamily:
 
 
 def _ratio(name: str, value: object) -> PerFamily | str:
-    def one(ratio: object) -> float:
+    def check_ratio(ratio: object) -> float:
         wanted = f'a number from 1 to {LARGEST_RATIO:,.0f}, a mapping of such by group, or "auto"'
         return number(name, ratio, lambda v: 1 <= v <= LARGEST_RATIO, wanted)
 
     if isinstance(value, Mapping | pd.Series):
-        return _by_group(value, one)
-    return "auto" if isinstance(value, str) and value == "auto" else one(value)
+        return _by_group(value, check_ratio)
+    return "auto" if isinstance(value, str) and value == "auto" else check_ratio(value)
 
 
 def _bins(name: str, bins: object) -> Floats | str:
+    """Check ``bins=``, and return the edges of the bins or the name of the rule that finds them."""
     if isinstance(bins, str):
         return choice(name, bins, ["quantile", "isotonic"], ", a number of bins, or their edges")
     if not (isinstance(bins, Iterable) and pd.api.types.is_list_like(bins)):
@@ -83,6 +87,8 @@ def _decimals(name: str, value: object) -> int | str:
 
 
 def _parts(*parts: str) -> Callable[[str, object], object]:
+    """Return a check that a value is a tuple or list with an entry for each of the given names."""
+
     def check(name: str, value: object) -> object:
         if not isinstance(value, tuple | list) or len(value) != len(parts):
             kind = "a pair" if len(parts) == 2 else f"{len(parts)} columns"
@@ -104,7 +110,7 @@ def _bandwidth(name: str, value: object) -> float | str:
 
 # fmt: off
 class TableOptions(TypedDict, total=False):
-    """How the table is divided and read."""
+    """These options say how the table is divided into families, and how its entries are read."""
 
     by: Annotated[Keys, Option(None,
         "Names, index levels, arrays or a pd.Grouper. Each group is a family, fitted on its own.")]
@@ -117,7 +123,7 @@ class TableOptions(TypedDict, total=False):
 
 
 class SelectionOptions(TableOptions, total=False):
-    """Which results were reported."""
+    """These options say which results were reported."""
 
     selected_below: Annotated[float | None, Option(None,
         "Only results with p at or below this were kept. Other rows get missing results.",
@@ -136,7 +142,7 @@ class SelectionOptions(TableOptions, total=False):
 
 
 class _Rounding(SelectionOptions, total=False):
-    """How the p-values were printed."""
+    """This option says how the p-values were rounded for printing."""
 
     decimals: Annotated[int | Literal["auto"] | None, Option(None,
         'The p-values were rounded to this many decimals. "auto" takes each row\'s rounding '
@@ -144,7 +150,7 @@ class _Rounding(SelectionOptions, total=False):
 
 
 class DataOptions(_Rounding, total=False):
-    """What else was done to the p-values."""
+    """These options describe discrete tests and weighted tests."""
 
     p_lower: Annotated[Spec, Option(None,
         "For discrete tests, the column with each test's next smaller attainable p-value, or 0.",
@@ -156,7 +162,7 @@ class DataOptions(_Rounding, total=False):
 
 
 class NullOptions(TypedDict, total=False):
-    """What true nulls are taken to give."""
+    """This option says how the statistics of true nulls are distributed."""
 
     null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
         'By default the theoretical null, with a warning if the discoveries hang on it; '
@@ -167,7 +173,7 @@ class NullOptions(TypedDict, total=False):
 
 
 class PoolingOptions(TypedDict, total=False):
-    """Whether families borrow strength."""
+    """This option says whether families borrow strength from each other."""
 
     shrink: Annotated[bool, Option(False,
         "Let the families borrow strength from each other, by an amount learnt from the data.",
@@ -175,7 +181,7 @@ class PoolingOptions(TypedDict, total=False):
 
 
 class FitOptions(DataOptions, PoolingOptions, NullOptions, total=False):
-    """How to fit them."""
+    """These options say how the local FDR is fitted to the p-values."""
 
     pi0: Annotated[
         Literal["auto", "storey", "smoother", "bootstrap"] | float | Callable[[Floats], float],
@@ -193,7 +199,7 @@ class FitOptions(DataOptions, PoolingOptions, NullOptions, total=False):
 
 
 class AssessOptions(FitOptions, total=False):
-    """How to judge scores."""
+    """These options say which scores are judged, and how."""
 
     score: Annotated["Spec | FunctionOfP | Calibrator | Mapping[str, Any]", Option(None,
         'What to judge: "p_value", "q_value", "local_fdr" (by default all three, the last two '
@@ -218,7 +224,7 @@ class AssessOptions(FitOptions, total=False):
 
 
 class _EstimateArguments(TableOptions, NullOptions, total=False):
-    """Which estimates or test statistics to read, and against what null."""
+    """These options say which estimates or test statistics to read, and which null to use."""
 
     estimate: Annotated[Spec, Option(None,
         "An estimate, with its standard error, variance or interval. Its null value is 0, or for a "
@@ -248,21 +254,21 @@ class _EstimateArguments(TableOptions, NullOptions, total=False):
 
 
 class _Ratios(TypedDict, total=False):
-    """On what scale an interval is symmetric."""
+    """This option says whether an interval is symmetric on the log scale."""
 
     log: Annotated[bool, Option(False,
         "The estimate and its interval are ratios, such as odds ratios.", checks.flag)]
 
 
 class EstimateOptions(_EstimateArguments, _Ratios, total=False):
-    """The same, with the level of their intervals."""
+    """These options name the estimates or statistics, and give the level of their intervals."""
 
     confidence: Annotated[float, Option(0.95,
         "The level of interval=, unless interval_level= is given.", _level)]
 
 
 class _StatisticArguments(_EstimateArguments, total=False):
-    """What else a p-value can be computed from."""
+    """These options add tables of counts, one-sided tests and negative controls."""
 
     counts: Annotated["tuple[Spec, Spec, Spec, Spec] | list[Spec] | None", Option(None,
         "The cells (a, b, c, d) of the table [[a, b], [c, d]], for Fisher's exact test.",
@@ -275,11 +281,11 @@ class _StatisticArguments(_EstimateArguments, total=False):
 
 
 class StatisticOptions(EstimateOptions, _StatisticArguments, total=False):
-    """How to compute p-values."""
+    """These options say how p-values are computed from test statistics."""
 
 
 class _SignOption(TypedDict, total=False):
-    """What was done to the estimates."""
+    """These options say whether signs were recorded, and whether to moderate standard errors."""
 
     signed: Annotated[bool, Option(True,
         "False if only absolute values were recorded. The effects are then taken as symmetric.",
@@ -290,7 +296,7 @@ class _SignOption(TypedDict, total=False):
 
 
 class _Signs(_SignOption, total=False):
-    """What counts as the right sign."""
+    """This option says how large an effect must be for its sign to count as right."""
 
     min_effect: Annotated[float | None, Option(None,
         "The least effect that counts, in the estimate's unit; for ratios, a ratio above 1.",
@@ -298,7 +304,7 @@ class _Signs(_SignOption, total=False):
 
 
 class QuestionOptions(TypedDict, total=False):
-    """What else to say of each effect."""
+    """These options ask for further columns about each effect."""
 
     threshold: Annotated[Spec, Option(None,
         "A value in the estimate's unit, such as a cost. It adds probability_above and "
@@ -311,23 +317,23 @@ class QuestionOptions(TypedDict, total=False):
 
 
 class EffectOptions(EstimateOptions, _Rounding, PoolingOptions, _Signs, total=False):
-    """How to learn the distribution of effects."""
+    """These options say how the distribution of true effects is fitted."""
 
 
 class PerTestOptions(EffectOptions, QuestionOptions, total=False):
-    """How to learn it, and what to say of each effect."""
+    """These options say how effects are fitted, and which columns each test gets."""
 
 
 class RateOptions(FitOptions, _EstimateArguments, _Ratios, _Signs, total=False):
-    """Those of ``summary`` or of ``replicability``, whichever has the rate that is asked for."""
+    """A comparison of rates takes the options of both ``summary`` and ``replicability``."""
 
 
 class OverviewOptions(AssessOptions, _StatisticArguments, total=False):
-    """How to fit and judge p-values, which may first have to be computed."""
+    """These options say how p-values are computed, fitted and judged."""
 
 
 class ReportOptions(FitOptions, _StatisticArguments, _Ratios, _SignOption, total=False):
-    """Those of ``summary``, and any test statistics."""
+    """A report takes the options of ``summary``, and any test statistics."""
 
 
 _ALL = (
@@ -357,10 +363,10 @@ _CHECKED_DEFAULTS = {name: _check(name, value) for name, value in DEFAULTS.items
 
 
 def taken_by(group: str, options: Mapping[str, object]) -> dict[str, Any]:
-    """The options that are of one group."""
+    """Return the options that belong to the class named ``group``, such as "FitOptions"."""
     return {name: value for name, value in options.items() if name in GROUPS[group]}
 
 
 def checked(options: Mapping[str, object]) -> dict[str, Any]:
-    """Every shared option, as given or by default."""
+    """Return every shared option: its checked value if it was given, and otherwise its default."""
     return _CHECKED_DEFAULTS | {name: _check(name, value) for name, value in options.items()}

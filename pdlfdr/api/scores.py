@@ -1,4 +1,4 @@
-"""What is to be judged: the ``score=`` argument and its companions."""
+"""This module reads ``score=`` and the other options that say how scores are to be judged."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def with_scores(
     measuring: bool,
     confidence: float | None = None,
 ) -> tuple[Call, Scoring]:
-    """The call with the columns that the options name, and how they are to be judged."""
+    """Return the call with its score and label columns added, and the settings for judging them."""
     given = checked(options)
     table = call.table
     p = call.columns.values
@@ -57,20 +57,20 @@ def with_scores(
         else:
             columns[name] = keys.column(table, spec, "score", p)
     labels = None if given["labels"] is None else keys.column(table, given["labels"], "labels", p)
-    fitted = any(_is_built_in(spec) and spec != "p_value" for spec in scores.values())
-    unfitted = not fitted and "where no score is fitted"
+    has_fitted_score = any(_is_built_in(spec) and spec != "p_value" for spec in scores.values())
+    why_unused = not has_fitted_score and "where no score is fitted"
     calls.warn_of_idle(
         options,
         bins=given["bandwidth"] is not None
         and not measuring
         and confidence is None
         and "with bandwidth=",
-        folds=unfitted,
-        rng=confidence is None and unfitted,
+        folds=why_unused,
+        rng=confidence is None and why_unused,
     )
     scoring = Scoring(
         scores,
-        given["folds"] if fitted else 1,
+        given["folds"] if has_fitted_score else 1,
         seed(given["rng"]),
         given["bins"],
         given["bandwidth"],
@@ -78,8 +78,8 @@ def with_scores(
         measuring,
         None if confidence is None else level("confidence", confidence),
     )
-    found = replace(call.columns, scores=columns, namesakes=namesakes, labels=labels)
-    return call._replace(columns=found), scoring
+    all_columns = replace(call.columns, scores=columns, namesakes=namesakes, labels=labels)
+    return call._replace(columns=all_columns), scoring
 
 
 def _is_built_in(spec: object) -> bool:
@@ -87,14 +87,17 @@ def _is_built_in(spec: object) -> bool:
 
 
 def _named(score: Any) -> dict[str, Any]:
-    """Each score under a name of its own. The built-in ones keep theirs."""
+    """Return each score under a distinct name.
+
+    Built-in scores keep their names. Any other score whose name is taken gets a number after it.
+    """
     if isinstance(score, Mapping):
         named = {str(name): spec for name, spec in score.items()}
     else:
-        several = isinstance(score, list | tuple) and not (
+        is_list_of_scores = isinstance(score, list | tuple) and not (
             len(score) > 3 and all(isinstance(item, float) for item in score)
         )
-        specs = BUILT_IN if score is None else score if several else [score]
+        specs = BUILT_IN if score is None else score if is_list_of_scores else [score]
         taken = {spec for spec in specs if _is_built_in(spec)}
         named = {}
         for spec in specs:
@@ -120,6 +123,7 @@ def _name(spec: object) -> str:
 
 
 def seed(rng: Seed) -> int:
+    """Draw an integer seed from the user's ``rng=``."""
     try:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
@@ -129,11 +133,15 @@ def seed(rng: Seed) -> int:
 def diagrams_of(
     backend: Backend, call: Call, options: Mapping[str, object], confidence: float | None
 ) -> tuple[Families, list[Diagram]]:
-    """Each family's reliability diagram, and with a confidence level its verdicts."""
+    """Return the families, and the reliability diagram of each family.
+
+    If ``confidence`` is given, each diagram also holds the result of a test of calibration.
+    """
     call, scoring = with_scores(call, options, ALPHA, measuring=False, confidence=confidence)
     as_given = "bins" in options or scoring.bandwidth is not None
     scorings = [scoring if as_given else replace(scoring, bins=DRAWN_BINS)]
-    # The verdict is that of evaluate, which cannot test isotonic bins.
+    # The test of calibration must agree with ``evaluate``, so it uses that function's default bins
+    # unless the user gave bins that can be tested. Isotonic bins cannot be tested.
     is_isotonic = isinstance(scoring.bins, str) and scoring.bins == "isotonic"
     if confidence is not None and (is_isotonic or not as_given):
         scorings.append(replace(scoring, bins=checked({})["bins"]))

@@ -33,7 +33,7 @@ _MEANINGS = {name: option.meaning for name, option in OPTIONS.items()} | {
     "ax": "The Axes to draw on, one per panel; by default, those of a new figure.",
 }
 
-# These are explained first, in this order.
+# A docstring lists these parameters first, in this order.
 _COMMON = (
     *("psi", "data", "texts", "p", "estimate", "se", "z", "t", "df"),
     *("by", "alpha", "confidence", "column", "covariates", "method"),
@@ -111,42 +111,50 @@ def public(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 def _on_tree(function: Callable[..., object], arguments: Mapping[str, object]) -> object:
+    """Call the function on each node of the DataTree ``arguments["data"]`` that has tests."""
     if arguments.get("ax") is not None:
         raise ValueError("ax= cannot hold the plots of a whole DataTree. Plot one node at a time.")
 
     def at_node(node: xr.Dataset) -> object:
-        # The accessor's test statistics hold for its own data alone, which is now this node.
-        held = chain.get()
-        token = chain.set(held and held._replace(data=node))
+        # An accessor's test statistics are used only for the accessor's own data. The node takes
+        # the tree's place as that data, or the statistics would be ignored.
+        running_chain = chain.get()
+        token = chain.set(running_chain and running_chain._replace(data=node))
         try:
             return function(**{**arguments, "data": node})
         finally:
             chain.reset(token)
 
-    bound = held.options if (held := chain.get()) and held.data is arguments["data"] else {}
-    return trees.over_nodes(arguments["data"], at_node, {**bound, **arguments})
+    chain_options = (
+        running_chain.options
+        if (running_chain := chain.get()) and running_chain.data is arguments["data"]
+        else {}
+    )
+    return trees.over_nodes(arguments["data"], at_node, {**chain_options, **arguments})
 
 
 def _parameters(function: Callable[P, R]) -> list[inspect.Parameter]:
-    found = []
+    """Return the function's parameters, with ``**options`` replaced by the options it takes."""
+    parameters = []
     for parameter in inspect.signature(function).parameters.values():
         if parameter.kind is not parameter.VAR_KEYWORD:
-            found.append(parameter.replace(annotation=parameter.empty))
+            parameters.append(parameter.replace(annotation=parameter.empty))
             continue
         shared = GROUPS[parameter.annotation.removeprefix("Unpack[").removesuffix("]")]
-        found += [
+        parameters += [
             inspect.Parameter(name, parameter.KEYWORD_ONLY, default=DEFAULTS[name])
             for name in shared
         ]
-    return found
+    return parameters
 
 
 def _document(doc: str, parameters: list[inspect.Parameter], meanings: Mapping[str, str]) -> str:
+    """Return the docstring with a Parameters section inserted before its first section."""
     names = [parameter.name for parameter in parameters if parameter.name != "self"]
     names.sort(key=lambda name: _COMMON.index(name) if name in _COMMON else len(_COMMON))
     entries = "".join(f"{name} : {_TYPES[name]}\n{_indented(meanings[name])}\n" for name in names)
-    head, *rest = re.split(r"(?m)^(?=\w+\n---)", inspect.cleandoc(doc), maxsplit=1)
-    return f"{head.rstrip()}\n\nParameters\n----------\n{entries}\n{''.join(rest)}"
+    head, *sections = re.split(r"(?m)^(?=\w+\n---)", inspect.cleandoc(doc), maxsplit=1)
+    return f"{head.rstrip()}\n\nParameters\n----------\n{entries}\n{''.join(sections)}"
 
 
 @functools.cache
@@ -180,4 +188,5 @@ def gives_values(function: Callable[Concatenate[Data, P], Any]) -> GivesValues[P
 
 
 def gives_table(function: Callable[Concatenate[Data, P], Any]) -> GivesTable[P]:
+    """Tell type checkers which kind of table comes back for which input."""
     return function  # type: ignore[return-value]

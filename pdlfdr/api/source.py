@@ -1,4 +1,4 @@
-"""Where a call that takes p-values or test statistics gets its p-values."""
+"""This module finds a call's p-values, or computes them if the call has test statistics."""
 
 from __future__ import annotations
 
@@ -16,19 +16,22 @@ from pdlfdr.inputs import statistics
 from pdlfdr.inputs.statistics import ARGUMENTS, Conversion
 from pdlfdr.messages import RefitWarning, WarningCollector, warn
 
-# The options that only statistics have a use for.
+# These options are of use only when p-values are computed from test statistics.
 _OF_STATISTICS = GROUPS["StatisticOptions"].keys() - GROUPS["FitOptions"].keys() - {"confidence"}
-_DF = ("df2", "df", "n")  # the first of these that is given has the degrees of freedom
-P_LOWER = "p_lower"  # with counts=, this names the column that add_p_value would add
+_DF = ("df2", "df", "n")  # The first of these arguments that is given holds the degrees of freedom.
+P_LOWER = "p_lower"  # With counts=, this names a column that add_p_value would add.
 
 
 class PValueSource(NamedTuple):
-    """The arguments of a call on p-values alone, and how those were computed, if they were."""
+    """This record holds the arguments for a call on p-values, and says where they came from.
+
+    ``how`` is None if the p-values were given, and not computed from test statistics.
+    """
 
     p: Spec
     options: dict[str, Any]
     how: Conversion | None = None
-    statistics: tuple[str, ...] = ()  # the arguments that they were computed from
+    statistics: tuple[str, ...] = ()  # The p-values were computed from these arguments.
 
 
 def has_statistics(options: Mapping[str, object]) -> bool:
@@ -40,26 +43,29 @@ def fits_null(options: Mapping[str, object]) -> bool:
 
 
 def readable_twice(options: Mapping[str, object]) -> dict[str, Any]:
-    """The options, without an iterator that the first of several calls would use up."""
+    """Return the options with ``dim=`` as a list, since the first call would use up an iterator."""
     dim = options.get("dim")
     is_several = isinstance(dim, Iterable) and not isinstance(dim, str)
     return {**options, "dim": list(dim)} if is_several else dict(options)  # type: ignore[call-overload]
 
 
 def as_given(p: Spec, options: Mapping[str, object]) -> PValueSource:
-    """The table's own p-values."""
+    """Return a source that reads p-values from the table, and drops the options of statistics."""
     return PValueSource(p, {name: v for name, v in options.items() if name not in _OF_STATISTICS})
 
 
 def of(data: Data, p: Spec, options: Mapping[str, object], confidence: object) -> PValueSource:
-    """Statistics are used unless ``p`` is named. A fitted null needs them in any case.
+    """Decide where the p-values come from, and compute them from test statistics if need be.
+
+    The statistics are used unless ``p`` is named. A null that is fitted to the data needs the
+    statistics, so they are then used even if ``p`` is named.
 
     ``confidence`` is the level of any ``interval=``, unless ``interval_level=`` is given.
     """
     if not has_statistics(options):
         for name in sorted(_OF_STATISTICS | {"null"}):
-            is_idle = name == "null" and options.get(name) == "theoretical"
-            if not is_idle and not calls.is_default(name, options.get(name, DEFAULTS[name])):
+            is_harmless = name == "null" and options.get(name) == "theoretical"
+            if not is_harmless and not calls.is_default(name, options.get(name, DEFAULTS[name])):
                 raise ValueError(
                     f"{name}= needs the test statistics, such as z=, or t= and df=. Pass those, or "
                     "leave it out."
@@ -67,30 +73,38 @@ def of(data: Data, p: Spec, options: Mapping[str, object], confidence: object) -
         return as_given(p, options)
     if p is not None and not fits_null(options):
         return as_given(p, options)
-    own = taken_by("StatisticOptions", options) | {"confidence": confidence or 0.95}
-    if own.get("null") is None and own.get("controls") is None:
-        own["null"] = calls.settled_null(options)
+    statistic_options = taken_by("StatisticOptions", options) | {"confidence": confidence or 0.95}
+    if statistic_options.get("null") is None and statistic_options.get("controls") is None:
+        statistic_options["null"] = calls.settled_null(options)
     with calls.sharing(["by", "dim", "confidence"]):
-        backend, call, how = calls.begin_with_statistics(data, own, fitted=False)
+        backend, call, conversion = calls.begin_with_statistics(
+            data, statistic_options, fitted=False
+        )
     columns = {
         name: call.table.labelled(column, name, call.columns.values)
-        for name, column in backend.checked_p_values(call, how).items()
+        for name, column in backend.checked_p_values(call, conversion).items()
     }
-    rest = as_given(p, options).options
-    if how.fits_null:
-        rest["null"] = None
-    if how.is_discrete and isinstance(rest.get("p_lower"), str) and rest["p_lower"] == P_LOWER:
-        rest["p_lower"] = columns[P_LOWER]
+    fit_options = as_given(p, options).options
+    if conversion.fits_null:
+        fit_options["null"] = None
+    if (
+        conversion.is_discrete
+        and isinstance(fit_options.get("p_lower"), str)
+        and fit_options["p_lower"] == P_LOWER
+    ):
+        fit_options["p_lower"] = columns[P_LOWER]
     used = dict.fromkeys(name.partition("[")[0] for name in call.columns.arguments)
     # For r, the number of pairs is near enough to its degrees of freedom.
-    names = [name for name in _DF if name in used and "chi2" not in used and not how.fits_null]
-    df = call.columns.arguments[names[0]] if names else None
+    df_names = [
+        name for name in _DF if name in used and "chi2" not in used and not conversion.fits_null
+    ]
+    df = call.columns.arguments[df_names[0]] if df_names else None
     computed = calls.Computed(columns["p_value"], df)
-    return PValueSource(computed, rest, how, tuple(used))
+    return PValueSource(computed, fit_options, conversion, tuple(used))
 
 
 class Chain(NamedTuple):
-    """The data and the options of the accessor whose method is running."""
+    """A chain holds the data and the options of the accessor whose method is running."""
 
     data: object
     options: Mapping[str, object]
@@ -111,27 +125,38 @@ def begin(
 
     The statistics may be among the call's own options, or among those of its accessor.
     """
-    held = chain.get()
-    if held is None and not options:
+    running_chain = chain.get()
+    if running_chain is None and not options:
         return calls.begin_with_p_values(data, p, options, cluster, regrouped=regrouped)
-    own = {name: value for name, value in options.items() if name in _OF_STATISTICS}
+    statistic_options = {name: value for name, value in options.items() if name in _OF_STATISTICS}
     # A user's function, such as a score, may make a call of its own on other data.
-    bound = held.options if held is not None and held.data is data else {}
-    inherited = {name: bound[name] for name in _OF_STATISTICS & bound.keys() - own.keys()}
-    is_named = not calls.shared_by_chain.get().issuperset(own)
-    if not isinstance(p, calls.Computed) and (is_named or is_complete(inherited | own)):
+    chain_options = (
+        running_chain.options if running_chain is not None and running_chain.data is data else {}
+    )
+    inherited = {
+        name: chain_options[name]
+        for name in _OF_STATISTICS & chain_options.keys() - statistic_options.keys()
+    }
+    is_passed_directly = not calls.shared_by_chain.get().issuperset(statistic_options)
+    if not isinstance(p, calls.Computed) and (
+        is_passed_directly or is_complete(inherited | statistic_options)
+    ):
         with calls.sharing(inherited):
-            p, options, *_ = of(data, p, {**inherited, **options}, bound.get("confidence"))
+            p, options, *_ = of(data, p, {**inherited, **options}, chain_options.get("confidence"))
     options = as_given(p, options).options
     return calls.begin_with_p_values(data, p, options, cluster, regrouped=regrouped)
 
 
 def is_complete(options: Mapping[str, object]) -> bool:
-    """Whether these hold a whole statistic, and not just a part that other calls will add to."""
+    """Return whether the options are enough to compute p-values, as ``t=`` with ``df=`` is.
+
+    An accessor may hold ``df=`` alone, and leave ``t=`` to each call.
+    """
     return statistics.has_a_form(name for name in ARGUMENTS if options.get(name) is not None)
 
 
-# With a score of the user's own, no fit is described.
+# Any of these options shows which fit the user means. A call with ``score=`` judges that score, and
+# so does not claim to describe the column "local_fdr".
 _DECIDING = {*GROUPS["FitOptions"], "score"} - {"errors", "null"}
 _ADVICE = Advice(
     "The column 'local_fdr' came from another fit, with other options or other rows.",
@@ -141,20 +166,24 @@ _ADVICE = Advice(
 
 
 def warn_of_refit(data: Data, p: Spec, options: Mapping[str, object]) -> None:
-    """For a table or plot. A call with any fitting option has said which fit it means."""
+    """Warn if the data has a column "local_fdr" that differs from what this call will fit.
+
+    A reader could take the call's table or plot for a description of that column. No warning is
+    given if the call has a fitting option, since the user has then said which fit is meant.
+    """
     has_column = "local_fdr" in getattr(data, "columns", getattr(data, "data_vars", ()))
     if not has_column or _DECIDING & options.keys():
         return
-    differs = ValueError(str(_ADVICE))
+    mismatch_error = ValueError(str(_ADVICE))
     try:
         with WarningCollector(silent=True):
             backend, call = begin(data, p, {"errors": "coerce"})
-            new = backend.columns(call, Request(("local_fdr",)))["local_fdr"]
-            same = call.table.checked_against(
-                new, call.table.named("local_fdr", "p"), 1e-6, differs
+            refitted = backend.columns(call, Request(("local_fdr",)))["local_fdr"]
+            compared = call.table.checked_against(
+                refitted, call.table.named("local_fdr", "p"), 1e-6, mismatch_error
             )
-            if hasattr(same, "compute"):
-                same.sum().compute()
-    except ValueError as error:  # any other is the call's own to raise
-        if error.args == differs.args:
+            if hasattr(compared, "compute"):
+                compared.sum().compute()
+    except ValueError as error:  # Any other error is left for the main call to raise.
+        if error.args == mismatch_error.args:
             warn(RefitWarning, _ADVICE)
