@@ -52,46 +52,54 @@ from pdlfdr.writeup import findings, results
 from pdlfdr.writeup.findings import Caution, Findings
 from pdlfdr.writeup.results import Results
 
-# These three limit the length of the page and its time, and change no number.
-MOST_IN_FULL = 3  # up to so many families get every figure
-_MOST_HISTOGRAMS = 6  # of more families, the largest get a histogram
-_MOST_CHECKED = 2000  # the calibration of more families is not checked
-# The level of the check of calibration: that of the other checks of a model, in checks/table.py.
+# The next three constants limit the page's length and running time. They change no result.
+MOST_IN_FULL = 3  # With at most this many families, each family gets every figure.
+_MOST_HISTOGRAMS = 6  # Only this many of the largest families get a histogram.
+_MOST_CHECKED = 2000  # Calibration is not checked if there are more families than this.
+# Calibration is tested at this level, as the other checks of a model are in checks/table.py.
 _CHECK_LEVEL = 0.01
-# That check has no power if a calibration error of this size could be noise. A round figure.
+# The test of calibration counts as powerless if noise alone could give a calibration error larger
+# than this. The value is a round figure.
 _LARGEST_UNSEEN = 0.4
-SURE = 0.1  # the local false sign rate at which a sign is sure, as in plot.effects
+# A sign counts as known if its local false sign rate is at most this, as in plot.effects.
+SURE = 0.1
 
 
 @dataclass
 class Analysis:
-    """The results. A part that was not run is None or empty."""
+    """An analysis holds all of a report's results. A section that was not run is None or empty."""
 
     levels: Levels
     settings: Settings
     summary: Summary
-    source: source.PValueSource  # without its p-values and options
+    source: source.PValueSource  # The p-values and options are removed from this record.
     p_name: Hashable
-    is_text: bool  # whether the p-values were typed
-    clusters: list[Hashable]  # their names, with None for one that has none
-    shown: tuple[int, ...]  # the families that get figures of their own
+    is_text: bool  # This says whether the p-values were given as text.
+    clusters: list[Hashable]  # These are the names of the cluster columns, or None if unnamed.
+    shown: tuple[int, ...]  # These families get figures of their own.
     views: list[View]
     results: Results | None = None
-    is_moderated: bool | None = False  # the standard errors; None where that is not known
-    weights: str | None = None  # in words, if the tests are weighted
+    # This says whether the standard errors were moderated, and is None if that is not known.
+    is_moderated: bool | None = False
+    weights: str | None = None  # This describes the weights in words, if there are any.
     cautions: list[Caution] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
-    without_covariates: int | None = None  # the discoveries
-    differences: dict[str, pd.DataFrame] = field(default_factory=dict)  # by their column
+    # This is the number of discoveries that a fit without the covariates makes.
+    without_covariates: int | None = None
+    # Each table of differences is stored under the name of the rate that it compares.
+    differences: dict[str, pd.DataFrame] = field(default_factory=dict)
     diagrams: list[Diagram] = field(default_factory=list)
-    # For the families that are shown: their fit of selection, if it was declared or found.
+    # These are the shown families' fits of selective reporting, if it was declared or detected.
     selected: list[View] = field(default_factory=list)
-    is_uncompared: bool = False  # whether a finding on selection rules out the differences
+    # This is True if a finding, such as selective reporting, rules out comparing the families.
+    is_uncompared: bool = False
     ratios: AcrossRatios | None = None
     nulls: Nulls | None = None
-    rates: pd.DataFrame | None = None  # those of replicability, without the keys
-    pooled: pd.DataFrame | None = None  # an EffectModel's summary, for a small table of estimates
-    of_effects: Description | None = None  # the model behind those
+    rates: pd.DataFrame | None = None  # This is the table of ``replicability``, without the keys.
+    # For a small table of estimates, this is the summary of an EffectModel.
+    pooled: pd.DataFrame | None = None
+    # This describes the model behind ``rates`` and ``pooled``.
+    of_effects: Description | None = None
     effects: list[EffectsView | None] = field(default_factory=list)
 
     @property
@@ -108,17 +116,17 @@ class Analysis:
 
     @property
     def level(self) -> str:
-        """That of the intervals."""
+        """The confidence level of the intervals as text, such as "95%"."""
         return f"{100 * self.confidence:g}%"
 
     @property
     def significance(self) -> float:
-        """The largest p-value among the significant tests, of which a cut may leave fewer."""
+        """The largest p-value that counts as significant, or ``selected_below`` if smaller."""
         return min(self.levels.significance, self.settings.reporting.selected_below or 1)
 
     @property
     def counts_unreported(self) -> bool:
-        """Whether the false share is that of more tests than are in the table."""
+        """Whether the share of false positives also counts tests that were never reported."""
         is_gradual = "selection_width" in self.table and any(self.table["selection_width"] > 0)
         return is_gradual or self.levels.significance > (self.settings.reporting.selection_at or 1)
 
@@ -131,23 +139,30 @@ class Analysis:
 
     @property
     def is_meta_analysis(self) -> bool:
-        """Whether the families are so small that their pooled effects are what there is to say."""
+        """Whether the families are so small that the report leads with their pooled effects."""
         return bool(1 < self.table["n_tests"].max() < FEWEST)
 
     @property
     def two_sided(self) -> str:
-        """The results that the rates of signs and sizes are about, whatever ``significance`` is."""
+        """The words for the results that the rates of signs and sizes describe.
+
+        Those rates always use a two-sided level of 0.05, whatever ``significance`` is.
+        """
         return f"a two-sided p ≤ {min(0.05, self.settings.reporting.selected_below or 1):g}"
 
     @property
     def verdicts(self) -> pd.DataFrame:
-        """On the local FDR's calibration, by the position of each family in which it had power."""
-        rows = [one.measures for one in self.diagrams if one.measures is not None]
+        """The results of the test of the local FDR's calibration, indexed by family number.
+
+        A family is left out if it passed a test that had too little power to fail it.
+        """
+        rows = [diagram.measures for diagram in self.diagrams if diagram.measures is not None]
         if not rows:
             return pd.DataFrame(columns=["fails", "notes", "calibration_p"])
         verdicts = pd.concat(rows, ignore_index=True).dropna(subset="calibration_p")
         if isinstance(self.settings.estimator.pi0, float):
-            # A cautious pi0 puts the labels of large p-values above 1, which is no fault.
+            # A user may fix pi0 above its true value, to be safe. The pseudo-labels of large
+            # p-values then exceed 1, so a miscalibration near 1 is not counted as a failure.
             verdicts = verdicts.assign(
                 fails=verdicts["fails"] & (verdicts["verdict"] != Verdict.NEAR_ONE)
             )
@@ -167,12 +182,13 @@ class Analysis:
 def analyse(
     data: Data, p: Spec, levels: Levels, cluster: Keys, label: Spec, options: Mapping[str, Any]
 ) -> Analysis:
-    heard = Findings()
-    with heard.listen():
-        given = source.of(data, p, options, levels.confidence)
-        own = taken_by("FitOptions", given.options)
-        backend, call = source.begin(data, given.p, own, cluster)
-        source.warn_of_refit(data, given.p, own)
+    """Fit the data, run each section of the report, and return the results and the findings."""
+    collector = Findings()
+    with collector.listen():
+        p_source = source.of(data, p, options, levels.confidence)
+        fit_options = taken_by("FitOptions", p_source.options)
+        backend, call = source.begin(data, p_source.p, fit_options, cluster)
+        source.warn_of_refit(data, p_source.p, fit_options)
         backend = backend.keeping(call)
         summary = backend.both_readings(call, levels)
     n_tests = summary.table["n_tests"].to_numpy()
@@ -183,63 +199,70 @@ def analyse(
     with WarningCollector(silent=True):
         views = backend.views(call, Drawing(levels, only=shown))[1]
     specs = keys.several(call.table, cluster)
-    result = Analysis(
+    analysis = Analysis(
         levels,
         call.settings,
         summary,
-        given._replace(p=None, options={}),
+        p_source._replace(p=None, options={}),
         call.p_name,
         not is_numeric(call.columns.values),
         [spec if call.table.is_name(spec) else getattr(spec, "name", None) for spec in specs],
         shown,
         views,
     )
-    if (weights := own.get("weights")) is not None:
-        result.weights = (
+    if (weights := fit_options.get("weights")) is not None:
+        analysis.weights = (
             f'"{weights}"' if call.table.is_name(weights) else "values that we supplied"
         )
-    parts = _Sections(data, given.p, own | {"cluster": cluster}, backend, call, result, heard)
+    runner = _Sections(
+        data, p_source.p, fit_options | {"cluster": cluster}, backend, call, analysis, collector
+    )
     with calls.sharing(
         name for name in [*options, "cluster", "confidence"] if name not in ARGUMENTS
     ):
         sections: list[Callable[[], None]] = [
-            parts.covariates,
-            parts.differences,
-            parts.calibration,
-            parts.selection,
-            partial(parts.effects, p, options),
-            partial(parts.null, options),
-            partial(parts.results, label, options),
+            runner.covariates,
+            runner.differences,
+            runner.calibration,
+            runner.selection,
+            partial(runner.effects, p, options),
+            partial(runner.null, options),
+            partial(runner.results, label, options),
         ]
         for section in with_progress(sections, "report"):
             section()
-    how = given.how
-    result.cautions = findings.with_remedies(
-        heard.cautions(summary.families),
-        {"p_lower": source.P_LOWER} if how and how.is_discrete else {},
-        # Here that would not just silence a check, but take the fitted null away.
-        {"null": "theoretical"} if how and how.fits_null else {},
+    conversion = p_source.how
+    analysis.cautions = findings.with_remedies(
+        collector.cautions(summary.families),
+        {"p_lower": source.P_LOWER} if conversion and conversion.is_discrete else {},
+        # The remedy null="theoretical" is meant to silence a check. If the user asked for a fitted
+        # null it would also remove that null, so it is not offered.
+        {"null": "theoretical"} if conversion and conversion.fits_null else {},
     )
-    result.cautions = findings.for_absolute_values(result.cautions)
-    if result.is_miscalibrated:
-        failed = result.verdicts.query("fails")["notes"]
+    analysis.cautions = findings.for_absolute_values(analysis.cautions)
+    if analysis.is_miscalibrated:
+        failed = analysis.verdicts.query("fails")["notes"]
         advice = {cast(int, g): Advice(f"the local FDR is {note}") for g, note in failed.items()}
-        result.cautions.append(Caution(ScoreWarning, advice))
-    return result
+        analysis.cautions.append(Caution(ScoreWarning, advice))
+    return analysis
 
 
 @dataclass
 class _Sections:
-    """The parts beside the summary. Each adds its results, if the options call for it."""
+    """Each public method runs one section of the report, if the options call for it.
+
+    The methods store their results in ``result``, and their findings in ``heard``.
+    """
 
     data: Data
     p: Spec
-    options: dict[str, Any]  # those of a fit to the p-values
-    backend: Backend  # which keeps that fit
+    options: dict[str, Any]  # These are the options of the fit to the p-values.
+    backend: Backend  # This back end caches the fit, so that the sections can share it.
     call: Call
     result: Analysis
     heard: Findings
-    shrunken: dict[str, Column] = field(default_factory=dict)  # each test's effect
+    # This holds each test's posterior mean effect, once ``effects`` has run.
+    shrunken: dict[str, Column] = field(default_factory=dict)
 
     @property
     def _is_few(self) -> bool:
@@ -252,7 +275,7 @@ class _Sections:
 
     @contextmanager
     def _optional(self, name: str, *refusals: type[Exception]) -> Iterator[None]:
-        """A part that these data or options rule out is left out, with the reason."""
+        """Leave a section out, and record why, if the data or the options rule it out."""
         refusals = (NotImplementedError, *refusals)
         try:
             yield
@@ -260,40 +283,47 @@ class _Sections:
             self.result.left_out.append(f"The report leaves out {name}. {error}")
 
     def covariates(self) -> None:
+        """Count the discoveries of a fit without the covariates, for comparison."""
         if not self.result.summary.codings:
             return
-        plain = self.options | {"covariates": None, "method": "smooth", "cluster": None}
+        without_covariates = self.options | {
+            "covariates": None,
+            "method": "smooth",
+            "cluster": None,
+        }
         with WarningCollector(silent=True):
-            backend, call = source.begin(self.data, self.p, plain)
+            backend, call = source.begin(self.data, self.p, without_covariates)
             table = backend.summary(call, Levels(self.result.levels.alpha)).table
         self.result.without_covariates = int(table["n_discoveries"].sum())
 
     def differences(self) -> None:
-        result = self.result
-        levels = result.levels
+        """Compare the families' shares of false positives, unless a finding could mislead that."""
+        analysis = self.result
+        levels = analysis.levels
         if self.heard.has(StepWarning) or self.heard.has(TailWarning) or self._is_dependent:
-            result.is_uncompared = result.table["fdr_significant"].count() > 1
+            analysis.is_uncompared = analysis.table["fdr_significant"].count() > 1
             return
         for column in ("fdr_significant", "cautious_fdr"):
-            if column not in result.table or result.table[column].count() < 2:
+            if column not in analysis.table or analysis.table[column].count() < 2:
                 continue
             with (
                 self._optional("the differences between families", ValueError),
                 self.heard.listen(),
             ):
-                question = ComparedColumn(column, levels.significance, result.confidence)
+                question = ComparedColumn(column, levels.significance, analysis.confidence)
                 call, question = for_column(self.call, question)
                 table = self.backend.on_tests(
                     call, "differences", partial(differences, question=question)
                 )
                 if table["difference"].count():
-                    result.differences[column] = table[list(DIFFERENCE)]
-        result.left_out = list(dict.fromkeys(result.left_out))
-        if result.differences and self.heard.has(GuessworkWarning):
-            result.differences = {}
-            result.is_uncompared = True
+                    analysis.differences[column] = table[list(DIFFERENCE)]
+        analysis.left_out = list(dict.fromkeys(analysis.left_out))
+        if analysis.differences and self.heard.has(GuessworkWarning):
+            analysis.differences = {}
+            analysis.is_uncompared = True
 
     def calibration(self) -> None:
+        """Test the local FDR's calibration on held-out tests, unless the tests are dependent."""
         if self.result.families.n > _MOST_CHECKED or self._is_dependent:
             return
         with self._optional("the check of calibration"), WarningCollector(silent=True):
@@ -302,29 +332,33 @@ class _Sections:
             )
 
     def selection(self) -> None:
-        result = self.result
-        reporting = result.settings.reporting
+        """Fit selective reporting for the figures, and repeat the summary at other ratios."""
+        analysis = self.result
+        reporting = analysis.settings.reporting
         if reporting.selection_at is not None:
-            result.selected = result.views
+            analysis.selected = analysis.views
         elif self.heard.has(StepWarning) and not (reporting.selected_below or reporting.has_absent):
             options = self.options | {"selection_ratio": "auto", "covariates": None}
             with WarningCollector(silent=True):
                 backend, call = source.begin(self.data, self.p, options)
-                drawing = Drawing(result.levels, only=result.shown)
-                result.selected = backend.views(call, drawing)[1]
+                drawing = Drawing(analysis.levels, only=analysis.shown)
+                analysis.selected = backend.views(call, drawing)[1]
         # With covariates, each ratio would take a slow fit.
-        if "cautious_fdr" not in result.table or not self._is_few or result.summary.codings:
+        if "cautious_fdr" not in analysis.table or not self._is_few or analysis.summary.codings:
             return
-        result.ratios = self.backend.across_ratios(self.call, result.table, None, result.levels)
+        analysis.ratios = self.backend.across_ratios(
+            self.call, analysis.table, None, analysis.levels
+        )
 
     def effects(self, p: Spec, options: Mapping[str, Any]) -> None:
-        given = [name for name in ARGUMENTS if options.get(name) is not None]
-        has_signs = bool(given) and is_signed(given)
+        """Fit the true effects, if the statistics have signs or ``signed=False`` was passed."""
+        statistic_names = [name for name in ARGUMENTS if options.get(name) is not None]
+        has_signs = bool(statistic_names) and is_signed(statistic_names)
         if not has_signs and options.get("signed", True):
             return
-        own = taken_by("EffectOptions", options)
-        own["confidence"] = self.result.confidence
-        p = None if given else p if p is not None else self.result.p_name
+        effect_options = taken_by("EffectOptions", options)
+        effect_options["confidence"] = self.result.confidence
+        p = None if statistic_names else p if p is not None else self.result.p_name
         with self._optional("signs and sizes", ValueError):
             if options.get("controls") is not None:
                 raise ValueError("They cannot be measured against controls=.")
@@ -333,19 +367,25 @@ class _Sections:
             if options.get("alternative", "two-sided") != "two-sided":
                 raise ValueError("Their rates are those of two-sided tests.")
             with self.heard.listen():
-                backend, call = calls.begin_with_effects(self.data, p, own, self.options["cluster"])
+                backend, call = calls.begin_with_effects(
+                    self.data, p, effect_options, self.options["cluster"]
+                )
                 backend = backend.keeping(call)
                 fitted = backend.summary(call, Levels(confidence=self.result.confidence))
             self.result.rates = fitted.table
             if isinstance(fitted.model, Effects):
                 self.result.is_moderated = bool(len(fitted.model.fitted.variances.design))
-            elif {"estimate", "df"} <= {*given} and options.get("moderate") is not False:
+            elif {"estimate", "df"} <= {*statistic_names} and options.get("moderate") is not False:
                 self.result.is_moderated = None
             if has_signs:
                 with WarningCollector(silent=True):
                     self.shrunken = backend.columns(call, Request(("posterior_mean",)))
             self.result.of_effects = call.settings.estimator.method.describe()
-            if "estimate" in given and own.get("signed", True) and self.result.is_meta_analysis:
+            if (
+                "estimate" in statistic_names
+                and effect_options.get("signed", True)
+                and self.result.is_meta_analysis
+            ):
                 with WarningCollector(silent=True):
                     levels = Levels(confidence=self.result.confidence)
                     self.result.pooled = backend.summary(with_distributions(call), levels).table
@@ -354,10 +394,14 @@ class _Sections:
                     self.result.effects = backend.effect_views(call, Drawing(Levels(SURE)))[1]
 
     def results(self, label: Spec, options: Mapping[str, Any]) -> None:
+        """Collect the strongest results, the counts of adjusted p-values, and any map."""
         table = self.call.table
-        given = (name for name in ("estimate", "z", "t", "r") if options.get(name) is not None)
-        raw = {
-            name: calls.column_or_constant(table, options[name], name) for name in islice(given, 1)
+        statistic_names = (
+            name for name in ("estimate", "z", "t", "r") if options.get(name) is not None
+        )
+        raw_statistic = {
+            name: calls.column_or_constant(table, options[name], name)
+            for name in islice(statistic_names, 1)
         }
         pi0 = self.result.table["pi0"].item() if self.result.families.n == 1 else None
         is_by_p = (
@@ -365,15 +409,28 @@ class _Sections:
         )
         with self._optional("the strongest results"):
             self.result.results = results.collect(
-                self.backend, self.call, label, raw | self.shrunken, pi0 if is_by_p else None
+                self.backend,
+                self.call,
+                label,
+                raw_statistic | self.shrunken,
+                pi0 if is_by_p else None,
             )
 
     def null(self, options: Mapping[str, Any]) -> None:
-        how = self.result.source.how
-        if how is None or not self._is_few or not (how.fits_null or self.heard.has(NullWarning)):
+        """Fit the null distribution for a figure, if it was asked for or is in doubt."""
+        conversion = self.result.source.how
+        if (
+            conversion is None
+            or not self._is_few
+            or not (conversion.fits_null or self.heard.has(NullWarning))
+        ):
             return
         if is_signed(self.result.source.statistics):
-            own = taken_by("StatisticOptions", options) | {"confidence": how.interval_level}
+            statistic_options = taken_by("StatisticOptions", options) | {
+                "confidence": conversion.interval_level
+            }
             with WarningCollector(silent=True):
-                backend, call, how = calls.begin_with_statistics(self.data, own, fitted=True)
-                self.result.nulls = backend.null(call, how)
+                backend, call, conversion = calls.begin_with_statistics(
+                    self.data, statistic_options, fitted=True
+                )
+                self.result.nulls = backend.null(call, conversion)

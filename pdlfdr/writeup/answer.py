@@ -22,230 +22,272 @@ UNCHECKED = (
     "independent tests with some large p-values."
 )
 _MOST_NAMED = 5
-_MOST_FOR_RANGE = 20  # among more families, the extremes are mostly noise
+# With more families than this, the extremes are mostly noise, so quartiles are given instead.
+_MOST_FOR_RANGE = 20
 
 
-def counted(n: float, one: str, many: str = "") -> str:
-    """The number, with its noun in the singular or the plural."""
-    return f"{n:,.0f} {one if n == 1 else many or one + 's'}"
+def counted(n: float, singular: str, plural: str = "") -> str:
+    """Return the number with its noun, in the singular or the plural."""
+    return f"{n:,.0f} {singular if n == 1 else plural or singular + 's'}"
 
 
-def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
-    """The first few, with "and" before the last."""
-    mark = "; " if any("," in name for name in names[:most]) else ", "
-    if len(names) > most:
-        return f"{mark.join(names[:most])} and {len(names) - most:,} more"
-    return " and ".join(filter(None, [mark.join(names[:-1]), *names[-1:]]))
+def listed(names: Sequence[str], max_named: int = _MOST_NAMED) -> str:
+    """Join the names with commas and "and". Names beyond ``max_named`` are only counted."""
+    separator = "; " if any("," in name for name in names[:max_named]) else ", "
+    if len(names) > max_named:
+        return f"{separator.join(names[:max_named])} and {len(names) - max_named:,} more"
+    return " and ".join(filter(None, [separator.join(names[:-1]), *names[-1:]]))
 
 
-def _estimate(found: Analysis, table: pd.DataFrame, column: str) -> str | None:
-    """One family's figure with its interval, or the range over several. None if there is none."""
+def _estimate(analysis: Analysis, table: pd.DataFrame, column: str) -> str | None:
+    """Describe a column in words: one family's value and interval, or the range over families.
+
+    With many families the text gives the median and the quartiles. The result is None if no family
+    has a value.
+    """
     values = table[column].to_numpy(float)
     if np.isnan(values).all():
         return None
-    names = names_of(found.families)
-    form = partial(tables.number, decimals=tables.decimals(table, column))
+    names = names_of(analysis.families)
+    formatted = partial(tables.number, decimals=tables.decimals(table, column))
     low, high = int(np.nanargmin(values)), int(np.nanargmax(values))
     if len(values) == 1:
-        return tables.with_intervals(table, column)[0].replace("(", f"({found.level} interval: ")
+        return tables.with_intervals(table, column)[0].replace("(", f"({analysis.level} interval: ")
     if np.count_nonzero(~np.isnan(values)) == 1:
-        return f"{form(values[low])} in {names[low]}, the only family with an estimate"
-    if form(values[low]) == form(values[high]):
-        return f"{form(values[low])} in each family with an estimate"
+        return f"{formatted(values[low])} in {names[low]}, the only family with an estimate"
+    if formatted(values[low]) == formatted(values[high]):
+        return f"{formatted(values[low])} in each family with an estimate"
     if len(values) > _MOST_FOR_RANGE:
-        first, middle, third = map(form, np.nanquantile(values, [0.25, 0.5, 0.75], method="lower"))
-        return f"{middle} in the median family (the middle half: {first} to {third})"
-    return f"{form(values[low])} ({names[low]}) to {form(values[high])} ({names[high]})"
+        lower_quartile, median, upper_quartile = map(
+            formatted, np.nanquantile(values, [0.25, 0.5, 0.75], method="lower")
+        )
+        return (
+            f"{median} in the median family (the middle half: {lower_quartile} to {upper_quartile})"
+        )
+    return f"{formatted(values[low])} ({names[low]}) to {formatted(values[high])} ({names[high]})"
 
 
 def _pooled(analysis: Analysis) -> list[str]:
+    """Return the sentences on each family's pooled effect, if the table is a meta-analysis."""
     if (table := analysis.pooled) is None:
         return []
-    how = analysis.source.how
-    is_ratio = are_ratios(analysis.source.statistics, log=bool(how and how.log))
+    conversion = analysis.source.how
+    is_ratio = are_ratios(analysis.source.statistics, log=bool(conversion and conversion.log))
     names = names_of(analysis.families)
     several = analysis.families.n > 1
     rows = table.dropna(subset="effect_mean_lower")
-    said = []
+    sentences = []
     for g, row in rows.head(_MOST_NAMED).iterrows():
         mean, lower, upper = with_digits(*row["effect_mean":"effect_mean_upper"])
-        whose = f"In {names[cast(int, g)]}, the" if several else "The"
-        said.append(
-            f"{whose} pooled {'ratio' if is_ratio else 'effect'} of {row['n_tests']:,} estimates "
+        opening = f"In {names[cast(int, g)]}, the" if several else "The"
+        sentences.append(
+            f"{opening} pooled {'ratio' if is_ratio else 'effect'} of {row['n_tests']:,} estimates "
             f"is {mean} ({analysis.level} interval: {lower} to {upper}), and the SD of the "
             f"true effects is {row['effect_sd']:.2g}{' on the log scale' * is_ratio}."
         )
     if len(rows) > _MOST_NAMED:
-        said.append("fit_effects(...).summary() has these figures for every family.")
+        sentences.append("fit_effects(...).summary() has these figures for every family.")
     reporting = analysis.settings.reporting
-    if said and (reporting.selected_below or reporting.has_absent):
-        said.append("In a cut list, that rests on the effects being normal.")
+    if sentences and (reporting.selected_below or reporting.has_absent):
+        sentences.append("In a cut list, that rests on the effects being normal.")
     caveat = "So few tests cannot tell small effects from none: the shares of nulls below err high."
-    return said and [*said, caveat]
+    return sentences and [*sentences, caveat]
 
 
-def _false_positives(found: Analysis) -> list[str]:
-    table = found.table
-    reporting = found.settings.reporting
+def _false_positives(analysis: Analysis) -> list[str]:
+    """Return the sentences on how many tests are significant, and what share of those is false."""
+    table = analysis.table
+    reporting = analysis.settings.reporting
     n_significant = table["n_significant"].sum()
     tests = counted(table["n_tests"].sum(), "test")
-    if found.families.n > 1:
-        tests += f" in {found.families.n:,} families"
+    if analysis.families.n > 1:
+        tests += f" in {analysis.families.n:,} families"
     are = "is" if n_significant == 1 else "are"
-    ends_too_soon = found.ends_too_soon
+    ends_too_soon = analysis.ends_too_soon
     count = "at least " * ends_too_soon + f"{n_significant:,}"
-    said = [f"Of {tests}, {count} {are} significant (p ≤ {found.significance:g})."]
-    if reporting.truncation <= found.levels.significance and not ends_too_soon:
-        said = [f"There {are} {tests} with p ≤ {reporting.truncation:g}."]
-    if not (share := _estimate(found, table, "fdr_significant")):
-        return said
-    among = "all such tests that were run, reported or not," if found.counts_unreported else "them"
-    weighted = "weighted " * bool(found.weights)
-    said.append(f"The estimated {weighted}share of false positives among {among} is {share}.")
+    sentences = [f"Of {tests}, {count} {are} significant (p ≤ {analysis.significance:g})."]
+    if reporting.truncation <= analysis.levels.significance and not ends_too_soon:
+        sentences = [f"There {are} {tests} with p ≤ {reporting.truncation:g}."]
+    if not (share := _estimate(analysis, table, "fdr_significant")):
+        return sentences
+    among = (
+        "all such tests that were run, reported or not," if analysis.counts_unreported else "them"
+    )
+    weighted = "weighted " * bool(analysis.weights)
+    sentences.append(f"The estimated {weighted}share of false positives among {among} is {share}.")
     if "cautious_fdr" in table:
-        said.append(_correction(found))
-        if cautious := _estimate(found, table, "cautious_fdr"):
-            said.append(
+        sentences.append(_correction(analysis))
+        if cautious := _estimate(analysis, table, "cautious_fdr"):
+            sentences.append(
                 f"The cautious estimate, from the significant results alone, is {cautious}. "
                 f"{CAUTIOUS_ASSUMPTION} The first tends to err low and the second high, so report "
                 "both."
             )
-    elif reporting.truncation <= found.levels.significance:
-        said.append("That reading rests on these results alone, and tends to err high.")
-        said += [CAUTIOUS_ASSUMPTION] * (not isinstance(found.settings.estimator.pi0, float))
-    return said
-
-
-def _correction(found: Analysis) -> str:
-    at = f"selective reporting near p = {found.settings.reporting.selection_at:g}"
-    unknown = (one for one in found.cautions if isinstance(one.check, UnknownRatio | NothingAbove))
-    plain = sorted({g for one in unknown for g in one.advice})
-    if not plain:
-        return f"That is corrected for {at}."
-    if len(plain) == np.count_nonzero(found.table["n_tests"]):
-        return f"That could not be corrected for {at}."
-    names = names_of(found.families)
-    return f"That is corrected for {at}, except in {listed([names[g] for g in plain])}."
-
-
-def _discoveries(found: Analysis) -> list[str]:
-    table = found.table
-    n = table["n_discoveries"].sum()
-    chance = f"{found.levels.alpha:g}"
-    noun = "discovery" if n == 1 else "discoveries"
-    largest = table["p_threshold"].iloc[0] if found.families.n == 1 else np.nan
-    up_to = "" if np.isnan(largest) else f" (p ≤ {rounded_up(largest)})"
-    said = [
-        "A test's local FDR is the probability that its null hypothesis is true.",
-        f"It is at most {chance} for {counted(n, 'test')}, the {noun}{up_to}."
-        if n
-        else f"It is above {chance} for every test, so there are no discoveries.",
-    ]
-    if found.without_covariates is not None:
-        names = listed([str(one.name) for one in found.summary.codings])
-        said.append(
-            f"That takes account of {names}; the smooth method alone finds "
-            f"{found.without_covariates:,}."
+    elif reporting.truncation <= analysis.levels.significance:
+        sentences.append("That reading rests on these results alone, and tends to err high.")
+        sentences += [CAUTIOUS_ASSUMPTION] * (
+            not isinstance(analysis.settings.estimator.pi0, float)
         )
-    if at := _estimate(found, table, "local_fdr_at_significance"):
-        said.append(f"At p = {found.levels.significance:g} the local FDR is {at}.")
-    return said
+    return sentences
 
 
-def _beside_adjusted(found: Analysis) -> list[str]:
-    if found.results is None or (adjusted := found.results.adjusted) is None:
+def _correction(analysis: Analysis) -> str:
+    """Return a sentence that says in which families selective reporting was corrected for."""
+    selection = f"selective reporting near p = {analysis.settings.reporting.selection_at:g}"
+    unknown = (
+        caution
+        for caution in analysis.cautions
+        if isinstance(caution.check, UnknownRatio | NothingAbove)
+    )
+    uncorrected = sorted({g for caution in unknown for g in caution.advice})
+    if not uncorrected:
+        return f"That is corrected for {selection}."
+    if len(uncorrected) == np.count_nonzero(analysis.table["n_tests"]):
+        return f"That could not be corrected for {selection}."
+    names = names_of(analysis.families)
+    return (
+        f"That is corrected for {selection}, except in {listed([names[g] for g in uncorrected])}."
+    )
+
+
+def _discoveries(analysis: Analysis) -> list[str]:
+    """Return the sentences on the tests whose local FDR is at most alpha."""
+    table = analysis.table
+    n = table["n_discoveries"].sum()
+    alpha = f"{analysis.levels.alpha:g}"
+    noun = "discovery" if n == 1 else "discoveries"
+    largest = table["p_threshold"].iloc[0] if analysis.families.n == 1 else np.nan
+    up_to = "" if np.isnan(largest) else f" (p ≤ {rounded_up(largest)})"
+    sentences = [
+        "A test's local FDR is the probability that its null hypothesis is true.",
+        f"It is at most {alpha} for {counted(n, 'test')}, the {noun}{up_to}."
+        if n
+        else f"It is above {alpha} for every test, so there are no discoveries.",
+    ]
+    if analysis.without_covariates is not None:
+        names = listed([str(coding.name) for coding in analysis.summary.codings])
+        sentences.append(
+            f"That takes account of {names}; the smooth method alone finds "
+            f"{analysis.without_covariates:,}."
+        )
+    if at_significance := _estimate(analysis, table, "local_fdr_at_significance"):
+        sentences.append(
+            f"At p = {analysis.levels.significance:g} the local FDR is {at_significance}."
+        )
+    return sentences
+
+
+def _beside_adjusted(analysis: Analysis) -> list[str]:
+    """Return the sentences that compare our q-values with the table's own adjusted p-values."""
+    if analysis.results is None or (adjusted := analysis.results.adjusted) is None:
         return []
-    said = [
+    sentences = [
         f'The table\'s own column "{adjusted.name}" is at most {USUAL_Q} for '
         f"{counted(adjusted.n_theirs, 'test')}, and our q-value for {adjusted.n_ours:,}."
     ]
     if adjusted.n_ours != adjusted.n_theirs == adjusted.n_with_pi0_of_one:
-        said.append(
+        sentences.append(
             "That column has the count of Benjamini and Hochberg, who take the share of nulls as "
-            f"1; we take it as {_estimate(found, found.table[['pi0']], 'pi0')}."
+            f"1; we take it as {_estimate(analysis, analysis.table[['pi0']], 'pi0')}."
         )
     elif adjusted.n_ours != adjusted.n_theirs:
-        said.append(
+        sentences.append(
             "The two differ in their method or in the tests that they are adjusted over: we use "
-            f"{'each family on its own' if found.families.n > 1 else 'the tests counted above'}, "
-            "with the share of nulls in the table below."
+            f"{'each family on its own' if analysis.families.n > 1 else 'the tests counted above'}"
+            ", with the share of nulls in the table below."
         )
     return [
-        *said,
+        *sentences,
         "Both limit the false share of a whole list. The discoveries follow another rule, a limit "
         "on each test's own probability, so their number can differ.",
     ]
 
 
-def _differences(found: Analysis) -> list[str]:
-    if found.is_uncompared:
+def _differences(analysis: Analysis) -> list[str]:
+    """Return the sentences on which families differ in their share of false positives.
+
+    If both the corrected and the cautious estimate were compared, a family is said to differ only
+    if both comparisons put it on the same side of the mean.
+    """
+    if analysis.is_uncompared:
         return [
             "The families are not compared while a finding on selection, censored p-values or "
             "correlated noise is open: each can pass for a difference."
         ]
-    if not found.differences:
+    if not analysis.differences:
         return []
-    limit = 1 - found.confidence
-    readings = found.differences.values()
-    sides = np.array([np.sign(t["difference"]).where(t["p_value"] < limit, 0) for t in readings])
+    limit = 1 - analysis.confidence
+    comparisons = analysis.differences.values()
+    sides = np.array([np.sign(t["difference"]).where(t["p_value"] < limit, 0) for t in comparisons])
     agreed = sides[0] * (sides == sides[0]).all(axis=0)
-    names = np.array(names_of(found.families), dtype=object)
+    names = np.array(names_of(analysis.families), dtype=object)
     under = " under both readings" * (len(sides) > 1)
-    if len(sides) == 1 and "cautious_fdr" in found.table:
-        under = f" under the {tables.READINGS[next(iter(found.differences))]} reading"
-    said = [
+    if len(sides) == 1 and "cautious_fdr" in analysis.table:
+        under = f" under the {tables.READINGS[next(iter(analysis.differences))]} reading"
+    sentences = [
         f"The share of false positives is clearly {word} the families' mean{under} in "
         f"{listed(list(names[agreed == side]))}."
         for side, word in ((1, "above"), (-1, "below"))
         if (agreed == side).any()
     ] or [f"No family's share of false positives differs clearly from their mean{under}."]
-    if sides.any() and not found.clusters:
-        said.append("That takes the tests as independent: if articles hold several, pass cluster=.")
+    if sides.any() and not analysis.clusters:
+        sentences.append(
+            "That takes the tests as independent: if articles hold several, pass cluster=."
+        )
     if (partly := sides.any(axis=0) & (agreed == 0)).any():
-        said.append(f"For {listed(list(names[partly]))}, that depends on the reading.")
-    if unknown := next(iter(found.differences.values()))["difference"].isna().sum():
-        said.append(f"There is too little to compare in {counted(unknown, 'family', 'families')}.")
-    return said
+        sentences.append(f"For {listed(list(names[partly]))}, that depends on the reading.")
+    if unknown := next(iter(analysis.differences.values()))["difference"].isna().sum():
+        sentences.append(
+            f"There is too little to compare in {counted(unknown, 'family', 'families')}."
+        )
+    return sentences
 
 
-def _signs(found: Analysis) -> list[str]:
-    if (rates := found.rates) is None:
+def _signs(analysis: Analysis) -> list[str]:
+    """Return the sentences on wrong signs, exaggerated estimates and replication."""
+    if (rates := analysis.rates) is None:
         return []
     n = counted(rates["n_significant"].sum(), "result")
-    said = [f"A model of signs and sizes describes the {n} with {found.two_sided}."]
-    if wrong := _estimate(found, rates, "sign_error_rate"):
-        said.append(f"The share of them with a wrong sign or no effect is {wrong}.")
-        if (rates["sign_error_rate"] < found.table["fdr_significant"]).any():
-            said.append(
+    sentences = [f"A model of signs and sizes describes the {n} with {analysis.two_sided}."]
+    if sign_error_rate := _estimate(analysis, rates, "sign_error_rate"):
+        sentences.append(f"The share of them with a wrong sign or no effect is {sign_error_rate}.")
+        if (rates["sign_error_rate"] < analysis.table["fdr_significant"]).any():
+            sentences.append(
                 "The model counts a tiny effect as real, so that can be under the false share."
             )
     if np.isinf(rates["exaggeration"]).any():
-        said.append("Their effects may all be zero" + " in some families" * (len(rates) > 1) + ".")
-    elif factor := _estimate(found, rates, "exaggeration"):
-        said.append(f"Their estimates are too large by a factor of {factor}.")
-    if again := _estimate(found, rates, "replication_rate"):
-        said.append(f"The share that an exact repeat would find again, at p ≤ 0.05, is {again}.")
-    if found.effects:
-        n_sure = sum(view.n_sure for view in found.effects if view)
-        said.append(f"The chance of a wrong sign is at most {SURE} for {counted(n_sure, 'test')}.")
-    return said
+        sentences.append(
+            "Their effects may all be zero" + " in some families" * (len(rates) > 1) + "."
+        )
+    elif factor := _estimate(analysis, rates, "exaggeration"):
+        sentences.append(f"Their estimates are too large by a factor of {factor}.")
+    if replication_rate := _estimate(analysis, rates, "replication_rate"):
+        sentences.append(
+            f"The share that an exact repeat would find again, at p ≤ 0.05, is {replication_rate}."
+        )
+    if analysis.effects:
+        n_sure = sum(view.n_sure for view in analysis.effects if view)
+        sentences.append(
+            f"The chance of a wrong sign is at most {SURE} for {counted(n_sure, 'test')}."
+        )
+    return sentences
 
 
-def calibration(found: Analysis) -> str:
-    """What came of the check, to follow "The check"."""
-    verdicts = found.verdicts
+def calibration(analysis: Analysis) -> str:
+    """Return the outcome of the check of calibration, as words that can follow "The check"."""
+    verdicts = analysis.verdicts
     failed = verdicts[verdicts["fails"]]
     if not len(failed):
         return (
             "found no sign of error"
             + f" in the {len(verdicts):,} families that it could judge"
-            * (len(verdicts) < found.families.n)
+            * (len(verdicts) < analysis.families.n)
         )
-    if found.families.n == 1:
+    if analysis.families.n == 1:
         how = failed["verdict"].iloc[0].value
         return f"found it {how} (p {_relation(failed['calibration_p'].iloc[0])})"
     count = f"found an error in {len(failed):,} of {len(verdicts):,} families"
-    return count if found.is_miscalibrated else f"{count}, which chance could explain"
+    return count if analysis.is_miscalibrated else f"{count}, which chance could explain"
 
 
 def _relation(p: float) -> str:
@@ -253,26 +295,27 @@ def _relation(p: float) -> str:
     return text if text.startswith("<") else f"{'≤' if p <= 0.001 else '='} {text}"
 
 
-def _calibration(found: Analysis) -> list[str]:
-    if not len(found.verdicts):
-        return [UNCHECKED] * bool(found.diagrams)
+def _calibration(analysis: Analysis) -> list[str]:
+    if not len(analysis.verdicts):
+        return [UNCHECKED] * bool(analysis.diagrams)
     return [
-        f"A check of the local FDR on held-out tests {calibration(found)}.",
+        f"A check of the local FDR on held-out tests {calibration(analysis)}.",
         "That check cannot see a wrong share of nulls, or nulls that are not uniform.",
     ]
 
 
-def alarm(found: Analysis) -> str:
-    """What must be said before any figure."""
-    n = sum(one.kind is not None and one.casts_doubt for one in found.cautions)
+def alarm(analysis: Analysis) -> str:
+    """Return the sentence that warns of findings which cast doubt on the results, or ""."""
+    n = sum(caution.kind is not None and caution.casts_doubt for caution in analysis.cautions)
     if not n:
         return ""
     what = "open finding" if n == 1 else f"{n} open findings"
     return f"These figures may be wrong: read the {what} below first."
 
 
-def paragraphs(found: Analysis) -> list[str]:
-    parts = (
+def paragraphs(analysis: Analysis) -> list[str]:
+    """Return the opening paragraphs, leaving out any that has nothing to say."""
+    writers = (
         _pooled,
         _false_positives,
         _differences,
@@ -281,4 +324,4 @@ def paragraphs(found: Analysis) -> list[str]:
         _signs,
         _calibration,
     )
-    return [" ".join(said) for part in parts if (said := part(found))]
+    return [" ".join(sentences) for writer in writers if (sentences := writer(analysis))]

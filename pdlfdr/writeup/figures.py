@@ -1,4 +1,4 @@
-"""The report's figures: the library's plots, a panel to a picture, so that they suit any screen."""
+"""This module draws the report's figures. Each panel is its own picture, to suit any screen."""
 
 from __future__ import annotations
 
@@ -24,52 +24,64 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DRAWING = threading.Lock()
-_PANEL = (4.0, 3.3)  # in inches
+_PANEL = (4.0, 3.3)  # This is a panel's width and height in inches.
 _DOTS_PER_INCH = 160
-_PIXELS_PER_INCH = 84  # at which a picture is shown, if the screen has room
-_MOST_ROWS = 40  # of a forest plot; of more families, the largest are drawn
-_MOST_LINES = 6  # the families of a covariate's figure
-_LONGEST_NAME = 120  # in letters. The tables have a longer one in full
+_PIXELS_PER_INCH = 84  # A picture is shown at this scale, if the screen has room.
+_MOST_ROWS = 40  # A forest plot shows at most this many families, the largest ones.
+_MOST_LINES = 6  # Covariates are drawn only if there are at most this many families.
+_LONGEST_NAME = 120  # A figure shortens a name with more letters. The tables have it in full.
 
 
 class Picture(NamedTuple):
     png: bytes
-    width: int  # in the page's pixels
+    width: int  # The width and the height are in the page's pixels.
     height: int
     caption: str
-    description: str  # for a reader who cannot see it
-    is_map: bool = False  # which stands with the answer
+    description: str  # This is the text for a reader who cannot see the picture.
+    is_map: bool = False  # A map goes below the opening, and not with the other figures.
 
 
-def draw(found: Analysis) -> list[Picture]:
-    """Matplotlib's style is global, so two threads at once would restore it wrongly."""
+def draw(analysis: Analysis) -> list[Picture]:
+    """Draw all of the report's figures, in one thread at a time.
+
+    Matplotlib's style is global, so two threads that changed it at once would restore it wrongly.
+    """
     with _DRAWING:
-        return _draw(found)
+        return _draw(analysis)
 
 
-def _draw(found: Analysis) -> list[Picture]:
-    """On white, whatever the user's style; but in their fonts, which may have their alphabet."""
+def _draw(analysis: Analysis) -> list[Picture]:
+    """Draw the figures in Matplotlib's default style, but with the user's fonts.
+
+    The user's fonts are kept because the names in the data may need another alphabet.
+    """
     import matplotlib
     import matplotlib.style
 
     fonts = ("font.family", "font.serif", "font.sans-serif", "font.monospace")
-    kept = {name: matplotlib.rcParams[name] for name in fonts}  # type: ignore[index]
-    with matplotlib.style.context(["default", kept]), warnings.catch_warnings():
+    user_fonts = {name: matplotlib.rcParams[name] for name in fonts}  # type: ignore[index]
+    with matplotlib.style.context(["default", user_fonts]), warnings.catch_warnings():
         # The captions and the tables have every name as text.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        return [*_map(found), *_forests(found), *_families(found), *_of_covariates(found)]
+        return [
+            *_map(analysis),
+            *_forests(analysis),
+            *_families(analysis),
+            *_of_covariates(analysis),
+        ]
 
 
 def _new(size: tuple[float, float]) -> Figure:
-    """A figure that pyplot does not know, and so no notebook shows a second time."""
+    """Make a figure without pyplot, so that a notebook does not show it a second time."""
     from matplotlib.figure import Figure
 
     return Figure(size, layout="constrained")
 
 
 def _saved(figure: Figure, caption: str, description: str) -> Picture:
+    """Render a figure as a PNG image with 256 colours, which keeps the page small."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image  # which matplotlib requires
+    from PIL import Image  # Matplotlib requires Pillow, so it is installed.
 
     figure.set_dpi(_DOTS_PER_INCH)
     canvas = FigureCanvasAgg(figure)
@@ -87,6 +99,7 @@ def _panel(
     caption: str,
     description: str,
 ) -> Picture:
+    """Make a picture of one panel. ``paint`` draws it, and returns the legend's handles."""
     figure = _new(_PANEL)
     ax = figure.subplots()
     handles = paint(ax)
@@ -106,20 +119,21 @@ def _shortened(value: object) -> object:
     )
 
 
-def _map(found: Analysis) -> Iterator[Picture]:
-    if found.results is None or (field := found.results.map) is None:
+def _map(analysis: Analysis) -> Iterator[Picture]:
+    """Yield a map of the local FDR, if the tests lie on a grid."""
+    if analysis.results is None or (field := analysis.results.map) is None:
         return
     y, x = (field[dim] for dim in field.dims)
     figure = _new((7.5, 4.2))
     ax = figure.subplots()
     shading = ax.pcolormesh(x, y, field, cmap="Blues_r", vmin=0, vmax=1, shading="nearest")
-    alpha = found.levels.alpha
+    alpha = analysis.levels.alpha
     if 0 < (is_discovery := field <= alpha).sum() < field.size:
         ax.contour(x, y, is_discovery.astype(float), [0.5], colors="#d55e00", linewidths=0.9)
     figure.colorbar(shading, label="Local FDR")
     ax.set_facecolor("0.7")
     label_axes(ax, str(x.name), str(y.name))
-    fixed = [f"{name} = {one.values}" for name, one in field.coords.items() if one.ndim == 0]
+    fixed = [f"{name} = {coord.values}" for name, coord in field.coords.items() if coord.ndim == 0]
     caption = (
         f"The local FDR{' at ' * bool(fixed)}{answer.listed(fixed)}. An orange line surrounds any "
         f"discoveries, where it is at most {alpha:g}. Grey cells have no test."
@@ -129,25 +143,26 @@ def _map(found: Analysis) -> Iterator[Picture]:
     )
 
 
-def _forests(found: Analysis) -> Iterator[Picture]:
-    keys = found.families.keys
+def _forests(analysis: Analysis) -> Iterator[Picture]:
+    """Yield plots of each family's share of false positives and replication rate, with bounds."""
+    keys = analysis.families.keys
     if keys is None or len(keys) < 2:
         return
-    rows = np.sort(np.argsort(-found.table["n_tests"].to_numpy(), kind="stable")[:_MOST_ROWS])
+    rows = np.sort(np.argsort(-analysis.table["n_tests"].to_numpy(), kind="stable")[:_MOST_ROWS])
     which = "each family" if len(rows) == len(keys) else f"the {len(rows)} largest families"
     keys = keys.iloc[rows].apply(
         lambda key: key.map(_shortened) if pd.api.types.is_string_dtype(key.dtype) else key
     )
-    levels = {"significance": found.significance, "confidence": found.levels.confidence}
-    charts = [(found.table, "fdr_significant", "share of false positives")]
-    if found.rates is not None:
-        charts.append((found.rates, "replication_rate", "replication rate"))
+    levels = {"significance": analysis.significance, "confidence": analysis.levels.confidence}
+    charts = [(analysis.table, "fdr_significant", "share of false positives")]
+    if analysis.rates is not None:
+        charts.append((analysis.rates, "replication_rate", "replication rate"))
     for table, column, words in charts:
         if not table[column].iloc[rows].count():
             continue
         forest = Forest.of(keys, table.iloc[rows].reset_index(drop=True), column, levels, room=135)
         width, height = forest.size(3.0, has_legend=False)
-        legend = inches_for(sum(0.4 + n_lines([one]) for one in forest.labels), "small")
+        legend = inches_for(sum(0.4 + n_lines([label]) for label in forest.labels), "small")
         figure = _new((width, height + legend * bool(forest.hue)))
         handles = forest.draw(figure.subplots())
         if forest.hue:
@@ -163,18 +178,20 @@ def _forests(found: Analysis) -> Iterator[Picture]:
         )
 
 
-def _families(found: Analysis) -> Iterator[Picture]:
-    names = names_of(found.families)
-    for g, view in zip(found.shown, found.views, strict=True):
+def _families(analysis: Analysis) -> Iterator[Picture]:
+    """Yield the pictures of each family that is shown, with the family's name in their captions."""
+    names = names_of(analysis.families)
+    for g, view in zip(analysis.shown, analysis.views, strict=True):
         name = f"{names[g]}: " * bool(names[g])
-        if len(found.shown) < np.count_nonzero(found.table["n_tests"]):
-            name = f"{names[g]} (one of the {len(found.shown)} largest families): "
-        for one in _of_family(found, g, view):
-            caption = name + one.caption if name else findings.sentence(one.caption)
-            yield one._replace(caption=caption, description=name + one.description)
+        if len(analysis.shown) < np.count_nonzero(analysis.table["n_tests"]):
+            name = f"{names[g]} (one of the {len(analysis.shown)} largest families): "
+        for picture in _of_family(analysis, g, view):
+            caption = name + picture.caption if name else findings.sentence(picture.caption)
+            yield picture._replace(caption=caption, description=name + picture.description)
 
 
-def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
+def _of_family(analysis: Analysis, g: int, view: View) -> Iterator[Picture]:
+    """Yield the pictures of family number ``g``. With many families, only histograms are drawn."""
     row = view.summary
     marks = "".join(f" A mark says: {mark}." for mark, _ in view.marks)
     yield _panel(
@@ -183,18 +200,18 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
         "the p-values. The bars should fall, and level off at the share of nulls.",
         f"A histogram of the p-values, with the share of nulls at {row['pi0']:.2f}.{marks}",
     )
-    selected = found.selected[found.shown.index(g)] if found.selected else None
+    selected = analysis.selected[analysis.shown.index(g)] if analysis.selected else None
     if selected is not None and selected.z_histogram is not None:
         yield _panel(
             lambda ax: _selection.draw_selection(ax, selected),
-            _selection.labels(bool(found.weights)),
+            _selection.labels(bool(analysis.weights)),
             "the fit of selection. The solid line should follow the bars.",
             "A histogram of absolute z, with its fit and the tests that the fit says were left "
             f"out. The selection ratio is {selected.ratio:.2g}.",
         )
-    if found.families.n > MOST_IN_FULL:
+    if analysis.families.n > MOST_IN_FULL:
         return
-    levels = found.levels
+    levels = analysis.levels
     yield _panel(
         lambda ax: _fit.draw_curve(ax, view, levels, _fit.p_range([view], True), False),
         _fit.curve_labels(True),
@@ -202,16 +219,16 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
         f"The local FDR against the p-value. It is at most {levels.alpha:g} for "
         f"{answer.counted(row['n_discoveries'], 'test')}.",
     )
-    if g in found.verdicts.index:
-        verdict = found.verdicts["notes"][g] or "without a sign of error."
+    if g in analysis.verdicts.index:
+        verdict = analysis.verdicts["notes"][g] or "without a sign of error."
         yield _panel(
-            lambda ax: _diagram.draw_diagram(ax, found.diagrams[g]),
+            lambda ax: _diagram.draw_diagram(ax, analysis.diagrams[g]),
             _diagram.DIAGRAM_LABELS,
             "the check of calibration. The local FDR should follow the diagonal.",
             f"The local FDR against the share of nulls among the tests that got it. It is "
             f"{verdict}",
         )
-    if (ratios := found.ratios) is not None and row["n_significant"]:
+    if (ratios := analysis.ratios) is not None and row["n_significant"]:
         yield _panel(
             lambda ax: _sensitivity.draw_ratios([ax], ratios.of_family(g), levels.confidence),
             _sensitivity.ratio_labels(levels.significance),
@@ -219,7 +236,7 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
             "The share of false positives rises with the selection ratio. A line marks the ratio "
             f"that was used, {row['selection_ratio']:.2g}, and another the cautious reading.",
         )
-    if (nulls := found.nulls) is not None:
+    if (nulls := analysis.nulls) is not None:
         edges = _null.bar_edges(nulls, 60)
         yield _panel(
             lambda ax: _null.draw_null(ax, nulls, g, edges),
@@ -227,7 +244,7 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
             "the statistics as z. The right null follows the centre of the bars.",
             "A histogram of z, under the curves of the theoretical null and of any fitted one.",
         )
-    if found.effects and (effects := found.effects[g]) is not None:
+    if analysis.effects and (effects := analysis.effects[g]) is not None:
         yield _panel(
             lambda ax: _effects.draw_estimates(ax, effects, SURE),
             _effects.ESTIMATE_LABELS,
@@ -243,17 +260,18 @@ def _of_family(found: Analysis, g: int, view: View) -> Iterator[Picture]:
         )
 
 
-def _of_covariates(found: Analysis) -> Iterator[Picture]:
-    if found.families.n > _MOST_LINES:
+def _of_covariates(analysis: Analysis) -> Iterator[Picture]:
+    """Yield a picture of how each covariate affects the share of nulls and the discoveries."""
+    if analysis.families.n > _MOST_LINES:
         return
-    truncation = found.settings.reporting.truncation
-    for j, coding in enumerate(found.summary.codings[: _covariates.MOST_COVARIATES]):
+    truncation = analysis.settings.reporting.truncation
+    for j, coding in enumerate(analysis.summary.codings[: _covariates.MOST_COVARIATES]):
         column = _covariates.CovariatePanels.of(coding)
-        legend = inches_for(2 * found.families.n, "small") * (found.families.n > 1)
+        legend = inches_for(2 * analysis.families.n, "small") * (analysis.families.n > 1)
         figure = _new((1.2 + column.width, column.height - 0.6 + legend))
         axes = figure.subplots(2, 1, sharex=True, squeeze=False)
         handles = _covariates.draw_covariates(
-            axes, found.summary, [j], found.levels.alpha, truncation
+            axes, analysis.summary, [j], analysis.levels.alpha, truncation
         )
         if len(handles) > 1:
             add_legend(figure, handles, loc="outside lower center")

@@ -1,4 +1,4 @@
-"""What the checks found in the calls of a report, each finding with the families it concerns."""
+"""This module collects what the checks find during a report, and the families concerned."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pdlfdr.engine.checks.effects import OneSign
 from pdlfdr.messages import Kind, WarningCollector
 from pdlfdr.stats.arrays.segments import ONLY
 
-WHOLE = -1  # in place of a family, for a finding about the table or the call
+WHOLE = -1  # This replaces a family's number in a finding about the whole table or the call.
 COLUMNS = ("kind", "message", "options")
 TITLES: dict[Kind, str] = {
     messages.TailWarning: "Too few large p-values",
@@ -44,83 +44,105 @@ TITLES: dict[Kind, str] = {
     messages.LabelWarning: "Group names that nearly match",
     None: "Note",
 }
-# These are about how the call was made, and put none of its numbers in doubt.
+# These warnings are about how the call was made, and put none of its numbers in doubt.
 _HARMLESS = (messages.LoadWarning, messages.ArgumentWarning, messages.RefitWarning)
 
 
 @dataclass(frozen=True)
 class Caution:
-    """One finding. ``kind`` is None if it is too mild for a warning."""
+    """A caution is one finding. Its ``kind`` is None if it is too mild for a warning."""
 
     kind: Kind
-    advice: dict[int, Advice]  # for each family that it concerns, or for WHOLE
-    check: Check[Any, Any] | None = None  # that found it, if it is one of the table's
+    advice: dict[int, Advice]  # The keys are the numbers of the families concerned, or WHOLE.
+    # This is the check that made the finding, if it is one of those in engine/checks.
+    check: Check[Any, Any] | None = None
 
     @property
     def casts_doubt(self) -> bool:
         return self.kind not in _HARMLESS
 
     def typical(self) -> tuple[int, int]:
-        """A family whose remedies are the commonest, and how many families have others."""
-        remedies = {g: tuple(map(str, one.remedies)) for g, one in self.advice.items()}
+        """Return a family that has the commonest remedies, and how many families have others."""
+        remedies = {g: tuple(map(str, advice.remedies)) for g, advice in self.advice.items()}
         commonest, count = Counter(remedies.values()).most_common(1)[0]
         return next(g for g in remedies if remedies[g] == commonest), len(remedies) - count
 
 
 class Findings:
-    """Collects the findings of several calls on the same families."""
+    """This class collects the findings of several calls on the same families."""
 
     def __init__(self) -> None:
         self._recorded: list[messages.Recorded] = []
 
     @contextmanager
     def listen(self) -> Iterator[None]:
-        """Within it, the findings of a call are kept, and no warning is given."""
+        """Keep the findings of the calls within the block, and give no warnings for them."""
         with WarningCollector(silent=True) as recorded:
             yield
         self._recorded.append(recorded)
 
     def has(self, kind: Kind) -> bool:
-        return any(own is kind for recorded in self._recorded for own, _ in recorded)
+        return any(
+            recorded_kind is kind for recorded in self._recorded for recorded_kind, _ in recorded
+        )
 
     def has_check(self, check: type[Check[Any, Any]]) -> bool:
-        return any(isinstance(one.check, check) for one in self.cautions(Families(ONLY, None)))
+        return any(
+            isinstance(caution.check, check) for caution in self.cautions(Families(ONLY, None))
+        )
 
     def cautions(self, families: Families) -> list[Caution]:
-        """Each finding once, whichever calls made it. Those that cast doubt come first."""
-        found: dict[tuple[Kind, Hashable], Caution] = {}
+        """Return each finding once, even if several calls made it.
+
+        Findings that cast doubt on the results come first.
+        """
+        by_topic: dict[tuple[Kind, Hashable], Caution] = {}
         for recorded in self._recorded:
-            for (kind, _), said in recorded.items():
-                for topic, caution in _cautions(kind, said, families):
-                    known = found.setdefault((kind, topic), caution).advice
+            for (kind, _), findings in recorded.items():
+                for topic, caution in _cautions(kind, findings, families):
+                    merged_advice = by_topic.setdefault((kind, topic), caution).advice
                     for g, advice in caution.advice.items():
-                        known[g] = _together(known.get(g, advice), advice)
-        return sorted(found.values(), key=lambda one: (not one.casts_doubt, one.kind is None))
+                        merged_advice[g] = _together(merged_advice.get(g, advice), advice)
+        return sorted(
+            by_topic.values(), key=lambda entry: (not entry.casts_doubt, entry.kind is None)
+        )
 
 
 def _cautions(
-    kind: Kind, said: Sequence[Advice | str], families: Families
+    kind: Kind, findings: Sequence[Advice | str], families: Families
 ) -> Iterator[tuple[Hashable, Caution]]:
-    """Each finding that one warning holds, under its topic."""
-    remark = " ".join(text for text in said[1:] if isinstance(text, str))
-    for one in (said[0], *(one for one in said[1:] if isinstance(one, Advice))):
-        advice = Advice(one) if isinstance(one, str) else one
-        if (each := advice.by_family) is None:
+    """Yield each finding that one warning holds, with its topic.
+
+    The call that warned may have numbered its families differently from the report, so the families
+    are matched by their keys.
+    """
+    remark = " ".join(text for text in findings[1:] if isinstance(text, str))
+    for finding in (
+        findings[0],
+        *(finding for finding in findings[1:] if isinstance(finding, Advice)),
+    ):
+        advice = Advice(finding) if isinstance(finding, str) else finding
+        if (concerned := advice.by_family) is None:
             advice = advice._replace(effect=f"{advice.effect} {remark}".strip())
             yield advice.seen, Caution(kind, {WHOLE: advice})
             continue
-        which = np.flatnonzero(each.where)
-        own = which * 0 + (0 if families.keys is None else WHOLE)
-        if each.keys is not None and families.keys is not None:
-            is_same = each.keys.equals(families.keys)
-            own = which if is_same else match(Families(ONLY, each.keys), families)[which]
-        by_family = {int(g): each.source.advice(int(i)) for g, i in zip(own, which, strict=True)}
-        check = each.source.check if isinstance(each.source, Problem) else None
-        yield each.topic, Caution(kind, by_family, check)
+        positions = np.flatnonzero(concerned.where)
+        report_positions = positions * 0 + (0 if families.keys is None else WHOLE)
+        if concerned.keys is not None and families.keys is not None:
+            is_same = concerned.keys.equals(families.keys)
+            report_positions = (
+                positions if is_same else match(Families(ONLY, concerned.keys), families)[positions]
+            )
+        by_family = {
+            int(g): concerned.source.advice(int(i))
+            for g, i in zip(report_positions, positions, strict=True)
+        }
+        check = concerned.source.check if isinstance(concerned.source, Problem) else None
+        yield concerned.topic, Caution(kind, by_family, check)
 
 
 def _together(first: Advice, second: Advice) -> Advice:
-    """One finding can spoil two results, and each call says what it does to its own."""
+    """Merge two calls' advice on one finding, keeping the effect that each call describes."""
     if second.effect in first.effect:
         return first
     return first._replace(effect=f"{first.effect} {second.effect}".strip())
@@ -129,7 +151,11 @@ def _together(first: Advice, second: Advice) -> Advice:
 def with_remedies(
     cautions: Iterable[Caution], known: Mapping[str, object], barred: Mapping[str, object]
 ) -> list[Caution]:
-    """With the arguments filled in that the report knows, and without the ``barred`` remedies."""
+    """Return the cautions with their remedies adapted to this report.
+
+    ``known`` has values for arguments that a remedy would otherwise leave to the user. A remedy
+    whose arguments equal ``barred`` is dropped.
+    """
 
     def revised(remedy: Remedy) -> Remedy:
         filled = {
@@ -138,38 +164,47 @@ def with_remedies(
         }
         return replace(remedy, arguments=filled)
 
-    def own(advice: Advice) -> Advice:
-        kept = (one for one in advice.remedies if not barred or one.arguments != barred)
+    def with_revised_remedies(advice: Advice) -> Advice:
+        kept = (remedy for remedy in advice.remedies if not barred or remedy.arguments != barred)
         return advice._replace(remedies=tuple(map(revised, kept)))
 
     return [
-        replace(one, advice={g: own(advice) for g, advice in one.advice.items()})
-        for one in cautions
+        replace(
+            caution,
+            advice={g: with_revised_remedies(advice) for g, advice in caution.advice.items()},
+        )
+        for caution in cautions
     ]
 
 
 def for_absolute_values(cautions: Sequence[Caution]) -> list[Caution]:
-    """A selected literature of one sign holds absolute values, so one remedy says both."""
-    if not any(isinstance(one.check, OneSign) for one in cautions):
+    """Add ``signed=False`` to the remedies for selection, if nearly all signs are the same.
+
+    Selected results that all have one sign were most likely recorded as absolute values. One remedy
+    then deals with both findings.
+    """
+    if not any(isinstance(caution.check, OneSign) for caution in cautions):
         return list(cautions)
 
     def unsigned(advice: Advice) -> Advice:
         remedies = (
-            replace(one, arguments={**one.arguments, "signed": False}) if one.arguments else one
-            for one in advice.remedies
+            replace(remedy, arguments={**remedy.arguments, "signed": False})
+            if remedy.arguments
+            else remedy
+            for remedy in advice.remedies
         )
         return advice._replace(remedies=tuple(remedies))
 
     return [
-        replace(one, advice={g: unsigned(advice) for g, advice in one.advice.items()})
-        if one.kind is messages.StepWarning
-        else one
-        for one in cautions
+        replace(caution, advice={g: unsigned(advice) for g, advice in caution.advice.items()})
+        if caution.kind is messages.StepWarning
+        else caution
+        for caution in cautions
     ]
 
 
 def _options(advice: Advice) -> list[dict[str, object]]:
-    """The remedies that are arguments with known values, as ``data.lfdr`` takes them."""
+    """Return each remedy whose arguments have known values, as options for ``data.lfdr``."""
     return [
         {name: DEFAULTS[name] if v is None else v for name, v in remedy.arguments.items()}
         for remedy in advice.remedies
@@ -178,29 +213,29 @@ def _options(advice: Advice) -> list[dict[str, object]]:
 
 
 def sentence(text: str) -> str:
-    """With a capital, unless it begins with a name from the code."""
+    """Return the text with a capital first letter, unless it begins with a name from the code."""
     first = text.partition(" ")[0].rstrip(",")
     return text[:1].upper() + text[1:] if first.isalpha() else text
 
 
 def table(cautions: Iterable[Caution], families: Families) -> pd.DataFrame:
-    """A row for each finding and family. One about the whole table has missing keys."""
+    """Return a row for each finding and family. A finding about the whole table has no keys."""
     rows = [
-        (g, one.kind.__name__, sentence(str(advice)), _options(advice))
-        for one in cautions
-        if one.kind is not None
-        for g, advice in sorted(one.advice.items())
+        (g, caution.kind.__name__, sentence(str(advice)), _options(advice))
+        for caution in cautions
+        if caution.kind is not None
+        for g, advice in sorted(caution.advice.items())
     ]
-    found = pd.DataFrame([row[1:] for row in rows], columns=list(COLUMNS), dtype=object)
-    found = found.astype({"kind": str, "message": str})
+    frame = pd.DataFrame([row[1:] for row in rows], columns=list(COLUMNS), dtype=object)
+    frame = frame.astype({"kind": str, "message": str})
     if families.keys is None:
-        return found
+        return frame
     keys = families.keys.reset_index(drop=True).reindex([row[0] for row in rows])
-    return beside(keys, found)
+    return beside(keys, frame)
 
 
 def beside(keys: pd.DataFrame, columns: pd.DataFrame) -> pd.DataFrame:
-    """The keys in front. One that has a column's name is numbered."""
+    """Put the keys in front of the columns. A key with the name of a column gets a number."""
     names = key_frame([*columns, *keys], [[]] * (columns.shape[1] + keys.shape[1])).columns
     keys = keys.set_axis(names[columns.shape[1] :], axis=1).reset_index(drop=True)
     return pd.concat([keys, columns.reset_index(drop=True)], axis=1)

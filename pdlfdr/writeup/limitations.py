@@ -16,7 +16,8 @@ _SELECTION_MISFITS = (
     "the model of selective reporting did not describe the data well, so the corrected "
     "estimates may be biased"
 )
-# By the class of a check, or else by that of its warning. Each completes "In these families, ...".
+# A limitation is looked up by the class of its check, or else by the class of its warning. Each
+# text completes the sentence "In these families, ...".
 # A note that has no entry changes no conclusion, and is left out.
 _LIMITATIONS: dict[type, str] = {
     selection.Undeclared: (
@@ -121,7 +122,7 @@ def _wording(caution: Caution) -> str | None:
 
 
 def sentences(analysis: Analysis) -> Iterator[str]:
-    """Each limitation once, with the families that it concerns."""
+    """Yield a sentence for each limitation, which names the families that it concerns."""
     concerned: dict[str, set[int]] = {}
     for caution in analysis.cautions:
         if wording := _wording(caution):

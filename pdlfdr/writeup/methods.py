@@ -17,12 +17,12 @@ from pdlfdr.writeup.answer import counted, listed
 
 
 class Work(NamedTuple):
-    """A reference. A part yields it beside the sentence that cites it."""
+    """A work is an entry in the references. It is yielded next to the sentence that cites it."""
 
     text: str
 
 
-_Said: TypeAlias = Iterator[str | Work]
+_SentencesAndWorks: TypeAlias = Iterator[str | Work]
 
 _BARTOS = Work("Bartoš and Schimmack (2022), Meta-Psychology 6, MP.2021.2720.")
 _EFRON = Work("Efron (2007), Ann. Statist. 35, 1351-1377.")
@@ -35,7 +35,7 @@ _STOREY = Work("Storey, Taylor and Siegmund (2004), J. R. Stat. Soc. B 66, 187-2
 _PAPER = Work(
     "Wadekar and Soloff (2026), Calibration without labels in multiple testing, arXiv:2606.19737."
 )
-# By the argument that tells each kind of statistic.
+# Each kind of statistic is listed under the argument that identifies it.
 _STATISTICS = {
     "t": "t statistics",
     "z": "z statistics",
@@ -62,57 +62,65 @@ _PI0 = {
 }
 
 
-def _data(found: Analysis) -> _Said:
-    table = found.table
+def _data(analysis: Analysis) -> _SentencesAndWorks:
+    """Yield the sentences on how many tests were analysed, and where their p-values came from."""
+    table = analysis.table
     tests = counted(table["n_tests"].sum(), "test")
-    if (keys := found.families.keys) is not None:
+    if (keys := analysis.families.keys) is not None:
         names = listed([str(name) for name in keys.columns], 20)
         tests += f" in {counted(len(keys), 'family', 'families')}, defined by {names},"
     yield f"We analysed {tests} with pdlfdr {__version__} (Wadekar and Soloff 2026)."
     yield _PAPER
-    if found.source.how is not None:
-        yield from _computed(found)
-    elif isinstance(found.p_name, str):
-        yield f'P-values were read from the column "{found.p_name}".'
-    if found.is_text:
+    if analysis.source.how is not None:
+        yield from _computed(analysis)
+    elif isinstance(analysis.p_name, str):
+        yield f'P-values were read from the column "{analysis.p_name}".'
+    if analysis.is_text:
         yield 'They were given as text, and any such as "< .001" were read as bounds.'
     if n := table["n_missing"].sum():
         reasons = ["had no usable p-value"]
-        if (how := found.source.how) is not None and how.null == "controls":
+        if (conversion := analysis.source.how) is not None and conversion.null == "controls":
             reasons.insert(0, "served as controls")
-        if found.settings.reporting.selected_below is not None:
+        if analysis.settings.reporting.selected_below is not None:
             reasons.append("lay above the cut-off")
         were = "was" if n == 1 else "were"
         yield f"A further {counted(n, 'row')} {' or '.join(reasons)}, and {were} left out."
 
 
-def _computed(found: Analysis) -> _Said:
-    how = found.source.how
-    assert how is not None
-    given = found.source.statistics
+def _computed(analysis: Analysis) -> _SentencesAndWorks:
+    """Yield the sentences on how the p-values were computed from test statistics."""
+    conversion = analysis.source.how
+    assert conversion is not None
+    given = analysis.source.statistics
     name = next(name for name in _STATISTICS if name in given)
-    what = _STATISTICS[name].format(level=f"{100 * how.interval_level:g}%")
-    if how.log and name == "interval":
-        what = what.replace("estimates", "ratios")
+    statistics_words = _STATISTICS[name].format(level=f"{100 * conversion.interval_level:g}%")
+    if conversion.log and name == "interval":
+        statistics_words = statistics_words.replace("estimates", "ratios")
     if "estimate" in given:
-        what += ", by the t distribution" if "df" in given else ", by the normal distribution"
-    sides = f"One-sided p-values (alternative: {how.alternative})"
-    if how.alternative == "two-sided":
+        statistics_words += (
+            ", by the t distribution" if "df" in given else ", by the normal distribution"
+        )
+    sides = f"One-sided p-values (alternative: {conversion.alternative})"
+    if conversion.alternative == "two-sided":
         sides = "Two-sided p-values"
     if name in ("f", "chi2", "neg_log10"):
         sides = "P-values"
-    is_theoretical = not how.fits_null and name not in ("counts", "neg_log10")
-    yield f"{sides} were computed from {what}{', under the theoretical null' * is_theoretical}."
-    each = " in each family" * (found.families.n > 1)
-    if how.null == "controls":
-        yield f"Each was the test's rank among the negative controls{each}."
-    elif how.null in _NULLS:
-        yield f"They were taken{each} against {_NULLS[how.null]}."
+    is_theoretical = not conversion.fits_null and name not in ("counts", "neg_log10")
+    yield (
+        f"{sides} were computed from {statistics_words}"
+        f"{', under the theoretical null' * is_theoretical}."
+    )
+    in_each_family = " in each family" * (analysis.families.n > 1)
+    if conversion.null == "controls":
+        yield f"Each was the test's rank among the negative controls{in_each_family}."
+    elif conversion.null in _NULLS:
+        yield f"They were taken{in_each_family} against {_NULLS[conversion.null]}."
         yield _EFRON
 
 
-def _reporting(found: Analysis) -> _Said:
-    settings = found.settings
+def _reporting(analysis: Analysis) -> _SentencesAndWorks:
+    """Yield the sentences on how rounding and selective reporting were allowed for."""
+    settings = analysis.settings
     reporting = settings.reporting
     if reporting.decimals is not None:
         yield f"P-values were taken as rounded to {counted(reporting.decimals, 'decimal')}."
@@ -126,7 +134,7 @@ def _reporting(found: Analysis) -> _Said:
         yield f"Only results with p ≤ {reporting.selected_below:g} were used."
     if (at := reporting.selection_at) is None:
         return
-    ratios = found.table["selection_ratio"].dropna()
+    ratios = analysis.table["selection_ratio"].dropna()
     span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (ratios.min(), ratios.max())))
     yield _MATHUR
     if settings.ratio is None:
@@ -145,20 +153,21 @@ def _reporting(found: Analysis) -> _Said:
             f"2020); the ratio of the chances of being reported was assumed to be {span}"
             f"{', by family' * isinstance(settings.ratio, GroupValues)}."
         )
-    if found.table["cautious_fdr"].count():
+    if analysis.table["cautious_fdr"].count():
         yield (
             f"For a cautious estimate, we also used the results with p ≤ {at:g} alone, which "
             "assumes a local FDR of 100% at that cut-off."
         )
 
 
-def _fit(found: Analysis) -> _Said:
-    estimator = found.settings.estimator
+def _fit(analysis: Analysis) -> _SentencesAndWorks:
+    """Yield the sentences on how the local FDR, the share of nulls and the intervals were found."""
+    estimator = analysis.settings.estimator
     description = estimator.method.describe()
     how = description.how
-    if names := [str(one.name) for one in found.summary.codings]:
+    if names := [str(coding.name) for coding in analysis.summary.codings]:
         how += f", with {listed(names, 200)} as {'covariates' if names[1:] else 'a covariate'}"
-    if np.count_nonzero(found.table["n_tests"]) > 1:
+    if np.count_nonzero(analysis.table["n_tests"]) > 1:
         how += f", {description.families}"
     yield (
         "The local false discovery rate (local FDR), the probability that a test's null hypothesis "
@@ -175,82 +184,83 @@ def _fit(found: Analysis) -> _Said:
     else:
         share = f"estimated by {_PI0['storey' if pi0 == 'auto' else pi0]}"
         yield _STOREY_2003 if pi0 == "smoother" else _STOREY
-    if isinstance(found.summary.model, Shrunk) and not isinstance(pi0, float):
+    if isinstance(analysis.summary.model, Shrunk) and not isinstance(pi0, float):
         share += ", and then shrunk toward that of all families together"
     yield f"The share of true nulls, whose p-values were taken as uniform, was {share}."
-    table = found.table
+    table = analysis.table
     yield (
-        f"Tests with p ≤ {found.significance:g} counted as significant "
-        f"({'at least' if found.ends_too_soon else 'n ='} {table['n_significant'].sum():,}), and "
-        "those with a local FDR of at most "
-        f"{found.levels.alpha:g} as discoveries (n = {table['n_discoveries'].sum():,})."
+        f"Tests with p ≤ {analysis.significance:g} counted as significant "
+        f"({'at least' if analysis.ends_too_soon else 'n ='} {table['n_significant'].sum():,}), "
+        "and those with a local FDR of at most "
+        f"{analysis.levels.alpha:g} as discoveries (n = {table['n_discoveries'].sum():,})."
     )
     dependence = "assume independent tests"
-    if found.settings.finds_blocks:
+    if analysis.settings.finds_blocks:
         dependence = (
             "allow for correlated noise, by blocks of neighbouring cells that were four times as "
             "wide as the range of that correlation"
         )
-    elif found.clusters:
-        names = ["the given labels" if name is None else str(name) for name in found.clusters]
+    elif analysis.clusters:
+        names = ["the given labels" if name is None else str(name) for name in analysis.clusters]
         dependence = f"allow for dependence within clusters, defined by {listed(names)}"
-    if found.weights:
+    if analysis.weights:
         yield (
-            f"Tests were weighted by {found.weights}. Shares and the local FDR describe the "
+            f"Tests were weighted by {analysis.weights}. Shares and the local FDR describe the "
             "weighted tests, and their errors allow for the unequal weights; counts are unweighted."
         )
-    yield f"Intervals are at the {found.level} level, and {dependence}."
+    yield f"Intervals are at the {analysis.level} level, and {dependence}."
 
 
-def _further(found: Analysis) -> _Said:
-    if found.differences:
+def _further(analysis: Analysis) -> _SentencesAndWorks:
+    """Yield the sentences on the comparison of families, on calibration, and on the effects."""
+    if analysis.differences:
         yield (
             "Each family's share of true nulls among its significant results was compared with the "
             "mean of all families, by one unshrunk estimator"
-            + " without covariates" * bool(found.summary.codings)
+            + " without covariates" * bool(analysis.summary.codings)
             + ", with simultaneous intervals (Šidák 1967)."
         )
         yield _SIDAK
-    if len(found.verdicts):
-        outcome = answer.calibration(found)
+    if len(analysis.verdicts):
+        outcome = answer.calibration(analysis)
         yield f"A check of the local FDR's calibration by two-fold cross-fitting {outcome}."
-    elif found.diagrams:
+    elif analysis.diagrams:
         yield answer.UNCHECKED
-    if found.rates is None or found.of_effects is None:
+    if analysis.rates is None or analysis.of_effects is None:
         return
-    results = counted(found.rates["n_significant"].sum(), "result")
+    results = counted(analysis.rates["n_significant"].sum(), "result")
     yield (
-        f"The distribution of true effects was estimated {found.of_effects.how}"
-        + ", without covariates" * bool(found.summary.codings)
-        + f". For the {results} with {found.two_sided}, "
+        f"The distribution of true effects was estimated {analysis.of_effects.how}"
+        + ", without covariates" * bool(analysis.summary.codings)
+        + f". For the {results} with {analysis.two_sided}, "
         "it gave the rate of sign errors and the exaggeration (Gelman and Carlin 2014), and the "
         "expected rate of replication at p ≤ 0.05 (Bartoš and Schimmack 2022)."
     )
-    yield from (_GELMAN, _BARTOS, *map(Work, found.of_effects.references))
-    if found.is_moderated is not False:
+    yield from (_GELMAN, _BARTOS, *map(Work, analysis.of_effects.references))
+    if analysis.is_moderated is not False:
         yield (
             "For that model alone, the standard errors were moderated (Smyth 2004)"
-            + ", unless they showed that this had been done" * (found.is_moderated is None)
+            + ", unless they showed that this had been done" * (analysis.is_moderated is None)
             + "."
         )
         yield _SMYTH
-    if found.pooled is not None:
+    if analysis.pooled is not None:
         yield (
             "The estimates were pooled in a random-effects model, by restricted maximum likelihood "
             "(Viechtbauer 2005), with a Wald interval."
         )
         yield Work("Viechtbauer (2005), J. Educ. Behav. Stat. 30, 261-293.")
-    if found.effects:
-        n_sure = sum(view.n_sure for view in found.effects if view)
+    if analysis.effects:
+        n_sure = sum(view.n_sure for view in analysis.effects if view)
         yield f"The local false sign rate was at most {SURE} for {counted(n_sure, 'test')}."
 
 
-def write(found: Analysis) -> tuple[str, list[str]]:
-    """The paragraph, and the works that it cites."""
-    parts = (_data, _reporting, _fit, _further, limitations.sentences)
-    said = [item for part in parts for item in part(found)]
-    works = {item.text for item in said if isinstance(item, Work)}
-    paragraph = " ".join(item for item in said if isinstance(item, str))
+def write(analysis: Analysis) -> tuple[str, list[str]]:
+    """Return the methods paragraph, and the works that it cites in alphabetical order."""
+    writers = (_data, _reporting, _fit, _further, limitations.sentences)
+    items = [item for writer in writers for item in writer(analysis)]
+    works = {item.text for item in items if isinstance(item, Work)}
+    paragraph = " ".join(item for item in items if isinstance(item, str))
     return paragraph, sorted(
         works, key=lambda text: normalize("NFKD", text).encode("ascii", "ignore")
     )

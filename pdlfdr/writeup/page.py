@@ -18,13 +18,13 @@ TITLE = "Which results are real?"
 _CAREFUL = "What to be careful of"
 _ALL_CLEAR = "The checks found nothing. They cannot see every fault, so that proves little."
 _OF_DATA = "In the code, data is what this report was made from."
-# These keep the page small, and the text short. The report's table always has every row.
+# These limits keep the page small and the text short. ``Report.table`` always has every row.
 _MOST_ROWS = 1000
-_MOST_LETTERS = 450_000  # of one table's markup
+_MOST_LETTERS = 450_000  # A table's HTML is cut off once it passes this many bytes.
 _MOST_PRINTED = 25
-_LONG = 40  # a table with more rows scrolls within the page
+_LONG = 40  # A table with more rows than this scrolls within the page.
 _WIDTH = 100
-_LONGEST_NAME = 60  # in the text
+_LONGEST_NAME = 60  # The plain text shortens a name with more characters than this.
 
 # Every rule is scoped, and colours are inherited or translucent, so the page suits any notebook.
 _STYLE = """
@@ -86,20 +86,23 @@ _HEAD = f"""<!DOCTYPE html>
 
 
 class Content(NamedTuple):
-    """All but the figures. Any of it may hold users' text."""
+    """This record holds all of a report but its figures.
+
+    Any field may hold text from the user's data, and so must be escaped for HTML.
+    """
 
     alarm: str
     answer: Sequence[str]
     top: Sheet | None
     items: Sequence[Item]
     sheets: Sequence[Sheet]
-    level: str  # of the intervals
+    level: str  # This is the confidence level of the intervals.
     methods: str
     references: Sequence[str]
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
-    """An element that holds plain text."""
+    """Return an HTML element that holds the escaped text. ``kind`` is its CSS class."""
     attribute = f' class="{kind}"' * bool(kind)
     return f"<{name}{attribute}>{escape(text, quote=False)}</{name}>"
 
@@ -113,6 +116,7 @@ def _item(item: Item) -> str:
 
 
 def _sheet(sheet: Sheet, level: str) -> str:
+    """Return a table and its legend as HTML, cut short if the table is very large."""
     table = _shown(sheet)
     is_words = [i < sheet.n_keys or name == OPEN for i, name in enumerate(table.columns)]
     head = "".join(
@@ -120,7 +124,7 @@ def _sheet(sheet: Sheet, level: str) -> str:
         for name, words in zip(table.columns, is_words, strict=True)
     )
     rows: list[str] = []
-    letters = 0
+    n_bytes = 0
     for row in table.head(_MOST_ROWS).itertuples(index=False, name=None):
         cells = [f'<th scope="row" class="words">{escape(key)}</th>' for key in row[: sheet.n_keys]]
         cells += [
@@ -128,7 +132,7 @@ def _sheet(sheet: Sheet, level: str) -> str:
             for text, words in list(zip(row, is_words, strict=True))[sheet.n_keys :]
         ]
         rows.append(f"<tr>{''.join(cells)}</tr>")
-        if (letters := letters + len(rows[-1].encode(errors="replace"))) > _MOST_LETTERS:
+        if (n_bytes := n_bytes + len(rows[-1].encode(errors="replace"))) > _MOST_LETTERS:
             break
     legend = "".join(
         f"<div>{_tag('dt', name + ':')} {_tag('dd', meaning + '.')}</div>"
@@ -147,7 +151,10 @@ def _sheet(sheet: Sheet, level: str) -> str:
 
 
 def _shown(sheet: Sheet) -> pd.DataFrame:
-    """Findings that concern every family have been said already."""
+    """Return the table, without its column of open findings if that is the same in every row.
+
+    The section on what to be careful of has already listed those findings.
+    """
     table = sheet.table
     is_alike = table.columns[-1] == OPEN and table[OPEN].nunique() == 1
     return table.iloc[:, :-1] if is_alike else table
@@ -157,11 +164,14 @@ def _rest(shown: int, n: int) -> str:
     return f"These are the first {shown:,} of {n:,} rows." * (shown < n)
 
 
-def _picture(one: Picture) -> str:
-    source = "data:image/png;base64," + base64.b64encode(one.png).decode()
-    size = f'width="{one.width}" height="{one.height}"'
-    image = f'<img alt="{escape(one.description)}" {size} src="{source}">'
-    return f'<figure style="width:{one.width}px">{image}{_tag("figcaption", one.caption)}</figure>'
+def _picture(picture: Picture) -> str:
+    source = "data:image/png;base64," + base64.b64encode(picture.png).decode()
+    size = f'width="{picture.width}" height="{picture.height}"'
+    image = f'<img alt="{escape(picture.description)}" {size} src="{source}">'
+    return (
+        f'<figure style="width:{picture.width}px">'
+        f"{image}{_tag('figcaption', picture.caption)}</figure>"
+    )
 
 
 def _has_code(content: Content) -> bool:
@@ -169,9 +179,13 @@ def _has_code(content: Content) -> bool:
 
 
 def as_fragment(content: Content, pictures: Sequence[Picture]) -> str:
-    """For a notebook. The two last classes keep it from reading dollar signs as mathematics."""
+    """Return the report as HTML that can be put within a page, such as a notebook.
+
+    The classes tex2jax_ignore and mathjax_ignore stop a notebook from reading dollar signs as
+    mathematics.
+    """
     lead, *others = content.answer
-    others_drawn = (_picture(one) for one in pictures if not one.is_map)
+    others_drawn = (_picture(picture) for picture in pictures if not picture.is_map)
     parts = [
         f"<style>{_STYLE}</style>",
         '<div class="pdlfdr-report tex2jax_ignore mathjax_ignore">',
@@ -180,7 +194,7 @@ def as_fragment(content: Content, pictures: Sequence[Picture]) -> str:
         _tag("p", content.alarm, "alarm") * bool(content.alarm),
         *(_tag("p", text) for text in others),
         _sheet(content.top, content.level) if content.top else "",
-        *(_picture(one) for one in pictures if one.is_map),
+        *(_picture(picture) for picture in pictures if picture.is_map),
         _tag("h2", _CAREFUL),
         *(list(map(_item, content.items)) or [_tag("p", _ALL_CLEAR)]),
         _tag("p", _OF_DATA, "small") * _has_code(content),
@@ -190,10 +204,11 @@ def as_fragment(content: Content, pictures: Sequence[Picture]) -> str:
         f'<div class="figures">{"".join(others_drawn)}</div>',
         _tag("h2", "Methods"),
         _tag("p", content.methods),
-        f'<ul class="small">{"".join(_tag("li", one) for one in content.references)}</ul>',
+        f'<ul class="small">{"".join(_tag("li", work) for work in content.references)}</ul>',
         "</div>",
     ]
-    # A lone surrogate, which a name from a file may hold, could not be written to one.
+    # A name that was read from a file may hold a lone Unicode surrogate. UTF-8 cannot encode that,
+    # so it is replaced.
     return "\n".join(filter(None, parts)).encode(errors="replace").decode()
 
 
@@ -201,9 +216,13 @@ def as_page(content: Content, pictures: Sequence[Picture]) -> str:
     return f"{_HEAD}{as_fragment(content, pictures)}\n</body>\n</html>\n"
 
 
-def _filled(text: str, first: str = "", rest: str = "") -> str:
+def _filled(text: str, first_indent: str = "", later_indent: str = "") -> str:
     return textwrap.fill(
-        text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+        text,
+        _WIDTH,
+        initial_indent=first_indent,
+        subsequent_indent=later_indent,
+        break_on_hyphens=False,
     )
 
 
@@ -212,7 +231,7 @@ def _heading(text: str) -> str:
 
 
 def _printed(sheet: Sheet, level: str) -> Iterator[str]:
-    """Each family has one line, however long."""
+    """Yield a table's heading and its body as plain text. No row is wrapped, however long."""
     table = _shown(sheet).head(_MOST_PRINTED)
     columns = [[name, *table.iloc[:, i]] for i, name in enumerate(table.columns)]
     columns[: sheet.n_keys] = [list(map(_one_line, column)) for column in columns[: sheet.n_keys]]
@@ -232,6 +251,7 @@ def _one_line(name: str) -> str:
 
 
 def _blocks(content: Content) -> Iterator[str]:
+    """Yield the paragraphs, headings and tables of the plain text, in order."""
     lead, *others = content.answer
     yield from map(_filled, filter(None, [lead, content.alarm, *others]))
     if content.top:
@@ -249,7 +269,7 @@ def _blocks(content: Content) -> Iterator[str]:
         yield from _printed(sheet, content.level)
     yield _heading("Methods")
     yield _filled(content.methods)
-    yield "\n".join(_filled(one, "", "  ") for one in content.references)
+    yield "\n".join(_filled(reference, "", "  ") for reference in content.references)
 
 
 def as_text(content: Content) -> str:

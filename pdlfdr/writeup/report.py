@@ -23,16 +23,16 @@ from pdlfdr.writeup.analysis import Analysis, analyse
 class Report:
     """What ``report`` gives. It prints as text, and shows as a page in a notebook."""
 
-    def __init__(self, found: Analysis, code: cautions.Code) -> None:
-        self._found = found
+    def __init__(self, analysis: Analysis, code: cautions.Code) -> None:
+        self._found = analysis
         self._content = page.Content(
-            answer.alarm(found),
-            answer.paragraphs(found),
-            tables.strongest(found),
-            cautions.items(found, code),
-            tables.sheets(found),
-            found.level,
-            *methods.write(found),
+            answer.alarm(analysis),
+            answer.paragraphs(analysis),
+            tables.strongest(analysis),
+            cautions.items(analysis, code),
+            tables.sheets(analysis),
+            analysis.level,
+            *methods.write(analysis),
         )
 
     @property
@@ -84,7 +84,7 @@ class Report:
         """
         text = page.as_page(self._content, self._pictures)
         if path is not None:
-            _write_whole(Path(path).expanduser(), text.encode())
+            _write_atomically(Path(path).expanduser(), text.encode())
         return text
 
     @cached_property
@@ -98,12 +98,15 @@ class Report:
         return printable(page.as_text(self._content))
 
 
-def _write_whole(path: Path, content: bytes) -> None:
-    """Write beside the file, and rename. A device or a pipe can only be written to."""
+def _write_atomically(path: Path, content: bytes) -> None:
+    """Write to a temporary file and rename it, so that a failure leaves an older file intact.
+
+    A device or a pipe cannot be replaced in that way, so it is written to directly.
+    """
     if path.exists() and not path.is_file():
         path.write_bytes(content)
         return
-    path = path.resolve()  # so that a link stays one
+    path = path.resolve()  # The rename must replace a symbolic link's target, not the link.
     draft = path.with_name(f".{uuid.uuid4().hex}.html")
     try:
         draft.write_bytes(content)
@@ -157,11 +160,11 @@ def report(
     '0.69 (0.60–0.76)'
     """
     levels = calls.levels(alpha, significance, 0.95 if confidence is None else confidence)
-    own = source.readable_twice(options)
-    checked(own)
-    found = analyse(data, p, levels, cluster, label, own)
-    arguments = {"p": p, **own, "cluster": cluster, "label": label}
+    report_options = source.readable_twice(options)
+    checked(report_options)
+    analysis = analyse(data, p, levels, cluster, label, report_options)
+    arguments = {"p": p, **report_options, "cluster": cluster, "label": label}
     for name, value in vars(levels).items():
         if value != report.__signature__.parameters[name].default:  # type: ignore[attr-defined]
             arguments[name] = value
-    return Report(found, cautions.Code.of(data, arguments, found))
+    return Report(analysis, cautions.Code.of(data, arguments, analysis))

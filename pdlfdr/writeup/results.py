@@ -1,4 +1,4 @@
-"""What a report keeps of the tests one by one: the strongest, some counts, and a map."""
+"""This module keeps what a report needs of single tests: the strongest, counts, and a map."""
 
 from __future__ import annotations
 
@@ -24,69 +24,83 @@ from pdlfdr.stats.arrays.segments import Floats, Ints
 from pdlfdr.writeup import findings
 
 N_TOP = 20
-USUAL_Q = 0.05  # the level at which other tools' adjusted p-values are mostly read
-# An adjusted column belongs to the p-values if it falls as they rise in at most this share of
-# pairs: in one family, and across several. For another contrast's column the share is near half.
+USUAL_Q = 0.05  # Other tools' adjusted p-values are mostly compared with this level.
+# A table may have adjusted p-values for several contrasts. A column is taken to belong to our
+# p-values if it orders at most this share of pairs of rows in the opposite way. The first limit
+# is for one family, and the second for several. For another contrast the share is near a half.
 _MOST_REVERSED = (0.01, 0.2)
 _PAIRS_READ = 2000
-_MOST_CELLS = 720  # along each side of a map. A finer field is thinned
+_MOST_CELLS = 720  # A map has at most this many cells a side. A finer grid is thinned.
 
 
 class Adjusted(NamedTuple):
-    """The tests at or below ``USUAL_Q``, by the table's own adjusted p-values and by ours."""
+    """This record counts the tests at or below ``USUAL_Q``, by the table's column and by ours."""
 
     name: str
     n_theirs: int
     n_ours: int
-    n_with_pi0_of_one: int | None  # by Benjamini and Hochberg; None for several families
+    # This is the count by Benjamini and Hochberg's method. It is None for several families.
+    n_with_pi0_of_one: int | None
 
 
 class Results(NamedTuple):
     top: pd.DataFrame
     adjusted: Adjusted | None
-    map: xr.DataArray | None  # the local FDR over two dimensions
+    map: xr.DataArray | None  # This is the local FDR over two dimensions of a grid.
 
 
 class _Piece(NamedTuple):
-    """The results of one piece of a table."""
+    """These are the results of one piece of a table, such as a Dask partition."""
 
-    top: pd.DataFrame  # indexed by the value that breaks ties in the local FDR
-    our_counts: list[int]  # by the q-value, and by that with a pi0 of 1
-    their_counts: list[list[int]]  # ``_count_adjusted`` of each adjusted column
+    top: pd.DataFrame  # Its index holds the value that breaks ties in the local FDR.
+    our_counts: list[int]  # These count by the q-value, and by the q-value with a pi0 of 1.
+    their_counts: list[list[int]]  # Each adjusted column has a list from ``_count_adjusted``.
 
 
 def collect(
     backend: Backend, call: Call, label: Spec, effects: Mapping[str, Column], pi0: float | None
 ) -> Results:
-    """``effects`` has further columns for the top. ``pi0`` is that of a single family."""
+    """Return the strongest results, the counts of small adjusted p-values, and a map.
+
+    ``effects`` has further columns for the table of the strongest results. ``pi0`` is the share of
+    nulls of a single family, or None if the q-values cannot be compared with Benjamini and
+    Hochberg's.
+    """
     table = call.table
     values = call.columns.values
     with WarningCollector(silent=True):
         fitted = backend.columns(call, Request(("local_fdr", "q_value")))
-        others = {}
+        extra_columns = {}
         if (label := _default_label(table, call.p_name) if label is None else label) is not None:
-            others["label"] = keys.column(table, label, "label", values)
+            extra_columns["label"] = keys.column(table, label, "label", values)
         candidates = _adjusted_names(table, call.p_name, values)
-        others |= {f"adjusted {name}": keys.column(table, name, "p", values) for name in candidates}
-        columns = Columns(values, {**fitted, **effects}, scores=others)
+        extra_columns |= {
+            f"adjusted {name}": keys.column(table, name, "p", values) for name in candidates
+        }
+        columns = Columns(values, {**fitted, **effects}, scores=extra_columns)
         pieces = backend.by_piece(call, columns, partial(_of_piece, pi0=pi0 or 1.0))
     filled = [piece.top for piece in pieces if len(piece.top)] or [pieces[0].top]
-    best = pd.concat(filled, ignore_index=True)
+    piece_leaders = pd.concat(filled, ignore_index=True)
     tie_breaker = np.concatenate([piece.top.index.to_numpy() for piece in pieces])
-    top = best.take(_strongest(best["local_fdr"].to_numpy(), tie_breaker)).reset_index(drop=True)
+    strongest = piece_leaders.take(
+        _strongest(piece_leaders["local_fdr"].to_numpy(), tie_breaker)
+    ).reset_index(drop=True)
     n_ours, n_with_pi0_of_one = np.sum([piece.our_counts for piece in pieces], axis=0).tolist()
     sums = np.sum([piece.their_counts for piece in pieces], axis=0).tolist()
-    most_reversed = _MOST_REVERSED[bool(table.groupings or table.outer_dims)]
+    max_reversed_share = _MOST_REVERSED[bool(table.groupings or table.outer_dims)]
     matching = (
         Adjusted(name, n_theirs, n_ours, n_with_pi0_of_one if pi0 else None)
         for name, (n_theirs, n_rising, n_falling) in zip(candidates, sums, strict=True)
-        if n_rising and n_falling <= most_reversed * (n_rising + n_falling)
+        if n_rising and n_falling <= max_reversed_share * (n_rising + n_falling)
     )
-    return Results(top, next(matching, None), _map(table, fitted["local_fdr"], values))
+    return Results(strongest, next(matching, None), _map(table, fitted["local_fdr"], values))
 
 
 def _default_label(table: Table[Any], p_name: Hashable) -> Hashable:
-    """The first column of distinct text, unless the index is text; None stands for the index."""
+    """Return the name of the first column of distinct text, to name the results by.
+
+    None means that the index names them, because it is text or because no column will do.
+    """
     frame = table.preview()
     if frame is None or _is_text(frame.index):
         return None
@@ -105,7 +119,7 @@ def _is_text(values: Any) -> bool:
 
 
 def _adjusted_names(table: Table[Any], p_name: Hashable, like: Any) -> list[str]:
-    """The columns of adjusted p-values that another tool left, with those of an FDR first."""
+    """Return the names of other tools' columns of adjusted p-values, with FDR methods first."""
     candidates = []
     for name in table.names:
         if not isinstance(name, str) or not names.is_adjusted(name) or table.names.count(name) > 1:
@@ -122,7 +136,7 @@ def _adjusted_names(table: Table[Any], p_name: Hashable, like: Any) -> list[str]
 
 
 def _strongest(local_fdr: Floats, p: Floats) -> Ints:
-    """The positions of the first tests, by their local FDR and then by their p-value."""
+    """Return the positions of the ``N_TOP`` strongest tests, by local FDR and then by p-value."""
     known = np.flatnonzero(~np.isnan(local_fdr))
     if len(known) > N_TOP:
         known = known[local_fdr[known] <= np.partition(local_fdr[known], N_TOP - 1)[N_TOP - 1]]
@@ -130,29 +144,30 @@ def _strongest(local_fdr: Floats, p: Floats) -> Ints:
 
 
 def _of_piece(rows: Rows, pi0: float) -> _Piece:
+    """Find the strongest results in one piece of a table, and count its small adjusted p-values."""
     columns = rows.columns
-    figures = {name: _numbers(values) for name, values in columns.arguments.items()}
+    numbers = {name: _numbers(values) for name, values in columns.arguments.items()}
     p = p_values.read(columns.values, rows.labels, "coerce").value
     # P-values that have underflowed to 0 are ranked by the size of their statistic.
-    statistic = next((figures[name] for name in ("z", "t") if name in figures), 0)
+    statistic = next((numbers[name] for name in ("z", "t") if name in numbers), 0)
     rank = np.where(p == 0, -np.abs(statistic), p)
-    best = _strongest(figures["local_fdr"], rank)
+    best = _strongest(numbers["local_fdr"], rank)
     label = columns.scores.get("label")
-    # A p-value that was typed as text stays so, since it may be a bound.
-    typed = p[best] if is_numeric(columns.values) else columns.values.take(best).tolist()
+    # A p-value that was given as text is shown as text, since it may be a bound such as "<.001".
+    shown_p = p[best] if is_numeric(columns.values) else columns.values.take(best).tolist()
     table = pd.DataFrame(
         {
             "name": pd.Series(
                 list(rows.labels(best)) if label is None else label.take(best).tolist()
             ),
-            "p_value": typed,
-            **{name: values[best] for name, values in figures.items()},
+            "p_value": shown_p,
+            **{name: values[best] for name, values in numbers.items()},
         }
     )
     if (family_keys := rows.families.keys) is not None:
         codes = np.broadcast_to(rows.families.codes, p.shape)
         table = findings.beside(family_keys.take(codes[best]), table)
-    q = figures["q_value"]
+    q = numbers["q_value"]
     adjusted = (_numbers(column) for name, column in columns.scores.items() if name != "label")
     return _Piece(
         table.set_axis(rank[best]),
@@ -162,7 +177,12 @@ def _of_piece(rows: Rows, pi0: float) -> _Piece:
 
 
 def _count_adjusted(adjusted: Floats, p: Floats) -> list[int]:
-    """Those at most ``USUAL_Q``; and the pairs of rows in which they rise with p, and fall."""
+    """Return three counts that compare a column of adjusted p-values with the p-values.
+
+    The first counts the adjusted values that are at most ``USUAL_Q``. The other two count, in a
+    sample of pairs of rows, the pairs in which the adjusted value rises with p, and those in which
+    it falls.
+    """
     rows = np.flatnonzero(~np.isnan(adjusted + p))
     rows = rows[:: len(rows) // _PAIRS_READ + 1]
     rows = rows[np.argsort(p[rows])]
@@ -170,7 +190,7 @@ def _count_adjusted(adjusted: Floats, p: Floats) -> list[int]:
     change = np.sign(adjusted[rows[lag:]] - adjusted[rows[:-lag]]) * (
         p[rows[lag:]] > p[rows[:-lag]]
     )
-    return [int(np.count_nonzero(marks)) for marks in (adjusted <= USUAL_Q, change > 0, change < 0)]
+    return [int(np.count_nonzero(mask)) for mask in (adjusted <= USUAL_Q, change > 0, change < 0)]
 
 
 def _numbers(column: Vector) -> Floats:
@@ -178,7 +198,10 @@ def _numbers(column: Vector) -> Floats:
 
 
 def _map(table: Table[Any], local_fdr: Any, like: Any) -> xr.DataArray | None:
-    """Over the last two dimensions that are numbers. Of any others, the slice with most signal."""
+    """Return the local FDR over the last two numeric dimensions, or None if there are not two.
+
+    Along any other dimensions, it takes the slice with the largest sum of 1 - local FDR.
+    """
     if not isinstance(like, xr.DataArray):
         return None
     field: xr.DataArray = table.labelled(local_fdr, "local_fdr", like)

@@ -15,7 +15,7 @@ from pdlfdr.writeup.analysis import Analysis
 
 MISSING = "–"
 OPEN = "Open findings"
-_LEAST = 0.001  # a smaller p-value is written as a bound
+_LEAST = 0.001  # A p-value below this is written as a bound.
 _MOST_DECIMALS = 4
 _ENDS = ("", "_lower", "_upper")
 _HEADINGS = {
@@ -30,7 +30,7 @@ READINGS = {"fdr_significant": "corrected", "cautious_fdr": "cautious"}
 
 
 class Sheet(NamedTuple):
-    """A table, and what its columns mean."""
+    """A sheet is a table of text, with a legend that says what its columns mean."""
 
     title: str
     table: pd.DataFrame
@@ -40,18 +40,27 @@ class Sheet(NamedTuple):
 
 
 def decimals(table: pd.DataFrame, name: str) -> int:
-    """For a whole column: enough to tell each interval's ends apart, and to show a small value."""
+    """Return the number of decimals with which to print the column ``name``.
+
+    It is enough to tell the ends of each interval apart and to show the median value, up to a limit
+    of ``_MOST_DECIMALS``.
+    """
     ends = table[[name + end for end in _ENDS if name + end in table]].to_numpy(float)
     ends = np.where(np.isinf(ends), np.nan, ends)
     sizes = np.abs(ends[:, 0])
-    halves = (ends[:, -1] - ends[:, 1]) / 2 if ends.shape[1] > 1 else sizes
-    least = min(halves[halves > 0].min(initial=np.inf), np.median([*sizes[sizes > 0], 1]))
-    fewest = 1 if sizes[sizes > 0].min(initial=np.inf) >= 10 else 2
-    return int(np.clip(-np.floor(np.log10(least)), fewest, _MOST_DECIMALS))
+    half_widths = (ends[:, -1] - ends[:, 1]) / 2 if ends.shape[1] > 1 else sizes
+    resolution = min(
+        half_widths[half_widths > 0].min(initial=np.inf), np.median([*sizes[sizes > 0], 1])
+    )
+    min_decimals = 1 if sizes[sizes > 0].min(initial=np.inf) >= 10 else 2
+    return int(np.clip(-np.floor(np.log10(resolution)), min_decimals, _MOST_DECIMALS))
 
 
 def number(value: float, decimals: int, sign: str = "") -> str:
-    """A positive value that would read as 0 is written as a bound, and 0 has no sign."""
+    """Format a number. A positive value that would round to 0 is written as a bound.
+
+    ``sign="+"`` gives every value but 0 a sign, and then no bound is written.
+    """
     if np.isinf(value):
         return "unbounded"
     if round(value, decimals) == 0:
@@ -62,7 +71,10 @@ def number(value: float, decimals: int, sign: str = "") -> str:
 
 
 def with_intervals(table: pd.DataFrame, name: str, sign: str = "") -> list[str]:
-    """A column's figures, as in "0.05 (0.02–0.11)". Beside signs, "to" takes the dash's place."""
+    """Format a column's values with their intervals, as in "0.05 (0.02–0.11)".
+
+    If the values have signs, "to" replaces the dash, which could be taken for a minus.
+    """
     places = decimals(table, name)
 
     def cell(value: float, lower: float = np.nan, upper: float = np.nan) -> str:
@@ -97,42 +109,47 @@ def _count(n: float) -> str:
     return f"{n:,.0f}"
 
 
-def _sheet(found: Analysis, title: str, columns: Mapping[str, tuple[list[str], str]]) -> Sheet:
-    """``columns`` has each heading's cells and meaning. One without any figure is left out."""
-    kept = {name: one for name, one in columns.items() if set(one[0]) - {MISSING, ""}}
+def _sheet(analysis: Analysis, title: str, columns: Mapping[str, tuple[list[str], str]]) -> Sheet:
+    """Build a sheet with a row for each family, and the families' keys in front.
+
+    ``columns`` maps each heading to its cells and its meaning. A column whose cells are all missing
+    is left out.
+    """
+    kept = {name: column for name, column in columns.items() if set(column[0]) - {MISSING, ""}}
     table = pd.DataFrame({name: cells for name, (cells, _) in kept.items()})
     legend = {name: meaning for name, (_, meaning) in kept.items() if meaning}
-    if (keys := found.families.keys) is None:
+    if (keys := analysis.families.keys) is None:
         return Sheet(title, table, 0, legend)
     names = pd.DataFrame({i: map(plain, keys.iloc[:, i].tolist()) for i in range(keys.shape[1])})
     names.columns = pd.Index([str(name) for name in keys.columns])
     return Sheet(title, findings.beside(names, table), keys.shape[1], legend)
 
 
-def _titles(found: Analysis) -> list[str]:
-    """For each family, the titles of the findings that concern it."""
-    titles: list[dict[str, None]] = [{} for _ in range(found.families.n)]
-    for one in found.cautions:
-        if one.kind is not None and one.casts_doubt:
-            for g in range(len(titles)) if findings.WHOLE in one.advice else one.advice:
-                titles[g][findings.TITLES[one.kind].lower()] = None
-    return ["; ".join(own) for own in titles]
+def _titles(analysis: Analysis) -> list[str]:
+    """Return, for each family, the titles of the findings that cast doubt on it."""
+    titles: list[dict[str, None]] = [{} for _ in range(analysis.families.n)]
+    for caution in analysis.cautions:
+        if caution.kind is not None and caution.casts_doubt:
+            for g in range(len(titles)) if findings.WHOLE in caution.advice else caution.advice:
+                titles[g][findings.TITLES[caution.kind].lower()] = None
+    return ["; ".join(family_titles) for family_titles in titles]
 
 
-def summary(found: Analysis) -> Sheet:
-    table = found.table
-    reporting = found.settings.reporting
-    level = found.levels.significance
+def summary(analysis: Analysis) -> Sheet:
+    """Return the sheet with each family's counts, share of false positives and share of nulls."""
+    table = analysis.table
+    reporting = analysis.settings.reporting
+    level = analysis.levels.significance
     is_corrected = "cautious_fdr" in table
     among = "all the tests that were run" if is_corrected or reporting.has_absent else "the tests"
     if reporting.truncation < 1:
         among = f"the tests with p ≤ {reporting.truncation:g}"
     false_share = "the estimated share of true nulls among the significant tests"
-    false_share += " that were run, reported or not" * found.counts_unreported
+    false_share += " that were run, reported or not" * analysis.counts_unreported
     named: dict[str, tuple[str, str]] = {
         "n_tests": ("Tests", ""),
         "n_missing": ("Left out", "rows with no usable p-value, or above a declared cut-off"),
-        "n_significant": ("Significant", f"tests with p ≤ {found.significance:g}"),
+        "n_significant": ("Significant", f"tests with p ≤ {analysis.significance:g}"),
         "fdr_significant": (
             "False share" + ", corrected" * is_corrected,
             false_share + ", corrected for selective reporting" * is_corrected,
@@ -148,7 +165,7 @@ def summary(found: Analysis) -> Sheet:
         ),
         "n_discoveries": (
             "Discoveries",
-            f"tests with a local FDR of at most {found.levels.alpha:g}",
+            f"tests with a local FDR of at most {analysis.levels.alpha:g}",
         ),
         "p_threshold": ("Up to p", "the largest p-value among the discoveries, rounded up"),
         "local_fdr_at_significance": (
@@ -164,30 +181,32 @@ def summary(found: Analysis) -> Sheet:
             form = _count if name.startswith("n_") else None
             cells = _column(table, name, _threshold if name == "p_threshold" else form)
             columns[heading] = cells, meaning
-    return _sheet(found, "Summary", columns | {OPEN: (_titles(found), "")})
+    return _sheet(analysis, "Summary", columns | {OPEN: (_titles(analysis), "")})
 
 
-def differences(found: Analysis) -> Sheet:
+def differences(analysis: Analysis) -> Sheet:
+    """Return the sheet that compares each family's share of false positives with their mean."""
     columns: dict[str, tuple[list[str], str]] = {}
-    for name, table in found.differences.items():
-        reading = f", {READINGS[name]}" * ("cautious_fdr" in found.table)
+    for name, table in analysis.differences.items():
+        suffix = f", {READINGS[name]}" * ("cautious_fdr" in analysis.table)
         is_first = not columns
         meaning = (
             "the family's false share less the plain mean of all. All share one estimator here, so "
             "these are not the differences of the summary's rows"
         )
-        columns[f"Difference{reading}"] = (
+        columns[f"Difference{suffix}"] = (
             with_intervals(table, "difference", "+"),
             meaning * is_first,
         )
-        columns[f"Adjusted p{reading}"] = (
+        columns[f"Adjusted p{suffix}"] = (
             _column(table, "p_value", p_value),
             "it holds for all the families at once, as the intervals do" * is_first,
         )
-    return _sheet(found, "Differences between families", columns)
+    return _sheet(analysis, "Differences between families", columns)
 
 
-def rates(found: Analysis, table: pd.DataFrame) -> Sheet:
+def rates(analysis: Analysis, table: pd.DataFrame) -> Sheet:
+    """Return the sheet with each family's rates of wrong signs, exaggeration and replication."""
     named = {
         "sign_error_rate": (
             "Wrong sign",
@@ -201,31 +220,31 @@ def rates(found: Analysis, table: pd.DataFrame) -> Sheet:
         ),
         "mean_power": ("Mean power", "the share of all tests run that should have p ≤ 0.05"),
     }
-    tests = f"tests with {found.two_sided}"
+    tests = f"tests with {analysis.two_sided}"
     columns = {"Significant": (_column(table, "n_significant", _count), tests)}
     columns |= {heading: (_column(table, name), text) for name, (heading, text) in named.items()}
-    return _sheet(found, "Signs and sizes", columns)
+    return _sheet(analysis, "Signs and sizes", columns)
 
 
-def strongest(found: Analysis) -> Sheet | None:
-    """The strongest results. Their names come first, beside any keys of their families."""
-    if found.results is None:
+def strongest(analysis: Analysis) -> Sheet | None:
+    """Return the sheet of the strongest results, which begins with their keys and names."""
+    if analysis.results is None:
         return None
-    top = found.results.top
-    n_keys = list(top.columns).index("name") + 1
-    columns = [top.iloc[:, i].tolist() for i in range(top.shape[1])]
+    results = analysis.results.top
+    n_keys = list(results.columns).index("name") + 1
+    columns = [results.iloc[:, i].tolist() for i in range(results.shape[1])]
     cells = [
         list(map(_name if i < n_keys else _figure, column)) for i, column in enumerate(columns)
     ]
-    headings = [_HEADINGS.get(name, str(name)) for name in top.columns]
+    headings = [_HEADINGS.get(name, str(name)) for name in results.columns]
     table = pd.DataFrame(dict(enumerate(cells))).set_axis(headings, axis=1)
     legend = {"q-value": "the false share of the list that ends with this test"}
-    if top["name"].dtype.kind in "iu":
+    if results["name"].dtype.kind in "iu":
         legend["Name"] = "the row's number. To name the results by a column, pass label="
-    if "posterior_mean" in top:
-        unit = "" if "estimate" in top else ", in standard errors"
+    if "posterior_mean" in results:
+        unit = "" if "estimate" in results else ", in standard errors"
         legend["Shrunken effect"] = f"the effect's posterior mean, free of the winner's curse{unit}"
-    title = f"The {len(top)} strongest results" if len(top) > 1 else "The result"
+    title = f"The {len(results)} strongest results" if len(results) > 1 else "The result"
     return Sheet(title, table, n_keys, legend, has_intervals=False)
 
 
@@ -239,11 +258,11 @@ def _figure(value: object) -> str:
     )
 
 
-def sheets(found: Analysis) -> list[Sheet]:
-    """The summary first, and then what the options bring."""
-    every = [summary(found)]
-    if found.differences:
-        every.append(differences(found))
-    if found.rates is not None:
-        every.append(rates(found, found.rates))
-    return every
+def sheets(analysis: Analysis) -> list[Sheet]:
+    """Return the summary, and then any sheets of differences and of rates."""
+    all_sheets = [summary(analysis)]
+    if analysis.differences:
+        all_sheets.append(differences(analysis))
+    if analysis.rates is not None:
+        all_sheets.append(rates(analysis, analysis.rates))
+    return all_sheets
