@@ -1,6 +1,7 @@
-"""The one rule for how an argument that is given as data lines up with the rows.
+"""This module lines up an argument that is given as data with the rows of the table.
 
-What has labels is matched by them, or refused. Only what has none is taken by position.
+An argument that has labels, such as a Series, is matched by its labels or refused. Only an argument
+without labels is matched by position.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from pdlfdr.stats.arrays.segments import Ints
 
 
 class Axis(NamedTuple):
-    """One direction of the data. A table has one, which has no name."""
+    """An axis is one dimension of the data. A table has a single axis, without a name."""
 
     size: int
     labels: Index | None = None
@@ -32,7 +33,10 @@ Axes: TypeAlias = Mapping[Hashable, Axis]
 
 
 def line_up(spec: Spec, axes: Axes, argument: str) -> Vector | xr.DataArray:
-    """The values in the data's order: a DataArray over some dimensions, or else of its shape."""
+    """Return the values of ``spec`` in the order of the data.
+
+    The result is a DataArray over some of the data's dimensions, or an array of the data's shape.
+    """
     named = not any(isinstance(dim, Unnamed) for dim in axes)
     labelled = named or any(axis.labels is not None for axis in axes.values())
     if isinstance(spec, xr.Variable):
@@ -48,8 +52,8 @@ def line_up(spec: Spec, axes: Axes, argument: str) -> Vector | xr.DataArray:
     if values.shape == shape:
         return values
     if not labelled and len(shape) > 1 and values.ndim <= len(shape):
-        ends = zip(values.shape[::-1], shape[::-1], strict=False)
-        if all(given in (1, own) for given, own in ends):
+        trailing_sizes = zip(values.shape[::-1], shape[::-1], strict=False)
+        if all(given in (1, size) for given, size in trailing_sizes):
             return np.broadcast_to(values, shape)
     raise ValueError(
         f"{argument}= has shape {values.shape}, but the data {shape}. "
@@ -58,17 +62,19 @@ def line_up(spec: Spec, axes: Axes, argument: str) -> Vector | xr.DataArray:
 
 
 def _by_dimension(other: xr.DataArray, axes: Axes, argument: str) -> xr.DataArray:
+    """Reorder a DataArray so that its labels match the data's along each shared dimension."""
     for dim in set(other.dims) & set(axes):
-        own, given = axes[dim], other.indexes.get(dim)
+        axis, other_labels = axes[dim], other.indexes.get(dim)
         problem = f"{argument}= does not line up with the data along {dim!r}."
-        if own.labels is not None and given is not None:
-            other = other.isel({dim: _positions(own.labels, given, problem)})
-        elif other.sizes[dim] != own.size:
+        if axis.labels is not None and other_labels is not None:
+            other = other.isel({dim: _positions(axis.labels, other_labels, problem)})
+        elif other.sizes[dim] != axis.size:
             raise ValueError(problem)
     return other
 
 
 def _by_index(series: Series, axes: Axes, argument: str) -> Vector | xr.DataArray:
+    """Reorder a Series so that its index matches the data's labels."""
     problem = (
         f"{argument}= is a Series whose index does not match the data's. Give it the same index, "
         "or pass its .to_numpy() to match by position."
@@ -78,33 +84,43 @@ def _by_index(series: Series, axes: Axes, argument: str) -> Vector | xr.DataArra
     if len(dims) > 1 and dims is not names:
         raise ValueError(problem)
     labels = [axes[dim].labels for dim in dims]
-    if labels[0] is None and dims is not names:  # the data has no labels to match
+    if labels[0] is None and dims is not names:  # The data has no labels to match.
         return line_up(series.to_numpy(), axes, argument)
     shape = [axes[dim].size for dim in dims]
-    full = [pd.RangeIndex(n) if own is None else own for own, n in zip(labels, shape, strict=True)]
-    own = full[0] if len(full) == 1 else pd.MultiIndex.from_product(full, names=dims)
+    indexes = [
+        pd.RangeIndex(n) if index is None else index for index, n in zip(labels, shape, strict=True)
+    ]
+    data_index = (
+        indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes, names=dims)
+    )
     values = as_array(series)
-    place = _positions(own, series.index, problem)
-    values = values if isinstance(place, slice) else values.take(place)
+    positions = _positions(data_index, series.index, problem)
+    values = values if isinstance(positions, slice) else values.take(positions)
     if isinstance(dims[0], Unnamed):
         return values
     return xr.DataArray(np.asarray(values).reshape(shape), dims=dims, name=series.name)
 
 
-def _positions(own: Index, given: Index, problem: str) -> Ints | slice:
-    """Where each of the data's labels stands among the given ones."""
-    if own.nlevels != given.nlevels:
-        own, given = own.to_flat_index(), given.to_flat_index()
-    elif isinstance(given, pd.MultiIndex) and list(own.names) != list(given.names):
-        if set(own.names) == set(given.names) and len(set(own.names)) == own.nlevels:
-            given = given.reorder_levels(list(own.names))
+def _positions(data_labels: Index, given: Index, problem: str) -> Ints | slice:
+    """Return the position of each of the data's labels among the given labels.
+
+    If the labels cannot be matched, ``problem`` is the message of the error.
+    """
+    if data_labels.nlevels != given.nlevels:
+        data_labels, given = data_labels.to_flat_index(), given.to_flat_index()
+    elif isinstance(given, pd.MultiIndex) and list(data_labels.names) != list(given.names):
+        if (
+            set(data_labels.names) == set(given.names)
+            and len(set(data_labels.names)) == data_labels.nlevels
+        ):
+            given = given.reorder_levels(list(data_labels.names))
         elif any(
             a != b and a is not None and a in given.names
-            for a, b in zip(own.names, given.names, strict=True)
+            for a, b in zip(data_labels.names, given.names, strict=True)
         ):
             raise ValueError(problem)
-    if own.equals(given):
+    if data_labels.equals(given):
         return slice(None)
-    if not (given.is_unique and own.isin(given).all()):
+    if not (given.is_unique and data_labels.isin(given).all()):
         raise ValueError(problem)
-    return given.get_indexer(own)
+    return given.get_indexer(data_labels)

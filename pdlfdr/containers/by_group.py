@@ -1,4 +1,4 @@
-"""The one rule for an argument that has a value for each group."""
+"""This module reads arguments that have a value for each group, as ``n_tests=`` may."""
 
 from __future__ import annotations
 
@@ -15,22 +15,25 @@ from pdlfdr.stats.arrays.segments import Floats
 
 
 class GroupValues(NamedTuple):
-    """A number for each key. ``levels`` names the parts of the keys, if a Series did."""
+    """This record holds a number for each group, under the group's key.
+
+    If the numbers came as a Series, ``levels`` holds the names of its index levels.
+    """
 
     values: Mapping[Hashable, float]
     levels: tuple[Hashable, ...] = ()
 
     def for_families(self, argument: str, families: Families) -> Floats:
-        """NaN for a family that has no entry."""
+        """Return each family's value in order, with NaN for a family without an entry."""
         if families.keys is None:
             raise ValueError(
                 f"{argument}= is a mapping by group, but there is no by=. Give one number."
             )
         names = list(families.keys.columns)
-        place: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
-        unnamed = [i for name, i in place.items() if str(name).startswith("group")]
+        positions: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
+        unnamed = [i for name, i in positions.items() if str(name).startswith("group")]
         order = [
-            place.get(name, i if name is None or i in unnamed else -1)
+            positions.get(name, i if name is None or i in unnamed else -1)
             for i, name in enumerate(self.levels)
         ]
         if any(name is not None for name in self.levels):
@@ -40,12 +43,17 @@ class GroupValues(NamedTuple):
                     f"by {names}. Give its index those names."
                 )
             families = Families(families.codes, families.keys.iloc[:, order])
-        known = {hashable(key): value for key, value in self.values.items()}
-        return np.array([known.get(key, np.nan) for key in families.hashable_labels()], dtype=float)
+        by_key = {hashable(key): value for key, value in self.values.items()}
+        return np.array(
+            [by_key.get(key, np.nan) for key in families.hashable_labels()], dtype=float
+        )
 
 
 def refuse_column(argument: str, given: object, table: Table[Any]) -> None:
-    """A column has a value for each row, and its row numbers could pass for keys."""
+    """Raise an error if the user passed a column where one value for each group is needed.
+
+    Otherwise the column's row numbers could be mistaken for the keys of groups.
+    """
     if isinstance(given, pd.Series) and _is_column(given, table):
         raise ValueError(
             f"{argument}= looks like a column, but it takes one value for each group. Pass a dict, "
@@ -54,6 +62,7 @@ def refuse_column(argument: str, given: object, table: Table[Any]) -> None:
 
 
 def _is_column(given: Series, table: Table[Any]) -> bool:
+    """Return whether a Series seems to have a value for each row, and not for each group."""
     if not given.index.is_unique:
         return True
     if any(name is not None for name in given.index.names):

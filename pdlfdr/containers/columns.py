@@ -1,4 +1,4 @@
-"""The columns that a call reads, by the part that each plays."""
+"""This module holds the columns that a call reads, each under its role, such as weights."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from pdlfdr.messages import MissingKeyWarning, listing, warn
 from pdlfdr.stats.arrays.grid import Grid
 from pdlfdr.stats.arrays.segments import Bools, Ints
 
-# Under this key in its ``attrs``, a block of a grid that poses as a partition names its rows.
+# A block of an xarray grid is sometimes handled as a partition of a Dask table. The block then
+# keeps the names of its rows under this key in its ``attrs``.
 ROW_NAMES = "pdlfdr.row_names"
 
 
@@ -36,43 +37,43 @@ class Columns(Generic[C]):
     """``values`` holds the p-values, or the statistic that they are computed from."""
 
     values: C
-    # The other inputs of add_p_value, by the name of their argument.
+    # These are the other inputs of add_p_value, by the name of their argument.
     arguments: Mapping[str, C] = field(default_factory=dict)
-    # A column that ``values`` is about to replace.
+    # This is an existing column that ``values`` is about to replace.
     previous: C | None = None
-    lower: C | None = None  # ``p_lower``
+    lower: C | None = None  # This is the column ``p_lower``.
     covariates: Mapping[Hashable, C] = field(default_factory=dict)
     labels: C | None = None
     controls: C | None = None
     clusters: Sequence[C] = ()
     scores: Mapping[str, C] = field(default_factory=dict)
-    # Columns that bear the name of a built-in score.
+    # These columns of the data have the same name as a built-in score.
     namesakes: Mapping[str, C] = field(default_factory=dict)
-    over: C | None = None  # the times of a trend
-    df: C | None = None  # the degrees of freedom of the tests that gave the p-values
+    over: C | None = None  # These are the times of a trend.
+    df: C | None = None  # These are the degrees of freedom of the tests behind the p-values.
     weights: C | None = None
 
     def convert(self, function: Callable[[C], D]) -> Columns[D]:
-        """The same parts, with the function applied to each column in turn."""
+        """Return a ``Columns`` with the same roles, and the function applied to each column."""
 
-        def each(part: C | Mapping[Any, C] | Sequence[C] | None) -> object:
-            if isinstance(part, dict):
-                return {name: function(column) for name, column in part.items()}
-            if isinstance(part, tuple):
-                return tuple(map(function, part))
-            return None if part is None else function(part)  # type: ignore[arg-type]
+        def converted(member: C | Mapping[Any, C] | Sequence[C] | None) -> object:
+            if isinstance(member, dict):
+                return {name: function(column) for name, column in member.items()}
+            if isinstance(member, tuple):
+                return tuple(map(function, member))
+            return None if member is None else function(member)  # type: ignore[arg-type]
 
-        return Columns(*map(each, vars(self).values()))  # type: ignore[arg-type]
+        return Columns(*map(converted, vars(self).values()))  # type: ignore[arg-type]
 
     def filled(self, columns: Iterable[D]) -> Columns[D]:
-        """The same parts, played by other columns."""
-        rest = iter(columns)
-        return self.convert(lambda _: next(rest))
+        """Return a ``Columns`` with the same roles, filled from ``columns`` in order."""
+        remaining = iter(columns)
+        return self.convert(lambda _: next(remaining))
 
     def __iter__(self) -> Iterator[C]:
-        found: list[C] = []
-        self.convert(found.append)
-        return iter(found)
+        columns: list[C] = []
+        self.convert(columns.append)
+        return iter(columns)
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,12 @@ class Rows:
     columns: Columns[Vector]
     families: Families
     labels: Callable[[Ints], Sequence[Hashable]]
-    # How many blocks of this size the call has, if these rows are one block of a grid.
+    # If these rows are one block of a grid, the call has this many blocks of the same size.
     pieces: float = 1
-    grid: Grid | None = None  # if the rows are cells that have neighbours
+    grid: Grid | None = None  # This is set if the rows are cells that have neighbours.
 
     def warn_keyless(self, valid: Bools) -> None:
-        """Say which of the rows that could have had a result have no family."""
+        """Warn of rows that are ``valid`` but get no result, because their key is missing."""
         if len(rows := np.flatnonzero(valid & (self.families.codes < 0))):
             shown = listing(self.labels(rows[:5]), len(rows))
             warn(

@@ -1,4 +1,4 @@
-"""What a table's other columns say about its rows: that they are no whole list of like tests."""
+"""This module warns if a table's other columns show that its tests are filtered or unlike."""
 
 from __future__ import annotations
 
@@ -16,10 +16,14 @@ from pdlfdr.inputs import names
 from pdlfdr.messages import ArgumentWarning, InputWarning, TailWarning, listing, show, warn
 from pdlfdr.stats.checks.estimates import cut_by_size
 
-# So many rows, and columns of text, are read for the terms of a regression. They limit the time.
+# To limit the time, only this many rows and text columns are searched for regression terms.
 _ROWS_READ, _COLUMNS_READ = 200, 20
-_FEWEST_EQUAL = 10  # distinct values. With few tests, an adjustment may change nothing
-_GOLDEN_RATIO = (5**0.5 - 1) / 2  # whose multiples follow no period of the rows
+# Adjusted p-values that equal the raw p-values are suspicious only if they have this many distinct
+# values. With few tests, a real adjustment may change nothing.
+_FEWEST_EQUAL = 10
+# Rows are sampled at multiples of the golden ratio, so that a repeating pattern in the table cannot
+# hide any term from the sample.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 _ONE_SIDED = Advice(
     'by="direction" splits these p-values at 0.5, so they are one-sided.',
     "They are not uniform within a direction, and nulls get half their true local FDR.",
@@ -28,7 +32,11 @@ _ONE_SIDED = Advice(
 
 
 def check(table: Table[Any], values: Column, *, counts_absent: bool) -> None:
-    """Warn of what a table in memory shows. ``values`` has its p-values or its statistics."""
+    """Warn of problems that the other columns of a pandas table reveal.
+
+    ``values`` holds the p-values or the statistics. ``counts_absent`` says that ``n_tests=`` was
+    given, in which case a list that was cut by fold change brings no warning.
+    """
     if (frame := table.frame) is None or not len(frame):
         return
     grouped = [key.name for key in table.groupings]
@@ -46,6 +54,7 @@ def check(table: Table[Any], values: Column, *, counts_absent: bool) -> None:
 
 
 def _is_split_by_direction(table: Table[Any], values: Any) -> bool:
+    """Return whether the two directions hold p-values on either side of a point near 0.5."""
     direction = next(key.column for key in table.groupings if key.name == "direction")
     if (p := as_floats(values)) is None:
         return False
@@ -54,7 +63,7 @@ def _is_split_by_direction(table: Table[Any], values: Any) -> bool:
 
 
 def _warn_if_equal(name: str, adjusted: Series, values: Any) -> None:
-    """Some exports copy the adjusted p-values into the column of the raw ones."""
+    """Warn if the p-values equal an adjusted column. Some exports copy it over the raw values."""
     if getattr(values, "name", name) == name or adjusted.dtype.kind != "f":
         return
     head = slice(_ROWS_READ)
@@ -86,7 +95,7 @@ def _warn_of_size(name: Hashable, cut: float | None) -> None:
 
 
 def _texts(frame: pd.DataFrame) -> list[tuple[Hashable, Any]]:
-    """The columns and the levels of the index that may hold text."""
+    """Return the names and values of the columns and index levels that may hold text."""
     index = frame.index
     is_text = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OUT"]
     columns: list[tuple[Hashable, Any]] = [
@@ -98,6 +107,7 @@ def _texts(frame: pd.DataFrame) -> list[tuple[Hashable, Any]]:
 
 
 def _warn_of_terms(name: Hashable, column: Series, values: Any, *, can_group: bool) -> None:
+    """Warn if a column shows that the rows mix terms of a regression, such as the intercept."""
     rows = np.arange(min(len(column), _ROWS_READ))
     if len(column) > _ROWS_READ:
         rows = (rows * _GOLDEN_RATIO % 1 * len(column)).astype(np.intp)

@@ -1,4 +1,4 @@
-"""Group keys as integer codes."""
+"""This module codes group keys as integers. A family is a group of tests fitted together."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pdlfdr.stats.arrays.segments import ONLY, Bools, Ints
 
 
 class Key(NamedTuple):
-    """One grouping variable: a code per row (-1 if missing) into its sorted distinct values."""
+    """A key is one grouping variable. Each row's code indexes ``values``, or is -1 if missing."""
 
     name: Hashable
     codes: Ints
@@ -25,11 +25,15 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True)
 class Families:
-    """The family of each row (-1 for none), and a row of ``keys`` per family, if grouped."""
+    """``codes`` has each row's family, or -1. ``keys`` has a row per family, or is None.
+
+    ``keys`` is None if the data are not grouped, and so form a single family.
+    """
 
     codes: Ints
     keys: pd.DataFrame | None
-    # On a grid, each family's position among the cells of the outer dimensions.
+    # For xarray data, this is each family's flat position in the outer dimensions, which are the
+    # dimensions that a family does not span.
     cells: Ints | None = None
 
     @property
@@ -44,22 +48,22 @@ class Families:
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
     def hashable_labels(self) -> list[Hashable]:
-        """The same, with None for every kind of missing value, so that equal keys compare equal."""
+        """Return ``labels`` with None for any missing value, so that equal keys compare equal."""
 
         return list(map(hashable, self.labels()))
 
     def without_rows(self) -> Families:
-        """The families alone, to be kept after the data are gone."""
+        """Return the families without the rows' codes, to be kept after the data are gone."""
         return replace(self, codes=ONLY)
 
     def describe(self, mask: Bools, room: int = 200) -> str:
-        """Name as many families as fit in so many characters, and count the rest."""
+        """Name as many families in ``mask`` as fit in ``room`` characters, and count the rest."""
         if self.keys is None:
             return "the data"
         which = np.flatnonzero(mask)
         noun = "family" if len(which) == 1 else "families"
-        for most in range(MOST_LISTED, 0, -1):
-            text = f"{noun} {listing(self.labels(which[:most]), len(which), most)}"
+        for n_named in range(MOST_LISTED, 0, -1):
+            text = f"{noun} {listing(self.labels(which[:n_named]), len(which), n_named)}"
             if len(text) <= room:
                 return text
         rest = f" and {len(which) - 1:,} more" * (len(which) > 1)
@@ -68,7 +72,10 @@ class Families:
     def table(
         self, columns: dict[str, Any] | pd.DataFrame, family: Ints | None = None
     ) -> pd.DataFrame:
-        """A result with the keys in front; ``family`` is that of each row, if not one each."""
+        """Return the columns as a table, with the families' keys in front.
+
+        ``family`` gives the family of each row. By default there is one row for each family.
+        """
         result = pd.DataFrame(columns)
         if self.keys is None:
             return result
@@ -85,7 +92,7 @@ UNGROUPED = Families(ONLY, None)
 
 
 def hashable(label: Any) -> Hashable:
-    """A key with None for every kind of missing value."""
+    """Return the key with None in place of any kind of missing value."""
     if isinstance(label, tuple):
         return tuple(map(hashable, label))
     return None if pd.isna(label) else label
@@ -94,7 +101,7 @@ def hashable(label: Any) -> Hashable:
 def factorize(name: Hashable, values: Vector, keep_missing: bool = False) -> Key:
     """Code one key, in sorted order where its values can be sorted."""
     values = native(values)
-    if values.dtype == np.float16:  # an Index cannot hold these
+    if values.dtype == np.float16:  # An Index cannot hold float16.
         values = values.astype(np.float32)
     try:
         codes, distinct = pd.factorize(values, sort=True, use_na_sentinel=not keep_missing)
@@ -104,23 +111,23 @@ def factorize(name: Hashable, values: Vector, keep_missing: bool = False) -> Key
 
 
 def combine(keys: Sequence[Key]) -> Families:
-    """One family for each combination of keys that occurs, in sorted order."""
+    """Return a family for each combination of keys that occurs, in sorted order."""
     if not keys:
         return UNGROUPED
     codes, levels = keys[0].codes, [np.arange(len(keys[0].values))]
     for key in keys[1:]:
         width = max(len(key.values), 1)
         valid = (codes >= 0) & (key.codes >= 0)
-        inner, found = pd.factorize((codes * width + key.codes)[valid], sort=True)
+        inner, pair_codes = pd.factorize((codes * width + key.codes)[valid], sort=True)
         codes = np.full(len(valid), -1)
         codes[valid] = inner
-        levels = [level[found // width] for level in levels] + [found % width]
+        levels = [level[pair_codes // width] for level in levels] + [pair_codes % width]
     columns = [key.values.take(level) for key, level in zip(keys, levels, strict=True)]
     return Families(codes, key_frame([key.name for key in keys], columns))
 
 
 def key_frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame:
-    """Keys as columns. Unnamed ones are called ``group``; repeated names are numbered."""
+    """Return keys as a table. An unnamed key is called ``group``, and repeats are numbered."""
     unique: list[Hashable] = []
     for position, name in enumerate(names, 1):
         name = "group" if name is None else name
@@ -131,7 +138,7 @@ def key_frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame
 
 
 def match(wanted: Families, known: Families) -> Ints:
-    """For each wanted family, the known one with the same key, or -1."""
+    """Return, for each wanted family, the number of the known family with the same key, or -1."""
     lookup = {label: g for g, label in enumerate(known.hashable_labels())}
     if len(lookup) < known.n:
         raise ValueError("Several families have the same key, so they cannot be told apart.")
@@ -139,7 +146,10 @@ def match(wanted: Families, known: Families) -> Ints:
 
 
 def unite(parts: Sequence[pd.DataFrame | None]) -> Families:
-    """The families of several pieces of a table. The codes are those of their keys, end to end."""
+    """Return the families of a whole table, given the keys of the families of each piece.
+
+    The result has a code for each row of the pieces' keys, taken one piece after another.
+    """
     frames = [keys for keys in parts if keys is not None]
     if not frames:
         return Families(np.zeros(len(parts), dtype=np.intp), None)
@@ -148,10 +158,14 @@ def unite(parts: Sequence[pd.DataFrame | None]) -> Families:
 
 
 def recode(families: Families, known: Families) -> Families:
-    """The rows of a piece, in the families of the whole; in none if theirs is not known."""
+    """Renumber the rows of one piece of a table by ``known``, the families of the whole table.
+
+    A row whose family is not among the known families gets the code -1.
+    """
     if known.keys is None or families.keys is None:
         return families
-    # One piece with a missing key turns the whole numbers of all into floats, as pandas does.
+    # If any piece has a missing key, pandas has turned the integer keys of the whole table into
+    # floats. This piece's keys are converted too, so that they match.
     as_floats = {name: dtype for name, dtype in known.keys.dtypes.items() if dtype.kind == "f"}
     families = replace(families, keys=families.keys.astype(as_floats))
     return replace(known, codes=np.append(match(families, known), -1)[families.codes])

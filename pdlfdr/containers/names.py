@@ -23,7 +23,10 @@ _WIDE = (
 
 
 def find_p(table: Table[C], p: Spec) -> tuple[Hashable, C]:
-    """The name and the column of the p-values, with a warning if the name says otherwise."""
+    """Return the name and the column of the p-values.
+
+    This warns if the name suggests that the column holds something other than raw p-values.
+    """
     name, column = _find(table, p)
     warn_of_name(name, table)
     if p is None and isinstance(name, str) and (others := names.repeats(name, _texts(table))):
@@ -51,6 +54,7 @@ def warn_of_name(name: Hashable, table: Table[C]) -> None:
 
 
 def _doubt(name: str, table: Table[C]) -> Advice | None:
+    """Return advice if the name suggests that the column does not hold raw p-values, or None."""
     others = _texts(table)
     if names.is_g_profilers(name, others):
         return Advice(
@@ -77,6 +81,7 @@ def _doubt(name: str, table: Table[C]) -> Advice | None:
 
 
 def _find(table: Table[C], p: Spec) -> tuple[Hashable, C]:
+    """Return the name and the column that ``p`` gives, or else that have a usual name for p."""
     if isinstance(p, list) and len(p) > 1 and all(map(table.has, p)):
         raise ValueError(f"p= names {len(p)} {table.noun}s. {_WIDE}")
     if p is not None:
@@ -90,26 +95,28 @@ def _find(table: Table[C], p: Spec) -> tuple[Hashable, C]:
             f"No {table.noun} has a usual name for p-values, such as 'p' or 'p_value'. "
             f"{_way_out(table)} There are: {listing(table.names, len(table.names), 30)}."
         )
-    several = ValueError(
+    ambiguity_error = ValueError(
         f"Several {table.noun}s could hold the p-values: {listing(usual, len(usual), 30)}. "
         f"Name one with p=. {_WIDE}"
     )
     if len(usual) == 1:
         return usual[0], keys.column(table, usual[0], "p")
     if "p_value" not in usual:
-        raise several
+        raise ambiguity_error
     # add_p_value may have recomputed a column that was there. If they agree, either will do.
     column = keys.column(table, "p_value", "p")
-    if usual[-1] == "p_value" and usual.count("p_value") == 1:  # where add_p_value puts it
+    if usual[-1] == "p_value" and usual.count("p_value") == 1:  # add_p_value puts its column last.
         return "p_value", column
     for name in usual:
         if name != "p_value":
-            column = table.checked_against(column, keys.column(table, name, "p"), 1e-6, several)
+            column = table.checked_against(
+                column, keys.column(table, name, "p"), 1e-6, ambiguity_error
+            )
     return "p_value", column
 
 
 def _way_out(table: Table[C]) -> str:
-    """Why no column of p-values was found, as far as the table shows it, and the call to make."""
+    """Explain why no column of p-values was found, if the table shows why, and say what to do."""
     texts = _texts(table)
     if unsplit := names.unsplit_header(texts, names.could_be_p):
         return f"{unsplit} Otherwise, name one with p=."
@@ -120,26 +127,28 @@ def _way_out(table: Table[C]) -> str:
                 f"with header={number} (for a spreadsheet, count blank rows too). Otherwise, name "
                 "one with p=."
             )
-    said = []
+    sentences = []
     adjusted = [name for name in texts if names.is_adjusted(name)]
     if logs := [name for name in texts if names.is_logarithm(name) and name not in adjusted]:
-        said.append(
+        sentences.append(
             f"If {logs[0]!r} holds -log10 p, call add_p_value(neg_log10={logs[0]!r}) first. If its "
             "values are below 0, negate them; divide a natural logarithm by log(10)."
         )
     elif adjusted:
-        said.append(f"{adjusted[0]!r} is adjusted for multiple testing, so get the raw p-values.")
+        sentences.append(
+            f"{adjusted[0]!r} is adjusted for multiple testing, so get the raw p-values."
+        )
     shares = [name for name in table.columns_of_shares() if name not in adjusted]
     shares.sort(key=lambda name: not (isinstance(name, str) and "p" in name.casefold()))
     if shares:
-        said.append(
+        sentences.append(
             f"By their values, these could be p-values: {listing(shares, len(shares), 10)}. "
             f"If one really holds p-values, name it, as in p={show(shares[0])}. If none does, give "
             "the test statistics to add_p_value."
         )
     else:
-        said.append("Name one with p=, or give the test statistics to add_p_value.")
+        sentences.append("Name one with p=, or give the test statistics to add_p_value.")
     is_matrix = len(shares) > max(len(table.names) / 2, 1)
     if is_matrix or sum(map(names.has_p_in_it, texts)) > 1:
-        said.append(_WIDE)
-    return " ".join(said)
+        sentences.append(_WIDE)
+    return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""What every container adapter offers."""
+"""``Table`` is the interface through which the library reads any container, and adds results."""
 
 from __future__ import annotations
 
@@ -21,14 +21,17 @@ from pdlfdr.containers.vectors import as_array
 from pdlfdr.messages import ArgumentWarning, listing, show, warn
 from pdlfdr.stats.arrays.segments import Floats
 
-# What a result for one row depends on: that row, its family, or the whole table.
+# A scope says what one row's result depends on: that row, its family, or the whole table.
 Scope: TypeAlias = Literal["row", "family", "all"]
 C = TypeVar("C", bound=Column)
 
 
 @dataclass(frozen=True)
 class Grouping(Generic[C]):
-    """One key of ``by=``. ``recall`` finds it in other data, and is None if nothing can."""
+    """A grouping is one key of ``by=``, with its values.
+
+    ``recall`` is the name or Grouper that finds the key in new data, or None if there is none.
+    """
 
     name: Hashable
     column: C
@@ -37,23 +40,26 @@ class Grouping(Generic[C]):
 
 
 class Table(ABC, Generic[C]):
-    """An adapter, made for one call. What an argument means is decided in ``keys``."""
+    """An adapter wraps the user's container for one call.
+
+    It only fetches and stores columns. The module ``keys`` decides what an argument means.
+    """
 
     noun = "column"
-    # The column that a Series, DataArray or array is.
+    # If the data is a Series, a DataArray or an array, this is its only column.
     only: C | None = None
-    # Whether the container brings its own groups.
+    # This is True for a GroupBy, which brings its own groups.
     grouped = False
     groupings: Sequence[Grouping[C]] = ()
-    # The dimensions that index families.
+    # Each position in these xarray dimensions is a separate family.
     outer_dims: Sequence[Hashable] = ()
-    # The names of the columns, and those of the index levels or coordinates.
+    # These are the names of the columns, and the names of the index levels or coordinates.
     names: Sequence[Hashable] = ()
     levels: Sequence[Hashable] = ()
-    # Known where the rows are flat and in memory.
+    # The number of rows is known only if the rows are flat and in memory.
     n_rows: int | None = None
-    frame: pd.DataFrame | None = None  # the data, if they are a pandas table
-    # How the results were made, for a container that keeps attributes.
+    frame: pd.DataFrame | None = None  # This is the data, if it is a pandas table.
+    # These attributes say how the results were made. Only xarray results keep them.
     attrs: Mapping[str, str | float] = {}
 
     def has(self, name: object) -> TypeGuard[Hashable]:
@@ -74,18 +80,18 @@ class Table(ABC, Generic[C]):
 
     @abstractmethod
     def adopt(self, spec: Spec, argument: str, like: C | None) -> C:
-        """A column from data of its own, through ``alignment.line_up``."""
+        """Turn values that the user passed into a column, by ``alignment.line_up``."""
 
     def fitted_to(self, column: C, argument: str, like: C | None) -> C:
-        """The column, if it has no more than one value for each of ``like``."""
+        """Return the column, after checking that it has no dimension that ``like`` lacks."""
         return column
 
     @abstractmethod
     def derive(self, column: C, function: Callable[[Vector], Vector | Index]) -> C:
-        """A function of a whole column."""
+        """Return a new column, computed by a function that needs the whole column at once."""
 
     @abstractmethod
-    def same_values(self, one: C, other: C) -> bool:
+    def same_values(self, first: C, second: C) -> bool:
         """Whether two columns are known to be equal, without computing lazy ones."""
 
     @abstractmethod
@@ -93,7 +99,7 @@ class Table(ABC, Generic[C]):
         """A column with one value."""
 
     def spanning(self, columns: Sequence[C]) -> C:
-        """A column with the shape that these have together."""
+        """Return a column with the shape that these columns have when broadcast together."""
         return max(columns, key=lambda column: column.ndim)
 
     def unlabelled_size(self, dim: Hashable) -> int | None:
@@ -101,7 +107,7 @@ class Table(ABC, Generic[C]):
         return None
 
     def first_rows(self) -> list[list[object]]:
-        """The top of the table, if it is at hand: a misplaced header shows there."""
+        """Return the first rows if they are in memory, to be searched for a misplaced header."""
         return []
 
     def preview(self) -> pd.DataFrame | None:
@@ -136,19 +142,21 @@ class Table(ABC, Generic[C]):
         """A new table with these columns set."""
 
     def in_unit_of(self, column: C, like: C) -> C:
-        """The column with the other's physical unit, if the container keeps those."""
+        """Return the column with the physical unit of ``like``, if the container keeps units."""
         return column
 
     def record(self, **options: object) -> None:
-        """Note options for the attributes of the results, as the text and numbers of NetCDF."""
-        plain = {name: _as_attribute(value) for name, value in options.items() if value is not None}
-        self.attrs = {**self.attrs, **plain}
+        """Store options for the results' attributes, as text and numbers that NetCDF can hold."""
+        attributes = {
+            name: _as_attribute(value) for name, value in options.items() if value is not None
+        }
+        self.attrs = {**self.attrs, **attributes}
 
     def ungrouped(self) -> Table[C]:
         """An adapter for the same data that can be grouped in another way."""
-        other = copy.copy(self)
-        other.grouped, other.groupings, other.outer_dims = False, (), ()
-        return other
+        duplicate = copy.copy(self)
+        duplicate.grouped, duplicate.groupings, duplicate.outer_dims = False, (), ()
+        return duplicate
 
     def per_family(self, result: pd.DataFrame, families: Families) -> Any:
         """A table with a row per family, in the form that suits the container."""
@@ -163,7 +171,12 @@ class Table(ABC, Generic[C]):
     def attach(
         self, columns: Mapping[str, C], prefix: str, overwrite: bool, related: Iterable[str] = ()
     ) -> Any:
-        """Add columns, but never change one silently, or leave a ``related`` one out of date."""
+        """Return a new table with the columns added, each name preceded by ``prefix``.
+
+        Without ``overwrite``, it is an error if an existing column would change. ``related`` names
+        other columns that an earlier call may have added. A warning is given if they are left
+        beside overwritten results, since they may be out of date.
+        """
         stale = [
             prefix + name for name in related if name not in columns and self.has(prefix + name)
         ]
@@ -186,7 +199,10 @@ class Table(ABC, Generic[C]):
         return self.assign(new)
 
     def checked_against(self, new: C, old: C, tolerance: float, error: ValueError) -> C:
-        """``new``, after a check that is as lazy as the data."""
+        """Return ``new``, and raise ``error`` if it differs from ``old`` beyond the tolerance.
+
+        For lazy data the check is lazy too, so the error comes when the result is computed.
+        """
         dtype = bool if new.dtype == np.dtype(bool) else float
         kernel = partial(_require_same, tolerance=tolerance, error=error, dtype=dtype)
         return self.map(kernel, Columns(new, previous=old), {"new": dtype}, "row")["new"]
@@ -200,9 +216,10 @@ class MemoryTable(Table[Vector]):
     def derive(self, column: Vector, function: Callable[[Vector], Vector | Index]) -> Vector:
         return as_array(function(column))
 
-    def same_values(self, one: Vector, other: Vector) -> bool:
-        a, b = (pd.Index(column, tupleize_cols=False) for column in (one, other))
-        # To pandas, bins equal the numbers that fall in them.
+    def same_values(self, first: Vector, second: Vector) -> bool:
+        a, b = (pd.Index(column, tupleize_cols=False) for column in (first, second))
+        # pandas treats an interval as equal to a number within it, so columns of different types
+        # are compared as objects.
         return a.equals(b) if a.dtype == b.dtype else a.astype(object).equals(b.astype(object))
 
     def constant(self, value: float) -> Vector:
@@ -230,7 +247,7 @@ def as_floats(column: Vector | None) -> Floats | None:
 
 
 def are_shares(column: Vector) -> bool:
-    """Whether a column has numbers in [0, 1], and some that are neither."""
+    """Return whether all of a column's numbers lie in [0, 1], and some are neither 0 nor 1."""
     values = as_floats(column) if column.dtype.kind == "f" else None
     return (
         values is not None

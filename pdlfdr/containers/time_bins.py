@@ -1,4 +1,7 @@
-"""The bins of a ``pd.Grouper`` with a frequency, without the state that such an object keeps."""
+"""This module computes the time bins of a ``pd.Grouper`` that has a frequency.
+
+A Grouper remembers the last table that it sorted, so only fresh copies of it are used.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,11 @@ def fresh(grouper: pd.Grouper, **changes: object) -> pd.Grouper:
 
 
 def labels(times: Vector, grouper: Any, first: Any = None) -> Series:
-    """Each time's bin. With the label of a ``first`` bin, they are laid out from that one."""
+    """Return the label of each time's bin.
+
+    ``first`` is the label of the first bin of an earlier fit. If it is given, the bins continue
+    from that bin, so that new data gets the same bins.
+    """
     codes, distinct = pd.factorize(times, sort=True)
     index, changes = pd.Index(distinct), {}
     if isinstance(index.dtype, pd.ArrowDtype) or index.dtype == object:
@@ -32,7 +39,8 @@ def labels(times: Vector, grouper: Any, first: Any = None) -> Series:
             return pd.Series(pd.NaT, range(len(codes)))
         raise ValueError(f"by= is a Grouper with freq=, which needs times, not {index.dtype}.")
     if first is not None:
-        # pandas starts the bins at the earliest time, so one is added that lies on the old grid.
+        # pandas starts the bins at the earliest time, so an earlier time is added that lies on an
+        # edge of the earlier fit's bins.
         index = _with_anchor(index, grouper, first)
         codes = np.where(codes < 0, -1, codes + 1)
         if (
@@ -48,11 +56,12 @@ def labels(times: Vector, grouper: Any, first: Any = None) -> Series:
         check_size(n_bins, len(codes), "The table of time bins", "Use a coarser freq=.")
     rule = fresh(grouper, key=None, level=None, **changes)
     sizes = pd.Series(0, index).groupby(rule).size()
-    found = sizes.index.repeat(sizes.to_numpy())
-    return pd.Series(found.array.take(codes, allow_fill=True))
+    bin_labels = sizes.index.repeat(sizes.to_numpy())
+    return pd.Series(bin_labels.array.take(codes, allow_fill=True))
 
 
 def _with_anchor(index: Any, grouper: Any, first: Any) -> Index:
+    """Return the times, preceded by a time that lines their bins up with the bin ``first``."""
     outside = ValueError(
         f"The new data has times outside this Calibrator's bins, which start at {first}."
     )

@@ -14,7 +14,11 @@ V = TypeVar("V", bound=Vector)
 
 
 def as_array(values: Spec) -> Vector:
-    """Masks become missing values, bytes get the machine's order, and lists keep their types."""
+    """Return any array-like as a NumPy array or a Series.
+
+    Masked entries become missing values, the byte order becomes the machine's, and the entries of a
+    list keep their types.
+    """
     if isinstance(values, np.ma.MaskedArray):
         data, mask = native(np.asarray(values)), np.ma.getmaskarray(values)
         if not mask.any():
@@ -30,13 +34,16 @@ def as_array(values: Spec) -> Vector:
 
 
 def _unmasked(item: Any) -> Any:
-    """An entry of a list. NumPy would drop its masks, and widen its float32 numbers."""
+    """Turn the arrays within a list's entry into lists, with missing values for masked entries.
+
+    If NumPy converted the nested list itself, it would drop the masks and widen float32 numbers.
+    """
     if isinstance(item, np.ndarray):
         array = np.asarray(as_array(item))
         return (
             array[()]
             if array.ndim == 0
-            else [_unmasked(part) for part in array]
+            else [_unmasked(row) for row in array]
             if array.ndim > 1
             else list(array)
         )
@@ -44,21 +51,25 @@ def _unmasked(item: Any) -> Any:
 
 
 def _from_list(values: Sequence[Any]) -> Array:
+    """Return a list as an array, which holds objects unless the entries are numbers of one type."""
     kinds = set(map(type, values))
-    if kinds == {np.ndarray} and len({(part.dtype, part.shape) for part in values}) == 1:
+    if kinds == {np.ndarray} and len({(row.dtype, row.shape) for row in values}) == 1:
         return native(np.array(values))
     if any(issubclass(kind, np.ndarray | list | tuple) for kind in kinds):
         values = [_unmasked(item) for item in values]
     array = np.array(values, dtype=object)
-    plain = pd.api.types.infer_dtype(array.ravel(), skipna=False)
-    same = plain in ("integer", "boolean") or (
-        plain == "floating" and len(set(map(type, array.flat))) == 1
+    inferred_type = pd.api.types.infer_dtype(array.ravel(), skipna=False)
+    has_one_type = inferred_type in ("integer", "boolean") or (
+        inferred_type == "floating" and len(set(map(type, array.flat))) == 1
     )
-    return np.array(values) if same else array
+    return np.array(values) if has_one_type else array
 
 
 def native(values: V) -> V:
-    """In the machine's byte order, which pandas needs. FITS and NetCDF files have the other."""
+    """Return the values in the machine's byte order, which pandas needs.
+
+    FITS and NetCDF files store numbers in the opposite order.
+    """
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and not dtype.isnative:
         return cast(V, values.astype(dtype.newbyteorder("=")))

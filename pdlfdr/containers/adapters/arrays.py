@@ -31,10 +31,10 @@ class ArrayTable(MemoryTable):
 
     def adopt(self, spec: Spec, argument: str, like: Vector | None) -> Vector:
         dims = self._dims or [Unnamed(i) for i in range(len(self._shape))]
-        found = line_up(spec, dict(zip(dims, map(Axis, self._shape), strict=True)), argument)
-        if isinstance(found, xr.DataArray):
-            found = found.variable.set_dims(dict(zip(dims, self._shape, strict=True))).values
-        return _flat(found)
+        aligned = line_up(spec, dict(zip(dims, map(Axis, self._shape), strict=True)), argument)
+        if isinstance(aligned, xr.DataArray):
+            aligned = aligned.variable.set_dims(dict(zip(dims, self._shape, strict=True))).values
+        return _flat(aligned)
 
     def rows(self, columns: Columns[Vector]) -> Rows:
         return Rows(columns, self.families(), self._positions)

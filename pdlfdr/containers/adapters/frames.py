@@ -36,22 +36,22 @@ class FrameTable(MemoryTable):
     def named(self, name: Any, argument: str) -> Vector:
         if not self.has(name):
             return super().named(name, argument)
-        found: Series = self.frame[name]
-        if found.ndim > 1:
+        column: Series = self.frame[name]
+        if column.ndim > 1:
             raise ValueError(
-                f"{argument}={show(name)} matches {found.shape[-1]} columns. "
+                f"{argument}={show(name)} matches {column.shape[-1]} columns. "
                 "Rename or drop the duplicates."
             )
-        return native(found)
+        return native(column)
 
     def level(self, position: int | None) -> Vector:
         return as_array(self._index if position is None else self._index.get_level_values(position))
 
     def first_rows(self) -> list[list[object]]:
-        top = self.frame.head(10)
-        index = [list(label) if isinstance(label, tuple) else [label] for label in top.index]
+        head = self.frame.head(10)
+        index = [list(label) if isinstance(label, tuple) else [label] for label in head.index]
         return [
-            [*label, *row] for label, row in zip(index, top.to_numpy(object).tolist(), strict=True)
+            [*label, *row] for label, row in zip(index, head.to_numpy(object).tolist(), strict=True)
         ]
 
     def columns_of_shares(self) -> list[Hashable]:
@@ -67,7 +67,7 @@ class FrameTable(MemoryTable):
         return pd.Series(column, index=self._index, name=name, copy=False)
 
     def assign(self, columns: Mapping[str, Vector]) -> pd.DataFrame:
-        result = self.frame.assign()  # a copy that pandas 3 makes lazily
+        result = self.frame.assign()  # This makes a copy, which pandas 3 does lazily.
         padding = ("",) * (result.columns.nlevels - 1)
         for name, values in columns.items():
             result[(name, *padding) if padding else name] = pd.Series(

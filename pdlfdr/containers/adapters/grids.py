@@ -34,9 +34,11 @@ _LONG_NAMES = {
     "reject": "null hypothesis rejected",
     "pi0": "share of true null hypotheses",
 }
-_POLAR = 85  # in degrees. A grid's last row of cells may be centred short of the pole
-# These describe the p-values themselves, and would be false of a result.
-_OWN_ATTRS = {
+# A latitude of at least this many degrees may be a pole, since the middle of a grid's last row of
+# cells can lie short of 90.
+_POLAR = 85
+# These attributes describe the p-values themselves, so results do not inherit them.
+_P_VALUE_ATTRS = {
     *("long_name", "standard_name", "description", "units", "actual_range"),
     *("valid_range", "valid_min", "valid_max"),
     *("_FillValue", "missing_value", "scale_factor", "add_offset"),
@@ -49,7 +51,11 @@ def _long_name(name: str) -> dict[str, str]:
 
 
 class GridTable(Table[xr.DataArray]):
-    """Cells are rows. A family is a group of ``by`` at one position of the outer dimensions."""
+    """This adapter treats each cell of an xarray grid as a row.
+
+    The outer dimensions are those that ``dim=`` leaves out. A family is one group of ``by`` at one
+    position in the outer dimensions.
+    """
 
     noun = "variable"
 
@@ -70,7 +76,8 @@ class GridTable(Table[xr.DataArray]):
         return super().has(name) or (isinstance(name, str) and name in self._data.coords)
 
     def is_name(self, spec: object) -> TypeGuard[Hashable]:
-        if isinstance(spec, str) and "." in spec and not self.has(spec):  # such as "time.season"
+        # An example is "time.season".
+        if isinstance(spec, str) and "." in spec and not self.has(spec):
             with suppress(KeyError, AttributeError):
                 return self._data[spec] is not None
         return super().is_name(spec)
@@ -82,8 +89,12 @@ class GridTable(Table[xr.DataArray]):
         return super().level(None) if position is None else self._data[self.levels[position]]
 
     def columns_of_shares(self) -> list[Hashable]:
-        each = self._data.data_vars.items()
-        return [name for name, one in each if not one.chunks and are_shares(one.values.ravel())]
+        variables = self._data.data_vars.items()
+        return [
+            name
+            for name, variable in variables
+            if not variable.chunks and are_shares(variable.values.ravel())
+        ]
 
     def adopt(self, spec: Spec, argument: str, like: xr.DataArray | None) -> xr.DataArray:
         if like is None and not isinstance(spec, xr.DataArray | xr.Variable | pd.Series):
@@ -92,11 +103,11 @@ class GridTable(Table[xr.DataArray]):
             )
         sizes = self._data.sizes if like is None else like.sizes
         axes = {dim: Axis(size, self._data.indexes.get(dim)) for dim, size in sizes.items()}
-        found = line_up(spec, axes, argument)
+        aligned = line_up(spec, axes, argument)
         return (
-            found
-            if isinstance(found, xr.DataArray)
-            else xr.DataArray(np.asarray(found), dims=tuple(axes))
+            aligned
+            if isinstance(aligned, xr.DataArray)
+            else xr.DataArray(np.asarray(aligned), dims=tuple(axes))
         )
 
     def fitted_to(
@@ -114,20 +125,22 @@ class GridTable(Table[xr.DataArray]):
         values = np.asarray(function(column.values.ravel()))
         return xr.DataArray(values.reshape(column.shape), dims=column.dims)
 
-    def same_values(self, one: xr.DataArray, other: xr.DataArray) -> bool:
-        if one.chunks or other.chunks:
-            return one.dims == other.dims and getattr(one.data, "name", 0) == getattr(
-                other.data, "name", 1
+    def same_values(self, first: xr.DataArray, second: xr.DataArray) -> bool:
+        if first.chunks or second.chunks:
+            return first.dims == second.dims and getattr(first.data, "name", 0) == getattr(
+                second.data, "name", 1
             )
-        return set(one.dims) == set(other.dims) and one.variable.broadcast_equals(other.variable)
+        return set(first.dims) == set(second.dims) and first.variable.broadcast_equals(
+            second.variable
+        )
 
     def constant(self, value: float) -> xr.DataArray:
         return xr.DataArray(value)
 
     def spanning(self, columns: Sequence[xr.DataArray]) -> xr.DataArray:
         largest = super().spanning(columns)
-        whole = all(set(column.dims) <= set(largest.dims) for column in columns)
-        return largest if whole else xr.broadcast(largest, *columns)[0]
+        has_all_dims = all(set(column.dims) <= set(largest.dims) for column in columns)
+        return largest if has_all_dims else xr.broadcast(largest, *columns)[0]
 
     def unlabelled_size(self, dim: Hashable) -> int | None:
         return None if dim in self._data.coords else self._data.sizes.get(dim)
@@ -145,7 +158,7 @@ class GridTable(Table[xr.DataArray]):
         self.outer_dims = [name for name in like.dims if name not in spanned]
 
     def _layout(self, columns: Columns[xr.DataArray]) -> dict[Hashable, int]:
-        """The dimensions of the result, in the order of the column that has the most."""
+        """Return the sizes of the result's dimensions, ordered as in the column that has most."""
         ordered = sorted(columns, key=lambda column: -column.ndim)
         return {dim: size for column in ordered for dim, size in column.sizes.items()}
 
@@ -160,29 +173,31 @@ class GridTable(Table[xr.DataArray]):
         return self._load(columns)
 
     def slabs(self, columns: Columns[xr.DataArray]) -> Iterator[Rows]:
-        """The rows of a chunked array, some whole families at a time."""
+        """Yield the rows of a chunked array in pieces, each of which holds whole families."""
         import dask.array as da
 
         sizes, lazy = self._layout(columns), next(c.data for c in columns if c.chunks)
         limit = max(8 * prod(lazy.chunksize), 1 << 20)
         wanted = tuple("auto" if dim in self.outer_dims else -1 for dim in sizes)
-        before = self._chunks(columns)
-        chunks = da.core.normalize_chunks(wanted, tuple(sizes.values()), limit, float, before)
-        ends = {dim: np.cumsum([0, *parts]) for dim, parts in zip(sizes, chunks, strict=True)}
+        current_chunks = self._chunks(columns)
+        chunks = da.core.normalize_chunks(
+            wanted, tuple(sizes.values()), limit, float, current_chunks
+        )
+        ends = {dim: np.cumsum([0, *lengths]) for dim, lengths in zip(sizes, chunks, strict=True)}
         shape = [sizes[dim] for dim in self.outer_dims]
         for spans in product(*(pairwise(ends[dim]) for dim in self.outer_dims)):
             where = {dim: slice(*span) for dim, span in zip(self.outer_dims, spans, strict=True)}
             cut = partial(xr.DataArray.isel, indexers=where, missing_dims="ignore")
-            part = GridTable(
+            slab = GridTable(
                 xr.Dataset(
                     coords={
                         d: self._axis(d, n)[where.get(d, slice(None))] for d, n in sizes.items()
                     }
                 )
             )
-            part.groupings = [replace(key, column=cut(key.column)) for key in self.groupings]
-            part.outer_dims = self.outer_dims
-            rows = part._load(columns.convert(cut))
+            slab.groupings = [replace(key, column=cut(key.column)) for key in self.groupings]
+            slab.outer_dims = self.outer_dims
+            rows = slab._load(columns.convert(cut))
             cells = np.ravel_multi_index(
                 np.ix_(*(np.arange(*span) for span in spans)), shape
             ).ravel()
@@ -212,7 +227,10 @@ class GridTable(Table[xr.DataArray]):
         return Rows(flat, self._families(sizes), partial(name_cells, axes), grid=self.grid(axes))
 
     def grid(self, axes: Mapping[Hashable, Index]) -> Grid | None:
-        """The cells' layout, unless no dimension of a family has an order."""
+        """Return the layout that says which cells are neighbours.
+
+        The result is None if no dimension within a family has an order.
+        """
         ordered = tuple(
             i
             for i, (dim, labels) in enumerate(axes.items())
@@ -234,8 +252,12 @@ class GridTable(Table[xr.DataArray]):
         return pd.RangeIndex(size)
 
     def _families(self, sizes: Mapping[Hashable, int]) -> Families:
-        """Those that have cells, so that their number follows the data and not the keys."""
-        found = []
+        """Return the families that have cells.
+
+        Combinations of keys that never occur are left out, since they could far outnumber the
+        cells.
+        """
+        keys = []
         for grouping in self.groupings:
             column = grouping.column
             labels: Any = column.values.ravel()
@@ -243,13 +265,13 @@ class GridTable(Table[xr.DataArray]):
                 labels = pd.Series(labels, dtype=column.dtype)
             key = factorize(grouping.name, labels, grouping.keep_missing)
             codes = xr.Variable(column.dims, key.codes.reshape(column.shape))
-            found.append(key._replace(codes=_flatten(codes, sizes)))
+            keys.append(key._replace(codes=_flatten(codes, sizes)))
         if not self.outer_dims:
-            return combine(found)
+            return combine(keys)
         shape = [sizes[dim] for dim in self.outer_dims]
         cells = xr.Variable(self.outer_dims, np.arange(prod(shape)).reshape(shape))
         return self.spell_out(
-            combine([*found, Key(None, _flatten(cells, sizes), pd.RangeIndex(cells.size))])
+            combine([*keys, Key(None, _flatten(cells, sizes), pd.RangeIndex(cells.size))])
         )
 
     def spell_out(self, families: Families) -> Families:
@@ -292,12 +314,18 @@ class GridTable(Table[xr.DataArray]):
         import dask.array as da
 
         sizes = self._layout(columns)
-        free = {"row": list(sizes), "family": self.outer_dims, "all": []}[scope]
-        chunks = before = self._chunks(columns)
-        if any(len(parts) > 1 for dim, parts in zip(sizes, before, strict=True) if dim not in free):
-            wanted = tuple("auto" if dim in free else -1 for dim in sizes)
+        splittable_dims = {"row": list(sizes), "family": self.outer_dims, "all": []}[scope]
+        chunks = current_chunks = self._chunks(columns)
+        if any(
+            len(lengths) > 1
+            for dim, lengths in zip(sizes, current_chunks, strict=True)
+            if dim not in splittable_dims
+        ):
+            wanted = tuple("auto" if dim in splittable_dims else -1 for dim in sizes)
             shape = tuple(sizes.values())
-            chunks = da.core.normalize_chunks(wanted, shape, dtype=float, previous_chunks=before)
+            chunks = da.core.normalize_chunks(
+                wanted, shape, dtype=float, previous_chunks=current_chunks
+            )
         block = partial(
             _run_block,
             kernel=kernel,
@@ -317,14 +345,14 @@ class GridTable(Table[xr.DataArray]):
             meta=np.empty((0,) * (len(sizes) + 1)),
         )
         if scope == "all":
-            stacked = stacked.rechunk((-1, *before))
+            stacked = stacked.rechunk((-1, *current_chunks))
         return {name: stacked[i].astype(dtype) for i, (name, dtype) in enumerate(dtypes.items())}
 
     def _attrs(self, name: str) -> dict[str, str | float]:
         return {**_long_name(name), **self.attrs}
 
     def labelled(self, column: xr.DataArray, name: str, like: xr.DataArray) -> Any:
-        kept = {key: value for key, value in like.attrs.items() if key not in _OWN_ATTRS}
+        kept = {key: value for key, value in like.attrs.items() if key not in _P_VALUE_ATTRS}
         result = like.copy(deep=False, data=column.data).rename(name)
         result.attrs, result.encoding = kept | self._attrs(name), {}
         return result
@@ -336,6 +364,7 @@ class GridTable(Table[xr.DataArray]):
         return self._data.assign({n: c.assign_attrs(self._attrs(n)) for n, c in columns.items()})
 
     def per_family(self, result: pd.DataFrame, families: Families) -> Any:
+        """Return a table with a row per family as a Dataset, over the keys and outer dimensions."""
         keys = pd.DataFrame() if families.keys is None else families.keys
         n_by = keys.shape[1] - len(self.outer_dims)
         levels = [factorize(name, column) for name, column in keys.iloc[:, :n_by].items()]
@@ -367,12 +396,12 @@ class GridTable(Table[xr.DataArray]):
 
 
 def name_cells(axes: Mapping[Hashable, Index], flat: Ints) -> list[Hashable]:
-    """Cells by their coordinates, for a message."""
+    """Name the cells at these flat positions by their coordinates, for a message."""
     place = np.unravel_index(flat, tuple(map(len, axes.values())) or 1)
-    parts = [
+    coordinates = [
         [f"{dim}={_short(axes[dim][i])}" for i in at] for dim, at in zip(axes, place, strict=False)
     ]
-    return [", ".join(cell) for cell in zip(*parts, strict=True)] or list(flat)
+    return [", ".join(cell) for cell in zip(*coordinates, strict=True)] or list(flat)
 
 
 def _short(label: object) -> object:
@@ -388,9 +417,10 @@ def _may_be_pole(labels: Index, end: int) -> bool:
 
 
 def _has_order(labels: Index) -> bool:
-    """Whether these are positions, numbers or times that run one way, apart from a wrap-around.
+    """Return whether the labels are ordered, so that adjacent cells are neighbours.
 
-    A stacked dimension runs along its last level, which begins again and again.
+    Positions, numbers and times are ordered if they run one way, apart from one wrap-around, as
+    longitudes may. A stacked dimension is judged by its last level, whose values repeat.
     """
     if len(labels) < 2:
         return False
@@ -405,7 +435,7 @@ def _has_order(labels: Index) -> bool:
 
 
 def _in_numpy_type(column: xr.DataArray) -> xr.Variable:
-    """Dask arrays cannot hold pandas' own types, such as categories."""
+    """Return the column with a NumPy dtype, since Dask arrays cannot hold pandas' categories."""
     if isinstance(column.dtype, np.dtype):
         return column.variable.to_base_variable()
     return xr.Variable(column.dims, np.asarray(column.values))
@@ -425,7 +455,7 @@ def _run_block(
     outputs: list[str],
     block_info: Any = None,
 ) -> Array:
-    """Treat one block as a small Dataset in memory."""
+    """Run the kernel on one Dask block, treated as a small Dataset, and stack its results."""
     spans = zip(axes.items(), block_info[0]["array-location"], strict=True)
     table = GridTable(xr.Dataset(coords={dim: axis[a:b] for (dim, axis), (a, b) in spans}))
     columns = [xr.DataArray(array, dims=list(axes)) for array in arrays]

@@ -1,8 +1,9 @@
-"""The GroupBy objects of pandas and of xarray.
+"""These adapters read the GroupBy objects of pandas and of xarray.
 
-The public methods of pandas' lay out every combination of categories, and hide that a
-``pd.Grouper`` sorted the table. Those of xarray's do not give the object that was grouped. So this
-module, and no other, reads their private attributes.
+The public methods of a pandas GroupBy list every combination of categories, even those without
+rows, and do not reveal that a ``pd.Grouper`` has sorted the table. The public methods of an xarray
+GroupBy do not give the object that was grouped. So this module, and no other, reads the private
+attributes of these objects.
 """
 
 from __future__ import annotations
@@ -30,36 +31,39 @@ class GroupedTable(FrameTable):
     grouped = True
 
     def __init__(self, grouped: Any) -> None:
-        data, parts = grouped.obj, grouped._grouper.groupings
+        data, pandas_keys = grouped.obj, grouped._grouper.groupings
         if data.ndim == 2 and grouped._selection is not None:
             data = data[grouped._selection]
         if isinstance(grouped.keys, pd.Grouper):
-            specs, columns = [grouped.keys], [_labels(grouped._grouper, parts[0])]
-            back = _way_back(grouped.keys, grouped._grouper, columns[0])
-            if back is not None:
-                data, columns = data.take(back), [columns[0].take(back)]
+            specs, columns = [grouped.keys], [_labels(grouped._grouper, pandas_keys[0])]
+            original_order = _unsorting_order(grouped.keys, grouped._grouper, columns[0])
+            if original_order is not None:
+                data, columns = data.take(original_order), [columns[0].take(original_order)]
         else:
-            specs = _specs(grouped, len(parts))
-            columns = [_in_row_order(*pair) for pair in zip(specs, parts, strict=True)]
+            specs = _specs(grouped, len(pandas_keys))
+            columns = [_in_row_order(*pair) for pair in zip(specs, pandas_keys, strict=True)]
         super().__init__(data)
         self._sort = grouped.sort
         self.groupings = [
-            Grouping(part.name, column, self._recall(spec, column), _keeps_missing(grouped, spec))
-            for spec, part, column in zip(specs, parts, columns, strict=True)
+            Grouping(
+                pandas_key.name, column, self._recall(spec, column), _keeps_missing(grouped, spec)
+            )
+            for spec, pandas_key, column in zip(specs, pandas_keys, columns, strict=True)
         ]
 
     def _recall(self, spec: Any, column: Vector) -> Any:
-        if isinstance(spec, pd.Series):  # pandas has lined it up already
+        if isinstance(spec, pd.Series):  # pandas has already lined the Series up with the rows.
             spec = pd.Series(pd.Series(column).array, self._index, name=spec.name)
         return keys.recall(self, spec)
 
     def families(self) -> Families:
-        found = super().families()
-        if self._sort or found.keys is None:
-            return found
-        order = pd.unique(found.codes[found.codes >= 0])
-        codes = np.append(np.argsort(order), -1)[found.codes]
-        return replace(found, codes=codes, keys=found.keys.take(order).reset_index(drop=True))
+        """Return the families, in order of first appearance if the GroupBy has ``sort=False``."""
+        families = super().families()
+        if self._sort or families.keys is None:
+            return families
+        order = pd.unique(families.codes[families.codes >= 0])
+        codes = np.append(np.argsort(order), -1)[families.codes]
+        return replace(families, codes=codes, keys=families.keys.take(order).reset_index(drop=True))
 
 
 class GroupedGrid(GridTable):
@@ -76,15 +80,22 @@ class GroupedGrid(GridTable):
         labels = pd.Series(grouper.full_index).reindex(codes.values.ravel()).to_numpy()
         column = xr.DataArray(labels.reshape(codes.shape), dims=codes.dims, name=grouper.name)
         # Bins and resampled times cannot be found again under the name that they are given.
-        is_plain = type(grouper.grouper).__name__ == "UniqueGrouper"
+        is_by_value = type(grouper.grouper).__name__ == "UniqueGrouper"
         name = grouper.name
-        virtual = f"{codes.dims[0]}.{name}"  # as in "time.season"
-        known = [one for one in (name, virtual) if is_plain and self.is_name(one)]
-        same = (one for one in known if self.same_values(column, self.named(one, "by")))
-        return Grouping(name, column, next(same, None))
+        virtual = f"{codes.dims[0]}.{name}"  # An example is "time.season".
+        candidates = [
+            candidate for candidate in (name, virtual) if is_by_value and self.is_name(candidate)
+        ]
+        matching = (
+            candidate
+            for candidate in candidates
+            if self.same_values(column, self.named(candidate, "by"))
+        )
+        return Grouping(name, column, next(matching, None))
 
 
 def _specs(grouped: Any, n: int) -> list[Any]:
+    """Return the ``n`` keys of a GroupBy as the user gave them, with levels as Groupers."""
     if grouped.keys is None:
         levels = grouped.level if isinstance(grouped.level, list | tuple) else [grouped.level]
         return [pd.Grouper(level=level) for level in levels]
@@ -96,28 +107,36 @@ def _specs(grouped: Any, n: int) -> list[Any]:
 
 
 def _keeps_missing(grouped: Any, spec: Any) -> bool:
+    """Return whether pandas makes a group of the rows in which this key is missing."""
     if isinstance(spec, pd.Grouper) and (spec is grouped.keys or spec.freq is not None):
         return not spec.dropna and spec.freq is None
     return not grouped.dropna
 
 
-def _labels(grouper: Any, part: Any) -> Vector:
-    """A key's values. With a missing time, pandas' own vector has the label of the bin before."""
+def _labels(grouper: Any, pandas_key: Any) -> Vector:
+    """Return each row's value of one key.
+
+    Time bins are rebuilt from their sizes, because pandas' own vector gives a row the label of the
+    previous bin if any time is missing.
+    """
     if not hasattr(grouper, "binlabels"):
-        return as_array(part.grouping_vector)
+        return as_array(pandas_key.grouping_vector)
     return as_array(grouper.binlabels.repeat(np.diff(grouper.bins, prepend=0)))
 
 
-def _in_row_order(spec: Any, part: Any) -> Vector:
-    """One of several keys. A Grouper sorts its own values, but then not the table."""
-    inner = part.grouping_vector
-    values = _labels(inner, part)
-    back = _way_back(spec, inner, values) if isinstance(spec, pd.Grouper) else None
-    return values if back is None else values.take(back)
+def _in_row_order(spec: Any, pandas_key: Any) -> Vector:
+    """Return the values of one key in a list of keys, in the order of the table's rows.
+
+    A Grouper within a list sorts its own values but not the table, so its sort is undone.
+    """
+    inner = pandas_key.grouping_vector
+    values = _labels(inner, pandas_key)
+    original_order = _unsorting_order(spec, inner, values) if isinstance(spec, pd.Grouper) else None
+    return values if original_order is None else values.take(original_order)
 
 
-def _way_back(spec: Any, grouper: Any, values: Vector) -> Ints | None:
-    """The permutation that undoes a Grouper's sort, if it sorted."""
+def _unsorting_order(spec: Any, grouper: Any, values: Vector) -> Ints | None:
+    """Return the permutation that undoes a Grouper's sort, or None if it did not sort."""
     if hasattr(grouper, "binlabels"):
         return None if grouper.indexer is None else np.argsort(grouper.indexer)
     # A Grouper holds the order of the last table that it sorted, and the order before its last use.
