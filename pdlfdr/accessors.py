@@ -33,24 +33,26 @@ from pdlfdr.writeup.report import report as write_up
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_TOLD_OF = {"controls", "weights"}
-_ARGUMENTS: set[str] = set()  # of all operations and plots
+_WARNED_OF_IF_UNUSED = {"controls", "weights"}
+_ARGUMENTS: set[str] = set()  # This collects the arguments of all operations and plots.
 
 
 def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate[Any, P], R]:
-    """The function with the accessor's object as its data."""
+    """Turn a public function into a method that passes the accessor's data and options to it."""
 
     @functools.wraps(function)
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        by_place = () if args and isinstance(args[0], Mapping) else others[: len(args)]
-        given = {*kwargs, *(parameter.name for parameter in by_place)}
-        shared = {name: v for name, v in self._options.items() if name in takes - given}
-        if (
-            args and isinstance(args[0], Mapping) and "p" in shared
-        ):  # compare({...}), with the candidates in the place of p
+        positional = () if args and isinstance(args[0], Mapping) else parameters[: len(args)]
+        given = {*kwargs, *(parameter.name for parameter in positional)}
+        shared = {name: v for name, v in self._options.items() if name in accepted - given}
+        # The call compare({...}) puts the candidates in the place of p.
+        if args and isinstance(args[0], Mapping) and "p" in shared:
             shared["candidates"], args = args[0], ()  # type: ignore[assignment]
-        # A call that cannot take these is still told of them, since it does not apply them.
-        unused = {name for name in _TOLD_OF - given if self._options.get(name) is not None}
+        # A function that has no controls= or weights= still learns that the accessor holds them, so
+        # that it can warn that they are not applied.
+        unused = {
+            name for name in _WARNED_OF_IF_UNUSED - given if self._options.get(name) is not None
+        }
         if function is convert.add_p_value and not {"null", "controls"} & {*shared, *kwargs}:
             shared["null"] = calls.settled_null(self._options)
         token = calls.shared_by_chain.set(frozenset({*shared, *unused}))
@@ -62,19 +64,19 @@ def _method(function: Callable[Concatenate[Data, P], R]) -> Callable[Concatenate
             calls.shared_by_chain.reset(token)
 
     signature = inspect.signature(function)
-    data, *others = signature.parameters.values()
-    takes = {parameter.name for parameter in others}
-    if function is estimate.sensitivity:  # which varies the ratio itself
-        takes.remove("selection_ratio")
-    _ARGUMENTS.update(takes)
-    method.__signature__ = signature.replace(parameters=[data.replace(name="self"), *others])  # type: ignore[attr-defined]
+    data, *parameters = signature.parameters.values()
+    accepted = {parameter.name for parameter in parameters}
+    if function is estimate.sensitivity:  # This function varies the ratio itself.
+        accepted.remove("selection_ratio")
+    _ARGUMENTS.update(accepted)
+    method.__signature__ = signature.replace(parameters=[data.replace(name="self"), *parameters])  # type: ignore[attr-defined]
     method.__doc__ = re.sub(r"(?m)^data : .*\n(?:    .*\n)+", "", function.__doc__ or "")
-    del method.__wrapped__  # or tools would show the function's signature, data and all
+    del method.__wrapped__  # Otherwise tools would show the function's signature, with ``data``.
     return method
 
 
 def _described(data: Any) -> str:
-    """A container and its size, as far as that is known without computing."""
+    """Describe a container and its size, as far as the size is known without computing."""
     kind = type(data).__name__
     if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
         return f"{_described(data.obj)}, in {counted(data.ngroups, 'group')}"
@@ -92,11 +94,13 @@ def _described(data: Any) -> str:
 
 
 def _in_short(value: object) -> str:
-    """An option's value; for one that holds data, just its kind."""
+    """Return an option's value as short text, or only its type if it holds data."""
     return f"<{type(value).__name__}>" if getattr(value, "ndim", 0) else show(value).splitlines()[0]
 
 
 class _Namespace:
+    """This base of the accessors holds the data and the options, and cannot be changed."""
+
     _path = ""
 
     _data: Data
@@ -144,7 +148,8 @@ class _Plots:
     """Plots: overview, hist, curve, reliability, groups, sensitivity and more."""
 
     def __get__(self, accessor: LfdrAccessor | None, owner: type) -> PlotAccessor:
-        # On the class it gives the class, so that help() and the reference find the methods.
+        # Access on the class returns PlotAccessor itself, so that help() and the API reference find
+        # its methods.
         return cast(
             PlotAccessor,
             PlotAccessor if accessor is None else PlotAccessor(accessor._data, accessor._options),
@@ -199,10 +204,10 @@ class LfdrAccessor(_Namespace):
         return LfdrAccessor(self._data, {**self._options, **options})
 
     def _hidden_column(self) -> str:
-        """A hint for whoever meant a column named lfdr, if there is one."""
+        """Return a hint if the data has a column named "lfdr", which the accessor hides."""
         data = self.__dict__.get("_data")
         names = getattr(data, "columns", getattr(data, "data_vars", ()))
-        if isinstance(data, pd.Series):  # a row
+        if isinstance(data, pd.Series):  # The Series may be one row of a table.
             names = data.index
         return 'The accessor .lfdr hides the column of that name: write data["lfdr"].' * (
             "lfdr" in names
@@ -221,7 +226,7 @@ class LfdrAccessor(_Namespace):
     def __eq__(self, other: object) -> bool:
         return self._not_a_column() if isinstance(other, Real) else self is other
 
-    if not TYPE_CHECKING:  # or a type checker would accept any name
+    if not TYPE_CHECKING:  # A type checker that saw __getattr__ would accept any name.
 
         def __getattr__(self, name):
             raise AttributeError(
@@ -230,7 +235,7 @@ class LfdrAccessor(_Namespace):
 
 
 class _OnGroupBy:
-    """Neither pandas nor xarray has a way to register a GroupBy accessor."""
+    """This descriptor adds ``.lfdr`` to GroupBy objects, which have no way to register it."""
 
     def __get__(self, grouped: GroupBy | None, owner: type) -> Any:
         if grouped is None:

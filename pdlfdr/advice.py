@@ -10,22 +10,23 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-# The most characters in one finding, with the names of its families.
+# A finding, with the names of its families, has at most this many characters.
 LONGEST = 400
 
 
 class Yours(NamedTuple):
-    """The value of an argument that only the user knows."""
+    """This placeholder stands for the value of an argument that only the user can know."""
 
     meaning: str
 
 
 @dataclass(frozen=True)
 class Remedy:
-    """One thing to do, and the reading of the data under which it is right.
+    """A remedy is a thing to do about a warning, and ``when`` says in which case it is right.
 
-    It is exactly one of: ``arguments`` to pass, where None means to leave one out; the p-value to
-    ``mask``; or an ``action`` that no argument can take.
+    Exactly one of three fields is set. ``arguments`` holds arguments to pass, where None means to
+    leave the argument out. ``mask`` is a p-value to treat as missing. ``action`` describes a step
+    that no argument can take.
     """
 
     when: str = ""
@@ -34,17 +35,24 @@ class Remedy:
     action: str = ""
 
     def __str__(self) -> str:
-        what = self.action
+        instruction = self.action
         if self.mask is not None:
             value = repr(float(self.mask)).removesuffix(".0")
-            what = f"make them missing, as in .mask(p == {value})"
+            instruction = f"make them missing, as in .mask(p == {value})"
         elif self.arguments:
-            # None is spelled out, since that is what switches off an option of data.lfdr(...).
+            # Beside other arguments, None is written out, because passing None is how a call
+            # switches off an option of data.lfdr(...).
             if all(value is None for value in self.arguments.values()):
-                what = f"leave out {', '.join(f'{name}=' for name in self.arguments)}"
+                instruction = f"leave out {', '.join(f'{name}=' for name in self.arguments)}"
             else:
-                what = f"pass {', '.join(_as_code(*item) for item in self.arguments.items())}"
-        return f"{self.when}, {what}." if self.when else f"{what[0].upper()}{what[1:]}."
+                instruction = (
+                    f"pass {', '.join(_as_code(*item) for item in self.arguments.items())}"
+                )
+        return (
+            f"{self.when}, {instruction}."
+            if self.when
+            else f"{instruction[0].upper()}{instruction[1:]}."
+        )
 
 
 def _as_code(name: str, value: object) -> str:
@@ -54,25 +62,27 @@ def _as_code(name: str, value: object) -> str:
 
 
 class Adviser(Protocol):
+    """An adviser gives the advice for any one family that a finding concerns."""
+
     def advice(self, family: int) -> Advice: ...
 
 
 class ByFamily(NamedTuple):
-    """The families that a finding concerns, each with its own figures."""
+    """This record says which families a finding concerns, and where to get each one's advice."""
 
-    topic: Hashable  # what tells it from other findings, apart from its families
-    keys: Any  # of all the families, as a DataFrame; None without groups
+    topic: Hashable  # The topic tells this finding from other findings.
+    keys: Any  # This DataFrame has the keys of all families. It is None without groups.
     where: NDArray[np.bool_]
     source: Adviser
 
 
 class Advice(NamedTuple):
-    """What was seen, what it does to the result, and what to do."""
+    """Advice says what a check saw, what that does to the result, and what to do about it."""
 
     seen: str
     effect: str = ""
     remedies: tuple[Remedy, ...] = ()
-    by_family: ByFamily | None = None  # if this sums up a finding in one or more families
+    by_family: ByFamily | None = None  # This is set if the advice sums up a finding by family.
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.seen, self.effect, *map(str, self.remedies))))

@@ -1,4 +1,4 @@
-"""What the public functions accept, as types."""
+"""These type aliases describe what the public functions accept."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ Array: TypeAlias = "NDArray[Any]"
 Series: TypeAlias = "pd.Series[Any]"
 Index: TypeAlias = "pd.Index[Any]"
 GroupBy: TypeAlias = "DataFrameGroupBy[Any, Any] | SeriesGroupBy[Any, Any]"
-# One flat column in memory.
+# A Vector is one flat column in memory.
 Vector: TypeAlias = "Array | Series"
 
 Frame: TypeAlias = "pd.DataFrame | Series | GroupBy"
@@ -33,12 +33,12 @@ Grid: TypeAlias = "xr.Dataset | xr.DataArray | DatasetGroupBy | DataArrayGroupBy
 Plain: TypeAlias = "Array | Sequence[Any]"
 Data: TypeAlias = "Frame | Grid | xr.DataTree | Lazy | ArrayLike | Plain | Mapping[Any, ArrayLike]"
 
-# A column: its name, or its values.
+# A Spec gives a column, by its name or by its values.
 Spec: TypeAlias = "Hashable | ArrayLike | Plain | Series | xr.DataArray | xr.Variable | Lazy"
 # A grouping variable can also be a Grouper, or map the index to groups.
 KeySpec: TypeAlias = "Spec | pd.Grouper | Callable[[Any], Hashable] | Mapping[Any, Hashable]"
 Keys: TypeAlias = "KeySpec | Sequence[KeySpec]"
-# A number for each group.
+# A ByGroup holds a number for each group.
 ByGroup: TypeAlias = "Mapping[Any, float] | Series"
 FunctionOfP: TypeAlias = "Callable[[NDArray[np.float64]], ArrayLike]"
 Seed: TypeAlias = "int | np.random.Generator | None"

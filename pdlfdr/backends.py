@@ -1,4 +1,4 @@
-"""The door: the one place that picks a container's adapter, and the back end that runs on it."""
+"""This is the only module that picks a container's adapter, and the back end that runs on it."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ from pdlfdr.engine.operations import Backend
 
 
 def is_grid(data: Data) -> bool:
-    """Whether this is an xarray object, grouped or not."""
+    """Return whether the data is an xarray object, grouped or not."""
     return isinstance(data, xr.Dataset | xr.DataArray | XarrayGroupBy)
 
 
 def open_data(data: Data) -> tuple[Table[Any], Backend]:
-    """The adapter for a container, and its back end."""
+    """Return the adapter that reads a container, and the back end that computes on it."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return FrameTable(data), Backend()
     if isinstance(data, DataFrameGroupBy | SeriesGroupBy):

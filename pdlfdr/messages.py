@@ -1,4 +1,4 @@
-"""Warnings, and the wording that errors share."""
+"""This module defines the warnings, and the wording that errors share."""
 
 from __future__ import annotations
 
@@ -19,13 +19,13 @@ from typing import Any, TypeAlias, TypeVar
 from pdlfdr.advice import Advice, Remedy
 
 T = TypeVar("T")
-_LONG_WAIT = 2.0  # in seconds
+_LONG_WAIT = 2.0  # A progress bar appears after this many seconds.
 MOST_LISTED = 5
 MOST_ROWS = 10_000_000
 _PLAIN_SIGNS = str.maketrans(
     {"π": "pi", "≤": "<=", "–": "-", "−": "-", "×": "x", "š": "s", "Š": "S", "á": "a"}
 )
-# What is said wherever an estimate from the significant results alone is shown.
+# This sentence goes with every estimate that is made from the significant results alone.
 CAUTIOUS_ASSUMPTION = "Its local FDR of 100% at the cut-off is an assumption, not a finding."
 IN_ONE_PIECE = "(The rows and counts are those of one partition.)"
 
@@ -112,19 +112,20 @@ class LabelWarning(LfdrWarning):
     """Labels that differ only by spaces or case make separate families."""
 
 
-# The class of a finding. One that is too mild for a warning has None, and is only recorded.
+# A finding is something doubtful that a check has seen. Its kind is the class of its warning, or
+# None if the finding is too mild for a warning and is only recorded.
 Kind: TypeAlias = type[LfdrWarning] | None
-# Findings by their class and their topic.
+# Findings are recorded under their kind and their topic.
 Recorded: TypeAlias = dict[tuple[Kind, Hashable], tuple[Advice | str, ...]]
 
 _current: ContextVar[WarningCollector | None] = ContextVar("collector", default=None)
 
 
 class WarningCollector:
-    """A scope whose findings are given at its end, as one warning for each class.
+    """This context manager collects findings, and gives one warning for each class when it ends.
 
-    Nested scopes share the outermost. A silent one only records, so that a Dask task can hand its
-    findings to whoever reports.
+    Nested collectors pass their findings to the outermost collector. A silent collector only
+    records findings, so that a Dask task can return them to the code that gives the warnings.
     """
 
     def __init__(self, *, silent: bool = False) -> None:
@@ -148,9 +149,11 @@ class WarningCollector:
 
 
 def warn(kind: Kind, *findings: Advice | str, topic: Hashable = None) -> None:
-    """Record findings. Of those on one topic a call keeps the first; no other hides them.
+    """Record findings in the current collector, or warn at once if there is no collector.
 
-    By default the topic is the wording, apart from its figures.
+    A collector keeps only the first findings on each topic, so that a warning is not repeated.
+    Findings on different topics are all kept. By default the topic is the text of the first
+    finding, without its numbers.
     """
     if (collector := _current.get()) is None:
         return _give(kind, findings)
@@ -167,13 +170,13 @@ def warn_all(recorded: Recorded) -> None:
 
 
 def _give(kind: Kind, findings: Sequence[Advice | str]) -> None:
-    """Warn at the caller's line."""
+    """Give one warning for the findings, attributed to the line of the user's code."""
     if kind is None:
         return
     message = " ".join(map(str, findings))
     workers = sys.modules.get("distributed.worker")
     if workers and hasattr(workers.thread_state, "key"):
-        workers.warn(message, kind)  # a worker's own warnings would end up in its log
+        workers.warn(message, kind)  # An ordinary warning would reach only the worker's log.
         return
     level = 1
     frame: FrameType | None = sys._getframe()
@@ -183,7 +186,7 @@ def _give(kind: Kind, findings: Sequence[Advice | str]) -> None:
         level = level + 1
     warning = kind(message)
     warning._remedies = tuple(
-        remedy for one in findings if isinstance(one, Advice) for remedy in one.remedies
+        remedy for finding in findings if isinstance(finding, Advice) for remedy in finding.remedies
     )
     warnings.warn(warning, stacklevel=level)
 
@@ -193,7 +196,7 @@ def _package(frame: FrameType) -> str:
 
 
 def show(value: Any) -> str:
-    """A short ``repr``, without NumPy's wrapping."""
+    """Return a ``repr`` of at most 80 characters, in which a NumPy scalar looks like Python's."""
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
     if type(value).__module__ == "numpy" and value.ndim == 0 and value.dtype.kind not in "mM":
@@ -202,10 +205,10 @@ def show(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def listing(items: Iterable[object], total: int, most: int = MOST_LISTED) -> str:
-    """The first few items, and how many were left out."""
-    text = ", ".join(show(item) for item in islice(items, most)) or "none"
-    return text + (f" and {total - most:,} more" if total > most else "")
+def listing(items: Iterable[object], total: int, max_listed: int = MOST_LISTED) -> str:
+    """Return up to ``max_listed`` items as text, and say how many of ``total`` are left out."""
+    text = ", ".join(show(item) for item in islice(items, max_listed)) or "none"
+    return text + (f" and {total - max_listed:,} more" if total > max_listed else "")
 
 
 def optional(module: str, extra: str) -> ModuleType:
@@ -220,16 +223,19 @@ def optional(module: str, extra: str) -> ModuleType:
 
 
 def with_progress(steps: Collection[T], name: str) -> Iterator[T]:
-    """The steps. Once they take long, a terminal or notebook shows a bar, if tqdm is there."""
+    """Yield the steps, with a progress bar once they take long.
+
+    The bar needs tqdm, and appears only in a terminal or a notebook.
+    """
     start = time.monotonic()
-    rest = iter(steps)
-    for n_done, step in enumerate(rest, 1):
+    remaining = iter(steps)
+    for n_done, step in enumerate(remaining, 1):
         yield step
         if time.monotonic() - start > _LONG_WAIT and _can_show_progress():
             # tqdm's own lock comes from multiprocessing, and would fix that module's start method.
             bar: Any = type("Bar", (importlib.import_module("tqdm").tqdm,), {"monitor_interval": 0})
             bar.set_lock(threading.RLock())
-            yield from bar(rest, desc=name, total=len(steps), initial=n_done, leave=False)
+            yield from bar(remaining, desc=name, total=len(steps), initial=n_done, leave=False)
 
 
 def _can_show_progress() -> bool:
@@ -250,7 +256,10 @@ def check_size(rows: float, tests: float, what: str, remedy: str) -> None:
 
 
 def printable(text: str) -> str:
-    """The text, with plain spellings if standard output lacks its signs, as Windows' pipes do."""
+    """Return the text in a form that standard output can encode.
+
+    Some outputs, such as pipes on Windows, lack symbols such as π. These get ASCII spellings.
+    """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     if text.encode(encoding, "replace").decode(encoding) != text:
         text = text.translate(_PLAIN_SIGNS)
@@ -258,7 +267,7 @@ def printable(text: str) -> str:
 
 
 def with_digits(value: float, lower: float, upper: float) -> list[str]:
-    """An estimate and its bounds, to the place of the second digit of the interval's width."""
+    """Format an estimate and its bounds, rounded at the second digit of the interval's width."""
     width = upper - lower
     if not 1e-6 < width < 1e6:
         return [f"{number:.3g}" for number in (value, lower, upper)]
