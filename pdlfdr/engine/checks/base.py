@@ -1,4 +1,9 @@
-"""What a check is, and what it gives."""
+"""The base class of the checks, and the record of a problem that a check finds.
+
+A check looks for one way in which the data can break an assumption of the fit. It reads an object
+of evidence, and yields findings. A finding marks the families that are affected, and holds the
+figures that the check's advice quotes.
+"""
 
 from __future__ import annotations
 
@@ -16,78 +21,91 @@ from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.checks.finding import AtPValue, Finding
 from pdlfdr.stats.models.method import Result
 
-E = TypeVar("E")  # the evidence that a check reads
-F = TypeVar("F", bound=Finding)  # and the record of what it finds
-AtP = TypeVar("AtP", bound=AtPValue)  # that record, if it has a p-value
+E = TypeVar("E")  # E is the type of the evidence that a check reads.
+F = TypeVar("F", bound=Finding)  # F is the type of a check's findings.
+AtP = TypeVar("AtP", bound=AtPValue)  # AtP is the type of a finding that lies at a p-value.
 
 
 class Situation(NamedTuple):
-    """What advice needs to know of the call."""
+    """The facts about a call on which a check's advice depends."""
 
     result: Result
     reporting: Reporting = Reporting()
-    refused: Collection[str] = ()  # the arguments that the call cannot take
-    fits_null: bool = False  # which cannot go with selection
+    refused: Collection[str] = ()  # The call cannot take these arguments.
+    fits_null: bool = False  # A fitted null cannot be combined with a correction for selection.
 
     @property
     def too_sure(self) -> str:
-        """What it does to the result when nulls are taken for effects."""
+        """The sentence that says how the result errs when nulls are mistaken for effects."""
         if self.result is Result.EFFECTS:
             return "Signs then look too sure, and sizes and replication rates are too high."
         return "pi0, the local FDR and the q-value are then too low."
 
 
 class Check(ABC, Generic[E, F]):
-    """One thing that can be wrong. It runs in each call that states a result which it spoils."""
+    """One thing that can be wrong. The check runs in each call whose result it ``spoils``."""
 
-    # The class of the evidence that it reads, or a pair. It does not run in a call that lacks one.
+    # This is the class of the evidence that the check reads, or a pair of classes. The check does
+    # not run in a call that lacks that evidence.
     reads: ClassVar[type | tuple[type, type]]
-    # The warning that it gives; with None it only adds to the column of notes.
+    # This is the class of the check's warning. With None, it only adds to the column of notes.
     kind: ClassVar[type[LfdrWarning] | None]
     spoils: ClassVar[Result]
-    # Earlier checks of the table whose finding would cause this one's.
+    # These checks come earlier in ``table.CHECKS``, and what they find can cause this check's
+    # finding. In that case only the cause is reported.
     explained_by: ClassVar[tuple[type[Check[Any, Any]], ...]] = ()
-    # Whether it only explains later findings, and is neither a warning nor a note.
+    # A silent check gives neither a warning nor a note. It only explains later findings.
     is_silent: ClassVar[bool] = False
-    # A short name, if its advice has figures. A check of the p-values is marked so in a histogram.
+    # A check whose advice quotes figures has a short name. For a check of the p-values, the name
+    # also labels the problem in a histogram.
     mark: ClassVar[str] = ""
-    # Whether it also runs on all the small families together, in which it could see nothing alone.
+    # If this is True, the check also runs on the pooled tests of all the families that are too
+    # small to be checked alone.
     pools_small: ClassVar[bool] = False
-    # Whether its advice gives a number of discoveries, which is its own count at the default alpha.
+    # This is True if the advice quotes a number of discoveries, which the check counts itself at
+    # the default alpha.
     counts_discoveries: ClassVar[bool] = False
-    # Its advice, with places for the figures by name. A check that needs more overrides ``advice``.
+    # This is the advice, with named fields for the figures. A check that needs more than a template
+    # overrides ``advice``.
     template: ClassVar[Advice]
 
     def __init__(self, level: float = 0.0, *, if_suspect: float = 0.0) -> None:
-        """``level`` is that of its significance test, if it has one, in a whole call.
+        """Set the significance level of the check's test, if it has one.
 
-        Some checks use the level ``if_suspect`` where they have another reason for suspicion.
+        ``level`` is the chance of a false alarm in a whole call. Some checks use the higher level
+        ``if_suspect`` where they have another reason for suspicion.
         """
         self.level = level
         self.if_suspect = if_suspect
 
     def allowed(self, n_tests: float) -> float:
-        """The level for each of so many significance tests in a call, by Bonferroni's rule."""
+        """Return the Bonferroni level for each of ``n_tests`` significance tests in a call."""
         return self.level / max(n_tests, 1)
 
     def clears(self, evidence: E) -> bool:
-        """A quick look. It may be True only where ``find`` would find nothing."""
+        """Return True if a quick look shows that ``find`` would find nothing."""
         return False
 
     @abstractmethod
     def find(self, evidence: E) -> Iterator[F]:
-        """What it sees, if anything: one finding, or one for each of several subjects."""
+        """Yield the check's findings: none, one, or one for each subject, such as a covariate."""
 
-    def is_explained(self, own: F, other: Problem) -> Bools | bool:
-        """In which families a finding of ``explained_by`` is the cause of its own."""
+    def is_explained(self, finding: F, other: Problem) -> Bools | bool:
+        """Return the families in which ``other`` is the cause of this check's finding.
+
+        ``other`` is a problem that was found by a check in ``explained_by``.
+        """
         return True
 
-    def explains(self, own: F, later: Problem) -> Bools | bool:
-        """In which families its finding is the cause of one that does not list it."""
+    def explains(self, finding: F, later: Problem) -> Bools | bool:
+        """Return the families in which this check's finding is the cause of a later problem.
+
+        The later problem's check need not list this check in ``explained_by``.
+        """
         return False
 
     def cause(self, finding: F) -> object:
-        """What tells its findings apart in a report, which gives each once for all families."""
+        """Return a key that tells this check's findings apart. A report gives each key once."""
         return finding.subject
 
     def advice(self, figures: F, situation: Situation) -> Advice:
@@ -103,11 +121,11 @@ class Problem(NamedTuple):
     check: Check[Any, Any]
     finding: Finding
     situation: Situation
-    is_joint: bool = False  # whether it shows only in its families taken together
+    is_joint: bool = False  # This is True if the problem shows only when its families are pooled.
 
     @property
     def topic(self) -> tuple[object, ...]:
-        """What tells it from other problems, apart from its families and figures."""
+        """A key that tells this problem from others, whatever its families and figures."""
         return type(self.check).__name__, self.finding.subject, self.is_joint
 
     def advice(self, family: int) -> Advice:
@@ -117,7 +135,9 @@ class Problem(NamedTuple):
         remedies = [
             remedy
             for remedy in advice.remedies
-            if refused.isdisjoint(k for k, value in remedy.arguments.items() if value is not None)
+            if refused.isdisjoint(
+                name for name, value in remedy.arguments.items() if value is not None
+            )
         ]
         if self.situation.fits_null:
             remedies = [
@@ -130,6 +150,6 @@ class Problem(NamedTuple):
         return Advice(seen, advice.effect, tuple(remedies))
 
     def spread_over(self, families: Bools) -> Problem:
-        """The problem of one pooled family, as that of the families in it."""
-        each = self.finding.take(np.zeros(len(families), dtype=np.intp))
-        return self._replace(finding=replace(each, where=families), is_joint=True)
+        """Return the problem of a pooled family as a problem of each family that was pooled."""
+        repeated = self.finding.take(np.zeros(len(families), dtype=np.intp))
+        return self._replace(finding=replace(repeated, where=families), is_joint=True)

@@ -1,4 +1,9 @@
-"""Checks of a field whose neighbouring cells share their noise."""
+"""Checks of a field, such as a map, whose neighbouring cells share their noise.
+
+The reach is the distance at which the correlation of the noise has faded. A block is a patch of
+cells that is several reaches wide, so that different blocks are nearly independent.
+``stats.checks.dependence`` computes both.
+"""
 
 from __future__ import annotations
 
@@ -22,40 +27,47 @@ from pdlfdr.stats.models.method import Result
 # The level of the test for correlated noise, in a whole call. A false alarm costs little, since
 # the remedy only widens intervals, and a small field needs the power.
 _LEVEL = 0.02
-_USUAL = 0.0005  # the level of the other tests here, as in checks/table.py
-# The user's blocks are too narrow if they part more than this share of the cells one reach apart.
+_USUAL = 0.0005  # This is the level of the other tests here, as in checks/table.py.
+# The user's clusters are too narrow if they separate more than this share of the pairs of cells
+# that lie one reach apart.
 _MOST_PARTED = 0.5
-# Correlated noise moves the centre of z, by ``Null.distance``, up to so much over the root of the
-# number of blocks. Chosen on TUNED_ON in tests/benchmarks/maps.py, as is the next.
+# Correlated noise alone can move the fitted null from N(0, 1) by a ``Null.distance`` of up to
+# _DRIFT_OF_CENTRE / sqrt(n_blocks). This constant and the next were chosen on the simulated maps
+# that tests/benchmarks/maps.py lists as TUNED_ON.
 _DRIFT_OF_CENTRE = 2.5
-# A covariate counts as made of the noise from this correlation on, and under independent noise
-# from half of it.
+# A covariate is taken to contain a cell's noise if its correlation with that noise exceeds this. If
+# the noise is independent between cells, half of this is enough.
 _LEAST_LEAK = 0.08
-_SHORT_GAP_FROM = 0.95  # a field of few independent cells may have no p-value above this
+# In a field with few independent cells, the p-values may end this early by chance.
+_SHORT_GAP_FROM = 0.95
 
 
 def field_of(rows: Rows, p: Floats) -> Field | None:
-    """The rows as a field, if they have neighbours. A list sorted by its results has none."""
+    """Return the rows as a field, or None if they have no neighbours.
+
+    A list that is sorted by its results has none: adjacent rows are alike only through the sort.
+    """
     if rows.grid is None:
         return None
     if len(rows.grid.shape) == 1:
         steps = np.diff(p[~np.isnan(p)])
-        if np.count_nonzero(np.diff(steps[steps != 0] > 0)) <= 1:  # p turns once if sorted by z
+        # In a list that is sorted by z, p rises and then falls, so it changes direction once.
+        if np.count_nonzero(np.diff(steps[steps != 0] > 0)) <= 1:
             return None
     return Field(p, rows.families.codes, rows.families.n, rows.grid)
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    """What these checks read. The call has ``n_families`` in all its pieces."""
+    """The evidence for these checks. ``n_families`` counts the families of the whole call."""
 
     field: Field
     n_families: float
-    clusters: Ints | None = None  # the label of each cell
+    clusters: Ints | None = None  # This is each cell's cluster.
     estimates_pi0: bool = True
-    is_about_intervals: bool = False  # so that a given pi0 mends nothing
-    weights: Floats | None = None  # of each cell
-    covariates: Sequence[tuple[Hashable, Floats]] = ()  # the numeric ones
+    is_about_intervals: bool = False  # If this is True, a given pi0 is no remedy.
+    weights: Floats | None = None  # This is each cell's weight.
+    covariates: Sequence[tuple[Hashable, Floats]] = ()  # These are the numeric covariates.
 
     @cached_property
     def is_correlated(self) -> Bools:
@@ -65,7 +77,7 @@ class Neighbours:
 
     @cached_property
     def n_blocks(self) -> Floats:
-        """How many blocks that are wide enough each family holds."""
+        """The number of nearly independent blocks in each family."""
         return self.field.n_blocks(self.field.blocks)
 
     @property
@@ -74,11 +86,11 @@ class Neighbours:
         return self.estimates_pi0 or self.is_about_intervals
 
     def follows_noise(self, values: Floats) -> Bools:
-        """The families in which a value of each cell is correlated with the cell's own noise."""
-        correlation, error = self.field.leak(values)
+        """Return the families in which ``values``, one for each cell, follow the cell's noise."""
+        correlation, standard_error = self.field.leak(values)
         threshold = alarm_z(_USUAL / (self.n_families * max(len(self.covariates), 1)))
-        least = np.where(self.is_correlated, _LEAST_LEAK, _LEAST_LEAK / 2)
-        return np.asarray(correlation > np.maximum(threshold * error, least))
+        least_correlation = np.where(self.is_correlated, _LEAST_LEAK, _LEAST_LEAK / 2)
+        return np.asarray(correlation > np.maximum(threshold * standard_error, least_correlation))
 
     @cached_property
     def is_allowed_for(self) -> Bools:
@@ -105,7 +117,11 @@ class _Cause(Finding):
 
 
 class AsCause(_OfNeighbours[_Cause]):
-    """Smooth noise leaves steps and humps in a histogram, even once it is allowed for."""
+    """Correlated noise as the cause of other findings, which are then not reported.
+
+    Smooth noise leaves steps and humps in the histogram of p-values, even if the call allows for it
+    with clusters. Other checks would mistake them for selection or filtering.
+    """
 
     kind = None
     is_silent = True
@@ -125,23 +141,24 @@ class AsCause(_OfNeighbours[_Cause]):
     def find(self, evidence: Neighbours) -> Iterator[_Cause]:
         yield _Cause(evidence.is_correlated, evidence)
 
-    def explains(self, own: _Cause, later: Problem) -> Bools | bool:
+    def explains(self, finding: _Cause, later: Problem) -> Bools | bool:
         if isinstance(later.finding, nulls.OffCentre):
-            drift = _DRIFT_OF_CENTRE / np.sqrt(own.evidence.n_blocks.clip(1))
+            drift = _DRIFT_OF_CENTRE / np.sqrt(finding.evidence.n_blocks.clip(1))
             return np.asarray(later.finding.distance < drift)
         if isinstance(later.check, tails.EmptyTail) and isinstance(later.finding, AtPValue):
             return later.finding.p > _SHORT_GAP_FROM
-        # Any smooth map follows the p-values by chance. These checks give way to one that knows it.
-        if isinstance(later.check, weights.FollowsP) and own.evidence.weights is not None:
-            return ~own.evidence.follows_noise(own.evidence.weights)
+        # Any smooth map is correlated with smooth p-values by chance. The next two checks assume
+        # independent tests, so ``follows_noise``, which does not, decides in their place.
+        if isinstance(later.check, weights.FollowsP) and finding.evidence.weights is not None:
+            return ~finding.evidence.follows_noise(finding.evidence.weights)
         if isinstance(later.check, covariates.DependsOnP):
-            return any((name,) == later.finding.subject for name, _ in own.evidence.covariates)
+            return any((name,) == later.finding.subject for name, _ in finding.evidence.covariates)
         return isinstance(later.check, self._EFFECTS)
 
 
 @dataclass
 class _Blocks(Finding):
-    n_blocks: Floats  # NaN in a call without clusters
+    n_blocks: Floats  # This is NaN in a call without clusters.
     is_about_intervals: bool
     is_stacked: bool
 
@@ -153,6 +170,8 @@ _WILKS = Remedy("To be safe, as in Wilks (2016)", {"pi0": 1})
 
 
 class CorrelatedNoise(_OfNeighbours[_Blocks]):
+    """Neighbouring cells share their noise, and the call does not allow for that."""
+
     kind = DependenceWarning
 
     def find(self, evidence: Neighbours) -> Iterator[_Blocks]:
@@ -165,18 +184,20 @@ class CorrelatedNoise(_OfNeighbours[_Blocks]):
             )
 
     def advice(self, figures: _Blocks, situation: Situation) -> Advice:
-        what = "The fit" if situation.result is Result.EFFECTS else "pi0"
-        effect = f"{what} is then far less sure than it looks, and noise can pass for real effects."
-        blocks = _UNSTACK if figures.is_stacked else _AUTO
+        subject = "The fit" if situation.result is Result.EFFECTS else "pi0"
+        effect = (
+            f"{subject} is then far less sure than it looks, and noise can pass for real effects."
+        )
+        use_blocks = _UNSTACK if figures.is_stacked else _AUTO
         wilks: tuple[Remedy, ...] = (_WILKS,)
         if figures.is_about_intervals:
             effect = "Intervals are then too narrow, and noise can pass for a difference."
             wilks = ()
         if np.isnan(figures.n_blocks):
-            return Advice(f"{_SEEN}.", effect, (blocks, *wilks))
+            return Advice(f"{_SEEN}.", effect, (use_blocks, *wilks))
         if figures.n_blocks >= FEWEST_CLUSTERS:
             seen = f"{_SEEN}, and the given clusters are too small or too few to allow for it."
-            return Advice(seen, effect, (blocks, *wilks))
+            return Advice(seen, effect, (use_blocks, *wilks))
         seen = (
             f"{_SEEN}, and the field holds only about {figures.n_blocks:.0f} independent "
             f"block{'s' * bool(figures.n_blocks != 1)}; an interval needs {FEWEST_CLUSTERS}."
@@ -185,7 +206,7 @@ class CorrelatedNoise(_OfNeighbours[_Blocks]):
 
 
 class NarrowIntervals(_OfNeighbours[Finding]):
-    """With pi0 given, the estimates stand."""
+    """The noise is correlated but pi0 was given, so only the intervals are affected."""
 
     kind = None
     spoils = AsCause.spoils
@@ -198,12 +219,12 @@ class NarrowIntervals(_OfNeighbours[Finding]):
 
 @dataclass
 class _Leak(Finding):
-    n_cells: Floats  # the distance beyond which the noise is unrelated
+    n_cells: Floats  # Cells that are further apart than this have unrelated noise.
     covariate: Hashable
 
 
 class NoiseInCovariate(_OfNeighbours[_Leak]):
-    """A covariate that is made of the neighbours' results holds the cell's own noise."""
+    """A covariate holds each cell's own noise, as one made from nearby results does."""
 
     kind = CovariateWarning
     spoils = Result.LOCAL_FDR
@@ -215,11 +236,12 @@ class NoiseInCovariate(_OfNeighbours[_Leak]):
         for name, values in evidence.covariates:
             reach = np.max(list(evidence.field.reach.values()), axis=0)
             follows = evidence.follows_noise(values)
-            # Under independent noise, only a mean over a window can hold the cell's own.
+            # If the noise is independent, a covariate can hold a cell's noise only by being a mean
+            # over a window that includes the cell. Such a covariate is smooth.
             follows &= evidence.is_correlated | evidence.field.is_smooth(values)
             yield _Leak(follows, np.ceil(REACHES_IN_BLOCK * reach).clip(1), name)
 
-    def explains(self, own: _Leak, later: Problem) -> bool:
+    def explains(self, finding: _Leak, later: Problem) -> bool:
         return isinstance(later.check, covariates.Multiplied)
 
     def advice(self, figures: _Leak, situation: Situation) -> Advice:

@@ -24,18 +24,23 @@ from pdlfdr.stats.effects.families import FittedPriors
 from pdlfdr.stats.effects.points import Points
 from pdlfdr.stats.models.method import Result
 
-# So many statistics, with at most one of the other sign, happen by chance 4 times in 100,000.
+# If both signs are equally likely, this many statistics have at most one of the rarer sign about 4
+# times in 100,000.
 _FEWEST_OF_ONE_SIGN = 20
-# A sign is sure at this local FSR, which is the default of ``plot.effects``.
+# A sign is called sure if its local false sign rate is at most this, which is the default of
+# ``plot.effects``.
 SURE = 0.1
-# Signs hang on the null if there are so many sure ones, and a fitted null keeps under this share.
+# The signs are sensitive to the null if there are at least _FEWEST_SURE sure signs, and less than
+# the share _KEPT of them stay sure under a fitted null.
 _FEWEST_SURE = 20
 _KEPT = 0.5
-# A share of wrong signs that may be higher by this much is worth a warning. A round figure.
+# A warning is due if the share of wrong signs may be this much higher than stated. The number is a
+# round figure.
 _MATTERS = 0.05
 
 
 def _n_sure(fitted: FittedPriors, points: Points, question: PosteriorOptions) -> Floats:
+    """Return each family's number of estimates whose local false sign rate is at most ``SURE``."""
     result = posterior.of(fitted, points, question._replace(level=None))
     return points.sums(result.wrong(result.mean) <= SURE, fitted.study.n_families)
 
@@ -51,7 +56,11 @@ class _AbruptEnd(AtPValue):
 
 
 class CutOff(OfEstimates[_AbruptEnd]):
-    """No effect need be null, so a lack of large p-values matters only where it begins abruptly."""
+    """The list of estimates ends abruptly at some p-value, as if it had been cut there.
+
+    The model of effects does not require any nulls, so a lack of large p-values is not suspect in
+    itself. Only a sharp edge is.
+    """
 
     kind = messages.TailWarning
     mark = "cut"
@@ -60,17 +69,17 @@ class CutOff(OfEstimates[_AbruptEnd]):
     def find(self, evidence: EffectEvidence) -> Iterator[_AbruptEnd]:
         study = evidence.study
         edge = estimates.edge(evidence.points, study.n_families, study.cut)
-        # A sharp edge also counts where the small statistics are missing.
+        # Where small statistics are missing too, a sharp edge needs no significance of its own.
         is_hollow = evidence.misfit.hollow_p_value < self.if_suspect / max(evidence.n_families, 1)
         where = edge.is_sharp & (is_hollow | (edge.p_value < self.allowed(evidence.n_families)))
         yield _AbruptEnd(where, edge.cut, edge.n_beyond)
 
     def advice(self, figures: _AbruptEnd, situation: Situation) -> Advice:
         cut = float(f"{figures.p:.3g}")
-        but = f", but for {figures.n_beyond:,.0f}" * bool(figures.n_beyond)
+        exceptions = f", but for {figures.n_beyond:,.0f}" * bool(figures.n_beyond)
         remedy = instead(situation.reporting, selected_below=cut)
         return Advice(
-            f"the p-values come up to {cut:g} and stop{but}.",
+            f"the p-values come up to {cut:g} and stop{exceptions}.",
             f"If the list was cut there, nulls look like effects. {situation.too_sure}",
             (Remedy(arguments=remedy), Remedy("If you can", action="use the whole list")),
         )
@@ -79,11 +88,15 @@ class CutOff(OfEstimates[_AbruptEnd]):
 @dataclass
 class _SureSigns(OffCentre):
     n_sure: Floats
-    n_kept: Floats  # under a fitted null
+    n_kept: Floats  # This many signs stay sure under a fitted null.
 
 
 class SignsHangOnNull(Check[tuple[EffectEvidence, Nulls], _SureSigns]):
-    """A slight shift of every z makes no discoveries, but looks like small effects of one sign."""
+    """Most of the sure signs would be lost under a null that is fitted to the data.
+
+    A slight shift of every z makes no discoveries, so ``OffNull`` misses it. But the model of
+    effects mistakes it for many small effects of one sign.
+    """
 
     reads = (EffectEvidence, Nulls)
     spoils = Result.EFFECTS
@@ -91,8 +104,8 @@ class SignsHangOnNull(Check[tuple[EffectEvidence, Nulls], _SureSigns]):
     explained_by = (OffNull, CutOff)
     mark = "null"
 
-    def find(self, both: tuple[EffectEvidence, Nulls]) -> Iterator[_SureSigns]:
-        evidence, nulls = both
+    def find(self, evidence_and_nulls: tuple[EffectEvidence, Nulls]) -> Iterator[_SureSigns]:
+        evidence, nulls = evidence_and_nulls
         if nulls.how.null is not None:
             return
         statistics = nulls.statistics
@@ -103,20 +116,21 @@ class SignsHangOnNull(Check[tuple[EffectEvidence, Nulls], _SureSigns]):
         (lowest, highest), (narrowest, _) = null.fit_centre(statistics).bounds
         where = can_fit & ((lowest > 0) | (highest < 0) | (narrowest > 1))
         points = evidence.points.take(where[evidence.points.family])
-        sure = _n_sure(evidence.fitted, points, evidence.question)
-        if not (where := sure >= _FEWEST_SURE).any():
+        n_sure = _n_sure(evidence.fitted, points, evidence.question)
+        if not (where := n_sure >= _FEWEST_SURE).any():
             return
         mean = nulls.fitted.mean
         sd = np.maximum(nulls.fitted.sd, 1)
-        # Under the fitted null, nearly every discovery would have a sure sign.
-        where &= statistics.n_discoveries(mean, sd, "two-sided") < sure
+        # Nearly every discovery under the fitted null would have a sure sign. So a family with that
+        # many discoveries keeps its sure signs, and needs no second fit.
+        where &= statistics.n_discoveries(mean, sd, "two-sided") < n_sure
         points = points.take(where[points.family])
-        moved = points._replace(
+        standardised = points._replace(
             t=(points.t - mean[points.family]) / sd[points.family],
             log_se=points.log_se + evidence.study.has_se * np.log(sd)[points.family],
         )
-        kept = _n_sure(fitting.fit(moved, evidence.study), moved, evidence.question)
-        yield _SureSigns(where & (kept < _KEPT * sure), nulls.fitted.distance, sure, kept)
+        n_kept = _n_sure(fitting.fit(standardised, evidence.study), standardised, evidence.question)
+        yield _SureSigns(where & (n_kept < _KEPT * n_sure), nulls.fitted.distance, n_sure, n_kept)
 
     def advice(self, figures: _SureSigns, situation: Situation) -> Advice:
         return Advice(
@@ -128,6 +142,8 @@ class SignsHangOnNull(Check[tuple[EffectEvidence, Nulls], _SureSigns]):
 
 
 class OneSign(OfEstimates[OfTests]):
+    """Nearly all the statistics have one sign, so they may be absolute values."""
+
     kind = messages.InputWarning
 
     def find(self, evidence: EffectEvidence) -> Iterator[OfTests]:
@@ -150,12 +166,16 @@ class OneSign(OfEstimates[OfTests]):
 
 @dataclass
 class _Lopsided(Finding):
-    stated: Floats  # the share of wrong signs among the significant results
+    stated: Floats  # This is the fitted share of wrong signs among the significant results.
     if_symmetric: Floats
 
 
 class SignFavoured(OfEstimates[_Lopsided]):
-    """Selection is taken to be two-tailed. If it was not, noise passes for effects of one sign."""
+    """Reporting seems to have favoured one sign.
+
+    The model assumes that selection is two-tailed. If it was not, noise is mistaken for effects of
+    the favoured sign.
+    """
 
     kind = messages.StepWarning
     explained_by = (OneSign,)
@@ -187,7 +207,8 @@ class SignFavoured(OfEstimates[_Lopsided]):
             hits.means(posterior.of(fitted, hits, PosteriorOptions(None)).wrong(hits.t), len(where))
             for fitted in (evidence.fitted, symmetric)
         )
-        # In a cut list, uneven signs are no misfit. They are worth a warning only if they matter.
+        # In a list that was cut at a threshold, uneven signs do not contradict the model. They are
+        # then worth a warning only if they change the share of wrong signs enough.
         matters = points.chance.any() | (if_symmetric > stated + _MATTERS)
         yield _Lopsided(where & matters, stated, if_symmetric)
 
@@ -198,6 +219,8 @@ class _Few(Finding):
 
 
 class FewEstimates(OfEstimates[_Few]):
+    """A family has too few estimates to show the distribution of its effects."""
+
     kind = messages.SmallFamilyWarning
 
     def find(self, evidence: EffectEvidence) -> Iterator[_Few]:
@@ -217,6 +240,8 @@ class FewEstimates(OfEstimates[_Few]):
 
 
 class Outliers(OfEstimates[OfTests]):
+    """Some estimates are so extreme that the fit leaves them out."""
+
     kind = None
     mark = "outliers"
     template = Advice(
@@ -230,7 +255,7 @@ class Outliers(OfEstimates[OfTests]):
 
 
 class LooseBounds(OfEstimates[OfTests]):
-    """How far such a bound reaches is a guess at its author's habit."""
+    """Some p-values are bounds, such as "< .05", whose lower end the fit has to assume."""
 
     kind = None
     mark = "bounds"

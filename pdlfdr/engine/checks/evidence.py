@@ -1,4 +1,4 @@
-"""What the checks of p-values and covariates read. Each part is computed when first needed."""
+"""The evidence that the checks of p-values read. Each item is computed when first needed."""
 
 from __future__ import annotations
 
@@ -22,10 +22,11 @@ from pdlfdr.stats.models.model import SummaryColumns
 from pdlfdr.stats.models.observations import Censoring
 from pdlfdr.stats.models.step_function import Isotonic
 
-_PLAIN = Reporting()
+_DEFAULT_REPORTING = Reporting()
 
 
 def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
+    """Return the facts about a fit that the advice needs, such as the arguments it cannot take."""
     method = fit.estimator.method
     reporting = fit.reporting
     refused = list(method.lacks)
@@ -39,9 +40,10 @@ def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
 
 
 class PValues:
-    """A fit, in a call that has ``n_families`` in all its pieces.
+    """The evidence in a fit's p-values. ``n_families`` counts the families of the whole call.
 
-    ``fit`` is that of the values as they were printed, and ``analysed`` the call's own.
+    The attribute ``analysed`` is the call's own fit, which may treat a rounded p-value as an
+    interval. The attribute ``fit`` is the fit of the values as they were printed.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class PValues:
         *,
         is_computed: bool = False,
     ) -> None:
-        self.is_computed = is_computed  # whether the p-values come from statistics in this call
+        self.is_computed = is_computed  # This is True if the call computed p from statistics.
         self._if_cut = if_cut
         self.analysed = fit
         self.ranges = fit.reporting.ranges
@@ -62,13 +64,14 @@ class PValues:
         self.fit = fit = fit.as_printed
         self.sample = fit.observed
         self.reporting = fit.reporting
-        # Most calls have one family of distinct, positive, exact p-values. Its checks would cost
-        # more than its fit, so each has a quick look for this case.
+        # Most calls have one family of distinct, positive, exact p-values, which ``is_plain``
+        # marks. The full checks would cost more than such a fit, so each check has a quick look for
+        # this case in its method ``clears``.
         x = self.sample.x
         self.is_plain = bool(
             self.sample.n_families == 1
             and self.sample.rank is None
-            and self.analysed.reporting == _PLAIN
+            and self.analysed.reporting == _DEFAULT_REPORTING
             and fit.censoring.typed is None
             and len(x)
             and x[0] > 0
@@ -76,7 +79,7 @@ class PValues:
         )
 
     def with_fit(self, weighted: Fit) -> PValues:
-        """The evidence of the same rows under their weights. Ties are a matter of the rows."""
+        """Return the evidence of the same rows under weights. Ties are still counted in rows."""
         evidence = PValues(
             weighted, self.n_families, None, self._if_cut, is_computed=self.is_computed
         )
@@ -105,7 +108,10 @@ class PValues:
 
     @property
     def is_rounded_and_cut(self) -> bool:
-        """Declared rounding leaves few values under a cut-off, as discrete tests do."""
+        """Whether the p-values are declared as rounded, and were cut at a threshold.
+
+        Few distinct values are then left, which must not be mistaken for discrete tests.
+        """
         is_rounded = self.ranges == "printed" or self.reporting.decimals is not None
         return is_rounded and self.reporting.truncation < 1
 
@@ -121,17 +127,21 @@ class PValues:
 
     @cached_property
     def ratio_heaps(self) -> Floats:
-        """Family x simple ratio, such as z = 2: the rows that rounding has heaped there."""
+        """The numbers of rows that rounding has heaped at simple ratios, such as z = 2.
+
+        A z that is the quotient of a rounded estimate and a rounded standard error often equals
+        such a ratio exactly. The array has shape (n_families, n_ratios).
+        """
         points = self.points
         tied = np.flatnonzero(points.present - points.sizes >= ties.SMALLEST_HEAP)
-        _, some = self.fit.printed.heaps_at_ratios(tied)
-        heaps = np.zeros((points.n_families, some.shape[1]))
-        heaps[tied] = some
+        _, heaps_of_tied = self.fit.printed.heaps_at_ratios(tied)
+        heaps = np.zeros((points.n_families, heaps_of_tied.shape[1]))
+        heaps[tied] = heaps_of_tied
         return heaps
 
     @cached_property
     def has_rounded_ratios(self) -> Bools:
-        """Rounding makes heaps at several simple ratios. A placeholder makes one."""
+        """The families with heaps at several simple ratios. A placeholder would make only one."""
         return np.asarray(np.count_nonzero(self.ratio_heaps, axis=1) >= ties.SEVERAL_HEAPS)
 
     @cached_property
@@ -145,14 +155,18 @@ class PValues:
 
     @cached_property
     def tail_dispersion(self) -> Floats:
-        """The variance of a count in the upper tail, over its mean.
+        """The variance of a count in the upper tail, over its mean, with shape (n_families,).
 
-        Rows typed as "ns" are placed on the exact ones, and so are no evidence of their own.
+        Rows given as "ns" are imputed at the positions of the exact p-values, so they add no
+        evidence. The dispersion is therefore multiplied by the number of all rows above 0.5, over
+        the number of exact ones there.
         """
         if self.fit.censoring.imputation is None:
             return self.ties.dispersion
         half = np.array([[0.5]])
-        rows, exact = (one.present - one.count(half)[:, 0] for one in (self.sample, self.points))
+        rows, exact = (
+            sample.present - sample.count(half)[:, 0] for sample in (self.sample, self.points)
+        )
         return self.ties.dispersion * np.where(exact > 0, rows / np.maximum(exact, 1), 1)
 
     @cached_property
@@ -167,7 +181,7 @@ class PValues:
 
     @cached_property
     def decisive_families(self) -> Bools:
-        """Those whose discoveries reach into the body of the histogram."""
+        """The families in which even the p-values from 0.2 to 0.5 would be discoveries."""
         body = np.diff(self.sample.even_count(histogram.MARKS[None, :2]))[:, 0]
         return histogram.is_decisive(body, self.sample.m, self.pi0) & (self.sample.m >= FEW_TESTS)
 
@@ -177,7 +191,7 @@ class PValues:
 
     @cached_property
     def is_decisive(self) -> bool:
-        """For a plain family: whether its discoveries reach into the body of the histogram."""
+        """A quick form of ``decisive_families``, for a call in which ``is_plain`` holds."""
         start, end = self.sample.x.searchsorted(histogram.MARKS[:2], "right").tolist()
         return bool(histogram.is_decisive(end - start, len(self.sample.x), self.least_pi0))
 
@@ -189,11 +203,12 @@ class PValues:
         ):
             return histogram.share_if_cut(self.sample, self.reporting, cut)
         share = np.ones(len(cut))
-        for at in np.unique(cut[cut > 0]).tolist():
-            share = np.where(cut == at, self._if_cut(at)["fdr_significant"], share)
+        for threshold in np.unique(cut[cut > 0]).tolist():
+            share = np.where(cut == threshold, self._if_cut(threshold)["fdr_significant"], share)
         return share
 
     def on_original_scale(self, finding: F) -> F:
+        """Return the finding with its p-value on the user's scale, before division by a cut-off."""
         if isinstance(finding, AtPValue):
             return replace(finding, p=finding.p * self.reporting.truncation)
         return finding
@@ -212,11 +227,14 @@ class PValues:
         sample = self.sample
 
         def together(points: Sample) -> Sample:
-            own = points.take(np.flatnonzero(small.repeat(points.sizes)))
-            return pool(replace(own, m=sample.m * small))
+            of_small_families = points.take(np.flatnonzero(small.repeat(points.sizes)))
+            return pool(replace(of_small_families, m=sample.m * small))
 
         typed = self.fit.censoring.typed
-        means = (np.average(v, weights=sample.m * small, keepdims=True) for v in self.fit.selection)
+        means = (
+            np.average(parameter, weights=sample.m * small, keepdims=True)
+            for parameter in self.fit.selection
+        )
         pi0 = self.fit.estimator.pi0
         estimator = replace(self.fit.estimator, pi0="auto" if callable(pi0) else pi0)
         fit = Fit(

@@ -19,22 +19,26 @@ from pdlfdr.stats.checks.finding import FEWEST, Finding, OfTests, alarm_z
 from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.null import Statistics
 
-# When a fitted null is doubted. Chosen on tests/benchmarks/nulls.py.
-_MOSTLY = 0.7  # it accounts for less than this share of the tests
-_MISFIT = 0.12  # the counts in its centre are off by this much
-_WIDEST = 2.0  # its SD is above this
-# When the theoretical null is doubted. Chosen on all-null splits of a yeast strain.
-_WIDE = 1.1  # the centre's SD is clearly above this
-_SHIFTED = 0.2  # or its mean is clearly beyond this
-_FEWEST_DISCOVERIES = 20  # there are so many discoveries
-_KEPT = 0.5  # and the conservative null keeps less than this share of them
-# A narrow null is doubted if so many discoveries need it, and this share of them.
+# A fitted null is doubted in any of three cases. The thresholds were chosen on the simulations of
+# tests/benchmarks/nulls.py. The centre of z is the middle of its histogram, where nearly all tests
+# should be null.
+_MOSTLY = 0.7  # The null accounts for less than this share of the tests.
+_MISFIT = 0.12  # The counts in the centre have a relative error above this.
+_WIDEST = 2.0  # The null's SD is above this.
+# The theoretical null, N(0, 1), is doubted under the following conditions. The thresholds were
+# chosen on comparisons between samples of one yeast strain, in which every test is null.
+_WIDE = 1.1  # The centre's SD must be clearly above this, unless its mean is shifted.
+_SHIFTED = 0.2  # The centre's mean is shifted if it is clearly further than this from 0.
+_FEWEST_DISCOVERIES = 20  # There must be at least this many discoveries.
+_KEPT = 0.5  # The conservative null must keep less than this share of the discoveries.
+# A narrow null is doubted if the discoveries that would be lost with an SD of 1 number at least
+# _INVENTED, and are at least the share _INVENTED_SHARE of all discoveries.
 _INVENTED = 5
 _INVENTED_SHARE = 0.25
-# Controls are too few under this number.
+# A family with fewer controls than this has too few.
 FEW_CONTROLS = 100
-# Or if so many nulls are expected to be as extreme as all of them, and are this share of the tests
-# at the smallest p-value.
+# Controls are also too few if more than _NULLS_ON_TOP nulls are expected to lie beyond all of them,
+# and those nulls are more than the share _SHARE_ON_TOP of the tests that lie there.
 _NULLS_ON_TOP = 25
 _SHARE_ON_TOP = 0.05
 
@@ -56,7 +60,7 @@ _REFUSALS = {
     ),
     "tied": Advice("most of the statistics are equal, so the centre is not normal."),
 }
-# What is seen where the centre may not be the null, and what it does.
+# For each doubt about a fitted null, this gives what was seen and what follows from it.
 _DOUBTS = {
     "misfit": (
         "the centre of z is not normal: its counts are off by {:.0%}.",
@@ -79,8 +83,8 @@ class _OfNulls(Check[Nulls, F]):
 
 @dataclass
 class _Refused(OfTests):
-    rarer_sign: Floats  # the share of the tests that have it
-    reason: str  # a key of ``Nulls.refused``
+    rarer_sign: Floats  # This is the share of the tests that have the rarer sign.
+    reason: str  # This is a key of ``Nulls.refused``.
 
 
 class Refusal(_OfNulls[_Refused]):
@@ -99,12 +103,15 @@ class Refusal(_OfNulls[_Refused]):
 @dataclass
 class _Controls(Finding):
     n_controls: Floats
-    smallest_p: Floats  # two-sided
-    n_nulls: Floats  # that are expected to have it
+    smallest_p: Floats  # This is the smallest possible two-sided p-value.
+    n_nulls: Floats  # This many nulls are expected to have that p-value.
 
 
 class FewControls(_OfNulls[_Controls]):
-    """No test can be ranked beyond the most extreme control, so the top of the table is a tie."""
+    """There are too few negative controls to tell the strongest tests apart.
+
+    A p-value is a rank among the controls, so all tests beyond the most extreme control tie.
+    """
 
     template = Advice(
         "there are too few controls ({n_controls:,.0f}) for the top of the table: no "
@@ -118,17 +125,27 @@ class FewControls(_OfNulls[_Controls]):
         if not evidence.by_controls:
             return
         statistics = evidence.statistics
-        n = statistics.n_controls
+        n_controls = statistics.n_controls
         m = statistics.tests.m
         start = statistics.control_start
-        floor = np.minimum(2 / (n + 1), 1)
-        ends = [seg.pick(statistics.controls, at, n > 0, 0.0) for at in (start[:-1], start[1:] - 1)]
-        below, at_most = statistics.count(np.column_stack(ends)).T
-        crowded = m * floor > np.maximum(_NULLS_ON_TOP, _SHARE_ON_TOP * (below + m - at_most))
-        yield _Controls((n > 0) & ((n < FEW_CONTROLS) | crowded), n, floor, np.ceil(m * floor))
+        smallest_p = np.minimum(2 / (n_controls + 1), 1)
+        extreme_controls = [
+            seg.pick(statistics.controls, index, n_controls > 0, 0.0)
+            for index in (start[:-1], start[1:] - 1)
+        ]
+        below, at_most = statistics.count(np.column_stack(extreme_controls)).T
+        crowded = m * smallest_p > np.maximum(_NULLS_ON_TOP, _SHARE_ON_TOP * (below + m - at_most))
+        yield _Controls(
+            (n_controls > 0) & ((n_controls < FEW_CONTROLS) | crowded),
+            n_controls,
+            smallest_p,
+            np.ceil(m * smallest_p),
+        )
 
 
 class SmallestP(_OfNulls[OfTests]):
+    """A note of the smallest p-value that the number of controls allows."""
+
     kind = None
     explained_by = (FewControls,)
 
@@ -148,13 +165,14 @@ class _HeapAtZ(OfTests):
 
 
 def _largest(statistics: Statistics, heaps: Bools, is_left_out: bool) -> _HeapAtZ:
+    """Return each family's largest heap, among the distinct values that ``heaps`` marks."""
     tests = statistics.tests
-    at = np.flatnonzero(heaps)
-    at = at[np.argsort(tests.weights()[at], kind="stable")]
+    index = np.flatnonzero(heaps)
+    index = index[np.argsort(tests.weights()[index], kind="stable")]
     z, size = np.zeros((2, tests.n_families))
-    family = seg.group_ids(tests.start)[at]
-    z[family] = statistics.z[at]
-    size[family] = tests.weights()[at]
+    family = seg.group_ids(tests.start)[index]
+    z[family] = statistics.z[index]
+    size[family] = tests.weights()[index]
     return _HeapAtZ(size > 0, size, z, is_left_out)
 
 
@@ -200,7 +218,7 @@ class FarHeap(HeapOfStatistics):
 @dataclass
 class _OddCentre(Finding):
     value: Floats
-    measure: str  # a key of ``_DOUBTS``
+    measure: str  # This is a key of ``_DOUBTS``.
 
 
 class DoubtfulCentre(_OfNulls[_OddCentre]):
@@ -225,12 +243,12 @@ class DoubtfulCentre(_OfNulls[_OddCentre]):
 @dataclass
 class _Narrow(Finding):
     sd: Floats
-    n_made: Floats  # discoveries
-    n_kept: Floats  # of those, with an SD of 1
+    n_made: Floats  # This counts the discoveries under the fitted null.
+    n_kept: Floats  # This counts the discoveries under a null with an SD of 1.
 
 
 class NarrowNull(_OfNulls[_Narrow]):
-    """A null narrower than the theoretical one is what makes the discoveries."""
+    """Many discoveries exist only because the fitted null is narrower than N(0, 1)."""
 
     counts_discoveries = True
     template = Advice(
@@ -245,32 +263,33 @@ class NarrowNull(_OfNulls[_Narrow]):
         if not evidence.by_centre or not (is_narrow := evidence.null.bounds[1, 1] < 1).any():
             return
         fitted = evidence.null
-        made, kept = (
+        n_made, n_kept = (
             evidence.statistics.n_discoveries(fitted.mean, sd, evidence.how.alternative)
             for sd in (fitted.sd, np.maximum(fitted.sd, 1))
         )
-        invented = made - kept >= np.maximum(_INVENTED, _INVENTED_SHARE * made)
-        yield _Narrow(is_narrow & invented, fitted.sd, made, kept)
+        invented = n_made - n_kept >= np.maximum(_INVENTED, _INVENTED_SHARE * n_made)
+        yield _Narrow(is_narrow & invented, fitted.sd, n_made, n_kept)
 
 
 def may_be_off(statistics: Statistics) -> Bools:
-    """A quick look: the families whose centre is not plainly the theoretical null's, or narrower.
+    """Return the families whose centre of z may be shifted or too wide, by a quick look.
 
-    Absolute values have no centre, and a list of significant results has a hole there.
+    Families without a usable centre are not marked. Absolute values have only one sign, and a list
+    of significant results has almost no z between -1 and 1.
     """
     m = statistics.tests.m
     centre = null.fit_centre(statistics)
     low, high = statistics.count(np.array([[-1.0, 1.0]])).T
     expected = null.normal_tails(centre, np.zeros(len(m)), np.arange(len(m)))
-    least = np.clip(np.minimum(*expected) / 2, RARE_SIGN / 10, RARE_SIGN)
-    has_centre = (rarer_sign(statistics) >= least) & (high - low > RARE_SIGN * m)
+    least_rarer_share = np.clip(np.minimum(*expected) / 2, RARE_SIGN / 10, RARE_SIGN)
+    has_centre = (rarer_sign(statistics) >= least_rarer_share) & (high - low > RARE_SIGN * m)
     is_off = (centre.sd > (1 + _WIDE) / 2) | (np.abs(centre.mean) > _SHIFTED / 2)
     doubted: Bools = is_off & has_centre & (m >= FEWEST)
     return doubted
 
 
 def either_null(situation: Situation, *, can_fit: bool) -> tuple[Remedy, Remedy]:
-    """The remedies for the two readings of a wide or shifted centre."""
+    """Return a remedy for each cause of a wide or shifted centre: bias, or many effects."""
     first = Remedy("If most tests are null, as under confounding", {"null": "conservative"})
     if situation.result is Result.EFFECTS and not can_fit:
         first = Remedy("If most tests are null", action="correct the statistics first")
@@ -283,15 +302,15 @@ def either_null(situation: Situation, *, can_fit: bool) -> tuple[Remedy, Remedy]
 class OffCentre(Finding):
     """The centre of z is not that of the theoretical null."""
 
-    distance: Floats  # ``Null.distance``
+    distance: Floats  # This is ``Null.distance``.
 
 
 @dataclass
 class _DiscoveriesVanish(OffCentre):
-    value: Floats  # the centre's SD or its mean
-    n_made: Floats  # discoveries
-    n_kept: Floats  # of those, under a fitted null
-    words: str  # with a place for the value
+    value: Floats  # This is the centre's SD or its mean.
+    n_made: Floats  # This counts the discoveries under the theoretical null.
+    n_kept: Floats  # This counts the discoveries under a fitted null.
+    words: str  # This describes the centre, with a field for ``value``.
     can_fit: bool
 
 
@@ -306,27 +325,27 @@ class OffNull(_OfNulls[_DiscoveriesVanish]):
         side = evidence.how.alternative
         if evidence.how.null is not None or not (where := may_be_off(statistics)).any():
             return
-        made = evidence.given.n_discoveries(np.zeros(len(where)), np.ones(len(where)), side)
-        if not (where := where & (made >= _FEWEST_DISCOVERIES)).any():
+        n_made = evidence.given.n_discoveries(np.zeros(len(where)), np.ones(len(where)), side)
+        if not (where := where & (n_made >= _FEWEST_DISCOVERIES)).any():
             return
         fitted = evidence.fitted
         (lowest, highest), (narrowest, _) = fitted.bounds
-        kept = statistics.n_discoveries(fitted.mean, np.maximum(fitted.sd, 1), side)
-        where &= kept < _KEPT * made
+        n_kept = statistics.n_discoveries(fitted.mean, np.maximum(fitted.sd, 1), side)
+        where &= n_kept < _KEPT * n_made
         is_wide = narrowest > _WIDE
         is_shifted = ~is_wide & ((lowest > _SHIFTED) | (highest < -_SHIFTED))
         can_fit = (rarer_sign(statistics) >= RARE_SIGN) & evidence.can_be_fitted
-        for seen, is_so, figure in (
+        for seen, applies, figure in (
             ("wide (SD {:.2f})", is_wide, fitted.sd),
             ("shifted (mean {:.2f})", is_shifted, fitted.mean),
         ):
             for fits in (True, False):
                 yield _DiscoveriesVanish(
-                    where & is_so & (can_fit == fits),
+                    where & applies & (can_fit == fits),
                     fitted.distance,
                     figure,
-                    made,
-                    kept,
+                    n_made,
+                    n_kept,
                     seen,
                     fits,
                 )

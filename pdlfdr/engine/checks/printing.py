@@ -24,12 +24,15 @@ _COARSE_CUT = 0.1
 
 
 def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
+    """Return the remedies for p-values that are known only by bounds."""
     cut = instead(reporting, selected_below=reporting.selection_at or 0.05)
     remedies = Remedy(action="recompute them with add_p_value"), Remedy("Failing that", cut)
     return remedies[:1] if reporting.selected_below else remedies
 
 
 class Guesswork(OfPValues[OfTests]):
+    """Many p-values are censored, and too few are exact to show where the censored ones lie."""
+
     kind = messages.GuessworkWarning
     spoils = Result.LOCAL_FDR
 
@@ -48,6 +51,8 @@ class Guesswork(OfPValues[OfTests]):
 
 
 class RatioByGuess(OfPValues[OfTests]):
+    """So many p-values are censored that the estimate of the selection ratio is unreliable."""
+
     kind = messages.GuessworkWarning
     spoils = Result.LOCAL_FDR
     explained_by = (Guesswork,)
@@ -68,11 +73,15 @@ class RatioByGuess(OfPValues[OfTests]):
 
 @dataclass
 class _IfEven(Finding):
-    factor: Floats  # by which pi0 would rise
+    factor: Floats  # pi0 would rise by this factor if the censored p-values were uniform.
 
 
 class SpreadMatters(OfPValues[_IfEven]):
-    """Censored tests are spread like the exact ones, but authors print the near misses exactly."""
+    """pi0 is sensitive to where the censored p-values are assumed to lie.
+
+    The fit spreads them like the exact p-values. But authors tend to print a p-value exactly if it
+    just misses significance, and "ns" otherwise, so the exact ones may be too small.
+    """
 
     kind = messages.GuessworkWarning
     spoils = Result.LOCAL_FDR
@@ -97,6 +106,8 @@ class SpreadMatters(OfPValues[_IfEven]):
 
 
 class SelectionHidden(OfPValues[Finding]):
+    """Nearly all p-values on one side of .05 are censored, so selection could not be seen."""
+
     kind = None
     spoils = Result.LOCAL_FDR
     explained_by = (Guesswork, RatioByGuess)
@@ -112,7 +123,11 @@ class SelectionHidden(OfPValues[Finding]):
 
 
 class RoundedAtCutOff(OfPValues[Finding]):
-    """The share of nulls among selected results is read from the few values just under the cut."""
+    """The p-values below a cut-off were rounded, and the call does not declare it.
+
+    The share of nulls among selected results is estimated from the few values just under the
+    cut-off, so rounding can change it greatly.
+    """
 
     kind = messages.DiscreteWarning
     spoils = Result.LOCAL_FDR

@@ -12,15 +12,18 @@ FILTERED = "If the list was filtered, nulls look like discoveries."
 
 
 def instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
-    """Arguments that a selection ratio must make way for."""
+    """Return a remedy's arguments, with more that turn off any selection ratio of the call."""
     if reporting.selection_at is None:
         return arguments
-    at = {} if reporting.selection_at == 0.05 else {"selection_at": 0.05}
-    return {**arguments, "selection_ratio": None, **at}
+    threshold = {} if reporting.selection_at == 0.05 else {"selection_at": 0.05}
+    return {**arguments, "selection_ratio": None, **threshold}
 
 
 def declare(reporting: Reporting, end: ListEnd | None = None) -> tuple[Remedy, ...]:
-    """For a list that lacks its large p-values. Unless it ends abruptly, it may also be whole."""
+    """Return the remedies for a list that lacks its large p-values.
+
+    Unless the list ends abruptly, it may be complete, with nearly all its effects real.
+    """
     cut = Yours("the cut-off") if end is None or np.isnan(end.cut) else float(end.cut)
     remedies = (
         Remedy(action="use the whole list"),

@@ -1,4 +1,9 @@
-"""Checks for selective reporting that was not declared, and of the model of that which was."""
+"""Checks for selective reporting that the call does not declare, and checks of its model.
+
+Under selection, significant results are more likely to be reported than others. That leaves a step
+in the density of the p-values at the threshold of significance. The selection ratio is the factor
+by which the chance of being reported differs across the step.
+"""
 
 from __future__ import annotations
 
@@ -29,23 +34,29 @@ from pdlfdr.stats.models.model import CONFIDENCE
 
 # A list that was cut at .05 reaches .055 if its values were rounded to two decimals.
 _ROUNDING = 1.11
-# A list that reaches this p-value has all the bins from which selection is read.
+# A list that reaches this p-value fills all the bins from which selection is estimated.
 _LATEST_CUT = 0.9
-# A heap within this distance in z of a threshold can pass for selection there: four bins.
+# A heap of tied values can be mistaken for selection at a threshold if it lies within this distance
+# in z, which is the width of four bins.
 _NEAR = 1.0
-# A family with fewer rows often misses gradual selection on its own (docs/accuracy.md).
+# In a family with fewer rows than this, gradual selection often goes undetected (see
+# docs/accuracy.md).
 _SMALL = 2000
-# A larger selection ratio, beyond 95% of its prior, points to another filter than publication.
+# A selection ratio above this lies beyond 95% of its prior distribution. It suggests a filter other
+# than publication.
 LARGEST_USUAL_RATIO = 50
-# A midpoint under this share of the threshold lies a tenth or more beyond it in z.
+# The midpoint is the p-value at which reporting has made half of its rise. If it is under this
+# share of the threshold, it lies at least 0.1 beyond the threshold in z.
 _WELL_BELOW = 0.78
 
 
-def _cut_off(threshold: float) -> str:
+def _format_threshold(threshold: float) -> str:
     return f"{threshold:.2f}"[1:] if threshold >= 0.01 else f"{threshold:g}"
 
 
 class NothingAbove(OfPValues[AtPValue]):
+    """The call models selection at a threshold, but no p-value lies above that threshold."""
+
     explained_by = (CutOff,)
     kind = messages.StepWarning
     spoils = Result.LOCAL_FDR | Result.EFFECTS
@@ -65,7 +76,7 @@ class NothingAbove(OfPValues[AtPValue]):
         )
 
 
-# A test of the families that are asked about, at a level for each.
+# A test takes the p-values, a mask of the families to test, and the level for each family.
 _Test = Callable[[Printed, Bools, float], Sign]
 _OTHER_CAUSES = (NoPi0, EmptyTail, CutOff, Heap, Guesswork, RatioByGuess, NothingAbove)
 
@@ -79,18 +90,19 @@ class Selected(AtPValue):
 
 @dataclass
 class _SelectionSeen(Selected):
-    cut: Floats  # the p-value below which no further step shows
-    is_joint: bool  # whether it shows only in its families taken together
-    needs_pooling: bool  # whether some families are too small for a ratio of their own
-    is_rounded: bool  # whether some have two decimals, which the remedy must declare
+    cut: Floats  # No further step shows below this p-value.
+    is_joint: bool  # This is True if the step shows only when the families are pooled.
+    needs_pooling: bool  # This is True if some families are too small for a ratio of their own.
+    # This is True if some p-values have two decimals, which the remedy must declare.
+    is_rounded: bool
 
 
 @dataclass
 class _Undescribed(AtPValue):
     """Selection at the threshold p does not describe the data."""
 
-    cut: Floats  # the p-value below which no further step shows
-    false_share: Floats  # by the results below that alone
+    cut: Floats  # No further step shows below this p-value.
+    false_share: Floats  # This is the share of nulls, estimated from the results below ``cut``.
     is_joint: bool
 
 
@@ -103,53 +115,67 @@ class _OfSelection(OfPValues[AtP]):
     explained_by: ClassVar[tuple[type[Check[Any, Any]], ...]] = _OTHER_CAUSES
 
     def asked(self, evidence: PValues) -> Bools:
-        """The families whose density near a threshold can be read."""
+        """Return the families to test: those whose p-values are not too discrete to show a step."""
         is_discrete = evidence.ties.uneven & ~evidence.has_rounded_ratios
-        # A mix of two and three decimals has counts as uneven as those of ranks.
+        # P-values printed to a mix of two and three decimals tie as unevenly as those of rank tests
+        # do, but they can be tested.
         is_discrete = (is_discrete | evidence.ties.ranks) & ~evidence.has_two_decimals
         is_discrete |= evidence.ranges == "discrete"
         return np.asarray(~is_discrete & (evidence.sample.m > 0))
 
-    def is_explained(self, own: AtP, other: Problem) -> Bools | bool:
-        """A heap must lie near the threshold, and the end of a list must be the threshold."""
+    def is_explained(self, finding: AtP, other: Problem) -> Bools | bool:
+        """Return the families in which an earlier problem can be mistaken for selection.
+
+        A heap can be if it lies near the threshold. The end of a list can be if it lies at or below
+        the threshold.
+        """
         if not isinstance(other.finding, AtPValue):
             return True
         if isinstance(other.check, Heap):
-            return np.abs(z_score(other.finding.p) - z_score(own.p.clip(1e-300))) <= _NEAR
-        return other.finding.p <= own.p * _ROUNDING
+            return np.abs(z_score(other.finding.p) - z_score(finding.p.clip(1e-300))) <= _NEAR
+        return other.finding.p <= finding.p * _ROUNDING
 
     def cause(self, finding: AtP) -> None:
-        """It is the same fault, whether one family shows it or all together."""
+        """Return None, since selection is one fault whether it shows in one family or pooled."""
 
     def alone_and_together(self, test: _Test, evidence: PValues) -> Iterator[tuple[bool, Sign]]:
-        """Each family may be too small to show what they all have. True marks the joint test."""
+        """Test each family alone, and then the unflagged families pooled.
+
+        Each family may be too small to show a step that they all have. The method yields each
+        result with a flag, which is True for the pooled test.
+        """
         asked = self.asked(evidence)
         alone = test(evidence.fit.printed, asked, self.allowed(evidence.n_families))
         yield False, alone
-        if (rest := asked & ~alone.where).sum() > 1:
-            level = self.allowed(evidence.n_families / len(rest))
+        if (unflagged := asked & ~alone.where).sum() > 1:
+            level = self.allowed(evidence.n_families / len(unflagged))
             level = self.if_suspect if alone.where.any() else level
-            yield True, _together(test, evidence, rest, level)
+            yield True, _together(test, evidence, unflagged, level)
 
     def lowest_cut(self, evidence: PValues, where: Bools, threshold: Floats) -> Floats:
         """Each family's threshold, or a lower one at which its significant results have a step."""
         cut = threshold.copy()
         level = self.allowed(evidence.n_families)
-        for at in np.unique(threshold[where]).tolist():
-            lower = selection.lower_step(evidence.fit.printed, at, where & (threshold == at), level)
+        for tested_threshold in np.unique(threshold[where]).tolist():
+            lower = selection.lower_step(
+                evidence.fit.printed,
+                tested_threshold,
+                where & (threshold == tested_threshold),
+                level,
+            )
             cut = np.where(lower.where, lower.threshold, cut)
         return cut
 
 
 def _together(test: _Test, evidence: PValues, families: Bools, at_level: float) -> Sign:
-    """The test of several families as one, as a result for each of them."""
+    """Test several families pooled, and give each of them the pooled result."""
     joint = test(evidence.fit.printed.pooled(families), np.array([True]), at_level)
-    each = Sign._make(np.repeat(values, len(families)) for values in joint)
-    return each._replace(where=families & joint.where)
+    repeated = Sign._make(np.repeat(values, len(families)) for values in joint)
+    return repeated._replace(where=families & joint.where)
 
 
 def _up_to_any_cut(printed: Printed) -> Printed:
-    """The same p-values, read no further than where a list was cut, so that its end is no step."""
+    """Return the p-values limited to where each list ends, so that a cut is not seen as a step."""
     rows = printed.exact
     may_be_cut = (
         (rows.largest < _LATEST_CUT) & (rows.present >= FEW_TESTS) & (printed.above is None)
@@ -159,6 +185,8 @@ def _up_to_any_cut(printed: Printed) -> Printed:
 
 
 class Undeclared(_OfSelection[_SelectionSeen]):
+    """The density of the p-values has a step at a threshold that the call does not declare."""
+
     mark = "selection"
 
     def clears(self, evidence: PValues) -> bool:
@@ -200,13 +228,13 @@ class Undeclared(_OfSelection[_SelectionSeen]):
 
     def advice(self, figures: _SelectionSeen, situation: Situation) -> Advice:
         reporting = situation.reporting
-        at = float(figures.p)
+        threshold = float(figures.p)
         rounding = {"decimals": "auto"} if figures.is_rounded else {}
         cut = instead(reporting, selected_below=float(figures.cut), **rounding)
         seen = (
-            f"{_TOGETHER * figures.is_joint}there is a step in density at p = {_cut_off(at)} "
-            f"or near it, as if results beyond it were {figures.ratio:.2g} times as likely to be "
-            "reported."
+            f"{_TOGETHER * figures.is_joint}there is a step in density at "
+            f"p = {_format_threshold(threshold)} or near it, as if results beyond it were "
+            f"{figures.ratio:.2g} times as likely to be reported."
         )
         if situation.result is Result.EFFECTS and figures.ratio > LARGEST_USUAL_RATIO:
             # No correction by p mends a list that was kept by size, or as the best of several.
@@ -215,7 +243,9 @@ class Undeclared(_OfSelection[_SelectionSeen]):
             return Advice(seen, situation.too_sure, (Remedy(arguments=cut),))
         correction: dict[str, object] = {"selection_ratio": "auto", **rounding}
         correction |= (
-            {} if at == (reporting.selection_at or selection.USUAL[0]) else {"selection_at": at}
+            {}
+            if threshold == (reporting.selection_at or selection.USUAL[0])
+            else {"selection_at": threshold}
         )
         if figures.needs_pooling and "shrink" not in situation.refused:
             correction["shrink"] = True
@@ -231,12 +261,16 @@ class Undeclared(_OfSelection[_SelectionSeen]):
 
 
 class _OfModel(_OfSelection[AtP]):
-    """The correction checks its own model, and gives the answer that does without it."""
+    """The base of the checks of the model of selection.
+
+    Where the model does not fit, the advice quotes an estimate from the significant results alone,
+    which does not need the model.
+    """
 
     explained_by: ClassVar[tuple[type[Check[Any, Any]], ...]] = (*_OTHER_CAUSES, Undeclared)
 
-    def is_explained(self, own: AtP, other: Problem) -> Bools | bool:
-        return isinstance(other.check, _OfSelection) | super().is_explained(own, other)
+    def is_explained(self, finding: AtP, other: Problem) -> Bools | bool:
+        return isinstance(other.check, _OfSelection) | super().is_explained(finding, other)
 
     def with_cautious_share(self, evidence: PValues, where: Bools, is_joint: bool) -> _Undescribed:
         threshold = np.full(len(where), evidence.reporting.selection_at)
@@ -244,7 +278,7 @@ class _OfModel(_OfSelection[AtP]):
         return _Undescribed(where, threshold, cut, evidence.share_if_cut(cut * where), is_joint)
 
     def misfit(
-        self, seen: str, figures: _Undescribed, situation: Situation, *more: Remedy
+        self, seen: str, figures: _Undescribed, situation: Situation, *other_remedies: Remedy
     ) -> Advice:
         cut = float(figures.cut)
         effect = (
@@ -254,25 +288,33 @@ class _OfModel(_OfSelection[AtP]):
         if situation.result is Result.EFFECTS:
             effect = f"Signs and sizes may be off. The results with p ≤ {cut:g} need no such model."
         alone = Remedy("To use those alone", instead(situation.reporting, selected_below=cut))
-        return Advice(seen, effect, (*more, alone))
+        return Advice(seen, effect, (*other_remedies, alone))
 
 
 class NotOneStep(_OfModel[_Undescribed]):
-    """A given ratio is one step. An estimated one has no further step below its threshold."""
+    """The selection is more than one step at the declared threshold.
+
+    A given ratio assumes a single sharp step, so a gradual rise or a step elsewhere contradicts it.
+    An estimated ratio allows a gradual rise, but no second step below its threshold.
+    """
 
     mark = "not one step"
 
     def find(self, evidence: PValues) -> Iterator[_Undescribed]:
-        if (at := evidence.reporting.selection_at) is None:
+        if (threshold := evidence.reporting.selection_at) is None:
             return
         is_given = evidence.fit.estimate is None
 
         def test(printed: Printed, asked: Bools, at_level: float) -> Sign:
-            sign = selection.lower_step(printed, at, asked, at_level)
+            sign = selection.lower_step(printed, threshold, asked, at_level)
             if is_given:
-                others = tuple(one for one in selection.USUAL if one != at)
-                own = selection.find(printed, (at, *others), asked, at_level)
-                sign.where[own.where & (own.is_gradual | (own.threshold != at))] = True
+                other_thresholds = tuple(
+                    usual_threshold
+                    for usual_threshold in selection.USUAL
+                    if usual_threshold != threshold
+                )
+                step = selection.find(printed, (threshold, *other_thresholds), asked, at_level)
+                sign.where[step.where & (step.is_gradual | (step.threshold != threshold))] = True
             return sign
 
         for is_joint, sign in self.alone_and_together(test, evidence):
@@ -283,13 +325,13 @@ class NotOneStep(_OfModel[_Undescribed]):
                 yield finding
 
     def advice(self, figures: _Undescribed, situation: Situation) -> Advice:
-        at = _cut_off(float(figures.p))
+        threshold = _format_threshold(float(figures.p))
         prefix = _TOGETHER * figures.is_joint
-        seen = f"{prefix}one step at p = {at} does not describe the selection: "
+        seen = f"{prefix}one step at p = {threshold} does not describe the selection: "
         if figures.cut < figures.p:
             seen = (
-                f"{prefix}selection at p = {at} does not describe the data: there "
-                f"is another step at p = {_cut_off(float(figures.cut))}."
+                f"{prefix}selection at p = {threshold} does not describe the data: there "
+                f"is another step at p = {_format_threshold(float(figures.cut))}."
             )
             return self.misfit(seen, figures, situation)
         estimate = Remedy("To estimate its form", {"selection_ratio": "auto"})
@@ -320,11 +362,13 @@ class LateRise(_OfModel[AtPValue]):
 
 
 class NoModelFits(_OfModel[_Undescribed]):
+    """No selection at the declared threshold fits the histogram of z, whatever its ratio."""
+
     explained_by = (*_OfModel.explained_by, NotOneStep)
     mark = "misfit"
 
-    def is_explained(self, own: _Undescribed, other: Problem) -> Bools | bool:
-        return isinstance(other.check, Heap) | super().is_explained(own, other)
+    def is_explained(self, finding: _Undescribed, other: Problem) -> Bools | bool:
+        return isinstance(other.check, Heap) | super().is_explained(finding, other)
 
     def find(self, evidence: PValues) -> Iterator[_Undescribed]:
         if (estimate := evidence.fit.estimate) is None:
@@ -340,14 +384,17 @@ class NoModelFits(_OfModel[_Undescribed]):
 
     def advice(self, figures: _Undescribed, situation: Situation) -> Advice:
         seen = (
-            f"selection at p = {_cut_off(float(figures.p))} does not describe the histogram of z, "
-            "whatever its ratio and width: see plot.selection."
+            f"selection at p = {_format_threshold(float(figures.p))} does not describe the "
+            "histogram of z, whatever its ratio and width: see plot.selection."
         )
         return self.misfit(seen, figures, situation)
 
 
 class TooSmallToShow(_OfSelection[Selected]):
-    """An estimated ratio stays near 1 in a small family, even where all such are selected."""
+    """The small families show selection when they are pooled, but their own ratios do not.
+
+    An estimated ratio stays near 1 in a small family, for lack of evidence.
+    """
 
     explained_by = (*_OTHER_CAUSES, NotOneStep, NoModelFits)
     mark = "selection"
@@ -377,6 +424,8 @@ class TooSmallToShow(_OfSelection[Selected]):
 
 
 class UnknownRatio(OfPValues[Finding]):
+    """A family has too few exact p-values to estimate its selection ratio."""
+
     kind = None
     spoils = Result.LOCAL_FDR | Result.EFFECTS
     explained_by = (NothingAbove, TooSmallToShow)
@@ -389,5 +438,5 @@ class UnknownRatio(OfPValues[Finding]):
             yield Finding(estimate.is_unknown & (evidence.sample.m > 0))
 
 
-# The findings that explain a lack of large p-values.
+# The findings of these checks explain a lack of large p-values.
 SELECTION = (NothingAbove, Undeclared, NotOneStep, LateRise, NoModelFits, TooSmallToShow)

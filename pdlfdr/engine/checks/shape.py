@@ -26,11 +26,14 @@ from pdlfdr.stats.checks.finding import Finding
 from pdlfdr.stats.checks.histogram import LowPi0
 from pdlfdr.stats.models.method import Result
 
-# Under a hump, a pi0 above this leaves the local FDR far from the threshold for discoveries.
+# A hump in the histogram is reported only if pi0 is under this. With a higher pi0, the local FDR
+# stays far above the threshold for discoveries.
 _LOW_PI0 = 0.5
 
 
 class FewNulls(OfTail[LowPi0]):
+    """pi0 is estimated so low that the list may have been filtered."""
+
     explained_by = (
         TinyFamilies,
         EmptyTail,
@@ -47,7 +50,8 @@ class FewNulls(OfTail[LowPi0]):
         return evidence.least_pi0 >= histogram.FEW_NULLS[-1][0]
 
     def sign(self, evidence: PValues) -> LowPi0:
-        # An estimated ratio explains the lack of nulls only if it brings pi0 up.
+        # A low pi0 is excused by a given selection ratio. An estimated ratio excuses it only if the
+        # corrected pi0 is no longer low.
         weight = evidence.tail_weight if evidence.fit.estimate is None else 1.0
         level = self.allowed(evidence.n_families)
         finding = histogram.few_nulls(evidence.sample, evidence.pi0, weight, level)
@@ -57,16 +61,18 @@ class FewNulls(OfTail[LowPi0]):
     def advice(self, figures: LowPi0, situation: Situation) -> Advice:
         reporting = situation.reporting
         seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {figures.pi0:.3g}."
-        whole, _, count, real = declare(reporting)
-        count = replace(count, when="If you lack it")
+        use_whole_list, _, alternative, effects_are_real = declare(reporting)
+        alternative = replace(alternative, when="If you lack it")
         if reporting.selection_at is not None:
-            count = Remedy(
+            alternative = Remedy(
                 "To assume less", instead(reporting, selected_below=reporting.selection_at)
             )
-        return Advice(seen, FILTERED, (whole, count, real))
+        return Advice(seen, FILTERED, (use_whole_list, alternative, effects_are_real))
 
 
 class Hump(OfPValues[LowPi0]):
+    """The p-values pile up in the middle, so the thin upper tail gives too low a pi0."""
+
     kind = messages.TailWarning
     spoils = Result.LOCAL_FDR
     explained_by = (TinyFamilies, NoPi0, Heap)
@@ -79,7 +85,10 @@ class Hump(OfPValues[LowPi0]):
     )
 
     def __init__(self, level: float, *tails: OfTail[Any]) -> None:
-        """Beside its own test, it names another cause for what these checks see."""
+        """Set the level of the test for a hump, and the checks of the upper tail.
+
+        A hump also triggers those checks. In that case it is reported in their place.
+        """
         super().__init__(level)
         self._tails = tails
 
@@ -90,19 +99,21 @@ class Hump(OfPValues[LowPi0]):
         if not evidence.reads_tail:
             return
         signs = [check.sign(evidence) for check in self._tails]
-        wheres = [sign.where for sign in signs]
-        p = np.select(wheres, [sign.p for sign in signs], 0.5)
+        flagged = [sign.where for sign in signs]
+        p = np.select(flagged, [sign.p for sign in signs], 0.5)
         is_clear = histogram.hump_p_value(evidence.sample) < self.allowed(evidence.n_families)
-        where = (np.any(wheres, axis=0) | is_clear) & evidence.has_hump & (evidence.pi0 < _LOW_PI0)
+        where = (np.any(flagged, axis=0) | is_clear) & evidence.has_hump & (evidence.pi0 < _LOW_PI0)
         yield evidence.on_original_scale(LowPi0(where, p, evidence.pi0))
 
 
 @dataclass
 class _Share(Finding):
-    share: Floats  # of the counts that the model expects
+    share: Floats  # This is relative to the counts that the model expects.
 
 
 class Hollow(OfEstimates[_Share]):
+    """There are fewer small statistics than any distribution of effects would give."""
+
     kind = messages.TailWarning
     explained_by = (CutOff, *SELECTION, Heap, HeapOfStatistics)
     mark = "hollow"
@@ -115,7 +126,7 @@ class Hollow(OfEstimates[_Share]):
         (Remedy(action="use the whole list"),),
     )
 
-    def is_explained(self, own: _Share, other: Problem) -> Bools | bool:
+    def is_explained(self, finding: _Share, other: Problem) -> Bools | bool:
         if isinstance(other.check, Undeclared) and isinstance(other.finding, Selected):
             return other.finding.ratio <= LARGEST_USUAL_RATIO
         return True
@@ -128,6 +139,8 @@ class Hollow(OfEstimates[_Share]):
 
 
 class Misfit(OfEstimates[_Share]):
+    """No distribution of effects fits the histogram of the statistics."""
+
     kind = messages.InputWarning
     explained_by = (*Hollow.explained_by, Hollow)
     mark = "misfit"
@@ -145,6 +158,8 @@ class Misfit(OfEstimates[_Share]):
 
 
 class Rises(OfPValues[Finding]):
+    """The histogram of p-values rises toward 1, so the null p-values are not uniform."""
+
     explained_by = (RoundedRatios,)  # Estimates that were rounded to 0 have a p-value of 1.
     kind = None
     spoils = Result.LOCAL_FDR

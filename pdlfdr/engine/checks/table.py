@@ -1,4 +1,4 @@
-"""The one table of checks, and how it is run."""
+"""The table of all checks, and the functions that run them."""
 
 from __future__ import annotations
 
@@ -28,13 +28,16 @@ from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.checks.effect_evidence import EffectEvidence
 from pdlfdr.stats.models.method import Result
 
-# The budget for false alarms. A level is the chance that a check's own test fires in a call
-# on clean data, however many families the call has. A check without one reports a plain fact, or a
-# size that noise does not reach. tests/engine/test_budget.py measures the rate of all together.
+# These levels limit the false alarms. A level is the chance that a check's test fires in a call on
+# clean data, however many families the call has. A check without a level reports a plain fact, or a
+# departure too large for noise. tests/engine/test_budget.py measures the rate of false alarms of
+# all the checks together.
 _USUAL = 0.0005
-# A model is tested on the data that it was fitted to, where false alarms are rarer than the level.
+# A model is tested on the data that it was fitted to. That makes false alarms rarer than the
+# nominal level, so the level can be higher.
 _OF_MODEL = 0.01
-# Where discoveries reach into the body of the histogram, they all rest on its tail.
+# If even p-values from 0.2 to 0.5 are discoveries, they all depend on a low pi0 from the upper
+# tail. A missed filter is then costly, so the tail is tested at a higher level.
 _IF_DECISIVE = 0.015
 # Once one family has shown selection, the rest are tested together at this level. That is a fixed
 # sequence of tests, so it adds no false alarm to a table without selection.
@@ -44,7 +47,8 @@ _EMPTY_TAIL = tails.EmptyTail(_USUAL, if_suspect=_IF_DECISIVE)
 _THIN_TAIL = tails.ThinTail(_USUAL, if_suspect=_IF_DECISIVE)
 _FEW_NULLS = shape.FewNulls(_USUAL)
 
-# A check comes after those that can explain it. Notes and warnings keep this order.
+# Each check comes after the checks that can explain its finding. Notes and warnings keep this
+# order.
 CHECKS: tuple[Check[Any, Any], ...] = (
     dependence.AsCause(),
     dependence.CorrelatedNoise(),
@@ -106,17 +110,20 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     values.FewTests(),
 )
 
-# The evidence that can take its small families together.
+# These kinds of evidence can pool their small families.
 Poolable = PValues | EffectEvidence | Nulls
 
 
 def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Problem]:
-    """What is wrong with the call's result. ``notes`` adds what is too mild for a warning."""
+    """Run every check that applies, and return the problems that they find.
+
+    With ``notes``, the result also has the problems that are too mild for a warning.
+    """
     problems = _run(situation, evidence, notes)
-    for one in evidence:
-        if isinstance(one, weights.Weighted):
-            problems += _among_weighted(situation, one, problems)
-        if not isinstance(one, Poolable) or (pooled := one.small_families_together()) is None:
+    for item in evidence:
+        if isinstance(item, weights.Weighted):
+            problems += _among_weighted(situation, item, problems)
+        if not isinstance(item, Poolable) or (pooled := item.small_families_together()) is None:
             continue
         families, together = pooled
         known = [problem for problem in problems if problem.finding.where[families].all()]
@@ -131,7 +138,7 @@ def run(situation: Situation, *evidence: object, notes: bool = False) -> list[Pr
 def _among_weighted(
     situation: Situation, weighted: weights.Weighted, earlier: list[Problem]
 ) -> list[Problem]:
-    """Selection, a filter or censoring that shows only in the rows which carry the weight."""
+    """Find selection, filtering or censoring that shows only once the rows are weighted."""
     evidence = weighted.rows.with_fit(weighted.fit)
     problems: list[Problem] = []
     for check in CHECKS:
@@ -168,15 +175,17 @@ def _applying(
 
 
 def _run(situation: Situation, evidence: Iterable[object], notes: bool) -> list[Problem]:
-    """One cause gets one problem: a finding that an earlier one explains is left out."""
-    by_kind: dict[Any, object] = {type(one): one for one in evidence}
+    """Run the checks in order, leaving out each finding that an earlier one explains."""
+    by_kind: dict[Any, object] = {type(item): item for item in evidence}
     problems: list[Problem] = []
     applying = _applying(CHECKS, situation.result, tuple(by_kind), notes)
     for check in with_progress(applying, "checks"):
-        own = by_kind.get(check.reads) or tuple(map(by_kind.get, cast("tuple[type]", check.reads)))
-        if check.clears(own):
+        check_evidence = by_kind.get(check.reads) or tuple(
+            map(by_kind.get, cast("tuple[type]", check.reads))
+        )
+        if check.clears(check_evidence):
             continue
-        for finding in check.find(own):
+        for finding in check.find(check_evidence):
             where = _unexplained(Problem(check, finding, situation), problems)
             if where.any():
                 problems.append(Problem(check, replace(finding, where=where), situation))

@@ -27,14 +27,17 @@ _FEWEST_FOR_THIN = 10
 
 
 class OfTail(OfPValues[AtP]):
-    """Filtering explains a lack of large p-values, unless small ones are lacking too."""
+    """The base of the checks for a lack of large p-values, which suggests a filtered list.
+
+    If small p-values are lacking too, the histogram has a hump, and a filter is not the cause.
+    """
 
     kind = messages.TailWarning
     spoils = Result.LOCAL_FDR
     pools_small = True
 
     def levels(self, evidence: PValues) -> Floats:
-        """The level in each family."""
+        """Return the significance level of the check in each family."""
         level = np.where(evidence.decisive_families, self.if_suspect, self.level)
         return level / max(evidence.n_families, 1)
 
@@ -48,6 +51,8 @@ class OfTail(OfPValues[AtP]):
 
 
 class EmptyTail(OfTail[ListEnd]):
+    """The largest p-value is too small for the number of nulls that were estimated."""
+
     explained_by = (TinyFamilies, Guesswork, Heap)
     mark = "empty tail"
 
@@ -67,7 +72,7 @@ class EmptyTail(OfTail[ListEnd]):
         )
         return histogram.list_end(sample, where, evidence.reporting.truncation)
 
-    def is_explained(self, own: ListEnd, other: Problem) -> Bools | bool:
+    def is_explained(self, finding: ListEnd, other: Problem) -> Bools | bool:
         return not isinstance(other.finding, Placeholders) or other.finding.is_ceiling
 
     def advice(self, figures: ListEnd, situation: Situation) -> Advice:
@@ -76,6 +81,8 @@ class EmptyTail(OfTail[ListEnd]):
 
 
 class ThinTail(OfTail[ThinAbove]):
+    """The density of the p-values falls toward 1, where nulls would keep it level."""
+
     explained_by = (TinyFamilies, EmptyTail, Heap, RoundedRatios, Guesswork, RatioByGuess)
     mark = "thin tail"
 
@@ -90,20 +97,28 @@ class ThinTail(OfTail[ThinAbove]):
     def sign(self, evidence: PValues) -> ThinAbove:
         return histogram.thin(evidence.sample, evidence.tail_dispersion, self.levels(evidence))
 
-    def is_explained(self, own: ThinAbove, other: Problem) -> Bools | bool:
-        """A heap makes the tail look thin only if it lies in the range before it."""
-        if isinstance(other.check, RoundedRatios):  # The heap at z = 2 ends a list cut at .05.
+    def is_explained(self, finding: ThinAbove, other: Problem) -> Bools | bool:
+        """Return the families in which an earlier problem makes the tail look thin.
+
+        A heap does so only if it lies in the range with which the tail is compared.
+        """
+        # In a list cut at .05, the heap at z = 2 lies at the end of the range.
+        if isinstance(other.check, RoundedRatios):
             return other.situation.reporting.truncation < 1
         if not isinstance(other.finding, Heaped):
             return True
         start = histogram.RANGES[0, 0] * other.situation.reporting.truncation
-        at = other.finding.p
-        return np.asarray((at > start) & (at <= own.p))
+        heap_p = other.finding.p
+        return np.asarray((heap_p > start) & (heap_p <= finding.p))
 
     def advice(self, figures: ThinAbove, situation: Situation) -> Advice:
         seen = (
             f"the upper tail is thin: the density above p = {figures.p:.3g} is "
             f"{figures.relative_density:.2f} of that before it."
         )
-        whole, _, count, real = declare(situation.reporting)
-        return Advice(seen, FILTERED, (whole, replace(count, when="If you lack it"), real))
+        use_whole_list, _, give_n_tests, effects_are_real = declare(situation.reporting)
+        return Advice(
+            seen,
+            FILTERED,
+            (use_whole_list, replace(give_n_tests, when="If you lack it"), effects_are_real),
+        )

@@ -24,22 +24,27 @@ from pdlfdr.stats.models.blocks import Blocks
 from pdlfdr.stats.models.method import Fit, Result
 from pdlfdr.stats.paper import ALPHA
 
-# Under the global null, the isotonic fit finds something in a share alpha of the families, however
-# small (Soloff, Xiang and Fithian 2024). So ``_MANY_TINY`` families expect 4 such finds.
+# If every test is null, the isotonic fit makes a discovery in a share alpha of the families,
+# however small they are (Soloff, Xiang and Fithian 2024). So ``_MANY_TINY`` families are expected
+# to give 4 such false finds. A family is tiny if it has under ``_TINY`` tests.
 _TINY = 30
 _MANY_TINY = 20
-# A test is coarse if its next p-value is under this share of its own, which is not tiny. Such a
-# test expects about three hits or fewer, and so has none at least a twentieth of the time.
+# A discrete test is coarse if its next smaller attainable p-value is under _COARSE times its
+# p-value, and its p-value is above _NOT_TINY. In an enrichment test, which counts hits, that means
+# about three expected hits or fewer. Such a test has no hit, and so p = 1, at least a twentieth of
+# the time.
 _COARSE = 0.5
 _NOT_TINY = 0.01
 _LEAST_ONES = 0.03
 _FEWEST_COARSE = 30
-# A Poisson count with a p above the first, and a next p under the second times that, is 0 with a
-# chance of about 0.4 or more: so its p_lower there is under the third.
+# Take a Poisson count whose p-value is above _RARE_HIT, and whose next smaller p-value is under
+# _STEEP times that. Such a count is 0 with a chance of about 0.4 or more. So where it is 0, its
+# p_lower is under _NO_HIT.
 _RARE_HIT = 0.05
 _STEEP = 0.2
 _NO_HIT = 0.6
-_LOOSEST_THRESHOLD = 0.1  # of significance. Up to it, a value may stand for "< x"
+# This is the largest usual threshold of significance. A heap at an x up to it may stand for "< x".
+_LOOSEST_THRESHOLD = 0.1
 _DECLARE_DISCRETE = Remedy(
     "For discrete tests, if all are listed",
     {"p_lower": Yours("each test's next smaller attainable p-value")},
@@ -47,6 +52,8 @@ _DECLARE_DISCRETE = Remedy(
 
 
 class TinyFamilies(OfPValues[Finding]):
+    """The call has many tiny families, so some will have discoveries by chance."""
+
     kind = messages.SmallFamilyWarning
     spoils = Result.LOCAL_FDR
     template = Advice(
@@ -69,12 +76,15 @@ class TinyFamilies(OfPValues[Finding]):
 def _are_many_and_tiny(evidence: PValues) -> Bools:
     m = evidence.sample.m
     tiny = (m > 0) & (m < _TINY)
-    many: Bools = tiny & (tiny.sum() * evidence.n_families / max(len(m), 1) >= _MANY_TINY)
-    return many
+    is_one_of_many: Bools = tiny & (tiny.sum() * evidence.n_families / max(len(m), 1) >= _MANY_TINY)
+    return is_one_of_many
 
 
 class _OfTies(OfPValues[F]):
-    """Distinct values have no ties, and those of discrete tests are expected once declared."""
+    """The base of the checks of tied p-values.
+
+    They are skipped if all values are distinct, or if the tests were declared as discrete.
+    """
 
     spoils = Result.LOCAL_FDR
 
@@ -90,6 +100,8 @@ class _OfTies(OfPValues[F]):
 
 
 class RoundedRatios(_OfTies[OfTests]):
+    """Many statistics are simple ratios, because estimates and standard errors were rounded."""
+
     kind = None
     spoils = Result.LOCAL_FDR | Result.EFFECTS
     mark = "rounded ratios"
@@ -106,10 +118,12 @@ class RoundedRatios(_OfTies[OfTests]):
 
 @dataclass
 class _Uneven(Finding):
-    has_many_ones: bool  # which adjusted p-values seldom have
+    has_many_ones: bool  # Discrete tests often give p = 1, but adjusted p-values seldom do.
 
 
 class UnevenTies(_OfTies[_Uneven]):
+    """The p-values tie at uneven steps, as discrete tests and adjusted p-values do."""
+
     kind = messages.DiscreteWarning
 
     def among_ties(self, evidence: PValues) -> Iterator[_Uneven]:
@@ -131,7 +145,11 @@ class UnevenTies(_OfTies[_Uneven]):
 
 
 class OnlyHitsListed(OfPValues[Finding]):
-    """A discrete test's least extreme outcome has p = 1, and is common if its steps are coarse."""
+    """A list of discrete tests lacks the rows without a hit, such as terms without a gene.
+
+    A discrete test's least extreme outcome has p = 1. That outcome is common if the test has few
+    possible outcomes, so a complete list of such tests has many ones.
+    """
 
     kind = messages.TailWarning
     spoils = Result.LOCAL_FDR
@@ -151,23 +169,30 @@ class OnlyHitsListed(OfPValues[Finding]):
     def find(self, evidence: PValues) -> Iterator[Finding]:
         if evidence.ranges == "discrete" and (tests := evidence.analysed.tests) is not None:
             low, high, _ = tests.known.ends()
-            counts = (high > _NOT_TINY) | (tests.sums(high > _NOT_TINY) < _FEWEST_COARSE)[
+            is_counted = (high > _NOT_TINY) | (tests.sums(high > _NOT_TINY) < _FEWEST_COARSE)[
                 tests.codes
             ]
-            coarse = tests.sums(counts & (low < _COARSE * high))
+            n_coarse = tests.sums(is_counted & (low < _COARSE * high))
             is_one = high > 1 - 1e-9
-            ones = tests.sums(is_one)
-            is_lacking = (coarse >= _FEWEST_COARSE) & (ones < _LEAST_ONES * coarse)
-            # A two-sided p is 1 at the mode, so large terms give ones. But rare hits come with many
-            # tests whose likeliest outcome, no hit, has most of the chance.
-            rare = tests.sums((high > _RARE_HIT) & ~is_one & (low > 0) & (low < _STEEP * high))
-            likely = tests.sums(is_one & (low < _NO_HIT))
-            is_lacking |= (rare >= np.maximum(ones, _FEWEST_COARSE)) & (likely < _LEAST_ONES * rare)
+            n_ones = tests.sums(is_one)
+            is_lacking = (n_coarse >= _FEWEST_COARSE) & (n_ones < _LEAST_ONES * n_coarse)
+            # A two-sided p-value is 1 at the most likely count, so tests with many expected hits
+            # give ones even in a filtered list. A second sign covers that case. A complete list
+            # with many rare hits also has many tests whose outcome is no hit, with a high
+            # probability.
+            n_rare = tests.sums((high > _RARE_HIT) & ~is_one & (low > 0) & (low < _STEEP * high))
+            n_likely_empty = tests.sums(is_one & (low < _NO_HIT))
+            is_lacking |= (n_rare >= np.maximum(n_ones, _FEWEST_COARSE)) & (
+                n_likely_empty < _LEAST_ONES * n_rare
+            )
             yield Finding(is_lacking & (tests.total is None))
 
 
 class SmoothedAway(_OfTies[Heaped]):
-    """The ties at the smallest p-value are discoveries by the isotonic fit alone."""
+    """The tests that tie at the smallest p-value are discoveries only by the isotonic fit.
+
+    A smooth curve gives them a higher local FDR, so they are lost.
+    """
 
     kind = messages.DiscreteWarning
     template = Advice(
@@ -191,11 +216,15 @@ class SmoothedAway(_OfTies[Heaped]):
 
 @dataclass
 class Placeholders(Heaped):
-    levels_off: Bools  # whether the other p-values have a level upper tail
-    is_ceiling: Bools  # whether it is the largest value, under 1, and no usual threshold
+    levels_off: Bools  # This is True if the other p-values have a level upper tail.
+    # This is True if the heap is at the largest p-value, which is under 1 but above any usual
+    # threshold of significance.
+    is_ceiling: Bools
 
 
 class Heap(_OfTies[Placeholders]):
+    """Far more tests tie at one p-value than at the others, as placeholders do."""
+
     kind = messages.HeapWarning
     spoils = Result.LOCAL_FDR | Result.EFFECTS
     explained_by = (HeapOfStatistics,)
@@ -209,7 +238,8 @@ class Heap(_OfTies[Placeholders]):
             points, evidence.reporting, placed, lattice | ranks, self.allowed(evidence.n_families)
         )
         if heap.where.any():
-            # The counts of ranks are geometric, so the largest of hundreds is many times the mean.
+            # P-values from ranks tie in groups whose sizes are geometric. The largest of hundreds
+            # of such groups is many times the mean, so a heap must be large beside the dispersion.
             is_odd = ~uneven & (heap.n_tests >= ties.SMALLEST_HEAP * dispersion)
             is_like_ratios = ties.LIKE_HEAP * heap.n_tests <= evidence.ratio_heaps.max(axis=1)
             is_odd &= ~(evidence.has_rounded_ratios & is_like_ratios)
@@ -229,7 +259,8 @@ class Heap(_OfTies[Placeholders]):
             as_text = Remedy("If it is a ceiling", action=f'pass them as text, as "> {p:.6g}"')
             return Advice(seen, "None lies above it, so pi0 cannot be estimated.", (as_text,))
         too_high = "pi0 and the local FDR are too high."
-        if p == 1:  # dropping the ones of a discrete test would make nulls look like effects
+        # The ones of a discrete test must be kept, or its nulls would look like effects.
+        if p == 1:
             keep = Remedy("If they are discrete tests", action="keep the ones")
             raw = Remedy("If they are adjusted p-values", action="use the raw ones")
             drop = Remedy("If a column marks them as never tested", action="drop those rows")
@@ -248,11 +279,14 @@ class Heap(_OfTies[Placeholders]):
 
 @dataclass
 class _Fallback(ListEnd):
-    by_function: bool  # whether pi0= is a function
+    by_function: bool  # This is True if pi0= is a function.
 
 
 class NoPi0(OfPValues[_Fallback]):
-    """Among many tiny families this happens by chance, so those are judged together."""
+    """pi0 could not be estimated, and was set to 1.
+
+    Among many tiny families that happens by chance, so such families are judged pooled.
+    """
 
     kind = messages.NullShareWarning
     spoils = Result.LOCAL_FDR
@@ -270,7 +304,7 @@ class NoPi0(OfPValues[_Fallback]):
         by_function = callable(evidence.fit.estimator.pi0)
         yield evidence.on_original_scale(_Fallback(**vars(end), by_function=by_function))
 
-    def is_explained(self, own: _Fallback, other: Problem) -> Bools | bool:
+    def is_explained(self, finding: _Fallback, other: Problem) -> Bools | bool:
         return not isinstance(other.finding, Placeholders) or other.finding.is_ceiling
 
     def advice(self, figures: _Fallback, situation: Situation) -> Advice:
@@ -284,16 +318,20 @@ class NoPi0(OfPValues[_Fallback]):
         return Advice(seen, FILTERED, declare(situation.reporting, figures))
 
 
-def fallback(where: Bools, whole: Fit) -> Problem:
-    """The families whose pi0 fell back to 1 in a fold, though not with all their tests."""
-    where = where & ~whole.pi0_estimate.is_fallback
+def fallback(where: Bools, full_fit: Fit) -> Problem:
+    """Return the problem that pi0 fell back to 1 in a fold, but not in the fit of all tests."""
+    where = where & ~full_fit.pi0_estimate.is_fallback
     unknown = np.full(len(where), np.nan)
-    finding = _Fallback(where, unknown, unknown, unknown > 0, callable(whole.estimator.pi0))
-    return Problem(NoPi0(), finding, situation_of(whole))
+    finding = _Fallback(where, unknown, unknown, unknown > 0, callable(full_fit.estimator.pi0))
+    return Problem(NoPi0(), finding, situation_of(full_fit))
 
 
 class LoneFloor(_OfTies[Heaped]):
-    """``Heap`` passes over the smallest p-value, which is mostly a harmless cap."""
+    """Many tests tie at the smallest p-value, far from all the others.
+
+    ``Heap`` ignores the smallest p-value, because ties there are usually a harmless cap on strong
+    results. A heap that stands apart may be a fill value instead.
+    """
 
     kind = messages.HeapWarning
     explained_by = (HeapOfStatistics, Heap)
@@ -302,8 +340,8 @@ class LoneFloor(_OfTies[Heaped]):
     def among_ties(self, evidence: PValues) -> Iterator[Heaped]:
         points = evidence.points
         if not (evidence.ranges or evidence.fit.censoring.typed):
-            least = ties.least_heap(points.present)
-            p, n_tests = histogram.lone_floor(points, least, evidence.reporting.truncation)
+            smallest_heap = ties.least_heap(points.present)
+            p, n_tests = histogram.lone_floor(points, smallest_heap, evidence.reporting.truncation)
             yield Heaped((n_tests > 0) & ~evidence.ties.lattice, p, n_tests)
 
     def advice(self, figures: Heaped, situation: Situation) -> Advice:
@@ -331,6 +369,8 @@ def _zeros_as_effects(figures: Zeros, decimals: object) -> Advice:
 
 
 class ZerosOnLattice(_OfTies[Zeros]):
+    """There are zeros among p-values on an even grid, as from rounding or permutations."""
+
     kind = messages.ZeroWarning
     spoils = Result.LOCAL_FDR | Result.EFFECTS
     mark = "zeros"
@@ -361,6 +401,8 @@ class ZerosOnLattice(_OfTies[Zeros]):
 
 
 class HeapOfZeros(_OfTies[Zeros]):
+    """There are many zeros, far from the other p-values."""
+
     kind = messages.HeapWarning
     spoils = Result.LOCAL_FDR | Result.EFFECTS
     mark = "heap"
@@ -385,6 +427,8 @@ class HeapOfZeros(_OfTies[Zeros]):
 
 
 class FewValues(OfPValues[Finding]):
+    """The p-values take very few distinct values."""
+
     kind = None
     spoils = Result.LOCAL_FDR
     template = Advice("the p-values take very few distinct values.")
@@ -396,6 +440,8 @@ class FewValues(OfPValues[Finding]):
 
 
 class FewTests(OfPValues[Finding]):
+    """A family has too few tests for a stable estimate."""
+
     kind = None
     spoils = Result.LOCAL_FDR
     template = Advice(f"there are too few tests (under {FEW_TESTS}) for a stable estimate.")

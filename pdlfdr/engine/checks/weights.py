@@ -1,4 +1,4 @@
-"""Checks of ``weights=``. All other checks read the rows, as if they counted alike."""
+"""Checks of ``weights=``. Most other checks read the rows without their weights."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ class Weighted(NamedTuple):
 
 
 class Concentrated(Check[Weighted, OfTests]):
+    """A few rows carry nearly all the weight, so the effective number of tests is small."""
+
     reads = Weighted
     kind = SmallFamilyWarning
     spoils = Result.LOCAL_FDR
@@ -43,6 +45,8 @@ class Concentrated(Check[Weighted, OfTests]):
 
 
 class FollowsP(Check[Weighted, Finding]):
+    """The weights predict p even among the large p-values, which are nearly all null."""
+
     reads = Weighted
     kind = InputWarning
     spoils = Result.LOCAL_FDR
