@@ -12,12 +12,12 @@ from pdlfdr.engine.assessment.forecasts import Assessment
 from pdlfdr.engine.assessment.measures import verdicts
 from pdlfdr.engine.call import Scoring
 
-# The default bins are equal on the square-root axis.
+# The default bins have equal widths on the plot's square-root axis.
 DRAWN_BINS = (np.arange(11) / 10) ** 2
 
 
 class Diagram(NamedTuple):
-    """One family's rows of ``reliability``, and with a confidence level those of ``evaluate``."""
+    """One family's rows of ``reliability``, and of ``evaluate`` if a confidence is given."""
 
     points: pd.DataFrame
     measures: pd.DataFrame | None
@@ -27,9 +27,9 @@ class Diagram(NamedTuple):
 def look_at_diagrams(
     drawn: Assessment, tested: Assessment, scoring: Scoring, *, as_given: bool
 ) -> list[Diagram]:
-    """The points are those of ``drawn``, and any verdicts those of ``tested``."""
+    """Return each family's diagram, with points from ``drawn`` and verdicts from ``tested``."""
     n = drawn.families.n
-    k = len(drawn.tallies)
+    n_scores = len(drawn.tallies)
     measures = None
     if scoring.confidence is not None:
         measures = pd.DataFrame(verdicts(tested, scoring)).assign(score=list(drawn.tallies) * n)
@@ -40,7 +40,7 @@ def look_at_diagrams(
     return [
         Diagram(
             points[family == g],
-            None if measures is None else measures[g * k : (g + 1) * k],
+            None if measures is None else measures[g * n_scores : (g + 1) * n_scores],
             as_given,
         )
         for g in range(n)

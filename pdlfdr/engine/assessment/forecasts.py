@@ -27,63 +27,68 @@ from pdlfdr.stats.assessment.tally import Tally
 from pdlfdr.stats.estimation.pi0 import Pi0Estimate
 from pdlfdr.stats.models.method import Fit
 
-# As many as the default of ``bins``.
+# This equals the default of ``bins``.
 _QUANTILE_BINS = 10
-# A test in the tail is in no other bin, which adds a little to the error of their ratio. This keeps
-# the level of the verdict in tests/benchmarks/choosing.py.
+# A pseudo-label divides by the count in its bin, and pi0 comes from the count in the tail. A test
+# in the tail is in no other bin, so the counts are negatively correlated, which adds a little to
+# the error. This factor keeps the test of calibration at its level in the simulations of
+# tests/benchmarks/choosing.py.
 _TAIL_COVARIANCE = 1.05
 
 
 @dataclass
 class Forecasts:
-    """One score's tests, in family and p-value order: those that have a score and a label."""
+    """The tests that have both a label and this score, in family and p-value order."""
 
     kept: Bools | slice
     score: Floats
     label: Floats
     family: Ints
     tally: Tally
-    grain: Floats | float = 0.0  # as in ``verdict.overconfidence``
+    grain: Floats | float = 0.0  # ``verdict.overconfidence`` describes this.
 
 
 @dataclass
 class Assessment:
-    """The sums behind the tables."""
+    """The sums from which the tables of ``reliability`` and ``evaluate`` are computed."""
 
     families: Families
     tallies: dict[str, Tally]
     m: Floats
-    pi0_estimate: Pi0Estimate | None  # None where true labels were used
+    pi0_estimate: Pi0Estimate | None  # This is None if known labels were used.
     pi0_bias: Floats | float
-    # With clusters, how much wider the intervals are: for pi0, and for each score's points.
+    # Clusters widen the intervals by these factors: for pi0, and for each score's points.
     pi0_inflation: Floats | float = 1.0
     bin_inflation: dict[str, Floats] = field(default_factory=dict)
     small_inflation: dict[str, Floats] = field(default_factory=dict)
     grid_inflation: dict[str, Floats] = field(default_factory=dict)
     grains: dict[str, Floats | float] = field(default_factory=dict)
-    # Of the scores that were given as columns.
+    # This says how each score that was given as a column relates to p.
     relations: dict[str, given_scores.RelationToP] = field(default_factory=dict)
-    # Whether the true pi0 may be lower than that of the labels, as it may unless the user gave it.
+    # An estimated pi0 is only an upper bound, so this is True unless the user gave pi0.
     pi0_is_bound: bool = False
-    has_absent: bool = False  # whether n_tests= counts tests that have no row
+    has_absent: bool = False  # This is True if n_tests= counts tests that have no row.
 
     @classmethod
     def of(
         cls,
         families: Families,
         m: Floats,
-        whole: Fit | None,
+        full_fit: Fit | None,
         pi0: Pi0Estimate | None,
         tallies: dict[str, Tally],
         relations: dict[str, given_scores.RelationToP],
     ) -> Assessment:
-        """From the fit of all tests and the sums. It warns of the scores that cannot be judged."""
-        if pi0 is None or whole is None:
+        """Build the assessment, and warn of the scores that cannot be judged.
+
+        ``full_fit`` is the fit of all the tests, without any fold held out.
+        """
+        if pi0 is None or full_fit is None:
             return cls(families, tallies, m, None, 0.0, relations=relations)
         given_scores.report(relations, families)
-        assessment = cls(families, tallies, m, pi0, whole.bias, relations=relations)
-        assessment.pi0_is_bound = whole.estimator.pi0_is_bound
-        assessment.has_absent = whole.reporting.has_absent
+        assessment = cls(families, tallies, m, pi0, full_fit.bias, relations=relations)
+        assessment.pi0_is_bound = full_fit.estimator.pi0_is_bound
+        assessment.has_absent = full_fit.reporting.has_absent
         return assessment
 
     def cannot_judge(self, name: str) -> Bools:
@@ -99,7 +104,10 @@ class Assessment:
 
     @property
     def pi0_error(self) -> Floats | None:
-        """How far log pi0 may be off, by chance or by bias; None for true labels."""
+        """The error of log pi0, with shape (n_families,); or None for known labels.
+
+        error = 1.05 * sqrt((standard error * cluster inflation)² + (bias / pi0)²)
+        """
         if self.pi0_estimate is None:
             return None
         error: Floats = np.hypot(
@@ -110,36 +118,49 @@ class Assessment:
 
 
 class Judged(NamedTuple):
-    intake: Intake  # in family and p-value order, without the families that are too small
+    # Its tests are in family and p-value order, without the families that are too small.
+    intake: Intake
     forecasts: dict[str, Forecasts]
     assessment: Assessment
 
 
 def judge(given: Intake, scoring: Scoring, *others: Scoring) -> Iterator[Judged]:
-    """Assess tests that are in memory. Any other scorings have other bins, and share the folds."""
+    """Score, label and tally the tests in memory, and yield a result for each scoring.
+
+    A score that has to be fitted is computed for each fold from the other folds. The scorings
+    differ only in their bins, so they share the folds and the fits.
+    """
     intake = copy.copy(given)
     settings = intake.settings
     scoring.check_size(intake.families.n, len(intake.tests.x))
     intake.narrow(intake.tests.ordering())
     truth = read_truth(intake)
-    selected = settings.reporting.selection_at is not None
-    whole = intake.checked_fit(ranked=True) if truth is None or scoring.fitted or selected else None
-    if whole is not None:
-        _check_namesakes(intake, whole)
+    has_selection = settings.reporting.selection_at is not None
+    full_fit = (
+        intake.checked_fit(ranked=True)
+        if truth is None or scoring.fitted or has_selection
+        else None
+    )
+    if full_fit is not None:
+        _check_namesakes(intake, full_fit)
     fold = _split(intake, scoring)
     tests = intake.tests
     truth = read_truth(intake)
-    like = whole or Fit(tests.sample, settings.estimator, settings.reporting)
-    held_out, share = crossfit.cross_fit(tests, fold, scoring.folds, like, scoring.fitted, truth)
-    held_out.weight = tests.weights(like.selection)
-    if whole is not None:
-        failed = share.is_fallback & (tests.m > 0)
-        notes.report([fallback(failed, whole)], intake.families)
-    labels = share if truth is None else None
-    for one in (scoring, *others):
-        forecasts, relations = score_tests(intake, held_out, one)
+    template_fit = full_fit or Fit(tests.sample, settings.estimator, settings.reporting)
+    held_out, pi0_estimate = crossfit.cross_fit(
+        tests, fold, scoring.folds, template_fit, scoring.fitted, truth
+    )
+    held_out.weight = tests.weights(template_fit.selection)
+    if full_fit is not None:
+        failed = pi0_estimate.is_fallback & (tests.m > 0)
+        notes.report([fallback(failed, full_fit)], intake.families)
+    pi0_of_labels = pi0_estimate if truth is None else None
+    for binning in (scoring, *others):
+        forecasts, relations = score_tests(intake, held_out, binning)
         tallies = {name: item.tally for name, item in forecasts.items()}
-        assessment = Assessment.of(intake.families, tests.m, whole, labels, tallies, relations)
+        assessment = Assessment.of(
+            intake.families, tests.m, full_fit, pi0_of_labels, tallies, relations
+        )
         assessment.grains = {name: item.grain for name, item in forecasts.items()}
         yield Judged(intake, forecasts, assessment)
 
@@ -162,15 +183,18 @@ def _split(intake: Intake, scoring: Scoring) -> Ints:
 
 
 def too_small(sizes: Floats, families: Families) -> Bools:
-    """Which families cannot be cross-fitted, from their sizes by fold; with a warning."""
+    """Return which families are too small to cross-fit, and warn of them.
+
+    ``sizes`` counts the tests, and has shape (n_folds, n_families).
+    """
     total = sizes.sum(axis=0)
-    least = crossfit.FEWEST_PER_FOLD * len(sizes)
-    small: Bools = (total > 0) & ((total < least) | (sizes == 0).any(axis=0))
+    fewest_tests = crossfit.FEWEST_PER_FOLD * len(sizes)
+    small: Bools = (total > 0) & ((total < fewest_tests) | (sizes == 0).any(axis=0))
     if small.any():
         warn(
             SmallFamilyWarning,
             f"Too few tests to split in {families.describe(small)}, so the results are missing. "
-            f"{len(sizes)} folds need {least} tests, in at least {len(sizes)} clusters.",
+            f"{len(sizes)} folds need {fewest_tests} tests, in at least {len(sizes)} clusters.",
         )
     return small
 
@@ -185,6 +209,7 @@ def read_truth(intake: Intake) -> Floats | None:
 
 
 def namesake_warning(name: str) -> None:
+    """Warn that a built-in score has the name of a column with different values."""
     warn(
         ScoreWarning,
         f"score={name!r} means the built-in score, which is not the table's column of that name. "
@@ -194,11 +219,12 @@ def namesake_warning(name: str) -> None:
     )
 
 
-def _check_namesakes(intake: Intake, whole: Fit) -> None:
+def _check_namesakes(intake: Intake, full_fit: Fit) -> None:
+    """Warn of each column that has a built-in score's name, but not its values."""
     built_in: dict[str, Callable[[], Floats]] = {
         "p_value": intake.exact,
-        "q_value": lambda: whole.column("q_value"),
-        "local_fdr": lambda: whole.column("local_fdr"),
+        "q_value": lambda: full_fit.column("q_value"),
+        "local_fdr": lambda: full_fit.column("local_fdr"),
     }
     for name, values in built_in.items():
         column = intake.rows.columns.namesakes.get(name)
@@ -221,8 +247,10 @@ def score_tests(
     common = _common_rows(scores) if scoring.measuring else 0.0
     for name, score in scores.items():
         spec = scoring.scores[name]
-        plain = (held_out.label, held_out.best)
-        labels, best = held_out.by_score.get(spec, plain) if isinstance(spec, str) else plain
+        default_labels = (held_out.label, held_out.best)
+        labels, best = (
+            held_out.by_score.get(spec, default_labels) if isinstance(spec, str) else default_labels
+        )
         unknown = np.isnan(score + held_out.label + common)
         kept: Bools | slice = ~unknown if unknown.any() else slice(None)
         score = score[kept]
@@ -249,14 +277,17 @@ def score_tests(
 def score_of(
     intake: Intake, held_out: HeldOut, name: str, spec: str | FunctionOfP | None
 ) -> Floats:
-    """One score of each test."""
+    """Return the value of one score for each test."""
     if not isinstance(spec, str):
         return _given(intake, name, spec)
     return intake.evaluate(lambda p: p) if spec == "p_value" else held_out.scores[spec]
 
 
 def _common_rows(scores: Mapping[str, Floats]) -> Floats | float:
-    """NaN for the tests that lack any score. Measures over different tests cannot be compared."""
+    """Return NaN for each test that lacks any score, and otherwise 0.
+
+    Measures over different tests cannot be compared, so such tests are left out for all scores.
+    """
     lacking = {name: np.isnan(score) for name, score in scores.items()}
     dropped = np.any(list(lacking.values()), axis=0)
     partial_scores = [name for name, missing in lacking.items() if missing.any()]
@@ -273,6 +304,7 @@ def _common_rows(scores: Mapping[str, Floats]) -> Floats | float:
 
 
 def _given(intake: Intake, name: str, function: FunctionOfP | None) -> Floats:
+    """Read a score that the user gave as a column or as a function of p."""
     rows = intake.rows
     column = (
         rows.columns.scores[name] if function is None else intake.to_rows(intake.evaluate(function))

@@ -15,34 +15,41 @@ from pdlfdr.messages import ScoreWarning, warn
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats
 
-# The number of tests that a piece of a table keeps, to be compared with those of other pieces.
+# Each piece of a table keeps up to this many tests, to compare with the other pieces.
 _KEPT = 4096
-# A function of p seldom falls as p rises. So a score depends on more than p if the falls of its
-# square root add up to more than the first, plus the second for each p. The first allows for a
-# wiggle in a spline, and the second for p-values that were printed to three digits.
+# A score that is a function of p seldom falls as p rises. So a score is taken to depend on more
+# than p if the falls of its square root add up to more than _TOTAL_FALL + _FALL_PER_VALUE * (the
+# number of distinct p-values). The first term allows for a wiggle in a spline, and the second for
+# p-values that were printed to three digits.
 _TOTAL_FALL, _FALL_PER_VALUE = 0.25, 5e-4
-# Adjusted p-values are recognised at their largest value under each of these levels. They must
-# follow their formula at three different ones, to within a tolerance for three printed digits.
+# To recognise adjusted p-values, the largest score under each of these levels is compared with the
+# formula of the adjustment. At least _FEWEST_LEVELS different scores must follow it, within a
+# tolerance that allows for three printed digits.
 _LEVELS = np.array([1e-6, 1e-4, 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.999])
 _FEWEST_LEVELS, _TOLERANCE = 3, 1.02
-# Among tied p-values, a score's square root may vary by this much. More would reach from 0 to near
-# the first threshold of ``tally.SMALL``, which would then part tests that have one pseudo-label.
+# Among tied p-values, a score's square root may vary by this much. Tied tests share one
+# pseudo-label. A wider range could reach from 0 to the first threshold of ``tally.SMALL``, and so
+# put such tests on both sides of it.
 _WITHIN_TIES = 0.1
 
 
 @dataclass(frozen=True)
 class RelationToP:
-    """What one score's tests show of its relation to p. Those of a table's pieces add up."""
+    """The evidence on how a score relates to p. The records of a table's pieces can be added."""
 
-    depends_on_more: Bools  # the families in which the score is no function of p
-    some: Floats  # (4, n): the family, analysed p, given p and score of some tests
-    n_scored: Floats  # (n_families,)
-    n_below: Floats  # (n_families, n_levels): the tests with a score up to each level
-    largest: Floats  # (2, n_families, n_levels): the largest p and score among those
+    depends_on_more: Bools  # This marks the families in which the score is no function of p.
+    # The shape is (4, n): the family, analysed p, given p and score of a sample of tests.
+    some: Floats
+    n_scored: Floats  # This counts the tests with a score, in shape (n_families,).
+    # This counts the tests with a score up to each level, in shape (n_families, n_levels).
+    n_below: Floats
+    # These are the largest p and the largest score among the tests that ``n_below`` counts, in
+    # shape (2, n_families, n_levels).
+    largest: Floats
 
     @classmethod
     def of(cls, intake: Intake, score: Floats) -> RelationToP:
-        """For tests in family and p-value order."""
+        """Collect the evidence from tests that are in family and p-value order."""
         tests = intake.tests
         n = tests.n_families
         p = intake.exact()
@@ -57,11 +64,11 @@ class RelationToP:
         return cls(_falls(known, n), _thinned(known), counts[:, -1], counts[:, :-1], largest)
 
     def __add__(self, other: RelationToP) -> RelationToP:
-        both = np.hstack([self.some, other.some])
-        both = both[:, np.lexsort(both[2::-1])]
+        combined = np.hstack([self.some, other.some])
+        combined = combined[:, np.lexsort(combined[2::-1])]
         return RelationToP(
-            self.depends_on_more | other.depends_on_more | _falls(both, len(self.n_scored)),
-            _thinned(both),
+            self.depends_on_more | other.depends_on_more | _falls(combined, len(self.n_scored)),
+            _thinned(combined),
             self.n_scored + other.n_scored,
             self.n_below + other.n_below,
             np.maximum(self.largest, other.largest),
@@ -84,10 +91,17 @@ class RelationToP:
 
 
 def _follows_a_formula(n_scored: Floats, n_below: Floats, p: Floats, score: Floats) -> Bools:
-    """Whether each family's scores are adjusted p-values. All but the first are family x level.
+    """Return whether each family's scores follow the formula of an adjusted p-value.
 
-    At the end of a list of r tests, that of Benjamini and Hochberg is p m / r, and Storey's and
-    others are a multiple of it. Those of Bonferroni, Holm and Šidák are about p m.
+    In a family of m tests, take the r tests with the smallest scores, and let p be their largest
+    p-value. Their largest score is then
+
+        p m / r                    for Benjamini and Hochberg's adjustment
+        a fixed multiple of that   for Storey's q-value and similar ones
+        about p m                  for the adjustments of Bonferroni, Holm and Šidák.
+
+    ``n_scored`` is m, with shape (n_families,). ``n_below`` is r. It, ``p`` and ``score`` have
+    shape (n_families, n_levels).
     """
     is_new = (np.diff(n_below, prepend=0) > 0) & (p > 0)
     slack = np.select([np.isclose(score, score.round(n)) for n in (2, 3)], [5e-3, 5e-4])
@@ -97,7 +111,8 @@ def _follows_a_formula(n_scored: Floats, n_below: Floats, p: Floats, score: Floa
     m = n_scored[:, None]
     is_near_m = (score <= _TOLERANCE * m * p) & (-np.log1p(-score) >= p * (m - n_below) / 2)
     is_familywise = is_near_m.all(axis=1, where=is_new)
-    n_telling = (is_new & (score > 4 * slack)).sum(axis=1)  # Few digits would fit any formula.
+    # A score with too few digits would fit any formula, so it is not counted.
+    n_telling = (is_new & (score > 4 * slack)).sum(axis=1)
     return np.asarray((is_fdr | is_familywise) & (n_telling >= _FEWEST_LEVELS))
 
 
@@ -106,21 +121,24 @@ def _thinned(tests: Floats) -> Floats:
 
 
 def _falls(tests: Floats, n_families: int) -> Bools:
-    """The families in which the score falls too much to be a function of p, or varies in a tie."""
+    """Return the families in which the score falls too much with p, or varies among tied p.
+
+    ``tests`` has shape (4, n), like ``RelationToP.some``.
+    """
     family, analysed, p, score = tests
     is_same_family = np.diff(family) == 0
     if (is_same_family & (np.diff(analysed) == 0)).any():
         family, analysed, p, score = tests[:, np.lexsort((score, p, analysed, family))]
-    owner = family.astype(np.intp)
+    family_number = family.astype(np.intp)
     root = np.sqrt(score)
     is_next_value = is_same_family & (np.diff(analysed) != 0)
     fall, n_values = (
-        seg.sums(owner[1:], values * is_next_value, n_families)
+        seg.sums(family_number[1:], values * is_next_value, n_families)
         for values in (np.maximum(-np.diff(root), 0), 1.0)
     )
     is_first = np.append(True, ~is_same_family | (np.diff(p) != 0))[: len(p)]
     rise = root - root[is_first][is_first.cumsum() - 1]
-    varies = seg.sums(owner, rise > _WITHIN_TIES, n_families) > 0
+    varies = seg.sums(family_number, rise > _WITHIN_TIES, n_families) > 0
     return np.asarray(varies | (fall > _TOTAL_FALL + _FALL_PER_VALUE * n_values))
 
 

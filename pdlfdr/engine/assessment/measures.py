@@ -102,7 +102,9 @@ def table(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
 def verdicts(assessment: Assessment, scoring: Scoring) -> dict[str, Array]:
     """The test of calibration and what it means, by family and then by score."""
     by_score = [_verdict(assessment, name, scoring) for name in assessment.tallies]
-    return {key: np.column_stack([one[key] for one in by_score]).ravel() for key in by_score[0]}
+    return {
+        key: np.column_stack([columns[key] for columns in by_score]).ravel() for key in by_score[0]
+    }
 
 
 def _times(factor: float) -> str:
@@ -110,11 +112,23 @@ def _times(factor: float) -> str:
 
 
 def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, Array]:
+    """Test the calibration of one score in each family, and explain the result.
+
+    The score is first tested at the estimated pi0. That estimate is only an upper bound, so a score
+    that the user gave is also tested at the lower pi0 that suits it best. The pi0 under which the
+    score would be right on average is
+
+        implied_pi0 = min(pi0 * Σ score / Σ pseudo-label, 1),
+
+    or the mean score if the labels are known. Each family gets the first verdict in ``causes`` that
+    applies. Every column of the result has shape (n_families,).
+    """
     assert scoring.confidence is not None
     sums = assessment.tallies[name]
     spec = scoring.scores[name]
     small_inflation = assessment.small_inflation.get(name, 1.0)
-    if is_fitted := spec in scoring.fitted:  # The noise of the other folds is in the score.
+    # A fitted score also carries the sampling noise of the folds that it was fitted to.
+    if is_fitted := spec in scoring.fitted:
         small_inflation = small_inflation * np.sqrt(scoring.folds / (scoring.folds - 1))
     noise = verdict.Noise(
         assessment.pi0_error,
@@ -153,9 +167,9 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
     kinds = np.select(list(causes.values()), np.array(list(causes)), np.array(Verdict.TOO_LOW))
     notes = np.full(len(kinds), "", dtype=object)
     for g in np.flatnonzero(kinds != Verdict.NO_ERROR):
-        error = "too high" if at_estimate.is_mostly_high[g] else "too low"
+        direction = "too high" if at_estimate.is_mostly_high[g] else "too low"
         if at_estimate.p_value_of_small[g] <= allowed:
-            error = f"{_times(at_estimate.factor[g])} too low among the discoveries"
+            direction = f"{_times(at_estimate.factor[g])} too low among the discoveries"
         digits = 2 if pi0[g] - implied[g] >= 0.01 else 3
         template = _NOTES[kinds[g]]
         if kinds[g] is Verdict.NEAR_ONE and assessment.is_pi0_given:
@@ -169,7 +183,7 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
             shortfall=seg.ratio(pi0[g], implied[g]),
         )
         if fails[g] and kinds[g] in (Verdict.ADJUSTED, Verdict.P_VALUE):
-            notes[g] += _READ_AS_ONE.format(error=error)
+            notes[g] += _READ_AS_ONE.format(error=direction)
         notes[g] += _REFIT * (is_fitted and kinds[g] in _MENDED_BY_REFIT)
         notes[g] += _IF_A_Q_VALUE * (not is_fitted and kinds[g] is Verdict.OVERCONFIDENT)
     figures = {
@@ -180,5 +194,7 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
         "pi0": pi0,
         "factor": result.factor,
     }
-    columns: dict[str, Array] = {k: np.where(unjudged, np.nan, v) for k, v in figures.items()}
+    columns: dict[str, Array] = {
+        key: np.where(unjudged, np.nan, values) for key, values in figures.items()
+    }
     return columns | {"fails": fails & ~unjudged, "verdict": kinds, "notes": notes}
