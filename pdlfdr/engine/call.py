@@ -21,7 +21,7 @@ from pdlfdr.stats.assessment.kernel import GRID
 from pdlfdr.stats.models.method import Estimator
 
 BUILT_IN = ("p_value", "q_value", "local_fdr")
-# One number for all families, or one for each group.
+# An option of this type is one number for all families, or a number for each group.
 PerFamily: TypeAlias = float | GroupValues
 
 
@@ -35,18 +35,22 @@ class Settings:
     n_tests: PerFamily | None = None
     # If the scale has a threshold of selection and this is None, the ratio is estimated.
     ratio: PerFamily | None = None
-    codings: tuple[Coding, ...] | None = None  # of the covariates, if a Calibrator has fixed them
-    conversion: Conversion | None = None  # if the rows hold test statistics, and not p-values
-    nulls: Nulls | None = None  # if they were fitted to a whole table, of which the rows are a part
-    is_checked: bool = True  # False for a second fit whose findings nobody reads
-    is_computed: bool = False  # whether the p-values were computed here, so that 0 is underflow
-    finds_blocks: bool = False  # cluster="auto"
-    is_about_intervals: bool = False  # whether intervals or tests are the call's main result
+    codings: tuple[Coding, ...] | None = None  # A Calibrator fixes these codings of the covariates.
+    conversion: Conversion | None = None  # This is set if the rows hold test statistics.
+    # These nulls are given if they were fitted to a larger table, of which the rows are a piece.
+    nulls: Nulls | None = None
+    is_checked: bool = True  # This is False for an auxiliary fit, whose warnings nobody would read.
+    # This is True if the library computed the p-values, so that a 0 can only be underflow.
+    is_computed: bool = False
+    finds_blocks: bool = False  # This is True for cluster="auto".
+    # This is True if the call's main result is an interval or a significance test.
+    is_about_intervals: bool = False
 
     def cut_at(self, cut: float | None) -> Settings:
-        """With ``selected_below`` in the place of the selection ratio.
+        """Return these settings with ``selected_below=cut`` in place of the selection ratio.
 
-        A given pi0 is that of all the tests that were run, so that of the selected is estimated.
+        A pi0 that the user gave describes all the tests that were run. It does not hold for the
+        tests below the cut-off, so their pi0 is estimated.
         """
         reporting = replace(self.reporting, selected_below=cut, selection_at=None)
         estimator = self.estimator
@@ -56,7 +60,7 @@ class Settings:
 
     @property
     def cautious(self) -> Settings:
-        """The reading from the significant results alone."""
+        """The settings that fit the significant results alone."""
         return self.cut_at(self.reporting.selection_at)
 
     @property
@@ -75,14 +79,17 @@ class Call(NamedTuple):
     settings: Settings
     p_name: Hashable
     columns: Columns[Column]
-    p_lower: Hashable = None  # the name under which new data is to have that column
+    p_lower: Hashable = None  # New data must have its ``p_lower`` column under this name.
 
     def about_intervals(self) -> Call:
         return self._replace(settings=replace(self.settings, is_about_intervals=True))
 
     @property
     def reads_text(self) -> bool:
-        """Whether a statistic is text, in which "1,234" is read by the column's other entries."""
+        """Whether a column of statistics holds text that cannot be parsed row by row.
+
+        The comma in "1,234" may mark thousands or decimals. The column's other entries decide.
+        """
         return any(
             may_be_unclear(name, column.dtype)
             for name, column in self.columns.arguments.items()
@@ -92,16 +99,17 @@ class Call(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """Which columns are wanted."""
+    """The columns that a call is to add to the table."""
 
     columns: tuple[str, ...]
     alpha: float | None = None
     confidence: float | None = None
-    bounded: tuple[str, ...] = ("local_fdr",)  # the columns that then get bounds
+    # These columns get bounds if ``confidence`` is given.
+    bounded: tuple[str, ...] = ("local_fdr",)
 
     @property
     def ranked(self) -> list[str]:
-        """Those that depend on a test's rank in its family, and not just on the curve."""
+        """The requested columns that depend on a test's rank, and not only on the fitted curve."""
         return [name for name in self.columns if name in ("pseudo_label", "q_value")]
 
     @property
@@ -117,7 +125,7 @@ class Request:
 
     @property
     def needed(self) -> tuple[str, ...]:
-        """The columns, and any that the others in ``dtypes`` follow from."""
+        """The requested columns, and the columns from which the bounds and ``reject`` follow."""
         bounded = () if self.confidence is None else self.bounded
         return (*self.columns, *bounded, *["local_fdr"] * (self.alpha is not None))
 
@@ -126,16 +134,16 @@ class Request:
 class Scoring:
     """The options of an assessment, checked."""
 
-    # Each score's built-in name, its function of p, or None if it is a column of the call.
+    # Each score maps to its built-in name, to its function of p, or to None if it is a column.
     scores: Mapping[str, str | FunctionOfP | None]
-    folds: int  # 1 if no score has to be fitted
+    folds: int  # This is 1 if no score has to be fitted.
     seed: int
-    bins: Floats | str  # their edges, or the rule that finds them
+    bins: Floats | str  # These are the bins' edges, or the name of a rule that finds them.
     bandwidth: float | str | None
     alpha: float
     # Whether the call is ``evaluate``, whose measures need the smoother and one set of rows.
     measuring: bool
-    confidence: float | None = None  # of the test of calibration
+    confidence: float | None = None  # This is the confidence level of the test of calibration.
 
     @property
     def smoothing(self) -> bool:

@@ -13,7 +13,8 @@ from pdlfdr.stats.effects.points import Points
 from pdlfdr.stats.models.effects import Effects
 from pdlfdr.stats.models.method import Fit
 
-# The axes reach so many times beyond this quantile of the estimates' sizes, if there are enough.
+# The axes end at _REACH times the _BULK quantile of the estimates' absolute values. A family with
+# fewer than _FEWEST_TO_CROP estimates is not cropped.
 _REACH = 3
 _BULK = 0.98
 _FEWEST_TO_CROP = 20
@@ -22,15 +23,18 @@ _LARGEST_Z = 35.0
 
 
 class EffectsView(NamedTuple):
-    """One family."""
+    """What ``plot.effects`` draws of one family.
+
+    An estimate is called sure if its local false sign rate is at most ``alpha``.
+    """
 
     n_tests: int
     n_sure: int
-    n_left_out: int  # the far outliers
+    n_left_out: int  # This counts the outliers that lie beyond the axes.
     is_ratio: bool
-    unsure: Floats  # two rows: some raw estimates, and their shrunken values
+    unsure: Floats  # The two rows hold a sample of raw estimates, and their shrunken values.
     sure: Floats
-    edges: Floats  # of the bars of |z|
+    edges: Floats  # These are the edges of the histogram of |z|.
     seen: Floats
     expected: Floats
 
@@ -49,10 +53,10 @@ def look_at_effects(fit: Fit, alpha: float) -> list[EffectsView | None]:
         if not len(raw := tests.signed.estimate[rows]):
             views.append(None)
             continue
-        sure = columns["local_fsr"][rows] <= alpha
-        shown = _is_in_range(raw, is_ratio=model.is_ratio)
+        is_sure = columns["local_fsr"][rows] <= alpha
+        is_shown = _is_in_range(raw, is_ratio=model.is_ratio)
         with np.errstate(over="ignore"):
-            both = np.array(
+            raw_and_shrunken = np.array(
                 [np.exp(raw) if model.is_ratio else raw, columns["posterior_mean"][rows]]
             )
         points = model.data.take(model.data.family == g)
@@ -60,11 +64,11 @@ def look_at_effects(fit: Fit, alpha: float) -> list[EffectsView | None]:
         views.append(
             EffectsView(
                 len(raw),
-                int(sure.sum()),
-                int((~shown).sum()),
+                int(is_sure.sum()),
+                int((~is_shown).sum()),
                 model.is_ratio,
-                _thinned(both[:, shown & ~sure]),
-                _thinned(both[:, shown & sure]),
+                _thinned(raw_and_shrunken[:, is_shown & ~is_sure]),
+                _thinned(raw_and_shrunken[:, is_shown & is_sure]),
                 edges,
                 *estimates.histogram(model.fitted, points, edges),
             )
@@ -73,24 +77,27 @@ def look_at_effects(fit: Fit, alpha: float) -> list[EffectsView | None]:
 
 
 def _is_in_range(raw: Floats, *, is_ratio: bool) -> Bools:
+    """Return which raw estimates lie within the axes of the plot."""
     size = np.abs(raw)
     near = size <= _REACH * np.quantile(np.minimum(size, 1e300), _BULK, method="lower")
     return np.asarray((near | (len(raw) < _FEWEST_TO_CROP)) & (size < (300 if is_ratio else 1e300)))
 
 
-def _thinned(both: Floats) -> Floats:
+def _thinned(raw_and_shrunken: Floats) -> Floats:
     """The pairs at evenly spaced ranks of the raw estimate."""
-    n = both.shape[1]
+    n = raw_and_shrunken.shape[1]
     ranks = np.linspace(0, n - 1, min(n, MOST_POINTS)).round().astype(int)
-    return np.asarray(both[:, np.argsort(both[0])[ranks]])
+    return np.asarray(raw_and_shrunken[:, np.argsort(raw_and_shrunken[0])[ranks]])
 
 
 def _edges(points: Points) -> Floats:
-    """The bars have an edge at p = .05, so that a step there shows."""
+    """Return the edges of the histogram of |z|. One lies at p = .05, so that a step shows."""
     z = np.abs(points.z)
     order = np.argsort(z)
-    passed = points.count[order].cumsum()
-    top = np.clip(1.1 * z[order][passed.searchsorted(0.97 * passed[-1])], 4, _LARGEST_Z)
-    n_bars = np.clip(np.sqrt(passed[-1]), 8, 40)
-    width = _SIGNIFICANT_Z / max(round(_SIGNIFICANT_Z * n_bars / top), 1)
-    return np.arange(0, top + width, width)
+    cumulative_count = points.count[order].cumsum()
+    largest_z = np.clip(
+        1.1 * z[order][cumulative_count.searchsorted(0.97 * cumulative_count[-1])], 4, _LARGEST_Z
+    )
+    n_bars = np.clip(np.sqrt(cumulative_count[-1]), 8, 40)
+    width = _SIGNIFICANT_Z / max(round(_SIGNIFICANT_Z * n_bars / largest_z), 1)
+    return np.arange(0, largest_z + width, width)

@@ -1,4 +1,4 @@
-"""From a table's rows to the statistics whose effects are fitted, against their null."""
+"""Read a table's rows as the statistics whose effects are fitted, relative to their null."""
 
 from __future__ import annotations
 
@@ -23,39 +23,44 @@ from pdlfdr.stats.checks.finding import FEWEST
 from pdlfdr.stats.models.method import Fit
 from pdlfdr.stats.null import Statistics
 
-# The width of a cell in z, and the z beyond which there is one cell. They move no check's figures.
-_Z_CELL = 0.001
+# The check of the null groups z into bins of width _Z_BIN, with one bin for all |z| beyond
+# _FARTHEST. The bins are too fine to change the figures that the check reports.
+_Z_BIN = 0.001
 _FARTHEST = 64.0
 
 
 def read(rows: Rows, settings: Settings) -> tuple[Reading, Signed, Nulls | None]:
     """Each row's p-value and statistic; and the null, if one was fitted and taken out of them."""
-    how = settings.conversion
-    assert how is not None
-    given = dict(rows.columns.arguments)
-    is_ratio = statistics.are_ratios(given, log=how.log)
-    asked = {name: given.pop(name) for name in QUESTIONS if name in given}
-    questions = statistics.read_questions(asked, rows.labels, how.errors, is_ratio=is_ratio)
-    if "p" in given:
+    conversion = settings.conversion
+    assert conversion is not None
+    arguments = dict(rows.columns.arguments)
+    is_ratio = statistics.are_ratios(arguments, log=conversion.log)
+    question_columns = {name: arguments.pop(name) for name in QUESTIONS if name in arguments}
+    questions = statistics.read_questions(
+        question_columns, rows.labels, conversion.errors, is_ratio=is_ratio
+    )
+    if "p" in arguments:
         reading, signed = _p_values(rows, settings)
         return reading, signed._replace(**questions), None
-    signed = statistics.read_effects(given, rows.labels, how)._replace(**questions)
-    if "ratio_se" in given and signed.replication_se is not None:  # Both are on the ratio's scale.
+    signed = statistics.read_effects(arguments, rows.labels, conversion)._replace(**questions)
+    if (
+        "ratio_se" in arguments and signed.replication_se is not None
+    ):  # Both are on the ratio's scale.
         signed = signed._replace(replication_se=signed.replication_se / np.exp(signed.estimate))
     fitted = settings.nulls
-    if how.fits_null:
+    if conversion.fits_null:
         families = rows.families if fitted is None else recode(rows.families, fitted.families)
         family = np.broadcast_to(families.codes, signed.statistic.shape)
         z = np.where(family < 0, np.nan, signed.z())
         if fitted is None:
-            fitted = nulls.fit(rows, how, z, np.zeros(len(z), dtype=bool))
+            fitted = nulls.fit(rows, conversion, z, np.zeros(len(z), dtype=bool))
             nulls.refuse_if_none(fitted)
         signed = fitted.standardised(signed, z, family)
     return p_values.read(signed.p_value("two-sided"), rows.labels, "raise"), signed, fitted
 
 
 def _p_values(rows: Rows, settings: Settings) -> tuple[Reading, Signed]:
-    """A typed bound or a rounded p-value is a range of z."""
+    """Read p-values and convert them to z. A censored or rounded p-value gives a range of z."""
     column = rows.columns.arguments["p"]
     reading = p_values.read(column, rows.labels, settings.errors)
     reporting = settings.reporting
@@ -85,7 +90,7 @@ def _p_values(rows: Rows, settings: Settings) -> tuple[Reading, Signed]:
 
 
 class Centre(NamedTuple):
-    """The z of some tests, or of cells of them, for the check of the theoretical null."""
+    """The z of tests, or of bins of tests, for the check of the theoretical null N(0, 1)."""
 
     z: Floats
     family: Ints
@@ -99,19 +104,19 @@ class Centre(NamedTuple):
         if tests.is_bound is None or centre.weight is not None:
             return centre
         if tests.censoring is not None and (tests.censoring == ABOVE).any():
-            return None  # The centre lies among the tests that were typed as "ns".
+            return None  # The middle of the distribution of z is hidden among the "ns" rows.
         return cls(centre.z[~tests.is_bound], centre.family[~tests.is_bound], None)
 
     def in_cells(self) -> Centre:
-        """A cell lies on one side of 0, or holds 0 alone."""
-        place = np.sign(self.z) * np.ceil(np.minimum(np.abs(self.z), _FARTHEST) / _Z_CELL)
-        cell, example = number_cells([self.family, place])
-        weight = np.bincount(cell, self.weight).astype(float)
-        middle = (place[example] - np.sign(place[example]) / 2) * _Z_CELL
+        """Return the z grouped into narrow bins. A bin lies on one side of 0, or holds 0 alone."""
+        signed_bin = np.sign(self.z) * np.ceil(np.minimum(np.abs(self.z), _FARTHEST) / _Z_BIN)
+        bin_number, example = number_cells([self.family, signed_bin])
+        weight = np.bincount(bin_number, self.weight).astype(float)
+        middle = (signed_bin[example] - np.sign(signed_bin[example]) / 2) * _Z_BIN
         return Centre(middle, self.family[example], weight)
 
     def joined(self, other: Centre) -> Centre:
-        """Two sets of cells as one."""
+        """Return two sets of binned z as one set."""
         return Centre(*map(np.concatenate, zip(self, other, strict=True))).in_cells()  # type: ignore[arg-type]
 
 
@@ -122,20 +127,21 @@ def theoretical_null(
     if centre is None or how is None or fit.observed.present.sum() < FEWEST or not len(centre.z):
         return None
     z, family, weight = centre
-    # Sizes alone show a wide centre too.
+    # Absolute values of z can also show that the null is too wide. So a family without signs is
+    # mirrored: each z counts half at z and half at -z.
     is_mirrored = _lacks_signs(centre, fit.observed.present) & (fit.reporting.selection_at is None)
-    if (twice := is_mirrored[family]).any():
-        weight = (1 if weight is None else weight) / (1 + twice)
-        weight = np.append(weight, weight[twice])
-        z = np.append(z, -z[twice])
-        family = np.append(family, family[twice])
-    none = (np.zeros(0), np.zeros(0, dtype=np.intp))
-    given = Statistics.of(z, family, weight, none, families.n)
-    return Nulls(families.without_rows(), given, how, pieces, ~is_mirrored)
+    if (is_doubled := is_mirrored[family]).any():
+        weight = (1 if weight is None else weight) / (1 + is_doubled)
+        weight = np.append(weight, weight[is_doubled])
+        z = np.append(z, -z[is_doubled])
+        family = np.append(family, family[is_doubled])
+    no_controls = (np.zeros(0), np.zeros(0, dtype=np.intp))
+    z_statistics = Statistics.of(z, family, weight, no_controls, families.n)
+    return Nulls(families.without_rows(), z_statistics, how, pieces, ~is_mirrored)
 
 
 def _lacks_signs(centre: Centre, m: Floats) -> Bools:
-    """The families with no negative z. Those too small to tell are judged together."""
+    """Return which families have no negative z. The small families are judged together."""
     lacks = np.bincount(centre.family[centre.z < 0], minlength=len(m)) == 0
     is_small = m < FEWEST
     lacks[is_small] = lacks[is_small].all()

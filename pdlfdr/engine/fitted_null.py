@@ -17,9 +17,10 @@ from pdlfdr.stats.arrays.tests import Signed
 from pdlfdr.stats.checks.finding import FEWEST
 from pdlfdr.stats.null import Null, Statistics
 
-# Under this share of one sign, the statistics are taken for absolute or published values.
+# If the rarer sign has less than this share, the statistics are taken to be absolute values, or a
+# selection of published results.
 RARE_SIGN = 0.05
-# A centre with a smaller SD is a heap of equal values.
+# A fitted null with a smaller SD than this describes a heap of equal values.
 _TIED_SD = 0.01
 
 
@@ -30,20 +31,25 @@ def rarer_sign(statistics: Statistics) -> Floats:
 
 @dataclass(frozen=True)
 class Nulls:
-    """``given`` has any heaps of placeholders. The call has so many ``pieces`` like this one."""
+    """Each family's z statistics, and the null distribution that is fitted to them on demand.
+
+    ``given`` holds all the statistics. They may include heaps of placeholders, such as z = 0 for
+    every gene that was not tested. ``pieces`` is the number of pieces in which the call's table is
+    processed. ``neighbours`` holds the evidence on correlated noise, if the call reports intervals
+    for the null.
+    """
 
     families: Families
     given: Statistics
     how: Conversion
     pieces: float = 1
-    # False where the statistics are not those that ``null=`` would be fitted to.
+    # This is False for a family whose statistics were altered for the check, as by mirroring, so
+    # that ``null=`` would be fitted to different values.
     can_be_fitted: Bools | bool = True
-    neighbours: object = (
-        None  # the evidence on correlated noise, if the null's intervals are stated
-    )
+    neighbours: object = None
 
     def small_families_together(self) -> tuple[Bools, Nulls] | None:
-        """The families too small to show their centre, and their statistics as one family."""
+        """Return which families are too small to fit a null, and their statistics pooled."""
         tests = self.given.tests
         small = (tests.m > 0) & (tests.m < FEWEST)
         if self.how.null is not None or small.sum() < 2 or tests.m[small].sum() < FEWEST:
@@ -60,7 +66,7 @@ class Nulls:
 
     @cached_property
     def statistics(self) -> Statistics:
-        """Those that are no placeholders."""
+        """The statistics without the placeholders."""
         return self.given.without(self.heaps)
 
     @property
@@ -89,7 +95,7 @@ class Nulls:
 
     @cached_property
     def null(self) -> Null:
-        """Missing for the families that are refused."""
+        """The fitted null, with missing values for the families that are refused."""
         refused = np.any(list(self.refused.values()), axis=0)
         if not self.by_controls:
             refused |= self.statistics.tests.m == 0
@@ -102,6 +108,10 @@ class Nulls:
     def p_values(
         self, z: Floats, control: Bools, family: Ints, alternative: str
     ) -> dict[str, Array]:
+        """Return each row's p-value and direction under its family's null.
+
+        Controls, placeholders and rows without a family get missing values.
+        """
         columns = {name: np.full(len(z), np.nan) for name in ("p_value", "direction")}
         family = np.broadcast_to(family, z.shape)
         rows = np.flatnonzero(~(np.isnan(z) | control) & (family >= 0))
@@ -121,7 +131,7 @@ class Nulls:
         return columns
 
     def standardised(self, signed: Signed, z: Floats, family: Ints) -> Signed:
-        """Each estimate moved by its null's mean, and its error scaled by the SD."""
+        """Return the statistics standardised by their family's null, as in ``against_null``."""
         known = np.flatnonzero(~np.isnan(z))
         if self.heaps.any():
             known = known[~self.given.is_at(self.heaps, z[known], family[known])]
@@ -133,17 +143,28 @@ class Nulls:
 
     def by_family(self, families: Families) -> list[list[object] | None]:
         """For each of these families, the null's mean and SD, and the z of its placeholders."""
-        owner = seg.group_ids(self.given.tests.start)[self.heaps]
+        family_of_heap = seg.group_ids(self.given.tests.start)[self.heaps]
         heaps = self.given.z[self.heaps]
         mean, sd = self.null.mean.tolist(), self.null.sd.tolist()
         return [
-            None if g < 0 or np.isnan(mean[g]) else [mean[g], sd[g], heaps[owner == g].tolist()]
+            None
+            if g < 0 or np.isnan(mean[g])
+            else [mean[g], sd[g], heaps[family_of_heap == g].tolist()]
             for g in ([0] if families.keys is None else match(families, self.families))
         ]
 
 
 def against_null(signed: Signed, mean: Floats, sd: Floats) -> Signed:
-    """Each estimate moved by its null's mean, and the standard errors scaled by its SD."""
-    se, planned = (None if v is None else v * sd for v in (signed.se, signed.replication_se))
+    """Return the statistics standardised by a null of the given mean and SD.
+
+        statistic' = (statistic - mean) / sd
+        se' = se * sd
+
+    The arrays have one entry for each row.
+    """
+    se, planned = (
+        None if standard_error is None else standard_error * sd
+        for standard_error in (signed.se, signed.replication_se)
+    )
     planned = signed.replication_se if se is None else planned
     return signed._replace(statistic=(signed.statistic - mean) / sd, se=se, replication_se=planned)

@@ -45,7 +45,7 @@ class Intake:
         self.rows = rows
         self.settings = settings
         self.families = families = rows.families
-        self.nulls: Nulls | None = None  # if one was fitted to the statistics
+        self.nulls: Nulls | None = None  # This is set if a null was fitted to the statistics.
         self._checked: tuple[Fit, list[Problem]] | None = None
         signed = None
         if settings.conversion is None:
@@ -56,8 +56,9 @@ class Intake:
         self.field = field_of(rows, reading.value)
         x = reading.on(settings.reporting)
         ends: list[Any] | None = None
-        self.bare_zeros: Bools | None = None  # under decimals="auto", the rows that are just 0
-        self.printed: Tests | None = None  # the tests at the values that are in the table
+        # Under decimals="auto", this marks the rows that give p as 0, without any decimals.
+        self.bare_zeros: Bools | None = None
+        self.printed: Tests | None = None  # These are the tests at their printed values.
         if settings.reporting.ranges is not None:
             *ends, self.bare_zeros = p_values.read_ranges(
                 reading,
@@ -112,7 +113,9 @@ class Intake:
         families = self.families
         weight = read_weights(column, self.rows.labels, is_test)
         family = np.broadcast_to(families.codes, weight.shape)
-        n_tests, total = (seg.sums(family[is_test], v, families.n) for v in (None, weight[is_test]))
+        n_tests, total = (
+            seg.sums(family[is_test], values, families.n) for values in (None, weight[is_test])
+        )
         if not (is_empty := (n_tests > 0) & (total == 0)).any():
             return weight
         if families.keys is None:
@@ -125,17 +128,20 @@ class Intake:
         """Fit each family. ``ranked`` says that the tests will be sorted anyway."""
         settings = self.settings
         tests = self.tests
-        # A digest keeps the weights of gradual selection only approximately.
-        whole = callable(settings.estimator.pi0) or settings.estimates_selection
-        sample = tests.sample if whole else screen.sample_for_curves(tests, ranked=ranked)
+        # A digest, which is a compressed sample, keeps the weights of gradual selection only
+        # approximately. So an estimate of selection needs every test, as a pi0 function does.
+        needs_every_test = callable(settings.estimator.pi0) or settings.estimates_selection
+        sample = (
+            tests.sample if needs_every_test else screen.sample_for_curves(tests, ranked=ranked)
+        )
         selection = given_selection(settings, self.families, tests.counts)
         df = harmonic_mean(self.df_sums())
         as_printed = None
         if (printed := self.printed) is not None:
-            plain = replace(settings.reporting, ranges=None)
+            without_ranges = replace(settings.reporting, ranges=None)
             censoring = Censoring(self.typed(), printed.known.imputation)
             estimator = replace(settings.estimator, method=settings.estimator.method.of_p_alone)
-            as_printed = Fit(printed.sample, estimator, plain, censoring, selection, df=df)
+            as_printed = Fit(printed.sample, estimator, without_ranges, censoring, selection, df=df)
         censoring = Censoring(self.typed(), tests.known.imputation, self.finer())
         return Fit(
             sample,
@@ -149,20 +155,20 @@ class Intake:
         )
 
     def _check(self, fit: Fit, *, with_notes: bool) -> list[Problem]:
-        """The stage after the fit: look for broken assumptions, and warn of them."""
+        """Look for assumptions of the fit that the data break, and warn of them."""
         problems = []
         if self.settings.is_checked:
             pieces = self.rows.pieces
-            plain = self._as_checked()
-            plain_fit = fit if plain is self else plain._fit(ranked=False)
+            unweighted = self._as_checked()
+            unweighted_fit = fit if unweighted is self else unweighted._fit(ranked=False)
             evidence = PValues(
-                plain_fit, self.families.n * pieces, plain.clusters(), self.if_cut,
+                unweighted_fit, self.families.n * pieces, unweighted.clusters(), self.if_cut,
                 is_computed=self.settings.is_computed,
             )  # fmt: skip
             nulls = self.nulls or estimates.theoretical_null(
-                estimates.Centre.of(plain.tests, plain_fit.selection),
+                estimates.Centre.of(unweighted.tests, unweighted_fit.selection),
                 self.families,
-                plain_fit,
+                unweighted_fit,
                 self.settings.conversion,
                 pieces,
             )
@@ -172,29 +178,38 @@ class Intake:
         return problems
 
     def _as_checked(self) -> Intake:
-        """The tests as the checks read them: without weights, and with one cell for a pole."""
+        """Return the tests as the checks read them: unweighted, and with a map's pole only once."""
         tests = self.tests
         grid = self.rows.grid
         repeats = None if grid is None else grid.repeats_at_poles(self.reading.value)
         if repeats is None and tests.weight is None:
             return self
         is_kept = np.ones(len(tests.x), dtype=bool) if repeats is None else ~repeats[self.index]
-        plain = copy.copy(self)
-        plain.narrow(np.flatnonzero(is_kept if tests.weight is None else is_kept * tests.weight))
-        plain.tests = replace(plain.tests, weight=None)
-        plain.printed = plain.printed and replace(plain.printed, weight=None)
+        unweighted = copy.copy(self)
+        unweighted.narrow(
+            np.flatnonzero(is_kept if tests.weight is None else is_kept * tests.weight)
+        )
+        unweighted.tests = replace(unweighted.tests, weight=None)
+        unweighted.printed = unweighted.printed and replace(unweighted.printed, weight=None)
         estimator = self.settings.estimator
         estimator = replace(estimator, method=estimator.method.of_p_alone)
-        plain.settings = replace(self.settings, estimator=estimator)
-        return plain
+        unweighted.settings = replace(self.settings, estimator=estimator)
+        return unweighted
 
     def _neighbours(self) -> Neighbours | None:
+        """Return the evidence on correlated noise, if the rows are the cells of a grid."""
         if self.field is None:
             return None
         numeric = []
         if (covariates := self.tests.covariates) is not None:
-            each = zip(covariates.names, covariates.is_category, covariates.values.T, strict=True)
-            numeric = [(name, self.to_rows(v)) for name, is_category, v in each if not is_category]
+            described = zip(
+                covariates.names, covariates.is_category, covariates.values.T, strict=True
+            )
+            numeric = [
+                (name, self.to_rows(values))
+                for name, is_category, values in described
+                if not is_category
+            ]
         estimates_pi0 = not isinstance(self.settings.estimator.pi0, float)
         n_families = self.families.n * self.rows.pieces
         return Neighbours(
@@ -228,7 +243,7 @@ class Intake:
         return self.checked(ranked=ranked, with_notes=False)[0]
 
     def listed(self, selection: Selection, significance: float) -> Listed:
-        """The tests with what a summary reads of their rows."""
+        """Return the tests, with the facts about their rows that a summary needs."""
         families = self.families
         if families.keys is None:
             n_rows = np.array([float(len(self.reading.value))])
@@ -239,7 +254,10 @@ class Intake:
         return Listed(self.tests, self.exact(), significant, selection, n_missing, self.clusters())
 
     def df_sums(self) -> Floats | None:
-        """Per family, the tests whose degrees of freedom are known, and their sum of 1 / df."""
+        """Return each family's number of known degrees of freedom, and its sum of 1 / df.
+
+        The result has shape (2, n_families). It is None if the call has no degrees of freedom.
+        """
         tests = self.tests
         if tests.signed is not None and tests.signed.df is not None:
             df = tests.signed.df
@@ -264,6 +282,7 @@ class Intake:
         )
 
     def _some(self, rows: Bools) -> Sample | None:
+        """Return the marked tests that are not censored as a sample, or None if there are none."""
         tests = self.tests
         rows = rows if tests.known.censored is None else rows & ~tests.known.censored
         if not rows.any():
@@ -278,7 +297,7 @@ class Intake:
         self.printed = self.printed and self.printed.subset(index)
 
     def to_rows(self, values: Floats) -> Floats:
-        """One value per row, from one per test."""
+        """Spread one value for each test over the rows. A row that is not a test gets NaN."""
         if isinstance(self.index, slice):
             return values
         out = np.full(len(self.reading.value), np.nan)
@@ -322,9 +341,10 @@ class Intake:
         )
 
     def clusters(self) -> Clusters | None:
-        """The tests' clusters, if the call has any.
+        """Return the tests' clusters, if the call has any.
 
-        With unequal weights alone, each test is a cluster, so that errors allow for the weights.
+        If the call has weights but no clusters, each test is made a cluster of its own, so that the
+        standard errors allow for the weights.
         """
         tests = self.tests
         by_row = self._cluster_labels()
@@ -364,20 +384,22 @@ def check(
 ) -> list[Problem]:
     """Run the checks on the p-values, on any statistics' null, and on all other evidence."""
     situation = situation_of(fit, fits_null=nulls is not None and nulls.how.fits_null)
-    own = fit.estimator.method.evidence(fit, of_p.n_families)
-    return checks.run(situation, of_p, nulls, *others, *own, notes=notes)
+    method_evidence = fit.estimator.method.evidence(fit, of_p.n_families)
+    return checks.run(situation, of_p, nulls, *others, *method_evidence, notes=notes)
 
 
 def read_covariates(
     rows: Rows, codings: tuple[Coding, ...] | None, errors: str
 ) -> tuple[tuple[Coding, ...], Covariates | None]:
-    """Every row's covariates, by the given codings or by their own."""
+    """Read every row's covariates. Without ``codings``, the codings are made from the data."""
     if not (given := rows.columns.covariates):
         return (), None
     codings = codings or tuple(Coding.of(*item) for item in given.items())
-    values = np.column_stack([one.read(given[one.name], rows.labels, errors) for one in codings])
-    is_category = tuple(one.kind == "category" for one in codings)
-    return codings, Covariates(values, is_category, tuple(one.name for one in codings))
+    values = np.column_stack(
+        [coding.read(given[coding.name], rows.labels, errors) for coding in codings]
+    )
+    is_category = tuple(coding.kind == "category" for coding in codings)
+    return codings, Covariates(values, is_category, tuple(coding.name for coding in codings))
 
 
 def by_family(
@@ -394,7 +416,7 @@ def by_family(
 
 
 def given_selection(settings: Settings, families: Families, counts: Floats) -> Selection | None:
-    """Each family's step, if ``selection_ratio`` is given and not to be estimated."""
+    """Return each family's selection, if ``selection_ratio`` was given as a number."""
     if settings.ratio is None:
         return None
     ratio = by_family("selection_ratio", settings.ratio, families, counts, 1.0)
@@ -402,7 +424,10 @@ def given_selection(settings: Settings, families: Families, counts: Floats) -> S
 
 
 def harmonic_mean(df_sums: Floats | None) -> Floats | None:
-    """Each family's degrees of freedom, from ``Intake.df_sums``."""
+    """Return each family's harmonic mean of degrees of freedom, n / Σ(1 / df).
+
+    ``df_sums`` has shape (2, n_families), and comes from ``Intake.df_sums``.
+    """
     return None if df_sums is None else seg.ratio(df_sums[0], df_sums[1])
 
 

@@ -32,31 +32,37 @@ _ROUNDED_KEYS = Advice(
 def of_batches(
     batches: Sequence[tuple[Families, messages.Recorded]], order: Ints | None = None
 ) -> messages.Recorded:
-    """The findings in several sets of families, as one call on them all would give them.
+    """Merge the warnings of several batches of families, as if one call had fitted them all.
 
-    ``order`` is that of all the families, if it is not that of their keys.
+    ``order`` gives the order of all the families. By default they are sorted by their keys.
     """
     if len(batches) == 1 and order is None:
         return batches[0][1]
     problems: list[list[Problem]] = [[] for _ in batches]
     others: messages.Recorded = {}
-    for own, (_, recorded) in zip(problems, batches, strict=True):
-        for topic, said in recorded.items():
-            each = said[0].by_family if isinstance(said[0], Advice) else None
-            if each is not None and isinstance(each.source, Problem):
-                own.append(each.source)
-            elif topic[0] is not messages.LabelWarning:  # which is looked for again in them all
-                others.setdefault(topic, (*said, messages.IN_ONE_PIECE))
+    for batch_problems, (_, recorded) in zip(problems, batches, strict=True):
+        for topic, record in recorded.items():
+            by_family = record[0].by_family if isinstance(record[0], Advice) else None
+            if by_family is not None and isinstance(by_family.source, Problem):
+                batch_problems.append(by_family.source)
+            elif topic[0] is not messages.LabelWarning:  # Labels are checked again below.
+                others.setdefault(topic, (*record, messages.IN_ONE_PIECE))
     families, order = in_order([families for families, _ in batches], order)
-    with messages.WarningCollector(silent=True) as found:
-        report(_concatenate(problems, [own.n for own, _ in batches], order), families)
-    return others | found
+    with messages.WarningCollector(silent=True) as merged:
+        report(_concatenate(problems, [batch.n for batch, _ in batches], order), families)
+    return others | merged
 
 
 def in_order(parts: Sequence[Families], order: Ints | None = None) -> tuple[Families, Ints]:
-    """Different families as one set, by default in the order of their keys; and that order."""
-    filled = [part.keys for part in parts if part.keys is not None]
-    keys = pd.concat([own for own in filled if len(own)] or filled[:1], ignore_index=True)
+    """Join several sets of families, and return them with the order that they were put in.
+
+    By default the families are sorted by their keys.
+    """
+    key_tables = [part.keys for part in parts if part.keys is not None]
+    keys = pd.concat(
+        [part_keys for part_keys in key_tables if len(part_keys)] or key_tables[:1],
+        ignore_index=True,
+    )
     order = np.argsort(unite([keys]).codes, kind="stable") if order is None else order
     return Families(seg.ONLY, keys.take(order).reset_index(drop=True)), order
 
@@ -64,25 +70,29 @@ def in_order(parts: Sequence[Families], order: Ints | None = None) -> tuple[Fami
 def _concatenate(
     parts: Sequence[Sequence[Problem]], sizes: Sequence[int], order: Ints
 ) -> list[Problem]:
-    """The problems of several sets of families as those of one set, in the given order."""
+    """Join the problems of several sets of families, and put the families in the given order."""
     start = seg.starts(np.array(sizes))
     by_topic: dict[object, Problem] = {}
     for i, problems in enumerate(parts):
-        for one in problems:
-            arrays = one.finding.arrays
+        for problem in problems:
+            arrays = problem.finding.arrays
             blank = {name: np.zeros(start[-1], values.dtype) for name, values in arrays.items()}
-            whole = by_topic.setdefault(
-                one.topic, one._replace(finding=replace(one.finding, **blank))
+            combined = by_topic.setdefault(
+                problem.topic, problem._replace(finding=replace(problem.finding, **blank))
             )
-            for name, column in whole.finding.arrays.items():
-                np.copyto(column[start[i] : start[i + 1]], arrays[name], where=one.finding.where)
-    joined = [one._replace(finding=one.finding.take(order)) for one in by_topic.values()]
+            for name, column in combined.finding.arrays.items():
+                np.copyto(
+                    column[start[i] : start[i + 1]], arrays[name], where=problem.finding.where
+                )
+    joined = [
+        problem._replace(finding=problem.finding.take(order)) for problem in by_topic.values()
+    ]
     rank = {type(check): i for i, check in enumerate(CHECKS)}
-    return sorted(joined, key=lambda one: rank[type(one.check)])
+    return sorted(joined, key=lambda problem: rank[type(problem.check)])
 
 
 def sentence(problem: Problem, families: Families) -> Advice:
-    """The advice for the first family that has the problem, with as many names as fit."""
+    """Return the advice for the first family with the problem, naming as many families as fit."""
     where = problem.finding.where
     advice = problem.advice(int(where.argmax()))
     has_figures = bool(problem.check.mark) and not problem.is_joint
@@ -102,11 +112,11 @@ def check_labels(families: Families) -> None:
             return messages.warn(messages.LabelWarning, _ROUNDED_KEYS)
         if column.dtype.kind not in "OUT" and not isinstance(column.dtype, pd.StringDtype):
             continue
-        first: dict[str, str] = {}
+        first_spelling: dict[str, str] = {}
         for label in column.unique():
             if isinstance(label, str):
-                plain = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-                if (other := first.setdefault(plain, label)) != label:
+                normalised = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+                if (other := first_spelling.setdefault(normalised, label)) != label:
                     advice = Advice(
                         f"by= has the labels {messages.show(other)} and {messages.show(label)}, "
                         "which differ only by spaces or case.",
@@ -117,7 +127,7 @@ def check_labels(families: Families) -> None:
 
 
 def report(problems: Sequence[Problem], families: Families) -> None:
-    """Warn of each problem. They reach the user at the end of the call, as one warning a class."""
+    """Warn of each problem. The user gets one warning of each class, at the end of the call."""
     if not problems and families.keys is None:
         return
     with messages.WarningCollector():
@@ -138,6 +148,6 @@ def join(n_families: int, problems: Sequence[Problem]) -> NDArray[np.object_]:
         if problem.check.mark or problem.check.kind is not None:
             notes = [str(problem.advice(g)) for g in np.flatnonzero(where).tolist()]
             text[where] += np.array(notes, np.object_)
-        else:  # it has no figures, and may concern a million families
+        else:  # The note has no figures, so it is made once for all families.
             text[where] += str(problem.advice(0))
     return text

@@ -26,11 +26,13 @@ from pdlfdr.stats.checks.finding import FEWEST
 from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.null import Statistics
 
-# Of a larger table, a sample of this many rows shows whether the theoretical null needs a check.
+# In a table with more rows than this, a random sample of this size is looked at first. The full
+# check of the theoretical null runs only if the sample looks suspect.
 _CHECKED = 200_000
 
 
 def dtypes(how: Conversion) -> dict[str, type]:
+    """Return the names and types of the columns that ``add_p_value`` adds."""
     wanted = {
         "p_value": True,
         "p_lower": how.is_discrete,
@@ -55,6 +57,7 @@ def read_z(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> tu
 
 
 def collect(z: Floats, control: Bools, families: Families) -> Statistics:
+    """Sort the known z into each family's tests and controls."""
     family = np.broadcast_to(families.codes, z.shape)
     known = ~np.isnan(z)
     tests = known & ~control
@@ -63,6 +66,7 @@ def collect(z: Floats, control: Bools, families: Families) -> Statistics:
 
 
 def problems(nulls: Nulls, *evidence: object, notes: bool = False) -> list[Problem]:
+    """Run the checks of the null distribution."""
     return checks.run(Situation(Result.P_VALUES), nulls, *evidence, notes=notes)
 
 
@@ -74,7 +78,7 @@ def refuse_if_none(nulls: Nulls) -> None:
         and np.isnan(nulls.null.mean).all()
     ):
         refused = [problem for problem in problems(nulls) if isinstance(problem.check, Refusal)]
-        reasons = " ".join(str(notes.sentence(one, nulls.families)) for one in refused)
+        reasons = " ".join(str(notes.sentence(refusal, nulls.families)) for refusal in refused)
         raise ValueError(f"There is no null to use. {reasons}")
 
 
@@ -98,10 +102,11 @@ def table(nulls: Nulls) -> pd.DataFrame:
 
 
 def fit(rows: Rows, how: Conversion, z: Floats, control: Bools) -> Nulls:
+    """Collect each family's z, from which its null is fitted on demand."""
     if rows.grid is not None and (repeats := rows.grid.repeats_at_poles(z)) is not None:
         z = np.where(repeats, np.nan, z)
-    found = collect(z, control, rows.families)
-    return Nulls(rows.families.without_rows(), found, how, rows.pieces)
+    z_statistics = collect(z, control, rows.families)
+    return Nulls(rows.families.without_rows(), z_statistics, how, rows.pieces)
 
 
 def fit_rows(rows: Rows, how: Conversion) -> Nulls:
@@ -121,24 +126,26 @@ def compute(rows: Rows, how: Conversion, marks: DecimalMarks | None = None) -> d
         nulls = fit(rows, how, z, control)
         report(nulls, strict=True)
         return nulls.p_values(z, control, rows.families.codes, how.alternative)
-    read = statistics.read(rows.columns.arguments, rows.labels, how, marks)
-    if not isinstance(read, Signed):
-        return dict(read)
-    if how.null is None and len(read.statistic) >= FEWEST:
-        _check_theoretical(read, rows, how)
-    found: dict[str, Array] = {"p_value": read.p_value(how.alternative)}
+    parsed = statistics.read(rows.columns.arguments, rows.labels, how, marks)
+    if not isinstance(parsed, Signed):
+        return dict(parsed)
+    if how.null is None and len(parsed.statistic) >= FEWEST:
+        _check_theoretical(parsed, rows, how)
+    columns: dict[str, Array] = {"p_value": parsed.p_value(how.alternative)}
     if how.renews_direction:
-        found["direction"] = np.sign(read.statistic) + (read.statistic == 0)
-    return found
+        columns["direction"] = np.sign(parsed.statistic) + (parsed.statistic == 0)
+    return columns
 
 
 def _check_theoretical(signed: Signed, rows: Rows, how: Conversion) -> None:
+    """Warn if the statistics do not seem to follow the theoretical null."""
+
     def nulls(index: Ints | slice) -> Nulls:
         family = np.broadcast_to(rows.families.codes, signed.statistic.shape)[index]
         z = Signed(signed.statistic[index], None if signed.df is None else signed.df[index]).z()
         grid = rows.grid if isinstance(index, slice) else None
-        some = replace(rows, families=replace(rows.families, codes=family), grid=grid)
-        return fit(some, how, np.where(family < 0, np.nan, z), np.zeros(len(z), dtype=bool))
+        chosen_rows = replace(rows, families=replace(rows.families, codes=family), grid=grid)
+        return fit(chosen_rows, how, np.where(family < 0, np.nan, z), np.zeros(len(z), dtype=bool))
 
     n = len(signed.statistic)
     if n > _CHECKED and rows.families.n == 1:

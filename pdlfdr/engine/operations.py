@@ -35,11 +35,12 @@ from pdlfdr.stats.models.method import Fit
 from pdlfdr.stats.models.model import CONFIDENCE, Levels
 
 T = TypeVar("T")
-# So many values take 128 MB, which is the size of a chunk by default in Dask.
+# This many values take 128 MB, which is Dask's default size for a chunk.
 _ONE_BLOCK = 1 << 24
 
 
 def _null_rates(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, Floats]:
+    """Return each row's height on the reliability diagram, for each score."""
     intake, forecasts, assessment = next(judge(Intake(rows, settings), scoring))
     result = {}
     for column, (name, item) in zip(scoring.dtypes, forecasts.items(), strict=True):
@@ -50,13 +51,17 @@ def _null_rates(rows: Rows, settings: Settings, scoring: Scoring) -> dict[str, F
 
 
 def _mean(fit: Fit, tests: Tests, values: Floats) -> Floats:
-    """Each family's mean over the tests that were run."""
+    """Return each family's mean of ``values``, weighted to undo any selection."""
     weight = tests.weights(fit.selection)
     return seg.ratio(tests.sums(values if weight is None else values * weight), tests.sums(weight))
 
 
 class Backend:
-    """Those for Dask extend this, and replace each operation that need not load the rows."""
+    """The operations on rows in memory.
+
+    The back ends for Dask extend this class. They replace each operation that can be done without
+    loading all the rows.
+    """
 
     _keeps: Settings | None = None
     _kept: Intake | None = None
@@ -91,39 +96,50 @@ class Backend:
 
     def both_readings(self, call: Call, levels: Levels) -> Summary:
         """The summary, and under a selection ratio also ``cautious_fdr``."""
-        found = self.summary(call, levels)
+        summary = self.summary(call, levels)
         if call.settings.reporting.selection_at is None:
-            return found
-        return found.beside(self.cautious(call, levels))
+            return summary
+        return summary.beside(self.cautious(call, levels))
 
     def cautious(self, call: Call, levels: Levels) -> Summary:
-        """The summary of the significant results alone. Warnings are about the other reading."""
+        """Summarise the significant results alone.
+
+        This fit gives no warnings, because the warnings describe the call's main fit.
+        """
         levels = Levels(levels.alpha, levels.significance, levels.confidence or CONFIDENCE)
         with WarningCollector(silent=True):
-            found = self.summary(
+            summary = self.summary(
                 call._replace(settings=replace(call.settings.cautious, is_checked=False)), levels
             )
         if levels.significance > (call.settings.reporting.selection_at or 1):
-            found.table[found.table.filter(like="fdr_significant").columns] = np.nan
-        return found
+            summary.table[summary.table.filter(like="fdr_significant").columns] = np.nan
+        return summary
 
     def across_ratios(
         self, call: Call, chosen: pd.DataFrame, ratios: Sequence[float] | None, levels: Levels
     ) -> AcrossRatios:
-        """The call's summary, ``chosen``, beside those at the given or some plausible ratios."""
+        """Return the call's summary, ``chosen``, with summaries at other selection ratios.
+
+        Without ``ratios``, seven ratios are spaced geometrically from 1 to a plausible maximum.
+        """
         if ratios is None:
             largest = 1.5 * chosen["selection_ratio"].max()
             plausible = np.nan_to_num(np.fmax(chosen["selection_ratio_upper"].median(), largest))
-            end = np.clip(plausible, 3, max(20, largest))
-            ratios = np.minimum(np.geomspace(1, end, 7), LARGEST_RATIO).tolist()
+            last_ratio = np.clip(plausible, 3, max(20, largest))
+            ratios = np.minimum(np.geomspace(1, last_ratio, 7), LARGEST_RATIO).tolist()
         ratios = sorted(ratios)
         with WarningCollector(silent=True):  # Warnings are about the call's own ratio.
-            each = (replace(call.settings, ratio=ratio, is_checked=False) for ratio in ratios)
-            summaries = [self.summary(call._replace(settings=one), levels) for one in each]
+            settings_by_ratio = (
+                replace(call.settings, ratio=ratio, is_checked=False) for ratio in ratios
+            )
+            summaries = [
+                self.summary(call._replace(settings=settings), levels)
+                for settings in settings_by_ratio
+            ]
         return AcrossRatios(chosen, by_ratio(summaries, ratios))
 
     def on_tests(self, call: Call, name: str, function: Callable[[Intake], T]) -> T:
-        """Any small result from all the tests in memory. ``name`` is that of the operation."""
+        """Apply a function with a small result to all the tests. ``name`` names the operation."""
         return function(self._intake(call))
 
     def by_piece(
@@ -133,7 +149,7 @@ class Backend:
         return [function(call.table.rows(columns))]
 
     def n_families(self, call: Call) -> int:
-        """Their number, without any fit: so that a limit on size can refuse first."""
+        """Count the families without fitting them, so that an oversized call is refused early."""
         with WarningCollector(silent=True):
             return call.table.rows(Columns(call.columns.values)).families.n
 
@@ -158,7 +174,15 @@ class Backend:
     def expectation(
         self, call: Call, psi: Callable[[Floats, Floats], ArrayLike]
     ) -> tuple[Families, Floats]:
-        """Each family's mean of ``psi(p, y)``, in its form linear in y."""
+        """Estimate each family's mean of ``psi(p, y)``, where y is 1 for a true null and else 0.
+
+        The true y is unknown, but any function of a binary y is linear in it. So each test's
+        pseudo-label, which estimates y, can take its place:
+
+            psi(p, 0) + (psi(p, 1) - psi(p, 0)) * pseudo_label
+
+        The result is the mean of that over each family's tests, with shape (n_families,).
+        """
         intake = self._intake(call)
         fit = intake.checked_fit(ranked=True)
         label = fit.column("pseudo_label")
@@ -189,10 +213,10 @@ class Backend:
         intake = self._intake(call)
         fit, problems = intake.checked(ranked=True)
         observed = intake.tests.sample
-        found = checked_summary(intake, drawing.levels)
+        summary = checked_summary(intake, drawing.levels)
         ends = bar_ends(fit, drawing.bins)
         below = intake.tests.known.count(observed, ends)
-        return found.families, look_at(fit, observed, ends, below, problems, found, drawing)
+        return summary.families, look_at(fit, observed, ends, below, problems, summary, drawing)
 
     def effect_views(
         self, call: Call, drawing: Drawing
@@ -213,7 +237,7 @@ class Backend:
         )
 
     def checked_p_values(self, call: Call, how: Conversion) -> dict[str, Column]:
-        """The same. Even if they are lazy, their warnings come now, and not when computed."""
+        """Return the columns of ``p_values``, and warn at once even if the columns are lazy."""
         return self.p_values(call, how)
 
     def null(self, call: Call, how: Conversion) -> Nulls:

@@ -21,7 +21,7 @@ def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array
 
 
 def of_intake(intake: Intake, request: Request) -> dict[str, Array]:
-    """The same for tests that have been read, and may have been fitted."""
+    """Return the requested columns for tests that have been read, and may have been fitted."""
     fit = intake.checked_fit(ranked=bool(request.ranked))
     level = request.confidence
     uncertainty = None if level is None else Uncertainty(fit, level, intake.clusters())
@@ -31,16 +31,18 @@ def of_intake(intake: Intake, request: Request) -> dict[str, Array]:
 
 def finish(intake: Intake, values: Mapping[str, Floats], request: Request) -> dict[str, Array]:
     """Lay the tests' values out by row, and add the decision."""
-    result: dict[str, Array] = {name: intake.to_rows(v) for name, v in values.items()}
+    result: dict[str, Array] = {name: intake.to_rows(by_test) for name, by_test in values.items()}
     if request.alpha is not None:
         result["reject"] = result["local_fdr"] <= request.alpha
     return {name: result[name] for name in request.dtypes}
 
 
 def s_values(rows: Rows) -> dict[str, Floats]:
-    """The running means of the rows' values in each family, weighted by the column "weight".
+    """Return each row's s-value: the mean local false sign rate of the rows at least as sure.
 
-    A row that ``is_listed``, having passed a cut, is ranked among such rows alone, as in the fit.
+    The rows' values are their local false sign rates. The mean is taken within each family, and is
+    weighted by the column "weight". The column "is_listed" marks the rows that passed a cut-off.
+    Those rows are ranked only among themselves, as they were in the fit.
     """
     rate = np.asarray(rows.columns.values, float)
     weight, is_listed = (

@@ -30,9 +30,9 @@ class Summary:
     """A table with a row for each family, and the model behind it: all that is kept of the data."""
 
     families: Families
-    model: Model | None  # None for effects that were fitted in several batches
+    model: Model | None  # This is None for effects that were fitted in several batches.
     table: pd.DataFrame
-    codings: tuple[Coding, ...] = ()  # of the covariates
+    codings: tuple[Coding, ...] = ()  # These are the codings of the covariates.
 
     @property
     def curve(self) -> Curve:
@@ -103,20 +103,27 @@ def curve_table(
 ) -> tuple[dict[str, Floats], Ints]:
     """The columns of ``Calibrator.to_frame``, and the family of each row."""
     corners = curves.corners()
-    t = corners.x
+    analysed_p = corners.x
     family = seg.group_ids(corners.start)
-    columns = {"p_value": t * reporting.truncation, "local_fdr": curves.at(t, family)}
+    columns = {
+        "p_value": analysed_p * reporting.truncation,
+        "local_fdr": curves.at(analysed_p, family),
+    }
     if levels.confidence is not None:
-        columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds_at(curves, t, family)
-    columns["density"] = seg.ratio(curves.density_at(t, family), np.array(reporting.truncation))
+        columns["local_fdr_lower"], columns["local_fdr_upper"] = bounds_at(
+            curves, analysed_p, family
+        )
+    columns["density"] = seg.ratio(
+        curves.density_at(analysed_p, family), np.array(reporting.truncation)
+    )
     return columns, family
 
 
-def by_ratio(found: Sequence[Summary], ratios: Sequence[float]) -> pd.DataFrame:
+def by_ratio(summaries: Sequence[Summary], ratios: Sequence[float]) -> pd.DataFrame:
     """Summaries at several selection ratios as one table, family by family."""
-    families = found[0].families
-    family = np.tile(np.arange(families.n), len(found))
-    table = pd.concat([one.table for one in found], ignore_index=True).drop(
+    families = summaries[0].families
+    family = np.tile(np.arange(families.n), len(summaries))
+    table = pd.concat([summary.table for summary in summaries], ignore_index=True).drop(
         columns="selection_ratio"
     )
     table.insert(0, "selection_ratio", np.repeat(ratios, families.n))
@@ -125,11 +132,11 @@ def by_ratio(found: Sequence[Summary], ratios: Sequence[float]) -> pd.DataFrame:
 
 
 class AcrossRatios(NamedTuple):
-    """Each family's summary at its own selection ratio; and at some others, family by family."""
+    """Each family's summary at the call's selection ratio, and its summaries at other ratios."""
 
     chosen: pd.DataFrame
     table: pd.DataFrame
 
     def of_family(self, g: int) -> AcrossRatios:
-        k = len(self.table) // len(self.chosen)
-        return AcrossRatios(self.chosen[g : g + 1], self.table[g * k : (g + 1) * k])
+        n_ratios = len(self.table) // len(self.chosen)
+        return AcrossRatios(self.chosen[g : g + 1], self.table[g * n_ratios : (g + 1) * n_ratios])

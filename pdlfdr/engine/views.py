@@ -28,22 +28,23 @@ _FINE_BARS = np.r_[1:7, 8, 10, 15, 20:101:10] / 100
 
 
 class View(NamedTuple):
-    """One family, on the original scale."""
+    """What the plots draw of one family, on the original scale of p."""
 
     summary: pd.Series[float]
-    curve: pd.DataFrame  # its rows of Calibrator.to_frame
+    curve: pd.DataFrame  # These are the family's rows of ``Calibrator.to_frame``.
     stepped: bool
     reporting: Reporting
-    top: float  # the end of the range in which tests were seen
-    observed: Sample  # on Dask, a digest
-    ends: Floats  # of the bars
-    below: Floats  # the rows up to the end of each bar
+    top: float  # This is the upper end of the range in which tests were seen.
+    observed: Sample  # On Dask this is a digest, which is a compressed sample.
+    ends: Floats  # These are the upper ends of the bars.
+    below: Floats  # This counts the rows up to the end of each bar.
     q_value: Floats
     pseudo_label: Floats
-    selection: Selection  # of this family alone
+    selection: Selection  # This is the selection of this family alone.
     tests_per_row: float
-    marks: list[tuple[str, float]]  # what looks wrong, and at which p-value
-    # With covariates: p-values, and the 5%, 50% and 95% quantiles of the tests' curves there.
+    marks: list[tuple[str, float]]  # Each mark names a problem, and the p-value at which it shows.
+    # With covariates, each test has its own curve. This holds a grid of p-values, and the 5%, 50%
+    # and 95% quantiles of the curves at each of them.
     spread: Floats | None
     z_histogram: SelectionView | None
 
@@ -57,7 +58,10 @@ class View(NamedTuple):
         return float(self.selection.ratio[0])
 
     def histogram(self) -> tuple[Floats, Floats, Floats]:
-        """Edges; and in each bar, the rows and the tests not seen, as multiples of uniform."""
+        """Return the bars' edges, the heights of the rows, and the heights of unreported tests.
+
+        A height of 1 is the density that uniform p-values would have.
+        """
         edges, first = np.unique(np.append(0, self.ends), return_index=True)
         below = np.append(0, self.below)[first]
         hidden = below * 0
@@ -89,31 +93,32 @@ class Drawing(NamedTuple):
     levels: Levels
     bins: int | None = None
     pseudo_labels: bool = False
-    only: tuple[int, ...] | None = None  # the families to draw, if not all
+    only: tuple[int, ...] | None = None  # These families are drawn; None means all.
 
 
 def bar_ends(fit: Fit, bins: int | None) -> Floats:
     """Per family, the upper end of each bar of the histogram. Some may be repeated."""
     reporting = fit.reporting
     printed = fit.as_printed
-    top = (_top(fit) / reporting.truncation)[:, None]
+    range_end = (_observed_range_end(fit) / reporting.truncation)[:, None]
     if bins is not None:
-        return np.arange(1, bins + 1) / bins * top
-    whole = reporting.selected_below is None and not reporting.has_absent
-    ends = (_FINE_BARS if whole else np.arange(1, 11) / 10) * top
+        return np.arange(1, bins + 1) / bins * range_end
+    is_full_range = reporting.selected_below is None and not reporting.has_absent
+    ends = (_FINE_BARS if is_full_range else np.arange(1, 11) / 10) * range_end
     # A bar holds whole rounding intervals, or rounded values would draw a comb.
-    coarse = has_two_decimals(printed.observed, reporting, np.arange(len(top)))[:, None]
+    is_coarse = has_two_decimals(printed.observed, reporting, np.arange(len(range_end)))[:, None]
     inside = ends * (1 - 1e-4)
     exact = reporting.decimals is None
     ends = np.where(
-        coarse,
+        is_coarse,
         replace(reporting, decimals=min(reporting.decimals or 2, 2)).edge(inside, 1),
         ends if exact else reporting.edge(inside, 1),
     )
-    return np.column_stack([np.minimum(ends, top), top])
+    return np.column_stack([np.minimum(ends, range_end), range_end])
 
 
-def _top(fit: Fit) -> Floats:
+def _observed_range_end(fit: Fit) -> Floats:
+    """Return the upper end of the range in which each family's p-values were seen."""
     known = fit.reporting.has_absent & (fit.observed.largest > 0)
     return np.where(known, fit.observed.largest, fit.reporting.truncation)
 
@@ -129,9 +134,9 @@ def look_at(
 ) -> list[View]:
     """A view of each family that is to be drawn."""
     reporting = fit.reporting
-    columns, owner = curve_table(summary.curve, reporting, drawing.levels)
+    columns, family_of_row = curve_table(summary.curve, reporting, drawing.levels)
     curves = pd.DataFrame(columns)
-    q = fit.q_values(observed)
+    q_values = fit.q_values(observed)
     label = fit.pseudo_labels(observed)
     drawn = range(observed.n_families) if drawing.only is None else drawing.only
     spreads = {}
@@ -140,22 +145,24 @@ def look_at(
     return [
         View(
             summary.table.iloc[g],
-            curves[owner == g],
+            curves[family_of_row == g],
             fit.curve.is_stepped,
             reporting,
-            _top(fit)[g],
+            _observed_range_end(fit)[g],
             observed.families(g, g + 1),
             ends[g],
             below[g],
-            q[observed.start[g] : observed.start[g + 1]],
+            q_values[observed.start[g] : observed.start[g + 1]],
             label[observed.start[g] : observed.start[g + 1]],
             fit.selection.take(slice(g, g + 1)),
             fit.reweighted.m[g] / max(observed.m[g], 1),
             [
-                (one.check.mark, one.finding.p[g])
-                for one in problems
-                if one.check.mark and one.check.reads is PValues and one.finding.where[g]
-                if isinstance(one.finding, AtPValue)
+                (problem.check.mark, problem.finding.p[g])
+                for problem in problems
+                if problem.check.mark
+                and problem.check.reads is PValues
+                and problem.finding.where[g]
+                if isinstance(problem.finding, AtPValue)
             ],
             spreads.get(g),
             z_histogram,
