@@ -1,7 +1,9 @@
 """The null distribution of z statistics: fitted to their centre, or read from negative controls.
 
-The fit is the truncated-normal maximum likelihood of Efron (2007), in the window of R's locfdr
-(Efron, Turnbull and Narasimhan). The idea is that of Efron (2004). Not in the paper.
+The centre is the middle of the histogram of z, where nearly all tests are null. The fit is the
+truncated-normal maximum likelihood of Efron (2007), in the window of R's locfdr (Efron, Turnbull
+and Narasimhan). The idea of an empirical null comes from Efron (2004). It is not part of the paper
+that ``stats/paper.py`` implements.
 
 References
 ----------
@@ -27,31 +29,38 @@ from pdlfdr.stats.estimation.intervals import critical_z
 from pdlfdr.stats.models.model import CONFIDENCE
 from pdlfdr.stats.paper import ALPHA
 
-MAX_Z = 64.0  # z within ± this is mapped to [0, 1], which a Sample needs. A round figure
-_LATTICE = 2.0**23  # z is rounded to so many steps, which bounds a sample's size. A round figure
+# A Sample holds values in [0, 1], so z within ± this round figure is mapped to that range.
+MAX_Z = 64.0
+# z is rounded to this many steps, a round figure, which limits the size of a sample.
+_LATTICE = 2.0**23
 # The fit's window is _WINDOW * exp(-_NARROWING * log10 m) SDs to each side, as in R's locfdr.
 _WINDOW = 4.3
 _NARROWING = 0.26
-# The upper 2% point of chi-square on 12 degrees of freedom: the limit for the mixture's misfit.
+# This is the limit for the mixture's misfit: the upper 2% point of chi-square on 12 degrees of
+# freedom.
 _MAX_CHI2 = 24.0
 
-# These were chosen on the models of tests/benchmarks/nulls.py.
-_N_BINS = 10  # bins in the goodness-of-fit test of the centre
-_EDGES = np.linspace(-6, 6, 97)  # of the mixture's bins, in null SDs
-_EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])  # in null SDs; weaker effects pass for nulls
-_MIN_ROUNDS = 100  # of EM
-_MAX_ROUNDS = 600  # of EM
-_START_PI0 = 0.9  # the share of nulls at which EM starts
-_FARTHEST_HEAP = 3.0  # a placeholder's |z| is under this, or it must stand apart
-# A heap further out stands apart if the tests from this share of its z up to it are fewer than this
-# share of its own. A cap on tails as heavy as Cauchy's has a third as many there.
+# The following constants were chosen on the simulations of tests/benchmarks/nulls.py.
+_N_BINS = 10  # The goodness-of-fit test of the centre has this many bins.
+_EDGES = np.linspace(-6, 6, 97)  # These are the edges of the mixture's bins, in null SDs.
+# These are the means of the mixture's other components, in null SDs. Weaker effects cannot be told
+# from nulls.
+_EFFECTS = np.array([2.5, 3, 3.5, 4, 5, 6.5])
+_MIN_ROUNDS = 100  # The EM algorithm runs for at least this many rounds.
+_MAX_ROUNDS = 600  # The EM algorithm runs for at most this many rounds.
+_START_PI0 = 0.9  # The EM algorithm starts from this share of nulls.
+_FARTHEST_HEAP = 3.0  # A heap beyond this |z| is reported only if it stands apart.
+# A heap at z stands apart if the other tests from _APPROACH * z to z / _APPROACH number under
+# _APART times its size. A cap on tails as heavy as Cauchy's has a third as many there.
 _APPROACH, _APART = 0.75, 0.2
 
-# Round figures.
-_ROUNDS_PER_ROOT = 4  # rounds of EM, per square root of the family's size
-_N_NODES = 64  # of the Gauss-Legendre rule for the truncated normal's moments
-_NEWTON_STEPS = 15  # of the truncated normal's fit
-_WIDEST = 5  # the limit of that fit's mean and SD, in half-windows, and of their standard errors
+# The following constants are round figures.
+_ROUNDS_PER_ROOT = 4  # EM runs this many rounds per square root of the family's size.
+_N_NODES = 64  # The truncated normal's moments use a Gauss-Legendre rule with this many nodes.
+_NEWTON_STEPS = 15  # The truncated normal is fitted by this many steps of Newton's method.
+# That fit's mean and SD, in half-widths of the window, and their standard errors are limited to
+# this.
+_WIDEST = 5
 
 
 def _to_unit(z: Floats) -> Floats:
@@ -59,7 +68,9 @@ def _to_unit(z: Floats) -> Floats:
 
 
 def _on_lattice(z: Floats) -> Floats:
-    # Larger values are folded into the last unit, where only equal ones tie.
+    """Map z to [0, 1], and round it to ``_LATTICE`` steps."""
+    # A |z| beyond MAX_Z is mapped into the last unit below MAX_Z. Clipping would make all such
+    # values tie, and so look like a heap.
     z = np.where(np.abs(z) > MAX_Z, np.copysign(MAX_Z - MAX_Z / np.abs(z).clip(MAX_Z), z), z)
     return (_to_unit(z) * _LATTICE).round() / _LATTICE
 
@@ -101,27 +112,36 @@ class Statistics:
         return below, self.tests.m - at_most
 
     def quantile(self, share: float) -> Floats:
+        """Return each family's quantile of z, with shape (n_families,)."""
         tests = self.tests
         family = np.arange(self.tests.n_families)
-        at = seg.search(tests.ranks(), tests.start, tests.m * share, family, "left")
-        return seg.pick(self.z, at, at < tests.start[1:], 0.0)
+        index = seg.search(tests.ranks(), tests.start, tests.m * share, family, "left")
+        return seg.pick(self.z, index, index < tests.start[1:], 0.0)
 
     def heaps(self) -> Bools:
-        """Which distinct values are placeholders, such as z = 0 for a gene that was not tested.
+        """Return which distinct values are placeholders, such as z = 0 for an untested gene.
 
-        A heap far out is a cap on strong results, and discrete statistics tie everywhere. Quotients
-        of rounded numbers heap at 0, 1, 2 and other simple ratios, so a placeholder must also stand
-        nearly alone.
+        A placeholder is a value that many tests share, far more than share the values beside it.
+        Three other causes of ties are ruled out:
+
+            - A heap far from 0 may be a cap on strong results, so |z| must be small.
+            - Quotients of rounded numbers heap at 0, 1, 2 and other simple ratios, so the family
+              must not have several heaps of similar size.
+            - Discrete statistics tie everywhere, so at most half of the other tests may be tied.
+
+        The result has an entry for each value of ``z``.
         """
         tests = self.tests
         weight = self.tests.weights()
         family = seg.group_ids(tests.start)
         n = tests.n_families
-        least = tests.each(ties.least_heap(tests.m))
-        stands_out = weight >= np.maximum(ties.LIKE_HEAP * least, ties.HEAP_RATIO)
-        at = np.flatnonzero(stands_out)
-        stands_out[at] = weight[at] > ties.HEAP_RATIO * ties.most_beside(tests, at)
-        heap = stands_out & (weight >= least) & (np.abs(self.z) < _FARTHEST_HEAP)
+        smallest_heap = tests.each(ties.least_heap(tests.m))
+        stands_out = weight >= np.maximum(ties.LIKE_HEAP * smallest_heap, ties.HEAP_RATIO)
+        candidates = np.flatnonzero(stands_out)
+        stands_out[candidates] = weight[candidates] > ties.HEAP_RATIO * ties.most_beside(
+            tests, candidates
+        )
+        heap = stands_out & (weight >= smallest_heap) & (np.abs(self.z) < _FARTHEST_HEAP)
         largest = np.zeros(n)
         np.maximum.at(largest, family[heap], weight[heap])
         n_alike = seg.sums(family, stands_out & (weight >= ties.LIKE_HEAP * largest[family]), n)
@@ -136,17 +156,20 @@ class Statistics:
         tests = self.tests
         weight = tests.weights()
         heap = (weight >= ties.SMALLEST_HEAP) & (np.abs(self.z) >= _FARTHEST_HEAP)
-        at = np.flatnonzero(heap)
-        ends = np.sort(self.z[at, None] * [_APPROACH, 1 / _APPROACH], axis=1)
-        family = seg.group_ids(tests.start)[at]
+        candidates = np.flatnonzero(heap)
+        ends = np.sort(self.z[candidates, None] * [_APPROACH, 1 / _APPROACH], axis=1)
+        family = seg.group_ids(tests.start)[candidates]
         around = tests.count(_to_unit(ends[:, 1:]), "right", family)
         around -= tests.count(_to_unit(ends[:, :1]), "left", family)
-        others = around[:, 0] - weight[at]
-        # A cap has nothing beyond it, so a heap with tests on both sides need only stand out.
-        is_inner = (at > tests.start[family]) & (at < tests.start[family + 1] - 1)
-        stands_out = weight[at] > ties.HEAP_RATIO * ties.most_beside(tests, at)
-        stands_out &= weight[at] >= ties.least_heap(tests.m)[family]
-        heap[at] = (others < _APART * weight[at]) | (is_inner & stands_out & (others < weight[at]))
+        n_nearby = around[:, 0] - weight[candidates]
+        # A cap has no tests beyond it. So a heap with tests on both sides is no cap, and it need
+        # only be much larger than the values beside it.
+        is_inner = (candidates > tests.start[family]) & (candidates < tests.start[family + 1] - 1)
+        stands_out = weight[candidates] > ties.HEAP_RATIO * ties.most_beside(tests, candidates)
+        stands_out &= weight[candidates] >= ties.least_heap(tests.m)[family]
+        heap[candidates] = (n_nearby < _APART * weight[candidates]) | (
+            is_inner & stands_out & (n_nearby < weight[candidates])
+        )
         return heap
 
     def without(self, points: Bools) -> Statistics:
@@ -154,9 +177,9 @@ class Statistics:
         if not points.any():
             return self
         family = seg.group_ids(self.tests.start)
-        owner = seg.group_ids(self.control_start)
-        kept = ~self.is_at(points, self.controls, owner)
-        controls = (self.controls[kept], owner[kept])
+        control_family = seg.group_ids(self.control_start)
+        kept = ~self.is_at(points, self.controls, control_family)
+        controls = (self.controls[kept], control_family[kept])
         weight = self.tests.weights()[~points]
         return Statistics.of(self.z[~points], family[~points], weight, controls, len(self.tests.m))
 
@@ -168,7 +191,12 @@ class Statistics:
         return is_marked
 
     def n_discoveries(self, mean: Floats, sd: Floats, alternative: str) -> Floats:
-        """Per family, what the default fit would reject at alpha = 0.2 under this null."""
+        """Return each family's number of discoveries under a normal null of this mean and SD.
+
+        The p-values come from (z - mean) / sd. A test is a discovery if the isotonic fit, with
+        Storey's estimate of pi0, gives it a local FDR of at most 0.2. ``mean``, ``sd`` and the
+        result have shape (n_families,).
+        """
         tests = self.tests
         family = seg.group_ids(self.tests.start)
         standard = (self.z - np.nan_to_num(mean)[family]) / np.fmax(sd, 1e-9)[family]
@@ -185,21 +213,38 @@ class Null(NamedTuple):
 
     mean: Floats
     sd: Floats
-    bounds: Floats  # 95% limits, of shape (mean or SD, lower or upper, n_families)
-    share: Floats  # of the tests that this null accounts for
-    misfit: Floats  # the root mean square relative error of the counts in the centre, beyond noise
-    evidence: Floats  # how clear that misfit is, as a normal deviate
+    bounds: Floats  # These are 95% limits, in shape (mean or SD, lower or upper, n_families).
+    share: Floats  # The null accounts for this share of the tests.
+    # This is the root mean square relative error of the counts in the centre, beyond what noise
+    # explains.
+    misfit: Floats
+    evidence: Floats  # This is the significance of the misfit, as a normal deviate.
 
     @property
     def distance(self) -> Floats:
-        """From N(0, 1): the larger of |mean| and |log variance|, whose errors are about alike."""
+        """The distance from N(0, 1), which is max(|mean|, |log variance|).
+
+        The two terms are comparable, because their standard errors are of similar size.
+        """
         return np.asarray(np.maximum(np.abs(self.mean), 2 * np.abs(np.log(self.sd))))
 
 
 def fit_centre(statistics: Statistics) -> Null:
-    """Fit a truncated normal to the z in a window, by maximum likelihood.
+    """Fit a truncated normal to the z in a central window, by maximum likelihood.
 
-    The first window comes from the median and the quartiles, and the second from the first fit.
+    For a family of m tests, the window is
+
+        mean ± sd * max(4.3 exp(-0.26 log10 m), 1).
+
+    The first window takes its mean and sd from the median and the quartiles. The fit is then
+    repeated in a second window, which takes them from the first fit (Efron 2007).
+
+    With n tests in the window, and χ² Pearson's statistic over 10 equal bins of it,
+
+        share = n / (m * the null's probability of the window)
+        misfit = sqrt(max(χ² - 7, 0) / n).
+
+    Each field of the result has shape (n_families,), except ``bounds``.
     """
     tests = statistics.tests
     z = statistics.z
@@ -225,9 +270,10 @@ def fit_centre(statistics: Statistics) -> Null:
     expected = probability / probability.sum(axis=1, keepdims=True) * sums[0][:, None]
     expected = np.maximum(expected, 1e-9)
     chi2 = ((counts - expected) ** 2 / expected).sum(axis=1)
-    df = _N_BINS - 3  # the total, the mean and the SD are fitted
+    df = _N_BINS - 3  # The total, the mean and the SD were fitted.
     misfit = np.sqrt(np.maximum(chi2 - df, 0) / np.maximum(sums[0], 1))
-    evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))  # Wilson-Hilferty
+    # This is Wilson and Hilferty's transformation of chi-square to a normal deviate.
+    evidence = (np.cbrt(chi2 / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
 
     margins = critical_z(CONFIDENCE) * np.array([[-1], [1]])
     bounds = np.array([mean + margins * errors[0] * half_width, sd * np.exp(margins * errors[1])])
@@ -258,7 +304,8 @@ def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
     count = np.maximum(sums[0], 1)
     target = (sums[1:] / count).T
     theta = np.tile([0.0, -1.0], (len(count), 1))
-    # That of the narrowest normal which the nodes resolve: its SD is their widest gap.
+    # This bounds θ at the value for the narrowest normal that the nodes can resolve, whose SD is
+    # the widest gap between them.
     largest = 0.5 / np.diff(nodes).max() ** 2
     for _ in range(_NEWTON_STEPS):
         mass = softmax(theta @ powers + np.log(weights), axis=1)
@@ -277,21 +324,32 @@ def _truncated(sums: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def fit(statistics: Statistics) -> Null:
-    """The fit to the centre, corrected for the true effects in it where a normal mixture fits."""
+    """Fit each family's null to the centre of z, and correct it for the real effects there.
+
+    Real effects near the centre widen and shift the fit of ``fit_centre``. So a normal mixture is
+    fitted to z, standardised by that first fit. If its null component is N(a, b²),
+
+        mean = first mean + first sd * a
+        sd = first sd * b.
+
+    The correction is made only where the mixture passes a chi-square test. Each field of the result
+    has shape (n_families,), except ``bounds``.
+    """
     centre = fit_centre(statistics)
-    mean, stretch, fits = np.empty((3, len(centre.mean)))
+    mean, sd_factor, mixture_fits = np.empty((3, len(centre.mean)))
     batch = seg.CHUNK // (len(_EDGES) * 2 * len(_EFFECTS))
     for first in with_progress(range(0, len(mean), batch), "null"):
         rows = slice(first, first + batch)
         edges = _to_unit(centre.mean[rows, None] + centre.sd[rows, None] * _EDGES)
         counts = np.diff(statistics.tests.families(first, first + batch).count(edges))
-        mean[rows], stretch[rows], fits[rows] = _mixture(counts)
-    # The rows are the mean and the log SD. The whole correction may be in error, made or not.
-    plain = np.array([centre.mean, np.log(centre.sd)])
-    correction = np.array([centre.sd * mean, np.log(stretch)])
-    margin = np.array([centre.bounds[0, 1], np.log(centre.bounds[1, 1])]) - plain
+        mean[rows], sd_factor[rows], mixture_fits[rows] = _mixture(counts)
+    # The rows of these arrays are the mean and the log SD. The correction is uncertain, so its full
+    # size is added to the margin, whether or not it is made.
+    uncorrected = np.array([centre.mean, np.log(centre.sd)])
+    correction = np.array([centre.sd * mean, np.log(sd_factor)])
+    margin = np.array([centre.bounds[0, 1], np.log(centre.bounds[1, 1])]) - uncorrected
     margin += np.abs(correction)
-    estimate = plain + correction * fits
+    estimate = uncorrected + correction * mixture_fits
     bounds = np.stack([estimate - margin, estimate + margin], axis=1)
     bounds[1] = np.exp(bounds[1])
     return centre._replace(mean=estimate[0], sd=np.exp(estimate[1]), bounds=bounds)
@@ -309,33 +367,43 @@ def _mixture(counts: Floats) -> tuple[Floats, Floats, Bools]:
     n = len(counts)
     mean = np.zeros((n, 1))
     sd = np.ones((n, 1))
-    start = np.where(shifts == 0, _START_PI0, (1 - _START_PI0) / (len(shifts) - 1))
-    weight = np.tile(start, (n, 1))
+    initial_weight = np.where(shifts == 0, _START_PI0, (1 - _START_PI0) / (len(shifts) - 1))
+    weight = np.tile(initial_weight, (n, 1))
     # EM converges slowly, and its remaining error must be small beside the sampling error.
     rounds = _ROUNDS_PER_ROOT * np.sqrt(counts.sum(axis=1, keepdims=True))
     rounds = np.clip(rounds, _MIN_ROUNDS, _MAX_ROUNDS).round()
-    for done in range(int(rounds.max()) + 1):
+    for n_done in range(int(rounds.max()) + 1):
         residual = ((x - mean) / sd)[..., None] - shifts
-        parts = weight[:, None] * np.exp(-0.5 * residual**2) + 1e-300
-        density = parts.sum(axis=2)
-        parts *= (counts / density)[..., None]
-        nulls = parts[..., 0] + 1e-300
-        active = done < rounds
+        by_component = weight[:, None] * np.exp(-0.5 * residual**2) + 1e-300
+        density = by_component.sum(axis=2)
+        by_component *= (counts / density)[..., None]
+        nulls = by_component[..., 0] + 1e-300
+        active = n_done < rounds
         nulls /= nulls.sum(axis=1, keepdims=True)
         # The last term is Sheppard's correction for binning.
         variance = nulls @ x[:, None] ** 2 - (nulls @ x[:, None]) ** 2 - width**2 / 12
-        weight = np.where(active, parts.sum(axis=1), weight)
+        weight = np.where(active, by_component.sum(axis=1), weight)
         mean = np.where(active, nulls @ x[:, None], mean)
         sd = np.where(active, np.sqrt(np.maximum(variance, width**2)), sd)
     expected = density * (counts.sum(axis=1) / density.sum(axis=1))[:, None]
     # The test merges the bins in fours, and keeps the 12 that lie within 3 SDs.
-    observed, expected = (a.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for a in (counts, expected))
+    observed, expected = (
+        binned.reshape(n, -1, 4).sum(axis=2)[:, 6:-6] for binned in (counts, expected)
+    )
     chi2 = ((observed - expected) ** 2 / (expected + 1)).sum(axis=1)
     return mean[:, 0], sd[:, 0], chi2 < _MAX_CHI2
 
 
 def of_controls(statistics: Statistics) -> Null:
-    """The controls' mean and SD, with their t and chi-square intervals."""
+    """Return the mean and SD of each family's controls, with their 95% intervals.
+
+    For n controls, with quantiles of t and χ² on n - 1 degrees of freedom, the intervals are
+
+        mean ± t(0.975) * sd / sqrt(n)
+        sd * sqrt((n - 1) / χ²(0.975))  to  sd * sqrt((n - 1) / χ²(0.025)).
+
+    Each field of the result has shape (n_families,), except ``bounds``.
+    """
     from scipy.special import chdtri, stdtrit
 
     n = statistics.n_controls
@@ -365,7 +433,13 @@ def normal_tails(null: Null, z: Floats, family: Ints) -> tuple[Floats, Floats]:
 
 
 def rank_tails(statistics: Statistics, z: Floats, family: Ints) -> tuple[Floats, Floats]:
-    """Both tail probabilities by rank among the controls. Counting the test keeps them valid."""
+    """Return both tail probabilities of each z, by its rank among its family's n controls.
+
+        P(Z ≤ z) = (1 + the number of controls ≤ z) / (1 + n)
+
+    The upper tail is alike. The added 1 counts the test itself, which keeps the p-value valid.
+    ``z``, ``family`` and both results have one entry for each test.
+    """
     controls = statistics.controls
     start = statistics.control_start
     n = np.where(statistics.n_controls > 0, statistics.n_controls, np.nan)[family]

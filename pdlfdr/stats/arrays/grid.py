@@ -10,7 +10,8 @@ import numpy as np
 
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 
-# Fewer equal cells in a row can be chance, where p-values are rounded or discrete.
+# A pole's row must have this many cells. If p-values are rounded or discrete, a shorter row can
+# have equal cells by chance.
 _SHORTEST_POLE = 8
 
 
@@ -18,24 +19,29 @@ class Grid(NamedTuple):
     """The rows are the cells of an array of this shape, in C order."""
 
     shape: tuple[int, ...]
-    axes: tuple[int, ...]  # those that a family spans, and along which cells have neighbours
-    poles: tuple[tuple[int, int], ...] = ()  # an axis and its end, 0 or -1, where a pole may lie
-    is_stacked: bool = False  # whether an axis holds several dimensions, and so hides neighbours
+    axes: tuple[int, ...]  # A family spans these axes, and cells have neighbours along them.
+    # Each pair is an axis and its end, 0 or -1, where a pole of the globe may lie.
+    poles: tuple[tuple[int, int], ...] = ()
+    # This is True if one axis holds several dimensions, so that some neighbours are unknown.
+    is_stacked: bool = False
 
     def stride(self, axis: int) -> int:
-        """The rows between a cell and the next one along an axis."""
+        """Return the number of table rows between a cell and the next one along an axis."""
         return prod(self.shape[axis + 1 :])
 
     def position(self, rows: Ints, axis: int) -> Ints:
         """Each row's place along an axis."""
         steps = rows // self.stride(axis)
-        return steps - steps // self.shape[axis] * self.shape[axis]  # NumPy's % is far slower
+        # This is a remainder, but NumPy's % is far slower.
+        return steps - steps // self.shape[axis] * self.shape[axis]
 
     def repeats_at_poles(self, values: Floats) -> Bools | None:
-        """The cells that repeat a pole's one test, or None if there are none.
+        """Return which cells repeat the test at a pole, or None if no cell does.
 
-        A pole is a row at one of ``poles`` whose cells are all equal. A fill value differs from it
-        by reaching into the next row.
+        On a grid of latitude and longitude, all the cells at a pole are one place, and hold one
+        test. A line of cells at one of ``poles`` is taken for a pole if its values are all equal,
+        and the next line does not have that value. A fill value would reach into the next line.
+        ``values`` and the result have one entry for each cell.
         """
         repeats = None
         for (across, edge), along in product(self.poles, self.axes):

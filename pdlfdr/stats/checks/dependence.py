@@ -21,28 +21,34 @@ from pdlfdr.stats.arrays.grid import Grid
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.checks.finding import alarm_z
 
-# The next five were chosen on TUNED_ON in tests/benchmarks/maps.py.
-_LARGE_P = 0.2  # a p-value above this is taken for a null
-_FAR = 3  # next neighbours are compared with cells at this distance
-_SMOOTH = 0.92  # the noise is correlated if γ(1) / γ(_FAR) is clearly under this
-_FADED = 0.1  # the reach is the distance at which the correlation of large p-values falls to this
-REACHES_IN_BLOCK = 4  # the width of a block
-# Patches of two-sided effects make large p-values correlate by up to this, at a shift of 2 in z.
+# The next five constants were chosen on the maps TUNED_ON of tests/benchmarks/maps.py.
+_LARGE_P = 0.2  # A test with a p-value above this is taken for a null.
+_FAR = 3  # Adjacent cells are compared with cells at this distance.
+_SMOOTH = 0.92  # The noise is correlated if γ(1) / γ(_FAR) is clearly under this.
+_FADED = 0.1  # The reach is the distance at which the correlation of large p-values falls to this.
+REACHES_IN_BLOCK = 4  # A block is this many reaches wide.
+# Patches of real effects can give large two-sided p-values a correlation of up to this, if the
+# effects shift z by 2.
 _BY_PATCHES = 0.06
-_MOST_NEAR_ONE = 0.3  # the share of the large p-values above 0.8, of which nulls give 0.25
-_ALIKE = 0.3  # the mean of the eight cells around has a correlation of 0.5 with the next one
-# The variance of (U − V)² over its squared mean is 1.4, for independent uniform U and V. Of that,
-# 0.4 cancels in a ratio as far as both distances have the same cells, which is about half.
+# Nulls put 0.25 of the large p-values above 0.8. A share above this suggests one-sided tests.
+_MOST_NEAR_ONE = 0.3
+# A covariate is smooth if adjacent cells correlate by more than this. For a mean of the eight
+# surrounding cells, that correlation is 0.5.
+_ALIKE = 0.3
+# For independent uniform U and V, Var (U − V)² is 1.4 times its squared mean. In a ratio of two
+# variograms, 0.4 of that cancels for the cells that both use, which are about half.
 _RELATIVE_VARIANCE = 1.2
-# The pairs begin at a sample of so many cells for each family, if it has twice as many.
-# The ratio then has an error of 3%.
+# In a family with over twice this many cells, the pairs start from a sample of this size. The ratio
+# of the variograms then has an error of 3%.
 _MOST_CELLS = 4096
 
 
 class Field:
     """The p-values of a grid's cells, which are missing where a cell has no test.
 
-    ``family`` has each cell's family, or -1 for none. It may be ``ONLY``.
+    ``family`` holds each cell's family, or -1 for none. If there is only one family, it may be
+    ``segments.ONLY``. The statistics are computed from pairs of cells. The first cell of a pair is
+    one of the cells with a large p-value, or of a sample of them.
     """
 
     def __init__(self, p: Floats, family: Ints, n_families: int, grid: Grid) -> None:
@@ -51,12 +57,13 @@ class Field:
         self.n_families = n_families
         self.grid = grid
         self._is_split = len(family) > 1
-        if len(p) <= 2 * (most := _MOST_CELLS * n_families):
+        if len(p) <= 2 * (sample_size := _MOST_CELLS * n_families):
             cells = np.flatnonzero(p > _LARGE_P)
         else:
-            cells = (_spread(most) * len(p)).astype(np.intp)
+            cells = (_spread(sample_size) * len(p)).astype(np.intp)
             cells = cells[p[cells] > _LARGE_P]
-        # A fill value outside a mask would look like perfectly smooth noise.
+        # A fill value outside a mask would look like perfectly smooth noise. So the value that
+        # adjacent cells most often share is left out.
         value = p[cells]
         repeated = value[value == p[cells - 1]]
         self._fill = np.nan
@@ -79,9 +86,9 @@ class Field:
         return Field(2 * np.minimum(self.p, 1 - self.p), family, self.n_families, self.grid)
 
     def _partners(self, axis: int, distance: int) -> tuple[Ints, Floats, Bools]:
-        """The cell so far along an axis from each first cell, its p-value, and if they are a pair.
+        """Return each first cell's partner at a distance, its p-value, and whether they pair.
 
-        The two cells of a pair are in one family, and both have a large p-value.
+        Two cells are a pair if they are in one family, and both have a large p-value.
         """
         second = np.minimum(self._cells + distance * self.grid.stride(axis), len(self.p) - 1)
         value = self.p[second]
@@ -92,14 +99,14 @@ class Field:
         return second, value, is_pair
 
     def _sums(self, *values: Floats | Bools) -> Floats:
-        """(len(values), n_families): the sums of values that are given for each first cell."""
+        """Sum values of the first cells by family, into shape (len(values), n_families)."""
         if not self._is_split:
-            return np.array([[one.sum()] for one in values], float)
+            return np.array([[by_cell.sum()] for by_cell in values], float)
         family = self.family[self._cells]
-        return np.array([seg.sums(family, one, self.n_families) for one in values])
+        return np.array([seg.sums(family, by_cell, self.n_families) for by_cell in values])
 
     def _squares(self, axis: int, distance: int) -> Floats:
-        """(2, n_families): the number of pairs, and the sum of their squared differences."""
+        """Return the number of pairs and their sum of squared differences, as (2, n_families)."""
         _, value, is_pair = self._partners(axis, distance)
         return self._sums(is_pair, (np.fmax(value, 0) - self._values) ** 2 * is_pair)
 
@@ -108,6 +115,8 @@ class Field:
 
         Of several families, each is first tested at ``level_alone``. The rest are then tested
         together at ``level``, since each may be small.
+
+        ``_is_smooth`` describes the test. The result has shape (n_families,).
         """
         axes = [axis for axis in self.grid.axes if self.grid.shape[axis] > _FAR]
         alone = np.zeros(self.n_families, dtype=bool)
@@ -124,7 +133,7 @@ class Field:
 
     @cached_property
     def _sill(self) -> Floats:
-        """Per family, the variogram of independent cells: 2 Var p."""
+        """Each family's sill, 2 Var p, which is the variogram of independent cells."""
         value = self._values
         n, total, squares = self._sums(value > 0, value, value * value)
         n = np.maximum(n, 1)
@@ -140,13 +149,16 @@ class Field:
         return {axis: self._reach(axis, self._sill) for axis in self.grid.axes}
 
     def _reach(self, axis: int, sill: Floats) -> Floats:
+        """Return each family's reach along one axis, interpolated between the distances tried."""
+
         def correlation(distance: int) -> Floats:
             n_pairs, squares = self._squares(axis, distance)
             return 1 - seg.ratio(squares, np.where(sill > 0, n_pairs * sill, np.nan))
 
         length = self.grid.shape[axis]
         before = correlation(1)
-        # Under one cell, the reach is in proportion to the next neighbours' correlation.
+        # If even adjacent cells correlate by less than _FADED, the reach is a fraction of a cell,
+        # in proportion to that correlation.
         reach = np.where(before < _FADED, np.maximum(before, 0) / _FADED, np.nan)
         near = 1
         while np.isnan(reach).any() and (far := near + max(near // 3, 1)) <= length / 2:
@@ -183,8 +195,11 @@ class Field:
         return seg.sums(distinct // span, None, self.n_families)
 
     def share_together(self, label: Ints) -> Floats:
-        """Per family, the share of pairs one reach apart that have one label, on its worst axis."""
-        least = np.ones(self.n_families)
+        """Return each family's share of pairs, one reach apart, whose cells have the same label.
+
+        The share is computed along each axis, and the smallest is returned.
+        """
+        smallest_share = np.ones(self.n_families)
         for axis, reach in self.reach.items():
             distances = np.minimum(reach, self.grid.shape[axis] // 2).round().astype(np.intp)
             for distance in np.unique(distances[distances > 0]).tolist():
@@ -192,11 +207,11 @@ class Field:
                 is_together = label[self._cells] == label[second]
                 n_pairs, together = self._sums(is_pair, is_pair & is_together)
                 share = np.where(distances == distance, seg.ratio(together, n_pairs), 1)
-                least = np.fmin(least, share)
-        return least
+                smallest_share = np.fmin(smallest_share, share)
+        return smallest_share
 
     def _correlation(self, first: Floats, second: Floats) -> float:
-        """Pearson's, over the cells that have both values; 0 if either is constant."""
+        """Return Pearson's correlation over the cells with both values; 0 if one is constant."""
         is_known = ~np.isnan(first + second)
         a, b = (
             values[is_known] - values[is_known].sum() / max(is_known.sum(), 1)
@@ -205,17 +220,26 @@ class Field:
         return float(np.nan_to_num(seg.ratio(a @ b, np.sqrt((a @ a) * (b @ b)))))
 
     def is_smooth(self, values: Floats) -> bool:
-        """Whether a value of each cell is like that of the next cell, along some axis."""
+        """Return whether adjacent cells have correlated ``values``, along any axis."""
         strides = map(self.grid.stride, self.grid.axes)
-        return any(self._correlation(values[s:], values[:-s]) > _ALIKE for s in strides)
+        return any(
+            self._correlation(values[stride:], values[:-stride]) > _ALIKE for stride in strides
+        )
 
     def leak(self, covariate: Floats) -> tuple[Floats, Floats]:
-        """Per family, how a covariate follows the noise in the cell's own p-value; and the error.
+        """Return a covariate's correlation with each cell's own noise, and its standard error.
 
-        Its sign is positive if it has the direction in which the covariate follows all p-values.
-        It is Kendall's correlation of the two, over pairs of cells that are a little more than two
-        reaches apart. Such cells share little noise, but often a patch of real effects, which so
-        drops out. ``covariate`` has a value for each cell.
+        Real effects also make a covariate follow the p-values. To remove them, cells are compared
+        in pairs that lie a little more than two reaches apart. Such cells share little noise, but
+        they often lie in one patch of real effects, which then cancels. With a and b the signs of a
+        pair's differences in p and in the covariate, Kendall's correlation is
+
+            τ = Σ a b / sqrt(Σ a² Σ b²),
+
+        with a standard error of sqrt(the product of the reaches / the number of pairs). The sign of
+        τ is made positive if it agrees with the covariate's correlation with all the p-values.
+
+        ``covariate`` has a value for each cell. Both results have shape (n_families,).
         """
         sums = np.zeros((4, self.n_families))
         for axis, reach in self.reach.items():
@@ -229,7 +253,7 @@ class Field:
         n_pairs, product, *squares = sums
         correlation = product / np.maximum(np.sqrt(squares[0] * squares[1]), 1)
         correlation *= np.sign(self._correlation(covariate, self.p))
-        # Pairs within one reach of each other are no new evidence.
+        # Pairs within one reach of each other share their noise, so they count as one pair.
         n_alike = np.prod([reach.clip(1) for reach in self.reach.values()], axis=0)
         return correlation, np.sqrt(n_alike / np.maximum(n_pairs, 1))
 

@@ -1,4 +1,9 @@
-"""Signs in the upper tail of the histogram of p-values."""
+"""Statistics of the histogram of p-values, which show filtering and non-uniform nulls.
+
+Null p-values are uniform, and real effects give small ones. So the histogram should fall and then
+level off toward 1. Unless a function says otherwise, its arrays have shape (n_families,), m is a
+family's number of tests, and ``allowed`` is a significance level.
+"""
 
 from __future__ import annotations
 
@@ -16,38 +21,46 @@ from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue
 from pdlfdr.stats.estimation import pi0
 from pdlfdr.stats.paper import ALPHA, storey_lambda
 
-# Each of these is compared with the range of the same width after it, which ends at 1.
+# Each of these ranges is compared with the range of the same width after it, which ends at 1.
 RANGES = np.array([[0.2, 0.6], [0.6, 0.8], [0.8, 0.9], [0.9, 0.95]])
 MARKS = np.array([0.2, 0.5, 0.6, 0.8, 0.9, 0.95, 0.99, 1.0])
-# A tail is thin under this share of the density before it; and there are hardly any nulls if pi0 is
-# estimated under the first of a pair, and is clearly under the second. Both pass the clean models
-# of tests/benchmarks/alarms.py, whose pi0 goes down to 0.3.
+# A tail is thin if its density is under THIN times the density before it. Both THIN and FEW_NULLS
+# pass the clean simulations of tests/benchmarks/alarms.py, whose pi0 goes down to 0.3.
 THIN = 0.35
+# For either pair (a, b), nulls are too few if pi0 is estimated under a, and is clearly under b.
 FEW_NULLS = ((0.15, 0.3), (0.2, 0.2))
-# A short gap below 1 harms pi0 little, so it must be e to this power less likely to be reported.
+# A short gap below 1 harms pi0 little. It is reported only if its chance is under the level by a
+# further factor of exp(_SHORT_GAP).
 _SHORT_GAP = 8
-# A histogram rises if it is so many times higher above 0.8, or above 0.99, than before. These and
-# the next two change notes and wording, but no estimate.
+# A histogram rises if its density is _RISE times as high above 0.8 as before, or _SPIKE times as
+# high above 0.99. These and the next two constants change notes, but no estimate.
 _RISE, _SPIKE = 1.05, 2.5
-# A tail is level if its last part is this share as high as the one before, and pi0 is at least so.
+# A tail is level if its density above 0.8 exceeds _LEVEL times its density from 0.5 to 0.8, and
+# implies a pi0 above _LEAST_PI0.
 _LEVEL, _LEAST_PI0 = 0.8, 0.3
-# One-sided normal deviate for about one false note in 400.
+# This one-sided normal deviate gives about one false note in 400.
 _CLEAR = 2.8
-# How a list ends is read from so many halvings of p. Their first must hold this share of the
-# fullest, and the end is abrupt if it holds so many tests. Round figures.
+# ``list_end`` counts tests below _HALVINGS points, each half the last. The first range needs
+# _FILLED of the largest count, and _ABRUPT tests for an abrupt end. These are round figures.
 _HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
-_TINY_P = 1e-5  # a larger floor may be that of permutations, which strong effects all reach
-_IN_GAP = 4  # the tests that may be expected above the largest p-value, and under the cut-off
+# Ties at a larger smallest p-value may come from a permutation test, in which all strong effects
+# reach the same minimum.
+_TINY_P = 1e-5
+_IN_GAP = 4  # Up to this many tests may be expected between the largest p-value and the cut-off.
 
 
 def is_decisive(body: Floats | float, m: Floats | float, share: Floats | float) -> Bools:
-    """Whether the ``body`` tests, those with p from 0.2 to 0.5, would be discoveries."""
+    """Return whether the tests with p from 0.2 to 0.5 would be discoveries.
+
+    ``body`` counts those tests, and ``share`` is pi0. Their share of nulls is pi0 * m * 0.3 / body,
+    which is compared with the default alpha.
+    """
     return np.asarray(share * m * 0.3 <= ALPHA * body)
 
 
 @dataclass
 class ThinAbove(AtPValue):
-    relative_density: Floats  # above p, over that before it
+    relative_density: Floats  # This is the density above p, over the density before it.
 
 
 @dataclass
@@ -58,9 +71,14 @@ class LowPi0(AtPValue):
 def empty(
     sample: Sample, share: Floats, dispersion: Floats, allowed: Floats, is_strict: Bools
 ) -> Bools:
-    """The top of the range is empty although nulls should have filled it.
+    """Return the families whose largest p-value is too small for their number of nulls.
 
-    Where ``is_strict``, a short gap must be much less likely than ``allowed``.
+    With ``share`` for pi0, the expected number of independent nulls above the largest p-value is
+
+        expected = share * m * (1 - largest) / dispersion,
+
+    and the chance that there is none is exp(-expected). That chance is compared with ``allowed``.
+    Where ``is_strict``, a short gap, which begins above Storey's λ, must be far less likely.
     """
     largest = sample.largest
     expected = share * sample.m * (1 - largest) / dispersion
@@ -69,7 +87,10 @@ def empty(
 
 
 def has_hump(sample: Sample) -> Bools:
-    """Small p-values are scarcer than middling ones, which no filter brings about."""
+    """Return whether the density is clearly lower under p = 0.2 than from 0.2 to 0.9.
+
+    No filter on p has that effect, since a filter removes large p-values.
+    """
     low, middle = np.diff(sample.even_count(MARKS[None, [0, 4]]), prepend=0).T
     return _exceeds(middle, low, 0.7 / 0.2)
 
@@ -84,18 +105,22 @@ def hump_p_value(sample: Sample) -> Floats:
 
 @dataclass
 class ListEnd(AtPValue):
-    """``p`` is the largest p-value."""
+    """How each family's list ends. The field ``p`` is its largest p-value."""
 
-    cut: Floats  # a round cut-off that the list fills, on the original scale; or NaN
-    is_abrupt: Bools  # whether many tests lie just under it
+    cut: Floats  # This is a round cut-off that the list reaches, on the original scale; or NaN.
+    is_abrupt: Bools  # This is True if many tests lie just under the end.
 
 
 def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
-    """How each of these families' lists ends.
+    """Describe the end of each marked family's list of p-values, and infer its cut-off.
 
-    The tests are counted in each halving of p below the largest. If the first holds few beside the
-    others, the list ends with stragglers or fades out, and no cut-off describes it. Otherwise the
-    cut-off is the roundest number above the largest p-value whose gap would hold few tests.
+    With L the largest p-value, the tests are counted in (L/2, L], (L/4, L/2] and so on. If the
+    first range holds few tests beside the fullest one, the list fades out, and no cut-off describes
+    it. Otherwise the cut-off is the roundest number from L up to
+
+        L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
+
+    At the density just under L, the gap up to that limit would hold 4 tests.
     """
     largest = sample.largest
     cut = np.full(len(where), np.nan)
@@ -104,14 +129,14 @@ def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
     counts = -np.diff(
         sample.count(largest[family, None] / 2.0 ** np.arange(_HALVINGS), family=family)
     )
-    for g, own in zip(family.tolist(), counts, strict=True):
-        if own[0] >= _FILLED * own.max():
+    for g, by_halving in zip(family.tolist(), counts, strict=True):
+        if by_halving[0] >= _FILLED * by_halving.max():
             end = largest[g] * truncation
             n_near = np.diff(
                 sample.count(largest[g, None, None] * [0.8, 1], family=np.array([g]))
             ).item()
             cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / max(n_near, 1)))
-            is_abrupt[g] = own[0] >= _ABRUPT
+            is_abrupt[g] = by_halving[0] >= _ABRUPT
     return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt)
 
 
@@ -126,61 +151,85 @@ def _round_cut(low: float, high: float) -> float:
 
 
 def levels_off(sample: Sample) -> Bools:
-    """Apart from any ones, the tests are mostly null, with a level upper tail."""
+    """Return whether the p-values under 1 are largely null, with a level upper tail."""
     middle, high = np.diff(sample.count(np.array([[0.5, 0.8, 1.0]]), "left")).T
     ones = sample.present - sample.count(np.ones((1, 1)), "left")[:, 0]
-    found: Bools = (high / 0.2 > _LEVEL * middle / 0.3) & (
+    is_level: Bools = (high / 0.2 > _LEVEL * middle / 0.3) & (
         high / 0.2 > _LEAST_PI0 * (sample.m - ones)
     )
-    return found
+    return is_level
 
 
 def thin(sample: Sample, dispersion: Floats, allowed: Floats) -> ThinAbove:
-    """The density at the top is a small part of that before it. Under nulls it levels off."""
+    """Test whether the density near 1 is under ``THIN`` times the density before it.
+
+    Each range of ``RANGES`` is followed by an equally wide range that ends at 1. Let ``before`` and
+    ``upper`` be their counts, divided by ``dispersion``. If the ratio of the densities were
+    ``THIN``, the chance of so few tests in the upper range would be
+
+        P(X ≤ upper),  for X ~ Binomial(before + upper, THIN / (1 + THIN)).
+
+    The result describes the range with the smallest chance, and marks the families in which that
+    chance is under ``allowed``.
+    """
     from scipy.special import betainc
 
-    odds = 1 / (1 + THIN)
+    share_before = 1 / (1 + THIN)
     result = ThinAbove(
         np.zeros(sample.n_families, dtype=bool), *np.full((2, sample.n_families), np.nan)
     )
-    # The chance is at least odds**m, so smaller families need no counting.
-    large = np.flatnonzero(sample.m >= np.log(allowed) / np.log(odds))
+    # The chance is at least share_before**m, so smaller families need not be counted.
+    large = np.flatnonzero(sample.m >= np.log(allowed) / np.log(share_before))
     counts = sample.even_count(RANGES.reshape(1, -1), large)
     start = counts[:, ::2]
     cut = counts[:, 1::2]
     upper, before = np.array([sample.m[large, None] - cut, cut - start]) / dispersion[large, None]
-    chance = betainc(np.maximum(before, 1e-9), upper + 1, odds)
-    first = np.arange(len(large)), chance.argmin(axis=1)
-    seen = chance[first] < allowed[large], RANGES[first[1], 1], seg.ratio(upper, before)[first]
-    for column, values in zip(result.arrays.values(), seen, strict=True):
+    chance = betainc(np.maximum(before, 1e-9), upper + 1, share_before)
+    most_significant = np.arange(len(large)), chance.argmin(axis=1)
+    figures = (
+        chance[most_significant] < allowed[large],
+        RANGES[most_significant[1], 1],
+        seg.ratio(upper, before)[most_significant],
+    )
+    for column, values in zip(result.arrays.values(), figures, strict=True):
         column[large] = values
     return result
 
 
 def few_nulls(sample: Sample, share: Floats, weight: Floats | float, allowed: float) -> LowPi0:
-    """Nearly every test seems real. A null above 0.5 counts ``weight`` times toward pi0."""
+    """Test whether pi0 is so low that nearly every test seems to be a real effect.
+
+    ``share`` is the estimate of pi0. Under selection, each p-value above 0.5 stands for ``weight``
+    tests. If pi0 were b, the number of p-values above 0.5 would be at least
+
+        X ~ Binomial(m, b / (2 * weight)).
+
+    A family is marked if, for a pair (a, b) of ``FEW_NULLS``, its estimate is under a, and the
+    chance that X is at most the observed number is under ``allowed``.
+    """
     from scipy.special import betainc
 
     upper = sample.m - sample.even_count(MARKS[None, 1:2])[:, 0]
-    found = np.zeros(len(share), dtype=bool)
-    for estimate, truth in FEW_NULLS:
-        chance = betainc(np.maximum(sample.m - upper, 1e-9), upper + 1, 1 - truth / 2 / weight)
-        found |= (share < estimate) & (chance < allowed) & (sample.m >= FEW_TESTS)
-    return LowPi0(found, np.full(len(share), 0.5), share)
+    has_few_nulls = np.zeros(len(share), dtype=bool)
+    for estimate_limit, tested_pi0 in FEW_NULLS:
+        chance = betainc(np.maximum(sample.m - upper, 1e-9), upper + 1, 1 - tested_pi0 / 2 / weight)
+        has_few_nulls |= (share < estimate_limit) & (chance < allowed) & (sample.m >= FEW_TESTS)
+    return LowPi0(has_few_nulls, np.full(len(share), 0.5), share)
 
 
 def rises(sample: Sample) -> Bools:
-    """The density is higher above 0.8, or above 0.99, than before."""
-    middle, high, top = np.diff(sample.even_count(MARKS[None, [1, 3, 6, 7]])).T
-    climbing = _exceeds(high + top, middle, _RISE * 0.2 / 0.3)
-    return climbing | _exceeds(top, middle + high + 10, _SPIKE * 0.01 / 0.49)
+    """Return whether the density is clearly higher above 0.8, or above 0.99, than before."""
+    middle, high, near_one = np.diff(sample.even_count(MARKS[None, [1, 3, 6, 7]])).T
+    climbing = _exceeds(high + near_one, middle, _RISE * 0.2 / 0.3)
+    return climbing | _exceeds(near_one, middle + high + 10, _SPIKE * 0.01 / 0.49)
 
 
 def lone_floor(points: Sample, least: Floats, truncation: float) -> tuple[Floats, Floats]:
-    """Each family's smallest p-value; and its tests, if they are a heap that stands apart, or 0.
+    """Return each family's smallest p-value, and the size of a lone heap there, or 0.
 
-    A cap on strong results has other results just short of it, and a fill value has not. "Just
-    short" is three quarters of its z or more, as in ``Statistics.far_heaps``.
+    A cap on strong results has other results just short of it, but a fill value does not. A result
+    is just short if its z is at least three quarters of the heap's z, as in
+    ``Statistics.far_heaps``. ``least`` is the smallest number of tests that makes a heap.
     """
     family = np.arange(points.n_families)
     smallest = points.x_at(points.start[:-1], family, 1.0, 1.0)
@@ -197,17 +246,24 @@ def rises_after(sample: Sample, p: float) -> Bools:
 
 
 def _exceeds(a: Floats, b: Floats, odds: float) -> Bools:
-    """Whether the count ``a`` is clearly more than ``odds`` times the count ``b``."""
+    """Return whether the count ``a`` is clearly more than ``odds`` times the count ``b``.
+
+    This is the normal approximation to the binomial test, with a continuity correction:
+
+        (a - odds * b - (1 + odds) / 2) / sqrt(odds * (a + b)) > 2.8
+    """
     return a - odds * b - (1 + odds) / 2 > _CLEAR * np.sqrt(odds * (a + b))
 
 
 def share_if_cut(sample: Sample, reporting: Reporting, cut: Floats) -> Floats:
     """Each family's share of nulls among p ≤ cut, as ``selected_below`` would estimate it."""
-    found = np.ones(len(cut))
-    for at in np.unique(cut[cut > 0]).tolist():
+    null_share = np.ones(len(cut))
+    for threshold in np.unique(cut[cut > 0]).tolist():
         points = sample.distinct()
-        kept = points.take(np.flatnonzero(points.x <= reporting.limit(at)))
-        below = Sample(np.minimum(kept.x / at, 1), kept.start, kept.present, kept.rank)
-        own = replace(reporting, selected_below=at, selection_at=None)
-        found = np.where(cut == at, pi0.storey(below, own, below.m).value, found)
-    return found
+        kept = points.take(np.flatnonzero(points.x <= reporting.limit(threshold)))
+        below = Sample(np.minimum(kept.x / threshold, 1), kept.start, kept.present, kept.rank)
+        cut_reporting = replace(reporting, selected_below=threshold, selection_at=None)
+        null_share = np.where(
+            cut == threshold, pi0.storey(below, cut_reporting, below.m).value, null_share
+        )
+    return null_share
