@@ -31,6 +31,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_quickstart(run, tmp_path):
     printed = run("quickstart.py", saves=[])
     assert 'selection_ratio="auto"' in (tmp_path / "report.html").read_text(encoding="utf-8")

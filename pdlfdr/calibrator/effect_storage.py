@@ -45,10 +45,10 @@ class EffectRecord:
     # or a number, is stored as None.
     arguments: Mapping[str, Any]
     distributions: list[Json]  # This holds the stored form of each family's distribution.
-    # Each family has None, or its null's mean, its SD and the z of any placeholders.
+    # Each family has None, or its null's mean, its SD and any z that stood for "not tested".
     nulls: list[Json]
     fitted: FittedPriors  # This holds the distributions as arrays.
-    on_lattice: Bools
+    on_lattice: Bools  # This marks the families whose posteriors are interpolated from a grid.
 
     @classmethod
     def of(

@@ -91,8 +91,8 @@ class PartitionedTable(Table[dd.Series]):
     def derive(self, column: dd.Series, function: Callable[[Vector], Vector | Index]) -> dd.Series:
         raise not_on_dask("by= as time bins or a function", "make it a column, and name it")
 
-    def same_values(self, one: dd.Series, other: dd.Series) -> bool:
-        return bool(tokenize(one) == tokenize(other))
+    def same_values(self, first: dd.Series, second: dd.Series) -> bool:
+        return bool(tokenize(first) == tokenize(second))
 
     def constant(self, value: float) -> dd.Series:
         return rowwise(

@@ -198,8 +198,8 @@ def _beside_adjusted(analysis: Analysis) -> list[str]:
         )
     return [
         *sentences,
-        "Both limit the false share of a whole list. The discoveries follow another rule, a limit "
-        "on each test's own probability, so their number can differ.",
+        "Both are meant to limit the false share of a whole list. The discoveries follow another "
+        "rule, a limit on each test's own probability, so their number can differ.",
     ]
 
 

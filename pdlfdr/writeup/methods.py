@@ -10,6 +10,7 @@ import numpy as np
 
 from pdlfdr._version import __version__
 from pdlfdr.containers.by_group import GroupValues
+from pdlfdr.messages import NullShareWarning
 from pdlfdr.stats.models.pooling import Shrunk
 from pdlfdr.writeup import answer, limitations
 from pdlfdr.writeup.analysis import SURE, Analysis
@@ -129,7 +130,7 @@ def _reporting(analysis: Analysis) -> _SentencesAndWorks:
     if reporting.ranges == "discrete":
         yield "Each discrete test stood for the range down to its next attainable p-value."
     if reporting.has_absent:
-        yield "Only the smallest p-values were listed; the count of tests includes the others."
+        yield "Not all tests were listed. The others were taken to have larger p-values."
     if reporting.selected_below is not None:
         yield f"Only results with p ≤ {reporting.selected_below:g} were used."
     if (at := reporting.selection_at) is None:
@@ -186,6 +187,8 @@ def _fit(analysis: Analysis) -> _SentencesAndWorks:
         yield _STOREY_2003 if pi0 == "smoother" else _STOREY
     if isinstance(analysis.summary.model, Shrunk) and not isinstance(pi0, float):
         share += ", and then shrunk toward that of all families together"
+    if any(caution.kind is NullShareWarning for caution in analysis.cautions):
+        share += ", where the data allowed that"
     yield f"The share of true nulls, whose p-values were taken as uniform, was {share}."
     table = analysis.table
     yield (

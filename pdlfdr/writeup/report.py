@@ -53,8 +53,8 @@ class Report:
 
         After the keys come ``kind``, the name of the warning's class; ``message``; and ``options``,
         a list of the remedies that are arguments, each a dict for ``data.lfdr(**options)``. The
-        message says under which reading each is right, and also has the remedies that need your own
-        knowledge. A finding about the whole table has missing keys.
+        message says under which assumption each is right, and also has the remedies that need your
+        own knowledge. A finding about the whole table has missing keys.
         """
         return findings.table(self._found.cautions, self._found.families)
 

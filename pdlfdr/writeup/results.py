@@ -14,6 +14,7 @@ import xarray as xr
 from pdlfdr.aliases import Spec, Vector
 from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column, Columns, Rows
+from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Table
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.engine.call import Call, Request
@@ -172,24 +173,25 @@ def _of_piece(rows: Rows, pi0: float) -> _Piece:
     return _Piece(
         table.set_axis(rank[best]),
         [int(np.count_nonzero(values <= USUAL_Q)) for values in (q, q / pi0)],
-        [_count_adjusted(values, p) for values in adjusted],
+        [_count_adjusted(values, p, rows.families) for values in adjusted],
     )
 
 
-def _count_adjusted(adjusted: Floats, p: Floats) -> list[int]:
+def _count_adjusted(adjusted: Floats, p: Floats, families: Families) -> list[int]:
     """Return three counts that compare a column of adjusted p-values with the p-values.
 
     The first counts the adjusted values that are at most ``USUAL_Q``. The other two count, in a
-    sample of pairs of rows, the pairs in which the adjusted value rises with p, and those in which
-    it falls.
+    sample of pairs of rows from one family, the pairs in which the adjusted value rises with p, and
+    those in which it falls.
     """
     rows = np.flatnonzero(~np.isnan(adjusted + p))
     rows = rows[:: len(rows) // _PAIRS_READ + 1]
-    rows = rows[np.argsort(p[rows])]
-    lag = len(rows) // 10 + 1
-    change = np.sign(adjusted[rows[lag:]] - adjusted[rows[:-lag]]) * (
-        p[rows[lag:]] > p[rows[:-lag]]
-    )
+    family = np.broadcast_to(families.codes, p.shape)
+    rows = rows[np.lexsort((p[rows], family[rows]))]
+    lag = len(rows) // (10 * max(families.n, 1)) + 1
+    lower, higher = rows[:-lag], rows[lag:]
+    is_pair = (p[higher] > p[lower]) & (family[higher] == family[lower])
+    change = np.sign(adjusted[higher] - adjusted[lower]) * is_pair
     return [int(np.count_nonzero(mask)) for mask in (adjusted <= USUAL_Q, change > 0, change < 0)]
 
 

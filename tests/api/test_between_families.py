@@ -63,6 +63,7 @@ def test_a_tiny_family_gets_a_note_and_leaves_the_others():
     assert "too few" in found.loc[3, "notes"]
 
 
+@pytest.mark.slow
 def test_every_container_gives_the_same():
     expected = TABLE.lfdr.differences(by="g")[NUMBERS]
     assert_frame_equal(TABLE.groupby("g").lfdr.differences()[NUMBERS], expected)

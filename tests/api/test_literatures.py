@@ -220,6 +220,7 @@ def test_the_first_call_says_when_bounds_hide_any_selection(bound):
     assert "clearly" not in words(table.lfdr.report(by="g"))
 
 
+@pytest.mark.slow
 def test_imputed_rows_do_not_narrow_the_interval_of_a_difference():
     table = literature(200_000, np.ones_like).assign(g=lambda rows: rows.index // 1000)
     is_typed = (table["p"] > 0.05) & (table.index % 5 > 0)

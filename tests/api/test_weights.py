@@ -78,6 +78,7 @@ def test_the_estimates_and_counts_by_their_formulas():
     "options", [{}, {"method": "smooth"}, {"selection_ratio": "auto"}, {"shrink": True}]
 )
 @pytest.mark.parametrize("form", ["exact", "rounded", "typed"])
+@pytest.mark.slow
 def test_a_weight_of_zero_takes_no_part_and_gets_a_result(form, options):
     printed, declared = FORMS[form]
     rows = table().assign(p=lambda t: printed(t["p"]))

@@ -157,3 +157,12 @@ def test_p_values_that_are_a_copy_of_an_adjusted_column():
     adjusted = stats.false_discovery_control(TESTS["p"])
     assert "equal the column 'qvalue'" in said(pd.DataFrame({"p": adjusted, "qvalue": adjusted}))
     assert not said(TESTS.assign(qvalue=adjusted))
+
+
+@pytest.mark.parametrize("pi0", [1, 0.8])
+@pytest.mark.parametrize("cut", [0.001, 0.05, 0.5])
+def test_a_given_pi0_does_not_hide_a_cut(cut, pi0):
+    noise = pd.Series(cut * np.random.default_rng(0).random(500))
+    assert f"selected_below={cut}" in said(noise, pi0=pi0)
+    assert not said(noise, pi0=pi0, selected_below=cut)
+    assert not said(TESTS, pi0=pi0)

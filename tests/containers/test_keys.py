@@ -47,6 +47,7 @@ WAYS = {
 
 @settings(max_examples=150)
 @given(strategies.grouped, *(st.sampled_from(list(d)) for d in (KEYS, INDEXES, WAYS)))
+@pytest.mark.slow
 def test_every_family_is_fitted_as_if_alone(rows, key, index, way):
     group, p = map(np.array, zip(*rows, strict=True))
     table = pd.DataFrame({"p": p, "size": KEYS[key](group)}).set_axis(INDEXES[index](len(p)))

@@ -51,6 +51,7 @@ def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     assert_allclose(found, expected)
 
 
+@pytest.mark.slow
 def test_warnings_reach_the_client(client):
     lazy = dd.from_pandas(pd.DataFrame({"p": reference.draw(1000)[0] / 20}), npartitions=3)
     with pytest.warns(pdlfdr.LfdrWarning, match="selected_below"):

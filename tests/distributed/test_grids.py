@@ -29,6 +29,7 @@ FIELD = FIELD.assign_coords(
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_summary_and_the_curves_are_those_of_the_whole(options):
     lazy = FIELD.chunk(y=30, x=500)
     xr.testing.assert_allclose(
@@ -38,6 +39,7 @@ def test_the_summary_and_the_curves_are_those_of_the_whole(options):
     xr.testing.assert_allclose(copy.predict(FIELD), FIELD.lfdr.fit(**options).predict(FIELD))
 
 
+@pytest.mark.slow
 def test_families_in_outer_dimensions_need_only_a_slab():
     lazy = xr.DataArray(
         da.random.default_rng(0).random((200, 40_000), chunks=(4, -1)), dims=("y", "x")

@@ -40,6 +40,7 @@ def same(found, expected):
 @pytest.mark.odd_data
 @settings(max_examples=40)
 @given(strategies.grouped, st.lists(st.integers(0, 40), max_size=4), st.sampled_from([None, "g"]))
+@pytest.mark.slow
 def test_any_partitioning_equals_pandas(rows, cuts, by):
     table = pd.DataFrame(rows, columns=["g", "p"])
     lazy, options = split(table, cuts), {"by": by, "alpha": 0.31, "confidence": 0.9}
@@ -61,6 +62,7 @@ OPTIONS = [
 @pytest.mark.odd_data
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.parametrize("arrange", ["shuffled", "sorted", "rounded"])
+@pytest.mark.slow
 def test_options_equal_pandas(studies, options, arrange):
     table = studies.assign(p=studies["p"].mask(studies["article"] == 3))
     table = table.sort_values(["journal", "p"]) if arrange == "sorted" else table

@@ -110,6 +110,7 @@ def test_a_small_table_has_the_results_and_the_warnings_of_pandas(operation, opt
 
 
 @pytest.mark.parametrize(("operation", "options"), BY_FAMILY, ids=name_of)
+@pytest.mark.slow
 def test_families_go_to_workers_in_batches(operation, options, monkeypatch):
     options = {"by": "g", **options}
     expected_warnings, expected = said_and_found(SMALL, operation, options)

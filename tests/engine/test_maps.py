@@ -86,6 +86,7 @@ def test_the_warning_follows_its_formula_near_the_limit():
 
 
 @pytest.mark.parametrize("method", ["isotonic", "smooth"])
+@pytest.mark.slow
 def test_blocks_keep_noise_from_passing_for_effects(method):
     maps = [field(3, seed) for seed in range(40)]
     plain = sum(excludes_one(one.lfdr.summary(method=method)) for one in maps)
@@ -123,6 +124,7 @@ def test_a_variable_named_auto_wins_and_a_table_has_no_blocks():
         field(0).to_dataframe().lfdr.summary(cluster="auto")
 
 
+@pytest.mark.slow
 def test_smooth_noise_explains_its_steps_and_odd_nulls_but_not_a_real_fault():
     as_tables = set()
     for seed in range(6):

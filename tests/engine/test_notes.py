@@ -160,6 +160,7 @@ def test_effects_that_look_like_gradual_selection_are_named_as_a_cause():
 
 
 @pytest.mark.odd_data
+@pytest.mark.slow
 def test_the_quick_look_changes_no_verdict(monkeypatch):
     rng, samples = np.random.default_rng(0), []
     for seed in range(150):

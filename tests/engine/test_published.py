@@ -92,6 +92,7 @@ def test_values_above_x_are_spread_evenly_if_none_is_known():
 @pytest.mark.parametrize(
     "options", [{}, {"method": "smooth"}, {"shrink": True}, {"decimals": 3}], ids=str
 )
+@pytest.mark.slow
 def test_bounds_work_in_every_operation(studies, options):
     hidden = (studies["p"] > 0.1) & (studies["article"] % 2 == 0)
     typed = studies.assign(p=studies["p"].astype(object).mask(hidden, ">.1"))

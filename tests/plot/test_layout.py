@@ -124,6 +124,7 @@ def test_the_check_can_fail():
 @pytest.mark.parametrize(
     "n_groups", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 18))]
 )
+@pytest.mark.slow
 def test_no_text_overlaps_or_leaves_its_panel(name, n_groups):
     assert faults(draw(name, literature(n_groups))) == []
 

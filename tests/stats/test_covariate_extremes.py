@@ -92,6 +92,7 @@ def test_small_categories_that_share_their_noise_bring_a_warning():
     assert (~real)[out["q_value"] <= 0.1].mean() < 0.15
 
 
+@pytest.mark.slow
 def test_trusting_the_null_does_not_hide_dependence():
     z = gaussian_filter(np.random.default_rng(0).normal(size=(80, 80)), 3, mode="wrap")
     lat, lon = np.indices(z.shape)

@@ -24,6 +24,7 @@ def drawn(rng, share, size=2.8, **columns):
 @pytest.mark.parametrize(
     "world", [benchmark.linked_variants, benchmark.smooth_map, benchmark.articles]
 )
+@pytest.mark.slow
 def test_shared_luck_is_warned_of_and_with_clusters_not_learnt(world):
     result = benchmark.dependence(world, 6)
     assert result["noise found"] <= 0.35
@@ -141,6 +142,7 @@ def test_a_drifting_null_warns_with_both_counts_until_the_user_decides():
 
 @pytest.mark.parametrize("cluster_size", [1, 10])
 @pytest.mark.parametrize("name", ["logistic", "step", "both"])
+@pytest.mark.slow
 def test_the_intervals_cover_and_are_narrow(name, cluster_size):
     result = benchmark.intervals(benchmark.TUNED_ON[name], 2, cluster_size=cluster_size)
     assert result["local_fdr covers"] >= 0.9

@@ -324,6 +324,7 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("options", [{}, {"z": "z"}, {"z": "z", "null": "empirical"}], ids=str)
 @pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.slow
 def test_every_container_gives_the_same(container, options):
     data = WIDE if options else SELECTED
     expected = data.lfdr.report(by="g", **options)

@@ -123,7 +123,7 @@ TRUE_IF = {
     "assume independent tests": lambda o: "cluster" not in o,
     "We allowed for selective": lambda o: "selection_ratio" in o,
     "Only results with": lambda o: "selected_below" in o,
-    "Only the smallest": lambda o: "n_tests" in o,
+    "Not all tests were listed": lambda o: "n_tests" in o,
     "taken as rounded": lambda o: "decimals" in o,
     "(Efron 2007)": lambda o: "null" in o,
 }
@@ -186,6 +186,7 @@ def test_a_failed_write_keeps_the_old_page(tmp_path, monkeypatch):
     assert report.to_html(path) == path.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_threads_leave_the_style_alone():
     reports = [literature(300).lfdr.report(), CLEAN.lfdr.report(by="g")]
     draw = pdlfdr.writeup.figures.draw  # to_html has a lock of its own before Python 3.12
@@ -243,3 +244,11 @@ def test_a_cautious_pi0_is_no_failure_of_calibration():
     with pytest.warns(pdlfdr.ScoreWarning, match="the given pi0"):
         (note,) = table.lfdr.evaluate(pi0=1, score="local_fdr", confidence=0.95)["notes"]
     assert "given pi0" in note
+
+
+def test_a_column_that_was_adjusted_within_families_is_found():
+    table = CLEAN.assign(p=CLEAN["p"].where(CLEAN["g"] == "a", CLEAN["x"]))
+    table["padj"] = table.groupby("g")["p"].transform(stats.false_discovery_control)
+    assert f'"padj" is at most 0.05 for {(table["padj"] <= 0.05).sum()} tests' in words(
+        table.lfdr.report(by="g")
+    )

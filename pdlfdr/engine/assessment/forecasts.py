@@ -60,8 +60,10 @@ class Assessment:
     # Clusters widen the intervals by these factors: for pi0, and for each score's points.
     pi0_inflation: Floats | float = 1.0
     bin_inflation: dict[str, Floats] = field(default_factory=dict)
+    # This is the inflation of the count of small scores, which are the discoveries.
     small_inflation: dict[str, Floats] = field(default_factory=dict)
     grid_inflation: dict[str, Floats] = field(default_factory=dict)
+    # This is the relative variance that covariates add to the labels of the small scores.
     grains: dict[str, Floats | float] = field(default_factory=dict)
     # This says how each score that was given as a column relates to p.
     relations: dict[str, given_scores.RelationToP] = field(default_factory=dict)

@@ -154,6 +154,7 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
     is_adjusted = fails & (spec == "q_value")
     if name in assessment.relations:
         is_adjusted = assessment.relations[name].is_adjusted(name)
+    # Pseudo-labels can average above 1, which a score cannot reach: that is NEAR_ONE.
     causes = {
         Verdict.UNJUDGED: unjudged,
         Verdict.ADJUSTED: is_adjusted,

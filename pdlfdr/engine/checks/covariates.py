@@ -197,7 +197,10 @@ class Multiplied(_OfCovariates[_Discoveries]):
                 "To allow for that",
                 action='use add_p_value(null="conservative"), by= bins of them',
             ),
-            Remedy("If real effects vary with them", {"null": "theoretical"}),
+            Remedy(
+                "If real effects vary with them, and they hold no test's result",
+                {"null": "theoretical"},
+            ),
         ),
     )
 

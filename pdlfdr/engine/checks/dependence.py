@@ -87,10 +87,12 @@ class Neighbours:
 
     def follows_noise(self, values: Floats) -> Bools:
         """Return the families in which ``values``, one for each cell, follow the cell's noise."""
-        correlation, standard_error = self.field.leak(values)
-        threshold = alarm_z(_USUAL / (self.n_families * max(len(self.covariates), 1)))
+        threshold = alarm_z(_USUAL / (2 * self.n_families * max(len(self.covariates), 1)))
         least_correlation = np.where(self.is_correlated, _LEAST_LEAK, _LEAST_LEAK / 2)
-        return np.asarray(correlation > np.maximum(threshold * standard_error, least_correlation))
+        # A wide window holds both cells of a near pair, and so shows only in a far pair.
+        leaks = (self.field.leak(values, n_reaches) for n_reaches in (2, REACHES_IN_BLOCK))
+        follows = [tau > np.maximum(threshold * error, least_correlation) for tau, error in leaks]
+        return np.asarray(np.any(follows, axis=0))
 
     @cached_property
     def is_allowed_for(self) -> Bools:

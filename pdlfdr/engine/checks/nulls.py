@@ -203,9 +203,9 @@ class FarHeap(HeapOfStatistics):
         yield _largest(evidence.given, evidence.given.far_heaps(), False)
 
     def advice(self, figures: _HeapAtZ, situation: Situation) -> Advice:
-        z = f"{figures.z:.3g}" if abs(figures.z) < null.MAX_Z - 1 else "over 63 in size"
+        z = f"z = {figures.z:.3g}" if abs(figures.z) < null.MAX_Z - 1 else "a |z| above 63"
         return Advice(
-            f"there is a heap of {figures.n_tests:,.0f} equal statistics at z = {z}, apart from "
+            f"there is a heap of {figures.n_tests:,.0f} equal statistics at {z}, apart from "
             "all the others.",
             "Each counts as a discovery.",
             (

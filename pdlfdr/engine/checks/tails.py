@@ -21,6 +21,7 @@ from pdlfdr.stats.checks import histogram
 from pdlfdr.stats.checks.histogram import ListEnd, ThinAbove
 from pdlfdr.stats.checks.ties import Heaped
 from pdlfdr.stats.models.method import Result
+from pdlfdr.stats.paper import storey_lambda
 
 # No family with fewer tests can show a thin tail at the level of the checks.
 _FEWEST_FOR_THIN = 10
@@ -37,7 +38,10 @@ class OfTail(OfPValues[AtP]):
     pools_small = True
 
     def levels(self, evidence: PValues) -> Floats:
-        """Return the significance level of the check in each family."""
+        """Return the significance level of the check in each family.
+
+        It is higher where the discoveries reach past p = 0.2, since they then all rest on the tail.
+        """
         level = np.where(evidence.decisive_families, self.if_suspect, self.level)
         return level / max(evidence.n_families, 1)
 
@@ -71,6 +75,14 @@ class EmptyTail(OfTail[ListEnd]):
             sample, share, evidence.tail_dispersion, levels, levels <= self.level
         )
         return histogram.list_end(sample, where, evidence.reporting.truncation)
+
+    def find(self, evidence: PValues) -> Iterator[ListEnd]:
+        """A given pi0 is not read from the tail, but a list that was cut misleads it as much."""
+        yield from super().find(evidence)
+        if not (evidence.reads_tail or evidence.reporting.has_absent):
+            end = self.sign(evidence)
+            is_cut = end.is_abrupt & (end.p < storey_lambda(evidence.sample.m)) & ~evidence.has_hump
+            yield evidence.on_original_scale(replace(end, where=end.where & is_cut))
 
     def is_explained(self, finding: ListEnd, other: Problem) -> Bools | bool:
         return not isinstance(other.finding, Placeholders) or other.finding.is_ceiling

@@ -226,13 +226,13 @@ class Field:
             self._correlation(values[stride:], values[:-stride]) > _ALIKE for stride in strides
         )
 
-    def leak(self, covariate: Floats) -> tuple[Floats, Floats]:
+    def leak(self, covariate: Floats, n_reaches: int) -> tuple[Floats, Floats]:
         """Return a covariate's correlation with each cell's own noise, and its standard error.
 
         Real effects also make a covariate follow the p-values. To remove them, cells are compared
-        in pairs that lie a little more than two reaches apart. Such cells share little noise, but
-        they often lie in one patch of real effects, which then cancels. With a and b the signs of a
-        pair's differences in p and in the covariate, Kendall's correlation is
+        in pairs that lie a little more than ``n_reaches`` apart. Such cells share little noise,
+        but they often lie in one patch of real effects, which then cancels. With a and b the signs
+        of a pair's differences in p and in the covariate, Kendall's correlation is
 
             τ = Σ a b / sqrt(Σ a² Σ b²),
 
@@ -243,7 +243,8 @@ class Field:
         """
         sums = np.zeros((4, self.n_families))
         for axis, reach in self.reach.items():
-            distance = min(max(int(2 * np.median(reach)) + 2, _FAR), self.grid.shape[axis] // 2)
+            distance = max(int(n_reaches * np.median(reach)) + 2, _FAR)
+            distance = min(distance, self.grid.shape[axis] // 2)
             second, _, is_pair = self._partners(axis, distance)
             a, b = (
                 np.sign(np.nan_to_num(values[self._cells] - values[second])) * is_pair

@@ -115,8 +115,9 @@ def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
     """Describe the end of each marked family's list of p-values, and infer its cut-off.
 
     With L the largest p-value, the tests are counted in (L/2, L], (L/4, L/2] and so on. If the
-    first range holds few tests beside the fullest one, the list fades out, and no cut-off describes
-    it. Otherwise the cut-off is the roundest number from L up to
+    first range holds few tests beside the fullest one, or (0.8 L, L] holds few beside the first,
+    the list fades out, and no cut-off describes it. Otherwise the cut-off is the roundest number
+    from L up to
 
         L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
 
@@ -130,12 +131,11 @@ def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
         sample.count(largest[family, None] / 2.0 ** np.arange(_HALVINGS), family=family)
     )
     for g, by_halving in zip(family.tolist(), counts, strict=True):
-        if by_halving[0] >= _FILLED * by_halving.max():
+        ends = largest[g, None, None] * [0.8, 1]
+        n_near = max(np.diff(sample.count(ends, family=np.array([g]))).item(), 1)
+        if by_halving[0] >= _FILLED * by_halving.max() and n_near >= _FILLED * by_halving[0]:
             end = largest[g] * truncation
-            n_near = np.diff(
-                sample.count(largest[g, None, None] * [0.8, 1], family=np.array([g]))
-            ).item()
-            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / max(n_near, 1)))
+            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near))
             is_abrupt[g] = by_halving[0] >= _ABRUPT
     return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt)
 

@@ -91,6 +91,7 @@ def test_the_report_gives_the_rounding_to_the_signs_and_sizes():
 
 
 @pytest.mark.parametrize(("df", "d0"), [(2, 4), (4, 4), (4, 10), (10, 4)])
+@pytest.mark.slow
 def test_errors_are_moderated_once(df, d0):
     table = benchmark.genes(0.1, df, d0, 4000)
 
