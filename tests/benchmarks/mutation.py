@@ -364,6 +364,9 @@ def lines_of(mutant):
 def covering(mutant, runs, seconds, skip=()):
     """The runs that reach the mutant and fit into the time, the most promising first."""
     lines = lines_of(mutant)
+    if all(lines.isdisjoint(run.lines.get(mutant.file, ())) for run in runs.values()):
+        # The line may run on import, as in a function that computes a constant.
+        lines = set(range(len(mutant.original.splitlines()) + 1))
     words = Path(mutant.file).with_suffix("").parts[1:]
     repeats = Counter()
     cost = {}

@@ -1,9 +1,11 @@
 """predict finds the fitted keys by name, and keeps the fitted time bins."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from tests import reference
 
@@ -65,3 +67,37 @@ def test_the_fitted_time_bins_are_kept(table, rule, zone):
     assert_array_equal(fitted.predict(part.groupby(grouper)), expected[part.index])
     with pytest.raises(ValueError, match=r"outside this Calibrator's bins|not seen"):
         fitted.predict(table.assign(when=table["when"] - pd.Timedelta(days=900)))
+
+
+def test_fitted_bins_of_periods_are_kept(table):
+    table["when"] = table["when"].dt.to_period("D")
+    with warnings.catch_warnings():
+        # Some versions of pandas deprecate the grouping of periods.
+        warnings.simplefilter("ignore", FutureWarning)
+        grouper = pd.Grouper(key="when", freq="45D")
+        fitted = table.lfdr.fit(by=grouper)
+        expected = table.lfdr.local_fdr(by=grouper)
+        later = table[table["when"] >= "2020-04-10"]
+        assert_array_equal(fitted.predict(later), expected[later.index])
+
+
+@pytest.mark.parametrize(
+    ("name", "looked_up"), [("depth", "depth"), (None, "covariate_1"), ("a", "covariate_1")]
+)
+def test_a_covariate_given_as_data_keeps_its_name_unless_another_column_has_it(
+    table, name, looked_up
+):
+    values = pd.Series(np.linspace(0, 1, len(table)), name=name)
+    fitted = table.lfdr.fit(covariates=values)
+    assert_allclose(
+        fitted.predict(table.assign(**{looked_up: values})), table.lfdr.local_fdr(covariates=values)
+    )
+    with pytest.raises(KeyError, match=looked_up):
+        fitted.predict(table)
+
+
+@pytest.mark.parametrize("bound", [0.001, 0.05, 0.3])
+def test_a_new_bound_gets_the_mean_of_the_fitted_tests_beyond_it(table, bound):
+    fitted = table.lfdr.fit()
+    beyond = table.lfdr.local_fdr()[table["p"] > bound]
+    assert fitted.predict([f"> {bound}"])[0] == pytest.approx(beyond.mean(), abs=0.01)

@@ -58,6 +58,9 @@ def test_cells_without_an_order_are_no_neighbours():
     models = field((0.01, 5), shape=(400, 30)).assign_coords(lon=[f"model {i}" for i in range(30)])
     assert "DependenceWarning" not in kinds(models)
     assert "DependenceWarning" not in kinds(field((0.01, 5)), dim="lat")
+    identifiers = np.random.default_rng(0).permutation(30)
+    assert "DependenceWarning" not in kinds(models.assign_coords(lon=identifiers))
+    assert "DependenceWarning" in kinds(models.assign_coords(lon=np.arange(30)))
     assert "DependenceWarning" in kinds(field((0.01, 5), shape=(500, 40)), dim="lon", shrink=True)
     listed = field(0).to_dataframe()
     for column in ("p", "z"):

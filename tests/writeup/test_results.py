@@ -252,3 +252,12 @@ def test_a_column_that_was_adjusted_within_families_is_found():
     assert f'"padj" is at most 0.05 for {(table["padj"] <= 0.05).sum()} tests' in words(
         table.lfdr.report(by="g")
     )
+
+
+@pytest.mark.parametrize(("cut", "is_complete"), [(0.01, False), (0.2, True)])
+def test_top_hits_give_a_count_of_significant_tests_only_if_they_reach_that_far(cut, is_complete):
+    p = pd.Series(np.random.default_rng(0).random(5000) ** 3, name="p")
+    report = p[p <= cut].lfdr.report(n_tests=5000)
+    count = f"{(p <= min(cut, 0.05)).sum():,}"
+    assert f"({'n =' if is_complete else 'at least'} {count})" in report.methods
+    assert (f"at least {count}" in str(report).partition(report.methods[:20])[0]) != is_complete

@@ -241,3 +241,14 @@ def test_a_table_without_families_gives_empty_results(bins):
     table = pd.DataFrame({"p": np.zeros(0), "g": np.zeros(0)})
     for operation in (pdlfdr.assess, pdlfdr.reliability, pdlfdr.evaluate):
         assert len(operation(table, by="g", bins=bins)) == 0
+
+
+@pytest.mark.odd_data
+def test_smoothing_many_small_families_equals_smoothing_each():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"p": rng.random(12_000), "g": np.arange(12_000) // 10})
+    table["is_null"] = rng.random(len(table)) < table["p"]
+    options = {"score": "p_value", "labels": "is_null", "by": "g", "bandwidth": 0.1}
+    many = table.lfdr.evaluate(**options)
+    few = table[table["g"] < 3].lfdr.evaluate(**options)
+    assert_allclose(many["smooth_ece"][:3], few["smooth_ece"])

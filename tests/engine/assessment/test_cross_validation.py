@@ -130,3 +130,14 @@ def test_copies_in_a_cluster_do_not_shrink_the_error(studies):
 def test_what_cannot_be_compared_is_refused(studies, options, message):
     with pytest.raises(ValueError, match=message):
         pdlfdr.compare(studies, **options)
+
+
+@pytest.mark.odd_data
+def test_the_calls_groups_hold_for_candidates_unless_one_of_them_has_its_own(studies):
+    def brier(candidates):
+        return studies.lfdr.compare(candidates, by="journal").set_index("candidate")["brier"]
+
+    both = brier({"separate": {"by": "journal"}, "unsaid": {}})
+    assert both["separate"] != both["unsaid"]
+    assert brier({"unsaid": {}})["unsaid"] == pytest.approx(both["separate"])
+    assert brier({"pooled": {"by": None}})["pooled"] == pytest.approx(both["unsaid"])
