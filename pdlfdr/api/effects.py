@@ -25,7 +25,7 @@ MEANINGS = {
     "count as fewer tests, in the fit and in any interval of a rate.",
     "n_tests": "The rows are the smallest p-values out of this many tests: a number for every "
     "family, or a mapping by group.",
-    "null": "By default the theoretical null, with a warning if the signs hang on it; "
+    "null": "By default the theoretical null, with a warning if the signs are sensitive to it; "
     '"theoretical" is the same in silence. "conservative" and "empirical" fit one to each family, '
     "move each estimate by its mean, and scale each standard error by its SD.",
 }
@@ -49,7 +49,7 @@ def add_effects(
     ``r=``, whose effects are in standard errors. P-values, and ``f=`` or ``chi2=`` with one degree
     of freedom, do too, and imply ``signed=False``. Each family's distribution of true effects is
     learnt from its estimates. With ``df=`` the likelihood is that of t, and errors of one design
-    are moderated. A typed bound or a rounded p-value stands for its range.
+    are moderated. A censored value, such as "<.001", or a rounded p-value stands for its range.
 
     Returns
     -------

@@ -165,7 +165,7 @@ class NullOptions(TypedDict, total=False):
     """This option says how the statistics of true nulls are distributed."""
 
     null: Annotated[Literal["theoretical", "conservative", "empirical"] | None, Option(None,
-        'By default the theoretical null, with a warning if the discoveries hang on it; '
+        'By default the theoretical null, with a warning if the discoveries are sensitive to it; '
         '"theoretical" is the same in silence. "empirical" fits a normal null to the centre of '
         'each family, and "conservative" keeps its SD at 1 or more. Those two need statistics.',
         lambda name, null: choice(name, null, ("theoretical", "conservative", "empirical")),

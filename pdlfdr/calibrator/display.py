@@ -91,10 +91,10 @@ def of_curves(record: Record) -> Display:
     meaning = f"Discoveries have a local FDR of at most {levels.alpha:g}."
     if "cautious_fdr" in summary:
         del columns["discoveries"]  # This makes room for the next column.
-        columns["cautious reading"] = partial(_with_interval, "cautious_fdr")
+        columns["cautious estimate"] = partial(_with_interval, "cautious_fdr")
         meaning = (
-            "The false share is corrected for selection; the cautious reading uses the significant "
-            f"results alone. {CAUTIOUS_ASSUMPTION}"
+            "The false share is corrected for selection; the cautious estimate uses the "
+            f"significant results alone. {CAUTIOUS_ASSUMPTION}"
         )
     table = _table(summary, record.summary.families, columns, meaning, levels.confidence or 0.95)
     return Display(_heading(record), *table)

@@ -71,21 +71,21 @@ class _Folds:
 
     Attributes
     ----------
-    own, trained
+    held_out, trained
         For each fold, the curve fitted to that fold, and the curve fitted to the other folds.
     truth
         For each fold, the isotonic fit to its true labels. The list is empty without labels.
     small
         Which families have too few tests to be split into folds.
-    whole
+    overall
         The fit to all the tests.
     """
 
-    own: list[Curve]
+    held_out: list[Curve]
     trained: list[Curve]
     truth: list[tuple[Sample, Sample]]
     small: Bools
-    whole: Fit
+    overall: Fit
     warnings: Recorded
 
 
@@ -233,12 +233,14 @@ class _AssessmentTasks:
         for k in range(self.scoring.folds):
             i = self._layer("held", k)
             j = self._layer("rest", k)
-            held = fits.whole.weigh(range_partitions.in_context(range_partition[i], digests[i]))
-            values = {"label": isotonic.pseudo_labels(held, fits.own[k].pi0)}
+            held = fits.overall.weigh(range_partitions.in_context(range_partition[i], digests[i]))
+            values = {"label": isotonic.pseudo_labels(held, fits.held_out[k].pi0)}
             for answer, sent in zip(answers, pieces, strict=True):
                 answer.append(range_partitions.pick(held, values, sent[i]))
             if "q_value" in self.scoring.fitted:
-                rest = fits.whole.weigh(range_partitions.in_context(range_partition[j], digests[j]))
+                rest = fits.overall.weigh(
+                    range_partitions.in_context(range_partition[j], digests[j])
+                )
                 q_value = isotonic.q_value_function(rest, fits.trained[k].pi0)
                 for answer, sent in zip(answers, pieces, strict=True):
                     answer[k]["q_value"] = q_value(sent[i].x, sent[i].family)
@@ -304,18 +306,18 @@ class _AssessmentTasks:
                 (gathered["label"], None) if truth is None else (truth[index], fits.truth[k])
             )
             return crossfit.Fold(
-                fits.own[k], fits.trained[k], labels, gathered.get("q_value"), blocks
+                fits.held_out[k], fits.trained[k], labels, gathered.get("q_value"), blocks
             )
 
         held_out = crossfit.hold_out(tests, fold, self.scoring.folds, self.scoring.fitted, fold_of)
-        held_out.weight = intake.tests.weights(fits.whole.selection)
+        held_out.weight = intake.tests.weights(fits.overall.selection)
         held_out.label[fits.small[tests.codes]] = np.nan
         return held_out
 
     def conclude(
         self, family_counts: FamilyCounts, fits: _Folds, sums: _Sums
     ) -> tuple[Assessment, Recorded]:
-        fold_curves = fits.own
+        fold_curves = fits.held_out
         pi0_estimate = crossfit.combine(
             [curve.pi0_estimate for curve in fold_curves], [curve.knots.m for curve in fold_curves]
         )
@@ -324,7 +326,7 @@ class _AssessmentTasks:
             result = Assessment.of(
                 family_counts.families,
                 family_counts.m[0],
-                fits.whole,
+                fits.overall,
                 labels,
                 sums.tallies,
                 sums.relations,

@@ -47,10 +47,10 @@ CHANGED = (
 class Plan:
     survey: Survey
     batch: Ints  # This is the batch of the rows without a family, and then of each family.
-    n_stations: int  # This is the number of shuffle partitions.
+    n_shuffle_partitions: int  # This is the number of shuffle partitions.
 
     @classmethod
-    def of(cls, n_stations: int, survey: Survey) -> Plan:
+    def of(cls, n_shuffle_partitions: int, survey: Survey) -> Plan:
         survey.refuse_if_large()
         ends = survey.sizes.cumsum()
         batch = np.zeros(len(ends), dtype=np.intp)
@@ -61,7 +61,7 @@ class Plan:
             )
         ) < len(ends):
             batch[first:] += 1
-        return cls(survey, batch, n_stations)
+        return cls(survey, batch, n_shuffle_partitions)
 
     def batch_of(self, reader: Reader, part: pd.DataFrame) -> Ints:
         """Return the batch of each row."""
@@ -71,8 +71,8 @@ class Plan:
 
     def deal(self, reader: Reader, part: pd.DataFrame) -> list[Ints]:
         """Return the positions of the rows that go to each shuffle partition."""
-        destination = self.batch_of(reader, part) % self.n_stations
-        return [np.flatnonzero(destination == k) for k in range(self.n_stations)]
+        destination = self.batch_of(reader, part) % self.n_shuffle_partitions
+        return [np.flatnonzero(destination == k) for k in range(self.n_shuffle_partitions)]
 
 
 class Done(NamedTuple):
@@ -225,10 +225,10 @@ class Route:
 
 
 class _Held(NamedTuple):
-    """A shuffle partition's results, sorted by the hashes of their rows, which are ``marks``."""
+    """A shuffle partition's results, sorted by the hashes of their rows."""
 
     done: list[Done]
-    marks: Array
+    hashes: Array
     columns: dict[str, Array]
 
 
@@ -243,8 +243,8 @@ def _answer(verify: bool, held: _Held, *questions: Array) -> list[dict[str, Arra
         # A search for sorted values makes better use of the processor's cache.
         order = np.argsort(hashes.real)
         at = np.empty(len(hashes), dtype=np.intp)
-        at[order] = held.marks.searchsorted(hashes[order])
-        is_known = seg.pick(held.marks, at, at < len(held.marks), np.nan) == hashes
+        at[order] = held.hashes.searchsorted(hashes[order])
+        is_known = seg.pick(held.hashes, at, at < len(held.hashes), np.nan) == hashes
         if verify and not is_known.all():
             raise ValueError(CHANGED)
         answers.append(

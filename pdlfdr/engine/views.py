@@ -34,7 +34,7 @@ class View(NamedTuple):
     curve: pd.DataFrame  # These are the family's rows of ``Calibrator.to_frame``.
     stepped: bool
     reporting: Reporting
-    top: float  # This is the upper end of the range in which tests were seen.
+    range_end: float  # This is the upper end of the range in which tests were seen.
     observed: Sample  # On Dask this is a digest, which is a compressed sample.
     ends: Floats  # These are the upper ends of the bars.
     below: Floats  # This counts the rows up to the end of each bar.

@@ -179,9 +179,9 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
     elif squeezed:
         _squeeze(ax, y_max)
     y_min = min(height[height > 0].min(), pi0) / 2 if log else 0
-    if by_default and view.top == 1 and not view.reporting.has_absent:
+    if by_default and view.range_end == 1 and not view.reporting.has_absent:
         root_scale(ax, "x")
-    ax.set(xlim=(0, view.top), ylim=(y_min, y_max))
+    ax.set(xlim=(0, view.range_end), ylim=(y_min, y_max))
     _draw_marks(ax, view)
     return handles
 
@@ -271,7 +271,7 @@ def curve_labels(log: bool) -> tuple[str, str, Corner]:
 def p_range(views: list[View], log: bool) -> tuple[float, float]:
     """Return the limits of the p axis. A logarithmic axis starts just before the curves rise."""
     filled = [view for view in views if view.summary["n_tests"]]
-    p_max = max((view.top for view in filled), default=1.0)
+    p_max = max((view.range_end for view in filled), default=1.0)
     starts = [p_max / 100]
     for view in filled:
         x = view.observed.x * view.truncation

@@ -49,7 +49,7 @@ LABELS = {
     "n_significant": "Tests with p ≤ {significance:g}",
     "fdr_significant": "Share of true nulls among p ≤ {significance:g}",
     "local_fdr_at_significance": "Local FDR at p = {significance:g}",
-    "cautious_fdr": "Share of true nulls among p ≤ {significance:g}, cautious reading (assumes "
+    "cautious_fdr": "Share of true nulls among p ≤ {significance:g}, cautious estimate (assumes "
     "a local FDR of 100% at the cut-off)",
     "sign_error_rate": "Share of significant results with a wrong sign or no effect",
     "exaggeration": "Exaggeration of significant estimates (times)",

@@ -21,21 +21,21 @@ from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, snapped_to_one
 
 
 class _Margins(NamedTuple):
-    """``top`` and ``bottom`` are the row sums, and ``left`` is the first column's sum.
+    """The sums of a table's two rows, and of its first column.
 
     X stands for the table's first cell, which is hypergeometric given these margins.
     """
 
-    top: Floats
-    bottom: Floats
-    left: Floats
+    first_row: Floats
+    second_row: Floats
+    first_column: Floats
 
     def take(self, rows: Ints) -> _Margins:
         return _Margins(*(margin[rows] for margin in self))
 
     def mirrored(self) -> _Margins:
-        """Swap the columns, so that a first cell of x becomes ``top - x``."""
-        return self._replace(left=self.top + self.bottom - self.left)
+        """Swap the columns, so that a first cell of x becomes ``first_row - x``."""
+        return self._replace(first_column=self.first_row + self.second_row - self.first_column)
 
     def pmf(self, x: Floats) -> Floats:
         """Return P(X = x), as a ratio of binomial probabilities.
@@ -46,14 +46,18 @@ class _Margins(NamedTuple):
         """
         from scipy.stats import binom
 
-        n = self.top + self.bottom
-        share = self.left / np.maximum(n, 1)
-        joint = binom.pmf(x, self.top, share) * binom.pmf(self.left - x, self.bottom, share)
-        return np.asarray(joint / binom.pmf(self.left, n, share))
+        n = self.first_row + self.second_row
+        share = self.first_column / np.maximum(n, 1)
+        joint = binom.pmf(x, self.first_row, share) * binom.pmf(
+            self.first_column - x, self.second_row, share
+        )
+        return np.asarray(joint / binom.pmf(self.first_column, n, share))
 
     @property
     def mode(self) -> Floats:
-        return np.floor((self.left + 1) * (self.top + 1) / (self.top + self.bottom + 2))
+        return np.floor(
+            (self.first_column + 1) * (self.first_row + 1) / (self.first_row + self.second_row + 2)
+        )
 
     def tail(self, x: Floats) -> Floats:
         """Return P(X ≤ x) for x up to the mode.
@@ -82,7 +86,7 @@ class _Margins(NamedTuple):
     def at_most(self, x: Floats) -> Floats:
         """Return P(X ≤ x), for any x."""
         low = x < self.mode
-        upper_tail = self.mirrored().tail(np.where(low, -1, self.top - x - 1))
+        upper_tail = self.mirrored().tail(np.where(low, -1, self.first_row - x - 1))
         return np.where(low, self.tail(np.where(low, x, -1)), 1 - upper_tail)
 
     def rarer(self, limit: Floats, end: Floats) -> tuple[Floats, Floats]:
@@ -90,7 +94,7 @@ class _Margins(NamedTuple):
 
         The first has the terms that are at most ``limit``, and the second those strictly under it.
         """
-        inside = np.maximum(self.left - self.bottom, 0) - 1
+        inside = np.maximum(self.first_column - self.second_row, 0) - 1
         outside = end + 1
         while len(rows := np.flatnonzero(outside - inside > 1)):
             middle = np.floor((inside[rows] + outside[rows]) / 2)
@@ -119,7 +123,7 @@ def exact_test(cells: Floats, alternative: str) -> tuple[Floats, Floats]:
         mode = margins.mode
         sides = (
             margins.rarer(observed, mode - 1),
-            margins.mirrored().rarer(observed, margins.top - mode),
+            margins.mirrored().rarer(observed, margins.first_row - mode),
         )
         p, lower = np.sum(sides, axis=0)
     else:

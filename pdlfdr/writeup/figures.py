@@ -234,7 +234,7 @@ def _of_family(analysis: Analysis, g: int, view: View) -> Iterator[Picture]:
             _sensitivity.ratio_labels(levels.significance),
             "how the share of false positives would depend on the ratio of one step.",
             "The share of false positives rises with the selection ratio. A line marks the ratio "
-            f"that was used, {row['selection_ratio']:.2g}, and another the cautious reading.",
+            f"that was used, {row['selection_ratio']:.2g}, and another the cautious estimate.",
         )
     if (nulls := analysis.nulls) is not None:
         edges = _null.bar_edges(nulls, 60)

@@ -97,7 +97,7 @@ def test_the_cautious_reading_is_that_of_the_significant_results_alone():
         journals.differences(selection_ratio=3, column="cautious_fdr")[NUMBERS],
         journals.differences(selected_below=0.05)[NUMBERS],
     )
-    assert "cautious reading" in repr(journals.fit(selection_ratio=3))
+    assert "cautious estimate" in repr(journals.fit(selection_ratio=3))
     ax = journals.plot.groups(column="fdr_significant", selection_ratio="auto")
     drawn = [item.get_offsets()[:, 0] for item in ax.collections[1::2]]
     assert_allclose(np.sort(drawn), np.sort(both[["fdr_significant", "cautious_fdr"]].T))

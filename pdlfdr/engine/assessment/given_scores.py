@@ -39,7 +39,7 @@ class RelationToP:
 
     depends_on_more: Bools  # This marks the families in which the score is no function of p.
     # The shape is (4, n): the family, analysed p, given p and score of a sample of tests.
-    some: Floats
+    sample: Floats
     n_scored: Floats  # This counts the tests with a score, in shape (n_families,).
     # This counts the tests with a score up to each level, in shape (n_families, n_levels).
     n_below: Floats
@@ -64,7 +64,7 @@ class RelationToP:
         return cls(_falls(known, n), _thinned(known), counts[:, -1], counts[:, :-1], largest)
 
     def __add__(self, other: RelationToP) -> RelationToP:
-        combined = np.hstack([self.some, other.some])
+        combined = np.hstack([self.sample, other.sample])
         combined = combined[:, np.lexsort(combined[2::-1])]
         return RelationToP(
             self.depends_on_more | other.depends_on_more | _falls(combined, len(self.n_scored)),
@@ -123,7 +123,7 @@ def _thinned(tests: Floats) -> Floats:
 def _falls(tests: Floats, n_families: int) -> Bools:
     """Return the families in which the score falls too much with p, or varies among tied p.
 
-    ``tests`` has shape (4, n), like ``RelationToP.some``.
+    ``tests`` has shape (4, n), like ``RelationToP.sample``.
     """
     family, analysed, p, score = tests
     is_same_family = np.diff(family) == 0

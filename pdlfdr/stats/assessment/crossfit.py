@@ -50,7 +50,7 @@ class HeldOut:
 class Fold(NamedTuple):
     """This class holds the fits for one fold. Its arrays have an entry for each test in it."""
 
-    own: Curve  # This is fitted to the fold itself.
+    of_fold: Curve  # This is fitted to the fold itself.
     trained: Curve | None  # This is fitted to the other folds, if a score needs it.
     labels: Floats  # These are the fold's pseudo-labels, or its true labels.
     q_values: Floats | None

@@ -74,9 +74,9 @@ class Pool:
 
 @dataclass(frozen=True, kw_only=True)
 class Shrunk(Curve):
-    """This model is (1 − weight) · ``own`` + weight · ``pool``, for each family."""
+    """This model is (1 − weight) · ``unshrunk`` + weight · ``pool``, for each family."""
 
-    own: Curve
+    unshrunk: Curve
     pool: Pool
     weight: Floats
     # This is the weight with which each family's signal was shrunk toward the pool's. Only the
@@ -85,34 +85,36 @@ class Shrunk(Curve):
 
     @property
     def is_stepped(self) -> bool:
-        return self.own.is_stepped
+        return self.unshrunk.is_stepped
 
     @property
     def description(self) -> tuple[str, ...]:
-        return (*self.own.description, "shrunk")
+        return (*self.unshrunk.description, "shrunk")
 
     @property
     def pi0(self) -> Floats:
-        return np.minimum(self.own.pi0 + self.weight * (self.pool.pi0 - self.own.pi0), 1.0)
+        return np.minimum(
+            self.unshrunk.pi0 + self.weight * (self.pool.pi0 - self.unshrunk.pi0), 1.0
+        )
 
     def at(self, t: Floats, family: Ints) -> Floats:
         weight = self.weight[family]
-        mean = (1 - weight) * self.own.at(t, family) + weight * self.pool.at(t, family)
+        mean = (1 - weight) * self.unshrunk.at(t, family) + weight * self.pool.at(t, family)
         return np.minimum(mean, 1.0)
 
     def density_at(self, t: Floats, family: Ints) -> Floats:
         weight = self.weight[family]
         # The density is infinite at p = 0 if a p-value is 0. Terms of weight 0 are dropped, because
         # 0 times infinity is NaN.
-        unshrunk = np.where(weight < 1, self.own.density_at(t, family), 0)
+        unshrunk = np.where(weight < 1, self.unshrunk.density_at(t, family), 0)
         pooled = np.where(weight > 0, self.pool.density_at(t, family), 0)
         return (1 - weight) * unshrunk + weight * pooled
 
     def _own_corners(self) -> list[Sample]:
-        return super()._own_corners() if self.is_stepped else self.own._own_corners()
+        return super()._own_corners() if self.is_stepped else self.unshrunk._own_corners()
 
     def _shared_corners(self) -> Floats:
-        return self.pool.curve.knots.x if self.is_stepped else self.own._shared_corners()
+        return self.pool.curve.knots.x if self.is_stepped else self.unshrunk._shared_corners()
 
     def summary(self, totals: Totals, levels: Levels, uncertainty: Uncertainty) -> SummaryColumns:
         table = super().summary(totals, levels, uncertainty)
@@ -126,7 +128,7 @@ class Shrunk(Curve):
             "pi0": self.pool.pi0.tolist(),
             "weight": self.weight.tolist(),
         }
-        return super().stored() | {"curves": self.own.stored()["curves"], "pooled": pooled}
+        return super().stored() | {"curves": self.unshrunk.stored()["curves"], "pooled": pooled}
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,7 @@ class Pooling(Method):
         return Shrunk(
             unshrunk.knots,
             unshrunk.pi0_estimate,
-            own=unshrunk,
+            unshrunk=unshrunk,
             pool=adapted,
             weight=weight,
             signal_weight=signal_weight,
@@ -203,7 +205,7 @@ class Pooling(Method):
             so_far.pi0_estimate,
             so_far.band,
             so_far.imputed,
-            own=so_far,
+            unshrunk=so_far,
             pool=Pool(pooled, signal, pi0),
             weight=weight,
         )
