@@ -36,8 +36,9 @@ _NOTES = {
     Verdict.LOWER_PI0: "calibrated only if the share of nulls is {implied}. The check's own pi0 is "
     "{pi0}, but that is an upper bound, so the data cannot tell which is right. If it is the "
     "check's, the score is too low everywhere, by a factor of {shortfall:.3g}.",
-    Verdict.OVERCONFIDENT: "overconfident among the discoveries: nulls are {factor} "
-    "as common there as it says. Do not read it as a probability.",
+    Verdict.OVERCONFIDENT: "overconfident among the discoveries: where it is at most {limit:g}, "
+    "nulls are {factor} as common as it says, if their share is {pi0}. Do not read it as a "
+    "probability.",
     Verdict.CAUTIOUS: "only too cautious: nulls are rarer than it says, so its discoveries stand.",
     Verdict.NEAR_ONE: "off only near 1: there are more large p-values than nulls would give, as "
     "with low counts. The discoveries stand. To check the rest, leave out the tests without power.",
@@ -170,7 +171,7 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
     for g in np.flatnonzero(kinds != Verdict.NO_ERROR):
         direction = "too high" if at_estimate.is_mostly_high[g] else "too low"
         if at_estimate.p_value_of_small[g] <= allowed:
-            direction = f"{_times(at_estimate.factor[g])} too low among the discoveries"
+            direction = f"{_times(at_estimate.factor[g])} too low up to {at_estimate.limit[g]:g}"
         digits = 2 if pi0[g] - implied[g] >= 0.01 else 3
         template = _NOTES[kinds[g]]
         if kinds[g] is Verdict.NEAR_ONE and assessment.is_pi0_given:
@@ -178,7 +179,8 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
         if kinds[g] in _DISCOVERIES_PASS and at_estimate.p_value_of_small[g] <= allowed:
             template += _ONLY_WITH_LOWER_PI0
         notes[g] = template.format(
-            factor=_times(result.factor[g]),
+            factor=_times(at_estimate.factor[g]),
+            limit=at_estimate.limit[g],
             implied=f"{implied[g]:.{digits}f}" if implied[g] >= 0.01 else f"{implied[g]:.1g}",
             pi0=f"{pi0[g]:.{digits}f}",
             shortfall=seg.ratio(pi0[g], implied[g]),
@@ -193,7 +195,6 @@ def _verdict(assessment: Assessment, name: str, scoring: Scoring) -> dict[str, A
         "calibration_p": result.p_value,
         "implied_pi0": implied,
         "pi0": pi0,
-        "factor": result.factor,
     }
     columns: dict[str, Array] = {
         key: np.where(unjudged, np.nan, values) for key, values in figures.items()

@@ -21,7 +21,7 @@ import numpy as np
 
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.assessment.tally import Tally
+from pdlfdr.stats.assessment.tally import SMALL, Tally
 from pdlfdr.stats.estimation import intervals
 
 # This is the usual number of draws for a Monte Carlo test. It gives p-values down to 0.001.
@@ -54,7 +54,9 @@ class CalibrationTest(NamedTuple):
 
     p_value: Floats
     p_value_of_small: Floats  # This comes from the test of the small scores alone.
-    factor: Floats  # The small scores are too low by this factor.
+    # The scores up to ``limit`` are too low by this factor, under the estimated pi0.
+    factor: Floats
+    limit: Floats
     ece_noise: Floats
     is_mostly_high: Bools  # This is true if most of the ECE comes from scores that are too high.
     # This is true if mean labels above 1 explain most of the ECE from scores that are too low.
@@ -71,13 +73,15 @@ def calibration(
     ece_noise, of_ece = against_chance(
         tally, noise.bin_inflation, noise.pi0_error, level, seed, rescaled=rescaled
     )
-    of_small, factor = overconfidence(tally, noise.small_inflation, noise.pi0_error, noise.grain)
+    of_small, factor, limit = overconfidence(
+        tally, noise.small_inflation, noise.pi0_error, noise.grain
+    )
     count, score, label = tally.bins[:3]
     too_low, too_high = ((side * (label - score)).clip(0).sum(axis=1) for side in (1, -1))
     beyond_one = (label - count).clip(0).sum(axis=1)
     p = combined(of_ece, of_small)
     return CalibrationTest(
-        p, of_small, factor, ece_noise, too_high > too_low, beyond_one > too_low / 2
+        p, of_small, factor, limit, ece_noise, too_high > too_low, beyond_one > too_low / 2
     )
 
 
@@ -105,13 +109,12 @@ def at_best_pi0(
     return at_estimate._replace(
         p_value=more_favourable(np.maximum, "p_value"),
         p_value_of_small=more_favourable(np.maximum, "p_value_of_small"),
-        factor=more_favourable(np.minimum, "factor"),
     )
 
 
 def overconfidence(
     tally: Tally, inflation: Floats | float, pi0_error: Floats | None, grain: Floats | float = 0.0
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     """Test whether the small scores are too low.
 
     For each limit in ``tally.SMALL``, take the tests with a score g up to that limit, and let
@@ -128,8 +131,9 @@ def overconfidence(
     -------
     p_value : (n_families,) array
         The smallest p-value over the limits, times ``_N_SETS / _SMALL_SHARE``. It may exceed 1.
-    factor : (n_families,) array
-        The ratio at that limit.
+    factor, limit : (n_families,) arrays
+        The ratio at the most significant limit, and that limit. Among limits whose p-values are all
+        too small to report, it is the largest. An infinite ratio comes before all others.
     """
     from scipy.special import gammainc, ndtr
 
@@ -150,8 +154,10 @@ def overconfidence(
     # A score of 0 claims that no such test is null, so a single null refutes it.
     p[~is_filled & (label >= 1)] = 0
     ratio[p == 0] = np.where(is_filled, ratio, np.inf)[p == 0]
-    most_significant = np.arange(len(p)), p.argmin(axis=1)
-    return _N_SETS / _SMALL_SHARE * p[most_significant], ratio[most_significant]
+    p *= _N_SETS / _SMALL_SHARE
+    priority = np.where(np.isinf(ratio), 0, p.clip(1 / (1 + _FEWEST_DRAWS)))
+    chosen = len(SMALL) - 1 - priority[:, ::-1].argmin(axis=1)
+    return p.min(axis=1), ratio[np.arange(len(p)), chosen], SMALL[chosen]
 
 
 def combined(of_ece: Floats, of_small: Floats) -> Floats:

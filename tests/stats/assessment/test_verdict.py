@@ -1,5 +1,7 @@
 """The test of calibration keeps its level and has power; isotonic bins are the regression's."""
 
+import re
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -243,3 +245,16 @@ def test_discoveries_that_pass_only_with_a_lower_pi0_are_never_cleared_in_silenc
     table["theirs"] = model.local_fdr(table["p_value"]) / 3
     notes = table.lfdr.evaluate(by="draw", score="theirs", confidence=0.95)["notes"]
     assert notes.str.contains("only if the share of nulls is|overconfident").all()
+
+
+@pytest.mark.parametrize(
+    "distort", [np.square, lambda g: g / 5, lambda g: np.where(g < 0.5, g / 3, g)]
+)
+def test_the_factor_of_overconfidence_is_that_of_the_reliability_table(distort):
+    tests = MODEL.sample(50_000, rng=1)
+    options = {"score": {"g": lambda p: distort(MODEL.local_fdr(p))}, "pi0": 0.75}
+    note = tests.lfdr.evaluate(confidence=0.95, **options)["notes"].item()
+    limit, factor = map(float, re.search(r"at most (\S+), nulls are about (\S+)", note).groups())
+    first_bin = tests.lfdr.reliability(bins=[0, limit, 1], **options).iloc[0]
+    assert limit == 0.2
+    assert factor == pytest.approx(first_bin["null_rate"] / first_bin["mean_score"], rel=0.05)
