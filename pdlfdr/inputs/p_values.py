@@ -35,6 +35,9 @@ _SLACK_ABOVE = 1e-6  # Rounding error may leave it this far over 1.
 _NEGATIVE_SHARE = 0.1
 _LARGE_SHARE = 0.05  # With a larger share of values over 1 than this, a column looks like -log10 p.
 _MAX_DIGITS = 6  # A number with more significant digits than this is taken as exact.
+# These are 1, 0.1, 0.01 and so on. The last bit of NumPy's power depends on the processor, and it
+# would decide on which side of a bin's edge a rounded value falls.
+_POWERS_OF_TEN = np.array([float(f"1e-{exponent}") for exponent in range(308)])
 
 
 class Reading(NamedTuple):
@@ -218,7 +221,8 @@ def _attainable(p: Floats, lower: Vector, labels: entries.RowLabels, errors: str
 
 
 def _power_of_first_digit(p: Floats) -> Floats:
-    return np.asarray(10.0 ** np.floor(np.log10(np.fmax(np.abs(p), 1e-307))))
+    exponent = np.floor(np.log10(np.fmax(np.abs(p), _POWERS_OF_TEN[-1])))
+    return np.asarray(_POWERS_OF_TEN[-exponent.astype(np.intp)])
 
 
 def _to_digits(p: Floats, digits: int) -> Floats:
