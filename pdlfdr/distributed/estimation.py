@@ -66,7 +66,7 @@ class Outcome:
             evidence = PValues(fit, families.n, is_computed=settings.is_computed)
             problems = intake.check(fit, evidence, null, notes=True) if settings.is_checked else []
             notes.report(problems, families)
-        return cls(fit, problems, {**family_counts.warnings, **warnings})
+        return cls(fit, problems, family_counts.warnings | warnings if settings.is_checked else {})
 
 
 def _fit(

@@ -168,5 +168,5 @@ def _survey(needs: Needs, *seen: _Seen) -> Survey:
         families.without_rows(),
         sizes,
         any(partition.has_ranges for partition in seen),
-        warnings,
+        warnings if needs.settings.is_checked else {},
     )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdlfdr.containers.columns import Column, Columns, Kernel, Rows
+from pdlfdr.containers.columns import Column, Columns, Rows
 from pdlfdr.containers.families import Families
 from pdlfdr.containers.table import Scope
 from pdlfdr.engine import nulls
@@ -80,11 +80,18 @@ class Backend:
 
     def columns(self, call: Call, request: Request) -> dict[str, Column]:
         """The columns that ``calibrate`` and ``add_effects`` add."""
-        kernel: Kernel = partial(compute, settings=call.settings, request=request)
-        if self._kept is not None and call.settings is self._keeps and type(self) is Backend:
-            kernel = lambda _: of_intake(self._intake(call), request)  # noqa: E731
+        kernel = partial(compute, settings=call.settings, request=request)
         scope: Scope = "all" if call.reads_text else call.settings.scope
         return call.table.map(kernel, call.columns, request.dtypes, scope)
+
+    def quiet_columns(self, call: Call, request: Request) -> dict[str, Column]:
+        """The same columns without their warnings, even if they are computed later elsewhere."""
+        with WarningCollector(silent=True):
+            if type(self) is not Backend:
+                unchecked = replace(call.settings, is_checked=False)
+                return self.columns(call._replace(settings=unchecked), request)
+            columns = of_intake(self._intake(call), request)
+            return call.table.map(lambda _: columns, call.columns, request.dtypes, "all")
 
     def s_values(self, call: Call) -> dict[str, Column]:
         """The column ``s_value``, from local false sign rates that are known already."""

@@ -10,6 +10,7 @@ from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.engine.call import Request, Settings
 from pdlfdr.engine.intake import Intake
+from pdlfdr.messages import WarningCollector
 from pdlfdr.stats.arrays.sample import list_means
 from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.models.uncertainty import Uncertainty
@@ -17,7 +18,8 @@ from pdlfdr.stats.models.uncertainty import Uncertainty
 
 def compute(rows: Rows, settings: Settings, request: Request) -> dict[str, Array]:
     """Fit each family and give the requested columns."""
-    return of_intake(Intake(rows, settings), request)
+    with WarningCollector(silent=not settings.is_checked):
+        return of_intake(Intake(rows, settings), request)
 
 
 def of_intake(intake: Intake, request: Request) -> dict[str, Array]:

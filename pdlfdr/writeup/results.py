@@ -70,7 +70,7 @@ def collect(
     table = call.table
     values = call.columns.values
     with WarningCollector(silent=True):
-        fitted = backend.columns(call, Request(("local_fdr", "q_value")))
+        fitted = backend.quiet_columns(call, Request(("local_fdr", "q_value")))
         extra_columns = {}
         if (label := _default_label(table, call.p_name) if label is None else label) is not None:
             extra_columns["label"] = keys.column(table, label, "label", values)

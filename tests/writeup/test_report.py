@@ -1,9 +1,11 @@
 """A report says what the other calls give, and what they warn of."""
 
+import contextvars
 import pickle
 import re
 import warnings
 
+import dask
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -335,6 +337,19 @@ def test_every_container_gives_the_same(container, options):
         found[["g", "kind"]].to_numpy().tolist()
         == expected.findings[["g", "kind"]].to_numpy().tolist()
     )
+
+
+@pytest.mark.parametrize("container", ["chunked", "Dask"])
+def test_lazy_columns_give_no_warnings_from_another_thread(container):
+    """A worker does not share the caller's context, in which a report collects its findings."""
+    data = SELECTED.assign(p=SELECTED["p"].mask(SELECTED.index == SELECTED.index[0], 2.0))
+
+    def elsewhere(graph, keys, **options):
+        return contextvars.Context().run(dask.get, graph, keys)
+
+    with dask.config.set(scheduler=elsewhere):
+        report = CONTAINERS[container](data).report(errors="coerce")
+    assert {"StepWarning", "CoercedWarning"} <= set(report.findings["kind"])
 
 
 def test_families_along_a_dimension():
