@@ -27,7 +27,7 @@ _ADJUSTED = re.compile(
 # "FDR q-val", SPSS's "Adj. Sig.a", PLINK's "SIDAK_SS" and ToppGene's "FDR B&H".
 _FILLER = re.compile(r"|p?val(?:ue)?s?|sig(?:nificance)?|s[sd]|step|down|up|[abchpy]")
 _NUMBERED = re.compile(r"\.+\d+")
-_FOLD_CHANGE = re.compile(r"(?:avg)?log2?(?:fc|foldchanges?)")
+_FOLD_CHANGE = re.compile(r"(?:avg)?log2?(?:fc|foldchanges?)|lfc")
 # Columns with these names suggest that "p_score" is a propensity score, and not a p-value.
 _MATCHING = re.compile(r"treat|propensity|matched|iptw")
 _INTERCEPTS = frozenset({"(Intercept)", "Intercept", "intercept", "const", "_cons", "(Constant)"})

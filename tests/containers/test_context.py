@@ -166,3 +166,22 @@ def test_a_given_pi0_does_not_hide_a_cut(cut, pi0):
     assert f"selected_below={cut}" in said(noise, pi0=pi0)
     assert not said(noise, pi0=pi0, selected_below=cut)
     assert not said(TESTS, pi0=pi0)
+
+
+@pytest.mark.parametrize("name", ["logFC", "lfc"])
+@pytest.mark.parametrize("n_added", [1, 3])
+def test_a_few_added_rows_do_not_hide_a_cut_by_fold_change(name, n_added):
+    table = mixture(np.random.default_rng(0), m=20_000)
+    table[name] = table["z"] / 2
+    is_kept = (table[name].abs() > 1) | (np.arange(len(table)) < n_added)
+    table.loc[table.index[:n_added], name] = 0.01
+    assert "stop at 1" in said(table[is_kept])
+    assert "fold change" not in said(table)
+
+
+@pytest.mark.parametrize(
+    ("cut", "suggested"), [(0.3, "selected_below=0.3"), (0.8, "(the cut-off)")]
+)
+def test_only_a_plausible_cut_off_is_suggested(cut, suggested):
+    table = mixture(np.random.default_rng(0), m=20_000)
+    assert suggested in said(table[table["p"] <= cut])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from pdlfdr.advice import Remedy, Yours
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.checks.histogram import ListEnd
 
 FILTERED = "If the list was filtered, nulls look like discoveries."
+# Hardly anyone cuts a list at a higher p-value. A list that ends later was probably filtered by
+# something else, and ``selected_below`` would hide that, so no value for it is suggested.
+_LARGEST_CUT = 0.5
 
 
 def instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
@@ -24,11 +25,15 @@ def declare(reporting: Reporting, end: ListEnd | None = None) -> tuple[Remedy, .
 
     Unless the list ends abruptly, it may be complete, with nearly all its effects real.
     """
-    cut = Yours("the cut-off") if end is None or np.isnan(end.cut) else float(end.cut)
+    is_likely_cut = end is not None and end.cut <= _LARGEST_CUT
+    cut = float(end.cut) if end and is_likely_cut else Yours("the cut-off")
     remedies = (
         Remedy(action="use the whole list"),
         Remedy("If it was cut by p alone", instead(reporting, selected_below=cut)),
-        Remedy("If also by effect size", instead(reporting, n_tests=Yours("the tests run"))),
+        Remedy(
+            "If by effect size, or as the best of several",
+            instead(reporting, n_tests=Yours("the tests run")),
+        ),
         Remedy("If nearly all effects are real", action="nothing is wrong"),
     )
     return remedies[:3] if end is not None and end.is_abrupt else remedies

@@ -243,6 +243,9 @@ def histogram(fitted: FittedPriors, given: Points, edges: Floats) -> tuple[Float
 
 # These are the usual thresholds for a log fold change, among them log2 of 1.2 and of 1.5.
 _SIZE_CUTS = np.array([0.1, 0.15, 0.2, 0.25, 0.263, 0.3, 0.4, 0.5, 0.58, 0.585, 0.75, 1, 1.5, 2])
+# Authors add a few rows of interest to a cut list. One row in FEW_TESTS may lie under the
+# threshold, up to this round figure.
+_MOST_EXCEPTIONS = 5
 
 
 def cut_by_size(size: Floats) -> float | None:
@@ -252,11 +255,15 @@ def cut_by_size(size: Floats) -> float | None:
     by p alone they thin out, and the first few take up much of the range.
     """
     size = size[np.isfinite(size)]
-    if len(size) < FEW_TESTS or size.min() < _SIZE_CUTS[0]:
+    n_exceptions = min(len(size) // FEW_TESTS, _MOST_EXCEPTIONS)
+    if (
+        not n_exceptions
+        or (smallest := np.partition(size, n_exceptions)[n_exceptions]) < _SIZE_CUTS[0]
+    ):
         return None
-    cut = _SIZE_CUTS[size.min() >= _SIZE_CUTS][-1]
+    cut = _SIZE_CUTS[smallest >= _SIZE_CUTS][-1]
     n = max(len(size) // 4, FEW_TESTS // 2)
-    excess = np.sort(size)[:n] - cut
+    excess = np.sort(size[size >= cut])[:n] - cut
     # The first size must lie within five mean gaps of the threshold. The first fifth of the sizes
     # may take up 30% of the range, where even spacing would give 20%.
     is_abrupt = excess[0] < 5 * excess[-1] / n and excess[n // 5] < 0.3 * excess[-1]
