@@ -82,7 +82,7 @@ class Family:
             margin = PIVOT[self.level] / np.sqrt(size)
             lower[b], upper[b] = self.around(min(self.levels[b], 1), margin, margin, of_pi0)
             if size < 30:
-                below, upper[b] = self._from_neighbours(b, sizes, of_pi0)
+                below, upper[b] = self._from_neighbours(b, np.array(wider), of_pi0)
                 lower[b] = min(lower[b], below)
         lower = np.maximum.accumulate(lower)
         upper = np.minimum.accumulate(upper[::-1])[::-1]
@@ -93,16 +93,19 @@ class Family:
             bounds[:, rows] = [[min(lower[b], fit)], [np.clip(upper[b], fit, 1)]]
         return bounds
 
-    def _from_neighbours(self, b, sizes, of_pi0):
+    def _from_neighbours(self, b, wider, of_pi0):
         """The tightest bounds from the next 1, 2 and 4 blocks on each side."""
         mass = np.array([self.weight[rows].sum() for rows in self.blocks])
+        n_rows = np.array([len(rows) for rows in self.blocks])
+        shared = np.sqrt(n_rows * (wider**2 - 1))
         lower, upper = 0.0, 1.0
         for reach in (1, 2, 4):
             for side, window in (
                 (-1, slice(max(b - reach, 0), b)),
                 (1, slice(b + 1, b + 1 + reach)),
             ):
-                if (n := sizes[window].sum()) < 0.5:
+                count = n_rows[window].sum()
+                if not count or (n := count**2 / (count + shared[window].sum() ** 2)) < 0.5:
                     continue
                 mean = min(np.average(self.levels[window], weights=mass[window]), 1)
                 margin = abs(np.log(stats.gamma.ppf((1 - side * self.level) / 2, n) / n))

@@ -194,17 +194,21 @@ def band(
     below = np.zeros(len(short))
     above = np.ones(len(short))
     for side in (-1, 1):
-        n_in_window, mass, total = np.zeros((3, len(short)))
+        n_rows, shared_sd, mass, total = np.zeros((4, len(short)))
         for distance in range(1, _WINDOWS[-1] + 1):
             neighbour = block[short] + side * distance
             inside = (neighbour >= knots.start[family[short]]) & (
                 neighbour < knots.start[family[short] + 1]
             )
-            n_in_window += seg.pick(n, neighbour, inside, 0.0)
+            n_rows += seg.pick(rows, neighbour, inside, 0.0)
+            shared_sd += seg.pick(np.sqrt(rows * (inflation**2 - 1)), neighbour, inside, 0.0)
             mass += seg.pick(weight, neighbour, inside, 0.0)
             total += seg.pick(weight * levels, neighbour, inside, 0.0)
             if distance not in _WINDOWS:
                 continue
+            # Neighbouring blocks may hold the same clusters, so the parts of their counts' SDs that
+            # come from dependence are added in full.
+            n_in_window = n_rows**2 / np.maximum(n_rows + shared_sd**2, 1e-300)
             usable = n_in_window >= 0.5
             size = np.maximum(n_in_window, 0.5)
             margin = np.abs(np.log(gammaincinv(size, tail if side > 0 else 1 - tail) / size))
