@@ -70,7 +70,7 @@ def _is_comparable_pi0(pi0: object) -> bool:
 
 def _begin(
     data: Data, p: Spec, question: ComparedColumn, cluster: Keys, options: Mapping[str, object]
-) -> tuple[Backend, Call, ComparedColumn]:
+) -> tuple[Backend, Call]:
     """Check the options and open the data for a comparison of families, or of times.
 
     The result holds the back end, the call to fit, and the column of that fit to compare.
@@ -89,16 +89,15 @@ def _begin(
     )
     options = {name: value for name, value in options.items() if name not in unused}
     if column in OF_REPLICABILITY:
-        return *calls.begin_with_effects(data, p, options, cluster), question
+        return calls.begin_with_effects(data, p, options, cluster)
     backend, call = source.begin(data, p, options, cluster)
-    return backend, *for_column(call.about_intervals(), question)
+    return backend, for_column(call.about_intervals(), question)
 
 
-def for_column(call: Call, question: ComparedColumn) -> tuple[Call, ComparedColumn]:
-    """Return the call whose fit is compared, and the column of that fit to compare.
+def for_column(call: Call, question: ComparedColumn) -> Call:
+    """Return the call whose fit is compared, after checking that it has the column.
 
-    Every family gets the same isotonic estimator, without shrinkage or covariates. The column
-    "cautious_fdr" is the "fdr_significant" of a fit to the results below ``selection_at`` alone.
+    Every family gets the same isotonic estimator, without shrinkage or covariates.
     """
     column = question.column
     pi0 = call.settings.estimator.pi0
@@ -115,18 +114,17 @@ def for_column(call: Call, question: ComparedColumn) -> tuple[Call, ComparedColu
     if column == RATIO and not call.settings.estimates_selection:
         raise ValueError(f'column="{RATIO}" compares estimates. Pass selection_ratio="auto".')
     if column != "cautious_fdr":
-        return call, question
+        return call
     if call.settings.reporting.selection_at is None:
         raise ValueError(
             'column="cautious_fdr" needs selection_ratio=. With selected_below=, the cautious '
-            'reading is column="fdr_significant".'
+            'estimate is column="fdr_significant".'
         )
     if question.significance > call.settings.reporting.selection_at:
         raise ValueError(
-            "The cautious reading ends at selection_at, and significance= is above it."
+            "The cautious estimate ends at selection_at, and significance= is above it."
         )
-    cautious = call._replace(settings=call.settings.cautious)
-    return cautious, question._replace(column="fdr_significant")
+    return call
 
 
 def _warn_of_alpha(alpha: float) -> None:
@@ -191,7 +189,7 @@ def differences(
     if checks.flag("pairwise", pairwise) and reference is not None:
         raise ValueError("reference= and pairwise=True are two ways to compare. Use one.")
     question = question_of(column, significance, confidence)
-    backend, call, question = _begin(data, p, question, cluster, options)
+    backend, call = _begin(data, p, question, cluster, options)
     if not (call.table.groupings or call.table.outer_dims):
         raise ValueError("differences needs families to compare. Pass by=, or for xarray dim=.")
     function = partial(
@@ -215,7 +213,7 @@ def course(
     """
     if options.get("n_tests") is not None:
         raise ValueError("trend cannot take n_tests=: the times of the absent tests are unknown.")
-    backend, call, question = _begin(data, p, question, cluster, options)
+    backend, call = _begin(data, p, question, cluster, options)
     if allow is not None:
         allow(backend.n_families(call))
     like = call.columns.values

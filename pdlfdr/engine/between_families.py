@@ -22,6 +22,7 @@ from pdlfdr.advice import Advice, ByFamily, Remedy
 from pdlfdr.aliases import Array
 from pdlfdr.containers.columns import Rows
 from pdlfdr.containers.families import Families, hashable
+from pdlfdr.engine.call import Settings
 from pdlfdr.engine.intake import Intake
 from pdlfdr.engine.summary import checked_summary, summarise
 from pdlfdr.inputs.covariates import Coding
@@ -39,6 +40,7 @@ from pdlfdr.stats.arrays.clusters import FEWEST_CLUSTERS, Clusters
 from pdlfdr.stats.arrays.reporting import has_two_decimals
 from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.spreading import SENSITIVE
+from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.arrays.weights import Selection
 from pdlfdr.stats.estimation import common_lambda, contrasts
 from pdlfdr.stats.estimation.contrasts import Estimates
@@ -70,6 +72,10 @@ _NO_SLOPE = "there are too few tests, clusters or significant results at two dif
 _CAPPED_NOTE = (
     "the count of nulls was clearly too high, as where nulls are narrow or a given ratio is too "
     "large, so the mean local FDR took its place. That can pass for a difference or a trend."
+)
+NEAR_THE_CUT = (
+    "this estimate rests on the p-values just under the cut-off. Stricter selection makes those "
+    "rarer, and rounded statistics make them commoner. Either can pass for a difference or a trend."
 )
 _RATIO_ERRS_LOW = "its reporting rises so gradually that its ratio may be too low."
 _CENSORING_ADVICE = Advice(
@@ -126,6 +132,19 @@ def _rounding_step(intake: Intake, limit: float) -> Floats:
             10 ** np.log10(typical_width.reindex(family_numbers) * reporting.truncation).round(),
         )
     return np.asarray(width / reporting.truncation)
+
+
+def _heap_error(fit: Fit, tests: Tests, influence: Floats) -> Floats:
+    """Return how far rows that rounding has heaped under a cut-off may move each family's rate.
+
+    Rounded estimates and standard errors heap at z = 2, among the p-values that count as nulls.
+    Such rows have the largest influence, and the error is the change if they were left out.
+    """
+    p, n_heaped = fit.as_printed.printed.heaps_at_ratios(np.arange(tests.n_families))
+    cut = tests.reporting.truncation
+    largest_influence = np.zeros(tests.n_families)
+    np.fmax.at(largest_influence, tests.codes, influence)
+    return np.asarray(largest_influence * n_heaped.sum(axis=1, where=(p > cut / 2) & (p <= cut)))
 
 
 def _of_p_values(
@@ -208,6 +227,8 @@ def _of_p_values(
     value = np.where(has_enough_data & table[question.column].notna(), value, np.nan)
     estimates = Estimates.clustered(value, influence, sampling_units)
     estimates = estimates.with_error(cap_standard_error * totals.inflation)
+    if reporting.truncation < 1:
+        estimates = estimates.with_error(_heap_error(fit, tests, influence))
     if fit.estimate is not None:
         extreme_selections = Uncertainty(fit, CONFIDENCE, clusters).extreme_selections
         margin = np.max(
@@ -259,6 +280,31 @@ def _estimate(
         notes = _append_note(notes, fit.selection.width >= _WIDE_RISE, _RATIO_ERRS_LOW)
     all_false = np.zeros(len(notes), dtype=bool)
     return _from_intervals(intake, *value_and_bounds), all_false, all_false, notes
+
+
+def _as_compared(intake: Intake, question: ComparedColumn) -> tuple[Intake, ComparedColumn]:
+    """Return the tests whose fit is compared, and the column of that fit.
+
+    The column "cautious_fdr" is the "fdr_significant" of a fit to the significant results alone.
+    As in ``summary``, the checks concern the call's own fit, and not that one.
+    """
+    if question.column != "cautious_fdr":
+        return intake, question
+    with WarningCollector(silent=True):
+        significant = Intake(intake.rows, replace(intake.settings.cautious, is_checked=False))
+    return significant, question._replace(column="fdr_significant")
+
+
+def _notes(intake: Intake, question: ComparedColumn) -> Array:
+    """Check the call's own fit, and return each family's notes."""
+    table = checked_summary(intake, Levels(significance=question.significance)).table
+    return table["notes"].to_numpy(object)
+
+
+def _note_the_cut(notes: Array, p_value: Floats, settings: Settings, confidence: float) -> Array:
+    """Add a note to each clear difference or trend that was found among selected results alone."""
+    is_clear = (p_value < 1 - confidence) & (settings.reporting.truncation < 1)
+    return _append_note(notes, is_clear & (settings.conversion is None), NEAR_THE_CUT)
 
 
 def _append_note(notes: Array, where: Array, addition: str | Array) -> Array:
@@ -318,9 +364,12 @@ def differences(
     assert families.keys is not None
     check_size(n * (n - 1) // 2 * pairwise, len(intake.reading.value), "The table of pairs", _FEWER)
     position = None if reference is None else _reference_position(families, reference)
+    compared, question = _as_compared(intake, question)
     estimates, is_sensitive, is_capped, notes = _estimate(
-        intake, question, np.zeros(n, dtype=np.intp)
+        compared, question, np.zeros(n, dtype=np.intp)
     )
+    if compared is not intake:
+        notes = _notes(intake, question)
     notes = _append_note(_warn_of_censoring(notes, is_sensitive, families), is_capped, _CAPPED_NOTE)
     if question.column != RATIO:
         estimates = estimates.floored()
@@ -351,6 +400,7 @@ def differences(
     *value_and_bounds, p_value = contrast.without_rounding_error().tested(
         question.confidence, int(n_comparisons)
     )
+    notes = _note_the_cut(notes, p_value, compared.settings, question.confidence)
     largest_difference = np.inf if question.column in _UNBOUNDED else 1
     columns["estimate"] = estimates.value[first]
     columns |= dict(
@@ -405,11 +455,11 @@ def trend(intake: Intake, question: ComparedColumn, name: Hashable) -> TrendResu
     The table has a row for each family. ``name`` is the name of the column of times.
     """
     rows = intake.rows
-    settings = intake.settings
-    time, is_date = _times(rows, name, settings.errors)
+    time, is_date = _times(rows, name, intake.settings.errors)
     families = rows.families
-    table = checked_summary(intake, Levels(significance=question.significance)).table
-    notes = table["notes"].to_numpy(object)
+    notes = _notes(intake, question)
+    intake, question = _as_compared(intake, question)
+    settings = intake.settings
     test_rows = np.arange(len(time))[intake.index]
     if n_undated := np.isnan(time[test_rows]).sum():
         warn(MissingKeyWarning, f"over= is missing for {n_undated:,} tests, so they are left out.")
@@ -444,6 +494,7 @@ def trend(intake: Intake, question: ComparedColumn, name: Hashable) -> TrendResu
     slopes = contrasts.slopes(estimates, mean_time, family, families.n)
     names = ("slope", "slope_lower", "slope_upper", "p_value")
     columns: dict[str, Array] = dict(zip(names, slopes.tested(question.confidence, 1), strict=True))
+    notes = _note_the_cut(notes, columns["p_value"], settings, question.confidence)
     columns["notes"] = _append_note(notes, np.isnan(slopes.value), _NO_SLOPE)
     return TrendResult(
         families.without_rows(),

@@ -311,7 +311,7 @@ class _Sections:
                 self.heard.listen(),
             ):
                 question = ComparedColumn(column, levels.significance, analysis.confidence)
-                call, question = for_column(self.call, question)
+                call = for_column(self.call, question)
                 table = self.backend.on_tests(
                     call, "differences", partial(differences, question=question)
                 )
@@ -378,8 +378,7 @@ class _Sections:
             elif {"estimate", "df"} <= {*statistic_names} and options.get("moderate") is not False:
                 self.result.is_moderated = None
             if has_signs:
-                with WarningCollector(silent=True):
-                    self.shrunken = backend.columns(call, Request(("posterior_mean",)))
+                self.shrunken = backend.quiet_columns(call, Request(("posterior_mean",)))
             self.result.of_effects = call.settings.estimator.method.describe()
             if (
                 "estimate" in statistic_names

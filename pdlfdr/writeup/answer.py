@@ -9,6 +9,8 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from pdlfdr.engine.between_families import NEAR_THE_CUT
+from pdlfdr.engine.checks.dependence import NarrowIntervals
 from pdlfdr.engine.checks.selection import NothingAbove, UnknownRatio
 from pdlfdr.inputs.statistics import are_ratios
 from pdlfdr.messages import CAUTIOUS_ASSUMPTION, with_digits
@@ -115,6 +117,10 @@ def _false_positives(analysis: Analysis) -> list[str]:
     )
     weighted = "weighted " * bool(analysis.weights)
     sentences.append(f"The estimated {weighted}share of false positives among {among} is {share}.")
+    if any(isinstance(caution.check, NarrowIntervals) for caution in analysis.cautions):
+        sentences.append(
+            "The intervals are too narrow, since neighbouring cells share their noise."
+        )
     if "cautious_fdr" in table:
         sentences.append(_correction(analysis))
         if cautious := _estimate(analysis, table, "cautious_fdr"):
@@ -124,7 +130,7 @@ def _false_positives(analysis: Analysis) -> list[str]:
                 "both."
             )
     elif reporting.truncation <= analysis.levels.significance:
-        sentences.append("That reading rests on these results alone, and tends to err high.")
+        sentences.append("That estimate rests on these results alone, and tends to err high.")
         sentences += [CAUTIOUS_ASSUMPTION] * (
             not isinstance(analysis.settings.estimator.pi0, float)
         )
@@ -221,21 +227,23 @@ def _differences(analysis: Analysis) -> list[str]:
     sides = np.array([np.sign(t["difference"]).where(t["p_value"] < limit, 0) for t in comparisons])
     agreed = sides[0] * (sides == sides[0]).all(axis=0)
     names = np.array(names_of(analysis.families), dtype=object)
-    under = " under both readings" * (len(sides) > 1)
+    under = " by both estimates" * (len(sides) > 1)
     if len(sides) == 1 and "cautious_fdr" in analysis.table:
-        under = f" under the {tables.READINGS[next(iter(analysis.differences))]} reading"
+        under = f" by the {tables.READINGS[next(iter(analysis.differences))]} estimate"
     sentences = [
         f"The share of false positives is clearly {word} the families' mean{under} in "
         f"{listed(list(names[agreed == side]))}."
         for side, word in ((1, "above"), (-1, "below"))
         if (agreed == side).any()
     ] or [f"No family's share of false positives differs clearly from their mean{under}."]
+    if sides.any() and analysis.settings.reporting.truncation < 1:
+        sentences.append(f"But {NEAR_THE_CUT}")
     if sides.any() and not analysis.clusters:
         sentences.append(
             "That takes the tests as independent: if articles hold several, pass cluster=."
         )
     if (partly := sides.any(axis=0) & (agreed == 0)).any():
-        sentences.append(f"For {listed(list(names[partly]))}, that depends on the reading.")
+        sentences.append(f"For {listed(list(names[partly]))}, the two estimates disagree.")
     if unknown := next(iter(analysis.differences.values()))["difference"].isna().sum():
         sentences.append(
             f"There is too little to compare in {counted(unknown, 'family', 'families')}."

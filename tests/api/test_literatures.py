@@ -277,3 +277,47 @@ def test_a_habit_of_typing_ns_makes_no_difference(above, share):
     half = np.arange(len(table)) % 2
     table = table.assign(p=typed.where(half == 1, table["p"].astype(str)), half=half)
     assert table.lfdr.differences(by="half", selection_ratio=5)["p_value"].min() > 0.05
+
+
+def two_literatures(second, m=8000):
+    """Two journals from one population of tests. ``second`` changes the z of journal 1."""
+    rng = np.random.default_rng(0)
+    z = np.abs(rng.normal(np.where(rng.random((2, 4 * m)) < 0.5, 0, rng.gamma(3, 1, (2, 4 * m)))))
+    return pd.DataFrame(
+        {"z": np.r_[z[0, :m], second(z[1], rng)[:m]], "journal": np.arange(2 * m) // m}
+    )
+
+
+def test_a_difference_under_a_cut_says_that_selection_can_cause_it():
+    def selected(z, rng):
+        return z[rng.random(len(z)) < 0.2 + 0.8 * norm.cdf((z - 2) / 0.2)]
+
+    journals = two_literatures(selected).lfdr(z="z", by="journal", selected_below=0.05)
+    table = journals.differences()
+    assert (table["p_value"] < 0.05).all()
+    assert table["notes"].str.contains("Stricter selection").all()
+    assert "Stricter selection" in journals.trend("journal", by=None)["notes"].item()
+    assert "Stricter selection" in words(journals(signed=False).report())
+    alike = two_literatures(lambda z, rng: z).lfdr(z="z", by="journal", selected_below=0.05)
+    assert (alike.differences()["notes"] == "").all()
+
+
+@pytest.mark.parametrize(
+    "options", [{"selected_below": 0.05}, {"selection_ratio": 1, "column": "cautious_fdr"}], ids=str
+)
+def test_a_heap_of_rounded_ratios_makes_no_difference_under_a_cut(options):
+    def rounded(z, rng):
+        se = rng.lognormal(-4.5, 1, len(z)).clip(0.002)
+        return (z * se).round(3) / se.round(3)
+
+    table = two_literatures(rounded, 30_000).lfdr(z="z", by="journal").differences(**options)
+    assert table["estimate"][1] > 1.2 * table["estimate"][0]
+    assert (table["p_value"] > 0.05).all()
+
+
+def test_the_cautious_comparison_has_the_notes_of_the_summary():
+    table = two_literatures(lambda z, rng: z).round(1)
+    journals = table.lfdr(z="z", by="journal", selection_ratio=2)
+    notes = journals.differences(column="cautious_fdr")["notes"]
+    assert not notes.str.contains("upper tail").any()
+    assert all(map(str.startswith, notes, journals.summary()["notes"]))
