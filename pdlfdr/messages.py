@@ -267,9 +267,14 @@ def printable(text: str) -> str:
 
 
 def with_digits(value: float, lower: float, upper: float) -> list[str]:
-    """Format an estimate and its bounds, rounded at the second digit of the interval's width."""
+    """Format an estimate and its bounds, rounded at the second digit of the interval's width.
+
+    A bound near 0 or 1 gets up to three more digits, to show on which side of that value it lies.
+    """
     width = upper - lower
     if not 1e-6 < width < 1e6:
         return [f"{number:.3g}" for number in (value, lower, upper)]
     decimals = max(1 - math.floor(math.log10(width)), 0)
+    for _ in range(3):
+        decimals += any(end != round(end, decimals) in (0, 1) for end in (lower, upper))
     return [f"{round(x, decimals) + 0.0:,.{decimals}f}" for x in (value, lower, upper)]

@@ -20,6 +20,7 @@ from scipy import stats
 import pdlfdr
 import pdlfdr.dask
 from pdlfdr import messages
+from pdlfdr.messages import with_digits
 from tests.benchmarks.maps import as_map, noise
 from tests.writeup.test_report import CLEAN, SELECTED, literature, words
 
@@ -261,3 +262,15 @@ def test_top_hits_give_a_count_of_significant_tests_only_if_they_reach_that_far(
     count = f"{(p <= min(cut, 0.05)).sum():,}"
     assert f"({'n =' if is_complete else 'at least'} {count})" in report.methods
     assert (f"at least {count}" in str(report).partition(report.methods[:20])[0]) != is_complete
+
+
+@pytest.mark.parametrize(
+    ("figures", "expected"),
+    [
+        ((0.516, -0.011, 1.094), ["0.52", "-0.01", "1.09"]),
+        ((1.24, 0.9996, 1.52), ["1.2400", "0.9996", "1.5200"]),
+        ((0.5, 0.0, 1.0), ["0.5", "0.0", "1.0"]),
+    ],
+)
+def test_a_bound_shows_on_which_side_of_no_effect_it_lies(figures, expected):
+    assert with_digits(*figures) == expected
