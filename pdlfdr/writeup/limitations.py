@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pdlfdr import messages
-from pdlfdr.engine.checks import dependence, effects, nulls, printing, selection, shape, values
+from pdlfdr.engine.checks import (
+    dependence,
+    effects,
+    nulls,
+    printing,
+    selection,
+    shape,
+    values,
+    weights,
+)
 from pdlfdr.plot._text import names_of
 from pdlfdr.writeup.analysis import Analysis
 from pdlfdr.writeup.answer import listed
@@ -67,6 +76,7 @@ _LIMITATIONS: dict[type, str] = {
     printing.SelectionHidden: (
         "too few p-values were given exactly to check for selective reporting"
     ),
+    weights.Weightless: "tests of weight 0 were counted and scored, but took no part in the fit",
     values.FewTests: "there were too few tests for stable estimates",
     dependence.NarrowIntervals: (
         "neighbouring cells had correlated noise, so the intervals are too narrow"

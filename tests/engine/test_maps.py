@@ -299,3 +299,18 @@ def test_areas_are_not_taken_for_results():
         data = field(10, seed)
         assert "InputWarning" not in kinds(data, weights=np.sin(data["lat"] / 19))
     assert "InputWarning" in kinds(field(2), weights=abs(field(2)["z"]), cluster="auto")
+
+
+def test_cells_of_weight_zero_are_no_independent_blocks():
+    data = field(3)
+    box = (abs(data["lat"]) < 15) & (data["lon"] < 60)
+    assert "DependenceWarning" not in kinds(data, cluster="auto")
+    assert "DependenceWarning" in kinds(data, cluster="auto", weights=1.0 * box)
+    notes = data.lfdr.summary(weights=1.0 * box)["notes"].item()
+    assert f"rows of weight 0 ({int((~box).sum()):,})" in notes
+
+
+@pytest.mark.parametrize("cluster", [None, "auto"])
+def test_the_opening_of_a_report_says_when_its_intervals_ignore_the_correlation(cluster):
+    opening = str(field(2).lfdr.report(pi0=1, cluster=cluster)).partition("\n\n")[0]
+    assert ("too narrow" in " ".join(opening.split())) == (cluster is None)

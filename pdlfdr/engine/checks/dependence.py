@@ -78,7 +78,7 @@ class Neighbours:
     @cached_property
     def n_blocks(self) -> Floats:
         """The number of nearly independent blocks in each family."""
-        return self.field.n_blocks(self.field.blocks)
+        return self.field.n_blocks(self.field.blocks, self.weights)
 
     @property
     def matters(self) -> bool:
@@ -102,7 +102,7 @@ class Neighbours:
         if self.clusters is self.field.blocks:
             return self.n_blocks >= FEWEST_CLUSTERS
         is_wide = self.field.share_together(self.clusters) >= 1 - _MOST_PARTED
-        return is_wide & (self.field.n_blocks(self.clusters) >= FEWEST_CLUSTERS)
+        return is_wide & (self.field.n_blocks(self.clusters, self.weights) >= FEWEST_CLUSTERS)
 
 
 class _OfNeighbours(Check[Neighbours, F]):

@@ -96,6 +96,7 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     covariates.Multiplied(),
     weights.Concentrated(),
     weights.FollowsP(_USUAL),
+    weights.Weightless(),
     effects.OneSign(),
     effects.SignFavoured(_USUAL),
     effects.FewEstimates(),

@@ -44,6 +44,26 @@ class Concentrated(Check[Weighted, OfTests]):
         yield OfTests(is_few | lost_tail, effective)
 
 
+class Weightless(Check[Weighted, OfTests]):
+    """Some rows have a weight of 0, so the counts include tests that the fit does not describe."""
+
+    reads = Weighted
+    kind = None
+    spoils = Result.LOCAL_FDR
+    mark = "no weight"
+    template = Advice(
+        "rows of weight 0 ({n_tests:,.0f}) take no part in the fit, but are scored and counted.",
+        "",
+        (Remedy("To leave them out", action="make their p-values missing"),),
+    )
+
+    def find(self, evidence: Weighted) -> Iterator[OfTests]:
+        tests = evidence.fit.tests
+        assert tests is not None
+        n_weightless = tests.sums(np.asarray(tests.weight) == 0)
+        yield OfTests(n_weightless > 0, n_weightless)
+
+
 class FollowsP(Check[Weighted, Finding]):
     """The weights predict p even among the large p-values, which are nearly all null."""
 
