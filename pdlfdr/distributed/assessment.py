@@ -6,7 +6,7 @@ partitions of ``sort.py``. They are sent back to the table's partitions, which t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -54,15 +54,12 @@ def assessment(call: Call, scoring: Scoring) -> Assessment:
     return cast(Assessment, result)
 
 
-def null_rates(
-    settings: Settings, scoring: Scoring, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
-) -> list[TaskKey]:
-    """Add the tasks that give the columns of ``assess``.
+def null_rates(call: Call, scoring: Scoring) -> Callable[..., list[TaskKey]]:
+    """Return the function that adds the tasks for the columns of ``assess``.
 
     Each row looks up its score in the finished reliability diagram.
     """
-    steps = _AssessmentTasks(settings, scoring, reader.places.labels is not None)
-    return steps.build_for_rows(reader, graph, asked)
+    return _AssessmentTasks(call.settings, scoring, call.columns.labels is not None).build_for_rows
 
 
 @dataclass(frozen=True)
@@ -120,14 +117,12 @@ class _AssessmentTasks:
         return self._tasks(reader, graph)[-1]
 
     def build_for_rows(
-        self, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
+        self, _: TaskKey, reader: Reader, graph: Graph, asked: Sequence[TaskKey]
     ) -> list[TaskKey]:
         sort, fits, concluded = self._tasks(reader, graph)
         reported = graph.add(_reported, concluded)
         return [
-            graph.add(
-                partial(self.rates, reader), part, sort.family_counts, fits, reported, *answers
-            )
+            graph.add(self.rates, part, sort.family_counts, fits, reported, *answers)
             for part, answers in zip(asked, sort.ask(self.answer, fits, asked), strict=True)
         ]
 
@@ -137,9 +132,7 @@ class _AssessmentTasks:
         fits = graph.add(self.fit, sort.family_counts, sort.digests, *blocks)
         answers = zip(graph.parts, sort.ask(self.answer, fits), strict=True)
         sums = [
-            graph.add(
-                partial(self.tally, reader, i), part, sort.family_counts, fits, *partition_answers
-            )
+            graph.add(partial(self.tally, i), part, sort.family_counts, fits, *partition_answers)
             for i, (part, partition_answers) in enumerate(answers)
         ]
         return sort, fits, graph.add(self.conclude, sort.family_counts, fits, graph.add_up(sums))
@@ -248,14 +241,13 @@ class _AssessmentTasks:
 
     def tally(
         self,
-        reader: Reader,
         number: int,
         part: pd.DataFrame,
         family_counts: FamilyCounts,
         fits: _Folds,
         *answers: list[dict[str, Floats]],
     ) -> _Sums:
-        intake = family_counts.prepare(reader(part))
+        intake = family_counts.prepare(part)
         held_out = self._held_out(intake, number, fits, answers)
         # ``prepare`` turns errors off. They are turned on again here, so that a score that is not a
         # probability is refused.
@@ -266,14 +258,13 @@ class _AssessmentTasks:
 
     def rates(
         self,
-        reader: Reader,
         part: pd.DataFrame,
         family_counts: FamilyCounts,
         fits: _Folds,
         assessed: Assessment,
         *answers: list[dict[str, Floats]],
     ) -> dict[str, Floats]:
-        intake = family_counts.prepare(reader(part))
+        intake = family_counts.prepare(part)
         held_out = self._held_out(intake, 0, fits, answers)
         result = {}
         family = intake.tests.codes

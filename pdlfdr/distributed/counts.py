@@ -53,14 +53,14 @@ def count(needs: Needs, reader: Reader, graph: Graph, sort: DistributedSort) -> 
     family_counts = sort.family_counts
     sample = []
     if reader.places.covariates:
-        draw = partial(_draw, limit, reader)
+        draw = partial(_draw, limit)
         parts = [
             graph.add(partial(draw, i), part, family_counts) for i, part in enumerate(graph.parts)
         ]
         sample = [graph.add(_join, *parts)]
 
     def one_pass(counter: TaskKey) -> TaskKey:
-        count = partial(_count, limit, reader)
+        count = partial(_count, limit)
         return graph.add_up(
             [graph.add(count, part, family_counts, counter) for part in graph.parts]
         )
@@ -72,13 +72,11 @@ def count(needs: Needs, reader: Reader, graph: Graph, sort: DistributedSort) -> 
     return [counted, *sample]
 
 
-def _draw(
-    limit: int, reader: Reader, seed: int, part: pd.DataFrame, family_counts: FamilyCounts
-) -> Tests:
+def _draw(limit: int, seed: int, part: pd.DataFrame, family_counts: FamilyCounts) -> Tests:
     sizes = family_counts.counts[0]
     if (n := np.minimum(sizes, _SAMPLE).sum()) > limit:
         raise too_large("covariates=", f"a sample of {n:,.0f} rows", limit, _FEWER)
-    tests = family_counts.prepare(reader(part)).tests
+    tests = family_counts.prepare(part).tests
     uniform_draw = np.random.default_rng([_SALT, seed]).random(len(tests.x))
     return tests.subset(
         np.flatnonzero(uniform_draw < (_SAMPLE / np.maximum(sizes, 1))[tests.family])
@@ -102,13 +100,12 @@ def _next_counter(step: Pass, counted: Counted) -> tuple[Callable[[Tests], Count
 
 def _count(
     limit: int,
-    reader: Reader,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
     counter: tuple[Callable[[Tests], Counts], Selection | None],
 ) -> Counted:
     function, selection = counter
-    tests = family_counts.prepare(reader(part)).tests
+    tests = family_counts.prepare(part).tests
     centre = None
     if selection is not None and family_counts.settings.nulls is None:
         centre = Centre.of(tests, selection)

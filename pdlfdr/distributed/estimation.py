@@ -117,13 +117,10 @@ def columns(
     if running.keys() & request.columns:
         fitted = graph.add(_model, outcome)
         means = graph.add_up(
-            [
-                graph.add(partial(_sum_scores, reader), part, family_counts, fitted)
-                for part in graph.parts
-            ]
+            [graph.add(_sum_scores, part, family_counts, fitted) for part in graph.parts]
         )
     answers = sort.ask(partial(_answer, names), outcome, asked) if names else [()] * len(asked)
-    finished = partial(_finish, request, verify, reader)
+    finished = partial(_finish, request, verify)
     return [
         graph.add(finished, part, family_counts, model, means, *partition_answers)
         for part, partition_answers in zip(asked, answers, strict=True)
@@ -131,10 +128,10 @@ def columns(
 
 
 def _sum_scores(
-    reader: Reader, part: pd.DataFrame, family_counts: FamilyCounts, fitted: tuple[Model, Selection]
+    part: pd.DataFrame, family_counts: FamilyCounts, fitted: tuple[Model, Selection]
 ) -> RunningMeans:
     model, selection = fitted
-    tests = family_counts.prepare(reader(part)).tests
+    tests = family_counts.prepare(part).tests
     return RunningMeans.of(
         model.score(tests), tests.codes, tests.n_families, tests.weights(selection)
     )
@@ -172,14 +169,13 @@ def gather(tests: Tests, answers: Sequence[Mapping[str, Floats]]) -> dict[str, F
 def _finish(
     request: Request,
     verify: bool,
-    reader: Reader,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
     model: Model,
     means: RunningMeans | None,
     *answers: Mapping[str, Floats],
 ) -> dict[str, Array]:
-    prepared = family_counts.prepare(reader(part))
+    prepared = family_counts.prepare(part)
     tests = prepared.tests
     computed = gather(tests, answers) if answers else {}
     if verify and any(np.isnan(values).any() for values in computed.values()):
@@ -212,7 +208,7 @@ def _summary_tasks(
     sort, outcome = _fit(needs, graph.constant(needs.settings), reader, graph, screened=True)
     family_counts = sort.family_counts
     model = graph.add(_model, outcome)
-    count = partial(_count, reader, levels)
+    count = partial(_count, levels)
     totals = graph.add_up([graph.add(count, part, family_counts, model) for part in graph.parts])
     return (
         family_counts,
@@ -240,8 +236,9 @@ def views(call: Call, drawing: Drawing) -> tuple[Families, list[View]]:
 def _views(needs: Needs, levels: Levels, bins: int | None, reader: Reader, graph: Graph) -> TaskKey:
     family_counts, outcome, summarised = _summary_tasks(needs, levels, reader, graph)
     ends = graph.add(partial(_bar_ends, bins), outcome)
-    count = partial(_count_bars, reader)
-    below = graph.add_up([graph.add(count, part, family_counts, ends) for part in graph.parts])
+    below = graph.add_up(
+        [graph.add(_count_bars, part, family_counts, ends) for part in graph.parts]
+    )
     return graph.add(together, summarised, outcome, below)
 
 
@@ -249,13 +246,8 @@ def _bar_ends(bins: int | None, outcome: Outcome) -> Floats:
     return bar_ends(outcome.fit, bins)
 
 
-def _count_bars(
-    reader: Reader,
-    part: pd.DataFrame,
-    family_counts: FamilyCounts,
-    ends: Floats,
-) -> Floats:
-    return family_counts.prepare(reader(part)).tests.sample.count(ends)
+def _count_bars(part: pd.DataFrame, family_counts: FamilyCounts, ends: Floats) -> Floats:
+    return family_counts.prepare(part).tests.sample.count(ends)
 
 
 def together(*results: object) -> tuple[object, ...]:
@@ -264,16 +256,13 @@ def together(*results: object) -> tuple[object, ...]:
 
 
 def _count(
-    reader: Reader,
     levels: Levels,
     part: pd.DataFrame,
     family_counts: FamilyCounts,
     fitted: tuple[Model, Selection],
 ) -> Totals:
     model, selection = fitted
-    return model.totals(
-        family_counts.prepare(reader(part)).listed(selection, levels.significance), levels
-    )
+    return model.totals(family_counts.prepare(part).listed(selection, levels.significance), levels)
 
 
 def _summarise(

@@ -166,17 +166,6 @@ def _assessing(
     return call, _needs(call, reason, is_joint=is_joint)._replace(has_folds=scoring.folds > 1)
 
 
-def _null_rates(
-    settings: Settings,
-    scoring: Scoring,
-    _: TaskKey,
-    reader: Reader,
-    graph: Graph,
-    asked: Sequence[TaskKey],
-) -> list[TaskKey]:
-    return assessing.null_rates(settings, scoring, reader, graph, asked)
-
-
 def _assessments(scorings: Sequence[Scoring], call: Call) -> list[Assessment]:
     return _IN_MEMORY.assessments(call, *scorings)
 
@@ -213,7 +202,7 @@ class OnPartitions(Backend):
 
     def null_rates(self, call: Call, scoring: Scoring) -> dict[str, Column]:
         call, needs = _assessing(call, scoring, is_joint=False)
-        in_place = partial(_null_rates, call.settings, scoring)
+        in_place = assessing.null_rates(call, scoring)
         operation = partial(_IN_MEMORY.null_rates, scoring=scoring)
         return _lazily(call, needs, operation, in_place, scoring.dtypes)
 

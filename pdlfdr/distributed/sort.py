@@ -59,12 +59,14 @@ class FamilyCounts:
     censoring: Censoring
     warnings: Recorded
     df: Floats | None
+    reader: Callable[[pd.DataFrame], Rows]
 
-    def prepare(self, rows: Rows) -> Intake:
+    def prepare(self, part: pd.DataFrame) -> Intake:
         """Read a partition's tests. The first pass has raised their errors and warnings already.
 
         Dask's optimiser may pass rows that a later filter drops, so no value is refused here.
         """
+        rows = self.reader(part)
         rows = replace(rows, families=recode(rows.families, self.families))
         intake = _prepare(rows, replace(self.settings, errors="coerce"))[0]
         if intake.tests.known.censored is not None:
@@ -236,18 +238,16 @@ class _SortTasks:
             ),
             merged,
             harmonic_mean(df),
+            self.reader,
         )
 
-    def _tests(self, part: pd.DataFrame, family_counts: FamilyCounts) -> Intake:
-        return family_counts.prepare(self.reader(part))
-
     def sort(self, number: int, part: pd.DataFrame, family_counts: FamilyCounts) -> list[Sample]:
-        layers = self.layers(self._tests(part, family_counts), number)
+        layers = self.layers(family_counts.prepare(part), number)
         return [collect(tests.x, tests.codes, None, tests.m).distinct() for tests in layers]
 
     def bucket_counts(self, part: pd.DataFrame, family_counts: FamilyCounts) -> _PackedCounts:
         n = screen.n_buckets(family_counts.counts[0, 0] / 8)
-        return _PackedCounts(buckets.count(self._tests(part, family_counts).tests.x, n))
+        return _PackedCounts(buckets.count(family_counts.prepare(part).tests.x, n))
 
     def split(self, counts: _PackedCounts, family_counts: FamilyCounts) -> FineBuckets:
         return screen.split(counts.widened(), family_counts.m[0], family_counts.settings.reporting)
@@ -255,7 +255,7 @@ class _SortTasks:
     def cell_counts(
         self, part: pd.DataFrame, family_counts: FamilyCounts, cells: FineBuckets
     ) -> _PackedCounts:
-        return _PackedCounts(cells.count(self._tests(part, family_counts).tests.x))
+        return _PackedCounts(cells.count(family_counts.prepare(part).tests.x))
 
     def plan(
         self, counts: _PackedCounts, family_counts: FamilyCounts, cells: FineBuckets
@@ -268,7 +268,7 @@ class _SortTasks:
     def candidates(
         self, part: pd.DataFrame, family_counts: FamilyCounts, cells: FineBuckets, wanted: Bools
     ) -> list[Sample]:
-        kept = cells.select(self._tests(part, family_counts).tests.x, wanted)
+        kept = cells.select(family_counts.prepare(part).tests.x, wanted)
         return [collect(kept, None, None, family_counts.m[0]).distinct()]
 
 
