@@ -183,8 +183,6 @@ def begin_with_p_values(
     table, backend = open_data(data)
     method_name = "smooth" if given["covariates"] is not None else given["method"]
     table.record(method=method_name, pi0=call_settings.estimator.pi0, **_given(options, _RECORDED))
-    for argument in ("n_tests", "selection_ratio"):
-        by_group.refuse_column(argument, options.get(argument), table)
     df = None
     if isinstance(p, Computed):
         p, df = p
@@ -196,14 +194,12 @@ def begin_with_p_values(
     if asks_for_fitted_null and name is not None and not any(map(_is_direction, table.names)):
         warn(ArgumentWarning, _NOT_APPLIED._replace(seen=_NOT_APPLIED.seen.format(show(name))))
     keys.group(table, given["by"], given["dim"], values)
-    context.check(table, values, counts_absent=call_settings.reporting.has_absent)
+    _check_against_table(options, table, values, regrouped=regrouped)
     warn_of_idle(
         options,
-        selection_at=given["selection_ratio"] is None and "without selection_ratio=",
         pi0=given["n_tests"] is not None
         and not isinstance(given["pi0"], float)
         and "with n_tests=, unless it is a number",
-        shrink=not (table.groupings or table.outer_dims or regrouped) and "on a single family",
     )
     clusters = _clusters(table, given["cluster"] if cluster is None else cluster, values)
     table.record(cluster=given["cluster"] if cluster is None else cluster)
@@ -230,6 +226,20 @@ def begin_with_p_values(
             weights=weights,
         ),
         lower_name,
+    )
+
+
+def _check_against_table(
+    options: Mapping[str, object], table: Table[Column], values: Column, *, regrouped: bool = False
+) -> None:
+    """Check a fit's options for selection and pooling, and the other columns of its table."""
+    for argument in ("n_tests", "selection_ratio"):
+        by_group.refuse_column(argument, options.get(argument), table)
+    context.check(table, values, counts_absent=options.get("n_tests") is not None)
+    warn_of_idle(
+        options,
+        selection_at=options.get("selection_ratio") is None and "without selection_ratio=",
+        shrink=not (table.groupings or table.outer_dims or regrouped) and "on a single family",
     )
 
 
@@ -348,16 +358,9 @@ def begin_with_effects(
     table = call.table
     if "p" in specs:
         find_p(table, p)  # This warns if the column's name suggests adjusted p-values.
-    for argument in ("n_tests", "selection_ratio"):
-        by_group.refuse_column(argument, options.get(argument), table)
-    warn_of_idle(
-        options,
-        selection_at=given["selection_ratio"] is None and "without selection_ratio=",
-        shrink=not (table.groupings or table.outer_dims) and "on a single family",
-    )
+    _check_against_table(options, table, call.columns.values)
     call_settings = replace(call.settings, conversion=conversion, is_computed="p" not in specs)
     like = call.columns.values
-    context.check(table, like, counts_absent=call_settings.reporting.has_absent)
     question_columns = {
         name: column_or_constant(table, given[name], name, like)
         for name in statistics.QUESTIONS

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdlfdr.advice import Advice, Remedy, Yours
-from pdlfdr.engine.checks.base import Check, F, Situation
-from pdlfdr.messages import CovariateWarning, show
+from pdlfdr.engine.checks.base import Check, F
+from pdlfdr.messages import CovariateWarning
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.checks import neighbours
@@ -85,33 +85,29 @@ class _OfCovariate(Finding):
 class Constant(_OfCovariates[_OfCovariate]):
     """A covariate has the same value for all of a family's tests."""
 
+    template = Advice("the covariate {covariate} is constant,", "so it adds nothing.")
+
     def find(self, evidence: CovariateEvidence) -> Iterator[_OfCovariate]:
         families = evidence.tests.by_family()
         for name, _, values in _covariates_of(evidence):
             constant = np.array([_is_constant(values[rows]) for rows in families], dtype=bool)
             yield _OfCovariate(constant, name)
 
-    def advice(self, figures: _OfCovariate, situation: Situation) -> Advice:
-        return Advice(
-            f"the covariate {show(figures.covariate)} is constant,", "so it adds nothing."
-        )
-
 
 class DependsOnP(_OfCovariates[_OfCovariate]):
     """A covariate predicts p even among the large p-values, which are nearly all null."""
+
+    template = Advice(
+        "the covariate {covariate} depends on p even above 0.5, as the statistic or the size of "
+        "the effect would.",
+        "Nulls are then not uniform given it, and the local FDR can be far too low.",
+        (Remedy(action="use only what was known before the result"),),
+    )
 
     def find(self, evidence: CovariateEvidence) -> Iterator[_OfCovariate]:
         allowed = self.allowed(evidence.n_families * len(_covariates_of(evidence)))
         for name, is_category, values in _covariates_of(evidence):
             yield _OfCovariate(depends_on_p(evidence.tests, values, is_category, allowed), name)
-
-    def advice(self, figures: _OfCovariate, situation: Situation) -> Advice:
-        return Advice(
-            f"the covariate {show(figures.covariate)} depends on p even above 0.5, "
-            "as the statistic or the size of the effect would.",
-            "Nulls are then not uniform given it, and the local FDR can be far too low.",
-            (Remedy(action="use only what was known before the result"),),
-        )
 
 
 @dataclass
@@ -224,6 +220,13 @@ class SelectionDiffers(_OfCovariates[_RatiosDiffer]):
     surplus of significant results is mistaken for real effects.
     """
 
+    template = Advice(
+        "the selection ratio differs with the covariate {covariate}, from {lowest:.2g} to "
+        "{highest:.2g}.",
+        "Where it is high, the local FDR is too low.",
+        (Remedy(action="move it, or bins of it, from covariates= to by="),),
+    )
+
     def find(self, evidence: CovariateEvidence) -> Iterator[_RatiosDiffer]:
         tests = evidence.tests
         if tests.reporting.selection_at is None:
@@ -233,14 +236,6 @@ class SelectionDiffers(_OfCovariates[_RatiosDiffer]):
             steps = neighbours.ratios_by_level(tests, values, is_category)
             where = (steps.p_value < allowed) & (steps.highest > _LEAST_STEP * steps.lowest)
             yield _RatiosDiffer(where, name, steps.lowest, steps.highest)
-
-    def advice(self, figures: _RatiosDiffer, situation: Situation) -> Advice:
-        return Advice(
-            f"the selection ratio differs with the covariate {show(figures.covariate)}, from "
-            f"{figures.lowest:.2g} to {figures.highest:.2g}.",
-            "Where it is high, the local FDR is too low.",
-            (Remedy(action="move it, or bins of it, from covariates= to by="),),
-        )
 
 
 def _is_constant(values: Floats) -> bool:

@@ -69,8 +69,7 @@ class TinyFamilies(OfPValues[Finding]):
         return evidence.n_families < _MANY_TINY or evidence.fit.estimator.method.pools
 
     def find(self, evidence: PValues) -> Iterator[Finding]:
-        if not evidence.fit.estimator.method.pools:
-            yield Finding(_are_many_and_tiny(evidence))
+        yield Finding(_are_many_and_tiny(evidence))
 
 
 def _are_many_and_tiny(evidence: PValues) -> Bools:

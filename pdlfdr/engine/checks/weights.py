@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdlfdr.advice import Advice, Remedy
-from pdlfdr.engine.checks.base import Check
+from pdlfdr.engine.checks.base import Check, F
 from pdlfdr.engine.checks.covariates import depends_on_p
 from pdlfdr.engine.checks.evidence import PValues
 from pdlfdr.messages import InputWarning, SmallFamilyWarning
@@ -23,12 +23,15 @@ class Weighted(NamedTuple):
     rows: PValues
 
 
-class Concentrated(Check[Weighted, OfTests]):
+class _OfWeights(Check[Weighted, F]):
+    reads = Weighted
+    spoils = Result.LOCAL_FDR
+
+
+class Concentrated(_OfWeights[OfTests]):
     """A few rows carry nearly all the weight, so the effective number of tests is small."""
 
-    reads = Weighted
     kind = SmallFamilyWarning
-    spoils = Result.LOCAL_FDR
     mark = "few tests"
     template = Advice(
         "a few rows have nearly all the weight, and the tests count as only {n_tests:,.0f}.",
@@ -44,12 +47,10 @@ class Concentrated(Check[Weighted, OfTests]):
         yield OfTests(is_few | lost_tail, effective)
 
 
-class Weightless(Check[Weighted, OfTests]):
+class Weightless(_OfWeights[OfTests]):
     """Some rows have a weight of 0, so the counts include tests that the fit does not describe."""
 
-    reads = Weighted
     kind = None
-    spoils = Result.LOCAL_FDR
     mark = "no weight"
     template = Advice(
         "rows of weight 0 ({n_tests:,.0f}) take no part in the fit, but are scored and counted.",
@@ -64,12 +65,10 @@ class Weightless(Check[Weighted, OfTests]):
         yield OfTests(n_weightless > 0, n_weightless)
 
 
-class FollowsP(Check[Weighted, Finding]):
+class FollowsP(_OfWeights[Finding]):
     """The weights predict p even among the large p-values, which are nearly all null."""
 
-    reads = Weighted
     kind = InputWarning
-    spoils = Result.LOCAL_FDR
     template = Advice(
         "the weights depend on p even above 0.5, as those made from the results would.",
         "The weighted nulls are then not uniform, and noise can pass for real effects.",
