@@ -15,7 +15,7 @@ from pdlfdr.plot._panels import (
     COLOURS,
     GREY,
     GivenAxes,
-    given_axes,
+    axes_for,
 )
 from pdlfdr.plot._text import AS_TYPED, inches_for, label_axes, n_lines, wrapped
 
@@ -63,12 +63,8 @@ def compare(
         **options,
     )
     names = [wrapped(str(name), 150, "medium") for name in table["candidate"]]
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        height = 1.3 + inches_for(n_lines(names) + 0.8, "medium") * len(table)
-        ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
-    (ax,) = given_axes(ax, 1)
+    height = 1.3 + inches_for(n_lines(names) + 0.8, "medium") * len(table)
+    (ax,) = axes_for(ax, (6.4, height))
     y = np.arange(len(table))
     colour = COLOURS["local_fdr"]
     difference = table["difference"].to_numpy()

@@ -13,7 +13,7 @@ from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import flag
 from pdlfdr.messages import ArgumentWarning, warn
 from pdlfdr.plot import _diagram, _fit
-from pdlfdr.plot._panels import FEW_PANELS, TALLEST, GivenAxes, arrange, given_axes
+from pdlfdr.plot._panels import FEW_PANELS, TALLEST, GivenAxes, arrange, axes_for
 from pdlfdr.plot._text import AS_TYPED, add_legend, label_axes, names_of, size_of, wrapped
 
 if TYPE_CHECKING:
@@ -65,18 +65,12 @@ def overview(
     families, views = _fit.load(data, p, plot_options, Drawing(levels), most=_MOST_ROWS)
     _, tables = _diagram.load(data, p, plot_options, confidence)
     is_tall = ax is None and families.n > FEW_PANELS
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        size = (12, 3.0 * families.n if is_tall else min(0.6 + 3.3 * families.n, TALLEST))
-        if size[1] > TALLEST:
-            seen = f"An overview of {families.n} families is {size[1]:.0f} inches tall."
-            remedy = Remedy(action="use plot.groups to compare them, or plot.hist and plot.curve")
-            warn(ArgumentWarning, Advice(seen, "", (remedy,)), topic="size")
-        ax = plt.subplots(families.n, 3, figsize=size, layout="none" if is_tall else "constrained")[
-            1
-        ]
-    axes = given_axes(ax, 3 * families.n)
+    height = 3.0 * families.n if is_tall else min(0.6 + 3.3 * families.n, TALLEST)
+    if height > TALLEST:
+        seen = f"An overview of {families.n} families is {height:.0f} inches tall."
+        remedy = Remedy(action="use plot.groups to compare them, or plot.hist and plot.curve")
+        warn(ArgumentWarning, Advice(seen, "", (remedy,)), topic="size")
+    axes = axes_for(ax, (12, height), families.n, 3, "none" if is_tall else "constrained")
     for g, title in enumerate(names_of(families)):
         row = axes[3 * g : 3 * g + 3]
         drawn = (

@@ -15,10 +15,10 @@ from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs.covariates import Coding
 from pdlfdr.plot._panels import (
     GivenAxes,
+    axes_for,
     band,
     check_count,
     date_ticks,
-    given_axes,
     log_scale,
     style_of,
 )
@@ -94,23 +94,17 @@ def covariates(
     check_count(backend.n_families(call), MOST_FAMILIES)
     fitted = backend.summary(call, levels)
     columns = [CovariatePanels.of(coding) for coding in fitted.codings]
-    figure = None
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        widths = [column.width for column in columns]
-        legend = 2.6 * (fitted.families.n > 1)
-        lines = sum(0.5 + n_lines([name]) for name in _names(fitted))
-        height = max(*(column.height for column in columns), 0.5 + inches_for(lines, "small"))
-        figure, ax = plt.subplots(
-            2, k, figsize=(1.2 + sum(widths) + legend, height), width_ratios=widths, sharex="col",
-            sharey="row", layout="constrained",
-        )  # fmt: skip
-    axes = np.array(given_axes(ax, 2 * k), dtype=object).reshape(2, k)
+    widths = [column.width for column in columns]
+    legend = 2.6 * (fitted.families.n > 1)
+    lines = sum(0.5 + n_lines([name]) for name in _names(fitted))
+    height = max(*(column.height for column in columns), 0.5 + inches_for(lines, "small"))
+    size = (1.2 + sum(widths) + legend, height)
+    grid = axes_for(ax, size, 2, k, width_ratios=widths, sharex="col", sharey="row")
+    axes = np.array(grid, dtype=object).reshape(2, k)
     truncation = call.settings.reporting.truncation
     handles = draw_covariates(axes, fitted, range(k), levels.alpha, truncation)
-    if len(handles) > 1 and figure is not None:
-        add_legend(figure, handles, loc="outside right upper")
+    if len(handles) > 1 and ax is None:
+        add_legend(axes[0, 0].figure, handles, loc="outside right upper")
     elif len(handles) > 1:
         add_legend(axes[0, 0], handles, loc="best")
     return axes

@@ -20,8 +20,8 @@ from pdlfdr.plot._panels import (
     WARNING,
     GivenAxes,
     Panels,
+    axes_for,
     check_count,
-    given_axes,
     log_scale,
     say_empty,
 )
@@ -100,13 +100,10 @@ def effects(
 
 def _split(ax: GivenAxes, n: int) -> tuple[list[Axes], GivenAxes]:
     """Split the Axes into those for histograms, which may be none, and those for estimates."""
-    if ax is None and n == 1:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(1, 2, figsize=(9.6, 4.2), layout="constrained")[1]
-    if ax is None or np.size(np.asarray(ax, dtype=object)) != 2 * n:
+    has_pairs = n == 1 if ax is None else np.size(np.asarray(ax, dtype=object)) == 2 * n
+    if not has_pairs:
         return [], ax
-    axes = given_axes(ax, 2 * n)
+    axes = axes_for(ax, (9.6, 4.2), n, 2)
     return axes[1::2], axes[::2]
 
 

@@ -14,7 +14,14 @@ from pdlfdr.api.options import RateOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers.families import combine, factorize
 from pdlfdr.messages import listing, show
-from pdlfdr.plot._panels import GREY, TALLEST, GivenAxes, check_count, given_axes, style_of
+from pdlfdr.plot._panels import (
+    GREY,
+    TALLEST,
+    GivenAxes,
+    axes_for,
+    check_count,
+    style_of,
+)
 from pdlfdr.plot._text import (
     AS_TYPED,
     POINTS_PER_INCH,
@@ -122,11 +129,7 @@ def groups(
             f"There are: {listing(numeric, len(numeric), 30)}."
         )
     forest = Forest.of(summary.families.keys, summary.table, column, levels)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=forest.size(), layout="constrained")[1]
-    (ax,) = given_axes(ax, 1)
+    (ax,) = axes_for(ax, forest.size())
     handles = forest.draw(ax)
     if forest.hue:
         add_legend(ax, handles, forest.hue, loc="upper left", bbox_to_anchor=(1, 1))

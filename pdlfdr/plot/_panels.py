@@ -86,6 +86,22 @@ def given_axes(ax: GivenAxes, n: int) -> list[Axes]:
     return axes[:n]
 
 
+def axes_for(
+    ax: GivenAxes,
+    size: tuple[float, float],
+    rows: int = 1,
+    columns: int = 1,
+    layout: str = "constrained",
+    **grid: Any,
+) -> list[Axes]:
+    """The user's Axes, or else those of a new figure of this size in inches, row by row."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(rows, columns, figsize=size, layout=layout, **grid)[1]
+    return given_axes(ax, rows * columns)
+
+
 def band(ax: Axes, colour: str) -> dict[str, Any]:
     """The look of a shaded range, which needs more colour on a dark ground."""
     from matplotlib.colors import to_rgb
@@ -213,7 +229,6 @@ class Panels:
         self, families: Families, ax: GivenAxes, *, share_x: bool = True, share_y: bool = True
     ) -> None:
         n = families.n
-        check_count(n)
         self._grouped = families.keys is not None
         self._grid = ax is None and n > 1
         size = "medium" if n <= FEW_PANELS else "small"
@@ -222,8 +237,6 @@ class Panels:
             self.axes = given_axes(ax, n)
             names = [wrapped(name, size_of(self.axes[0])[0], size) for name in names]
         else:
-            import matplotlib.pyplot as plt
-
             self._columns = columns = n if n <= FEW_PANELS else min(ceil(sqrt(1.6 * n)), 6)
             rows = ceil(n / columns)
             width, height = ONE_PANEL
@@ -234,12 +247,13 @@ class Panels:
             room = ((width - 0.4) / columns - 0.45) * POINTS_PER_INCH
             names = [wrapped(name, room, size) for name in names]
             height += rows * inches_for(n_lines(names) - 1, size)
-            self._figure, grid = plt.subplots(
-                rows, columns, figsize=(width, height), sharex=share_x, sharey=share_y,
-                squeeze=False, layout="constrained" if n <= FEW_PANELS else "none",
-            )  # fmt: skip
-            self.axes = list(grid.flat[:n])
-            for unused in grid.flat[n:]:
+            layout = "constrained" if n <= FEW_PANELS else "none"
+            grid = axes_for(
+                None, (width, height), rows, columns, layout, sharex=share_x, sharey=share_y
+            )
+            self._figure: Any = grid[0].figure
+            self.axes = grid[:n]
+            for unused in grid[n:]:
                 unused.remove()
             for panel in self.axes if n > FEW_PANELS else ():
                 panel.tick_params(labelsize="x-small")

@@ -15,9 +15,9 @@ from pdlfdr.plot._forest import LABELS
 from pdlfdr.plot._panels import (
     GivenAxes,
     Panels,
+    axes_for,
     check_count,
     date_ticks,
-    given_axes,
     say_empty,
     style_of,
 )
@@ -88,12 +88,8 @@ def trend(
         f"{wrapped(name, 160, 'small')}\n{slope}".strip()
         for name, slope in zip(names_of(result.families), slopes, strict=True)
     ]
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        height = 1 + inches_for(sum(0.4 + n_lines([label]) for label in labels), "small")
-        ax = plt.subplots(figsize=(8.5, max(height, 4.4)), layout="constrained")[1]
-    (ax,) = given_axes(ax, 1)
+    height = 1 + inches_for(sum(0.4 + n_lines([label]) for label in labels), "small")
+    (ax,) = axes_for(ax, (8.5, max(height, 4.4)))
     for g in range(len(labels)):
         _draw(ax, result, g, z, style_of(g))
     if np.isnan(result.estimates.value).all():
