@@ -13,6 +13,7 @@ from pdlfdr.api.options import FitOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.plot._panels import (
     COLOURS,
+    DASHED,
     GREY,
     GivenAxes,
     axes_for,
@@ -69,7 +70,7 @@ def compare(
     colour = COLOURS["local_fdr"]
     difference = table["difference"].to_numpy()
     margin = 2 * table["difference_se"].to_numpy()
-    ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+    ax.axvline(0, **DASHED)
     ax.hlines(y, difference - margin, difference + margin, color=colour)
     faces = [ax.get_facecolor() if worse else colour for worse in difference > margin]
     ax.scatter(difference, y, 36, facecolors=faces, edgecolors=colour, zorder=3)

@@ -20,6 +20,7 @@ from pdlfdr.plot._panels import (
     check_count,
     date_ticks,
     log_scale,
+    plain_ticks,
     style_of,
 )
 from pdlfdr.plot._text import (
@@ -258,6 +259,4 @@ def _log_from_zero(ax: Axes, small: float, largest: float) -> None:
     powers = np.arange(first, np.log10(largest) + 1e-9)
     step = len(powers) // 4 + 1
     ax.set_xscale("symlog", linthresh=10**first, linscale=0.8 * step)
-    ticks = [0, *10 ** powers[::step]]
-    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set_xticks([], minor=True)
+    plain_ticks(ax.xaxis, [0, *10 ** powers[::step]])

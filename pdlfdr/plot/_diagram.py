@@ -19,6 +19,7 @@ from pdlfdr.engine.assessment.diagram_views import Diagram
 from pdlfdr.engine.assessment.measures import Verdict
 from pdlfdr.plot._panels import (
     COLOURS,
+    DASHED,
     GREY,
     NAMES,
     OTHER_COLOURS,
@@ -105,7 +106,7 @@ def reliability(
     """
     families, diagrams = load(data, p, options, confidence)
     panels = Panels(families, ax)
-    drawn = [draw_diagram(*pair) for pair in zip(panels.axes, diagrams, strict=True)]
+    drawn = list(map(draw_diagram, panels.axes, diagrams))
     return panels.finish(drawn[0], *DIAGRAM_LABELS)
 
 
@@ -126,7 +127,7 @@ def draw_diagram(ax: Axes, diagram: Diagram) -> list[Artist]:
     from matplotlib.patches import Patch
 
     table, measures, _ = diagram
-    ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, zorder=1)
+    ax.plot([0, 1], [0, 1], zorder=1, **DASHED)
     spare_colours = cycle(OTHER_COLOURS)
     handles = list["Artist"]()
     scores = list(table.groupby("score", sort=False))

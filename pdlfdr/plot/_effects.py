@@ -16,6 +16,7 @@ from pdlfdr.engine.views import Drawing
 from pdlfdr.inputs.checks import fraction
 from pdlfdr.plot._panels import (
     COLOURS,
+    DASHED,
     GREY,
     WARNING,
     GivenAxes,
@@ -114,9 +115,7 @@ def draw_estimates(ax: Axes, view: EffectsView, alpha: float) -> list[Artist]:
     note(ax, 0.97, 0.03, counts, "small", ha="right")
     estimates = np.hstack([view.unsure, view.sure])
     ends = [estimates[0].min(), estimates[0].max()] if estimates.size else []
-    handles: list[Artist] = [
-        *ax.plot(ends, ends, color=GREY, linestyle="--", linewidth=1, label="no shrinkage")
-    ]
+    handles: list[Artist] = [*ax.plot(ends, ends, label="no shrinkage", **DASHED)]
     if ends and ends[0] < view.is_ratio < ends[1]:
         ax.axhline(1.0 * view.is_ratio, color=GREY, linewidth=0.5)
     styles: list[dict[str, Any]] = [

@@ -16,6 +16,7 @@ from pdlfdr.engine.views import Drawing, View
 from pdlfdr.inputs.checks import flag, whole
 from pdlfdr.plot._panels import (
     COLOURS,
+    DASHED,
     GREY,
     MOST_PANELS,
     NAMES,
@@ -24,6 +25,7 @@ from pdlfdr.plot._panels import (
     Panels,
     band,
     check_count,
+    plain_ticks,
     root_scale,
     say_empty,
 )
@@ -126,9 +128,7 @@ def _squeeze(ax: Axes, y_max: float) -> None:
     """Make the y axis linear up to 1 and logarithmic above, to show both pi0 and the first bar."""
     ax.set_yscale("symlog", linthresh=1, linscale=1.2)
     round_numbers = np.outer(10.0 ** np.arange(12), [1, 3]).ravel()
-    ticks = [0, 0.5, *round_numbers[round_numbers <= y_max]]
-    ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set_yticks([], minor=True)
+    plain_ticks(ax.yaxis, [0, 0.5, *round_numbers[round_numbers <= y_max]])
 
 
 def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[Artist]:
@@ -167,7 +167,7 @@ def draw_hist(ax: Axes, view: View, log: bool, by_default: bool = True) -> list[
         x, density = _as_seen(view, x, density)
     handles += [
         *ax.plot(x, density, label="fitted density", **_style(view)),
-        ax.axhline(1, color=GREY, linestyle="--", linewidth=1, label="uniform"),
+        ax.axhline(1, label="uniform", **DASHED),
         ax.axhline(pi0, color="#D55E00", linestyle=":", label="null share π₀"),
     ]
     figures = f"{view.summary['n_tests']:,} tests\nπ₀ = {pi0:.2f}"
@@ -334,15 +334,14 @@ def draw_curve(
         dots = {"color": GREY, "alpha": 0.4, "linewidths": 0, "zorder": 1}
         handles.append(ax.scatter(x[~high], y[~high], 6, label="pseudo-labels", **dots))  # type: ignore[arg-type]
         ax.scatter(x[high], np.full(high.sum(), _HIGHEST_LABEL), 12, marker="^", **dots)  # type: ignore[arg-type]
-    dashed: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
-    handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **dashed))
+    handles.append(ax.axhline(levels.alpha, label=f"threshold, α = {levels.alpha:g}", **DASHED))
     threshold = view.summary["p_threshold"]
     count = view.summary["n_discoveries"]
     caption = (
         f"{count:,} {'discovery' if count == 1 else 'discoveries'}" if count else "no discoveries"
     )
     if not np.isnan(threshold):  # The threshold is missing if every discovery is a censored value.
-        ax.plot([threshold] * 2, [0, levels.alpha], **dashed)
+        ax.plot([threshold] * 2, [0, levels.alpha], **DASHED)
         caption += f", p ≤ {rounded_up(threshold)}"
     note(ax, 0.02, 0.98, caption, va="top")
     return handles

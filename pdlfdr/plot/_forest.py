@@ -196,21 +196,7 @@ class Forest(NamedTuple):
         return panel + names + legend + 0.7, _FRAME + max(height, 0.6)
 
     def draw(self, ax: Axes) -> list[Artist]:
-        edge = 1.2 * np.max(self.ends, where=np.isfinite(self.ends), initial=0)
-        handles = []
-        for i, label in enumerate(self.labels):
-            members = np.flatnonzero(self.series == i)[np.argsort(self.y[self.series == i])]
-            handles.append(
-                _draw(
-                    ax,
-                    self.ends[members],
-                    self.y[members],
-                    self.is_noted[members],
-                    edge,
-                    style_of(i),
-                    label,
-                )
-            )
+        handles = [self._draw_series(ax, i) for i in range(len(self.labels))]
         if self.is_noted.any():
             hollow = "hollow: the checks found something"
             ax.set_title(hollow, loc="right", fontsize="small", color=GREY, **AS_TYPED)
@@ -228,6 +214,27 @@ class Forest(NamedTuple):
         ax.grid(axis="y", color=GREY, alpha=0.15)
         return handles
 
+    def _draw_series(self, ax: Axes, i: int) -> Artist:
+        """Draw each estimate of series i, and any interval. An unbounded one ends in an arrow."""
+        from matplotlib.lines import Line2D
+
+        members = np.flatnonzero(self.series == i)[np.argsort(self.y[self.series == i])]
+        ends = self.ends[members]
+        y = self.y[members]
+        colour = style_of(i)["color"]
+        marker = style_of(i)["marker"]
+        if ends.shape[1] > 1:
+            edge = 1.2 * np.max(self.ends, where=np.isfinite(self.ends), initial=0)
+            is_unbounded = np.isinf(ends[:, 2])
+            ax.hlines(y, ends[:, 1], np.where(is_unbounded, edge, ends[:, 2]), color=colour)
+            ax.plot(np.full(is_unbounded.sum(), edge), y[is_unbounded], ">", color=colour)
+        faces = [ax.get_facecolor() if flagged else colour for flagged in self.is_noted[members]]
+        ax.scatter(
+            ends[:, 0], y, 26, marker=marker, facecolors=faces, edgecolors=colour, zorder=3,
+            clip_on=False,
+        )  # fmt: skip
+        return Line2D([], [], color=colour, marker=marker, label=self.labels[i])
+
 
 def _keys(
     keys: pd.DataFrame, table: pd.DataFrame, column: str, *, has_bounds: bool
@@ -237,18 +244,14 @@ def _keys(
     The hue is the key that sets the marker's colour, and is None if all have one colour.
     """
     hue = None
-    if has_both := column == "fdr_significant" and "cautious_fdr" in table:
+    if column == "fdr_significant" and "cautious_fdr" in table:
         renamed = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
         cautious = table[list(renamed)].rename(columns=renamed).assign(notes="")
         hue = pd.DataFrame({"Reading": np.repeat(_READINGS, len(table))})
         keys = pd.concat([keys, keys], ignore_index=True)
-        table = pd.concat([table, cautious if has_bounds else cautious[[column, "notes"]]])
-        table = table.reset_index(drop=True)
-    if (
-        not has_both
-        and keys.shape[1] == 2
-        and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS
-    ):
+        cautious = cautious if has_bounds else cautious[[column, "notes"]]
+        table = pd.concat([table, cautious], ignore_index=True)
+    elif keys.shape[1] == 2 and (counts := keys.nunique(dropna=False)).min() <= _MOST_COLOURS:
         fewer = int(counts.argmin())
         keys, hue = keys.iloc[:, [1 - fewer]], keys.iloc[:, [fewer]]
     return keys, hue, table
@@ -276,29 +279,3 @@ def _has_order(dtype: Any) -> bool:
     if isinstance(dtype, pd.CategoricalDtype):
         return bool(dtype.ordered)
     return dtype.kind in "iufmM" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype)
-
-
-def _draw(
-    ax: Axes, ends: Floats, y: Floats, noted: Bools, edge: float, style: dict[str, Any], name: str
-) -> Artist:
-    """Draw each estimate, and any interval. An unbounded interval ends in an arrow at ``edge``."""
-    from matplotlib.lines import Line2D
-
-    colour = style["color"]
-    marker = style["marker"]
-    if ends.shape[1] > 1:
-        is_unbounded = np.isinf(ends[:, 2])
-        ax.hlines(y, ends[:, 1], np.where(is_unbounded, edge, ends[:, 2]), color=colour)
-        ax.plot(np.full(is_unbounded.sum(), edge), y[is_unbounded], ">", color=colour)
-    faces = [ax.get_facecolor() if flagged else colour for flagged in noted]
-    ax.scatter(
-        ends[:, 0],
-        y,
-        26,
-        marker=marker,
-        facecolors=faces,
-        edgecolors=colour,
-        zorder=3,
-        clip_on=False,
-    )
-    return Line2D([], [], color=colour, marker=marker, label=name)

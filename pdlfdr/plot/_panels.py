@@ -31,6 +31,7 @@ from pdlfdr.plot._text import (
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.text import Text
 
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
@@ -47,6 +48,7 @@ TALLEST = 10.5
 ONE_PANEL = (5.6, 4.4)
 _SERIES = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7")
 GREY = "#777777"
+DASHED: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}  # A reference line.
 WARNING = "#C8437F"
 NAMES = {"p_value": "p-value", "q_value": "q-value", "local_fdr": "local FDR"}
 # A square-root axis shorter than so many points has no room for a tick at .01.
@@ -136,9 +138,14 @@ def log_scale(ax: Axes, which: str, low: float, high: float) -> None:
     ticks = ticks[(ticks >= low) & (ticks <= high)]
     if not _has_scale(ax, which, "log", ticks):
         getattr(ax, f"set_{which}scale")("log")
-        getattr(ax, f"set_{which}ticks")(ticks, [f"{tick:g}" for tick in ticks])
-        getattr(ax, f"set_{which}ticks")([], minor=True)
+        plain_ticks(getattr(ax, f"{which}axis"), ticks)
     set_limits(ax, which, low, high)
+
+
+def plain_ticks(axis: Axis, ticks: Any) -> None:
+    """Give an axis these ticks and no others, written as plain numbers."""
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
 
 
 def _has_scale(ax: Axes, which: str, scale: str, ticks: ArrayLike) -> bool:

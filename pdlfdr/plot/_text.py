@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import textwrap
 from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
@@ -141,7 +142,5 @@ def plain(value: object) -> str:
 
 def rounded_up(p: float) -> str:
     """A threshold in two digits, such that every discovery lies at or below it."""
-    text = f"{p:.1e}"
-    if float(text) < p:
-        text = f"{float(text) + 10.0 ** (int(text.partition('e')[2]) - 1):.1e}"
-    return f"{float(text):.2g}"
+    rounded = Context(prec=2, rounding=ROUND_CEILING).create_decimal(str(p))
+    return f"{float(rounded):.2g}"
