@@ -231,15 +231,7 @@ def analyse(
         ]
         for section in with_progress(sections, "report"):
             section()
-    conversion = p_source.how
-    analysis.cautions = findings.with_remedies(
-        collector.cautions(summary.families),
-        {"p_lower": source.P_LOWER} if conversion and conversion.is_discrete else {},
-        # The remedy null="theoretical" is meant to silence a check. If the user asked for a fitted
-        # null it would also remove that null, so it is not offered.
-        {"null": "theoretical"} if conversion and conversion.fits_null else {},
-    )
-    analysis.cautions = findings.for_absolute_values(analysis.cautions)
+    analysis.cautions = findings.with_remedies(collector.cautions(summary.families), p_source.how)
     if analysis.is_miscalibrated:
         failed = analysis.verdicts.query("fails")["notes"]
         advice = {cast(int, g): Advice(f"the local FDR is {note}") for g, note in failed.items()}
@@ -358,6 +350,7 @@ class _Sections:
             return
         effect_options = taken_by("EffectOptions", options)
         effect_options["confidence"] = self.result.confidence
+        levels = Levels(confidence=self.result.confidence)
         p = None if statistic_names else p if p is not None else self.result.p_name
         with self._optional("signs and sizes", ValueError):
             if options.get("controls") is not None:
@@ -371,7 +364,7 @@ class _Sections:
                     self.data, p, effect_options, self.options["cluster"]
                 )
                 backend = backend.keeping(call)
-                fitted = backend.summary(call, Levels(confidence=self.result.confidence))
+                fitted = backend.summary(call, levels)
             self.result.rates = fitted.table
             if isinstance(fitted.model, Effects):
                 self.result.is_moderated = bool(len(fitted.model.fitted.variances.design))
@@ -386,7 +379,6 @@ class _Sections:
                 and self.result.is_meta_analysis
             ):
                 with WarningCollector(silent=True):
-                    levels = Levels(confidence=self.result.confidence)
                     self.result.pooled = backend.summary(with_distributions(call), levels).table
             if self._is_few:
                 with WarningCollector(silent=True):

@@ -314,7 +314,7 @@ def _calibration(analysis: Analysis) -> list[str]:
 
 def alarm(analysis: Analysis) -> str:
     """Return the sentence that warns of findings which cast doubt on the results, or ""."""
-    n = sum(caution.kind is not None and caution.casts_doubt for caution in analysis.cautions)
+    n = sum(caution.casts_doubt for caution in analysis.cautions)
     if not n:
         return ""
     what = "open finding" if n == 1 else f"{n} open findings"

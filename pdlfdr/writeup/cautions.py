@@ -132,12 +132,5 @@ def items(analysis: Analysis, code: Code) -> list[Item]:
         if n_others:
             text += f" For {n_others:,} of them the remedy differs: see the report's findings."
         remedies = [(str(remedy), code.line(remedy)) for remedy in caution.advice[example].remedies]
-        finding_items.append(
-            Item(
-                TITLES[caution.kind],
-                text,
-                remedies,
-                caution.kind is None or not caution.casts_doubt,
-            )
-        )
+        finding_items.append(Item(TITLES[caution.kind], text, remedies, not caution.casts_doubt))
     return finding_items + [Item("Left out", text, [], True) for text in analysis.left_out]

@@ -42,16 +42,7 @@ class Picture(NamedTuple):
 
 
 def draw(analysis: Analysis) -> list[Picture]:
-    """Draw all of the report's figures, in one thread at a time.
-
-    Matplotlib's style is global, so two threads that changed it at once would restore it wrongly.
-    """
-    with _DRAWING:
-        return _draw(analysis)
-
-
-def _draw(analysis: Analysis) -> list[Picture]:
-    """Draw the figures in Matplotlib's default style, but with the user's fonts.
+    """Draw all of the report's figures, in Matplotlib's default style but with the user's fonts.
 
     The user's fonts are kept because the names in the data may need another alphabet.
     """
@@ -60,7 +51,8 @@ def _draw(analysis: Analysis) -> list[Picture]:
 
     fonts = ("font.family", "font.serif", "font.sans-serif", "font.monospace")
     user_fonts = {name: matplotlib.rcParams[name] for name in fonts}  # type: ignore[index]
-    with matplotlib.style.context(["default", user_fonts]), warnings.catch_warnings():
+    # Matplotlib's style is global, so two threads that changed it at once would restore it wrongly.
+    with _DRAWING, matplotlib.style.context(["default", user_fonts]), warnings.catch_warnings():
         # The captions and the tables have every name as text.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         return [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,15 +13,16 @@ import pandas as pd
 
 from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy, Yours
+from pdlfdr.api import source
 from pdlfdr.api.options import DEFAULTS
-from pdlfdr.containers.families import Families, key_frame, match
+from pdlfdr.containers.families import UNGROUPED, Families, key_frame, match
 from pdlfdr.engine.checks.base import Check, Problem
 from pdlfdr.engine.checks.effects import OneSign
+from pdlfdr.inputs.statistics import Conversion
 from pdlfdr.messages import Kind, WarningCollector
 from pdlfdr.stats.arrays.segments import ONLY
 
 WHOLE = -1  # This replaces a family's number in a finding about the whole table or the call.
-COLUMNS = ("kind", "message", "options")
 TITLES: dict[Kind, str] = {
     messages.TailWarning: "Too few large p-values",
     messages.NullShareWarning: "No estimate of the null share",
@@ -59,7 +60,7 @@ class Caution:
 
     @property
     def casts_doubt(self) -> bool:
-        return self.kind not in _HARMLESS
+        return self.kind is not None and self.kind not in _HARMLESS
 
     def typical(self) -> tuple[int, int]:
         """Return a family that has the commonest remedies, and how many families have others."""
@@ -87,9 +88,7 @@ class Findings:
         )
 
     def has_check(self, check: type[Check[Any, Any]]) -> bool:
-        return any(
-            isinstance(caution.check, check) for caution in self.cautions(Families(ONLY, None))
-        )
+        return any(isinstance(caution.check, check) for caution in self.cautions(UNGROUPED))
 
     def cautions(self, families: Families) -> list[Caution]:
         """Return each finding once, even if several calls made it.
@@ -104,7 +103,7 @@ class Findings:
                     for g, advice in caution.advice.items():
                         merged_advice[g] = _together(merged_advice.get(g, advice), advice)
         return sorted(
-            by_topic.values(), key=lambda entry: (not entry.casts_doubt, entry.kind is None)
+            by_topic.values(), key=lambda entry: (entry.kind in _HARMLESS, entry.kind is None)
         )
 
 
@@ -148,57 +147,38 @@ def _together(first: Advice, second: Advice) -> Advice:
     return first._replace(effect=f"{first.effect} {second.effect}".strip())
 
 
-def with_remedies(
-    cautions: Iterable[Caution], known: Mapping[str, object], barred: Mapping[str, object]
-) -> list[Caution]:
+def with_remedies(cautions: Sequence[Caution], conversion: Conversion | None) -> list[Caution]:
     """Return the cautions with their remedies adapted to this report.
 
-    ``known`` has values for arguments that a remedy would otherwise leave to the user. A remedy
-    whose arguments equal ``barred`` is dropped.
+    ``conversion`` says how the p-values were computed from test statistics, if they were.
     """
+    # These are values for arguments that a remedy would otherwise leave to the user.
+    known = {"p_lower": source.P_LOWER} if conversion and conversion.is_discrete else {}
+    # The remedy null="theoretical" is meant to silence a check. If the user asked for a fitted
+    # null it would also remove that null, so it is not offered.
+    barred = {"null": "theoretical"} if conversion and conversion.fits_null else None
+    # Selected results that all have one sign were most likely recorded as absolute values. With
+    # signed=False, a remedy for selection deals with both findings.
+    has_one_sign = any(isinstance(caution.check, OneSign) for caution in cautions)
 
-    def revised(remedy: Remedy) -> Remedy:
-        filled = {
+    def revised(remedy: Remedy, kind: Kind) -> Remedy:
+        arguments = {
             name: known.get(name, value) if isinstance(value, Yours) else value
             for name, value in remedy.arguments.items()
         }
-        return replace(remedy, arguments=filled)
+        if arguments and has_one_sign and kind is messages.StepWarning:
+            arguments["signed"] = False
+        return replace(remedy, arguments=arguments)
 
-    def with_revised_remedies(advice: Advice) -> Advice:
-        kept = (remedy for remedy in advice.remedies if not barred or remedy.arguments != barred)
-        return advice._replace(remedies=tuple(map(revised, kept)))
+    def adapted(advice: Advice, kind: Kind) -> Advice:
+        kept = (revised(remedy, kind) for remedy in advice.remedies if remedy.arguments != barred)
+        return advice._replace(remedies=tuple(kept))
 
     return [
         replace(
             caution,
-            advice={g: with_revised_remedies(advice) for g, advice in caution.advice.items()},
+            advice={g: adapted(advice, caution.kind) for g, advice in caution.advice.items()},
         )
-        for caution in cautions
-    ]
-
-
-def for_absolute_values(cautions: Sequence[Caution]) -> list[Caution]:
-    """Add ``signed=False`` to the remedies for selection, if nearly all signs are the same.
-
-    Selected results that all have one sign were most likely recorded as absolute values. One remedy
-    then deals with both findings.
-    """
-    if not any(isinstance(caution.check, OneSign) for caution in cautions):
-        return list(cautions)
-
-    def unsigned(advice: Advice) -> Advice:
-        remedies = (
-            replace(remedy, arguments={**remedy.arguments, "signed": False})
-            if remedy.arguments
-            else remedy
-            for remedy in advice.remedies
-        )
-        return advice._replace(remedies=tuple(remedies))
-
-    return [
-        replace(caution, advice={g: unsigned(advice) for g, advice in caution.advice.items()})
-        if caution.kind is messages.StepWarning
-        else caution
         for caution in cautions
     ]
 
@@ -226,7 +206,9 @@ def table(cautions: Iterable[Caution], families: Families) -> pd.DataFrame:
         if caution.kind is not None
         for g, advice in sorted(caution.advice.items())
     ]
-    frame = pd.DataFrame([row[1:] for row in rows], columns=list(COLUMNS), dtype=object)
+    frame = pd.DataFrame(
+        [row[1:] for row in rows], columns=["kind", "message", "options"], dtype=object
+    )
     frame = frame.astype({"kind": str, "message": str})
     if families.keys is None:
         return frame

@@ -128,7 +128,7 @@ def _sheet(sheet: Sheet, level: str) -> str:
     for row in table.head(_MOST_ROWS).itertuples(index=False, name=None):
         cells = [f'<th scope="row" class="words">{escape(key)}</th>' for key in row[: sheet.n_keys]]
         cells += [
-            _tag("td", text, "words") if words else _tag("td", text)
+            _tag("td", text, "words" * words)
             for text, words in list(zip(row, is_words, strict=True))[sheet.n_keys :]
         ]
         rows.append(f"<tr>{''.join(cells)}</tr>")

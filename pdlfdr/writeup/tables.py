@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -95,12 +95,6 @@ def p_value(p: float) -> str:
     return MISSING if np.isnan(p) else f"< {_LEAST}" if p < _LEAST else f"{p:.{2 + (p < 0.1)}f}"
 
 
-def _column(
-    table: pd.DataFrame, name: str, form: Callable[[float], str] | None = None
-) -> list[str]:
-    return with_intervals(table, name) if form is None else list(map(form, table[name]))
-
-
 def _threshold(p: float) -> str:
     return MISSING if np.isnan(p) else rounded_up(p)
 
@@ -120,8 +114,7 @@ def _sheet(analysis: Analysis, title: str, columns: Mapping[str, tuple[list[str]
     legend = {name: meaning for name, (_, meaning) in kept.items() if meaning}
     if (keys := analysis.families.keys) is None:
         return Sheet(title, table, 0, legend)
-    names = pd.DataFrame({i: map(plain, keys.iloc[:, i].tolist()) for i in range(keys.shape[1])})
-    names.columns = pd.Index([str(name) for name in keys.columns])
+    names = keys.astype(object).map(plain).rename(columns=str)
     return Sheet(title, findings.beside(names, table), keys.shape[1], legend)
 
 
@@ -129,7 +122,7 @@ def _titles(analysis: Analysis) -> list[str]:
     """Return, for each family, the titles of the findings that cast doubt on it."""
     titles: list[dict[str, None]] = [{} for _ in range(analysis.families.n)]
     for caution in analysis.cautions:
-        if caution.kind is not None and caution.casts_doubt:
+        if caution.casts_doubt:
             for g in range(len(titles)) if findings.WHOLE in caution.advice else caution.advice:
                 titles[g][findings.TITLES[caution.kind].lower()] = None
     return ["; ".join(family_titles) for family_titles in titles]
@@ -178,8 +171,10 @@ def summary(analysis: Analysis) -> Sheet:
     columns = {}
     for name, (heading, meaning) in named.items():
         if name in table and (name != "n_missing" or table[name].any()):
-            form = _count if name.startswith("n_") else None
-            cells = _column(table, name, _threshold if name == "p_threshold" else form)
+            form = (
+                _count if name.startswith("n_") else _threshold if name == "p_threshold" else None
+            )
+            cells = list(map(form, table[name])) if form else with_intervals(table, name)
             columns[heading] = cells, meaning
     return _sheet(analysis, "Summary", columns | {OPEN: (_titles(analysis), "")})
 
@@ -199,7 +194,7 @@ def differences(analysis: Analysis) -> Sheet:
             meaning * is_first,
         )
         columns[f"Adjusted p{suffix}"] = (
-            _column(table, "p_value", p_value),
+            list(map(p_value, table["p_value"])),
             "it holds for all the families at once, as the intervals do" * is_first,
         )
     return _sheet(analysis, "Differences between families", columns)
@@ -221,8 +216,10 @@ def rates(analysis: Analysis, table: pd.DataFrame) -> Sheet:
         "mean_power": ("Mean power", "the share of all tests run that should have p ≤ 0.05"),
     }
     tests = f"tests with {analysis.two_sided}"
-    columns = {"Significant": (_column(table, "n_significant", _count), tests)}
-    columns |= {heading: (_column(table, name), text) for name, (heading, text) in named.items()}
+    columns = {"Significant": (list(map(_count, table["n_significant"])), tests)}
+    columns |= {
+        heading: (with_intervals(table, name), text) for name, (heading, text) in named.items()
+    }
     return _sheet(analysis, "Signs and sizes", columns)
 
 
@@ -232,9 +229,9 @@ def strongest(analysis: Analysis) -> Sheet | None:
         return None
     results = analysis.results.top
     n_keys = list(results.columns).index("name") + 1
-    columns = [results.iloc[:, i].tolist() for i in range(results.shape[1])]
     cells = [
-        list(map(_name if i < n_keys else _figure, column)) for i, column in enumerate(columns)
+        list(map(_name if i < n_keys else _figure, column.tolist()))
+        for i, (_, column) in enumerate(results.items())
     ]
     headings = [_HEADINGS.get(name, str(name)) for name in results.columns]
     table = pd.DataFrame(dict(enumerate(cells))).set_axis(headings, axis=1)
