@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -27,16 +27,24 @@ class Display(NamedTuple):
     below: list[str]
 
 
+def aligned(columns: Sequence[Sequence[str]], n_left: int) -> list[str]:
+    """Return a table's lines. The first ``n_left`` columns are flush left, and the others right."""
+    padded = []
+    for i, column in enumerate(columns):
+        width = max(map(len, column))
+        padded.append([cell.ljust(width) if i < n_left else cell.rjust(width) for cell in column])
+    return list(map("  ".join, zip(*padded, strict=True)))
+
+
+def one_line(name: str, room: int) -> str:
+    """Return a name on one line, shortened if it has more than ``room`` characters."""
+    text = " ".join(name.split())
+    return text if len(text) <= room else f"{text[: room - 3]}..."
+
+
 def as_text(display: Display) -> str:
     heading, table, notes = display
-    widths = [max(map(len, [name, *column])) for name, column in table.items()]
-    lines = [
-        "  ".join(
-            cell.ljust(width) if i == 0 and "family" in table else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in (tuple(table), *zip(*table.values(), strict=True))
-    ]
+    lines = aligned([[name, *cells] for name, cells in table.items()], "family" in table)
     wrapped = [textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in (heading, *notes)]
     return "\n".join([wrapped[0], *lines, *wrapped[1:]])
 
@@ -144,11 +152,7 @@ def _table(
             ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
             for key in families.labels(rows)
         ]
-        names = [" ".join(name.split()) for name in names]
-        table = {
-            "family": [name if len(name) <= room else name[: room - 3] + "..." for name in names],
-            **table,
-        }
+        table = {"family": [one_line(name, room) for name in names], **table}
     for cells in table.values() if cut else ():
         cells.insert(len(rows) // 2, "...")
     below = [f"{meaning} Intervals are {100 * level:g}%."]

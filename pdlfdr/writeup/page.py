@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from pdlfdr.calibrator.display import aligned, one_line
 from pdlfdr.writeup.cautions import Item
 from pdlfdr.writeup.figures import Picture
 from pdlfdr.writeup.tables import OPEN, Sheet
@@ -234,20 +235,11 @@ def _printed(sheet: Sheet, level: str) -> Iterator[str]:
     """Yield a table's heading and its body as plain text. No row is wrapped, however long."""
     table = _shown(sheet).head(_MOST_PRINTED)
     columns = [[name, *table.iloc[:, i]] for i, name in enumerate(table.columns)]
-    columns[: sheet.n_keys] = [list(map(_one_line, column)) for column in columns[: sheet.n_keys]]
-    for i, column in enumerate(columns):
-        width = max(map(len, column))
-        column[:] = [
-            cell.ljust(width) if i < sheet.n_keys else cell.rjust(width) for cell in column
-        ]
+    for names in columns[: sheet.n_keys]:
+        names[:] = [one_line(name, _LONGEST_NAME) for name in names]
     yield _heading(sheet.title + f", with {level} intervals" * sheet.has_intervals)
-    lines = map("  ".join, zip(*columns, strict=True))
+    lines = aligned(columns, sheet.n_keys)
     yield "\n".join([*lines, _rest(len(table), len(sheet.table))]).rstrip()
-
-
-def _one_line(name: str) -> str:
-    text = " ".join(name.split())
-    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
 
 
 def _blocks(content: Content) -> Iterator[str]:
