@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,9 +13,7 @@ import pandas as pd
 from pdlfdr.calibrator import codec, storage
 from pdlfdr.calibrator.codec import Json
 from pdlfdr.calibrator.matching import Groups
-from pdlfdr.containers.families import Families
 from pdlfdr.inputs import checks
-from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.effects.families import FittedPriors
 from pdlfdr.stats.models import stored_effects
@@ -88,9 +86,8 @@ def _check_null(null: Json) -> None:
 
 def load(document: Json) -> EffectRecord:
     """Read a stored document. The caller must check the names and values of the arguments."""
-    arguments: Hashable
-    arguments, by, dims, keys = storage.load_keys(document, "arguments")
-    families = Families(seg.ONLY, keys)
+    groups = storage.load_groups(document, KIND)
+    families = groups.families
     table = codec.decode_frame(document["summary"])
     require(tuple(table.columns) == SUMMARY and len(table) == families.n, "summary")
     require([dtype.kind for dtype in table.dtypes.iloc[:-1]] == list("iffff"), "summary")
@@ -105,5 +102,5 @@ def load(document: Json) -> EffectRecord:
         if null is not None:
             _check_null(null)
     level = checks.level("level", document["level"])
-    groups = Groups(KIND, families, by, dims)
-    return EffectRecord.of(groups, table, level, scale, dict(arguments), distributions, nulls)  # type: ignore[call-overload]
+    arguments = dict(codec.decode(document["arguments"]))
+    return EffectRecord.of(groups, table, level, scale, arguments, distributions, nulls)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import asdict, replace
 from functools import partial
 from typing import TypeVar, get_args
@@ -73,12 +73,12 @@ def dump_keys(groups: Groups, name: str, columns: Hashable) -> Json:
 
     They are read back at once, to make sure that they are stored exactly.
     """
-    families = groups.families
     try:
-        stored = _encode_keys(name, columns, groups.by, groups.dims, families.keys)
-        columns, by, dims, keys = load_keys(json.loads(json.dumps(stored)), name)
-        same = _encode_keys(name, columns, by, dims, keys) == stored
-        if not same or (keys is not None and not _same_keys(families, Families(seg.ONLY, keys))):
+        stored = _encode_keys(groups, name, columns)
+        document = json.loads(json.dumps(stored))
+        copy = load_groups(document, groups.kind)
+        same = _encode_keys(copy, name, codec.decode(document[name])) == stored
+        if not same or copy.families.hashable_labels() != groups.families.hashable_labels():
             raise ValueError("the keys would not be read back with their types and values")
     except _DAMAGE as error:
         raise ValueError(
@@ -88,28 +88,17 @@ def dump_keys(groups: Groups, name: str, columns: Hashable) -> Json:
     return stored
 
 
-def _encode_keys(
-    name: str,
-    columns: Hashable,
-    by: Sequence[Hashable],
-    dims: Sequence[Hashable],
-    keys: pd.DataFrame | None,
-) -> Json:
+def _encode_keys(groups: Groups, name: str, columns: Hashable) -> Json:
+    keys = groups.families.keys
     return {
         name: codec.encode(columns),
-        "by": list(map(codec.encode, by)),
-        "dims": list(map(codec.encode, dims)),
+        "by": list(map(codec.encode, groups.by)),
+        "dims": list(map(codec.encode, groups.dims)),
         "keys": None if keys is None else codec.encode_frame(keys),
     }
 
 
-def _same_keys(old: Families, new: Families) -> bool:
-    return old.hashable_labels() == new.hashable_labels()
-
-
-def load_keys(
-    document: Json, name: str
-) -> tuple[Hashable, tuple[Hashable, ...], tuple[Hashable, ...], pd.DataFrame | None]:
+def load_groups(document: Json, kind: str) -> Groups:
     keys = None if document["keys"] is None else codec.decode_frame(document["keys"])
     by, dims = (tuple(map(codec.decode, document[part])) for part in ("by", "dims"))
     require(len(by + dims) == (0 if keys is None else keys.shape[1]), "keys")
@@ -117,7 +106,7 @@ def load_keys(
         if isinstance(spec, pd.Grouper) and keys is not None and len(keys):
             times = keys.dtypes.iloc[i]
             require(times.kind in "mM" or isinstance(times, pd.PeriodDtype), "time bins")
-    return codec.decode(document[name]), by, dims, keys
+    return Groups(kind, Families(seg.ONLY, keys), by, dims)
 
 
 def read(text: str | bytes, kind: str, newest: int, load: Callable[[Json, int], T]) -> T:
@@ -177,8 +166,8 @@ def _load_model(
 
 
 def _load_record(document: Json) -> Record:
-    p_name, by, dims, keys = load_keys(document, "p")
-    families = Families(seg.ONLY, keys)
+    groups = load_groups(document, KIND)
+    families = groups.families
     n = families.n
     summary = codec.decode_frame(document["summary"])
     require(len(summary) == n and pd.api.types.is_float_dtype(summary["pi0"]), "summary")
@@ -207,8 +196,8 @@ def _load_record(document: Json) -> Record:
         levels,
         checks.error_policy("errors", document["errors"]),
         document["pi0"],
-        p_name,
-        Groups(KIND, families, by, dims),
+        codec.decode(document["p"]),
+        groups,
         p_lower,
         checks.flag("weighted", document.get("weighted", False)),
     )
