@@ -179,9 +179,7 @@ def refuse(
     warn(CoercedWarning, advice, topic=argument)
 
 
-def _read_in_bulk(
-    texts: list[str], parser: Callable[[str], tuple[Relation, float]]
-) -> tuple[Bools, Floats, NDArray[np.int8]]:
+def _read_in_bulk(texts: list[str], parser: Parser) -> tuple[Bools, Floats, NDArray[np.int8]]:
     """Return which texts could be read in bulk, with their numbers and relations."""
     joined = "\n".join(texts).encode("ascii", "replace")
     value = np.full(len(texts), nan)

@@ -12,7 +12,7 @@ import pandas as pd
 from pdlfdr.advice import Advice, Remedy, Yours
 from pdlfdr.aliases import Vector
 from pdlfdr.inputs import entries, numbers
-from pdlfdr.inputs.numbers import FINITE, NOT_NEGATIVE, POSITIVE, DecimalMarks, Rule, decimal_marks
+from pdlfdr.inputs.numbers import FINITE, NOT_NEGATIVE, POSITIVE, DecimalMarks, Rule
 from pdlfdr.messages import InputWarning, warn
 from pdlfdr.stats import fisher
 from pdlfdr.stats.arrays.segments import Floats
@@ -167,7 +167,6 @@ def _read_all(
     default = POSITIVE if are_ratios(given, log=how.log) else FINITE
     if how.allows_infinite and {"t", "z"} & set(given):
         default = (lambda v: ~np.isnan(v), "a number")
-    marks = decimal_marks(given) if marks is None else marks
     return {
         name: numbers.read(column, name, _RULES.get(name, default), labels, how.errors, marks)
         for name, column in given.items()
@@ -180,9 +179,8 @@ def read_questions(
 ) -> dict[str, Any]:
     """Read the arguments in ``QUESTIONS``, on the scale on which the effects are fitted."""
     rules = {"threshold": POSITIVE if is_ratio else FINITE, "replication_se": POSITIVE}
-    marks = decimal_marks(given)
     values = {
-        name: numbers.read(column, name, rules[name], labels, errors, marks)
+        name: numbers.read(column, name, rules[name], labels, errors)
         for name, column in given.items()
     }
     if is_ratio and "threshold" in values:
