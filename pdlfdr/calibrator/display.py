@@ -104,8 +104,8 @@ def of_curves(record: Record) -> Display:
             "The false share is corrected for selection; the cautious estimate uses the "
             f"significant results alone. {CAUTIOUS_ASSUMPTION}"
         )
-    table = _table(summary, record.summary.families, columns, meaning, levels.confidence or 0.95)
-    return Display(_heading(record), *table)
+    level = levels.confidence or 0.95
+    return _display(_heading(record), summary, record.summary.families, columns, meaning, level)
 
 
 def of_effects(record: EffectRecord) -> Display:
@@ -123,18 +123,19 @@ def of_effects(record: EffectRecord) -> Display:
         "ratios, and the SD is that of their logarithms." if scale.is_ratio else f"{unit}."
     )
     columns = {"mean effect": mean, "SD": lambda row: f"{row['effect_sd']:.3g}"}
-    table = _table(record.table, record.groups.families, columns, meaning, record.level)
-    return Display(", ".join(parts), *table)
+    heading = ", ".join(parts)
+    return _display(heading, record.table, record.groups.families, columns, meaning, record.level)
 
 
-def _table(
+def _display(
+    heading: str,
     summary: pd.DataFrame,
     families: Families,
     columns: Mapping[str, Callable[[Series], str]],
     meaning: str,
     level: float,
-) -> tuple[dict[str, list[str]], list[str]]:
-    """Return the cells of each column, and the lines that go below the table.
+) -> Display:
+    """Return the heading with the cells of each column, and the lines that go below the table.
 
     A long table is shortened to its first and last rows, as pandas does it.
     """
@@ -161,9 +162,9 @@ def _table(
         f"In {families.describe((summary['notes'] == note).to_numpy(), 60)}, {note}"
         for note in notes[:MOST_LISTED]
     ]
-    return table, below + [f"summary() has {len(notes) - MOST_LISTED:,} more notes."] * (
-        len(notes) > MOST_LISTED
-    )
+    if len(notes) > MOST_LISTED:
+        below.append(f"summary() has {len(notes) - MOST_LISTED:,} more notes.")
+    return Display(heading, table, below)
 
 
 def _with_interval(name: str, row: Series) -> str:
