@@ -271,7 +271,7 @@ def _learnt(log_evidence: Floats, pseudo_count: Floats) -> tuple[Floats, Floats]
     The result is the (n_models,) prior weights and the (n_families, n_models) posterior weights.
     """
     likelihood = np.exp(log_evidence - log_evidence.max(axis=1, keepdims=True))
-    weight = weights.solve(likelihood, np.ones((1, len(likelihood))), None, pseudo_count)[0]
+    weight = weights.solve(likelihood[None], np.ones((1, len(likelihood))), None, pseudo_count)[0]
     return weight, likelihood * weight / (likelihood @ weight)[:, None]
 
 

@@ -235,8 +235,7 @@ class Profile:
             fails = np.maximum(1 - passes, 1e-12)  # Anything smaller is rounding error.
             bins[:, 0] = np.where(study.n_absent[:, None] > 0, fails, bins[:, 0])
             chance = chance * 0 + 1
-        is_shared = len(first) == 1 and study.n_absent is None and not is_dropped.any()
-        self.likelihood = bins[0] if is_shared else bins
+        self.likelihood = bins
         self.reported = (passes + (1 - passes) * chance[:, None])[:, None]
 
     def _weights(self, count: Floats, pseudo_count: float) -> Floats:

@@ -32,16 +32,13 @@ _RARE = 0.005
 
 
 def times(matrix: Floats, w: Floats) -> Floats:
-    """Multiply each problem's weights by its own matrix, or by a matrix that all problems share."""
-    return np.maximum(w @ matrix.T if matrix.ndim == 2 else (matrix @ w[..., None])[..., 0], 1e-300)
+    """Multiply each problem's weights by its matrix."""
+    return np.maximum((matrix @ w[..., None])[..., 0], 1e-300)
 
 
 def information(likelihood: Floats, count: Floats, w: Floats) -> tuple[Floats, Floats]:
     """Return the gradient (n_problems, k) and minus the Hessian of Σ n log(L w)."""
     fitted = times(likelihood, w)
-    if likelihood.ndim == 2:
-        pairs = (likelihood[:, :, None] * likelihood[:, None]).reshape(len(likelihood), -1)
-        return count / fitted @ likelihood, (count / fitted / fitted @ pairs).reshape(*w.shape, -1)
     scaled = likelihood * (np.sqrt(count) / fitted)[..., None]
     return (np.sqrt(count)[:, None] @ scaled)[:, 0], scaled.transpose(0, 2, 1) @ scaled
 
@@ -70,7 +67,7 @@ def solve(likelihood: Floats, count: Floats, reported: Floats | None, alpha: Flo
 
     Parameters
     ----------
-    likelihood : L, an (n_problems, n_obs, k) array, or (n_obs, k) if all problems share it
+    likelihood : L, an (n_problems, n_obs, k) array
     count : n, an (n_problems, n_obs) array
     reported : Z, an (n_problems, n_obs or 1, k) array, or None without selection
     alpha : α, a (k,) array
@@ -104,6 +101,6 @@ def solve(likelihood: Floats, count: Floats, reported: Floats | None, alpha: Flo
             w = w[active]
             dual = dual[active]
             count = count[active]
-            likelihood = likelihood if likelihood.ndim == 2 else likelihood[active]
+            likelihood = likelihood[active]
             reported = None if reported is None else reported[active]
     return solution

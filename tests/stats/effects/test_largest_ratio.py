@@ -16,7 +16,7 @@ def test_the_largest_ratio_is_that_of_a_general_optimiser(seed, n):
     likelihood = rng.dirichlet(np.ones(8), 5).T
     count = rng.multinomial(n, likelihood @ rng.dirichlet(np.ones(5))).astype(float)
     a, b = rng.random((2, 5))
-    best = weights.solve(likelihood, count[None], None, np.full(5, 0.002))[0]
+    best = weights.solve(likelihood[None], count[None], None, np.full(5, 0.002))[0]
     expected = minimize(
         lambda w: -(a @ w) / (b @ w),
         best,
