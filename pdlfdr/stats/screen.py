@@ -104,17 +104,11 @@ def split(counts: Ints, m: Floats, reporting: Reporting) -> FineBuckets:
     return FineBuckets(2 ** np.ceil(np.log2(np.maximum(kept / per_cell, 1))).astype(np.intp))
 
 
-def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = False) -> Sample:
+def digest(x: Floats, m: Floats, reporting: Reporting) -> Sample:
     """Return a small sample with the same fit as ``x``, and the same counts at the landmarks."""
-    n = n_buckets(len(x))
-    if ascending:
-        first = np.append(x.searchsorted(np.arange(n + 1) / n), len(x))
-        wanted, filler = plan(np.diff(first), m, reporting)
-        kept = x[seg.ranges(first[:-1][wanted], np.diff(first)[wanted])]
-    else:
-        wanted, filler = plan(buckets.count(x, n), m, reporting)
-        kept = buckets.select(x, wanted)
-        kept.sort()
+    wanted, filler = plan(buckets.count(x, n_buckets(len(x))), m, reporting)
+    kept = buckets.select(x, wanted)
+    kept.sort()
     exact = Sample(kept, np.array([0, len(kept)]), m)
     return exact.insert(filler) if len(filler.x) else exact
 
@@ -122,13 +116,13 @@ def digest(x: Floats, m: Floats, reporting: Reporting, *, ascending: bool = Fals
 def sample_for_curves(tests: Tests, *, ranked: bool) -> Sample:
     """Return the sample, or its digest if the tests are one large family.
 
-    ``ranked`` says that the caller will sort the tests anyway, so the sorted values can be used.
+    ``ranked`` says that the caller will sort the tests anyway, so a small family is sorted once.
     """
     if tests.n_families != 1 or not tests.known.is_point or tests.weight is not None:
         return tests.sample
     if len(tests.x) < buckets.WORTHWHILE:
         return tests.sample if ranked else collect(tests.x, None, None, tests.m)
-    return digest(tests.sample.x if ranked else tests.x, tests.m, tests.reporting, ascending=ranked)
+    return digest(tests.x, tests.m, tests.reporting)
 
 
 @cache

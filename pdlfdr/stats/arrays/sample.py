@@ -17,9 +17,6 @@ from pdlfdr.stats.arrays.segments import CHUNK, Floats, Ints, Side, ranges
 # This many leading values are checked first, so that unsorted input is recognised quickly. The
 # number is a round figure.
 _SORTED_PROBE = 64
-# The row number and the family may take at most this many bits of a 64-bit sort key, which leaves
-# at least 12 for the value.
-_MAX_LABEL_BITS = 52
 ROUNDING = 1e-12  # Summing in a different order can change a fitted value by this relative error.
 # A difference between two values counts as rounding error if it is under this share of them.
 CANCELLATION = 1e-9
@@ -273,10 +270,6 @@ def order(x: Floats, family: Ints | None, n_families: int) -> tuple[Ints, Floats
         return np.arange(len(x)), x
     row_bits = max(len(x) - 1, 1).bit_length()
     family_bits = 0 if family is None else max(n_families - 1, 0).bit_length()
-    if family is not None and row_bits + family_bits > _MAX_LABEL_BITS:
-        index = np.lexsort((x, family))
-        return index, x[index]
-
     row_mask = np.uint64((1 << row_bits) - 1)
     key = np.empty(len(x), dtype=np.uint64)
     for first in range(0, len(x), CHUNK):

@@ -206,8 +206,6 @@ def number_cells(places: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:
             return ONLY[:0], ONLY[:0]
         minimum = column.min()
         width = int(column.max() - minimum) + 1
-        if width == 1 and len(key) == len(column):
-            continue
         if size * width > 2**62:
             distinct, key = np.unique(key, return_inverse=True)
             size = len(distinct)

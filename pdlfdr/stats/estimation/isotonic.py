@@ -57,13 +57,7 @@ def q_values(sample: Sample, pi0: Floats) -> Floats:
     Here p(s) is the p-value of rank s in a family of m tests. ``pi0`` has shape (n_families,).
     """
     q = sample.x * sample.each(sample.m)
-    # Dividing chunk by chunk avoids holding all the ranks in memory at once.
-    if sample.rank is None and sample.n_families == 1:
-        for first in range(0, len(q), seg.CHUNK):
-            chunk = q[first : first + seg.CHUNK]
-            chunk /= np.arange(first + 1.0, first + len(chunk) + 1)
-    else:
-        q /= sample.ranks()
+    q /= sample.ranks()
     seg.scan(np.minimum, q, sample.start, reverse=True)
     np.minimum(q, 1.0, out=q)
     q *= sample.each(pi0)
