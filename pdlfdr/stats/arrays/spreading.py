@@ -60,8 +60,8 @@ class Ranges:
         high: Floats,
         family: Ints,
         m: Floats,
-        density: Density | None = None,
-        weight: Floats | None = None,
+        density: Density | None,
+        weight: Floats | None,
     ) -> None:
         cuts = np.append(low, high)
         owners = np.tile(family, 2)

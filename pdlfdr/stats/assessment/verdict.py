@@ -113,7 +113,7 @@ def at_best_pi0(
 
 
 def overconfidence(
-    tally: Tally, inflation: Floats | float, pi0_error: Floats | None, grain: Floats | float = 0.0
+    tally: Tally, inflation: Floats | float, pi0_error: Floats | None, grain: Floats | float
 ) -> tuple[Floats, Floats, Floats]:
     """Test whether the small scores are too low.
 
@@ -176,7 +176,7 @@ def against_chance(
     level: float,
     seed: int,
     *,
-    rescaled: bool = False,
+    rescaled: bool,
 ) -> tuple[Floats, Floats]:
     """Test the ECE by Monte Carlo, and return its null quantile and its p-value.
 

@@ -54,7 +54,7 @@ def n_shifted(sizes: Floats) -> Floats:
     return np.asarray(np.ceil(2 * np.log2(np.maximum(sizes, 1) + 1) - 1e-9))
 
 
-def _grid(points: Points, centre: Floats, power: float, *, signed: bool) -> Normals:
+def _grid(points: Points, centre: Floats, power: float) -> Normals:
     """Return the point mass, the normals centred on 0 and the shifted normals, without weights."""
     estimates = estimates_in_unit(points, centre, power)
     sizes = points.present.sum(axis=1, keepdims=True)
@@ -84,7 +84,7 @@ def fit(points: Points, centre: Floats, power: float, *, signed: bool) -> Mixtur
     power : a, in θ / s^a
     signed : if False, each normal stands for itself and its mirror image, in equal parts
     """
-    normals = _grid(points, centre, power, signed=signed)
+    normals = _grid(points, centre, power)
     count = points.count
     component = normals.component(points.log_se, np.arange(len(count))[:, None])
     log = points.log_likelihood(component)

@@ -82,12 +82,6 @@ class Candidate(NamedTuple):
     # instead.
     share: Floats
 
-    def applies(self, family: Ints) -> tuple[Ints, Ints]:
-        """The positions of the tests whose family has this model, and that family's place here."""
-        at = np.minimum(self.families.searchsorted(family), len(self.families) - 1)
-        tests = np.flatnonzero(self.families[at] == family)
-        return tests, at[tests]
-
 
 def merged(candidates: Sequence[Candidate]) -> Candidate:
     """Join the fits of one model to several sets of families, keeping only the rows in use."""
@@ -109,10 +103,11 @@ def each(
     prior: Sequence[Candidate], points: Points
 ) -> Iterator[tuple[Ints, Normals, Ints, Floats]]:
     """For each model: the points that it covers, its normals, and each point's row and share."""
-    for candidate in prior:
-        tests, at = candidate.applies(points.family)
+    for normals, families, row, share in prior:
+        at = np.minimum(families.searchsorted(points.family), len(families) - 1)
+        tests = np.flatnonzero(families[at] == points.family)
         if len(tests):
-            yield tests, candidate.normals, candidate.row[at], candidate.share[at]
+            yield tests, normals, row[at[tests]], share[at[tests]]
 
 
 def tail(prior: Sequence[Candidate], points: Points, cuts: Floats) -> Floats:

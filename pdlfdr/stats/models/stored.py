@@ -19,11 +19,16 @@ def require(condition: Bools | np.bool_ | bool, what: str) -> None:
         raise ValueError(f"invalid {what}")
 
 
-def numbers(values: Json, length: int, what: str, most: float = np.finfo(float).max) -> Floats:
-    """Check that ``values`` are ``length`` finite numbers from 0 to ``most``, and return them."""
+def numbers(
+    values: Json, length: int, what: str, most: float = np.finfo(float).max, *, signed: bool = False
+) -> Floats:
+    """Check that ``values`` are ``length`` finite numbers from 0 to ``most``, and return them.
+
+    If ``signed``, they may reach down to −``most``.
+    """
     require(len(values) == length and all(type(v) in (int, float) for v in values), what)
     array = np.array(values, dtype=np.float64)
-    require((array >= 0) & (array <= most) & np.isfinite(array), what)
+    require((np.abs(array) <= most) & ((array >= 0) | signed), what)
     return array
 
 

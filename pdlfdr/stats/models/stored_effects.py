@@ -49,25 +49,18 @@ def dump(fitted: FittedPriors, on_lattice: Bools) -> list[Json]:
     return documents
 
 
-def _signed(values: Json, length: int, what: str, most: float) -> Floats:
-    """Check that ``values`` are ``length`` numbers within ±``most``, and return them."""
-    require(all(type(value) in (int, float) for value in values), what)
-    numbers([abs(value) for value in values], length, what, most)
-    return np.array(values, dtype=float)
-
-
 def _normals(model: Json) -> Normals:
     n = len(model["weight"])
     weight = numbers(model["weight"], n, "weights", 1)
     require(type(model["power"]) is float and model["power"] in (0, 1), "power")
     require(abs(weight.sum() - 1) < 1e-6, "weights")
     sd = numbers(model["sd"], n, "SDs", LARGEST_T)
-    mean = _signed(model["mean"], n, "means", LARGEST_T)
+    mean = numbers(model["mean"], n, "means", LARGEST_T, signed=True)
     require(((sd > 1 / LARGEST_T) | ((sd == 0) & (mean == 0))), "SDs")
     error = model["mean_error"]
     require(error is not None or (weight > 0).all(), "weights")
     error = None if error is None else numbers(error, n, "errors of the means", LARGEST_T)[None]
-    centre = _signed([model["centre"]], 1, "unit", _LARGEST_LOG)
+    centre = numbers([model["centre"]], 1, "unit", _LARGEST_LOG, signed=True)
     return Normals(model["power"], centre, mean[None], sd[None], weight[None], error)
 
 
@@ -94,7 +87,10 @@ def _variances(documents: Sequence[Json]) -> moderation.Variances:
             require(type(band) is int and 0 <= band < moderation.N_BANDS, "band")
             designs.append(g * moderation.N_BANDS + band)
             rows.append(
-                [*numbers([d0], 1, "d0", LARGEST_T), *_signed(logs, 3, "scale", _LARGEST_LOG)]
+                [
+                    *numbers([d0], 1, "d0", LARGEST_T),
+                    *numbers(logs, 3, "scale", _LARGEST_LOG, signed=True),
+                ]
             )
     require(np.diff(designs) > 0, "order of the bands")
     return moderation.Variances(np.array(designs, np.intp), *np.reshape(rows, (-1, 4)).T)
@@ -104,7 +100,9 @@ def load(documents: Sequence[Json], *, has_se: bool, signed: bool) -> tuple[Fitt
     """Rebuild the arguments of ``dump``, as far as they are needed to score new tests."""
 
     def table(name: str, length: int) -> Floats:
-        rows = [_signed(document[name], length, name, LARGEST_T) for document in documents]
+        rows = [
+            numbers(document[name], length, name, LARGEST_T, signed=True) for document in documents
+        ]
         return np.reshape(rows, (-1, length)).T
 
     study = Study(len(documents), has_se, signed)
