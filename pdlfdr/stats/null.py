@@ -149,7 +149,7 @@ class Statistics:
         n_others = seg.sums(family, weight * ~heap, n)
         tied = ~heap & (weight >= tests.each(ties.least_heap(n_others)))
         n_tied = seg.sums(family, weight * tied, n)
-        return np.asarray(heap & (n_tied <= n_others / 2)[family])
+        return heap & (n_tied <= n_others / 2)[family]
 
     def far_heaps(self) -> Bools:
         """Which distinct values in the tails are heaps that stand apart, as fill values do."""

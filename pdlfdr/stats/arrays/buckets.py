@@ -54,7 +54,7 @@ class FineBuckets:
         """Return where each cell begins."""
         bucket = group_ids(self._first.astype(np.intp))
         within = (np.arange(len(bucket)) - self._first[bucket]) / self._parts[bucket]
-        return np.asarray((bucket + within) / self._n)
+        return (bucket + within) / self._n
 
     def _of(self, x: Floats) -> Iterator[tuple[slice, Ints]]:
         """Yield a slice of ``x`` and the cell of each value in the slice, one chunk at a time."""

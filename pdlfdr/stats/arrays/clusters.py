@@ -49,12 +49,12 @@ class Clusters:
     @property
     def small_sample_factor(self) -> Floats:
         """Return G / (G − 1) for each family, where G is its number of clusters."""
-        return np.asarray(self.n_clusters / np.maximum(self.n_clusters - 1, 1))
+        return self.n_clusters / np.maximum(self.n_clusters - 1, 1)
 
     def totals(self, influence: Floats) -> Floats:
         """Return each cluster's sum of a centred influence, times the root of G / (G − 1)."""
         sums = seg.sums(self.code, influence, len(self.owner))
-        return np.asarray(sums * np.sqrt(self.small_sample_factor)[self.owner])
+        return sums * np.sqrt(self.small_sample_factor)[self.owner]
 
     def variance(self, influence: Floats) -> Floats:
         """Return, per family, the cluster-robust variance of the sum of a centred influence."""

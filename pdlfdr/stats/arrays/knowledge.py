@@ -113,7 +113,7 @@ class Knowledge(ABC):
 
     def null_share_up_to(self, levels: Floats, curve: Floats, nodes: Floats) -> Floats:
         """Return the probability that a rising curve, at a null p-value, is at most each level."""
-        return np.asarray(np.interp(levels, curve, nodes, 0, 1))
+        return np.interp(levels, curve, nodes, 0, 1)
 
 
 class Exact(Knowledge):

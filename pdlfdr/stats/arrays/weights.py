@@ -55,7 +55,7 @@ def effective(weight: Floats, family: Ints, n_families: int) -> Floats | None:
     if (relative == 1).all():
         return None
     total, squares = (seg.sums(family, values, n_families) for values in (relative, relative**2))
-    return np.asarray(relative * (total / np.maximum(squares, 1))[family])
+    return relative * (total / np.maximum(squares, 1))[family]
 
 
 class Selection(NamedTuple):

@@ -234,7 +234,7 @@ def _spectrum(matrix: Sparse, terms: int) -> Floats:
 
 def _blur(spectrum: Floats, sigma: Floats) -> Floats:
     exponent = -0.5 * (np.pi * sigma[:, None] * np.arange(spectrum.shape[1])) ** 2
-    return np.asarray(spectrum * np.exp(np.maximum(exponent, -200)))
+    return spectrum * np.exp(np.maximum(exponent, -200))
 
 
 def _mean_absolute(spectrum: Floats, sigma: Floats) -> Floats:

@@ -166,7 +166,7 @@ def combined(of_ece: Floats, of_small: Floats) -> Floats:
     The result is floored at the smallest p-value that the usual number of draws can give.
     """
     p = np.minimum(of_ece / (1 - _SMALL_SHARE), of_small)
-    return np.asarray(np.clip(p, 1 / (1 + _FEWEST_DRAWS), 1))
+    return np.clip(p, 1 / (1 + _FEWEST_DRAWS), 1)
 
 
 def against_chance(

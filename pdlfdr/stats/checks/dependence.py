@@ -129,7 +129,7 @@ class Field:
             return _is_smooth(sums, self._sill, level)
         alone = _is_smooth(sums, self._sill, level_alone)
         together = sums[..., ~alone].sum(axis=-1, keepdims=True)
-        return np.asarray(alone | _is_smooth(together, np.zeros(1), level))
+        return alone | _is_smooth(together, np.zeros(1), level)
 
     @cached_property
     def _sill(self) -> Floats:

@@ -162,7 +162,7 @@ def edge(points: Points, n_families: int, declared: Floats | None) -> Edge:
 
     def n_beyond(cut: Floats) -> Floats:
         limit = critical_t(cut * (1 + 1e-9), None) / _LARGEST_Z
-        return np.asarray(sample.rank_before(sample.locate(limit, family), family))
+        return sample.rank_before(sample.locate(limit, family), family)
 
     largest = np.maximum(2 * ndtr(-z[best]) * (1 - 1e-9), 1e-300)
     decade = 10 ** np.floor(np.log10(largest))

@@ -162,4 +162,4 @@ def misfit(estimate: Estimate, inflation: Floats | float, allowed: float) -> Flo
         if chdtrc(df, fit.deviance / noise) < allowed:
             n_rows = fit.histogram.counts[0] @ fit.histogram.is_used
             error[g] = np.sqrt((fit.deviance - noise * df) / n_rows)
-    return np.asarray(error * (error > _LEAST_MISFIT))
+    return error * (error > _LEAST_MISFIT)

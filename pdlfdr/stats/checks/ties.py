@@ -140,11 +140,11 @@ def _heavily_tied(
     n = points.n_families
     odd = seg.sums(owner, ~_is_round(points.x[at] * reporting.truncation, 2), n)
     tied = seg.sums(owner, weight[at], n) >= _TIED_SHARE * points.present
-    return np.asarray((tied & (odd >= _ODD_TIES))[family])
+    return (tied & (odd >= _ODD_TIES))[family]
 
 
 def _is_round(p: Floats, decimals: int) -> Bools:
-    return np.asarray(np.abs(p - p.round(decimals)) < 1e-6)
+    return np.abs(p - p.round(decimals)) < 1e-6
 
 
 def _median(rows: Floats) -> Floats:

@@ -79,7 +79,7 @@ class Pair(NamedTuple):
         """Return the (3, n) effects for an (n, n_covariates) array."""
         row, seen = self.rows.level_of(x[:, self.first])
         column, also_seen = self.columns.level_of(x[:, self.second])
-        return np.asarray(self.effects[:, row, column] * (seen & also_seen))
+        return self.effects[:, row, column] * (seen & also_seen)
 
 
 def weights(functions: Floats, pooled: Floats, strength: Floats) -> Floats:

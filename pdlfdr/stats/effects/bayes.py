@@ -301,14 +301,14 @@ class Block:
         needed = needed[:, self._main.test] if np.ptp(needed, axis=1).any() else needed[:, :1]
         by_chance = (self.none + self.some * self.zero) * REPLICATES_AT / 2
         power = self._main.total(likelihood.power(side * mean, variance, needed))
-        return np.asarray(by_chance + self.some * power)
+        return by_chance + self.some * power
 
     repeats_up = property(lambda self: self._repeats(1))
     repeats_down = property(lambda self: self._repeats(-1))
 
     @cached_property
     def mean(self) -> Floats:
-        return np.asarray(self.some * self.normals.total(self.normals.mean))
+        return self.some * self.normals.total(self.normals.mean)
 
     @property
     def size(self) -> Floats:
@@ -317,13 +317,13 @@ class Block:
 
         _, _, _, mean, sd = main = self._main
         folded = sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * (mean / sd) ** 2)
-        return np.asarray(self.some * main.total(mean * erf(mean / sd / np.sqrt(2)) + folded))
+        return self.some * main.total(mean * erf(mean / sd / np.sqrt(2)) + folded)
 
     @property
     def sd(self) -> Floats:
         _, test, _, mean, sd = main = self._main
         variance = self.some * main.total((mean - self.mean[test]) ** 2 + sd**2)
-        return np.asarray(np.sqrt(variance + (self.none + self.some * self.zero) * self.mean**2))
+        return np.sqrt(variance + (self.none + self.some * self.zero) * self.mean**2)
 
     def _bound(self, side: int) -> Floats:
         """Return the interval's lower limit for ``side`` 1, or its upper limit for ``side`` −1.
@@ -341,7 +341,7 @@ class Block:
         )
         end = main.quantile(share, (beyond >= tail) | (beyond + self.zero < tail), tail)
         reaches_zero = self.none + self.some * (self.zero + beyond) >= tail
-        return np.asarray(side * np.where(reaches_zero, np.minimum(end, 0), end))
+        return side * np.where(reaches_zero, np.minimum(end, 0), end)
 
     lower = property(lambda self: self._bound(1))
     upper = property(lambda self: self._bound(-1))

@@ -86,7 +86,7 @@ class Component(NamedTuple):
     def log_between(self, low: Floats, high: Floats) -> Floats:
         """The log of the chance that a z lies in a range."""
         _, near, far = self._log_tails(low, high)
-        return np.asarray(near + np.log(np.maximum(-np.expm1(far - near), 1e-300)))
+        return near + np.log(np.maximum(-np.expm1(far - near), 1e-300))
 
     def within(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Values of a z that lies in a range, along a new first axis; and their probabilities."""
@@ -118,7 +118,7 @@ class Component(NamedTuple):
         cut_variance = 0.0 if blur is None else blur**2
         if df is None:
             sd = np.sqrt(1 + self.variance + cut_variance)
-            return np.asarray(ndtr((size - cut) / sd) + ndtr((-size - cut) / sd))
+            return ndtr((size - cut) / sd) + ndtr((-size - cut) / sd)
         df = np.minimum(df, _MOST_DF)
         spread = 1 / np.sqrt(2 * df)
         # The tail is reached through a large σ only if the effect does not reach it alone.
@@ -130,7 +130,7 @@ class Component(NamedTuple):
             tails = ndtr((mean - cut) / sd) + ndtr((-mean - cut) / sd)
             chance = chance + np.exp(log_weight) * tails
         total = sum(np.exp(log) for _, log in _nodes(spread * 0, spread, df))
-        return np.asarray(np.minimum(chance / total, 1))
+        return np.minimum(chance / total, 1)
 
 
 def _nodes(centre: Floats, spread: Floats, df: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -142,7 +142,7 @@ def _nodes(centre: Floats, spread: Floats, df: Floats) -> Iterator[tuple[Floats,
 
 
 def _log_normal(t: Floats, mean: Floats, variance: Floats) -> Floats:
-    return np.asarray(-0.5 * ((t - mean) ** 2 / variance + np.log(variance)))
+    return -0.5 * ((t - mean) ** 2 / variance + np.log(variance))
 
 
 def quick_ndtr(x: Floats) -> Floats:

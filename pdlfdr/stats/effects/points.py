@@ -100,7 +100,7 @@ class Points(NamedTuple):
         assert self.chance is not None
         beyond = np.abs(self.t) - self.critical
         rise = beyond >= 0 if self.blur is None else ndtr(beyond / np.maximum(self.blur, 1e-12))
-        return np.asarray(1 / (self.chance + (1 - self.chance) * rise))
+        return 1 / (self.chance + (1 - self.chance) * rise)
 
     def log_likelihood(self, component: Component) -> Floats:
         """Return each point's log likelihood before selection. Components form a new last axis."""
@@ -126,7 +126,7 @@ def log_typical_error(points: Points, n_families: int) -> Floats:
     """For each family, the log of mean(s⁻²)^(−1/2)."""
     mean = points.means(points.log_se, n_families)
     precision = np.exp(-2 * (points.log_se - mean[points.family]).clip(-WIDEST, WIDEST))
-    return np.asarray(mean - np.log(np.maximum(points.means(precision, n_families), 1)) / 2)
+    return mean - np.log(np.maximum(points.means(precision, n_families), 1)) / 2
 
 
 def join(pieces: Sequence[Points]) -> Points:

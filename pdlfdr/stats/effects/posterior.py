@@ -40,7 +40,7 @@ class Posterior(NamedTuple):
     def wrong(self, side: Floats) -> Floats:
         """Return P(side × effect ≤ least): the probability that claiming this sign is wrong."""
         log = np.where(side > 0, self.log_not_positive, self.log_not_negative)
-        return np.asarray(np.exp(np.minimum(log, 0)))
+        return np.exp(np.minimum(log, 0))
 
     def repeats(self, side: Floats) -> Floats:
         """The chance that a repeat is significant, with the sign of ``side``."""

@@ -278,4 +278,4 @@ class Profile:
             (start / start.sum(axis=2, keepdims=True))[is_weighted, family],
             critical_z[name, family] ** 2 / 2,
         )
-        return np.asarray(largest ** (2.0 * side - 1)).reshape(shape)
+        return np.reshape(largest ** (2.0 * side - 1), shape)

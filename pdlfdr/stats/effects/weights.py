@@ -57,7 +57,7 @@ def cost_of(reported: Floats | None, count: Floats, alpha: Floats, w: Floats) ->
     share = count if reported.shape[1] > 1 else n
 
     def gradient(chance: Floats) -> Floats:
-        return np.asarray(((share / times(chance, w))[:, None] @ chance)[:, 0])
+        return ((share / times(chance, w))[:, None] @ chance)[:, 0]
 
     return np.asarray(gradient(reported) + gradient(reported + _RARE) * alpha.sum() / n)
 

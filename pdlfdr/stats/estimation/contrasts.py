@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
         from scipy import sparse
 
         value = np.where(np.isfinite(value + error), value, np.nan)
-        root = sparse.diags(np.where(np.isnan(value), 0, error)).tocsc()
+        root = sparse.diags_array(np.where(np.isnan(value), 0, error)).tocsc()
         return cls(value, size, np.full(len(value), np.inf), root)
 
     @classmethod
@@ -51,20 +51,20 @@ class Estimates(NamedTuple):
         group = clusters.owner
         totals = np.where(np.isnan(value[group]), 0, clusters.totals(influence))
         shape = (int(clusters.label.max(initial=0)) + 1, len(value))
-        root = sparse.coo_matrix((totals, (clusters.label, group)), shape).tocsc()
+        root = sparse.csc_array((totals, (clusters.label, group)), shape)
         df = np.maximum(clusters.n_clusters - 1.0, 1)
         return cls(value, seg.sums(clusters.family, clusters.weight, len(value)), df, root)
 
     @property
     def variance(self) -> Floats:
-        return np.asarray(self.root.multiply(self.root).sum(axis=0)).ravel()
+        return np.asarray((self.root**2).sum(axis=0))
 
     def with_error(self, error: Floats) -> Estimates:
         """Add an independent source of noise, with standard error ``error``, to each group."""
         from scipy import sparse
 
         value = np.where(np.isfinite(error), self.value, np.nan)
-        extra_root = sparse.diags(np.where(np.isnan(value), 0, error))
+        extra_root = sparse.diags_array(np.where(np.isnan(value), 0, error))
         return self._replace(value=value, root=sparse.vstack([self.root, extra_root]).tocsc())
 
     def floored(self) -> Estimates:
@@ -127,7 +127,7 @@ def weighted(estimates: Estimates, row: Ints, group: Ints, weight: Floats, n: in
     """
     from scipy import sparse
 
-    matrix = sparse.coo_matrix((weight, (group, row)), (len(estimates.value), n)).tocsc()
+    matrix = sparse.csc_array((weight, (group, row)), (len(estimates.value), n))
     root = estimates.root @ matrix
     term_variance = weight**2 * estimates.variance[group]
     df = seg.ratio(
@@ -136,7 +136,7 @@ def weighted(estimates: Estimates, row: Ints, group: Ints, weight: Floats, n: in
     )
     value = seg.sums(row, weight * estimates.value[group], n)
     value = np.where(seg.sums(row, None, n) > 0, value, np.nan)
-    return Contrasts(value, np.asarray(root.multiply(root).sum(axis=0)).ravel(), df)
+    return Contrasts(value, (root**2).sum(axis=0), df)
 
 
 def between(estimates: Estimates, first: Ints, second: Ints) -> Contrasts:

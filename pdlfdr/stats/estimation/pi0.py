@@ -144,7 +144,7 @@ def pi0_influence(estimate: Pi0Estimate, tests: Tests) -> Floats:
     """
     member = in_tail(tests)
     share = member / np.maximum(tests.weighted_sums(member), 1)[tests.codes]
-    return np.asarray(share * (estimate.error > 0)[tests.codes])
+    return share * (estimate.error > 0)[tests.codes]
 
 
 def custom(sample: Sample, function: Callable[[Floats], float]) -> Pi0Estimate:

@@ -327,4 +327,4 @@ def _pooled_prior(together: FamilyFit, fits: Mapping[int, FamilyFit]) -> Floats:
     log_evidence = np.zeros(len(priors))
     for fit in fits.values():
         log_evidence += np.log(np.tensordot(priors, np.exp(fit.log_likelihood[0])))
-    return np.asarray(np.tensordot(softmax(log_evidence), priors, 1))
+    return np.tensordot(softmax(log_evidence), priors, 1)

@@ -56,7 +56,7 @@ class ZBins(NamedTuple):
 
     def of(self, p: Floats) -> Ints:
         """Return the bin of each p-value."""
-        return np.asarray((-self.p[1:-1]).searchsorted(-p, "right"))
+        return (-self.p[1:-1]).searchsorted(-p, "right")
 
 
 @cache

@@ -156,7 +156,7 @@ def _expected(design: Floats, counts: Floats, variance: Floats) -> Floats:
 
 def _deviance(counts: Floats, expected: Floats) -> Floats:
     """Return the Poisson deviance 2 Σ counts · log(counts / expected), over the last axis."""
-    return np.asarray(2 * (np.log(np.maximum(counts, 1e-300) / expected) @ counts))
+    return 2 * (np.log(np.maximum(counts, 1e-300) / expected) @ counts)
 
 
 class SelectionLikelihood(NamedTuple):

@@ -57,9 +57,7 @@ def mean_over(curve: Integrable, low: Floats, high: Floats, family: Ints) -> Flo
             start = corners.x_at(last, family, 0.0, 0.0)
             inside = last >= corners.start[family]
             to_last_corner = np.exp(seg.pick(area, last, inside, -np.inf) - np.log(high - low))
-            return np.asarray(
-                to_last_corner + _gauss(curve, start, t, family) * ((t - start) / (high - low))
-            )
+            return to_last_corner + _gauss(curve, start, t, family) * ((t - start) / (high - low))
 
         mean = up_to(high) - up_to(low)
     values[wide] = np.clip(mean, curve.at(np.nextafter(low, 1), family), values[wide])
