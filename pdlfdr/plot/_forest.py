@@ -46,7 +46,7 @@ _MOST_COLOURS = 12
 _PANEL = 4.6  # The estimates get this many inches of width, apart from the names and the legend.
 _FRAME = 1.2  # The margins above and below the estimates take this many inches in all.
 CAUTIOUS_LABEL = "significant results alone (assumes a local FDR of 100% at the cut-off)"
-_READINGS = ("corrected for selection", CAUTIOUS_LABEL)
+_ESTIMATES = ("corrected for selection", CAUTIOUS_LABEL)
 LABELS = {
     "n_tests": "Tests",
     "n_missing": "Rows without a result",
@@ -247,7 +247,7 @@ def _keys(
     if column == "fdr_significant" and "cautious_fdr" in table:
         renamed = {f"cautious_fdr{end}": f"{column}{end}" for end in ("", "_lower", "_upper")}
         cautious = table[list(renamed)].rename(columns=renamed).assign(notes="")
-        hue = pd.DataFrame({"Reading": np.repeat(_READINGS, len(table))})
+        hue = pd.DataFrame({"Estimate": np.repeat(_ESTIMATES, len(table))})
         keys = pd.concat([keys, keys], ignore_index=True)
         cautious = cautious if has_bounds else cautious[[column, "notes"]]
         table = pd.concat([table, cautious], ignore_index=True)

@@ -229,7 +229,7 @@ def _differences(analysis: Analysis) -> list[str]:
     names = np.array(names_of(analysis.families), dtype=object)
     under = " by both estimates" * (len(sides) > 1)
     if len(sides) == 1 and "cautious_fdr" in analysis.table:
-        under = f" by the {tables.READINGS[next(iter(analysis.differences))]} estimate"
+        under = f" by the {tables.ESTIMATES[next(iter(analysis.differences))]} estimate"
     sentences = [
         f"The share of false positives is clearly {word} the families' mean{under} in "
         f"{listed(list(names[agreed == side]))}."

@@ -26,7 +26,7 @@ _HEADINGS = {
     "estimate": "Estimate",
     "posterior_mean": "Shrunken effect",
 }
-READINGS = {"fdr_significant": "corrected", "cautious_fdr": "cautious"}
+ESTIMATES = {"fdr_significant": "corrected", "cautious_fdr": "cautious"}
 
 
 class Sheet(NamedTuple):
@@ -183,7 +183,7 @@ def differences(analysis: Analysis) -> Sheet:
     """Return the sheet that compares each family's share of false positives with their mean."""
     columns: dict[str, tuple[list[str], str]] = {}
     for name, table in analysis.differences.items():
-        suffix = f", {READINGS[name]}" * ("cautious_fdr" in analysis.table)
+        suffix = f", {ESTIMATES[name]}" * ("cautious_fdr" in analysis.table)
         is_first = not columns
         meaning = (
             "the family's false share less the plain mean of all. All share one estimator here, so "
