@@ -74,8 +74,9 @@ _CAPPED_NOTE = (
     "large, so the mean local FDR took its place. That can pass for a difference or a trend."
 )
 NEAR_THE_CUT = (
-    "this estimate rests on the p-values just under the cut-off. Stricter selection makes those "
-    "rarer, and rounded statistics make them commoner. Either can pass for a difference or a trend."
+    "this estimate counts the p-values just under the cut-off as nulls. Low power and rounding "
+    "make those commoner, and stricter selection makes them rarer. Each can cause a difference or "
+    "a trend, or reverse a true one."
 )
 _RATIO_ERRS_LOW = "its reporting rises so gradually that its ratio may be too low."
 _CENSORING_ADVICE = Advice(

@@ -12,6 +12,7 @@ import pandas as pd
 from pdlfdr.engine.between_families import NEAR_THE_CUT
 from pdlfdr.engine.checks.dependence import NarrowIntervals
 from pdlfdr.engine.checks.selection import NothingAbove, UnknownRatio
+from pdlfdr.engine.checks.weights import Weightless
 from pdlfdr.inputs.statistics import are_ratios
 from pdlfdr.messages import CAUTIOUS_ASSUMPTION, with_digits
 from pdlfdr.plot._text import names_of, rounded_up
@@ -96,6 +97,10 @@ def _pooled(analysis: Analysis) -> list[str]:
     return sentences and [*sentences, caveat]
 
 
+def _has_finding(analysis: Analysis, check: type) -> bool:
+    return any(isinstance(caution.check, check) for caution in analysis.cautions)
+
+
 def _false_positives(analysis: Analysis) -> list[str]:
     """Return the sentences on how many tests are significant, and what share of those is false."""
     table = analysis.table
@@ -115,9 +120,11 @@ def _false_positives(analysis: Analysis) -> list[str]:
     among = (
         "all such tests that were run, reported or not," if analysis.counts_unreported else "them"
     )
+    if _has_finding(analysis, Weightless):
+        among = "those that have a weight above 0"
     weighted = "weighted " * bool(analysis.weights)
     sentences.append(f"The estimated {weighted}share of false positives among {among} is {share}.")
-    if any(isinstance(caution.check, NarrowIntervals) for caution in analysis.cautions):
+    if _has_finding(analysis, NarrowIntervals):
         sentences.append(
             "The intervals are too narrow, since neighbouring cells share their noise."
         )

@@ -295,9 +295,9 @@ def test_a_difference_under_a_cut_says_that_selection_can_cause_it():
     journals = two_literatures(selected).lfdr(z="z", by="journal", selected_below=0.05)
     table = journals.differences()
     assert (table["p_value"] < 0.05).all()
-    assert table["notes"].str.contains("Stricter selection").all()
-    assert "Stricter selection" in journals.trend("journal", by=None)["notes"].item()
-    assert "Stricter selection" in words(journals(signed=False).report())
+    assert table["notes"].str.contains("stricter selection").all()
+    assert "stricter selection" in journals.trend("journal", by=None)["notes"].item()
+    assert "stricter selection" in words(journals(signed=False).report())
     alike = two_literatures(lambda z, rng: z).lfdr(z="z", by="journal", selected_below=0.05)
     assert (alike.differences()["notes"] == "").all()
 
@@ -321,3 +321,23 @@ def test_the_cautious_comparison_has_the_notes_of_the_summary():
     notes = journals.differences(column="cautious_fdr")["notes"]
     assert not notes.str.contains("upper tail").any()
     assert all(map(str.startswith, notes, journals.summary()["notes"]))
+
+
+@pytest.mark.parametrize("decimals", [2, "auto"])
+def test_values_that_were_rounded_down_to_the_cut_off_get_a_note_and_a_remedy(decimals):
+    p = 2 * norm.sf(two_literatures(lambda z, rng: z, 15_000)["z"])
+
+    def summary(values, cut):
+        return pdlfdr.summary(values, selected_below=cut, decimals=decimals).iloc[0]
+
+    assert "selected_below=0.045" in summary(p.round(2), 0.05)["notes"]
+    assert "cut-off itself" not in summary(p[p <= 0.05].round(2), 0.05)["notes"]
+    mended = summary(p.round(2), 0.045)
+    assert "cut-off itself" not in mended["notes"]
+    assert mended["pi0"] == pytest.approx(pdlfdr.null_proportion(p, selected_below=0.045), abs=0.04)
+
+
+def test_a_lone_heap_at_two_gets_its_note_under_a_cut():
+    z = two_literatures(lambda z, rng: z, 3000)["z"]
+    table = pd.DataFrame({"z": np.r_[z, np.full(20, 2.0)]})
+    assert "Those at 2 raise" in table.lfdr(z="z", selected_below=0.05).summary()["notes"].item()

@@ -308,6 +308,7 @@ def test_cells_of_weight_zero_are_no_independent_blocks():
     assert "DependenceWarning" in kinds(data, cluster="auto", weights=1.0 * box)
     notes = data.lfdr.summary(weights=1.0 * box)["notes"].item()
     assert f"rows of weight 0 ({int((~box).sum()):,})" in notes
+    assert "weight above 0 is" in " ".join(str(data.lfdr.report(weights=1.0 * box)).split())
 
 
 @pytest.mark.parametrize("cluster", [None, "auto"])

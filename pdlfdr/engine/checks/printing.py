@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.engine.checks.base import Situation
@@ -15,12 +17,14 @@ from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.spreading import SENSITIVE
 from pdlfdr.stats.checks import histogram
 from pdlfdr.stats.checks.finding import Finding, OfTests
+from pdlfdr.stats.checks.ties import SMALLEST_HEAP
 from pdlfdr.stats.estimation.selection import is_hidden
 from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.models.model import SIGNIFICANCE
 
 # Under a higher cut-off, two decimals leave more than ten values, and do little harm.
 _COARSE_CUT = 0.1
+_LAST_DIGIT = 0.01  # This is the step between p-values that have two decimals.
 
 
 def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
@@ -142,3 +146,36 @@ class RoundedAtCutOff(OfPValues[Finding]):
         reporting = evidence.reporting
         if (reporting.cut_off or 1) <= _COARSE_CUT and not reporting.has_absent:
             yield Finding(evidence.has_undeclared_rounding)
+
+
+@dataclass
+class _AtCutOff(OfTests):
+    lower_cut: float  # This is where the rounding interval of the cut-off begins.
+
+
+class PrintedAsCutOff(OfPValues[_AtCutOff]):
+    """A list was cut after rounding, so its last value also stands for p-values above the cut-off.
+
+    If the list was cut before rounding, that value is half as common as the one before it, and
+    otherwise as common. The check fires if the ratio is nearer to 1.
+    """
+
+    kind = None
+    spoils = Result.LOCAL_FDR
+    mark = "rounding"
+
+    def find(self, evidence: PValues) -> Iterator[_AtCutOff]:
+        cut = evidence.reporting.truncation
+        if evidence.is_rounded_and_cut and _LAST_DIGIT < cut == round(cut, 2) <= _COARSE_CUT:
+            edges = 1 - _LAST_DIGIT / cut * np.array([[1.25, 0.25, 0]])
+            previous, last = np.diff(evidence.points.count(edges)).T
+            is_common = (last > 0.75 * previous) & (last >= SMALLEST_HEAP)
+            is_coarse = evidence.has_two_decimals | (evidence.reporting.decimals == 2)
+            yield _AtCutOff(is_common & is_coarse, last, cut - _LAST_DIGIT / 2)
+
+    def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:
+        return Advice(
+            f"{figures.n_tests:,.0f} p-values are printed as the cut-off itself.",
+            "If about half of them lie above it, pi0 and the false share are too high.",
+            (Remedy("To leave them out", {"selected_below": round(figures.lower_cut, 6)}),),
+        )

@@ -107,6 +107,7 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     values.FewValues(),
     selection.UnknownRatio(),
     printing.SelectionHidden(),
+    printing.PrintedAsCutOff(),
     printing.SpreadMatters(),
     values.FewTests(),
 )

@@ -112,7 +112,10 @@ class RoundedRatios(_OfTies[OfTests]):
     )
 
     def among_ties(self, evidence: PValues) -> Iterator[OfTests]:
-        yield OfTests(evidence.has_rounded_ratios, evidence.ratio_heaps.sum(axis=1))
+        n_heaped = evidence.ratio_heaps.sum(axis=1)
+        # A cut-off removes the heaps at the small ratios, so the one at 2 may be left alone.
+        is_cut = evidence.reporting.truncation < 1
+        yield OfTests(evidence.has_rounded_ratios | (is_cut & (n_heaped > 0)), n_heaped)
 
 
 @dataclass
