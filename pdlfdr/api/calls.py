@@ -235,7 +235,12 @@ def _check_against_table(
     """Check a fit's options for selection and pooling, and the other columns of its table."""
     for argument in ("n_tests", "selection_ratio"):
         by_group.refuse_column(argument, options.get(argument), table)
-    context.check(table, values, counts_absent=options.get("n_tests") is not None)
+    context.check(
+        table,
+        values,
+        counts_absent=options.get("n_tests") is not None,
+        is_discrete=options.get("p_lower") is not None,
+    )
     warn_of_idle(
         options,
         selection_at=options.get("selection_ratio") is None and "without selection_ratio=",

@@ -24,6 +24,10 @@ _FEWEST_EQUAL = 10
 # Rows are sampled at multiples of the golden ratio, so that a repeating pattern in the table cannot
 # hide any term from the sample.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+# These columns of clusterProfiler, Enrichr and g:Profiler begin with each term's number of hits.
+_HITS = ("GeneRatio", "Overlap", "intersection_size")
+# If this share of the terms have a single hit, many others had none. The number is a round figure.
+_SINGLE_HITS = 0.05
 _ONE_SIDED = Advice(
     'by="direction" splits these p-values at 0.5, so they are one-sided.',
     "They are not uniform within a direction, and nulls get half their true local FDR.",
@@ -31,11 +35,12 @@ _ONE_SIDED = Advice(
 )
 
 
-def check(table: Table[Any], values: Column, *, counts_absent: bool) -> None:
+def check(table: Table[Any], values: Column, *, counts_absent: bool, is_discrete: bool) -> None:
     """Warn of problems that the other columns of a pandas table reveal.
 
     ``values`` holds the p-values or the statistics. ``counts_absent`` says that ``n_tests=`` was
-    given, in which case a list that was cut by fold change brings no warning.
+    given, in which case a list that was cut by fold change brings no warning. ``is_discrete`` says
+    that ``p_lower=`` was given, in which case the p-values themselves show any missing terms.
     """
     if (frame := table.frame) is None or not len(frame):
         return
@@ -45,6 +50,9 @@ def check(table: Table[Any], values: Column, *, counts_absent: bool) -> None:
     sizes = [] if counts_absent else [name for name in table.names if names.is_fold_change(name)]
     if len(sizes) == 1 and (size := as_floats(frame[sizes[0]])) is not None:
         _warn_of_size(sizes[0], cut_by_size(np.abs(size)))
+    for hits in () if counts_absent or is_discrete else _HITS:
+        if table.names.count(hits) == 1:
+            _warn_of_hits(hits, frame[hits])
     for name in table.names:
         if isinstance(name, str) and names.is_adjusted(name) and table.names.count(name) == 1:
             _warn_if_equal(name, frame[name], values)
@@ -92,6 +100,18 @@ def _warn_of_size(name: Hashable, cut: float | None) -> None:
             ),
         )
         warn(TailWarning, advice, topic="size")
+
+
+def _warn_of_hits(name: str, column: Series) -> None:
+    """Warn if an enrichment table lacks the terms without a hit, though many have only one."""
+    hits = pd.to_numeric(column.astype(str).str.partition("/")[0], errors="coerce")
+    if hits.min() == 1 and (hits == 1).mean() >= _SINGLE_HITS:
+        advice = Advice(
+            f"By {show(name)}, every term has at least one hit, so those without any are missing.",
+            "Nulls then look like discoveries, and no cut-off for p mends that.",
+            (Remedy(arguments={"n_tests": Yours("all the terms that could have been hit")}),),
+        )
+        warn(TailWarning, advice, topic="hits")
 
 
 def _texts(frame: pd.DataFrame) -> list[tuple[Hashable, Any]]:

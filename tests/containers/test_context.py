@@ -9,6 +9,7 @@ from scipy import stats
 
 import pdlfdr
 from pdlfdr.inputs import names
+from pdlfdr.stats.checks.estimates import cut_by_size
 from tests.benchmarks.advice import mixture
 from tests.benchmarks.maps import heard
 
@@ -185,3 +186,33 @@ def test_a_few_added_rows_do_not_hide_a_cut_by_fold_change(name, n_added):
 def test_only_a_plausible_cut_off_is_suggested(cut, suggested):
     table = mixture(np.random.default_rng(0), m=20_000)
     assert suggested in said(table[table["p"] <= cut])
+
+
+@pytest.mark.parametrize("cut", [0.35, 0.59, 0.6, 0.8, np.log2(1.3), np.log2(3)])
+def test_a_cut_by_fold_change_is_seen_at_any_round_threshold(cut):
+    table = mixture(np.random.default_rng(0), m=20_000).eval("logFC = z / 2")
+    assert f"stop at {round(cut, 3):g}," in said(table[table["logFC"].abs() > cut])
+
+
+@pytest.mark.parametrize("name", ["GeneRatio", "Overlap", "intersection_size"])
+def test_an_enrichment_table_of_the_terms_that_were_hit(name):
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(3.7, 1, 1500).clip(10, 500).astype(int)
+    hits = rng.hypergeometric(size, 18_000 - size, 250)
+    column = hits if name == "intersection_size" else [f"{n}/250" for n in hits]
+    table = pd.DataFrame({name: column, "p": stats.binom.sf(hits - 1, 250, size / 18_000)})
+    assert "at least one hit" in said(table[hits > 0])
+    assert "at least one hit" not in said(table)
+    assert "at least one hit" not in said(table[hits > 0], n_tests=1500)
+    assert heard(table[hits > 0].lfdr.summary, n_tests=1500)[0]["n_discoveries"].item() == 0
+
+
+@pytest.mark.parametrize("m", [2000, 6000])
+def test_lists_cut_by_p_alone_seldom_pass_for_lists_cut_by_size(m):
+    rng = np.random.default_rng(0)
+    n_alarms = 0
+    for _ in range(200):
+        z = np.abs(rng.normal(0, np.where(rng.random(m) < 0.2, 3, 1)))
+        size = z * rng.lognormal(rng.uniform(-2.5, -0.5), 0.3, m)
+        n_alarms += cut_by_size(size[z > 1.96]) is not None
+    assert n_alarms <= 6

@@ -242,29 +242,37 @@ def histogram(fitted: FittedPriors, given: Points, edges: Floats) -> tuple[Float
 
 
 # These are the usual thresholds for a log fold change, among them log2 of 1.2 and of 1.5.
-_SIZE_CUTS = np.array([0.1, 0.15, 0.2, 0.25, 0.263, 0.3, 0.4, 0.5, 0.58, 0.585, 0.75, 1, 1.5, 2])
+_USUAL_CUTS = np.array([0.1, 0.15, 0.2, 0.25, 0.263, 0.3, 0.4, 0.5, 0.58, 0.585, 0.75, 1, 1.5, 2])
+# A list of at least _LONG rows is also tried at the multiples of 0.05, and at log2 of other ratios.
+# In a shorter list, the smallest size would often lie near one of so many thresholds by chance.
+_OTHER_CUTS = np.r_[np.arange(2, 61) / 20, 0.59, np.log2([1.1, 1.25, 1.3, 1.4, 1.75, 2.5, 3, 5])]
+_LONG = 250
 # Authors add a few rows of interest to a cut list. One row in FEW_TESTS may lie under the
 # threshold, up to this round figure.
 _MOST_EXCEPTIONS = 5
 
 
 def cut_by_size(size: Floats) -> float | None:
-    """The usual threshold at which these absolute effects begin abruptly, if there is one.
+    """The round threshold at which these absolute effects begin abruptly, if there is one.
 
     After a cut, the smallest sizes are evenly spaced from the threshold on. In a list that was cut
-    by p alone they thin out, and the first few take up much of the range.
+    by p alone they thin out, and the first few take up much of the range. A few sizes may lie under
+    the threshold, if they are far from it.
     """
     size = size[np.isfinite(size)]
     n_exceptions = min(len(size) // FEW_TESTS, _MOST_EXCEPTIONS)
-    if (
-        not n_exceptions
-        or (smallest := np.partition(size, n_exceptions)[n_exceptions]) < _SIZE_CUTS[0]
-    ):
+    if not n_exceptions or np.count_nonzero(size < _USUAL_CUTS[0]) > n_exceptions:
         return None
-    cut = _SIZE_CUTS[smallest >= _SIZE_CUTS][-1]
+    cuts = np.append(_USUAL_CUTS, _OTHER_CUTS) if len(size) >= _LONG else _USUAL_CUTS
+    size = np.sort(size)
     n = max(len(size) // 4, FEW_TESTS // 2)
-    excess = np.sort(size[size >= cut])[:n] - cut
-    # The first size must lie within five mean gaps of the threshold. The first fifth of the sizes
-    # may take up 30% of the range, where even spacing would give 20%.
-    is_abrupt = excess[0] < 5 * excess[-1] / n and excess[n // 5] < 0.3 * excess[-1]
-    return float(cut) if is_abrupt else None
+    for first in range(n_exceptions + 1):
+        cut = cuts.max(where=cuts <= size[first], initial=0)
+        excess = size[first : first + n] - cut
+        is_apart = first == 0 or size[first - 1] < cut - excess[-1]
+        # The first size must lie within five mean gaps of the threshold. The first fifth of the
+        # sizes may take up 30% of the range, where even spacing would give 20%.
+        is_abrupt = excess[0] < 5 * excess[-1] / n and excess[n // 5] < 0.3 * excess[-1]
+        if cut and is_apart and is_abrupt:
+            return round(float(cut), 3)
+    return None
