@@ -26,8 +26,9 @@ _FEWEST_EQUAL = 10
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 # These columns of clusterProfiler, Enrichr and g:Profiler begin with each term's number of hits.
 _HITS = ("GeneRatio", "Overlap", "intersection_size")
-# If this share of the terms have a single hit, many others had none. The number is a round figure.
-_SINGLE_HITS = 0.05
+# If this share of the terms have the smallest number of hits in the table, many others had fewer.
+# The share is a round figure.
+_AT_FEWEST_HITS = 0.05
 _ONE_SIDED = Advice(
     'by="direction" splits these p-values at 0.5, so they are one-sided.',
     "They are not uniform within a direction, and nulls get half their true local FDR.",
@@ -48,8 +49,9 @@ def check(table: Table[Any], values: Column, *, counts_absent: bool, is_discrete
     if "direction" in grouped and _is_split_by_direction(table, values):
         warn(ArgumentWarning, _ONE_SIDED)
     sizes = [] if counts_absent else [name for name in table.names if names.is_fold_change(name)]
-    if len(sizes) == 1 and (size := as_floats(frame[sizes[0]])) is not None:
-        _warn_of_size(sizes[0], cut_by_size(np.abs(size)))
+    for name in sizes:
+        if sizes.count(name) == 1 and (size := as_floats(frame[name])) is not None:
+            _warn_of_size(name, cut_by_size(np.abs(size)))
     for hits in () if counts_absent or is_discrete else _HITS:
         if table.names.count(hits) == 1:
             _warn_of_hits(hits, frame[hits])
@@ -103,11 +105,11 @@ def _warn_of_size(name: Hashable, cut: float | None) -> None:
 
 
 def _warn_of_hits(name: str, column: Series) -> None:
-    """Warn if an enrichment table lacks the terms without a hit, though many have only one."""
+    """Warn if an enrichment table lacks the terms with fewer than some number of hits."""
     hits = pd.to_numeric(column.astype(str).str.partition("/")[0], errors="coerce")
-    if hits.min() == 1 and (hits == 1).mean() >= _SINGLE_HITS:
+    if 1 <= (fewest := hits.min()) < hits.max() and (hits == fewest).mean() >= _AT_FEWEST_HITS:
         advice = Advice(
-            f"By {show(name)}, every term has at least one hit, so those without any are missing.",
+            f"The hits in {show(name)} stop at {fewest:g}, so the terms with fewer are missing.",
             "Nulls then look like discoveries, and no cut-off for p mends that.",
             (Remedy(arguments={"n_tests": Yours("all the terms that could have been hit")}),),
         )

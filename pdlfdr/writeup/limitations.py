@@ -73,6 +73,9 @@ _LIMITATIONS: dict[type, str] = {
         "many p-values were rounded to two decimals, which may bias the estimates from the "
         "significant results alone"
     ),
+    printing.CutWithinRounding: (
+        "the cut-off split the rounding interval of many p-values, which biases the estimates"
+    ),
     printing.PrintedAsCutOff: (
         "many p-values were rounded to the cut-off itself, which may raise the estimates"
     ),

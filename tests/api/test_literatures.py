@@ -341,3 +341,16 @@ def test_a_lone_heap_at_two_gets_its_note_under_a_cut():
     z = two_literatures(lambda z, rng: z, 3000)["z"]
     table = pd.DataFrame({"z": np.r_[z, np.full(20, 2.0)]})
     assert "Those at 2 raise" in table.lfdr(z="z", selected_below=0.05).summary()["notes"].item()
+
+
+@pytest.mark.parametrize("cut", [0.049, 0.046, 0.042])
+def test_a_cut_off_inside_a_rounding_interval_warns_and_its_remedy_is_right(cut):
+    rng = np.random.default_rng(0)
+    p = rng.random(100_000)
+    printed = pd.Series(np.where(rng.random(len(p)) < 0.7, p.round(2), p.round(3)))
+    noise = printed[printed.between(0.001, cut)].map("{:g}".format).lfdr(decimals="auto")
+    findings = noise.report(selected_below=cut).findings.query("kind == 'DiscreteWarning'")
+    ((remedy,),) = findings["options"]
+    assert remedy == {"selected_below": 0.045 if cut > 0.045 else 0.035}
+    assert "splits" not in noise.summary(**remedy)["notes"].item()
+    assert noise.null_proportion(**remedy) > 0.9

@@ -251,6 +251,7 @@ def run(table, options, model="Isotonic"):
             second = {name: value for name, value in options.items() if name not in CONVERSION}
             if options.get("null") == "theoretical":
                 second["null"] = "theoretical"
+                first = first if len(first) > 1 else {}  # P-values need no conversion.
             result = (table.lfdr.add_p_value(**first) if first else table).lfdr.calibrate(**second)
             score = result["local_fdr"]
             false = result["is_null"]

@@ -201,9 +201,10 @@ def test_an_enrichment_table_of_the_terms_that_were_hit(name):
     hits = rng.hypergeometric(size, 18_000 - size, 250)
     column = hits if name == "intersection_size" else [f"{n}/250" for n in hits]
     table = pd.DataFrame({name: column, "p": stats.binom.sf(hits - 1, 250, size / 18_000)})
-    assert "at least one hit" in said(table[hits > 0])
-    assert "at least one hit" not in said(table)
-    assert "at least one hit" not in said(table[hits > 0], n_tests=1500)
+    assert "terms with fewer" in said(table[hits > 0])
+    assert "stop at 3" in said(table[hits > 2])
+    assert "terms with fewer" not in said(table)
+    assert "terms with fewer" not in said(table[hits > 0], n_tests=1500)
     assert heard(table[hits > 0].lfdr.summary, n_tests=1500)[0]["n_discoveries"].item() == 0
 
 
@@ -216,3 +217,9 @@ def test_lists_cut_by_p_alone_seldom_pass_for_lists_cut_by_size(m):
         size = z * rng.lognormal(rng.uniform(-2.5, -0.5), 0.3, m)
         n_alarms += cut_by_size(size[z > 1.96]) is not None
     assert n_alarms <= 6
+
+
+def test_a_second_column_of_fold_changes_does_not_hide_the_cut():
+    table = mixture(np.random.default_rng(0), m=20_000).eval("logFC = z / 2")
+    table["log2FoldChange"] = table["logFC"] * np.random.default_rng(1).random(len(table))
+    assert "'logFC' stop at 1" in said(table[table["logFC"].abs() > 1])

@@ -149,8 +149,13 @@ class RoundedAtCutOff(OfPValues[Finding]):
 
 
 @dataclass
-class _AtCutOff(OfTests):
-    lower_cut: float  # This is where the rounding interval of the cut-off begins.
+class _LowerCut(Finding):
+    lower_cut: float  # This is where the rounding interval that holds the cut-off begins.
+
+
+@dataclass
+class _AtCutOff(_LowerCut):
+    n_tests: Floats
 
 
 class PrintedAsCutOff(OfPValues[_AtCutOff]):
@@ -171,11 +176,35 @@ class PrintedAsCutOff(OfPValues[_AtCutOff]):
             previous, last = np.diff(evidence.points.count(edges)).T
             is_common = (last > 0.75 * previous) & (last >= SMALLEST_HEAP)
             is_coarse = evidence.has_two_decimals | (evidence.reporting.decimals == 2)
-            yield _AtCutOff(is_common & is_coarse, last, cut - _LAST_DIGIT / 2)
+            yield _AtCutOff(is_common & is_coarse, cut - _LAST_DIGIT / 2, last)
 
     def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:
         return Advice(
             f"{figures.n_tests:,.0f} p-values are printed as the cut-off itself.",
             "If about half of them lie above it, pi0 and the false share are too high.",
             (Remedy("To leave them out", {"selected_below": round(figures.lower_cut, 6)}),),
+        )
+
+
+class CutWithinRounding(OfPValues[_LowerCut]):
+    """The cut-off, such as .049, splits the rounding interval of values with two decimals.
+
+    Those values are then all in or all out, which distorts the density where pi0 is read.
+    """
+
+    kind = messages.DiscreteWarning
+    spoils = Result.LOCAL_FDR
+
+    def find(self, evidence: PValues) -> Iterator[_LowerCut]:
+        cut = evidence.reporting.truncation
+        half_steps = round(2 * cut / _LAST_DIGIT, 6)
+        if evidence.is_rounded_and_cut and _LAST_DIGIT < cut <= _COARSE_CUT and half_steps % 1:
+            border = ((half_steps - 1) // 2 + 0.5) * _LAST_DIGIT
+            yield _LowerCut(evidence.has_two_decimals, border)
+
+    def advice(self, figures: _LowerCut, situation: Situation) -> Advice:
+        return Advice(
+            "many p-values have two decimals, and selected_below= splits a rounding interval.",
+            "pi0 and the false share can then be off by a third.",
+            (Remedy(arguments={"selected_below": round(figures.lower_cut, 6)}),),
         )

@@ -73,6 +73,7 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     values.ZerosOnLattice(),
     values.HeapOfZeros(),
     printing.RoundedAtCutOff(),
+    printing.CutWithinRounding(),
     effects.CutOff(_USUAL, if_suspect=_OF_MODEL),
     selection.NothingAbove(),
     _EMPTY_TAIL,

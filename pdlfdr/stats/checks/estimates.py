@@ -247,6 +247,7 @@ _USUAL_CUTS = np.array([0.1, 0.15, 0.2, 0.25, 0.263, 0.3, 0.4, 0.5, 0.58, 0.585,
 # In a shorter list, the smallest size would often lie near one of so many thresholds by chance.
 _OTHER_CUTS = np.r_[np.arange(2, 61) / 20, 0.59, np.log2([1.1, 1.25, 1.3, 1.4, 1.75, 2.5, 3, 5])]
 _LONG = 250
+_NEAR_CUT = 0.1  # The smallest size is within this share of the threshold. It is a round figure.
 # Authors add a few rows of interest to a cut list. One row in FEW_TESTS may lie under the
 # threshold, up to this round figure.
 _MOST_EXCEPTIONS = 5
@@ -273,6 +274,6 @@ def cut_by_size(size: Floats) -> float | None:
         # The first size must lie within five mean gaps of the threshold. The first fifth of the
         # sizes may take up 30% of the range, where even spacing would give 20%.
         is_abrupt = excess[0] < 5 * excess[-1] / n and excess[n // 5] < 0.3 * excess[-1]
-        if cut and is_apart and is_abrupt:
+        if is_apart and is_abrupt and excess[0] < _NEAR_CUT * cut:
             return round(float(cut), 3)
     return None
