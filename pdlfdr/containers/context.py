@@ -15,6 +15,7 @@ from pdlfdr.containers.table import Table, agree, as_floats
 from pdlfdr.inputs import names
 from pdlfdr.messages import ArgumentWarning, InputWarning, TailWarning, listing, show, warn
 from pdlfdr.stats.checks.estimates import cut_by_size
+from pdlfdr.stats.checks.ties import SMALLEST_HEAP
 
 # To limit the time, only this many rows and text columns are searched for regression terms.
 _ROWS_READ, _COLUMNS_READ = 200, 20
@@ -106,8 +107,12 @@ def _warn_of_size(name: Hashable, cut: float | None) -> None:
 
 def _warn_of_hits(name: str, column: Series) -> None:
     """Warn if an enrichment table lacks the terms with fewer than some number of hits."""
-    hits = pd.to_numeric(column.astype(str).str.partition("/")[0], errors="coerce")
-    if 1 <= (fewest := hits.min()) < hits.max() and (hits == fewest).mean() >= _AT_FEWEST_HITS:
+    hits = pd.to_numeric(column.astype(object).map(str).str.partition("/")[0], errors="coerce")
+    fewest = hits[hits >= 1].min()
+    n_at_fewest = (hits == fewest).sum()
+    is_heap = n_at_fewest >= max(_AT_FEWEST_HITS * len(hits), SMALLEST_HEAP) and fewest < hits.max()
+    # A few rows without a hit may have been added by hand.
+    if is_heap and (hits == 0).sum() <= _AT_FEWEST_HITS * n_at_fewest:
         advice = Advice(
             f"The hits in {show(name)} stop at {fewest:g}, so the terms with fewer are missing.",
             "Nulls then look like discoveries, and no cut-off for p mends that.",

@@ -354,3 +354,17 @@ def test_a_cut_off_inside_a_rounding_interval_warns_and_its_remedy_is_right(cut)
     assert remedy == {"selected_below": 0.045 if cut > 0.045 else 0.035}
     assert "splits" not in noise.summary(**remedy)["notes"].item()
     assert noise.null_proportion(**remedy) > 0.9
+
+
+@pytest.mark.parametrize("decimals", [2, "auto"])
+@pytest.mark.parametrize("cut", [0.05, 0.049])
+def test_a_list_of_rounded_values_under_the_cut_off_gets_one_remedy(cut, decimals):
+    p = 2 * norm.sf(two_literatures(lambda z, rng: z, 15_000)["z"])
+    listed = pd.Series(p.round(2)[p.round(2) < 0.05]).lfdr(decimals=decimals)
+    findings = listed.report(selected_below=cut).findings.query("kind != 'ScoreWarning'")
+    assert findings["options"].tolist() == [[{"selected_below": 0.045}]]
+    mended = listed.summary(selected_below=0.045).iloc[0]
+    assert "rounding interval" not in mended["notes"]
+    assert mended["pi0"] == pytest.approx(pdlfdr.null_proportion(p, selected_below=0.045), abs=0.04)
+    cut_first = pdlfdr.summary(p[p <= 0.05].round(2), selected_below=0.05, decimals=decimals)
+    assert "rounding interval" not in cut_first["notes"].item()

@@ -202,6 +202,11 @@ def test_an_enrichment_table_of_the_terms_that_were_hit(name):
     column = hits if name == "intersection_size" else [f"{n}/250" for n in hits]
     table = pd.DataFrame({name: column, "p": stats.binom.sf(hits - 1, 250, size / 18_000)})
     assert "terms with fewer" in said(table[hits > 0])
+    assert "stop at 1" in said(table[(hits > 0) | (np.arange(1500) == hits.argmin())])
+    large_terms = table[size == 500]  # This table is complete, though every term has a hit.
+    assert hits[size == 500].min() > 0
+    assert "terms with fewer" not in said(large_terms)
+    assert "terms with fewer" not in said(table.assign(**{name: b"\xff"}))
     assert "stop at 3" in said(table[hits > 2])
     assert "terms with fewer" not in said(table)
     assert "terms with fewer" not in said(table[hits > 0], n_tests=1500)

@@ -9,11 +9,11 @@ import numpy as np
 
 from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
-from pdlfdr.engine.checks.base import Situation
+from pdlfdr.engine.checks.base import F, Problem, Situation
 from pdlfdr.engine.checks.evidence import OfPValues, PValues
 from pdlfdr.engine.checks.remedies import instead
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.segments import Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.spreading import SENSITIVE
 from pdlfdr.stats.checks import histogram
 from pdlfdr.stats.checks.finding import Finding, OfTests
@@ -25,6 +25,9 @@ from pdlfdr.stats.models.model import SIGNIFICANCE
 # Under a higher cut-off, two decimals leave more than ten values, and do little harm.
 _COARSE_CUT = 0.1
 _LAST_DIGIT = 0.01  # This is the step between p-values that have two decimals.
+# The value at the cut-off is half as common as the one before it, if the list was cut before
+# rounding. These round figures mark a ratio that is clearly higher, and one that is clearly lower.
+_AS_COMMON, _LACKING = 0.75, 0.1
 
 
 def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
@@ -158,25 +161,39 @@ class _AtCutOff(_LowerCut):
     n_tests: Floats
 
 
-class PrintedAsCutOff(OfPValues[_AtCutOff]):
-    """A list was cut after rounding, so its last value also stands for p-values above the cut-off.
+class _OfRoundedCut(OfPValues[F]):
+    """The base of the checks of a low cut-off among p-values that have two decimals."""
 
-    If the list was cut before rounding, that value is half as common as the one before it, and
-    otherwise as common. The check fires if the ratio is nearer to 1.
-    """
+    spoils = Result.LOCAL_FDR
+
+    def clears(self, evidence: PValues) -> bool:
+        cut = evidence.reporting.truncation
+        return not (evidence.is_rounded_and_cut and _LAST_DIGIT < cut <= _COARSE_CUT)
+
+    def is_coarse(self, evidence: PValues) -> Bools:
+        return evidence.has_two_decimals | (evidence.reporting.decimals == 2)
+
+    def last_two_values(self, evidence: PValues) -> Floats:
+        """Count the rows printed as the value before the cut-off, and as the cut-off itself.
+
+        The result has shape (2, n_families). If the list was cut before rounding, the second count
+        is half the first. If it was cut after rounding, the two are equal, or the second is 0.
+        """
+        edges = 1 - _LAST_DIGIT / evidence.reporting.truncation * np.array([[1.25, 0.25, 0]])
+        return np.diff(evidence.points.count(edges)).T
+
+
+class PrintedAsCutOff(_OfRoundedCut[_AtCutOff]):
+    """A list was cut after rounding, so its last value also stands for p-values above the cut."""
 
     kind = None
-    spoils = Result.LOCAL_FDR
     mark = "rounding"
 
     def find(self, evidence: PValues) -> Iterator[_AtCutOff]:
-        cut = evidence.reporting.truncation
-        if evidence.is_rounded_and_cut and _LAST_DIGIT < cut == round(cut, 2) <= _COARSE_CUT:
-            edges = 1 - _LAST_DIGIT / cut * np.array([[1.25, 0.25, 0]])
-            previous, last = np.diff(evidence.points.count(edges)).T
-            is_common = (last > 0.75 * previous) & (last >= SMALLEST_HEAP)
-            is_coarse = evidence.has_two_decimals | (evidence.reporting.decimals == 2)
-            yield _AtCutOff(is_common & is_coarse, cut - _LAST_DIGIT / 2, last)
+        if (cut := evidence.reporting.truncation) == round(cut, 2):
+            previous, last = self.last_two_values(evidence)
+            is_common = (last > _AS_COMMON * previous) & (last >= SMALLEST_HEAP)
+            yield _AtCutOff(is_common & self.is_coarse(evidence), cut - _LAST_DIGIT / 2, last)
 
     def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:
         return Advice(
@@ -186,25 +203,29 @@ class PrintedAsCutOff(OfPValues[_AtCutOff]):
         )
 
 
-class CutWithinRounding(OfPValues[_LowerCut]):
-    """The cut-off, such as .049, splits the rounding interval of values with two decimals.
+class CutWithinRounding(_OfRoundedCut[_LowerCut]):
+    """The cut-off splits a rounding interval, whose rows are all in the list or all out of it.
 
-    Those values are then all in or all out, which distorts the density where pi0 is read.
+    That happens with a cut-off such as .049, and with .05 if the rows printed as .05 were dropped.
     """
 
     kind = messages.DiscreteWarning
-    spoils = Result.LOCAL_FDR
 
     def find(self, evidence: PValues) -> Iterator[_LowerCut]:
-        cut = evidence.reporting.truncation
-        half_steps = round(2 * cut / _LAST_DIGIT, 6)
-        if evidence.is_rounded_and_cut and _LAST_DIGIT < cut <= _COARSE_CUT and half_steps % 1:
-            border = ((half_steps - 1) // 2 + 0.5) * _LAST_DIGIT
-            yield _LowerCut(evidence.has_two_decimals, border)
+        half_steps = round(2 * evidence.reporting.truncation / _LAST_DIGIT, 6)
+        previous, last = self.last_two_values(evidence)
+        lacks_last = (last < _LACKING * previous) & (previous >= 2 * SMALLEST_HEAP)
+        is_split = (half_steps % 1 > 0) | ((half_steps % 2 == 0) & lacks_last)
+        border = ((half_steps - 1) // 2 + 0.5) * _LAST_DIGIT
+        yield _LowerCut(is_split & self.is_coarse(evidence), border)
+
+    def explains(self, finding: _LowerCut, later: Problem) -> bool:
+        """The list is known to be cut, so the lack of its last values needs no other remedy."""
+        return later.check.kind in (messages.NullShareWarning, messages.TailWarning)
 
     def advice(self, figures: _LowerCut, situation: Situation) -> Advice:
         return Advice(
             "many p-values have two decimals, and selected_below= splits a rounding interval.",
-            "pi0 and the false share can then be off by a third.",
+            "pi0 and the false share can then be off by half.",
             (Remedy(arguments={"selected_below": round(figures.lower_cut, 6)}),),
         )
