@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -166,9 +167,13 @@ class _OfRoundedCut(OfPValues[F]):
 
     spoils = Result.LOCAL_FDR
 
-    def clears(self, evidence: PValues) -> bool:
+    def find(self, evidence: PValues) -> Iterator[F]:
         cut = evidence.reporting.truncation
-        return not (evidence.is_rounded_and_cut and _LAST_DIGIT < cut <= _COARSE_CUT)
+        if evidence.is_rounded_and_cut and _LAST_DIGIT < cut <= _COARSE_CUT:
+            yield from self.at_cut(evidence, cut)
+
+    @abstractmethod
+    def at_cut(self, evidence: PValues, cut: float) -> Iterator[F]: ...
 
     def is_coarse(self, evidence: PValues) -> Bools:
         return evidence.has_two_decimals | (evidence.reporting.decimals == 2)
@@ -189,8 +194,8 @@ class PrintedAsCutOff(_OfRoundedCut[_AtCutOff]):
     kind = None
     mark = "rounding"
 
-    def find(self, evidence: PValues) -> Iterator[_AtCutOff]:
-        if (cut := evidence.reporting.truncation) == round(cut, 2):
+    def at_cut(self, evidence: PValues, cut: float) -> Iterator[_AtCutOff]:
+        if cut == round(cut, 2):
             previous, last = self.last_two_values(evidence)
             is_common = (last > _AS_COMMON * previous) & (last >= SMALLEST_HEAP)
             yield _AtCutOff(is_common & self.is_coarse(evidence), cut - _LAST_DIGIT / 2, last)
@@ -211,8 +216,8 @@ class CutWithinRounding(_OfRoundedCut[_LowerCut]):
 
     kind = messages.DiscreteWarning
 
-    def find(self, evidence: PValues) -> Iterator[_LowerCut]:
-        half_steps = round(2 * evidence.reporting.truncation / _LAST_DIGIT, 6)
+    def at_cut(self, evidence: PValues, cut: float) -> Iterator[_LowerCut]:
+        half_steps = round(2 * cut / _LAST_DIGIT, 6)
         previous, last = self.last_two_values(evidence)
         lacks_last = (last < _LACKING * previous) & (previous >= 2 * SMALLEST_HEAP)
         is_split = (half_steps % 1 > 0) | ((half_steps % 2 == 0) & lacks_last)

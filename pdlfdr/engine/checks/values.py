@@ -66,10 +66,11 @@ class TinyFamilies(OfPValues[Finding]):
     )
 
     def clears(self, evidence: PValues) -> bool:
-        return evidence.n_families < _MANY_TINY or evidence.fit.estimator.method.pools
+        return evidence.n_families < _MANY_TINY
 
     def find(self, evidence: PValues) -> Iterator[Finding]:
-        yield Finding(_are_many_and_tiny(evidence))
+        if not evidence.fit.estimator.method.pools:
+            yield Finding(_are_many_and_tiny(evidence))
 
 
 def _are_many_and_tiny(evidence: PValues) -> Bools:
