@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from pdlfdr.advice import Advice
-from pdlfdr.messages import LfdrWarning, show
+from pdlfdr.messages import LfdrWarning
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools
 from pdlfdr.stats.checks.finding import AtPValue, Finding
@@ -111,8 +111,6 @@ class Check(ABC, Generic[E, F]):
     def advice(self, figures: F, situation: Situation) -> Advice:
         """What was seen in one family, which way the result is wrong, and what mends it."""
         named = {"too_sure": situation.too_sure, **vars(figures)}
-        if "covariate" in named:
-            named["covariate"] = show(named["covariate"])
         seen, effect, remedies, _ = self.template
         return Advice(seen.format(**named), effect.format(**named), remedies)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdlfdr.advice import Advice, Remedy, Yours
-from pdlfdr.engine.checks.base import Check, F
-from pdlfdr.messages import CovariateWarning
+from pdlfdr.engine.checks.base import Check, F, Situation
+from pdlfdr.messages import CovariateWarning, show
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.tests import Tests
 from pdlfdr.stats.checks import neighbours
@@ -44,6 +44,11 @@ class _OfCovariates(Check[CovariateEvidence, F]):
     reads = CovariateEvidence
     kind = CovariateWarning
     spoils = Result.LOCAL_FDR
+
+    def advice(self, figures: F, situation: Situation) -> Advice:
+        if isinstance(figures, _OfCovariate):
+            figures = replace(figures, covariate=show(figures.covariate))
+        return super().advice(figures, situation)
 
 
 def _covariates_of(evidence: CovariateEvidence) -> list[tuple[Hashable, bool, Floats]]:
