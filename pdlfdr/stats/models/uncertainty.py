@@ -193,6 +193,7 @@ def band(
     short = np.flatnonzero((n < _FEW) | coarse)
     below = np.zeros(len(short))
     above = np.ones(len(short))
+    dependence_sd = np.sqrt(rows * (inflation**2 - 1))
     for side in (-1, 1):
         n_rows, shared_sd, mass, total = np.zeros((4, len(short)))
         for distance in range(1, _WINDOWS[-1] + 1):
@@ -201,7 +202,7 @@ def band(
                 neighbour < knots.start[family[short] + 1]
             )
             n_rows += seg.pick(rows, neighbour, inside, 0.0)
-            shared_sd += seg.pick(np.sqrt(rows * (inflation**2 - 1)), neighbour, inside, 0.0)
+            shared_sd += seg.pick(dependence_sd, neighbour, inside, 0.0)
             mass += seg.pick(weight, neighbour, inside, 0.0)
             total += seg.pick(weight * levels, neighbour, inside, 0.0)
             if distance not in _WINDOWS:
