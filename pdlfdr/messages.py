@@ -276,5 +276,6 @@ def with_digits(value: float, lower: float, upper: float) -> list[str]:
         return [f"{number:.3g}" for number in (value, lower, upper)]
     decimals = max(1 - math.floor(math.log10(width)), 0)
     for _ in range(3):
-        decimals += any(end != round(end, decimals) in (0, 1) for end in (lower, upper))
+        if any(round(end, decimals) in (0, 1) for end in (lower, upper) if end not in (0, 1)):
+            decimals += 1
     return [f"{round(x, decimals) + 0.0:,.{decimals}f}" for x in (value, lower, upper)]

@@ -71,10 +71,7 @@ def _is_comparable_pi0(pi0: object) -> bool:
 def _begin(
     data: Data, p: Spec, question: ComparedColumn, cluster: Keys, options: Mapping[str, object]
 ) -> tuple[Backend, Call]:
-    """Check the options and open the data for a comparison of families, or of times.
-
-    The result holds the back end, the call to fit, and the column of that fit to compare.
-    """
+    """Check the options and open the data for a comparison of families, or of times."""
     column = question.column
     if column not in (rates := OF_SUMMARY + OF_REPLICABILITY):
         raise KeyError(f"column={show(column)} is not one of {listing(rates, len(rates), 30)}.")

@@ -47,7 +47,7 @@ CHANGED = (
 class Plan:
     survey: Survey
     batch: Ints  # This is the batch of the rows without a family, and then of each family.
-    n_shuffle_partitions: int  # This is the number of shuffle partitions.
+    n_shuffle_partitions: int
 
     @classmethod
     def of(cls, n_shuffle_partitions: int, survey: Survey) -> Plan:

@@ -39,7 +39,7 @@ class Settings:
     conversion: Conversion | None = None  # This is set if the rows hold test statistics.
     # These nulls are given if they were fitted to a larger table, of which the rows are a piece.
     nulls: Nulls | None = None
-    is_checked: bool = True  # This is False for an auxiliary fit, whose warnings nobody would read.
+    is_checked: bool = True  # This is False for an auxiliary fit, which gives no warnings at all.
     # This is True if the library computed the p-values, so that a 0 can only be underflow.
     is_computed: bool = False
     finds_blocks: bool = False  # This is True for cluster="auto".

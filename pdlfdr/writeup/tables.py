@@ -171,10 +171,12 @@ def summary(analysis: Analysis) -> Sheet:
     columns = {}
     for name, (heading, meaning) in named.items():
         if name in table and (name != "n_missing" or table[name].any()):
-            form = (
-                _count if name.startswith("n_") else _threshold if name == "p_threshold" else None
-            )
-            cells = list(map(form, table[name])) if form else with_intervals(table, name)
+            if name.startswith("n_"):
+                cells = list(map(_count, table[name]))
+            elif name == "p_threshold":
+                cells = list(map(_threshold, table[name]))
+            else:
+                cells = with_intervals(table, name)
             columns[heading] = cells, meaning
     return _sheet(analysis, "Summary", columns | {OPEN: (_titles(analysis), "")})
 

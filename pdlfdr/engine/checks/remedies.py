@@ -25,8 +25,7 @@ def declare(reporting: Reporting, end: ListEnd | None = None) -> tuple[Remedy, .
 
     Unless the list ends abruptly, it may be complete, with nearly all its effects real.
     """
-    is_likely_cut = end is not None and end.cut <= _LARGEST_CUT
-    cut = float(end.cut) if end and is_likely_cut else Yours("the cut-off")
+    cut = float(end.cut) if end is not None and end.cut <= _LARGEST_CUT else Yours("the cut-off")
     remedies = (
         Remedy(action="use the whole list"),
         Remedy("If it was cut by p alone", instead(reporting, selected_below=cut)),

@@ -187,7 +187,7 @@ class Field:
             label += part * length // n_parts * self.grid.stride(axis)
         return label
 
-    def n_blocks(self, label: Ints, weights: Floats | None = None) -> Floats:
+    def n_blocks(self, label: Ints, weights: Floats | None) -> Floats:
         """Count the different labels of each family's tests, leaving out tests of weight 0."""
         is_test = ~np.isnan(self.p) & (self.family >= 0) & (weights is None or weights > 0)
         span = int(label.max(initial=0)) + 1
