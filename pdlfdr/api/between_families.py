@@ -15,8 +15,9 @@ from pdlfdr.api.options import DEFAULTS, GROUPS, RateOptions
 from pdlfdr.api.signatures import public
 from pdlfdr.containers import keys
 from pdlfdr.engine import between_families
-from pdlfdr.engine.between_families import RATIO, ComparedColumn, TrendResult
+from pdlfdr.engine.between_families import TrendResult
 from pdlfdr.engine.call import Call
+from pdlfdr.engine.compared_estimates import RATIO, ComparedColumn
 from pdlfdr.engine.operations import Backend
 from pdlfdr.inputs import checks
 from pdlfdr.messages import listing, show

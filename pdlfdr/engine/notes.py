@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from pdlfdr import messages
 from pdlfdr.advice import LONGEST, Advice, ByFamily, Remedy
+from pdlfdr.aliases import Array
 from pdlfdr.containers.families import Families, unite
 from pdlfdr.engine.checks.base import Problem
 from pdlfdr.engine.checks.table import CHECKS
@@ -151,3 +152,9 @@ def join(n_families: int, problems: Sequence[Problem]) -> NDArray[np.object_]:
         else:  # The note has no figures, so it is made once for all families.
             text[where] += str(problem.advice(0))
     return text
+
+
+def append_note(notes: Array, where: Array, addition: str | Array) -> Array:
+    """Return the notes, with ``addition`` appended to the notes that ``where`` marks."""
+    joined = np.where(notes == "", addition, notes + " Also, " + addition)
+    return np.where(where, joined, notes).astype(object)

@@ -25,9 +25,10 @@ from pdlfdr.containers.families import Families
 from pdlfdr.containers.vectors import is_numeric
 from pdlfdr.engine.assessment.diagram_views import Diagram
 from pdlfdr.engine.assessment.measures import Verdict
-from pdlfdr.engine.between_families import DIFFERENCE, ComparedColumn, differences
+from pdlfdr.engine.between_families import DIFFERENCE, differences
 from pdlfdr.engine.call import Call, Request, Settings
 from pdlfdr.engine.checks.dependence import NarrowIntervals
+from pdlfdr.engine.compared_estimates import ComparedColumn
 from pdlfdr.engine.effect_views import EffectsView
 from pdlfdr.engine.fitted_null import Nulls
 from pdlfdr.engine.operations import Backend
