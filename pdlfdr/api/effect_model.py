@@ -21,6 +21,7 @@ from pdlfdr.calibrator.matching import Groups, group_like
 from pdlfdr.containers import keys
 from pdlfdr.containers.columns import Column, Columns
 from pdlfdr.engine.call import Call
+from pdlfdr.engine.notes import append_note
 from pdlfdr.engine.summary import Summary
 from pdlfdr.inputs import statistics
 from pdlfdr.inputs.statistics import QUESTIONS
@@ -94,7 +95,7 @@ def record_of(call: Call, summary: Summary, options: Mapping[str, Any]) -> Effec
     table = summary.table[list(SUMMARY)].copy()
     reporting = call.settings.reporting
     if reporting.selected_below or reporting.has_absent:
-        table["notes"] = [f"{note} Also, " * bool(note) + _UNDER_A_CUT for note in table["notes"]]
+        table["notes"] = append_note(table["notes"].to_numpy(object), True, _UNDER_A_CUT).tolist()
     stored = (summary.table[name].tolist() for name in ("stored", "stored_null"))
     groups = Groups.of(KIND, call.table, summary.families)
     return EffectRecord.of(groups, table, given["confidence"], _scale(call), arguments, *stored)

@@ -154,7 +154,7 @@ def join(n_families: int, problems: Sequence[Problem]) -> NDArray[np.object_]:
     return text
 
 
-def append_note(notes: Array, where: Array, addition: str | Array) -> Array:
+def append_note(notes: Array, where: Array | bool, addition: str | Array) -> Array:
     """Return the notes, with ``addition`` appended to the notes that ``where`` marks."""
     joined = np.where(notes == "", addition, notes + " Also, " + addition)
     return np.where(where, joined, notes).astype(object)
