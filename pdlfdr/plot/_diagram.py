@@ -106,7 +106,7 @@ def reliability(
     """
     families, diagrams = load(data, p, options, confidence)
     panels = Panels(families, ax)
-    drawn = list(map(draw_diagram, panels.axes, diagrams))
+    drawn = [draw_diagram(*pair) for pair in zip(panels.axes, diagrams, strict=True)]
     return panels.finish(drawn[0], *DIAGRAM_LABELS)
 
 

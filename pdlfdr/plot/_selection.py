@@ -57,7 +57,7 @@ def selection(
         options["selection_ratio"] = "auto"
     families, views = _fit.load(data, p, options, Drawing(Levels()), cluster)
     panels = Panels(families, ax, share_y=False)
-    drawn = map(draw_selection, panels.axes, views)
+    drawn = [draw_selection(*pair) for pair in zip(panels.axes, views, strict=True)]
     return panels.finish(max(drawn, key=len), *labels(options.get("weights") is not None))
 
 
