@@ -30,6 +30,7 @@ _HITS = ("GeneRatio", "Overlap", "intersection_size")
 # If this share of the terms have the smallest number of hits in the table, many others had fewer.
 # The share is a round figure.
 _AT_FEWEST_HITS = 0.05
+_ADDED_BY_HAND = 0.05  # Terms with fewer hits are ignored if they are this rare beside those.
 _ONE_SIDED = Advice(
     'by="direction" splits these p-values at 0.5, so they are one-sided.',
     "They are not uniform within a direction, and nulls get half their true local FDR.",
@@ -108,11 +109,10 @@ def _warn_of_size(name: Hashable, cut: float | None) -> None:
 def _warn_of_hits(name: str, column: Series) -> None:
     """Warn if an enrichment table lacks the terms with fewer than some number of hits."""
     hits = pd.to_numeric(column.astype(object).map(str).str.partition("/")[0], errors="coerce")
-    fewest = hits[hits >= 1].min()
-    n_at_fewest = (hits == fewest).sum()
-    is_heap = n_at_fewest >= max(_AT_FEWEST_HITS * len(hits), SMALLEST_HEAP) and fewest < hits.max()
-    # A few rows without a hit may have been added by hand.
-    if is_heap and (hits == 0).sum() <= _AT_FEWEST_HITS * n_at_fewest:
+    n_terms = hits.value_counts().sort_index()
+    is_heap = n_terms >= max(_AT_FEWEST_HITS * len(hits), SMALLEST_HEAP)
+    is_edge = is_heap & (n_terms.cumsum() - n_terms <= _ADDED_BY_HAND * n_terms)
+    if 0 < (fewest := n_terms[is_edge].index.min()) < hits.max():
         advice = Advice(
             f"The hits in {show(name)} stop at {fewest:g}, so the terms with fewer are missing.",
             "Nulls then look like discoveries, and no cut-off for p mends that.",

@@ -208,6 +208,7 @@ def test_an_enrichment_table_of_the_terms_that_were_hit(name):
     assert "terms with fewer" not in said(large_terms)
     assert "terms with fewer" not in said(table.assign(**{name: b"\xff"}))
     assert "stop at 3" in said(table[hits > 2])
+    assert "stop at 3" in said(table[(hits > 2) | (np.arange(1500) == (hits == 1).argmax())])
     assert "terms with fewer" not in said(table)
     assert "terms with fewer" not in said(table[hits > 0], n_tests=1500)
     assert heard(table[hits > 0].lfdr.summary, n_tests=1500)[0]["n_discoveries"].item() == 0
