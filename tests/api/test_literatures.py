@@ -368,3 +368,22 @@ def test_a_list_of_rounded_values_under_the_cut_off_gets_one_remedy(cut, decimal
     assert mended["pi0"] == pytest.approx(pdlfdr.null_proportion(p, selected_below=0.045), abs=0.04)
     cut_first = pdlfdr.summary(p[p <= 0.05].round(2), selected_below=0.05, decimals=decimals)
     assert "rounding interval" not in cut_first["notes"].item()
+
+
+@pytest.mark.parametrize(("cut", "decimals"), [(0.1, 2), (0.2, 2), (0.01, 3), (0.001, 4)])
+@pytest.mark.parametrize("form", [float, str])
+def test_noise_stays_noise_when_the_cut_off_has_lost_its_trailing_zero(cut, decimals, form):
+    p = np.random.default_rng(0).uniform(0, cut, 20_000)
+    noise = pd.Series(p.round(decimals)).astype(form)
+    assert noise.lfdr.null_proportion(selected_below=cut, decimals="auto") > 0.95
+
+
+def test_a_cut_off_that_was_printed_with_fewer_digits_keeps_its_wide_interval():
+    rng = np.random.default_rng(0)
+    p = rng.beta(0.5, 1, 20_000) / 100
+    is_coarse = (rng.random(len(p)) < 0.5) & (p > 0.005)
+    table = pd.DataFrame({"p": np.r_[np.where(is_coarse, 0.01, p.round(3)), p.round(3)]})
+    table["g"] = np.repeat([0, 1], len(p))
+    pi0 = table.lfdr.summary(by="g", selected_below=0.01, decimals="auto")["pi0"]
+    exact = pdlfdr.null_proportion(p, selected_below=0.01)
+    assert pi0.tolist() == pytest.approx([exact, exact], abs=0.05)
