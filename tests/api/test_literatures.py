@@ -387,3 +387,40 @@ def test_a_cut_off_that_was_printed_with_fewer_digits_keeps_its_wide_interval():
     pi0 = table.lfdr.summary(by="g", selected_below=0.01, decimals="auto")["pi0"]
     exact = pdlfdr.null_proportion(p, selected_below=0.01)
     assert pi0.tolist() == pytest.approx([exact, exact], abs=0.05)
+
+
+def follow_first_remedies(table, **options):
+    """Apply the first remedy of the report until none is left, and return options and findings."""
+    for _ in range(3):
+        findings = table.lfdr.report(**options).findings
+        if not (remedies := [each for each in findings["options"] if each]):
+            break
+        options |= remedies[0][0]
+    return options, findings["kind"].tolist()
+
+
+@pytest.mark.parametrize("declared", [False, True, "auto"])
+@pytest.mark.parametrize(("cut", "decimals"), [(0.05, 2), (0.1, 2), (0.01, 3)])
+@pytest.mark.parametrize("is_cut_first", [False, True])
+def test_the_advice_for_rounded_noise_names_its_true_cut_off(is_cut_first, cut, decimals, declared):
+    p = np.random.default_rng(0).uniform(0, 2 * cut, 10_000)
+    noise = pd.Series(p.round(decimals)[p <= cut if is_cut_first else p.round(decimals) < cut])
+    given = {False: None, True: decimals}.get(declared, declared)
+    options, kinds = follow_first_remedies(noise, decimals=given)
+    true_cut = cut if is_cut_first else cut - 10.0**-decimals / 2
+    assert options["selected_below"] == pytest.approx(true_cut)
+    assert kinds == []
+    assert noise.lfdr.null_proportion(**options) > 0.93
+
+
+def test_a_list_that_was_cut_at_an_odd_value_and_then_rounded_keeps_that_value():
+    noise = pd.Series(np.random.default_rng(0).uniform(0, 0.04, 5000).round(2))
+    assert follow_first_remedies(noise)[0]["selected_below"] == 0.04
+
+
+def test_three_decimals_do_not_settle_a_cut_list_in_which_many_rows_have_two():
+    p = np.random.default_rng(0).uniform(0, 0.05, 5000)
+    mixed = pd.Series(np.where(p < 0.01, p.round(3), p.round(2)))
+    with pytest.warns(pdlfdr.DiscreteWarning, match='decimals="auto"'):
+        pdlfdr.calibrate(mixed, selected_below=0.05, decimals=3)
+    assert follow_first_remedies(pd.Series(p.round(3)), selected_below=0.05, decimals=3)[1] == []

@@ -115,6 +115,15 @@ class PValues:
         is_rounded = self.ranges == "printed" or self.reporting.decimals is not None
         return is_rounded and self.reporting.truncation < 1
 
+    @property
+    def tail_sample(self) -> Sample:
+        """The sample in which the upper tail is judged.
+
+        In a cut list, half a rounding interval can be most of the tail. So rows that were declared
+        as rounded count over their whole intervals there, and not at their printed values.
+        """
+        return self.analysed.observed if self.is_rounded_and_cut else self.sample
+
     @cached_property
     def points(self) -> Sample:
         """The distinct values of the tests that were not imputed."""
@@ -151,7 +160,9 @@ class PValues:
 
     @property
     def has_undeclared_rounding(self) -> Bools:
-        return self.has_two_decimals & (not self.ranges and self.reporting.decimals is None)
+        """The families with two decimals, in a call that declares no rounding or a finer one."""
+        decimals = self.reporting.decimals
+        return self.has_two_decimals & (not self.ranges and (decimals is None or decimals > 2))
 
     @cached_property
     def tail_dispersion(self) -> Floats:

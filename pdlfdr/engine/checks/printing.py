@@ -27,8 +27,8 @@ from pdlfdr.stats.models.model import SIGNIFICANCE
 _COARSE_CUT = 0.1
 _LAST_DIGIT = 0.01  # This is the step between p-values that have two decimals.
 # The value at the cut-off is half as common as the one before it, if the list was cut before
-# rounding. These round figures mark a ratio that is clearly higher, and one that is clearly lower.
-_AS_COMMON, _LACKING = 0.75, 0.1
+# rounding. This round figure marks a ratio that is clearly lower.
+_LACKING = 0.1
 
 
 def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
@@ -197,7 +197,7 @@ class PrintedAsCutOff(_OfRoundedCut[_AtCutOff]):
     def at_cut(self, evidence: PValues, cut: float) -> Iterator[_AtCutOff]:
         if cut == round(cut, 2):
             previous, last = self.last_two_values(evidence)
-            is_common = (last > _AS_COMMON * previous) & (last >= SMALLEST_HEAP)
+            is_common = (last > histogram.AS_COMMON * previous) & (last >= SMALLEST_HEAP)
             yield _AtCutOff(is_common & self.is_coarse(evidence), cut - _LAST_DIGIT / 2, last)
 
     def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:

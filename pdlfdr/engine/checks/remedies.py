@@ -26,9 +26,10 @@ def declare(reporting: Reporting, end: ListEnd | None = None) -> tuple[Remedy, .
     Unless the list ends abruptly, it may be complete, with nearly all its effects real.
     """
     cut = float(end.cut) if end is not None and end.cut <= _LARGEST_CUT else Yours("the cut-off")
+    rounding = {"decimals": "auto"} if end is not None and end.is_rounded else {}
     remedies = (
         Remedy(action="use the whole list"),
-        Remedy("If it was cut by p alone", instead(reporting, selected_below=cut)),
+        Remedy("If it was cut by p alone", instead(reporting, selected_below=cut, **rounding)),
         Remedy(
             "If by effect size, or as the best of several",
             instead(reporting, n_tests=Yours("the tests run")),

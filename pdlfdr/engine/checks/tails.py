@@ -70,11 +70,10 @@ class EmptyTail(OfTail[ListEnd]):
     def sign(self, evidence: PValues) -> ListEnd:
         share = evidence.pi0 / evidence.tail_weight
         levels = self.levels(evidence)
-        sample = evidence.sample
         where = histogram.empty(
-            sample, share, evidence.tail_dispersion, levels, levels <= self.level
+            evidence.tail_sample, share, evidence.tail_dispersion, levels, levels <= self.level
         )
-        return histogram.list_end(sample, where, evidence.reporting.truncation)
+        return histogram.list_end(evidence.sample, where, evidence.reporting)
 
     def find(self, evidence: PValues) -> Iterator[ListEnd]:
         """A given pi0 is not read from the tail, but a list that was cut misleads it as much."""
@@ -88,8 +87,10 @@ class EmptyTail(OfTail[ListEnd]):
         return not isinstance(other.finding, Placeholders) or other.finding.is_ceiling
 
     def advice(self, figures: ListEnd, situation: Situation) -> Advice:
-        seen = f"the upper tail of the p-values is empty: the largest is {figures.p:.3g}."
-        return Advice(seen, FILTERED, declare(situation.reporting, figures))
+        reporting = situation.reporting
+        largest = reporting.as_given(float(figures.p) / reporting.truncation)
+        seen = f"the upper tail of the p-values is empty: the largest is {largest:.3g}."
+        return Advice(seen, FILTERED, declare(reporting, figures))
 
 
 class ThinTail(OfTail[ThinAbove]):
@@ -107,7 +108,7 @@ class ThinTail(OfTail[ThinAbove]):
         return is_level and not evidence.is_decisive
 
     def sign(self, evidence: PValues) -> ThinAbove:
-        return histogram.thin(evidence.sample, evidence.tail_dispersion, self.levels(evidence))
+        return histogram.thin(evidence.tail_sample, evidence.tail_dispersion, self.levels(evidence))
 
     def is_explained(self, finding: ThinAbove, other: Problem) -> Bools | bool:
         """Return the families in which an earlier problem makes the tail look thin.

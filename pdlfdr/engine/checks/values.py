@@ -303,7 +303,7 @@ class NoPi0(OfPValues[_Fallback]):
         sample = evidence.sample
         failed = evidence.fit.pi0_estimate.is_fallback & (sample.m > 0)
         where = failed & ~_are_many_and_tiny(evidence)
-        end = histogram.list_end(sample, where, evidence.reporting.truncation)
+        end = histogram.list_end(sample, where, evidence.reporting)
         by_function = callable(evidence.fit.estimator.pi0)
         yield evidence.on_original_scale(_Fallback(**vars(end), by_function=by_function))
 
@@ -325,7 +325,8 @@ def fallback(where: Bools, full_fit: Fit) -> Problem:
     """Return the problem that pi0 fell back to 1 in a fold, but not in the fit of all tests."""
     where = where & ~full_fit.pi0_estimate.is_fallback
     unknown = np.full(len(where), np.nan)
-    finding = _Fallback(where, unknown, unknown, unknown > 0, callable(full_fit.estimator.pi0))
+    never = np.zeros_like(where)
+    finding = _Fallback(where, unknown, unknown, never, never, callable(full_fit.estimator.pi0))
     return Problem(NoPi0(), finding, situation_of(full_fit))
 
 

@@ -47,6 +47,9 @@ _HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
 # reach the same minimum.
 _TINY_P = 1e-5
 _IN_GAP = 4  # Up to this many tests may be expected between the largest p-value and the cut-off.
+# The last value of a rounded list is half as common as the one before it, if the list was cut there
+# before rounding. This round figure marks a ratio that is clearly higher.
+AS_COMMON = 0.75
 
 
 def is_decisive(body: Floats | float, m: Floats | float, share: Floats | float) -> Bools:
@@ -109,9 +112,10 @@ class ListEnd(AtPValue):
 
     cut: Floats  # This is a round cut-off that the list reaches, on the original scale; or NaN.
     is_abrupt: Bools  # This is True if many tests lie just under the end.
+    is_rounded: Bools  # This is True if the cut-off allows for rounding that was not declared.
 
 
-def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
+def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
     """Describe the end of each marked family's list of p-values, and infer its cut-off.
 
     With L the largest p-value, the tests are counted in (L/2, L], (L/4, L/2] and so on. If the
@@ -121,11 +125,13 @@ def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
 
         L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
 
-    At the density just under L, the gap up to that limit would hold 4 tests.
+    At the density just under L, the gap up to that limit would hold 4 tests. A rounded list that
+    ends one step under a round number is cut at the end of its last rounding interval instead.
     """
     largest = sample.largest
+    truncation = reporting.truncation
     cut = np.full(len(where), np.nan)
-    is_abrupt = np.zeros(len(where), dtype=bool)
+    is_abrupt, is_rounded = np.zeros((2, len(where)), dtype=bool)
     family = np.flatnonzero(where & (largest > 0))
     counts = -np.diff(
         sample.count(largest[family, None] / 2.0 ** np.arange(_HALVINGS), family=family)
@@ -134,10 +140,28 @@ def list_end(sample: Sample, where: Bools, truncation: float) -> ListEnd:
         ends = largest[g, None, None] * [0.8, 1]
         n_near = max(np.diff(sample.count(ends, family=np.array([g]))).item(), 1)
         if by_halving[0] >= _FILLED * by_halving.max() and n_near >= _FILLED * by_halving[0]:
-            end = largest[g] * truncation
+            end = reporting.as_given(largest[g]) or largest[g] * truncation
             cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near))
+            if cut[g] == end and (border := _unrounded_end(sample, g, end, truncation)):
+                cut[g] = border
+                is_rounded[g] = reporting.decimals is None
             is_abrupt[g] = by_halving[0] >= _ABRUPT
-    return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt)
+    return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt, is_rounded)
+
+
+def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -> float | None:
+    """Return where the last rounding interval ends, in a list that was cut after rounding.
+
+    The list of "p < .05" has the ``end`` .04, which stands for values up to .045. Such a list ends
+    in the digit 4 or 9, and its last value is as common as the one before it. For other lists the
+    result is None.
+    """
+    _, digits, exponent = Decimal(str(end)).as_tuple()
+    step = 10.0 ** int(exponent)
+    edges = (end + step * np.array([[-1.25, -0.25, 0.75]])) / truncation
+    previous, last = np.diff(sample.count(edges, family=np.array([family])))[0]
+    is_whole = digits[-1] in (4, 9) and last > AS_COMMON * previous > 0
+    return float(f"{end + step / 2:.10g}") if is_whole else None
 
 
 def _round_cut(low: float, high: float) -> float:
