@@ -25,8 +25,6 @@ _FEWEST_EQUAL = 10
 # Rows are sampled at multiples of the golden ratio, so that a repeating pattern in the table cannot
 # hide any term from the sample.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
-# These columns of clusterProfiler, Enrichr and g:Profiler begin with each term's number of hits.
-_HITS = ("GeneRatio", "Overlap", "intersection_size")
 # If this share of the terms have the smallest number of hits in the table, many others had fewer.
 # The share is a round figure.
 _AT_FEWEST_HITS = 0.05
@@ -54,7 +52,7 @@ def check(table: Table[Any], values: Column, *, counts_absent: bool, is_discrete
     for name in sizes:
         if sizes.count(name) == 1 and (size := as_floats(frame[name])) is not None:
             _warn_of_size(name, cut_by_size(np.abs(size)))
-    for hits in () if counts_absent or is_discrete else _HITS:
+    for hits in () if counts_absent or is_discrete else names.hit_counts(table.names):
         if table.names.count(hits) == 1:
             _warn_of_hits(hits, frame[hits])
     for name in table.names:

@@ -33,11 +33,27 @@ _MATCHING = re.compile(r"treat|propensity|matched|iptw")
 _INTERCEPTS = frozenset({"(Intercept)", "Intercept", "intercept", "const", "_cons", "(Constant)"})
 _PLINK_TESTS = frozenset({"ADD", "DOM", "REC", "GENO_2DF"})
 _ADJUSTED_NAME = re.compile(r"padj(?:ust(?:ed)?)?|adjp(?:val(?:ue)?s?)?|q(?:val(?:ue)?s?)?|l?fdr")
+# Tools for gene set enrichment give each term's number of hits in these columns. An everyday name
+# counts only beside one of the columns that are listed with it.
+_HITS = {
+    "generatio": (),  # clusterProfiler
+    "overlap": (),  # Enrichr, WebGestalt and fgsea's fora
+    "intersectionsize": (),  # g:Profiler
+    "numdeincat": (),  # goseq
+    "studycount": ("ratioinpop",),  # GOATOOLS
+    "observedgenecount": (),  # STRING
+    "entitiesfound": (),  # Reactome
+    "count": ("pophits", "expcount", "foldenrichment", "bgratio"),  # DAVID and GOstats
+    "ngenes": ("foldenrichment",),  # ShinyGO
+    "significant": ("annotated",),  # topGO
+    "de": ("pde",),  # limma's goana and kegga
+}
 # In the permutation pass of FastQTL, tensorQTL and QTLtools, the nominal p is a gene's smallest.
 _NOMINAL = ("pvalnominal", "npval", "nompval")
 _PERMUTED = ("pvalbeta", "bpval", "adjbetapval", "pvalperm", "ppval", "adjemppval")
 
 
+@lru_cache(4096)
 def _letters(name: str) -> str:
     """Return the name in lower case, without spaces or any punctuation but "<" and ">"."""
     # "<" is not passed over like other punctuation: a column "p<" holds flags or bounds.
@@ -138,6 +154,16 @@ def is_fold_change(name: object) -> bool:
         and "f" in name.casefold()
         and bool(_FOLD_CHANGE.fullmatch(_letters(name)))
     )
+
+
+def hit_counts(all_names: Sequence[Hashable]) -> list[str]:
+    """Return the columns in which an enrichment table counts each term's hits."""
+    by_letters = {_letters(name): name for name in all_names if isinstance(name, str)}
+    return [
+        by_letters[letters]
+        for letters, beside in _HITS.items()
+        if letters in by_letters and (not beside or not by_letters.keys().isdisjoint(beside))
+    ]
 
 
 def are_terms(name: object, labels: Sequence[str]) -> bool:

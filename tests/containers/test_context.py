@@ -229,3 +229,26 @@ def test_a_second_column_of_fold_changes_does_not_hide_the_cut():
     table = mixture(np.random.default_rng(0), m=20_000).eval("logFC = z / 2")
     table["log2FoldChange"] = table["logFC"] * np.random.default_rng(1).random(len(table))
     assert "'logFC' stop at 1" in said(table[table["logFC"].abs() > 1])
+
+
+@pytest.mark.parametrize(
+    ("name", "beside", "is_known"),
+    [
+        ("Count", "Pop Hits", True),
+        ("Count", "Fold.Enrichment", True),
+        ("DE", "P.DE", True),
+        ("Significant", "Annotated", True),
+        ("numDEInCat", "numInCat", True),
+        ("#Entities found", "#Entities total", True),
+        ("Count", "length", False),
+        ("Significant", "length", False),
+    ],
+)
+def test_an_everyday_name_counts_hits_only_in_an_enrichment_table(name, beside, is_known):
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(3.7, 1, 1500).clip(10, 500).astype(int)
+    hits = rng.hypergeometric(size, 18_000 - size, 250)
+    p = stats.binom.sf(hits - 1, 250, size / 18_000)
+    table = pd.DataFrame({name: hits, beside: size, "p": p})
+    assert ("stop at 2" in said(table[hits > 1])) == is_known
+    assert "terms with fewer" not in said(table)
