@@ -170,7 +170,9 @@ def _discoveries(analysis: Analysis) -> list[str]:
     alpha = f"{analysis.levels.alpha:g}"
     noun = "discovery" if n == 1 else "discoveries"
     largest = table["p_threshold"].iloc[0] if analysis.families.n == 1 else np.nan
-    up_to = "" if np.isnan(largest) else f" (p ≤ {rounded_up(largest)})"
+    reporting = analysis.settings.reporting
+    as_rounded = ", as rounded" * (reporting.decimals is not None or reporting.ranges == "printed")
+    up_to = "" if np.isnan(largest) else f" (p ≤ {rounded_up(largest)}{as_rounded})"
     sentences = [
         "A test's local FDR is the probability that its null hypothesis is true.",
         f"It is at most {alpha} for {counted(n, 'test')}, the {noun}{up_to}."

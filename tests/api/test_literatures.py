@@ -424,3 +424,22 @@ def test_three_decimals_do_not_settle_a_cut_list_in_which_many_rows_have_two():
     with pytest.warns(pdlfdr.DiscreteWarning, match='decimals="auto"'):
         pdlfdr.calibrate(mixed, selected_below=0.05, decimals=3)
     assert follow_first_remedies(pd.Series(p.round(3)), selected_below=0.05, decimals=3)[1] == []
+
+
+def test_the_rates_of_effects_get_the_same_advice_on_a_rounded_cut():
+    p = 2 * norm.sf(two_literatures(lambda z, rng: z, 15_000)["z"])
+    rounded = pd.DataFrame({"p": p.round(2)})
+    with pytest.warns(pdlfdr.DiscreteWarning, match=r"wrong signs.*selected_below=0\.045"):
+        rounded.query("p < 0.05").lfdr.replicability(p="p", decimals=2, selected_below=0.05)
+    with_last = rounded.lfdr.replicability(p="p", decimals=2, selected_below=0.05)
+    assert "selected_below=0.045" in with_last["notes"].item()
+    mended = rounded.lfdr.replicability(p="p", decimals=2, selected_below=0.045).iloc[0]
+    exact = pd.DataFrame({"p": p}).lfdr.replicability(p="p", selected_below=0.045).iloc[0]
+    assert "cut-off" not in mended["notes"]
+    assert mended["replication_rate"] == pytest.approx(exact["replication_rate"], abs=0.03)
+
+
+@pytest.mark.parametrize("decimals", [2, "auto"])
+def test_the_report_says_that_the_threshold_of_rounded_values_is_rounded(decimals):
+    p = pd.Series(np.r_[np.zeros(200), np.random.default_rng(0).random(3000).round(2)])
+    assert "(p ≤ 0, as rounded)" in " ".join(str(p.lfdr.report(decimals=decimals)).split())

@@ -165,7 +165,7 @@ class _AtCutOff(_LowerCut):
 class _OfRoundedCut(OfPValues[F]):
     """The base of the checks of a low cut-off among p-values that have two decimals."""
 
-    spoils = Result.LOCAL_FDR
+    spoils = Result.LOCAL_FDR | Result.EFFECTS
 
     def find(self, evidence: PValues) -> Iterator[F]:
         cut = evidence.reporting.truncation
@@ -174,6 +174,10 @@ class _OfRoundedCut(OfPValues[F]):
 
     @abstractmethod
     def at_cut(self, evidence: PValues, cut: float) -> Iterator[F]: ...
+
+    def affected(self, situation: Situation) -> str:
+        is_of_effects = situation.result is Result.EFFECTS
+        return "the rates of wrong signs" if is_of_effects else "pi0 and the false share"
 
     def is_coarse(self, evidence: PValues) -> Bools:
         return evidence.has_two_decimals | (evidence.reporting.decimals == 2)
@@ -203,7 +207,7 @@ class PrintedAsCutOff(_OfRoundedCut[_AtCutOff]):
     def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:
         return Advice(
             f"{figures.n_tests:,.0f} p-values are printed as the cut-off itself.",
-            "If about half of them lie above it, pi0 and the false share are too high.",
+            f"If about half of them lie above it, {self.affected(situation)} are too high.",
             (Remedy("To leave them out", {"selected_below": round(figures.lower_cut, 6)}),),
         )
 
@@ -231,6 +235,6 @@ class CutWithinRounding(_OfRoundedCut[_LowerCut]):
     def advice(self, figures: _LowerCut, situation: Situation) -> Advice:
         return Advice(
             "many p-values have two decimals, and selected_below= splits a rounding interval.",
-            "pi0 and the false share can then be off by half.",
+            f"Then {self.affected(situation)} can be off by half.",
             (Remedy(arguments={"selected_below": round(figures.lower_cut, 6)}),),
         )
