@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -28,6 +29,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("odd_data"):
             item.add_marker(pytest.mark.filterwarnings("ignore::pdlfdr.LfdrWarning"))
+
+
+def pytest_collection_finish():
+    # The collected tests live to the end, so the garbage collector need not scan them again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,9 @@ PAGES = {
 REFERENCE = set(re.findall(r"(?m)^   ([\w.]+)$", (ROOT / "docs" / "reference.rst").read_text()))
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page != "README.md")) for page in PAGES]
+)
 def test_code_blocks(page, tmp_path, monkeypatch, request):
     """A page's blocks share their names. A block warns once for each line marked "# warns"."""
     if any("szucs_ioannidis()" in code for _, code in PAGES[page]):

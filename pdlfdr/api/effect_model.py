@@ -151,7 +151,7 @@ class EffectModel:
     Examples
     --------
     >>> import pdlfdr
-    >>> studies = pdlfdr.datasets.simulated_journals()
+    >>> studies = pdlfdr.datasets.simulated_journals().head(500)
     >>> model = studies.lfdr.fit_effects(t="t", df="df", null="theoretical")
     >>> pdlfdr.EffectModel.from_json(model.to_json()) == model
     True
@@ -235,7 +235,7 @@ class EffectModel:
         Examples
         --------
         >>> import pdlfdr
-        >>> studies = pdlfdr.datasets.simulated_journals()
+        >>> studies = pdlfdr.datasets.simulated_journals().head(500)
         >>> model = studies.lfdr.fit_effects(t="t", df="df", null="theoretical")
         >>> model.summary().columns.tolist()[:4]
         ['n_tests', 'effect_mean', 'effect_mean_lower', 'effect_mean_upper']
