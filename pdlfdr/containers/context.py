@@ -107,7 +107,7 @@ def _warn_of_size(name: Hashable, cut: float | None) -> None:
 def _warn_of_hits(name: str, column: Series) -> None:
     """Warn if an enrichment table lacks the terms with fewer than some number of hits."""
     hits = pd.to_numeric(column.astype(object).map(str).str.partition("/")[0], errors="coerce")
-    n_terms = hits.value_counts().sort_index()
+    n_terms = hits[hits % 1 == 0].value_counts().sort_index()
     is_heap = n_terms >= max(_AT_FEWEST_HITS * len(hits), SMALLEST_HEAP)
     is_edge = is_heap & (n_terms.cumsum() - n_terms <= _ADDED_BY_HAND * n_terms)
     if 0 < (fewest := n_terms[is_edge].index.min()) < hits.max():

@@ -252,3 +252,8 @@ def test_an_everyday_name_counts_hits_only_in_an_enrichment_table(name, beside, 
     table = pd.DataFrame({name: hits, beside: size, "p": p})
     assert ("stop at 2" in said(table[hits > 1])) == is_known
     assert "terms with fewer" not in said(table)
+
+
+def test_a_column_of_fractions_counts_no_hits():
+    rng = np.random.default_rng(0)
+    assert not said(mixture(rng, m=2000).assign(overlap=rng.choice([0.25, 0.5, 1], 2000)))
