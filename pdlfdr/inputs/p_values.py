@@ -34,12 +34,6 @@ _SLACK_ABOVE = 1e-6  # Rounding error may leave it this far over 1.
 # With a larger share of negative values than this, a column looks like z or t.
 _NEGATIVE_SHARE = 0.1
 _LARGE_SHARE = 0.05  # With a larger share of values over 1 than this, a column looks like -log10 p.
-# A rounding interval that covers more of a cut list's range than this reaches well outside the tail
-# in which nulls are counted.
-_WIDE_INTERVAL = 0.15
-# A cut-off that has lost a zero is at most as common as the value before it. One that was printed
-# with fewer digits is at least five times as common. This ratio separates the two.
-_LIKE_PREVIOUS = 2
 _MAX_DIGITS = 6  # A number with more significant digits than this is taken as exact.
 # These are 1, 0.1, 0.01 and so on. The last bit of NumPy's power depends on the processor, and it
 # would decide on which side of a bin's edge a rounded value falls.
@@ -182,9 +176,6 @@ def read_ranges(
             # A bound is not a rounded value, but ".000", which was read as "< .0005", is.
             p = np.where(reading.below & np.isclose(p, half, atol=0), 0, p)
             half[reading.below & (p > 0)] = 0
-        if reporting.truncation < 1:
-            listed = np.where(reading.at_most(reporting.truncation), p, np.nan)
-            half[_lacks_trailing_zero(listed, half, reporting.truncation, family)] /= 10
         # Rounding to twelve digits removes the floating-point error of the sum, so that
         # neighbouring intervals share an end exactly.
         low, high = (np.where(half > 0, _to_digits(p + side * half, 12), p) for side in (-1, 1))
@@ -202,21 +193,6 @@ def read_ranges(
             high = np.where(inside, np.minimum(high, cut), high)
     low = np.where(high - low <= NARROWEST * high, high, low)
     return low / reporting.truncation, high / reporting.truncation, is_bare
-
-
-def _lacks_trailing_zero(p: Floats, half: Floats, cut: float, family: Ints) -> Bools:
-    """Mark the rows that equal the cut-off and have lost a zero, as 0.1 has in a list with 0.09.
-
-    Read as ".1", they would be spread over half of the list's range. Too few would be left at its
-    end, so pi0 would be too low. ``half`` is half the width of each row's rounding interval.
-    """
-    is_cut_off: Bools = np.isclose(p, cut, atol=0) & (half > _WIDE_INTERVAL * cut)
-    if not is_cut_off.any():
-        return is_cut_off
-    finer_step = 2 * half[is_cut_off].max() / 10
-    rows = pd.DataFrame({"last": is_cut_off, "previous": np.isclose(p, cut - finer_step, atol=0)})
-    counts = rows.groupby(np.broadcast_to(family, p.shape)).transform("sum")
-    return is_cut_off & (counts["last"] <= _LIKE_PREVIOUS * counts["previous"]).to_numpy()
 
 
 def _top_of_zeros(low: Floats, half: Floats, is_bare: Bools, family: Ints) -> Floats:

@@ -76,6 +76,9 @@ _LIMITATIONS: dict[type, str] = {
     printing.CutWithinRounding: (
         "the cut-off split the rounding interval of many p-values, which biases the estimates"
     ),
+    printing.LostZero: (
+        "p-values near the cut-off were read with too few digits, which lowers the estimates"
+    ),
     printing.PrintedAsCutOff: (
         "many p-values were rounded to the cut-off itself, which may raise the estimates"
     ),

@@ -370,12 +370,27 @@ def test_a_list_of_rounded_values_under_the_cut_off_gets_one_remedy(cut, decimal
     assert "rounding interval" not in cut_first["notes"].item()
 
 
-@pytest.mark.parametrize(("cut", "decimals"), [(0.1, 2), (0.2, 2), (0.01, 3), (0.001, 4)])
+@pytest.mark.parametrize(
+    ("cut", "decimals"), [(0.1, 2), (0.105, 2), (0.11, 2), (0.2, 2), (0.01, 3), (0.0105, 3)]
+)
 @pytest.mark.parametrize("form", [float, str])
-def test_noise_stays_noise_when_the_cut_off_has_lost_its_trailing_zero(cut, decimals, form):
-    p = np.random.default_rng(0).uniform(0, cut, 20_000)
-    noise = pd.Series(p.round(decimals)).astype(form)
-    assert noise.lfdr.null_proportion(selected_below=cut, decimals="auto") > 0.95
+def test_a_lost_trailing_zero_at_the_cut_off_warns_and_its_remedy_is_right(cut, decimals, form):
+    p = np.random.default_rng(0).uniform(0, cut, 2000)
+    noise = pd.Series(p.round(decimals)).astype(form).lfdr(selected_below=cut, decimals="auto")
+    with pytest.warns(pdlfdr.DiscreteWarning, match=f"trailing zero.*decimals={decimals}"):
+        noise.calibrate()
+    assert noise.null_proportion(decimals=decimals) > 0.9
+    assert "trailing zero" not in noise.summary(decimals=decimals)["notes"].item()
+    typed = pd.Series(p).map(f"{{:.{decimals}f}}".format)
+    summary = typed.lfdr.summary(selected_below=cut, decimals="auto").iloc[0]
+    assert summary["pi0"] > 0.9
+    assert "trailing zero" not in summary["notes"]
+
+
+def test_a_prediction_at_the_cut_off_does_not_depend_on_the_other_rows():
+    p = pd.Series(np.random.default_rng(0).uniform(0, 0.1, 2000).round(2))
+    calibrator = p.lfdr.fit(selected_below=0.1, decimals="auto")
+    assert calibrator([0.1])[0] == calibrator([0.1, 0.09])[0]
 
 
 def test_a_cut_off_that_was_printed_with_fewer_digits_keeps_its_wide_interval():
@@ -384,9 +399,10 @@ def test_a_cut_off_that_was_printed_with_fewer_digits_keeps_its_wide_interval():
     is_coarse = (rng.random(len(p)) < 0.5) & (p > 0.005)
     table = pd.DataFrame({"p": np.r_[np.where(is_coarse, 0.01, p.round(3)), p.round(3)]})
     table["g"] = np.repeat([0, 1], len(p))
-    pi0 = table.lfdr.summary(by="g", selected_below=0.01, decimals="auto")["pi0"]
+    summary = table.lfdr.summary(by="g", selected_below=0.01, decimals="auto")
     exact = pdlfdr.null_proportion(p, selected_below=0.01)
-    assert pi0.tolist() == pytest.approx([exact, exact], abs=0.05)
+    assert summary["pi0"][0] == pytest.approx(exact, abs=0.05)
+    assert summary["notes"].str.contains("trailing zero").tolist() == [False, True]
 
 
 def follow_first_remedies(table, **options):
@@ -443,3 +459,15 @@ def test_the_rates_of_effects_get_the_same_advice_on_a_rounded_cut():
 def test_the_report_says_that_the_threshold_of_rounded_values_is_rounded(decimals):
     p = pd.Series(np.r_[np.zeros(200), np.random.default_rng(0).random(3000).round(2)])
     assert "(p ≤ 0, as rounded)" in " ".join(str(p.lfdr.report(decimals=decimals)).split())
+
+
+def test_a_short_list_of_strong_effects_that_ends_at_four_hundredths_is_read_as_under_five():
+    p = pd.Series(np.repeat([0, 0.01, 0.02, 0.03, 0.04], [600, 150, 90, 70, 45]))
+    assert follow_first_remedies(p)[0]["selected_below"] == 0.045
+
+
+def test_the_rates_of_effects_warn_of_undeclared_rounding_under_a_cut():
+    p = pd.DataFrame({"p": np.random.default_rng(0).uniform(0.005, 0.05, 500).round(2)})
+    for decimals in (None, 3):
+        with pytest.warns(pdlfdr.DiscreteWarning, match='decimals="auto"'):
+            p.lfdr.replicability(p="p", selected_below=0.05, decimals=decimals)

@@ -29,6 +29,11 @@ _LAST_DIGIT = 0.01  # This is the step between p-values that have two decimals.
 # The value at the cut-off is half as common as the one before it, if the list was cut before
 # rounding. This round figure marks a ratio that is clearly lower.
 _LACKING = 0.1
+# pi0 is estimated from about this last share of a cut list's range. It is a round figure.
+_TAIL = 0.16
+# A value that has lost a zero is at most as common as the value before it. One that was printed
+# with fewer digits is at least five times as common. This ratio separates the two.
+_LIKE_PREVIOUS = 2
 
 
 def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
@@ -36,6 +41,12 @@ def _recompute(reporting: Reporting) -> tuple[Remedy, ...]:
     cut = instead(reporting, selected_below=reporting.selection_at or 0.05)
     remedies = Remedy(action="recompute them with add_p_value"), Remedy("Failing that", cut)
     return remedies[:1] if reporting.selected_below else remedies
+
+
+def _affected(situation: Situation) -> str:
+    """Name the results that depend on the rounded values at a cut-off."""
+    is_of_effects = situation.result is Result.EFFECTS
+    return "the rates of wrong signs" if is_of_effects else "pi0 and the false share"
 
 
 class Guesswork(OfPValues[OfTests]):
@@ -138,18 +149,64 @@ class RoundedAtCutOff(OfPValues[Finding]):
     """
 
     kind = messages.DiscreteWarning
-    spoils = Result.LOCAL_FDR
-    template = Advice(
-        "many p-values were rounded to two decimals.",
-        "An estimate from the significant results alone, such as cautious_fdr, then follows "
-        "the habits of printing, and can be off by half.",
-        (Remedy(arguments={"decimals": "auto"}),),
-    )
+    spoils = Result.LOCAL_FDR | Result.EFFECTS
 
     def find(self, evidence: PValues) -> Iterator[Finding]:
         reporting = evidence.reporting
         if (reporting.cut_off or 1) <= _COARSE_CUT and not reporting.has_absent:
             yield Finding(evidence.has_undeclared_rounding)
+
+    def advice(self, figures: Finding, situation: Situation) -> Advice:
+        example = ", such as cautious_fdr," * (situation.result is not Result.EFFECTS)
+        return Advice(
+            "many p-values were rounded to two decimals.",
+            f"An estimate from the significant results alone{example} then follows the habits of "
+            "printing, and can be off by half.",
+            (Remedy(arguments={"decimals": "auto"}),),
+        )
+
+
+@dataclass
+class _ReadCoarsely(OfTests):
+    value: float  # This is the p-value that has lost a zero.
+    decimals: int  # The values before it have this many decimals.
+
+
+class LostZero(OfPValues[_ReadCoarsely]):
+    """A value near the cut-off has lost a trailing zero, as 0.1 has in a list with 0.09.
+
+    ``decimals="auto"`` reads it as ".1", and spreads its rows over up to half of the list's range.
+    Too few are then left in the tail, from which pi0 is estimated.
+    """
+
+    kind = messages.DiscreteWarning
+    spoils = Result.LOCAL_FDR | Result.EFFECTS
+
+    def find(self, evidence: PValues) -> Iterator[_ReadCoarsely]:
+        cut, tests = evidence.reporting.truncation, evidence.analysed.tests
+        if evidence.ranges != "printed" or cut == 1 or tests is None:
+            return
+        first_digit, exponent = int(f"{cut:e}"[0]), int(f"{cut:e}".partition("e")[2])
+        value, step = float(f"{first_digit}e{exponent}"), 10.0 ** (exponent - 1)
+        if value >= (1 - _TAIL) * cut and value - 5 * step <= (1 - _TAIL) * cut:
+            low, _, _ = tests.known.ends()
+            n_coarse, n_previous = (
+                tests.sums(np.isclose(low * cut, value - steps * step, atol=0))
+                for steps in (5, 1.5)
+            )
+            where = (n_coarse >= SMALLEST_HEAP) & (n_coarse <= _LIKE_PREVIOUS * n_previous)
+            yield _ReadCoarsely(where, n_coarse, value, 1 - exponent)
+
+    def explains(self, finding: _ReadCoarsely, later: Problem) -> bool:
+        return later.check.kind is messages.TailWarning
+
+    def advice(self, figures: _ReadCoarsely, situation: Situation) -> Advice:
+        return Advice(
+            f"{figures.n_tests:,.0f} p-values are read as {figures.value:g}, but their neighbours "
+            "have more digits, so they have probably lost a trailing zero.",
+            f"Then {_affected(situation)} are too low.",
+            (Remedy(arguments={"decimals": figures.decimals}),),
+        )
 
 
 @dataclass
@@ -174,10 +231,6 @@ class _OfRoundedCut(OfPValues[F]):
 
     @abstractmethod
     def at_cut(self, evidence: PValues, cut: float) -> Iterator[F]: ...
-
-    def affected(self, situation: Situation) -> str:
-        is_of_effects = situation.result is Result.EFFECTS
-        return "the rates of wrong signs" if is_of_effects else "pi0 and the false share"
 
     def is_coarse(self, evidence: PValues) -> Bools:
         return evidence.has_two_decimals | (evidence.reporting.decimals == 2)
@@ -207,7 +260,7 @@ class PrintedAsCutOff(_OfRoundedCut[_AtCutOff]):
     def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:
         return Advice(
             f"{figures.n_tests:,.0f} p-values are printed as the cut-off itself.",
-            f"If about half of them lie above it, {self.affected(situation)} are too high.",
+            f"If about half of them lie above it, {_affected(situation)} are too high.",
             (Remedy("To leave them out", {"selected_below": round(figures.lower_cut, 6)}),),
         )
 
@@ -235,6 +288,6 @@ class CutWithinRounding(_OfRoundedCut[_LowerCut]):
     def advice(self, figures: _LowerCut, situation: Situation) -> Advice:
         return Advice(
             "many p-values have two decimals, and selected_below= splits a rounding interval.",
-            f"Then {self.affected(situation)} can be off by half.",
+            f"Then {_affected(situation)} can be off by half.",
             (Remedy(arguments={"selected_below": round(figures.lower_cut, 6)}),),
         )

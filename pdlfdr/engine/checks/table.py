@@ -74,6 +74,7 @@ CHECKS: tuple[Check[Any, Any], ...] = (
     values.ZerosOnLattice(),
     values.HeapOfZeros(),
     printing.RoundedAtCutOff(),
+    printing.LostZero(),
     effects.CutOff(_USUAL, if_suspect=_OF_MODEL),
     selection.NothingAbove(),
     _EMPTY_TAIL,

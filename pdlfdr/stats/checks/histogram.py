@@ -153,15 +153,16 @@ def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -
     """Return where the last rounding interval ends, in a list that was cut after rounding.
 
     The list of "p < .05" has the ``end`` .04, which stands for values up to .045. Such a list ends
-    in the digit 4 or 9, and its last value is as common as the one before it. For other lists the
-    result is None.
+    one step under a 1 or a 5, and its last value is not clearly rarer than the one before it. For
+    other lists the result is None.
     """
-    _, digits, exponent = Decimal(str(end)).as_tuple()
-    step = 10.0 ** int(exponent)
-    edges = (end + step * np.array([[-1.25, -0.25, 0.75]])) / truncation
-    previous, last = np.diff(sample.count(edges, family=np.array([family])))[0]
-    is_whole = digits[-1] in (4, 9) and last > AS_COMMON * previous > 0
-    return float(f"{end + step / 2:.10g}") if is_whole else None
+    last_value = Decimal(str(end))
+    step = Decimal(1).scaleb(int(last_value.as_tuple().exponent))
+    if (last_value + step).normalize().as_tuple().digits not in ((1,), (5,)):
+        return None
+    edges = (end + float(step) * np.array([[-1.25, -0.25, 0.75]])) / truncation
+    previous, last = np.diff(sample.count(edges, family=np.array([family]))).T
+    return None if _exceeds(previous, last, 1 / AS_COMMON) else float(last_value + step / 2)
 
 
 def _round_cut(low: float, high: float) -> float:
