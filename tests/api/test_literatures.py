@@ -471,3 +471,14 @@ def test_the_rates_of_effects_warn_of_undeclared_rounding_under_a_cut():
     for decimals in (None, 3):
         with pytest.warns(pdlfdr.DiscreteWarning, match='decimals="auto"'):
             p.lfdr.replicability(p="p", selected_below=0.05, decimals=decimals)
+
+
+@pytest.mark.parametrize("cut", [0.045, 0.05])
+def test_a_comparison_counts_nulls_in_the_last_two_whole_rounding_intervals(cut):
+    counts = {"A": [900, 300, 200, 150, 90], "B": [900, 300, 200, 90, 150]}
+    table = pd.concat(
+        pd.DataFrame({"g": name, "p": np.repeat(np.arange(5) / 100, n)})
+        for name, n in counts.items()
+    )
+    compared = table.lfdr.differences(by="g", column="pi0", selected_below=cut, decimals=2)
+    assert_allclose(compared["estimate"], (150 + 90) / (0.02 / cut) / 1640)

@@ -25,7 +25,7 @@ from pdlfdr.stats.paper import storey_lambda
 COLUMNS = ("pi0", "fdr_significant", "local_fdr_at_significance")
 # If p-values are rounded and were cut off, the tail in which nulls are counted spans at least this
 # many whole rounding intervals, provided that they fit above half of the cut-off. The tail leaves
-# out the interval that contains the cut-off, which is only partly observed.
+# out an interval that the cut-off splits, since it is only partly observed.
 _INTERVALS_IN_TAIL = 2
 # The density at the significance level is extrapolated from two bins, as a power of p. The edges of
 # the bins are these fractions of the level.
@@ -72,7 +72,8 @@ def _tail(tests: Tests, typical_size: Floats, grid: Floats) -> Floats:
     usual_tail = [(np.floor(cut * 100) + 0.5) / 100, np.ones(len(cut))]
     is_cut_and_rounded = (grid > 0) & (tests.reporting.truncation < 1)
     start = np.clip(1 - (_INTERVALS_IN_TAIL + 1) * grid, 0.5, cut)
-    return np.where(is_cut_and_rounded, _on_borders(np.array([start, 1 - grid]), grid), usual_tail)
+    whole_intervals = np.minimum(_on_borders(np.array([start, 1 - grid / 2]), grid), 1)
+    return np.where(is_cut_and_rounded, whole_intervals, usual_tail)
 
 
 def rate(
