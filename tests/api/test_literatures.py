@@ -482,3 +482,47 @@ def test_a_comparison_counts_nulls_in_the_last_two_whole_rounding_intervals(cut)
     )
     compared = table.lfdr.differences(by="g", column="pi0", selected_below=cut, decimals=2)
     assert_allclose(compared["estimate"], (150 + 90) / (0.02 / cut) / 1640)
+
+
+def test_a_lost_zero_in_one_family_does_not_advise_decimals_for_all():
+    p = np.random.default_rng(0).uniform(0, 0.01, (2, 2000))
+    table = pd.DataFrame({"p": np.r_[p[0].round(2), p[1].round(3)], "g": np.repeat([2, 3], 2000)})
+    declared = {"by": "g", "selected_below": 0.01, "decimals": "auto"}
+    findings = table.lfdr.report(**declared).findings
+    (lost,) = findings[findings["message"].str.contains("trailing zero")].itertuples()
+    assert (lost.g, lost.options) == (3, [])
+    assert 'as "0.010"' in lost.message
+    typed = [f"{value:.{digits}f}" for value, digits in zip(table["p"], table["g"], strict=True)]
+    mended = table.assign(p=typed).lfdr.summary(**declared)
+    assert (mended["pi0"] > 0.9).all()
+    assert not mended["notes"].str.contains("trailing zero").any()
+
+
+def test_a_zero_that_is_lost_within_the_tail_brings_no_warning():
+    p = pd.Series(np.random.default_rng(0).uniform(0, 0.05, 5000).round(3))
+    assert follow_first_remedies(p, selected_below=0.045, decimals="auto")[1] == []
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rounded_list_that_ends_before_its_declared_cut_off_warns(seed):
+    rng = np.random.default_rng(seed)
+    p = rng.uniform(0, 0.03, 80)
+    mixed = pd.Series(np.where(rng.random(80) < 0.5, p.round(2), p.round(3)))
+    with pytest.warns((pdlfdr.TailWarning, pdlfdr.NullShareWarning)):
+        mixed.lfdr.calibrate(selected_below=0.05, decimals="auto")
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_advice_for_a_list_that_ends_at_four_hundredths_names_both_readings(dtype):
+    p = pd.Series(np.random.default_rng(0).uniform(0, 0.045, 2000).round(2), dtype=dtype)
+    (finding,) = p.lfdr.report().findings.query("kind == 'NullShareWarning'").itertuples()
+    assert finding.options == [{"selected_below": c, "decimals": "auto"} for c in (0.045, 0.04)]
+    assert len(finding.message) <= 400
+
+
+@pytest.mark.parametrize("cut", [0.045, 0.05])
+def test_the_rates_of_effects_are_advised_the_true_cut_off_of_a_rounded_list(cut):
+    p = 2 * norm.sf(two_literatures(lambda z, rng: z, 15_000)["z"])
+    listed = pd.DataFrame({"p": p[p < cut].round(2)})
+    with pytest.warns(pdlfdr.TailWarning, match=rf"selected_below={cut}\."):
+        listed.lfdr.replicability(p="p", decimals=2)

@@ -11,11 +11,11 @@ from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.engine.checks.base import Check, F, Situation
 from pdlfdr.engine.checks.nulls import OffCentre, OffNull, either_null
-from pdlfdr.engine.checks.remedies import instead
+from pdlfdr.engine.checks.remedies import cut_and_rounded, instead
 from pdlfdr.engine.fitted_null import RARE_SIGN, Nulls, rarer_sign
 from pdlfdr.stats import null
-from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.checks import estimates
+from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.checks import estimates, histogram
 from pdlfdr.stats.checks.effect_evidence import EffectEvidence
 from pdlfdr.stats.checks.finding import FEW_TESTS, FEWEST, AtPValue, Finding, OfTests
 from pdlfdr.stats.effects import fitting, posterior
@@ -53,6 +53,7 @@ class OfEstimates(Check[EffectEvidence, F]):
 @dataclass
 class _AbruptEnd(AtPValue):
     n_beyond: Floats
+    is_rounded: Bools  # This is True if ``p`` is the end of the last rounding interval.
 
 
 class CutOff(OfEstimates[_AbruptEnd]):
@@ -72,12 +73,26 @@ class CutOff(OfEstimates[_AbruptEnd]):
         # Where small statistics are missing too, a sharp edge needs no significance of its own.
         is_hollow = evidence.misfit.hollow_p_value < self.if_suspect / max(evidence.n_families, 1)
         where = edge.is_sharp & (is_hollow | (edge.p_value < self.allowed(evidence.n_families)))
-        yield _AbruptEnd(where, edge.cut, edge.n_beyond)
+        finding = _AbruptEnd(where, edge.cut, edge.n_beyond, np.zeros_like(where))
+        if evidence.printed is not None and where.any():
+            # The edge of a rounded list lies at a printed value, which need not be its cut-off.
+            sample, reporting = evidence.printed
+            end = histogram.list_end(sample, where, reporting)
+            is_known = end.is_abrupt & (end.cut > edge.cut) & (end.is_rounded | (edge.n_beyond > 0))
+            finding = _AbruptEnd(
+                where,
+                np.where(is_known, end.cut, edge.cut),
+                edge.n_beyond * ~is_known,
+                is_known & end.is_rounded,
+            )
+        yield finding
 
     def advice(self, figures: _AbruptEnd, situation: Situation) -> Advice:
         cut = float(f"{figures.p:.3g}")
         exceptions = f", but for {figures.n_beyond:,.0f}" * bool(figures.n_beyond)
         remedy = instead(situation.reporting, selected_below=cut)
+        if figures.is_rounded:
+            remedy = cut_and_rounded(situation.reporting, cut)
         return Advice(
             f"the p-values come up to {cut:g} and stop{exceptions}.",
             f"If the list was cut there, nulls look like effects. {situation.too_sure}",

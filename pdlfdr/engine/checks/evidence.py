@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
@@ -119,10 +120,12 @@ class PValues:
     def tail_sample(self) -> Sample:
         """The sample in which the upper tail is judged.
 
-        In a cut list, half a rounding interval can be most of the tail. So rows that were declared
-        as rounded count over their whole intervals there, and not at their printed values.
+        A cut-off such as .045 lies between two printed values, so no row is printed near it. Rows
+        that were declared as rounded then count over their whole intervals.
         """
-        return self.analysed.observed if self.is_rounded_and_cut else self.sample
+        digits = Decimal(str(self.reporting.truncation)).as_tuple().digits
+        is_between = self.is_rounded_and_cut and len(digits) > 1 and digits[-1] == 5
+        return self.analysed.observed if is_between else self.sample
 
     @cached_property
     def points(self) -> Sample:

@@ -170,6 +170,7 @@ class RoundedAtCutOff(OfPValues[Finding]):
 class _ReadCoarsely(OfTests):
     value: float  # This is the p-value that has lost a zero.
     decimals: int  # The values before it have this many decimals.
+    is_everywhere: bool  # This is True if every family of the call has the problem.
 
 
 class LostZero(OfPValues[_ReadCoarsely]):
@@ -188,24 +189,29 @@ class LostZero(OfPValues[_ReadCoarsely]):
             return
         first_digit, exponent = int(f"{cut:e}"[0]), int(f"{cut:e}".partition("e")[2])
         value, step = float(f"{first_digit}e{exponent}"), 10.0 ** (exponent - 1)
-        if value >= (1 - _TAIL) * cut and value - 5 * step <= (1 - _TAIL) * cut:
+        if value >= (1 - _TAIL) * cut and 5 * step >= _TAIL * cut:
             low, _, _ = tests.known.ends()
             n_coarse, n_previous = (
                 tests.sums(np.isclose(low * cut, value - steps * step, atol=0))
                 for steps in (5, 1.5)
             )
             where = (n_coarse >= SMALLEST_HEAP) & (n_coarse <= _LIKE_PREVIOUS * n_previous)
-            yield _ReadCoarsely(where, n_coarse, value, 1 - exponent)
+            is_everywhere = bool(where.sum() >= evidence.n_families)
+            yield _ReadCoarsely(where, n_coarse, value, 1 - exponent, is_everywhere)
 
     def explains(self, finding: _ReadCoarsely, later: Problem) -> bool:
         return later.check.kind is messages.TailWarning
 
     def advice(self, figures: _ReadCoarsely, situation: Situation) -> Advice:
+        printed = f"{figures.value:.{figures.decimals}f}"
+        as_text = Remedy(action=f'pass the p-values as text, with those rows as "{printed}"')
+        # decimals= holds for all families, and would be wrong for one that prints fewer digits.
+        for_all = (Remedy(arguments={"decimals": figures.decimals}),) * figures.is_everywhere
         return Advice(
             f"{figures.n_tests:,.0f} p-values are read as {figures.value:g}, but their neighbours "
             "have more digits, so they have probably lost a trailing zero.",
             f"Then {_affected(situation)} are too low.",
-            (Remedy(arguments={"decimals": figures.decimals}),),
+            for_all or (as_text,),
         )
 
 

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pdlfdr.stats.arrays.reporting import Reporting
+from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks import estimates
 from pdlfdr.stats.checks.finding import FEW_TESTS, FEWEST
@@ -23,16 +25,23 @@ class EffectEvidence:
     """A fit of effects to some ``points``.
 
     ``n_families`` counts the families of the whole table, of which these points may be one piece.
+    ``printed`` holds the p-values as they were printed, with what the call declares of them.
     """
 
     def __init__(
-        self, fitted: FittedPriors, points: Points, question: PosteriorOptions, n_families: float
+        self,
+        fitted: FittedPriors,
+        points: Points,
+        question: PosteriorOptions,
+        n_families: float,
+        printed: tuple[Sample, Reporting] | None = None,
     ) -> None:
         self.fitted = fitted
         self.study = fitted.study
         self.points = points
         self.question = question
         self.n_families = n_families
+        self.printed = printed
         self.m = self.sums(1.0)
 
     def small_families_together(self) -> tuple[Bools, EffectEvidence] | None:

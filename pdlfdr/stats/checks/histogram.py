@@ -112,7 +112,7 @@ class ListEnd(AtPValue):
 
     cut: Floats  # This is a round cut-off that the list reaches, on the original scale; or NaN.
     is_abrupt: Bools  # This is True if many tests lie just under the end.
-    is_rounded: Bools  # This is True if the cut-off allows for rounding that was not declared.
+    is_rounded: Bools  # This is True if the cut-off is the end of a rounding interval.
 
 
 def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
@@ -140,13 +140,20 @@ def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
         ends = largest[g, None, None] * [0.8, 1]
         n_near = max(np.diff(sample.count(ends, family=np.array([g]))).item(), 1)
         if by_halving[0] >= _FILLED * by_halving.max() and n_near >= _FILLED * by_halving[0]:
-            end = reporting.as_given(largest[g]) or largest[g] * truncation
+            end = as_printed(largest[g], reporting)
             cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near))
             if cut[g] == end and (border := _unrounded_end(sample, g, end, truncation)):
                 cut[g] = border
-                is_rounded[g] = reporting.decimals is None
+                is_rounded[g] = True
             is_abrupt[g] = by_halving[0] >= _ABRUPT
     return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt, is_rounded)
+
+
+def as_printed(x: float, reporting: Reporting) -> float:
+    """Return the positive p-value that is analysed as ``x``, without the error of float32."""
+    p = reporting.as_given(x) or x * reporting.truncation
+    short = float(f"{p:.3g}")
+    return short if abs(short - p) <= np.finfo(np.float32).eps * p else float(p)
 
 
 def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -> float | None:

@@ -320,7 +320,8 @@ class OfEffects(Method):
         model = fit.model
         assert isinstance(model, Effects)
         assert model.data is not None
-        return [EffectEvidence(model.fitted, model.data, self.question, n_families)]
+        printed = fit.as_printed.observed, fit.as_printed.reporting
+        return [EffectEvidence(model.fitted, model.data, self.question, n_families, printed)]
 
     def describe(self) -> Description:
         how = "by empirical Bayes (Stephens 2017)" + ", from absolute values" * (not self.signed)
