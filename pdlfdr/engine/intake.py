@@ -383,7 +383,8 @@ def check(
     fit: Fit, of_p: PValues, nulls: Nulls | None, *others: object, notes: bool
 ) -> list[Problem]:
     """Run the checks on the p-values, on any statistics' null, and on all other evidence."""
-    situation = situation_of(fit, fits_null=nulls is not None and nulls.how.fits_null)
+    fits_null = nulls is not None and nulls.how.fits_null
+    situation = situation_of(fit, fits_null=fits_null, is_computed=of_p.is_computed)
     method_evidence = fit.estimator.method.evidence(fit, of_p.n_families)
     return checks.run(situation, of_p, nulls, *others, *method_evidence, notes=notes)
 

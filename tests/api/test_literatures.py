@@ -524,5 +524,33 @@ def test_the_advice_for_a_list_that_ends_at_four_hundredths_names_both_readings(
 def test_the_rates_of_effects_are_advised_the_true_cut_off_of_a_rounded_list(cut):
     p = 2 * norm.sf(two_literatures(lambda z, rng: z, 15_000)["z"])
     listed = pd.DataFrame({"p": p[p < cut].round(2)})
-    with pytest.warns(pdlfdr.TailWarning, match=rf"selected_below={cut}\."):
+    with pytest.warns(pdlfdr.TailWarning, match=rf"selected_below={cut}\. "):
         listed.lfdr.replicability(p="p", decimals=2)
+
+
+@pytest.mark.parametrize("strays", [[0.054], [0.051, 0.052, 0.055]])
+@pytest.mark.parametrize("decimals", [3, 12])
+def test_a_few_marginal_rows_do_not_move_the_advised_cut_off(strays, decimals):
+    p = 2 * norm.sf(two_literatures(lambda z, rng: z, 5000)["z"])
+    listed = pd.DataFrame({"p": np.r_[p[(p > 0.001) & (p <= 0.05)].round(decimals), strays]})
+    assert follow_first_remedies(listed)[0]["selected_below"] == 0.05
+    with pytest.warns(pdlfdr.TailWarning, match=r"selected_below=0\.05\."):
+        listed.lfdr.replicability(p="p")
+
+
+@pytest.mark.parametrize("decimals", [2, "auto"])
+def test_selection_is_seen_in_a_cut_list_with_two_decimals(decimals):
+    rng = np.random.default_rng(0)
+    p = 2 * norm.sf(two_literatures(lambda z, rng: z, 15_000)["z"])
+    listed = pd.Series(p[(p <= 0.05) | (rng.random(len(p)) < 0.2)].round(2))
+    with pytest.warns(pdlfdr.StepWarning):
+        listed.lfdr.calibrate(selected_below=0.1, decimals=decimals)
+
+
+def test_statistics_made_from_rounded_p_values_are_not_advised_decimals():
+    p = np.random.default_rng(0).uniform(0.005, 0.045, 2000).round(2)
+    table = pd.DataFrame({"z": norm.isf(p / 2)})
+    for options in ({}, {"selected_below": 0.04}):
+        said = " ".join(table.lfdr.report(z="z", **options).findings["message"])
+        assert "decimals=" not in said
+    assert "pass the printed p-values" in said.casefold()

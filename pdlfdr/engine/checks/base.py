@@ -33,6 +33,7 @@ class Situation(NamedTuple):
     reporting: Reporting = Reporting()
     refused: Collection[str] = ()  # The call cannot take these arguments.
     fits_null: bool = False  # A fitted null cannot be combined with a correction for selection.
+    is_computed: bool = False  # The p-values come from statistics, so decimals= has no effect.
 
     @property
     def too_sure(self) -> str:

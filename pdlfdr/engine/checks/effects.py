@@ -11,13 +11,14 @@ from pdlfdr import messages
 from pdlfdr.advice import Advice, Remedy
 from pdlfdr.engine.checks.base import Check, F, Situation
 from pdlfdr.engine.checks.nulls import OffCentre, OffNull, either_null
-from pdlfdr.engine.checks.remedies import cut_and_rounded, instead
+from pdlfdr.engine.checks.remedies import if_rounded, instead
 from pdlfdr.engine.fitted_null import RARE_SIGN, Nulls, rarer_sign
 from pdlfdr.stats import null
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.checks import estimates, histogram
 from pdlfdr.stats.checks.effect_evidence import EffectEvidence
 from pdlfdr.stats.checks.finding import FEW_TESTS, FEWEST, AtPValue, Finding, OfTests
+from pdlfdr.stats.checks.ties import SMALLEST_HEAP
 from pdlfdr.stats.effects import fitting, posterior
 from pdlfdr.stats.effects.bayes import PosteriorOptions
 from pdlfdr.stats.effects.families import FittedPriors
@@ -53,7 +54,7 @@ class OfEstimates(Check[EffectEvidence, F]):
 @dataclass
 class _AbruptEnd(AtPValue):
     n_beyond: Floats
-    is_rounded: Bools  # This is True if ``p`` is the end of the last rounding interval.
+    border: Floats  # This is the field of ``histogram.ListEnd``.
 
 
 class CutOff(OfEstimates[_AbruptEnd]):
@@ -73,30 +74,32 @@ class CutOff(OfEstimates[_AbruptEnd]):
         # Where small statistics are missing too, a sharp edge needs no significance of its own.
         is_hollow = evidence.misfit.hollow_p_value < self.if_suspect / max(evidence.n_families, 1)
         where = edge.is_sharp & (is_hollow | (edge.p_value < self.allowed(evidence.n_families)))
-        finding = _AbruptEnd(where, edge.cut, edge.n_beyond, np.zeros_like(where))
+        cut, n_beyond, border = edge.cut, edge.n_beyond, np.full(len(where), np.nan)
         if evidence.printed is not None and where.any():
-            # The edge of a rounded list lies at a printed value, which need not be its cut-off.
             sample, reporting = evidence.printed
             end = histogram.list_end(sample, where, reporting)
-            is_known = end.is_abrupt & (end.cut > edge.cut) & (end.is_rounded | (edge.n_beyond > 0))
-            finding = _AbruptEnd(
-                where,
-                np.where(is_known, end.cut, edge.cut),
-                edge.n_beyond * ~is_known,
-                is_known & end.is_rounded,
+            # The last value of a list that was cut and then rounded is only half as common as the
+            # one before it, so the edge is found one value early.
+            n_last = sample.present - sample.count(sample.largest[:, None], "left")[:, 0]
+            is_early = (end.cut > cut) & (n_last >= n_beyond) & (n_beyond >= SMALLEST_HEAP)
+            cut, n_beyond, border = (
+                np.where(is_early, end.cut, cut),
+                n_beyond * ~is_early,
+                end.border,
             )
-        yield finding
+        yield _AbruptEnd(where, cut, n_beyond, border)
 
     def advice(self, figures: _AbruptEnd, situation: Situation) -> Advice:
         cut = float(f"{figures.p:.3g}")
         exceptions = f", but for {figures.n_beyond:,.0f}" * bool(figures.n_beyond)
-        remedy = instead(situation.reporting, selected_below=cut)
-        if figures.is_rounded:
-            remedy = cut_and_rounded(situation.reporting, cut)
+        reporting = situation.reporting
+        by_p = [Remedy(arguments=instead(reporting, selected_below=cut))]
+        if figures.border > cut and not situation.is_computed:
+            by_p = if_rounded(reporting, cut, float(figures.border))
         return Advice(
             f"the p-values come up to {cut:g} and stop{exceptions}.",
             f"If the list was cut there, nulls look like effects. {situation.too_sure}",
-            (Remedy(arguments=remedy), Remedy("If you can", action="use the whole list")),
+            (*by_p, Remedy("If you can", action="use the whole list")),
         )
 
 

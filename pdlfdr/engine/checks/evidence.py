@@ -26,7 +26,7 @@ from pdlfdr.stats.models.step_function import Isotonic
 _DEFAULT_REPORTING = Reporting()
 
 
-def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
+def situation_of(fit: Fit, *, fits_null: bool = False, is_computed: bool = False) -> Situation:
     """Return the facts about a fit that the advice needs, such as the arguments it cannot take."""
     method = fit.estimator.method
     reporting = fit.reporting
@@ -37,7 +37,7 @@ def situation_of(fit: Fit, *, fits_null: bool = False) -> Situation:
         refused += ["p_lower"]
     if fit.tests is not None and fit.tests.weight is not None:
         refused += ["n_tests", "covariates"]
-    return Situation(method.outputs.result, reporting, tuple(refused), fits_null)
+    return Situation(method.outputs.result, reporting, tuple(refused), fits_null, is_computed)
 
 
 class PValues:
@@ -159,7 +159,8 @@ class PValues:
     @cached_property
     def has_two_decimals(self) -> Bools:
         """The families in which many p-values were printed to two decimals."""
-        return has_two_decimals(self.points, self.reporting, np.arange(self.sample.n_families))
+        seen = has_two_decimals(self.points, self.reporting, np.arange(self.sample.n_families))
+        return seen | (self.reporting.decimals == 2)
 
     @property
     def has_undeclared_rounding(self) -> Bools:

@@ -14,7 +14,7 @@ from pdlfdr.engine.checks.base import F, Problem, Situation
 from pdlfdr.engine.checks.evidence import OfPValues, PValues
 from pdlfdr.engine.checks.remedies import instead
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Floats
 from pdlfdr.stats.arrays.spreading import SENSITIVE
 from pdlfdr.stats.checks import histogram
 from pdlfdr.stats.checks.finding import Finding, OfTests
@@ -158,11 +158,14 @@ class RoundedAtCutOff(OfPValues[Finding]):
 
     def advice(self, figures: Finding, situation: Situation) -> Advice:
         example = ", such as cautious_fdr," * (situation.result is not Result.EFFECTS)
+        remedy = Remedy(arguments={"decimals": "auto"})
+        if situation.is_computed:
+            remedy = Remedy(action="pass the printed p-values, not statistics made from them")
         return Advice(
             "many p-values were rounded to two decimals.",
             f"An estimate from the significant results alone{example} then follows the habits of "
             "printing, and can be off by half.",
-            (Remedy(arguments={"decimals": "auto"}),),
+            (remedy,),
         )
 
 
@@ -238,9 +241,6 @@ class _OfRoundedCut(OfPValues[F]):
     @abstractmethod
     def at_cut(self, evidence: PValues, cut: float) -> Iterator[F]: ...
 
-    def is_coarse(self, evidence: PValues) -> Bools:
-        return evidence.has_two_decimals | (evidence.reporting.decimals == 2)
-
     def last_two_values(self, evidence: PValues) -> Floats:
         """Count the rows printed as the value before the cut-off, and as the cut-off itself.
 
@@ -261,7 +261,7 @@ class PrintedAsCutOff(_OfRoundedCut[_AtCutOff]):
         if cut == round(cut, 2):
             previous, last = self.last_two_values(evidence)
             is_common = (last > histogram.AS_COMMON * previous) & (last >= SMALLEST_HEAP)
-            yield _AtCutOff(is_common & self.is_coarse(evidence), cut - _LAST_DIGIT / 2, last)
+            yield _AtCutOff(is_common & evidence.has_two_decimals, cut - _LAST_DIGIT / 2, last)
 
     def advice(self, figures: _AtCutOff, situation: Situation) -> Advice:
         return Advice(
@@ -285,7 +285,7 @@ class CutWithinRounding(_OfRoundedCut[_LowerCut]):
         lacks_last = (last < _LACKING * previous) & (previous >= 2 * SMALLEST_HEAP)
         is_split = (half_steps % 1 > 0) | ((half_steps % 2 == 0) & lacks_last)
         border = ((half_steps - 1) // 2 + 0.5) * _LAST_DIGIT
-        yield _LowerCut(is_split & self.is_coarse(evidence), border)
+        yield _LowerCut(is_split & evidence.has_two_decimals, border)
 
     def explains(self, finding: _LowerCut, later: Problem) -> bool:
         """The list is known to be cut, so the lack of its last values needs no other remedy."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from pdlfdr.advice import Remedy, Yours
+from pdlfdr.engine.checks.base import Situation
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.checks.histogram import ListEnd, as_printed
+from pdlfdr.stats.checks.histogram import ListEnd
 
 FILTERED = "If the list was filtered, nulls look like discoveries."
 # Hardly anyone cuts a list at a higher p-value. A list that ends later was probably filtered by
@@ -20,25 +21,25 @@ def instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
     return {**arguments, "selection_ratio": None, **threshold}
 
 
-def cut_and_rounded(reporting: Reporting, cut: float) -> dict[str, object]:
-    """Return the arguments that declare a cut-off, and also rounding if the call does not."""
+def if_rounded(reporting: Reporting, last: float, border: float) -> list[Remedy]:
+    """Return the remedies for a list whose last printed value stands for p up to ``border``."""
     rounding = {"decimals": "auto"} if reporting.decimals is None else {}
-    return instead(reporting, selected_below=cut, **rounding)
+    return [
+        Remedy("If p was rounded, then cut", instead(reporting, selected_below=border, **rounding)),
+        Remedy("If cut first", instead(reporting, selected_below=last, **rounding)),
+    ]
 
 
-def declare(reporting: Reporting, end: ListEnd | None = None) -> tuple[Remedy, ...]:
+def declare(situation: Situation, end: ListEnd | None = None) -> tuple[Remedy, ...]:
     """Return the remedies for a list that lacks its large p-values.
 
     Unless the list ends abruptly, it may be complete, with nearly all its effects real.
     """
+    reporting = situation.reporting
     cut = float(end.cut) if end is not None and end.cut <= _LARGEST_CUT else Yours("the cut-off")
     by_p = [Remedy("If it was cut by p alone", instead(reporting, selected_below=cut))]
-    if end is not None and end.is_rounded and isinstance(cut, float):
-        last = as_printed(float(end.p) / reporting.truncation, reporting)
-        by_p = [
-            Remedy("If p was rounded, then cut", cut_and_rounded(reporting, cut)),
-            Remedy("If cut first", cut_and_rounded(reporting, last)),
-        ]
+    if end is not None and end.border <= _LARGEST_CUT and not situation.is_computed:
+        by_p = if_rounded(reporting, float(end.cut), float(end.border))
     remedies = (
         Remedy(action="use the whole list"),
         *by_p,

@@ -235,7 +235,7 @@ class Undeclared(_OfSelection[_SelectionSeen]):
         seen = (
             f"{_TOGETHER * figures.is_joint}there is a step in density at "
             f"p = {_format_threshold(threshold)} or near it, as if results beyond it were "
-            f"{figures.ratio:.2g} times as likely to be reported."
+            f"{float(f'{figures.ratio:.2g}'):,g} times as likely to be reported."
         )
         if situation.result is Result.EFFECTS and figures.ratio > LARGEST_USUAL_RATIO:
             # No correction by p mends a list that was kept by size, or as the best of several.

@@ -61,7 +61,7 @@ class FewNulls(OfTail[LowPi0]):
     def advice(self, figures: LowPi0, situation: Situation) -> Advice:
         reporting = situation.reporting
         seen = f"the upper tail holds hardly any nulls: pi0 is estimated at {figures.pi0:.3g}."
-        use_whole_list, _, alternative, effects_are_real = declare(reporting)
+        use_whole_list, _, alternative, effects_are_real = declare(situation)
         alternative = replace(alternative, when="If you lack it")
         if reporting.selection_at is not None:
             alternative = Remedy(

@@ -90,7 +90,7 @@ class EmptyTail(OfTail[ListEnd]):
         reporting = situation.reporting
         largest = reporting.as_given(float(figures.p) / reporting.truncation)
         seen = f"the upper tail of the p-values is empty: the largest is {largest:.3g}."
-        return Advice(seen, FILTERED, declare(reporting, figures))
+        return Advice(seen, FILTERED, declare(situation, figures))
 
 
 class ThinTail(OfTail[ThinAbove]):
@@ -129,7 +129,7 @@ class ThinTail(OfTail[ThinAbove]):
             f"the upper tail is thin: the density above p = {figures.p:.3g} is "
             f"{figures.relative_density:.2f} of that before it."
         )
-        use_whole_list, _, give_n_tests, effects_are_real = declare(situation.reporting)
+        use_whole_list, _, give_n_tests, effects_are_real = declare(situation)
         return Advice(
             seen,
             FILTERED,

@@ -318,15 +318,15 @@ class NoPi0(OfPValues[_Fallback]):
                 (Remedy(action="have it return a value in that range"),),
             )
         seen = "the upper tail has too few p-values to estimate pi0, so it is set to 1."
-        return Advice(seen, FILTERED, declare(situation.reporting, figures))
+        return Advice(seen, FILTERED, declare(situation, figures))
 
 
 def fallback(where: Bools, full_fit: Fit) -> Problem:
     """Return the problem that pi0 fell back to 1 in a fold, but not in the fit of all tests."""
     where = where & ~full_fit.pi0_estimate.is_fallback
     unknown = np.full(len(where), np.nan)
-    never = np.zeros_like(where)
-    finding = _Fallback(where, unknown, unknown, never, never, callable(full_fit.estimator.pi0))
+    by_function = callable(full_fit.estimator.pi0)
+    finding = _Fallback(where, unknown, unknown, unknown, np.zeros_like(where), by_function)
     return Problem(NoPi0(), finding, situation_of(full_fit))
 
 

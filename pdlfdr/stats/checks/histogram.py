@@ -15,7 +15,7 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Bools, Floats
+from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
 from pdlfdr.stats.arrays.weights import p_value, z_score
 from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue
 from pdlfdr.stats.estimation import pi0
@@ -47,6 +47,7 @@ _HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
 # reach the same minimum.
 _TINY_P = 1e-5
 _IN_GAP = 4  # Up to this many tests may be expected between the largest p-value and the cut-off.
+_MOST_STRAYS = 5  # Up to this round number of rows may lie beyond the cut-off.
 # The last value of a rounded list is half as common as the one before it, if the list was cut there
 # before rounding. This round figure marks a ratio that is clearly higher.
 AS_COMMON = 0.75
@@ -111,8 +112,9 @@ class ListEnd(AtPValue):
     """How each family's list ends. The field ``p`` is its largest p-value."""
 
     cut: Floats  # This is a round cut-off that the list reaches, on the original scale; or NaN.
+    # If the list may have been cut after rounding, this is where its last interval ends; or NaN.
+    border: Floats
     is_abrupt: Bools  # This is True if many tests lie just under the end.
-    is_rounded: Bools  # This is True if the cut-off is the end of a rounding interval.
 
 
 def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
@@ -120,56 +122,73 @@ def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
 
     With L the largest p-value, the tests are counted in (L/2, L], (L/4, L/2] and so on. If the
     first range holds few tests beside the fullest one, or (0.8 L, L] holds few beside the first,
-    the list fades out, and no cut-off describes it. Otherwise the cut-off is the roundest number
-    from L up to
+    the list fades out, and no cut-off describes it. Otherwise a few stray rows may be left out of
+    L, and the cut-off is the roundest number from L up to
 
         L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
 
-    At the density just under L, the gap up to that limit would hold 4 tests. A rounded list that
-    ends one step under a round number is cut at the end of its last rounding interval instead.
+    At the density just under L, the gap up to that limit would hold 4 tests. It may also hold the
+    rows that were taken for strays.
     """
-    largest = sample.largest
     truncation = reporting.truncation
-    cut = np.full(len(where), np.nan)
-    is_abrupt, is_rounded = np.zeros((2, len(where)), dtype=bool)
-    family = np.flatnonzero(where & (largest > 0))
-    counts = -np.diff(
-        sample.count(largest[family, None] / 2.0 ** np.arange(_HALVINGS), family=family)
+    cut, border = np.full((2, len(where)), np.nan)
+    is_abrupt = np.zeros(len(where), dtype=bool)
+    if not len(family := np.flatnonzero(where & (sample.largest > 0))):
+        return ListEnd(where, sample.largest, cut, border, is_abrupt)
+    largest = sample.largest[family, None]
+    counts = -np.diff(sample.count(largest / 2.0 ** np.arange(_HALVINGS), family=family))
+    n_near = np.diff(sample.count(largest * [0.8, 1], family=family))[:, 0].clip(1)
+    last, n_strays = _before_strays(sample, family)
+    gap = (_IN_GAP + n_strays) * 0.2 / n_near
+    reaches_end = (counts[:, 0] >= _FILLED * counts.max(axis=1)) & (
+        n_near >= _FILLED * counts[:, 0]
     )
-    for g, by_halving in zip(family.tolist(), counts, strict=True):
-        ends = largest[g, None, None] * [0.8, 1]
-        n_near = max(np.diff(sample.count(ends, family=np.array([g]))).item(), 1)
-        if by_halving[0] >= _FILLED * by_halving.max() and n_near >= _FILLED * by_halving[0]:
-            end = as_printed(largest[g], reporting)
-            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near))
-            if cut[g] == end and (border := _unrounded_end(sample, g, end, truncation)):
-                cut[g] = border
-                is_rounded[g] = True
-            is_abrupt[g] = by_halving[0] >= _ABRUPT
-    return ListEnd(where, largest, np.where(cut < truncation, cut, np.nan), is_abrupt, is_rounded)
+    for i in np.flatnonzero(reaches_end).tolist():
+        g, end = family[i], _as_printed(last[i], reporting)
+        cut[g] = _round_cut(end, end * (1 + gap[i]))
+        is_abrupt[g] = counts[i, 0] >= _ABRUPT
+        if cut[g] == end:
+            border[g] = _unrounded_end(sample, g, end, truncation)
+    cut, border = (np.where(p < truncation, p, np.nan) for p in (cut, border))
+    return ListEnd(where, sample.largest, cut, border, is_abrupt)
 
 
-def as_printed(x: float, reporting: Reporting) -> float:
+def _before_strays(sample: Sample, family: Ints) -> tuple[Floats, Floats]:
+    """Return these families' largest p-values apart from stray rows, and the number of such rows.
+
+    Authors add a marginal result, such as .054, to a list of significant ones. The last few rows
+    are strays if an equally wide range just before them clearly holds more.
+    """
+    largest, present = sample.largest[family], sample.present[family]
+    position = seg.search(sample.ranks(), sample.start, present - _MOST_STRAYS, family, "left")
+    inner = sample.x[position]
+    ends = np.column_stack([2 * inner - largest, inner, largest])
+    n_before, n_strays = np.diff(sample.count(ends, family=family)).T
+    has_strays = _exceeds(n_before, n_strays, 1.0)
+    return np.where(has_strays, inner, largest), n_strays * has_strays
+
+
+def _as_printed(x: float, reporting: Reporting) -> float:
     """Return the positive p-value that is analysed as ``x``, without the error of float32."""
     p = reporting.as_given(x) or x * reporting.truncation
     short = float(f"{p:.3g}")
     return short if abs(short - p) <= np.finfo(np.float32).eps * p else float(p)
 
 
-def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -> float | None:
+def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -> float:
     """Return where the last rounding interval ends, in a list that was cut after rounding.
 
     The list of "p < .05" has the ``end`` .04, which stands for values up to .045. Such a list ends
     one step under a 1 or a 5, and its last value is not clearly rarer than the one before it. For
-    other lists the result is None.
+    other lists the result is NaN.
     """
     last_value = Decimal(str(end))
     step = Decimal(1).scaleb(int(last_value.as_tuple().exponent))
     if (last_value + step).normalize().as_tuple().digits not in ((1,), (5,)):
-        return None
+        return np.nan
     edges = (end + float(step) * np.array([[-1.25, -0.25, 0.75]])) / truncation
     previous, last = np.diff(sample.count(edges, family=np.array([family]))).T
-    return None if _exceeds(previous, last, 1 / AS_COMMON) else float(last_value + step / 2)
+    return np.nan if _exceeds(previous, last, 1 / AS_COMMON) else float(last_value + step / 2)
 
 
 def _round_cut(low: float, high: float) -> float:
