@@ -554,3 +554,26 @@ def test_statistics_made_from_rounded_p_values_are_not_advised_decimals():
         said = " ".join(table.lfdr.report(z="z", **options).findings["message"])
         assert "decimals=" not in said
     assert "pass the printed p-values" in said.casefold()
+
+
+def advised_cut_offs(table, **options):
+    findings = table.lfdr.report(**options).findings
+    of_tail = findings[findings["kind"].isin(["NullShareWarning", "TailWarning"])]
+    return [remedies[0]["selected_below"] for remedies in of_tail["options"]]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_list_is_advised_no_cut_off_inside_it_unless_it_has_a_marginal_row(seed):
+    rng = np.random.default_rng(seed)
+    hits = pd.Series(5e-8 * rng.beta(0.5, 1, 30))
+    assert min(advised_cut_offs(hits)) >= hits.max()
+    assert advised_cut_offs(pd.Series(np.r_[rng.uniform(0, 0.05, 200), 0.054])) == [0.05]
+
+
+def test_a_short_family_shares_the_cut_off_of_a_long_one_only_if_it_could_reach_it():
+    ends = {"A": (0.036, 15), "B": (0.05, 2000), "C": (0.01, 200)}
+    table = pd.concat(
+        pd.DataFrame({"g": name, "p": np.linspace(end / n, end, n)})
+        for name, (end, n) in ends.items()
+    )
+    assert advised_cut_offs(table, by="g") == [0.05, 0.05, 0.01]

@@ -160,7 +160,7 @@ class PValues:
     def has_two_decimals(self) -> Bools:
         """The families in which many p-values were printed to two decimals."""
         seen = has_two_decimals(self.points, self.reporting, np.arange(self.sample.n_families))
-        return seen | (self.reporting.decimals == 2)
+        return seen | (self.reporting.decimals == 2 and self.reporting.truncation < 1)
 
     @property
     def has_undeclared_rounding(self) -> Bools:

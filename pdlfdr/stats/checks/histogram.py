@@ -15,7 +15,7 @@ import numpy as np
 from pdlfdr.stats.arrays import segments as seg
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
-from pdlfdr.stats.arrays.segments import Bools, Floats, Ints
+from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.weights import p_value, z_score
 from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue
 from pdlfdr.stats.estimation import pi0
@@ -47,7 +47,11 @@ _HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
 # reach the same minimum.
 _TINY_P = 1e-5
 _IN_GAP = 4  # Up to this many tests may be expected between the largest p-value and the cut-off.
-_MOST_STRAYS = 5  # Up to this round number of rows may lie beyond the cut-off.
+# This many may be expected before the cut-off of a longer list. Such a gap has a chance under 1e-5.
+_IN_SHARED_GAP = 12
+# Authors add a marginal result, such as .054, to a list of significant ones. Up to this round
+# number of rows may lie beyond a usual threshold.
+_MOST_STRAYS = 5
 # The last value of a rounded list is half as common as the one before it, if the list was cut there
 # before rounding. This round figure marks a ratio that is clearly higher.
 AS_COMMON = 0.75
@@ -122,50 +126,50 @@ def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
 
     With L the largest p-value, the tests are counted in (L/2, L], (L/4, L/2] and so on. If the
     first range holds few tests beside the fullest one, or (0.8 L, L] holds few beside the first,
-    the list fades out, and no cut-off describes it. Otherwise a few stray rows may be left out of
-    L, and the cut-off is the roundest number from L up to
+    the list fades out, and no cut-off describes it. Otherwise the cut-off is the roundest number
+    from L up to
 
         L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
 
-    At the density just under L, the gap up to that limit would hold 4 tests. It may also hold the
-    rows that were taken for strays.
+    At the density just under L, the gap up to that limit would hold 4 tests. There are two
+    exceptions. A usual threshold just under L is preferred if only a few rows lie beyond it. And a
+    short list gets the cut-off of the longest one, if it may end before that by chance.
     """
     truncation = reporting.truncation
     cut, border = np.full((2, len(where)), np.nan)
     is_abrupt = np.zeros(len(where), dtype=bool)
     if not len(family := np.flatnonzero(where & (sample.largest > 0))):
         return ListEnd(where, sample.largest, cut, border, is_abrupt)
+    family = family[np.argsort(-sample.present[family], kind="stable")]
     largest = sample.largest[family, None]
     counts = -np.diff(sample.count(largest / 2.0 ** np.arange(_HALVINGS), family=family))
     n_near = np.diff(sample.count(largest * [0.8, 1], family=family))[:, 0].clip(1)
-    last, n_strays = _before_strays(sample, family)
-    gap = (_IN_GAP + n_strays) * 0.2 / n_near
     reaches_end = (counts[:, 0] >= _FILLED * counts.max(axis=1)) & (
         n_near >= _FILLED * counts[:, 0]
     )
+    longest = family[0]
     for i in np.flatnonzero(reaches_end).tolist():
-        g, end = family[i], _as_printed(last[i], reporting)
-        cut[g] = _round_cut(end, end * (1 + gap[i]))
+        g, end = family[i], _as_printed(largest[i, 0], reporting)
         is_abrupt[g] = counts[i, 0] >= _ABRUPT
+        spacing = 0.2 * end / n_near[i]
+        if end <= cut[longest] <= end + _IN_SHARED_GAP * spacing:
+            cut[g], border[g] = cut[longest], border[longest]
+            continue
+        usual = _round_cut(0.8 * end, end)
+        n_beyond = sample.present[g] - sample.count(
+            np.array([[reporting.limit(usual)]]), family=family[[i]]
+        )
+        has_strays = _is_usual(Decimal(str(usual))) and n_beyond.item() <= _MOST_STRAYS
+        cut[g] = usual if has_strays else _round_cut(end, end + _IN_GAP * spacing)
         if cut[g] == end:
             border[g] = _unrounded_end(sample, g, end, truncation)
     cut, border = (np.where(p < truncation, p, np.nan) for p in (cut, border))
     return ListEnd(where, sample.largest, cut, border, is_abrupt)
 
 
-def _before_strays(sample: Sample, family: Ints) -> tuple[Floats, Floats]:
-    """Return these families' largest p-values apart from stray rows, and the number of such rows.
-
-    Authors add a marginal result, such as .054, to a list of significant ones. The last few rows
-    are strays if an equally wide range just before them clearly holds more.
-    """
-    largest, present = sample.largest[family], sample.present[family]
-    position = seg.search(sample.ranks(), sample.start, present - _MOST_STRAYS, family, "left")
-    inner = sample.x[position]
-    ends = np.column_stack([2 * inner - largest, inner, largest])
-    n_before, n_strays = np.diff(sample.count(ends, family=family)).T
-    has_strays = _exceeds(n_before, n_strays, 1.0)
-    return np.where(has_strays, inner, largest), n_strays * has_strays
+def _is_usual(threshold: Decimal) -> bool:
+    """Return whether this is a usual threshold: at most .1, with the single digit 1 or 5."""
+    return threshold.normalize().as_tuple().digits in ((1,), (5,)) and threshold <= Decimal("0.1")
 
 
 def _as_printed(x: float, reporting: Reporting) -> float:
@@ -184,7 +188,7 @@ def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -
     """
     last_value = Decimal(str(end))
     step = Decimal(1).scaleb(int(last_value.as_tuple().exponent))
-    if (last_value + step).normalize().as_tuple().digits not in ((1,), (5,)):
+    if not _is_usual(last_value + step):
         return np.nan
     edges = (end + float(step) * np.array([[-1.25, -0.25, 0.75]])) / truncation
     previous, last = np.diff(sample.count(edges, family=np.array([family]))).T
