@@ -10,6 +10,7 @@ from pdlfdr.engine.checks import (
     effects,
     nulls,
     printing,
+    rounding,
     selection,
     shape,
     values,
@@ -69,17 +70,17 @@ _LIMITATIONS: dict[type, str] = {
     ),
     nulls.Refusal: "no null distribution could be fitted, and the tests were left out",
     nulls.FewControls: "there were too few negative controls to rank the strongest results",
-    printing.RoundedAtCutOff: (
+    rounding.RoundedAtCutOff: (
         "many p-values were rounded to two decimals, which may bias the estimates from the "
         "significant results alone"
     ),
-    printing.CutWithinRounding: (
+    rounding.CutWithinRounding: (
         "the cut-off split the rounding interval of many p-values, which biases the estimates"
     ),
-    printing.LostZero: (
+    rounding.LostZero: (
         "p-values near the cut-off were read with too few digits, which lowers the estimates"
     ),
-    printing.PrintedAsCutOff: (
+    rounding.PrintedAsCutOff: (
         "many p-values were rounded to the cut-off itself, which may raise the estimates"
     ),
     printing.SelectionHidden: (

@@ -15,7 +15,7 @@ from pdlfdr.engine.checks.remedies import if_rounded, instead
 from pdlfdr.engine.fitted_null import RARE_SIGN, Nulls, rarer_sign
 from pdlfdr.stats import null
 from pdlfdr.stats.arrays.segments import Floats
-from pdlfdr.stats.checks import estimates, histogram
+from pdlfdr.stats.checks import cut_off, estimates
 from pdlfdr.stats.checks.effect_evidence import EffectEvidence
 from pdlfdr.stats.checks.finding import FEW_TESTS, FEWEST, AtPValue, Finding, OfTests
 from pdlfdr.stats.checks.ties import SMALLEST_HEAP
@@ -54,7 +54,7 @@ class OfEstimates(Check[EffectEvidence, F]):
 @dataclass
 class _AbruptEnd(AtPValue):
     n_beyond: Floats
-    border: Floats  # This is the field of ``histogram.ListEnd``.
+    border: Floats  # This is the field of ``cut_off.ListEnd``.
 
 
 class CutOff(OfEstimates[_AbruptEnd]):
@@ -77,7 +77,7 @@ class CutOff(OfEstimates[_AbruptEnd]):
         cut, n_beyond, border = edge.cut, edge.n_beyond, np.full(len(where), np.nan)
         if evidence.printed is not None and where.any():
             sample, reporting = evidence.printed
-            end = histogram.list_end(sample, where, reporting)
+            end = cut_off.list_end(sample, where, reporting)
             # The last value of a list that was cut and then rounded is only half as common as the
             # one before it, so the edge is found one value early.
             n_last = sample.present - sample.count(sample.largest[:, None], "left")[:, 0]

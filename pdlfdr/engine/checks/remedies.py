@@ -5,7 +5,7 @@ from __future__ import annotations
 from pdlfdr.advice import Remedy, Yours
 from pdlfdr.engine.checks.base import Situation
 from pdlfdr.stats.arrays.reporting import Reporting
-from pdlfdr.stats.checks.histogram import ListEnd
+from pdlfdr.stats.checks.cut_off import ListEnd
 
 FILTERED = "If the list was filtered, nulls look like discoveries."
 # Hardly anyone cuts a list at a higher p-value. A list that ends later was probably filtered by

@@ -25,7 +25,7 @@ from pdlfdr.engine.checks.values import Heap, NoPi0
 from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.arrays.weights import z_score
-from pdlfdr.stats.checks import histogram, selection
+from pdlfdr.stats.checks import cut_off, selection
 from pdlfdr.stats.checks.finding import FEW_TESTS, AtPValue, Finding
 from pdlfdr.stats.checks.selection import Sign
 from pdlfdr.stats.estimation.selection import by_test
@@ -181,7 +181,7 @@ def _up_to_any_cut(printed: Printed) -> Printed:
     may_be_cut = (
         (rows.largest < _LATEST_CUT) & (rows.present >= FEW_TESTS) & (printed.above is None)
     )
-    is_cut = histogram.list_end(rows, may_be_cut, Reporting()).is_abrupt
+    is_cut = cut_off.list_end(rows, may_be_cut, Reporting()).is_abrupt
     return replace(printed, largest=np.where(is_cut, rows.largest, printed.largest))
 
 

@@ -17,8 +17,9 @@ from pdlfdr.engine.checks.printing import Guesswork, RatioByGuess
 from pdlfdr.engine.checks.remedies import FILTERED, declare
 from pdlfdr.engine.checks.values import Heap, Placeholders, RoundedRatios, TinyFamilies
 from pdlfdr.stats.arrays.segments import Bools, Floats
-from pdlfdr.stats.checks import histogram
-from pdlfdr.stats.checks.histogram import ListEnd, ThinAbove
+from pdlfdr.stats.checks import cut_off, histogram
+from pdlfdr.stats.checks.cut_off import ListEnd
+from pdlfdr.stats.checks.histogram import ThinAbove
 from pdlfdr.stats.checks.ties import Heaped
 from pdlfdr.stats.models.method import Result
 from pdlfdr.stats.paper import storey_lambda
@@ -73,7 +74,7 @@ class EmptyTail(OfTail[ListEnd]):
         where = histogram.empty(
             evidence.tail_sample, share, evidence.tail_dispersion, levels, levels <= self.level
         )
-        return histogram.list_end(evidence.sample, where, evidence.reporting)
+        return cut_off.list_end(evidence.sample, where, evidence.reporting)
 
     def find(self, evidence: PValues) -> Iterator[ListEnd]:
         """A given pi0 is not read from the tail, but a list that was cut misleads it as much."""

@@ -16,9 +16,9 @@ from pdlfdr.engine.checks.nulls import HeapOfStatistics
 from pdlfdr.engine.checks.printing import Guesswork
 from pdlfdr.engine.checks.remedies import FILTERED, declare
 from pdlfdr.stats.arrays.segments import Bools
-from pdlfdr.stats.checks import histogram, ties
+from pdlfdr.stats.checks import cut_off, histogram, ties
+from pdlfdr.stats.checks.cut_off import ListEnd
 from pdlfdr.stats.checks.finding import FEW_TESTS, Finding, OfTests
-from pdlfdr.stats.checks.histogram import ListEnd
 from pdlfdr.stats.checks.ties import Heaped, Zeros
 from pdlfdr.stats.models.blocks import Blocks
 from pdlfdr.stats.models.method import Fit, Result
@@ -303,7 +303,7 @@ class NoPi0(OfPValues[_Fallback]):
         sample = evidence.sample
         failed = evidence.fit.pi0_estimate.is_fallback & (sample.m > 0)
         where = failed & ~_are_many_and_tiny(evidence)
-        end = histogram.list_end(sample, where, evidence.reporting)
+        end = cut_off.list_end(sample, where, evidence.reporting)
         by_function = callable(evidence.fit.estimator.pi0)
         yield evidence.on_original_scale(_Fallback(**vars(end), by_function=by_function))
 

@@ -8,7 +8,6 @@ family's number of tests, and ``allowed`` is a significance level.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from decimal import Decimal
 
 import numpy as np
 
@@ -40,21 +39,9 @@ _RISE, _SPIKE = 1.05, 2.5
 _LEVEL, _LEAST_PI0 = 0.8, 0.3
 # This one-sided normal deviate gives about one false note in 400.
 _CLEAR = 2.8
-# ``list_end`` counts tests below _HALVINGS points, each half the last. The first range needs
-# _FILLED of the largest count, and _ABRUPT tests for an abrupt end. These are round figures.
-_HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
 # Ties at a larger smallest p-value may come from a permutation test, in which all strong effects
 # reach the same minimum.
 _TINY_P = 1e-5
-_IN_GAP = 4  # Up to this many tests may be expected between the largest p-value and the cut-off.
-# This many may be expected before the cut-off of a longer list. Such a gap has a chance under 1e-5.
-_IN_SHARED_GAP = 12
-# Authors add a marginal result, such as .054, to a list of significant ones. Up to this round
-# number of rows may lie beyond a usual threshold.
-_MOST_STRAYS = 5
-# The last value of a rounded list is half as common as the one before it, if the list was cut there
-# before rounding. This round figure marks a ratio that is clearly higher.
-AS_COMMON = 0.75
 
 
 def is_decisive(body: Floats | float, m: Floats | float, share: Floats | float) -> Bools:
@@ -100,7 +87,7 @@ def has_hump(sample: Sample) -> Bools:
     No filter on p has that effect, since a filter removes large p-values.
     """
     low, middle = np.diff(sample.even_count(MARKS[None, [0, 4]]), prepend=0).T
-    return _exceeds(middle, low, 0.7 / 0.2)
+    return exceeds(middle, low, 0.7 / 0.2)
 
 
 def hump_p_value(sample: Sample) -> Floats:
@@ -109,100 +96,6 @@ def hump_p_value(sample: Sample) -> Floats:
 
     low, middle = np.diff(sample.even_count(MARKS[None, [0, 4]]), prepend=0).T
     return np.asarray(betainc(np.maximum(middle, 1e-9), low + 1, 0.7 / 0.9))
-
-
-@dataclass
-class ListEnd(AtPValue):
-    """How each family's list ends. The field ``p`` is its largest p-value."""
-
-    cut: Floats  # This is a round cut-off that the list reaches, on the original scale; or NaN.
-    # If the list may have been cut after rounding, this is where its last interval ends; or NaN.
-    border: Floats
-    is_abrupt: Bools  # This is True if many tests lie just under the end.
-
-
-def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
-    """Describe the end of each marked family's list of p-values, and infer its cut-off.
-
-    With L the largest p-value, the tests are counted in (L/2, L], (L/4, L/2] and so on. If the
-    first range holds few tests beside the fullest one, or (0.8 L, L] holds few beside the first,
-    the list fades out, and no cut-off describes it. Otherwise the cut-off is the roundest number
-    from L up to
-
-        L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
-
-    At the density just under L, the gap up to that limit would hold 4 tests. There are two
-    exceptions. A usual threshold just under L is preferred if only a few rows lie beyond it. And a
-    short list gets the cut-off of the longest one, if it may end before that by chance.
-    """
-    truncation = reporting.truncation
-    cut, border = np.full((2, len(where)), np.nan)
-    is_abrupt = np.zeros(len(where), dtype=bool)
-    if not len(family := np.flatnonzero(where & (sample.largest > 0))):
-        return ListEnd(where, sample.largest, cut, border, is_abrupt)
-    family = family[np.argsort(-sample.present[family], kind="stable")]
-    largest = sample.largest[family, None]
-    counts = -np.diff(sample.count(largest / 2.0 ** np.arange(_HALVINGS), family=family))
-    n_near = np.diff(sample.count(largest * [0.8, 1], family=family))[:, 0].clip(1)
-    reaches_end = (counts[:, 0] >= _FILLED * counts.max(axis=1)) & (
-        n_near >= _FILLED * counts[:, 0]
-    )
-    longest = family[0]
-    for i in np.flatnonzero(reaches_end).tolist():
-        g, end = family[i], _as_printed(largest[i, 0], reporting)
-        is_abrupt[g] = counts[i, 0] >= _ABRUPT
-        spacing = 0.2 * end / n_near[i]
-        if end <= cut[longest] <= end + _IN_SHARED_GAP * spacing:
-            cut[g], border[g] = cut[longest], border[longest]
-            continue
-        usual = _round_cut(0.8 * end, end)
-        n_beyond = sample.present[g] - sample.count(
-            np.array([[reporting.limit(usual)]]), family=family[[i]]
-        )
-        has_strays = _is_usual(Decimal(str(usual))) and n_beyond.item() <= _MOST_STRAYS
-        cut[g] = usual if has_strays else _round_cut(end, end + _IN_GAP * spacing)
-        if cut[g] == end:
-            border[g] = _unrounded_end(sample, g, end, truncation)
-    cut, border = (np.where(p < truncation, p, np.nan) for p in (cut, border))
-    return ListEnd(where, sample.largest, cut, border, is_abrupt)
-
-
-def _is_usual(threshold: Decimal) -> bool:
-    """Return whether this is a usual threshold: at most .1, with the single digit 1 or 5."""
-    return threshold.normalize().as_tuple().digits in ((1,), (5,)) and threshold <= Decimal("0.1")
-
-
-def _as_printed(x: float, reporting: Reporting) -> float:
-    """Return the positive p-value that is analysed as ``x``, without the error of float32."""
-    p = reporting.as_given(x) or x * reporting.truncation
-    short = float(f"{p:.3g}")
-    return short if abs(short - p) <= np.finfo(np.float32).eps * p else float(p)
-
-
-def _unrounded_end(sample: Sample, family: int, end: float, truncation: float) -> float:
-    """Return where the last rounding interval ends, in a list that was cut after rounding.
-
-    The list of "p < .05" has the ``end`` .04, which stands for values up to .045. Such a list ends
-    one step under a 1 or a 5, and its last value is not clearly rarer than the one before it. For
-    other lists the result is NaN.
-    """
-    last_value = Decimal(str(end))
-    step = Decimal(1).scaleb(int(last_value.as_tuple().exponent))
-    if not _is_usual(last_value + step):
-        return np.nan
-    edges = (end + float(step) * np.array([[-1.25, -0.25, 0.75]])) / truncation
-    previous, last = np.diff(sample.count(edges, family=np.array([family]))).T
-    return np.nan if _exceeds(previous, last, 1 / AS_COMMON) else float(last_value + step / 2)
-
-
-def _round_cut(low: float, high: float) -> float:
-    """The number from low to high that has the fewest digits. 1 and 5 are rounder than the rest."""
-    exponent = int(np.floor(np.log10(low)))
-    for shift, unit in [(0, 5), *((-digits, 1) for digits in range(4))]:
-        multiples = int(np.ceil(float(Decimal(low).scaleb(-exponent - shift)) / unit - 1e-9))
-        if low <= (cut := float(f"{multiples * unit}e{exponent + shift}")) <= high:
-            return cut
-    return float(low)
 
 
 def levels_off(sample: Sample) -> Bools:
@@ -275,8 +168,8 @@ def few_nulls(sample: Sample, share: Floats, weight: Floats | float, allowed: fl
 def rises(sample: Sample) -> Bools:
     """Return whether the density is clearly higher above 0.8, or above 0.99, than before."""
     middle, high, near_one = np.diff(sample.even_count(MARKS[None, [1, 3, 6, 7]])).T
-    climbing = _exceeds(high + near_one, middle, _RISE * 0.2 / 0.3)
-    return climbing | _exceeds(near_one, middle + high + 10, _SPIKE * 0.01 / 0.49)
+    climbing = exceeds(high + near_one, middle, _RISE * 0.2 / 0.3)
+    return climbing | exceeds(near_one, middle + high + 10, _SPIKE * 0.01 / 0.49)
 
 
 def lone_floor(points: Sample, least: Floats, truncation: float) -> tuple[Floats, Floats]:
@@ -297,10 +190,10 @@ def lone_floor(points: Sample, least: Floats, truncation: float) -> tuple[Floats
 def rises_after(sample: Sample, p: float) -> Bools:
     """The density is clearly higher from p to 2p than from p / 2 to p."""
     before, after = np.diff(sample.even_count(p * np.array([[0.5, 1, 2]]))).T
-    return _exceeds(after, before, 2.0)
+    return exceeds(after, before, 2.0)
 
 
-def _exceeds(a: Floats, b: Floats, odds: float) -> Bools:
+def exceeds(a: Floats, b: Floats, odds: float) -> Bools:
     """Return whether the count ``a`` is clearly more than ``odds`` times the count ``b``.
 
     This is the normal approximation to the binomial test, with a continuity correction:
