@@ -259,10 +259,23 @@ def test_a_short_list_is_advised_no_cut_off_inside_it_unless_it_has_a_marginal_r
     assert advised_cut_offs(pd.Series(np.r_[rng.uniform(0, 0.05, 200), 0.054])) == [0.05]
 
 
-def test_a_short_family_shares_the_cut_off_of_a_long_one_only_if_it_could_reach_it():
-    ends = {"A": (0.036, 15), "B": (0.05, 2000), "C": (0.01, 200)}
+def test_a_short_family_is_not_advised_the_higher_cut_off_of_a_long_one():
+    ends = {"A": (0.05, 20), "B": (0.1, 2000)}
     table = pd.concat(
         pd.DataFrame({"g": name, "p": np.linspace(end / n, end, n)})
         for name, (end, n) in ends.items()
     )
-    assert advised_cut_offs(table, by="g") == [0.05, 0.05, 0.01]
+    assert advised_cut_offs(table, by="g") == [0.05, 0.1]
+
+
+def test_many_marginal_rows_are_strays_only_if_they_are_sparse():
+    significant = np.linspace(0.0001, 0.05, 1000)
+    sparse, dense = (np.linspace(0.0501, 0.059, n) for n in (15, 180))
+    assert advised_cut_offs(pd.Series(np.r_[significant, sparse])) == [0.05]
+    assert advised_cut_offs(pd.Series(np.r_[significant, dense])) == [0.059]
+
+
+def test_the_true_cut_off_of_short_rounded_families_brings_no_warning_of_the_tail():
+    table = pd.DataFrame({"p": np.tile([0, 0.01, 0.01, 0.02, 0.02, 0.03, 0.03, 0.04, 0.04], 30)})
+    families = table.assign(g=np.arange(270) // 27).lfdr(by="g", decimals="auto")
+    assert "TailWarning" not in families.report(selected_below=0.045).findings["kind"].tolist()

@@ -116,7 +116,7 @@ class PValues:
         is_rounded = self.ranges == "printed" or self.reporting.decimals is not None
         return is_rounded and self.reporting.truncation < 1
 
-    @property
+    @cached_property
     def tail_sample(self) -> Sample:
         """The sample in which the upper tail is judged.
 
@@ -261,6 +261,8 @@ class PValues:
         )
         evidence = PValues(fit, self.n_families / sample.n_families)
         evidence.ranges = self.ranges
+        if self.tail_sample is not sample:
+            evidence.tail_sample = together(self.tail_sample)
         return evidence
 
 

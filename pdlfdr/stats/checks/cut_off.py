@@ -11,14 +11,12 @@ from pdlfdr.stats.arrays.reporting import Reporting
 from pdlfdr.stats.arrays.sample import Sample
 from pdlfdr.stats.arrays.segments import Bools, Floats
 from pdlfdr.stats.checks.finding import AtPValue
-from pdlfdr.stats.checks.histogram import exceeds
+from pdlfdr.stats.checks.histogram import THIN, exceeds
 
 # ``list_end`` counts tests below _HALVINGS points, each half the last. The first range needs
 # _FILLED of the largest count, and _ABRUPT tests for an abrupt end. These are round figures.
 _HALVINGS, _FILLED, _ABRUPT = 8, 0.1, 10
 _IN_GAP = 4  # Up to this many tests may be expected between the largest p-value and the cut-off.
-# This many may be expected before the cut-off of a longer list. Such a gap has a chance under 1e-5.
-_IN_SHARED_GAP = 12
 # Authors add a marginal result, such as .054, to a list of significant ones. Up to this round
 # number of rows may lie beyond a usual threshold.
 _MOST_STRAYS = 5
@@ -47,36 +45,26 @@ def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
 
         L * (1 + 4 * 0.2 / the number of tests in (0.8 L, L]).
 
-    At the density just under L, the gap up to that limit would hold 4 tests. There are two
-    exceptions. A usual threshold just under L is preferred if only a few rows lie beyond it. And a
-    short list gets the cut-off of the longest one, if it may end before that by chance.
+    At the density just under L, the gap up to that limit would hold 4 tests. But a usual threshold
+    just under L is preferred, if the rows beyond it are strays.
     """
     truncation = reporting.truncation
     cut, border = np.full((2, len(where)), np.nan)
     is_abrupt = np.zeros(len(where), dtype=bool)
     if not len(family := np.flatnonzero(where & (sample.largest > 0))):
         return ListEnd(where, sample.largest, cut, border, is_abrupt)
-    family = family[np.argsort(-sample.present[family], kind="stable")]
     largest = sample.largest[family, None]
     counts = -np.diff(sample.count(largest / 2.0 ** np.arange(_HALVINGS), family=family))
     n_near = np.diff(sample.count(largest * [0.8, 1], family=family))[:, 0].clip(1)
-    reaches_end = (counts[:, 0] >= _FILLED * counts.max(axis=1)) & (
-        n_near >= _FILLED * counts[:, 0]
-    )
-    longest = family[0]
-    for i in np.flatnonzero(reaches_end).tolist():
+    is_filled = counts[:, 0] >= _FILLED * counts.max(axis=1)
+    for i in np.flatnonzero(is_filled & (n_near >= _FILLED * counts[:, 0])).tolist():
         g, end = family[i], _as_printed(largest[i, 0], reporting)
         is_abrupt[g] = counts[i, 0] >= _ABRUPT
-        spacing = 0.2 * end / n_near[i]
-        if end <= cut[longest] <= end + _IN_SHARED_GAP * spacing:
-            cut[g], border[g] = cut[longest], border[longest]
-            continue
         usual = _round_cut(0.8 * end, end)
-        n_beyond = sample.present[g] - sample.count(
-            np.array([[reporting.limit(usual)]]), family=family[[i]]
-        )
-        has_strays = _is_usual(Decimal(str(usual))) and n_beyond.item() <= _MOST_STRAYS
-        cut[g] = usual if has_strays else _round_cut(end, end + _IN_GAP * spacing)
+        if _is_usual(Decimal(str(usual))) and _are_strays(sample, g, reporting.limit(usual)):
+            cut[g] = usual
+        else:
+            cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near[i]))
         if cut[g] == end:
             border[g] = _unrounded_end(sample, g, end, truncation)
     cut, border = (np.where(p < truncation, p, np.nan) for p in (cut, border))
@@ -86,6 +74,14 @@ def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
 def _is_usual(threshold: Decimal) -> bool:
     """Return whether this is a usual threshold: at most .1, with the single digit 1 or 5."""
     return threshold.normalize().as_tuple().digits in ((1,), (5,)) and threshold <= Decimal("0.1")
+
+
+def _are_strays(sample: Sample, family: int, limit: float) -> bool:
+    """Return whether the rows above ``limit`` are few, or far sparser than those just under it."""
+    largest = sample.largest[family]
+    ends = np.array([[2 * limit - largest, limit, largest]])
+    n_before, n_beyond = np.diff(sample.count(ends, family=np.array([family]))).T
+    return bool((n_beyond <= _MOST_STRAYS) | exceeds(n_before, n_beyond, 1 / THIN))
 
 
 def _as_printed(x: float, reporting: Reporting) -> float:
