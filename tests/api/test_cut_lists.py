@@ -60,7 +60,8 @@ def test_a_list_of_rounded_values_under_the_cut_off_gets_one_remedy(cut, decimal
 
 
 @pytest.mark.parametrize(
-    ("cut", "decimals"), [(0.1, 2), (0.105, 2), (0.11, 2), (0.2, 2), (0.01, 3), (0.0105, 3)]
+    ("cut", "decimals"),
+    [(0.1, 2), (0.105, 2), (0.11, 2), (0.12, 2), (0.2, 2), (0.01, 3), (0.0105, 3)],
 )
 @pytest.mark.parametrize("form", [float, str])
 def test_a_lost_trailing_zero_at_the_cut_off_warns_and_its_remedy_is_right(cut, decimals, form):
@@ -205,8 +206,11 @@ def test_a_rounded_list_that_ends_before_its_declared_cut_off_warns(seed):
 def test_the_advice_for_a_list_that_ends_at_four_hundredths_names_both_readings(dtype):
     p = pd.Series(np.random.default_rng(0).uniform(0, 0.045, 2000).round(2), dtype=dtype)
     (finding,) = p.lfdr.report().findings.query("kind == 'NullShareWarning'").itertuples()
-    assert finding.options == [{"selected_below": c, "decimals": "auto"} for c in (0.045, 0.04)]
-    assert len(finding.message) <= 400
+    rounded, otherwise = {"selected_below": 0.045, "decimals": "auto"}, {"selected_below": 0.04}
+    assert finding.options == [rounded, otherwise]
+    assert "If it kept rounded p < 0.05" in finding.message
+    for ratio in (None, 3):
+        assert p.lfdr.report(selection_ratio=ratio).findings["message"].str.len().max() <= 400
 
 
 @pytest.mark.parametrize("cut", [0.045, 0.05])
@@ -279,3 +283,8 @@ def test_the_true_cut_off_of_short_rounded_families_brings_no_warning_of_the_tai
     table = pd.DataFrame({"p": np.tile([0, 0.01, 0.01, 0.02, 0.02, 0.03, 0.03, 0.04, 0.04], 30)})
     families = table.assign(g=np.arange(270) // 27).lfdr(by="g", decimals="auto")
     assert "TailWarning" not in families.report(selected_below=0.045).findings["kind"].tolist()
+
+
+def test_a_list_so_long_that_lambda_passes_its_last_value_keeps_its_true_cut_off():
+    p = pd.Series(np.random.default_rng(0).uniform(0, 0.045, 100_000).round(2))
+    assert p.lfdr.summary(selected_below=0.045, decimals="auto")["notes"].item() == ""

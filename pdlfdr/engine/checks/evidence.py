@@ -127,6 +127,12 @@ class PValues:
         is_between = self.is_rounded_and_cut and len(digits) > 1 and digits[-1] == 5
         return self.analysed.observed if is_between else self.sample
 
+    @property
+    def is_fallback(self) -> Bools:
+        """The families in which ``tail_sample`` is too empty to estimate pi0, so that it is 1."""
+        fit = self.fit if self.tail_sample is self.sample else self.analysed
+        return fit.pi0_estimate.is_fallback
+
     @cached_property
     def points(self) -> Sample:
         """The distinct values of the tests that were not imputed."""

@@ -22,11 +22,12 @@ def instead(reporting: Reporting, **arguments: object) -> dict[str, object]:
 
 
 def if_rounded(reporting: Reporting, last: float, border: float) -> list[Remedy]:
-    """Return the remedies for a list whose last printed value stands for p up to ``border``."""
+    """Return the remedies for a list whose last printed value may stand for p up to ``border``."""
     rounding = {"decimals": "auto"} if reporting.decimals is None else {}
+    after_rounding = instead(reporting, selected_below=border, **rounding)
     return [
-        Remedy("If p was rounded, then cut", instead(reporting, selected_below=border, **rounding)),
-        Remedy("If cut first", instead(reporting, selected_below=last, **rounding)),
+        Remedy(f"If it kept rounded p < {2 * border - last:.3g}", after_rounding),
+        Remedy("If cut by p otherwise", instead(reporting, selected_below=last)),
     ]
 
 
@@ -38,7 +39,9 @@ def declare(situation: Situation, end: ListEnd | None = None) -> tuple[Remedy, .
     reporting = situation.reporting
     cut = float(end.cut) if end is not None and end.cut <= _LARGEST_CUT else Yours("the cut-off")
     by_p = [Remedy("If it was cut by p alone", instead(reporting, selected_below=cut))]
-    if end is not None and end.border <= _LARGEST_CUT and not situation.is_computed:
+    # Under a selection ratio, the check NothingAbove leads to the border instead.
+    may_name_border = not situation.is_computed and reporting.selection_at is None
+    if end is not None and end.border <= _LARGEST_CUT and may_name_border:
         by_p = if_rounded(reporting, float(end.cut), float(end.border))
     remedies = (
         Remedy(action="use the whole list"),

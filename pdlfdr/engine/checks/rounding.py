@@ -25,7 +25,9 @@ _LAST_DIGIT = 0.01  # This is the step between p-values that have two decimals.
 # rounding. This round figure marks a ratio that is clearly lower.
 _LACKING = 0.1
 # pi0 is estimated from about this last share of a cut list's range. It is a round figure.
-_TAIL = 0.16
+_TAIL = 0.25
+# Half a rounding interval must cover this share of the range to move many rows out of that tail.
+_WIDE = 0.16
 # A value that has lost a zero is at most as common as the value before it. One that was printed
 # with fewer digits is at least five times as common. This ratio separates the two.
 _LIKE_PREVIOUS = 2
@@ -88,7 +90,7 @@ class LostZero(OfPValues[_ReadCoarsely]):
             return
         first_digit, exponent = int(f"{cut:e}"[0]), int(f"{cut:e}".partition("e")[2])
         value, step = float(f"{first_digit}e{exponent}"), 10.0 ** (exponent - 1)
-        if value >= (1 - _TAIL) * cut and 5 * step >= _TAIL * cut:
+        if value >= (1 - _TAIL) * cut and 5 * step >= _WIDE * cut:
             low, _, _ = tests.known.ends()
             n_coarse, n_previous = (
                 tests.sums(np.isclose(low * cut, value - steps * step, atol=0))

@@ -51,7 +51,7 @@ class OfTail(OfPValues[AtP]):
 
     def find(self, evidence: PValues) -> Iterator[AtP]:
         if evidence.reads_tail and (finding := self.sign(evidence)).where.any():
-            where = finding.where & ~evidence.has_hump & ~evidence.fit.pi0_estimate.is_fallback
+            where = finding.where & ~evidence.has_hump & ~evidence.is_fallback
             yield evidence.on_original_scale(replace(finding, where=where))
 
 

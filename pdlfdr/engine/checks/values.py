@@ -301,7 +301,7 @@ class NoPi0(OfPValues[_Fallback]):
 
     def find(self, evidence: PValues) -> Iterator[_Fallback]:
         sample = evidence.sample
-        failed = evidence.fit.pi0_estimate.is_fallback & (sample.m > 0)
+        failed = evidence.is_fallback & (sample.m > 0)
         where = failed & ~_are_many_and_tiny(evidence)
         end = cut_off.list_end(sample, where, evidence.reporting)
         by_function = callable(evidence.fit.estimator.pi0)
