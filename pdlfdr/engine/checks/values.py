@@ -260,7 +260,7 @@ class Heap(_OfTies[Placeholders]):
             return Advice(seen, "It distorts the fit.", (drop,))
         if figures.is_ceiling:
             as_text = Remedy("If it is a ceiling", action=f'pass them as text, as "> {p:.6g}"')
-            return Advice(seen, "None lies above it, so pi0 cannot be estimated.", (as_text,))
+            return Advice(seen, "Nothing lies above it, so pi0 cannot be estimated.", (as_text,))
         too_high = "pi0 and the local FDR are too high."
         # The ones of a discrete test must be kept, or its nulls would look like effects.
         if p == 1:
