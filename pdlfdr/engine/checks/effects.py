@@ -54,7 +54,7 @@ class OfEstimates(Check[EffectEvidence, F]):
 @dataclass
 class _AbruptEnd(AtPValue):
     n_beyond: Floats
-    border: Floats  # This is the field of ``cut_off.ListEnd``.
+    border: Floats  # If the list was rounded and then cut, its last interval ends here.
 
 
 class CutOff(OfEstimates[_AbruptEnd]):
@@ -82,11 +82,9 @@ class CutOff(OfEstimates[_AbruptEnd]):
             # one before it, so the edge is found one value early.
             n_last = sample.present - sample.count(sample.largest[:, None], "left")[:, 0]
             is_early = (end.cut > cut) & (n_last >= n_beyond) & (n_beyond >= SMALLEST_HEAP)
-            cut, n_beyond, border = (
-                np.where(is_early, end.cut, cut),
-                n_beyond * ~is_early,
-                end.border,
-            )
+            cut = np.where(is_early, end.cut, cut)
+            n_beyond = np.where(is_early, 0, n_beyond)
+            border = end.border
         yield _AbruptEnd(where, cut, n_beyond, border)
 
     def advice(self, figures: _AbruptEnd, situation: Situation) -> Advice:

@@ -61,7 +61,8 @@ def list_end(sample: Sample, where: Bools, reporting: Reporting) -> ListEnd:
         g, end = family[i], _as_printed(largest[i, 0], reporting)
         is_abrupt[g] = counts[i, 0] >= _ABRUPT
         usual = _round_cut(0.8 * end, end)
-        if _is_usual(Decimal(str(usual))) and _are_strays(sample, g, reporting.limit(usual)):
+        limit = reporting.limit(usual)
+        if _is_usual(Decimal(str(usual))) and _are_strays(sample, g, limit, largest[i, 0]):
             cut[g] = usual
         else:
             cut[g] = _round_cut(end, end * (1 + _IN_GAP * 0.2 / n_near[i]))
@@ -76,9 +77,8 @@ def _is_usual(threshold: Decimal) -> bool:
     return threshold.normalize().as_tuple().digits in ((1,), (5,)) and threshold <= Decimal("0.1")
 
 
-def _are_strays(sample: Sample, family: int, limit: float) -> bool:
+def _are_strays(sample: Sample, family: int, limit: float, largest: float) -> bool:
     """Return whether the rows above ``limit`` are few, or far sparser than those just under it."""
-    largest = sample.largest[family]
     ends = np.array([[2 * limit - largest, limit, largest]])
     n_before, n_beyond = np.diff(sample.count(ends, family=np.array([family]))).T
     return bool((n_beyond <= _MOST_STRAYS) | exceeds(n_before, n_beyond, 1 / THIN))
